@@ -1,0 +1,58 @@
+"""Very large spatio-temporal models, fitted step by step in PyMC."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpbayes.data.read import read
+    from mpbayes.spatial.axial import AxiallySymmetric
+    from mpbayes.spatial.independent import Independent
+    from mpbayes.stepwise.plan import Plan
+    from mpbayes.stepwise.prior import Prior
+    from mpbayes.stepwise.status import FitWarning
+    from mpbayes.stepwise.step import Step
+    from mpbayes.temporal.arma import ARMA
+    from mpbayes.varma.fit import Fit
+    from mpbayes.varma.load import load
+    from mpbayes.varma.model import DiagonalVARMA
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARMA",
+    "AxiallySymmetric",
+    "DiagonalVARMA",
+    "Fit",
+    "FitWarning",
+    "Independent",
+    "Plan",
+    "Prior",
+    "Step",
+    "load",
+    "read",
+]
+
+# PyMC takes seconds to import, so each name is loaded on first use.
+_HOMES = {
+    "ARMA": "temporal.arma",
+    "AxiallySymmetric": "spatial.axial",
+    "DiagonalVARMA": "varma.model",
+    "Fit": "varma.fit",
+    "FitWarning": "stepwise.status",
+    "Independent": "spatial.independent",
+    "Plan": "stepwise.plan",
+    "Prior": "stepwise.prior",
+    "Step": "stepwise.step",
+    "load": "varma.load",
+    "read": "data.read",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mpbayes' has no attribute {name!r}")
+    return getattr(import_module(f"mpbayes.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

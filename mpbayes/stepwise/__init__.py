@@ -1,0 +1,1 @@
+"""The general method: steps, plans and their runner. Knows no climate."""

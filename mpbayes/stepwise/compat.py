@@ -1,0 +1,23 @@
+"""What differs between PyMC 5 and PyMC 6. The rest of the package imports ``pm`` from here."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+with warnings.catch_warnings():
+    # PyMC 5 imports an ArviZ that announces its successor, which Python 3.11 cannot use.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import pymc as pm
+
+from pytensor.graph.op import Op
+
+__all__ = ["DifferentiableOp", "pm"]
+
+
+class DifferentiableOp(Op):
+    """An Op that defines its gradient as ``pullback``, which PyTensor 2 calls ``L_op``."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)

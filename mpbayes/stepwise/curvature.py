@@ -1,0 +1,86 @@
+"""Hessians of many small problems at once. The last axis of every array is the problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+# (rows, x) -> (loss, gradient), for the problems numbered ``rows``; the loss is inf if undefined.
+Loss = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+# A difference is trusted if its step is between these multiples of the parameter's own scale.
+_SHORTEST, _IDEAL, _LONGEST = 1e-8, 1e-4, 1e-2
+_SINGULAR = 1e-11
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A positive definite stand-in for the inverse Hessian, and how far it is from the truth."""
+
+    inverse: np.ndarray  # (parameter, parameter, problem)
+    lowest: np.ndarray  # about the least eigenvalue of the Hessian scaled to a unit diagonal
+    weakest: np.ndarray  # (parameter, problem): its eigenvector, where that is not positive
+
+    @property
+    def definite(self) -> np.ndarray:
+        return self.lowest > _SINGULAR
+
+    @property
+    def singular(self) -> np.ndarray:
+        return np.abs(self.lowest) <= _SINGULAR
+
+
+def hessian(
+    loss: Loss, rows: np.ndarray, x: np.ndarray, gradient: np.ndarray, bounded: np.ndarray
+) -> np.ndarray:
+    """Forward differences of the gradient, with steps that adapt to each parameter's scale."""
+    size, count = x.shape
+    result = np.zeros((size, size, count))
+    for i in range(size):
+        # A transformed parameter is on a log scale, whatever the units of the data.
+        step = np.full(count, 1e-5) if bounded[i] else 1e-5 * np.maximum(np.abs(x[i]), 1)
+        todo = np.arange(count)
+        for _ in range(6):
+            moved = x[:, todo]
+            moved[i] += step
+            step = moved[i] - x[i, todo]
+            value, shifted = loss(rows[todo], moved)
+            column = (shifted - gradient[:, todo]) / step
+            defined = np.isfinite(value) & (step != 0)
+            result[i][:, todo] = np.where(defined, column, 0)
+            length = np.abs(step) * np.sqrt(np.abs(column[i]))
+            retry = ~defined | (~bounded[i] & ((length < _SHORTEST) | (length > _LONGEST)))
+            if not retry.any():
+                break
+            rescale = np.where(defined, np.clip(_IDEAL / length, 1e-6, 1e6), -0.01)
+            todo, step = todo[retry], (step * rescale)[retry]
+    return (result + result.transpose(1, 0, 2)) / 2
+
+
+def invert(matrix: np.ndarray) -> Curvature:
+    """Invert each matrix, with any negative eigenvalues turned positive."""
+    size, _, count = matrix.shape
+    diagonal = np.abs(np.einsum("iin->in", matrix))
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1))
+    outer = scale[:, None] * scale[None]
+    scaled = matrix * outer
+
+    # Gauss-Jordan across all problems is ten times faster than LAPACK on one at a time.
+    inverse, lowest = scaled.copy(), np.ones(count)
+    for k in range(size):
+        pivot = inverse[k, k].copy()
+        lowest = np.minimum(lowest, pivot)
+        row, column = inverse[k] / pivot, inverse[:, k].copy()
+        inverse -= column[:, None] * row[None]
+        inverse[k], inverse[:, k] = row, -column / pivot
+        inverse[k, k] = 1 / pivot
+
+    weakest = np.zeros((size, count))
+    if (doubtful := ~(lowest > _SINGULAR)).any():
+        stacked = np.nan_to_num(scaled[..., doubtful].transpose(2, 0, 1), posinf=0, neginf=0)
+        values, vectors = np.linalg.eigh(stacked)
+        weights = 1 / np.maximum(np.abs(values), 1e-8)
+        inverse[..., doubtful] = np.einsum("nik,nk,njk->ijn", vectors, weights, vectors)
+        lowest[doubtful] = values[:, 0]
+        weakest[:, doubtful] = vectors[:, :, 0].T * scale[:, doubtful]
+    return Curvature(inverse * outer, lowest, weakest)

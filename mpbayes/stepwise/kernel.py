@@ -1,0 +1,82 @@
+"""Numba kernels, and PyTensor Ops made of kernels that return their own gradient."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+from mpbayes.stepwise.compat import DifferentiableOp
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile a function with Numba, free of the GIL and cached on disk.
+
+    The cache lies beside PyTensor's, so there is one directory to keep or to clear.
+    """
+    chosen = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = chosen or str(pytensor.config.base_compiledir / "mpbayes")
+    try:
+        options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+        return numba.njit(cache=True, nogil=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = chosen
+
+
+class LogDensityOp(DifferentiableOp):
+    """A scalar log density whose function also returns its gradient in the leading inputs.
+
+    Subclasses set ``function``, which returns the density and then ``n_gradients`` arrays.
+    """
+
+    __props__ = ()
+    n_gradients: ClassVar[int]
+    function: ClassVar[Callable[..., Sequence[Any]]]
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(x) for x in inputs]
+        tensors[: self.n_gradients] = [x.astype("float64") for x in tensors[: self.n_gradients]]
+        return Apply(
+            self, tensors, [pt.dscalar(), *(x.type() for x in tensors[: self.n_gradients])]
+        )
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Any) -> None:
+        for cell, value in zip(outputs, type(self).function(*inputs), strict=True):
+            cell[0] = np.asarray(value, dtype=float)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [(), *arguments[-1][: self.n_gradients]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i < self.n_gradients] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        if any(not isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
+            first = [grad_not_implemented(self, i, inputs[i]) for i in range(self.n_gradients)]
+        else:
+            first = [cotangents[0] * gradient for gradient in outputs[1:]]
+        return [*first, *(DisconnectedType()() for _ in inputs[self.n_gradients :])]
+
+
+def runs_in_python(op_type: type) -> None:
+    """Have Numba call an Op's `perform`, without its warning that this is slow.
+
+    For Ops that spend their time in kernels or in LAPACK, it is not.
+    """
+
+    @numba_funcify.register(op_type)
+    def fall_back(op: Any, node: Any, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            return generate_fallback_impl(op, node, **kwargs)
+
+
+runs_in_python(LogDensityOp)

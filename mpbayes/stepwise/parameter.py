@@ -1,0 +1,117 @@
+"""Free variables that are flat unless the user gave them a `Prior`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.random.op import RandomVariable
+
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.trace import PlanError
+
+REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
+
+
+class Affine(pm.distributions.transforms.Transform):
+    """Puts a parameter in the data's units on a scale near 1, for optimisers and samplers."""
+
+    name = "affine"
+    ndim_supp = 0
+
+    def __init__(self, centre: Any, scale: Any) -> None:
+        self.centre, self.scale = centre, scale
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return (value - self.centre) / self.scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.centre + self.scale * value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value) + pt.log(self.scale)
+
+
+class _FlatRV(RandomVariable):
+    name = "flat"
+    signature = "()->()"
+    dtype = "floatX"
+    _print_name = ("Flat", "\\operatorname{Flat}")
+
+    @classmethod
+    def rng_fn(cls, *arguments: Any) -> Any:
+        raise ValueError("A flat prior cannot be drawn from. Give the model proper `priors`.")
+
+
+class _Flat(pm.Continuous):
+    """A flat prior with an initial point. `initval` would do, but `pm.do` refuses it."""
+
+    rv_op = _FlatRV()
+
+    @classmethod
+    def dist(cls, start: Any, **kwargs: Any) -> Any:
+        return super().dist([pt.as_tensor(start, dtype="float64")], **kwargs)
+
+    def support_point(rv: Any, size: Any, start: Any) -> Any:
+        return start
+
+    def logp(value: Any, start: Any) -> Any:
+        return pt.zeros_like(value)
+
+
+def parameter(
+    name: str,
+    priors: Mapping[str, Prior],
+    start: Any,
+    support: tuple[float, float] = REAL,
+    transform: Any = None,
+    dims: str | None = None,
+) -> Any:
+    """Add a free variable to the open model, with its prior if ``priors`` has one.
+
+    ``transform`` replaces the usual one for ``support``, unless the prior has tighter bounds.
+    """
+    transform = transform or _interval(*support)
+    size = () if dims is None else (len(pm.modelcontext(None).coords[dims]),)
+    if name not in priors:
+        start = pt.specify_shape(start, size) if size else start
+        return _Flat(name, start, default_transform=transform, dims=dims and [dims], shape=size)
+
+    prior = priors[name]
+    if prior._range[1].shape not in ((), size):
+        raise PlanError(
+            f"{prior} has shape {prior._range[1].shape}, but {name!r} has shape {size}. Give one "
+            "value for all its entries, or one for each."
+        )
+    lowest, typical, highest = prior._range
+    lower, upper = np.maximum(lowest, support[0]), np.minimum(highest, support[1])
+    if (lower >= upper).any():
+        raise PlanError(f"{prior} puts no mass on {support}, where {name!r} lies.")
+    if (lower > support[0]).any() or (upper < support[1]).any():
+        transform = _interval(lower, upper)
+    initval = None
+    if not ((lower < typical) & (typical < upper)).all() or _maps_outside(transform, typical, size):
+        initval = transform.backward(pt.zeros(size))
+    return getattr(pm, prior.distribution)(
+        name,
+        **prior._arrays(),
+        default_transform=transform,
+        initval=initval,
+        dims=dims and [dims],
+        shape=size,
+    )
+
+
+def _maps_outside(transform: Any, typical: np.ndarray, size: tuple[int, ...]) -> bool:
+    """Whether a transform with a region of its own, such as stationarity, excludes a point."""
+    return hasattr(transform, "contains") and not transform.contains(np.broadcast_to(typical, size))
+
+
+def _interval(lower: Any, upper: Any) -> Any:
+    if np.isinf(lower).all() and np.isinf(upper).all():
+        return None
+    if np.all(lower == 0) and np.isinf(upper).all():
+        return pm.distributions.transforms.log
+    bounds = [None if np.isinf(end).all() else np.asarray(end, float) for end in (lower, upper)]
+    return pm.distributions.transforms.Interval(bounds_fn=lambda *inputs: tuple(bounds))

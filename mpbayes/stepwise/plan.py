@@ -1,0 +1,141 @@
+"""A set of steps, checked against the definition of a marginally parametrized model."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+import pandas as pd
+import xarray as xr
+
+from mpbayes.stepwise.result import PlanFit
+from mpbayes.stepwise.runner import run
+from mpbayes.stepwise.status import trouble, warn_once
+from mpbayes.stepwise.step import Step, function_name
+
+
+class Plan:
+    """Steps that together estimate every parameter of a model, each exactly once.
+
+    The steps may come in any order. Those that need nothing from each other form a stage.
+
+    Attributes
+    ----------
+    stages
+        The steps, grouped by stage, in the order in which they run.
+    """
+
+    def __init__(self, *steps: Step | Iterable[Step]) -> None:
+        listed = [s for item in steps for s in (item if isinstance(item, Iterable) else [item])]
+        if not listed or not all(isinstance(step, Step) for step in listed):
+            raise TypeError("A Plan takes one or more Steps: Plan(Step(...), Step(...)).")
+        if breaches := _breaches(listed):
+            raise ValueError("\n  ".join(["The plan is not marginally parametrized:", *breaches]))
+        self.stages = _stages(listed)
+
+    def fit(
+        self,
+        data: xr.Dataset | xr.DataArray | Mapping[str, xr.DataArray],
+        *,
+        workers: int | None = None,
+        progressbar: bool = True,
+    ) -> PlanFit:
+        """Run the stages in order, passing estimates forward as fixed values.
+
+        Parameters
+        ----------
+        data
+            The variables that the steps' functions name.
+        workers
+            Threads to use; by default, one a core. The result does not depend on it.
+        progressbar
+            Show a bar for each step, in a terminal or a notebook.
+        """
+        fitted = run(self.stages, _as_dataset(data), workers=workers, progressbar=progressbar)
+        warn_once(trouble(fitted.status) + fitted.errors)
+        return fitted
+
+    def _table(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {
+                "stage": number,
+                "step": step.name,
+                "for each": " × ".join(step.over) or "-",
+                "estimates": ", ".join(step.estimates),
+                "given": ", ".join(step.needs) or "-",
+            }
+            for number, stage in enumerate(self.stages, start=1)
+            for step in stage
+        )
+
+    def __repr__(self) -> str:
+        return "Plan\n" + self._table().to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return "<strong>Plan</strong>" + self._table().to_html(index=False, border=0)
+
+
+def _breaches(steps: list[Step]) -> list[str]:
+    """Every way in which the steps break Definition 1 of the paper, cycles aside."""
+    owners: dict[str, list[str]] = {}
+    for step in steps:
+        for parameter in step.estimates:
+            owners.setdefault(parameter, []).append(step.name)
+
+    found = [
+        f"{count} steps are called {name!r}; give each its own `name`."
+        for name, count in Counter(step.name for step in steps).items()
+        if count > 1
+    ]
+    found += [
+        f"{parameter!r} is estimated more than once, by {' and '.join(map(repr, names))}; "
+        "estimate it in one step and list it in the others' `needs`."
+        for parameter, names in owners.items()
+        if len(names) > 1
+    ]
+    for step in steps:
+        for need in step.needs:
+            if need in step.estimates:
+                found.append(f"Step {step.name!r} needs {need!r}, which it estimates itself.")
+            elif need not in owners:
+                found.append(
+                    f"Step {step.name!r} needs {need!r}, which no step estimates. "
+                    "Data need not be listed in `needs`."
+                )
+        for function in filter(None, [step.model, *step.prepare, step.start]):
+            found += [
+                f"Step {step.name!r} uses {name!r} (in {function_name(function)}), an estimate "
+                f"of {owners[name][0]!r}, without listing it in `needs`."
+                for name in step._arguments(function)
+                if name in owners and name not in (*step.needs, *step.choose)
+            ]
+    return found
+
+
+def _stages(steps: list[Step]) -> tuple[tuple[Step, ...], ...]:
+    owner = {parameter: step for step in steps for parameter in step.estimates}
+    sorter = TopologicalSorter({step: [owner[need] for need in step.needs] for step in steps})
+    try:
+        sorter.prepare()
+    except CycleError as error:
+        cycle = " → ".join(step.name for step in error.args[1])
+        raise ValueError(
+            f"The plan is not marginally parametrized: its steps need each other in a cycle "
+            f"({cycle}), so none can come first. Merge them into one step."
+        ) from None
+    stages = []
+    while ready := sorter.get_ready():
+        stages.append(tuple(sorted(ready, key=steps.index)))
+        sorter.done(*ready)
+    return tuple(stages)
+
+
+def _as_dataset(data: xr.Dataset | xr.DataArray | Mapping[str, xr.DataArray]) -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        if data.name is None:
+            raise ValueError("The DataArray has no name for the steps to use; call .rename('y').")
+        return data.to_dataset()
+    if isinstance(data, xr.Dataset):
+        return data
+    if isinstance(data, Mapping):
+        return xr.Dataset(data)
+    raise TypeError(f"A plan is fitted to an xarray Dataset, not to {type(data).__name__}.")

@@ -1,0 +1,59 @@
+"""Progress bars, and the notice that code is being compiled."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, TextIO
+
+from numba.core import event
+from tqdm import tqdm
+
+_BAR = "{desc:<16}{percentage:4.0f}% |{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _stream() -> TextIO:
+    # Notebooks paint stderr as an error.
+    return sys.stdout if _in_notebook() else sys.stderr
+
+
+@contextmanager
+def progress(label: str, total: int, enabled: bool) -> Iterator[Callable[[int], None]]:
+    """A bar, and a thread-safe function that advances it. Silent when output is piped."""
+    if not (enabled and (_in_notebook() or _stream().isatty())):
+        yield lambda count: None
+        return
+    lock = threading.Lock()
+    with tqdm(desc=label, total=total, file=_stream(), bar_format=_BAR, miniters=0) as bar:
+
+        def advance(count: int) -> None:
+            with lock:
+                bar.update(count)
+
+        yield advance
+
+
+class _Announcer(event.Listener):
+    def __init__(self) -> None:
+        self.said = False
+
+    def on_start(self, compilation: Any) -> None:
+        # Numba also compiles small helpers for other libraries, which is not worth a notice.
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if not self.said and module.startswith(("mpbayes", "pytensor")):
+            self.said = True
+            notice = "mpbayes: compiling. The result is cached, so later runs start faster."
+            tqdm.write(notice, file=_stream())
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+def announcing_compilation(enabled: bool) -> Any:
+    """A context that prints one line if anything has to be compiled to machine code."""
+    return event.install_listener("numba:compile", _Announcer()) if enabled else nullcontext()

@@ -1,0 +1,119 @@
+"""Running the stages of a plan in order."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.stepwise.inputs import (
+    Scope,
+    Units,
+    Workspace,
+    arguments,
+    call_for_arrays,
+    model_arrays,
+)
+from mpbayes.stepwise.progress import announcing_compilation, progress
+from mpbayes.stepwise.result import PlanFit
+from mpbayes.stepwise.solve import Problem, Solution
+from mpbayes.stepwise.status import LABELS, Status
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.threads import using_workers
+from mpbayes.stepwise.trace import PlanError
+
+
+def run(
+    stages: Sequence[Sequence[Step]], data: xr.Dataset, workers: int | None, progressbar: bool
+) -> PlanFit:
+    """Fit each step with the estimates of earlier stages held fixed."""
+    steps = [step for stage in stages for step in stage]
+    workspace = Workspace(steps, data)
+    loglik, seconds, errors = {}, {}, []
+    with using_workers(workers), announcing_compilation(progressbar):
+        for step in steps:
+            began = time.perf_counter()
+            scope = workspace.scope(step)
+            units = Units.of(step, model_arrays(step, scope))
+            with progress(step.name, units.count * len(step._candidates()), progressbar) as advance:
+                solution = _best_candidate(step, scope, units, workspace, advance)
+            workspace.estimates |= _labelled(step, solution, units, workspace)
+            workspace.status[step.name] = units.unstack(LABELS[solution.status])
+            loglik[step.name] = units.unstack(solution.loglik)
+            seconds[step.name] = time.perf_counter() - began
+            if solution.error is not None:
+                first_line = str(solution.error).partition("\n")[0]
+                errors.append(f"{step.name} raised {type(solution.error).__name__}: {first_line}")
+    return PlanFit(
+        stages,
+        data,
+        params=xr.Dataset(workspace.estimates),
+        status=xr.Dataset(workspace.status),
+        loglik=xr.Dataset(loglik),
+        seconds=seconds,
+        errors=errors,
+    )
+
+
+def _best_candidate(
+    step: Step, scope: Scope, units: Units, workspace: Workspace, advance: Callable[[int], None]
+) -> Solution:
+    best, lowest = Solution.blank(units.count), np.full(units.count, np.inf)
+    for number, settings in enumerate(step._candidates()):
+        starts = call_for_arrays(step, step.start, scope | settings) if step.start else {}
+        arrays = model_arrays(step, scope)
+        problem = Problem(step, settings, arrays, starts, units, workspace.owners)
+        solution = problem.solve(advance)
+        if not step.choose:
+            return solution
+        fitted = solution.status <= Status.BOUNDARY
+        score = np.where(fitted, _criterion(step, solution, scope | settings, units), np.inf)
+        position = {name: step.choose[name].index(value) for name, value in settings.items()}
+        solution.estimates |= {name: np.where(fitted, i, np.nan) for name, i in position.items()}
+        better = np.flatnonzero((score < lowest) | (number == 0))
+        best.put(better, solution, better)
+        lowest[better] = score[better]
+    return best
+
+
+def _criterion(step: Step, solution: Solution, scope: Scope, units: Units) -> np.ndarray:
+    if step.criterion is None:
+        return np.zeros(units.count)
+    scope = scope | {
+        "loglik": units.unstack(solution.loglik),
+        "n_parameters": units.unstack(solution.n_parameters),
+    }
+    score = step.criterion(**arguments(step, step.criterion, scope))
+    return np.nan_to_num(units.stack(score), nan=np.finfo(float).max)
+
+
+def _labelled(
+    step: Step, solution: Solution, units: Units, workspace: Workspace
+) -> dict[str, xr.DataArray]:
+    """The estimates as DataArrays, with NaN put back for subsets that were left out."""
+    kept, labelled = workspace.kept(step), {}
+    for name in step.estimates:
+        if name not in solution.estimates and (solution.status <= Status.BOUNDARY).any():
+            raise PlanError(f"No candidate of step {step.name!r} estimates {name!r}.")
+        values = solution.estimates.get(name, np.full(units.count, np.nan))
+        if name in step.choose:
+            chosen = np.asarray(step.choose[name])[np.nan_to_num(values).astype(int)]
+            made = units.unstack(~np.isnan(values))
+            labelled[name] = (
+                units.unstack(chosen) if made.all() else units.unstack(chosen).where(made)
+            )
+            continue
+        dims = solution.dims.get(name, ())
+        coords: dict[str, Any] = {}
+        for axis, dim in enumerate(dims, start=1):
+            if dim in kept:
+                shape = [*values.shape[:axis], len(kept[dim]), *values.shape[axis + 1 :]]
+                values, present = np.full(shape, np.nan), values
+                values[(slice(None),) * axis + (kept[dim],)] = present
+            if dim in workspace.data.coords:
+                coords[dim] = workspace.data[dim].variable
+            elif dim in solution.coords and dim not in kept:
+                coords[dim] = solution.coords[dim]
+        labelled[name] = units.unstack(values, dims, coords)
+    return labelled

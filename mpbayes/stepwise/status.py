@@ -1,0 +1,81 @@
+"""The outcome of a step, and the one warning that reports the bad ones."""
+
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from enum import IntEnum
+
+import numpy as np
+import xarray as xr
+
+_PLACES_SHOWN = 3
+
+
+class Status(IntEnum):
+    """Outcomes from best to worst. Users see the lower-case names."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    DEGENERATE = 2
+    FAILED = 3
+
+
+LABELS = np.array([status.name.lower() for status in Status])
+
+_MEANING = {
+    "boundary": "at a boundary of the parameter space (estimates kept)",
+    "degenerate": "with degenerate data (not estimated)",
+    "failed": "failed (estimates are NaN)",
+}
+
+
+class FitWarning(UserWarning):
+    """Part of a fit needs attention. ``fit.status`` has the outcome of every step."""
+
+
+def has_estimate(status: xr.DataArray) -> xr.DataArray:
+    """True where a step produced an estimate."""
+    return status.isin(["converged", "boundary"])
+
+
+def trouble(status: Mapping[str, xr.DataArray] | xr.Dataset) -> list[str]:
+    """One line for each kind of bad outcome of each step: how many, and where."""
+    lines = []
+    for name, outcomes in status.items():
+        for label, meaning in _MEANING.items():
+            found = outcomes == label
+            if count := int(found.sum()):
+                where = f": {places(found)}" if found.ndim else ""
+                lines.append(f"{name}: {count:,} of {found.size:,} {meaning}{where}")
+    return lines
+
+
+def places(found: xr.DataArray) -> str:
+    """The coordinates of the first few true entries."""
+    positions = np.argwhere(found.values)
+    names = [name for name, coord in found.coords.items() if coord.ndim]
+    shown = []
+    for position in positions[:_PLACES_SHOWN]:
+        index = dict(zip(found.dims, position, strict=True))
+        point = found.isel(index)
+        labels = {name: point[name].values[()] for name in names} or index
+        shown.append(", ".join(f"{name}={_short(value)}" for name, value in labels.items()))
+    hidden = len(positions) - len(shown)
+    return "; ".join(shown) + (f"; and {hidden:,} more" if hidden else "")
+
+
+def _short(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def warn_once(lines: list[str]) -> None:
+    """Emit the lines as a single `FitWarning` that points at the user's own call."""
+    if not lines:
+        return
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    message = "\n  ".join(["Part of the fit needs attention; see its `status`.", *lines])
+    warnings.warn(message, FitWarning, stacklevel=depth)

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("MPBAYES_TEST_DATA")
+    if not folder:
+        pytest.skip("MPBAYES_TEST_DATA is unset: it names the folder of real data")
+    return Path(folder)

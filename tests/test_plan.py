@@ -1,0 +1,85 @@
+"""Definition 1: what a plan accepts, and the stages that it finds."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mpbayes import Plan, Step
+from mpbayes.stepwise.compat import pm
+
+DATA = xr.Dataset({"y": (("site", "time"), np.random.default_rng(0).normal(size=(3, 20)))})
+
+
+def normal(y):
+    with pm.Model() as model:
+        pm.Normal("obs", pm.Flat("mu"), pm.HalfFlat("sd"), observed=y)
+    return model
+
+
+def step(name, estimates, needs=(), **options):
+    return Step(lambda y: None, name=name, estimates=estimates, needs=needs, **options)
+
+
+def test_stages_follow_needs_whatever_the_order_given():
+    plan = Plan(step("c", "z", ["x", "w"]), step("a", "x"), step("b", "w"), step("d", "v", "x"))
+    assert [[s.name for s in stage] for stage in plan.stages] == [["a", "b"], ["c", "d"]]
+
+
+@given(st.data())
+def test_each_step_runs_in_the_first_stage_that_meets_its_needs(data):
+    needs = [data.draw(st.sets(st.sampled_from(range(k)))) if k else set() for k in range(7)]
+    steps = [step(f"s{k}", f"p{k}", [f"p{j}" for j in need]) for k, need in enumerate(needs)]
+    plan = Plan(data.draw(st.permutations(steps)))
+    stage_of = {int(s.name[1:]): n for n, stage in enumerate(plan.stages) for s in stage}
+    for k, need in enumerate(needs):
+        assert stage_of[k] == 1 + max((stage_of[j] for j in need), default=-1)
+
+
+@pytest.mark.parametrize(
+    ("steps", "message"),
+    [
+        ([step("a", "x"), step("b", "x")], "'x' is estimated more than once, by 'a' and 'b'"),
+        ([step("a", "x", "w")], "'a' needs 'w', which no step estimates"),
+        ([step("a", "x", "x")], "'a' needs 'x', which it estimates itself"),
+        ([step("a", "x", "w"), step("b", "w", "x")], "cycle .a → b → a"),
+        ([step("a", "x"), step("a", "w")], "2 steps are called 'a'"),
+        (
+            [step("a", "x"), Step(lambda y, x: None, name="b", estimates="w")],
+            "'b' uses 'x'.* without listing it in `needs`",
+        ),
+    ],
+)
+def test_breaches_are_named(steps, message):
+    with pytest.raises(ValueError, match=message):
+        Plan(*steps)
+
+
+def test_a_step_must_introduce_a_parameter():
+    with pytest.raises(ValueError, match="estimates nothing"):
+        step("a", [])
+
+
+@pytest.mark.parametrize(
+    ("steps", "message"),
+    [
+        ([Step(normal, estimates="mu")], "free variable 'sd', which no step estimates"),
+        ([Step(normal, estimates=["mu", "sd", "nu"])], "does not estimate nu"),
+        ([Step(normal, estimates="mu"), step("b", "sd", "mu")], "another step estimates it"),
+        ([Step(normal, estimates=["mu", "sd"], over="cell")], "repeated over 'cell', but none"),
+        ([Step(lambda rain: None, estimates="mu")], "takes 'rain', which is not in the data"),
+        ([step("a", "x")], "End it with `return model`"),
+        ([Step(normal, estimates=["mu", "sd"], start=lambda: {"m": 0})], "gives 'm'"),
+    ],
+)
+def test_a_model_that_disagrees_with_its_step_is_named(steps, message):
+    with pytest.raises(ValueError, match=message):
+        Plan(*steps).fit(DATA)
+
+
+def test_plans_print_as_text_and_as_escaped_html():
+    plan = Plan(step("<b>", ["x", "w"], over="site"), step("joint", "z", "x"))
+    rows = [line.split() for line in repr(plan).splitlines()[2:]]
+    assert rows == [["1", "<b>", "site", "x,", "w", "-"], ["2", "joint", "-", "z", "x"]]
+    assert "&lt;b&gt;" in plan._repr_html_()
