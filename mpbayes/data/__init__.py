@@ -1,0 +1,1 @@
+"""Files and xarray objects to one validated (member, time, site) form, and back."""

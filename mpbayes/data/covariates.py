@@ -1,0 +1,113 @@
+"""Covariates of the mean, matched to the data by calendar period and member label."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpbayes.data import calendars
+from mpbayes.data.names import find_dim, time_variable
+from mpbayes.data.time import TimeAxis
+
+Covariates = dict[str, xr.DataArray]
+
+
+def as_covariates(covariates: Any, unnamed: str = "covariate") -> Covariates:
+    """Each covariate by name, on dims "time" and perhaps "member", sorted by time."""
+    if covariates is None:
+        return {}
+    if isinstance(covariates, xr.DataArray) and "covariate" in covariates.dims:
+        covariates = covariates.to_dataset("covariate")
+    if isinstance(covariates, pd.DataFrame):
+        covariates = dict(covariates.items())
+    if not isinstance(covariates, Mapping):
+        covariates = {getattr(covariates, "name", None) or unnamed: covariates}
+    return {str(name): _as_series(str(name), value) for name, value in covariates.items()}
+
+
+def _as_series(name: str, value: Any) -> xr.DataArray:
+    if isinstance(value, pd.Series):
+        stamps = calendars.decode(xr.Variable("time", np.asarray(value.index)))
+        value = xr.DataArray(value.to_numpy(), coords={"time": stamps})
+    elif not isinstance(value, xr.DataArray):
+        if np.ndim(value) != 1:
+            raise ValueError(
+                f"The covariate {name!r} has shape {np.shape(value)}. Pass one value a time "
+                "step, or a DataArray with dims time and member."
+            )
+        value = xr.DataArray(np.asarray(value), dims="time")
+    time_dim, member_dim = find_dim(value, "time"), find_dim(value, "member")
+    others = [dim for dim in value.dims if dim not in (time_dim, member_dim)]
+    if time_dim is None or any(value.sizes[dim] > 1 for dim in others):
+        raise ValueError(
+            f"The covariate {name!r} has the dims {value.dims}, but may vary with time and "
+            "member only. Average over the other dims, or select from them."
+        )
+    if value.dtype.kind not in "iufb":
+        raise TypeError(f"The covariate {name!r} must hold numbers, not {value.dtype}.")
+    ordered = value.squeeze(others).transpose(..., time_dim)
+    series = xr.DataArray(
+        ordered.values.astype(float),
+        dims=["member", "time"][-ordered.ndim :],
+        attrs={key: text for key, text in value.attrs.items() if key == "units"},
+    )
+    if member_dim in value.coords:
+        series["member"] = value[member_dim].values
+    if any(variable.dims == (time_dim,) for variable in value.coords.variables.values()):
+        series["time"] = calendars.decode(time_variable(value, time_dim))
+        series = series.sortby("time")
+    return series
+
+
+def on_steps(
+    covariates: Covariates,
+    time: TimeAxis,
+    steps: np.ndarray,
+    members: np.ndarray | None,
+    needed: np.ndarray | bool = True,
+) -> np.ndarray:
+    """The covariates as (member or 1, step, covariate); NaN only where not ``needed``."""
+    varies = any("member" in series.dims for series in covariates.values())
+    table = np.full(
+        (len(members) if varies and members is not None else 1, len(steps), len(covariates)), np.nan
+    )
+    wanted = np.broadcast_to(needed, np.broadcast_shapes(np.shape(needed), table.shape[:2]))
+    for column, (name, series) in enumerate(covariates.items()):
+        what = f"the covariate {name!r}"
+        if "member" in series.dims:
+            series = _for_members(series, members, what)
+        if "time" in series.coords:
+            located = time.locate(series["time"].values, what)
+        else:
+            located = steps[wanted.any(axis=0)] if series.sizes["time"] < len(steps) else steps
+            if series.sizes["time"] != len(located):
+                raise ValueError(
+                    f"There are {len(located)} time steps, but {what} has {series.sizes['time']} "
+                    "values and no time coordinate to match them by."
+                )
+        _, here, there = np.intersect1d(steps, located, return_indices=True)
+        table[:, here, column] = series.values[..., there]
+        if (lacking := (wanted & ~np.isfinite(table[..., column])).any(axis=0)).any():
+            first, last = map(calendars.describe, time.stamps_at(steps[lacking][[0, -1]]))
+            raise ValueError(
+                f"There is no value of {what} at {lacking.sum():,} time step(s), from {first} to "
+                f"{last}. Pass `covariates` that cover them, or select the period that they do."
+            )
+    return table
+
+
+def _for_members(series: xr.DataArray, members: np.ndarray | None, what: str) -> xr.DataArray:
+    count = 1 if members is None else len(members)
+    if members is not None and "member" in series.coords:
+        positions = series.get_index("member").get_indexer(members)
+        if (positions >= 0).all():
+            return series.isel(member=positions)
+    elif series.sizes["member"] == count:
+        return series
+    raise ValueError(
+        f"The members of {what} are {series['member'].values.tolist()}, but values are needed "
+        f"for {'one member' if members is None else members.tolist()}. Label them alike, or "
+        "pass a covariate that all members share."
+    )

@@ -1,0 +1,91 @@
+"""Recognising time, member and position among a user's dims and coordinates."""
+
+from collections.abc import Hashable, Mapping
+
+import cftime
+import xarray as xr
+
+_NAMES = {
+    "time": "time t date datetime timestamp valid_time time_counter year yr month day",
+    "member": "member members member_id ens ensemble ensemble_member ens_member realization "
+    "realisation number run replicate variant_label",
+    "lat": "lat lats latitude latitudes nav_lat xlat tlat",
+    "lon": "lon lons long longitude longitudes lng nav_lon xlong tlong",
+    "x": "x easting",
+    "y": "y northing",
+    "z": "z",
+}
+_STANDARD_NAMES = {
+    "time": "time",
+    "realization": "member",
+    "latitude": "lat",
+    "longitude": "lon",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+}
+_UNITS = {
+    "lat": "degrees_north degree_north degrees_n degree_n degreesn degreen",
+    "lon": "degrees_east degree_east degrees_e degree_e degreese degreee",
+}
+
+
+def role_of_name(name: Hashable) -> str | None:
+    """What a name commonly means: "time", "member", "lat", "lon", "x", "y" or "z"."""
+    plain = str(name).strip().lower().replace(" ", "_")
+    return next((role for role, names in _NAMES.items() if plain in names.split()), None)
+
+
+def role_of(name: Hashable, variable: xr.Variable | None) -> str | None:
+    """What a coordinate means, by its CF attributes, then its values, then its name."""
+    if variable is not None:
+        units = str(variable.attrs.get("units", "")).lower()
+        for role, spellings in _UNITS.items():
+            if units in spellings.split():
+                return role
+        if standard := _STANDARD_NAMES.get(str(variable.attrs.get("standard_name"))):
+            return standard
+        if variable.attrs.get("axis") == "T" or " since " in units or _holds_dates(variable):
+            return "time"
+    return role_of_name(name)
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    if variable.dtype == object and variable.size:
+        return isinstance(variable.values.flat[0], cftime.datetime)
+    return variable.dtype.kind == "M"
+
+
+def find_dim(array: xr.DataArray, role: str) -> str | None:
+    """The dim that is time, or member."""
+    if role in array.dims:
+        return role
+    variables = array.coords.variables
+    found = [str(dim) for dim in array.dims if role_of(dim, variables.get(dim)) == role]
+    if not found:  # a dim without labels of its own, along which such a coordinate runs
+        found = list(
+            {
+                str(variable.dims[0])
+                for name, variable in variables.items()
+                if variable.ndim == 1
+                and variable.dims[0] not in variables
+                and role_of(name, variable) == role
+            }
+        )
+    if len(found) > 1:
+        raise ValueError(
+            f"Both {found[0]!r} and {found[1]!r} look like the {role} dim. Rename the right one "
+            f"to {role!r}, and select from or stack the other."
+        )
+    return found[0] if found else None
+
+
+def find_coord(coords: Mapping[Hashable, xr.Variable], role: str) -> str | None:
+    """The coordinate with a role; one that is called so comes first."""
+    found = [str(name) for name, variable in coords.items() if role_of(name, variable) == role]
+    return role if role in found else next(iter(found), None)
+
+
+def time_variable(array: xr.DataArray, dim: str) -> xr.Variable:
+    """The stamps along a time dim; 0, 1, 2, … if it has none."""
+    along = {name: v for name, v in array.coords.variables.items() if v.dims == (dim,)}
+    return array[dim if dim in along else find_coord(along, "time") or dim].variable

@@ -1,0 +1,174 @@
+"""The validated (member, time, site) form of the data, and the way back to the user's dims."""
+
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data import calendars
+from mpbayes.data.names import find_dim, role_of, time_variable
+from mpbayes.data.space import Space
+from mpbayes.data.time import TimeAxis
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Everything about a DataArray but its values."""
+
+    space: Space
+    time: TimeAxis
+    dims: tuple[str, ...]
+    time_dim: str
+    member_dim: str | None = None
+    members: np.ndarray | None = None  # their labels
+    name: str | None = None
+    attrs: dict[str, Any] | None = None
+
+    @property
+    def units(self) -> str | None:
+        return (self.attrs or {}).get("units")
+
+    def like_data(self, values: np.ndarray) -> xr.DataArray:
+        """Values of (member, step, site), on the data's own members and stamps."""
+        if len(self.time.steps) < self.time.size:
+            values = values[:, self.time.steps]
+        array = self.ensemble(values, self.time.stamps, self.members)
+        return array if self.member_dim else array.isel(member=0, drop=True)
+
+    def ensemble(
+        self, values: np.ndarray, stamps: np.ndarray, members: np.ndarray | None = None
+    ) -> xr.DataArray:
+        """Values of (member, time, site), in the user's order of dims, members included."""
+        member_dim = self.member_dim or "member"
+        labels = np.arange(len(values)) if members is None else members
+        array = self.space.unflatten(values, member_dim, self.time_dim)
+        array = array.assign_coords({member_dim: labels, self.time_dim: stamps})
+        return array.transpose(..., *self.dims).rename(self.name).assign_attrs(self.attrs or {})
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Data as float64 (member, step, site), with NaN for gaps and skipped steps."""
+
+    values: np.ndarray
+    layout: Layout
+    steps: np.ndarray  # consecutive; counted from the first step of the training data
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Marks the (member, step) at which any site has a value."""
+        return ~np.isnan(self.values).all(axis=-1)
+
+    def fingerprint(self) -> str:
+        """A checksum of the values, in which all NaNs count as the same."""
+        checksum = zlib.crc32(str(self.values.shape).encode())
+        for field in self.values.reshape(-1, self.values.shape[-1]):
+            checksum = zlib.crc32(np.fmin(field, np.inf).astype("<f8", copy=False).data, checksum)
+        return f"{checksum:08x}"
+
+
+def as_panel(data: Any, like: Layout | None = None) -> Panel:
+    """Check a user's data, and copy them into a `Panel`.
+
+    With ``like``, the sites and the time step must be those of earlier data.
+    """
+    array = _as_array(data)
+    time_dim, member_dim = find_dim(array, "time"), find_dim(array, "member")
+    if time_dim is None:
+        raise ValueError(
+            f"The data have no time dim: their dims are {array.dims}. Rename the right one with "
+            ".rename({'old name': 'time'})."
+        )
+    if 0 in array.shape:
+        raise ValueError(f"The data are empty: their sizes are {dict(array.sizes)}.")
+    array = _without_singletons(array, [time_dim, member_dim])
+    if like is not None:
+        array = like.space.align(array, "The new data")
+    site_dims = [str(dim) for dim in array.dims if dim not in (time_dim, member_dim)]
+    if len(site_dims) > (len(like.space.dims) if like else 2):
+        raise ValueError(
+            f"Besides time and member, the data have the dims {site_dims}. Expected two for a "
+            "grid or one for sites. Select one level with .isel, or rename a dim to 'member'."
+        )
+    space = like.space if like else Space.of(array, site_dims)
+
+    stamps = calendars.decode(time_variable(array, time_dim))
+    order = np.argsort(stamps, kind="stable")
+    time = TimeAxis.of(stamps[order])
+    first = 0
+    if like is not None:
+        located = like.time.locate(time.stamps, "the new data")
+        if np.diff(located).min() > 1:
+            raise ValueError("The new data have a longer time step than the fit. Use the same.")
+        first, time = (
+            located[0],
+            TimeAxis(time.stamps, located - located[0], time.length, time.monthly),
+        )
+
+    members = array[member_dim].values if member_dim else None
+    flat = space.flatten(array, *filter(None, [member_dim, time_dim]))
+    values = np.full((1 if members is None else len(members), time.size, space.size), np.nan)
+    values[:, time.steps[np.argsort(order)]] = flat
+    layout = Layout(
+        space,
+        time,
+        tuple(map(str, array.dims)),
+        time_dim,
+        member_dim,
+        members,
+        None if array.name is None else str(array.name),
+        {k: v for k, v in array.attrs.items() if k in ("units", "long_name", "standard_name")},
+    )
+    _check_values(values, layout, like)
+    return Panel(values, layout, first + np.arange(time.size))
+
+
+def _as_array(data: Any) -> xr.DataArray:
+    if isinstance(data, xr.Dataset):
+        if len(data.data_vars) != 1:
+            raise ValueError(
+                f"The Dataset has the variables {list(data.data_vars)}. Pass one, as in "
+                "dataset['tas']."
+            )
+        data = data[next(iter(data.data_vars))]
+    if not isinstance(data, xr.DataArray):
+        raise TypeError(
+            f"The data must be an xarray DataArray, not {type(data).__name__}. Open files with "
+            "mpbayes.read, or wrap an array: xr.DataArray(values, dims=['time', 'site'])."
+        )
+    if data.dtype.kind not in "iuf":
+        raise TypeError(f"The data must be real numbers, not {data.dtype}. Use .astype(float).")
+    return data
+
+
+def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataArray:
+    """Drop dims of length 1, such as a level, but not the dim of a lone station."""
+    placed = {
+        dim
+        for name, variable in array.coords.variables.items()
+        if role_of(name, variable) in ("lat", "lon", "x", "y")
+        for dim in variable.dims
+    }
+    others = [dim for dim in array.dims if dim not in keep]
+    lone = [dim for dim in others if array.sizes[dim] == 1 and dim not in placed]
+    return array.squeeze(lone if len(lone) < len(others) else lone[:-1])
+
+
+def _check_values(values: np.ndarray, layout: Layout, like: Layout | None) -> None:
+    if (infinite := np.isinf(values)).any():
+        _, step, site = np.argwhere(infinite)[0]
+        when = calendars.describe(layout.time.stamps_at(np.array([step]))[0])
+        raise ValueError(
+            f"The data have {infinite.sum():,} infinite value(s), the first at time {when}, "
+            f"{layout.space.describe(site)}. Mark them as missing: data.where(np.isfinite(data))."
+        )
+    if np.isnan(values).all():
+        raise ValueError("Every value of the data is missing. Check the variable and selection.")
+    if like is not None and like.units and layout.units and like.units != layout.units:
+        raise ValueError(
+            f"The new data are in {layout.units!r}, but the fit is in {like.units!r}. Convert "
+            "them, and set their `units` attribute."
+        )

@@ -1,0 +1,156 @@
+"""The sites: the user's spatial dims and coordinates, and positions as plain arrays."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.names import find_coord
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True)
+class Space:
+    """Sites, numbered in C order of the user's spatial dims."""
+
+    sizes: dict[str, int]
+    coords: dict[Hashable, xr.Variable]
+
+    @classmethod
+    def of(cls, holder: xr.DataArray | xr.Dataset, dims: list[str]) -> "Space":
+        coords = {
+            name: variable
+            for name, variable in holder.coords.variables.items()
+            if variable.ndim and set(variable.dims) <= set(dims)
+        }
+        space = cls({dim: holder.sizes[dim] for dim in dims}, coords)
+        if space.on_sphere and (beyond := np.abs(space.along_sites("lat")) > 90.001).any():
+            raise ValueError(
+                f"The site at {space.describe(int(np.argmax(beyond)))} has a latitude beyond "
+                "90°. Are latitude and longitude swapped?"
+            )
+        return space
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def name(self, role: str) -> str | None:
+        """The user's name for "lat", "lon", "x", "y" or "z"."""
+        return find_coord(self.coords, role)
+
+    @property
+    def on_sphere(self) -> bool:
+        return self.name("lat") is not None and self.name("lon") is not None
+
+    @property
+    def grid_dims(self) -> tuple[str, str] | None:
+        """The dims along which latitude and longitude run, if the sites are such a grid."""
+        if not self.on_sphere or len(self.sizes) != 2:
+            return None
+        dims = [dim for role in ("lat", "lon") for dim in self.coords[self.name(role)].dims]
+        return (str(dims[0]), str(dims[1])) if len(set(dims)) == len(dims) == 2 else None
+
+    def along_sites(self, role: str) -> np.ndarray:
+        """A coordinate's value at every site."""
+        return self.flatten(self.coords[self.name(role)]).astype(float)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Cartesian positions, (site, axis). On the sphere, distances are chords in km."""
+        if self.on_sphere:
+            lat, lon = np.radians(self.along_sites("lat")), np.radians(self.along_sites("lon"))
+            axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+            # Rounding to a millimetre makes the cells of a pole row exactly one point.
+            return np.round(EARTH_RADIUS_KM * np.stack(axes, axis=1), 6)
+        roles = [role for role in "xyz" if self.name(role)]
+        if "x" not in roles:
+            raise ValueError(
+                "This model needs the sites' positions: coordinates `lat` and `lon`, or `x` "
+                f"(with `y` and `z` if there are any). The data have {list(self.coords)}. Add "
+                "them with .assign_coords, or use Independent()."
+            )
+        return np.stack([self.along_sites(role) for role in roles], axis=1)
+
+    def flatten(self, array: xr.DataArray | xr.Variable, *leading: str) -> np.ndarray:
+        """Values as (*leading, site), repeated along any dim that the array lacks."""
+        variable = array.variable if isinstance(array, xr.DataArray) else array
+        sizes = {dim: variable.sizes[dim] for dim in leading}
+        return variable.set_dims(sizes | self.sizes).values.reshape(*sizes.values(), self.size)
+
+    def unflatten(self, values: np.ndarray, *leading: str) -> xr.DataArray:
+        """The reverse of `flatten`."""
+        shaped = values.reshape((*values.shape[:-1], *self.sizes.values()))
+        return xr.DataArray(shaped, dims=(*leading, *self.sizes), coords=self.coords)
+
+    def describe(self, site: int) -> str:
+        """A site's coordinates as text."""
+        labels: Mapping[Hashable, Any] = {
+            name: self.flatten(variable)[site] for name, variable in self.coords.items()
+        } or dict(zip(self.sizes, np.unravel_index(site, tuple(self.sizes.values())), strict=True))
+        return ", ".join(
+            f"{name}={value:g}" if isinstance(value, np.floating) else f"{name}={value}"
+            for name, value in labels.items()
+        )
+
+    def selection(self, where: Mapping[str, Any]) -> dict[str, Any]:
+        """A user's choice of site, with their names for lat and lon and their span of lon."""
+        aliases = {role: self.name(role) or role for role in ("lat", "lon")}
+        chosen = {aliases.get(name, name): label for name, label in where.items()}
+        for role, name in aliases.items():
+            if name in chosen and name in self.coords:
+                values = self.along_sites(role)
+                offset = (values - chosen[name] + 180) % 360 - 180
+                if role == "lon":
+                    nearest = np.nanargmin(np.abs(offset))
+                    chosen[name] = values[nearest] - offset[nearest]
+                chosen[name] = float(chosen[name])
+        return chosen
+
+    def align(self, array: xr.DataArray, what: str) -> xr.DataArray:
+        """The array with these sites in this order, or an error if its sites are others."""
+        advice = "Give it the same sites as the fit, for example with .reindex_like or .interp."
+        if missing := [dim for dim in self.sizes if dim not in array.dims]:
+            raise ValueError(f"{what} has no dim {missing[0]!r}; it has {array.dims}. {advice}")
+        for dim, size in self.sizes.items():
+            if array.sizes[dim] != size:
+                raise ValueError(
+                    f"{what} has {array.sizes[dim]} values of {dim!r}, not {size}. {advice}"
+                )
+            if dim in self.coords and dim in array.coords:
+                mine, theirs = (self._comparable(dim, v) for v in (self.coords[dim], array[dim]))
+                order = np.argsort(theirs, kind="stable")[
+                    np.argsort(np.argsort(mine, kind="stable"))
+                ]
+                if (order != np.arange(size)).any():
+                    array = array.isel({dim: order})
+        for name in {*self.sizes, *(self.name(role) for role in ("lat", "lon", *"xyz"))}:
+            if name in self.coords and name in array.coords:
+                mine, theirs = (
+                    self._comparable(name, self.flatten(v))
+                    for v in (self.coords[name], array[name])
+                )
+                if not _agree(mine, theirs):
+                    raise ValueError(f"{what} has other values of {name!r}. {advice}")
+        return array
+
+    def _comparable(self, name: Hashable, values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        return (values.astype(float) + 1e-3) % 360 if name == self.name("lon") else values
+
+
+def _agree(mine: np.ndarray, theirs: np.ndarray) -> bool:
+    if mine.dtype.kind == "f" and theirs.dtype.kind in "iuf":  # allows for single precision
+        return np.allclose(
+            mine, theirs, rtol=0, atol=1e-6 * np.nanmax(np.abs(mine)), equal_nan=True
+        )
+    return bool((mine.astype(str) == theirs.astype(str)).all())

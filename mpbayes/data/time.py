@@ -1,0 +1,181 @@
+"""A regular time axis, and where any other stamps fall on it."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpbayes.data import calendars
+from mpbayes.data.calendars import DAY, describe
+
+_SLACK = 0.2  # of a step: covers mid-month stamps and undeclared calendars
+_SPARSEST = 100  # steps of the axis for each stamp
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Increasing stamps, each a whole number of equal steps after the first."""
+
+    stamps: np.ndarray
+    steps: np.ndarray  # of each stamp, from 0; a skipped step is a gap in the data
+    length: float  # of a step: in months, in seconds, or in the units of plain numbers
+    monthly: bool  # whether steps are counted in calendar months
+
+    @classmethod
+    def of(cls, stamps: np.ndarray) -> "TimeAxis":
+        """The axis of sorted, decoded stamps."""
+        if len(stamps) < 2:
+            raise ValueError(f"A time series needs at least 2 time steps; got {len(stamps)}.")
+        gaps = np.diff(calendars.in_seconds(stamps))
+        if (repeated := np.flatnonzero(gaps == 0)).size:
+            raise ValueError(
+                f"The time {describe(stamps[repeated[0]])} appears more than once. Drop the "
+                "duplicate, as with .drop_duplicates('time'), or put it in another member."
+            )
+        length, monthly = float(np.quantile(gaps, 0.5, method="lower")), False
+        if calendars.calendar_of(stamps) is not None:
+            months = round(length / (30.44 * DAY))
+            four_weekly = (gaps % (28 * DAY) == 0).all()
+            if months and abs(length / DAY - 30.44 * months) < 2.5 + 0.3 * months:
+                length, monthly = (length, False) if four_weekly else (months, True)
+        steps = cls(stamps, np.zeros(0, int), length, monthly)._count(stamps)
+        if steps[-1] > _SPARSEST * len(steps):
+            wide = int(np.argmax(gaps))
+            raise ValueError(
+                f"The jump from {describe(stamps[wide])} to {describe(stamps[wide + 1])} would "
+                "leave the series almost all gaps. Check that stamp, or fit the parts separately."
+            )
+        return cls(stamps, steps, length, monthly)
+
+    @property
+    def size(self) -> int:
+        """The number of steps from the first stamp to the last, gaps included."""
+        return int(self.steps[-1]) + 1
+
+    @property
+    def steps_a_year(self) -> float | None:
+        calendar = calendars.calendar_of(self.stamps)
+        if calendar is None:
+            return None
+        return (12 if self.monthly else calendars.days_a_year(calendar) * DAY) / self.length
+
+    def locate(self, stamps: np.ndarray, what: str) -> np.ndarray:
+        """The step of each of some sorted stamps, matched by calendar period."""
+        self._check_comparable(stamps, what)
+        dated = calendars.calendar_of(stamps) is not None
+        if dated != (calendars.calendar_of(self.stamps) is not None):
+            return self._locate_years(stamps, dated, what)
+        try:
+            steps = self._count(stamps)
+        except ValueError as error:
+            raise ValueError(f"The times of {what} do not match the data's. {error}") from None
+        if calendars.calendar_of(stamps) == calendars.calendar_of(self.stamps):
+            same = calendars.in_seconds(self.stamps) == calendars.in_seconds(stamps[:1])
+            if same.any():
+                return steps + self.steps[same][0]
+        # Medians, because stamps on an undeclared calendar drift across the ends of periods.
+        offset = np.median(self._period(stamps) - steps) - self._origin
+        if abs(offset - round(offset)) > 0.4 and not self._has_named_periods:
+            raise ValueError(
+                f"The times of {what} fall between the data's: {describe(stamps[0])} is about "
+                "halfway through a step. Give them the data's time coordinate."
+            )
+        return steps + int(np.floor(offset + 0.5))
+
+    def stamps_at(self, steps: np.ndarray) -> np.ndarray:
+        """Stamps for any steps, continuing the pattern where the data have none."""
+        before = np.clip(np.searchsorted(self.steps, steps, side="right") - 1, 0, None)
+        base, ahead = self.stamps[before], steps - self.steps[before]
+        if self.stamps.dtype.kind in "iuf":
+            return (base + ahead * self.length).astype(self.stamps.dtype)
+        if self.stamps.dtype.kind == "O":
+            return self._shifted(base, self.stamps[-24:], ahead)
+        kind = f"{self.stamps.dtype.kind}8"
+        if self.monthly:
+            dates, recent = (pd.DatetimeIndex(s).as_unit("us") for s in (base, self.stamps[-24:]))
+            later = self._shifted(dates, recent, ahead).astype(f"{kind}[us]")
+        else:
+            later = base.astype(f"{kind}[us]") + (ahead * self.length * 1e6).astype("m8[us]")
+        # Nanoseconds reach only from 1678 to 2261.
+        in_range = (np.abs(later.astype(np.int64)) < np.iinfo(np.int64).max // 1000).all()
+        return later.astype(self.stamps.dtype) if in_range else later
+
+    def _shifted(self, base: Any, recent: Any, ahead: np.ndarray) -> np.ndarray:
+        pairs = zip(base, (ahead * self.length).tolist(), strict=True)
+        if not self.monthly:
+            return np.array([date + datetime.timedelta(seconds=n) for date, n in pairs])
+        month_end = all(date.day == calendars.days_in_month(date) for date in recent)
+        return np.array([calendars.add_months(date, round(n), month_end) for date, n in pairs])
+
+    @property
+    def _has_named_periods(self) -> bool:
+        """Whether a step is a calendar year, month or day."""
+        dated = calendars.calendar_of(self.stamps) is not None
+        return dated and self.length in ((1, 12) if self.monthly else (DAY,))
+
+    @property
+    def _origin(self) -> float:
+        return float(np.quantile(self._period(self.stamps) - self.steps, 0.5, method="lower"))
+
+    def _position(self, stamps: np.ndarray) -> np.ndarray:
+        measure = calendars.in_months if self.monthly else calendars.in_seconds
+        return measure(stamps) / self.length
+
+    def _period(self, stamps: np.ndarray) -> np.ndarray:
+        position = self._position(stamps)
+        return np.floor(position) if self._has_named_periods else position
+
+    def _count(self, stamps: np.ndarray) -> np.ndarray:
+        """Steps since the first of the stamps."""
+        jumps = np.diff(self._position(stamps))
+        whole = np.round(jumps)
+        uneven = (whole < 1) | (np.abs(jumps - whole) > _SLACK)
+        if uneven.any() and self._has_named_periods:
+            # One reading a day at varying hours, or one a month on varying days.
+            whole = np.diff(self._period(stamps))
+            uneven = uneven & (whole < 1).any()
+        if uneven.any():
+            first = int(np.argmax(uneven))
+            raise ValueError(
+                f"The step from {describe(stamps[first])} to {describe(stamps[first + 1])} is "
+                f"{jumps[first]:.3g} times the usual one, {self._describe_step()}. Time must be "
+                "regular: drop the odd steps with .isel or .sel, or use .resample."
+            )
+        return np.concatenate([[0], np.cumsum(whole)]).astype(int)
+
+    def _describe_step(self) -> str:
+        if self.monthly:
+            return f"{self.length:g} month" + "s" * (self.length != 1)
+        plain = self.stamps.dtype.kind in "iuf"
+        return f"{self.length:g}" if plain else str(datetime.timedelta(seconds=self.length))
+
+    def _check_comparable(self, stamps: np.ndarray, what: str) -> None:
+        mine, theirs = calendars.calendar_of(self.stamps), calendars.calendar_of(stamps)
+        if mine and theirs and mine != theirs and not self.monthly:
+            raise ValueError(
+                f"The data are on the {mine} calendar and {what} on the {theirs} one, so their "
+                f"days differ. Use .convert_calendar({mine!r})."
+            )
+
+    def _locate_years(self, stamps: np.ndarray, dated: bool, what: str) -> np.ndarray:
+        """Match dates with plain year numbers, for annual data."""
+        years = np.floor(calendars.in_months(stamps) / 12 if dated else stamps.astype(float))
+        annual = self.length == (1 if dated else 12) and self.monthly != dated
+        if not annual or (np.diff(years) < 1).any():
+            kinds = ("plain numbers", "dates") if dated else ("dates", "plain numbers")
+            raise ValueError(
+                f"The data's times are {kinds[0]} and those of {what} are {kinds[1]}. Give both "
+                "the same kind of time coordinate."
+            )
+        return (years - np.floor(self._origin)).astype(int)
+
+
+def requested_stamps(time: Any) -> np.ndarray:
+    """The sorted stamps in a ``time=`` argument."""
+    variable = time if isinstance(time, xr.DataArray) else xr.Variable("time", np.atleast_1d(time))
+    if variable.ndim > 1 or variable.size == 0:
+        raise ValueError("`time` must be a number of steps, or a list of dates or numbers.")
+    return np.sort(calendars.decode(variable))

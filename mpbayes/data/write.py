@@ -1,0 +1,61 @@
+"""Writing a file whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+def check_writable(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Path:
+    """The path, if a file can be put there. Cheap enough to call before the work."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Add a file name.")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"Cannot write {path}: it is not an ordinary file. Give another name.")
+    if target.exists() and any(map(target.samefile, inputs)):
+        raise ValueError(f"{path} is one of the inputs. Give the output another name.")
+    return target
+
+
+@contextmanager
+def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path that replaces ``path`` if the block succeeds."""
+    target = check_writable(path)
+    # A folder beside the target: the same file system, and the usual permissions for the file.
+    with tempfile.TemporaryDirectory(prefix=".mpbayes-", dir=target.parent) as folder:
+        draft = Path(folder) / target.name
+        yield draft
+        with open(draft, "rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+
+
+def write_netcdf(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    with atomically(path) as draft:
+        storable(dataset).to_netcdf(draft, engine="netcdf4")
+
+
+def storable(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset without encodings, or attributes that netCDF cannot hold or that point away."""
+    dataset = dataset.drop_encoding()
+    for variable in dataset.variables.values():
+        variable.attrs = {k: v for k, v in variable.attrs.items() if _is_storable(k, v)}
+    return dataset
+
+
+def _is_storable(key: Any, value: Any) -> bool:
+    if not isinstance(key, str) or key in ("bounds", "coordinates") or key.startswith("_"):
+        return False
+    numeric = isinstance(value, int | float | np.number | np.ndarray)
+    return isinstance(value, str) or (numeric and np.asarray(value).dtype.kind in "iuf")

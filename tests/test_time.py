@@ -1,0 +1,91 @@
+"""Time axes and calendars."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from mpbayes.data.calendars import decode, describe
+from mpbayes.data.time import TimeAxis
+
+
+def offsets(values, units, **attrs):
+    return decode(xr.Variable("time", values, {"units": units, **attrs}))
+
+
+def dates(*arguments, **options):
+    return pd.date_range(*arguments, **options).values
+
+
+@pytest.mark.parametrize(
+    ("stamps", "a_year", "following"),
+    [
+        (dates("2000-01-31", periods=13, freq="ME"), 12, "2001-02-28"),
+        (dates("2000-01-01", periods=8, freq="QS"), 4, "2002-01-01"),
+        (dates("2000-02-27", periods=2), 365.2425, "2000-02-29"),
+        (dates("2000-01-01", periods=4, freq="6h"), 1460.97, "2000-01-02"),
+        (dates("2000-01-01", periods=3, freq="28D"), 365.2425 / 28, "2000-03-25"),
+        (dates("2259-07-01", periods=3, freq="12MS").astype("M8[ns]"), 1, "2262-07-01"),
+        (
+            offsets([15.5, 45, 74.5], "days since 1850-1-1", calendar="noleap"),
+            12,
+            "1850-04-16 12:00:00",
+        ),
+        (offsets([57, 58], "days since 2000-01-01", calendar="365_days"), 365, "2000-03-01"),
+        (offsets([0, 30, 60], "days since 2000-01-30", calendar="360_day"), 12, "2000-04-30"),
+        (
+            offsets([0, 31, 59], "days since 0000-00-00 00:00:00", calendar="365_days"),
+            12,
+            "0000-04-01",
+        ),
+        (offsets([0, 12, 24], "months since 1958-2-1 00:00:00"), 1, "1961-02-01"),
+        (offsets([0, 1, 2], "years since 2400-07-01"), 1, "2403-07-01"),
+        (np.array([1850, 1851, 1852]), None, "1853"),
+    ],
+)
+def test_regular_axes_know_their_year_and_their_next_stamp(stamps, a_year, following):
+    axis = TimeAxis.of(stamps)
+    assert axis.steps.tolist() == list(range(len(stamps)))
+    assert axis.steps_a_year == pytest.approx(a_year)
+    later = axis.stamps_at(np.array([len(stamps)]))
+    assert describe(later[0]) == following
+    assert axis.locate(later, "it").tolist() == [len(stamps)]
+
+
+def test_stamps_that_drift_across_new_year_are_regular():
+    stamps = offsets(np.arange(110) * 365, "days since 1890-01-20")
+    assert pd.Timestamp(stamps[-1]).year == 1998
+    axis = TimeAxis.of(stamps)
+    assert axis.size == 110
+    assert axis.locate(stamps[-3:], "it").tolist() == [107, 108, 109]
+    assert axis.locate(np.array([1890, 1999]), "it").tolist() == [0, 109]
+
+
+def test_periods_match_wherever_they_are_stamped():
+    axis = TimeAxis.of(dates("2000-01-01", periods=12, freq="MS"))
+    assert axis.locate(dates("1999-12-31", periods=3, freq="ME"), "it").tolist() == [-1, 0, 1]
+
+
+def test_a_skipped_step_is_a_gap():
+    axis = TimeAxis.of(np.delete(dates("2000-01-01", periods=8, freq="MS"), [2, 3]))
+    assert axis.steps.tolist() == [0, 1, 4, 5, 6, 7]
+
+
+@pytest.mark.parametrize(
+    ("stamps", "message"),
+    [
+        (np.array([1, 2, 2, 3]), "time 2 appears more than once"),
+        (np.array([1, 2, 3, 4.5, 5.5]), "from 3.0 to 4.5 is 1.5 times"),
+        (offsets([0, 1, 13, 25, 37], "months since 1958-1-1"), "from 1958-01-01 to 1958-02-01"),
+        (np.array([1, 2, 3, 19999]), "almost all gaps"),
+    ],
+)
+def test_irregular_steps_are_named(stamps, message):
+    with pytest.raises(ValueError, match=message):
+        TimeAxis.of(stamps)
+
+
+def test_days_of_different_calendars_are_not_matched():
+    axis = TimeAxis.of(dates("2000-01-01", periods=5))
+    with pytest.raises(ValueError, match="convert_calendar"):
+        axis.locate(offsets([0, 1], "days since 2000-01-01", calendar="noleap"), "it")
