@@ -1,0 +1,66 @@
+"""A global grid as rings of latitude, south to north, each running east."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpbayes.data.space import Space
+
+INSTEAD = "Use Independent() instead."
+
+
+@dataclass(frozen=True)
+class Rings:
+    """The way between the user's order of sites and (ring, longitude)."""
+
+    dim: str  # the user's name for the latitude dim
+    order: np.ndarray  # the position of each ring along that dim
+    latitudes: np.ndarray
+    sites: np.ndarray  # (ring, longitude)
+
+    @classmethod
+    def of(cls, space: Space) -> "Rings":
+        if space.grid_dims is None:
+            raise ValueError(
+                "AxiallySymmetric needs a grid with one dim of latitude and one of longitude, but "
+                f"the sites' dims are {space.dims}, with coordinates {list(space.coords)}. "
+                f"{INSTEAD}"
+            )
+        lat, lon = (space.coords[space.name(role)].values.astype(float) for role in ("lat", "lon"))
+        if len(lat) < 2 or len(lon) < 4:
+            raise ValueError(
+                "AxiallySymmetric needs at least 2 latitudes and 4 longitudes; got "
+                f"{len(lat)} and {len(lon)}. {INSTEAD}"
+            )
+        order, eastward = np.argsort(lat), np.argsort((lon - lon[0]) % 360)
+        if not (np.diff(lat[order]) > 0).all():
+            raise ValueError("A latitude is missing or appears twice. Drop the row that has it.")
+        spacing = np.diff((lon[eastward] - lon[0]) % 360, append=360)
+        if not (np.abs(spacing * len(lon) / 360 - 1) < 0.02).all():
+            raise ValueError(
+                "AxiallySymmetric needs longitudes that circle the globe in equal steps, but these "
+                f"{len(lon)} run from {lon.min():g} to {lon.max():g}, in steps of "
+                f"{spacing.min():g} to {spacing.max():g}. {INSTEAD}"
+            )
+        numbers = space.unflatten(np.arange(space.size)).transpose(*space.grid_dims).values
+        return cls(space.grid_dims[0], order, lat[order], numbers[np.ix_(order, eastward)])
+
+    @property
+    def width(self) -> int:
+        return self.sites.shape[1]
+
+    @property
+    def _in_order(self) -> bool:
+        return np.array_equal(self.sites.ravel(), np.arange(self.sites.size))
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """(replicate, site) to (replicate, ring, longitude). It may be a view."""
+        return values.reshape(-1, *self.sites.shape) if self._in_order else values[:, self.sites]
+
+    def scatter(self, fields: np.ndarray) -> np.ndarray:
+        """The reverse of `gather`."""
+        flat = fields.reshape(len(fields), self.sites.size)
+        return flat if self._in_order else flat[:, np.argsort(self.sites.ravel())]
+
+    def in_users_order(self, by_ring: np.ndarray) -> np.ndarray:
+        return by_ring[np.argsort(self.order)]

@@ -1,0 +1,101 @@
+"""`AxiallySymmetric`: the user's description of the model, and its law."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.space import Space
+from mpbayes.spatial.axial.chain import Chain
+from mpbayes.spatial.axial.grid import INSTEAD, Rings
+from mpbayes.spatial.axial.steps import AxialStages, chain_of
+from mpbayes.spatial.protocol import Law, Source, SpatialModel, required
+from mpbayes.stepwise.prior import Prior, checked_priors
+from mpbayes.stepwise.step import Step
+
+_MOST_UNUSABLE = 0.06
+_ALWAYS_ALLOWED = 3  # cells, however small the grid
+
+
+@dataclass(frozen=True, repr=False)
+class AxiallySymmetric(SpatialModel):
+    """Innovations on a global grid that are stationary in longitude but not in latitude.
+
+    With s = 4 sin²(πc/N) at wavenumber c of N longitudes, ring m has the spectrum
+
+        f[m](c) ∝ (alpha[m]² + s)^-(kappa[m] + ½),   with mean 1,
+
+    and rings d degrees apart have the coherence (xi / (1 + s)^tau)^d. See section 5.2 of
+    Edwards, Castruccio and Hammerling.
+
+    Parameters
+    ----------
+    coherence
+        "constant": one ``xi`` and ``tau`` for the whole globe.
+    priors
+        On ``alpha``, ``kappa``, ``xi`` or ``tau``.
+    """
+
+    coherence: str = "constant"
+    priors: Mapping[str, Prior] | None = None
+
+    def __post_init__(self) -> None:
+        if self.coherence != "constant":
+            raise ValueError(f"`coherence` must be 'constant'; got {self.coherence!r}.")
+        priors = checked_priors(self.priors, ["alpha", "kappa", "xi", "tau"], "AxiallySymmetric")
+        self._normalise(priors=priors)
+
+    def _check(self, space: Space, usable: np.ndarray) -> list[str]:
+        by_ring = Rings.of(space).gather(usable)
+        live = by_ring[:, by_ring.any(axis=(0, 2))]  # an empty ring is simply left out
+        share = 1 - live.mean() if live.size else 1.0
+        if share > _MOST_UNUSABLE and share * live[:1].size > _ALWAYS_ALLOWED:
+            raise ValueError(
+                f"{share:.0%} of the values are missing or in constant cells, and "
+                f"AxiallySymmetric copes with about 5%. {INSTEAD}"
+            )
+        if share == 0:
+            return []
+        return [f"AxiallySymmetric marginalises {share:.2%} of the values: missing or constant"]
+
+    def _steps(self, space: Space, source: Source) -> list[Step]:
+        return AxialStages(space, Rings.of(space), self.priors or {}).steps(source)
+
+    def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
+        rings = Rings.of(space)
+        others = [dim for dim in space.dims if dim != rings.dim]
+        # A degenerate ring of sites that do vary is a pole row, which is the limit α = 0.
+        pole = (status["longitudinal"] == "degenerate") & (params["sigma"] > 0).any(others)
+        return params.assign(alpha=params["alpha"].where(~pole, 0))
+
+    def _law(self, space: Space, params: xr.Dataset) -> Law:
+        rings = Rings.of(space)
+        for name, high in {"alpha": np.inf, "kappa": np.inf, "xi": 1, "tau": np.inf}.items():
+            allowed = {rings.dim} if name in ("alpha", "kappa") else set()
+            if not set(required(params, name, 0, high).dims) <= allowed:
+                shape = f"one number, or one for each {rings.dim}" if allowed else "one number"
+                raise ValueError(f"{name!r} must be {shape}; it has dims {params[name].dims}.")
+        return _Axial(rings, chain_of(rings, params))
+
+
+@dataclass(frozen=True)
+class _Axial:
+    rings: Rings
+    chain: Chain
+
+    @property
+    def _regular(self) -> np.ndarray:
+        return np.isfinite(self.chain.log_f).all(axis=1)
+
+    @property
+    def has_density(self) -> np.ndarray:
+        return self.rings.scatter(np.repeat(self._regular[None, :, None], self.rings.width, 2))[0]
+
+    def logpdf(self, innovations: np.ndarray) -> float:
+        fields = self.rings.gather(innovations)
+        present = self._regular & ~np.isnan(fields).all(axis=(0, 2))
+        return self.chain.subset(present).logpdf(fields[:, present])
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self.rings.scatter(self.chain.draw(rng, count))

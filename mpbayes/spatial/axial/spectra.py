@@ -1,0 +1,77 @@
+"""The spectrum of a ring, the coherence between rings, and the densities that they give.
+
+Only wavenumbers 0 … N/2 are stored; each stands for itself and for its mirror image. ``xp`` is
+NumPy or pytensor.tensor, so that fitting and scoring share one set of formulas.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from mpbayes.stepwise.threads import map_blocks, slices
+
+_BLOCK_VALUES = 400_000
+
+
+def wavenumbers(width: int) -> tuple[np.ndarray, np.ndarray]:
+    """4 sin²(πc/N) for each wavenumber c, and how many of the N it stands for."""
+    c = np.arange(width // 2 + 1)
+    return 4 * np.sin(np.pi * c / width) ** 2, np.where((c == 0) | (2 * c == width), 1.0, 2.0)
+
+
+def log_spectrum(alpha: Any, kappa: Any, frequency: Any, weight: Any, xp: Any = np) -> Any:
+    """log f, where f ∝ (α² + frequency)^-(κ + ½) and has mean 1."""
+    shape = -(kappa + 0.5) * xp.log1p(frequency / alpha**2)
+    return shape - xp.log((weight * xp.exp(shape)).sum(axis=-1, keepdims=True) / weight.sum())
+
+
+def log_coherence(xi: Any, tau: Any, separation: Any, frequency: Any, xp: Any = np) -> Any:
+    """log ρ, where ρ = (ξ / (1 + frequency)^τ)^separation and separation is in degrees."""
+    return separation * (xp.log(xi) - tau * xp.log1p(frequency))
+
+
+def ring_logpdf(log_f: Any, power: Any, count: Any, weight: Any, xp: Any = np) -> Any:
+    """Whittle's log density, exact on a ring, of ``count`` rings whose |ũ|² sum to ``power``."""
+    terms = count * (np.log(2 * np.pi) + log_f) + power * xp.exp(-log_f)
+    return -0.5 * (weight * terms).sum(axis=-1)
+
+
+def coupling_logpdf(
+    log_rho: Any, both: Any, cross: Any, count: Any, weight: Any, xp: Any = np
+) -> Any:
+    """What the coherence of two adjacent rings adds to their separate log densities.
+
+    ``both`` is the sum of their powers and ``cross`` their cross-power, each divided by the
+    spectra. At each wavenumber the rings form an AR(1) chain, so no other pairs matter.
+    """
+    rho, unexplained = xp.exp(log_rho), -xp.expm1(2 * log_rho)
+    terms = count * xp.log(unexplained) + rho * (rho * both - 2 * cross) / unexplained
+    return -0.5 * (weight * terms).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Periodograms:
+    """All that the likelihood needs of (replicate, ring, longitude) fields."""
+
+    power: np.ndarray  # (ring, wavenumber): Σ |ũ|²
+    cross: np.ndarray  # (ring - 1, wavenumber): Σ Re ũ[m] ũ*[m + 1]
+    count: int
+
+    @classmethod
+    def of(cls, fields: np.ndarray) -> "Periodograms":
+        def work(block: slice) -> np.ndarray:
+            parts = scipy.fft.rfft(fields[block], norm="ortho").view(float)
+            power = np.einsum("nmc,nmc->mc", parts, parts)
+            return np.concatenate([power, np.einsum("nmc,nmc->mc", parts[:, :-1], parts[:, 1:])])
+
+        count, rings, width = fields.shape
+        sums = np.sum(map_blocks(work, slices(count, _BLOCK_VALUES // (rings * width))), axis=0)
+        sums = sums[:, ::2] + sums[:, 1::2]
+        return cls(sums[:rings], sums[rings:], count)
+
+    def normalised(self, log_f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``both`` and ``cross`` for `coupling_logpdf`."""
+        power = self.power * np.exp(-log_f)
+        return power[:-1] + power[1:], self.cross * np.exp(-(log_f[:-1] + log_f[1:]) / 2)

@@ -1,0 +1,229 @@
+"""The two steps: each ring's spectrum, then the coherence between rings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from mpbayes.data.space import Space
+from mpbayes.spatial.axial import spectra
+from mpbayes.spatial.axial.chain import Chain
+from mpbayes.spatial.axial.grid import Rings
+from mpbayes.spatial.axial.spectra import Periodograms
+from mpbayes.spatial.protocol import Source
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.parameter import POSITIVE, UNIT, parameter
+from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.runner import run
+from mpbayes.stepwise.step import Step
+
+Arrays = dict[str, xr.DataArray]
+
+_EM_ROUNDS, _EM_AVERAGED = 10, 4
+
+
+@dataclass(frozen=True, eq=False)
+class AxialStages:
+    """The steps on one grid. Arrays by ring are on the user's latitude dim, in their order."""
+
+    space: Space
+    rings: Rings
+    priors: Mapping[str, Prior]
+
+    def steps(self, source: Source) -> list[Step]:
+        return self._steps(source.step, [self.periodograms])
+
+    def _steps(self, make: Any, prepare: list[Any]) -> list[Step]:
+        longitudinal = make(
+            self.ring_model,
+            name="longitudinal",
+            estimates=["alpha", "kappa"],
+            over=self.rings.dim,
+            prepare=[*prepare, self.ring_guess],
+            start=lambda alpha_guess, kappa_guess: {"alpha": alpha_guess, "kappa": kappa_guess},
+        )
+        latitudinal = make(
+            self.coherence_model,
+            name="latitudinal",
+            estimates=["xi", "tau"],
+            needs=["alpha", "kappa"],
+            prepare=[*prepare, self.ring_pairs],
+            start=lambda xi_guess, tau_guess: {"xi": xi_guess, "tau": tau_guess},
+        )
+        return [longitudinal, latitudinal]
+
+    def ring_model(
+        self,
+        power: Any,
+        count: Any,
+        frequency: Any,
+        weight: Any,
+        alpha_guess: Any,
+        kappa_guess: Any,
+    ) -> Any:
+        """The density of one ring's innovations, through their summed periodogram."""
+        with pm.Model() as model:
+            alpha = parameter("alpha", self.priors, alpha_guess, POSITIVE)
+            kappa = parameter("kappa", self.priors, kappa_guess, POSITIVE)
+            log_f = spectra.log_spectrum(alpha, kappa, frequency, weight, pt)
+            pm.Potential("ring", spectra.ring_logpdf(log_f, power, count, weight, pt))
+        return model
+
+    def coherence_model(
+        self,
+        rings_apart: Any,
+        both: Any,
+        cross: Any,
+        separation: Any,
+        count: Any,
+        frequency: Any,
+        weight: Any,
+        xi_guess: Any,
+        tau_guess: Any,
+    ) -> Any:
+        """The joint density of all the innovations, with each ring's spectrum fixed."""
+        with pm.Model() as model:
+            xi = parameter("xi", self.priors, xi_guess, UNIT)
+            tau = parameter("tau", self.priors, tau_guess, POSITIVE)
+            log_rho = spectra.log_coherence(xi, tau, separation[:, None], frequency, pt)
+            coupling = spectra.coupling_logpdf(log_rho, both, cross, count, weight, pt)
+            pm.Potential("rings", rings_apart + coupling.sum())
+        return model
+
+    def periodograms(self, innovations: xr.DataArray) -> Arrays:
+        """Sums over time for every ring that varies along itself; NaN for the others."""
+        fields = self.rings.gather(self.space.flatten(innovations, "replicate"))
+        live = ~uniform_rings(fields)
+        if not live.any():
+            nothing = np.zeros((0, self.rings.width // 2 + 1))
+            return self._as_arrays(Periodograms(nothing, nothing, len(fields)), live)
+        fields = fields if live.all() else fields[:, live]
+        sums = Periodograms.of(fields)
+        if np.isnan(sums.power).any():
+            sums = self._expected_periodograms(fields, live)
+        return self._as_arrays(sums, live)
+
+    def _as_arrays(self, sums: Periodograms, live: np.ndarray) -> Arrays:
+        frequency, weight = spectra.wavenumbers(self.rings.width)
+        power = np.full((len(live), len(weight)), np.nan)
+        power[live] = sums.power
+        dim = self.rings.dim
+        labels = {name: v for name, v in self.space.coords.items() if v.dims == (dim,)}
+        return {
+            "power": xr.DataArray(self.rings.in_users_order(power), labels, (dim, "wavenumber")),
+            "cross_power": xr.DataArray(sums.cross, dims=("pair", "wavenumber")),
+            "count": xr.DataArray(float(sums.count)),
+            "frequency": xr.DataArray(frequency, dims="wavenumber"),
+            "weight": xr.DataArray(weight, dims="wavenumber"),
+        }
+
+    def _expected_periodograms(self, fields: np.ndarray, live: np.ndarray) -> Periodograms:
+        """Marginalise gaps by stochastic EM: fit, draw the gaps given the rest, and repeat."""
+        fields = fields[~np.isnan(fields).all(axis=(1, 2))]
+        rng = np.random.default_rng(0)  # fixed, so that a fit is a function of its data
+        stages = [[step] for step in self._steps(_plain_step, [])]
+        history = [Periodograms.of(_interpolated(fields))]
+        for _ in range(_EM_ROUNDS):
+            pilot = run(stages, xr.Dataset(self._as_arrays(history[-1], live)), None, False).params
+            # A ring whose pilot fit failed still needs some spectrum to draw its gaps from.
+            pilot = pilot.fillna({"alpha": 1.0, "kappa": 0.5, "xi": 0.5, "tau": 0.0})
+            chain = chain_of(self.rings, pilot).subset(live)
+            history.append(Periodograms.of(chain.complete(fields, rng)[0]))
+        recent = history[-_EM_AVERAGED:]
+        power, cross = (np.mean([getattr(s, x) for s in recent], 0) for x in ("power", "cross"))
+        return Periodograms(power, cross, len(fields))
+
+    def ring_guess(self, power: xr.DataArray, count: xr.DataArray) -> Arrays:
+        """The best of a coarse grid of spectra."""
+        frequency, weight = spectra.wavenumbers(self.rings.width)
+        grid = np.meshgrid(np.geomspace(0.1 / self.rings.width, 4, 24), np.geomspace(0.1, 4, 10))
+        alpha, kappa = (axis.reshape(-1, 1) for axis in grid)
+        log_f = spectra.log_spectrum(alpha, kappa, frequency, weight)
+        loss = float(count) * log_f @ weight + power.values @ (weight * np.exp(-log_f)).T
+        like, best = power.isel(wavenumber=0), loss.argmin(axis=1)
+        return {
+            "alpha_guess": like.copy(data=alpha[best, 0]).where(like.notnull()),
+            "kappa_guess": like.copy(data=kappa[best, 0]),
+        }
+
+    def ring_pairs(
+        self,
+        power: xr.DataArray,
+        cross_power: xr.DataArray,
+        count: xr.DataArray,
+        alpha: xr.DataArray,
+        kappa: xr.DataArray,
+    ) -> Arrays:
+        """The sums of adjacent rings, divided by their fitted spectra."""
+        frequency, weight = spectra.wavenumbers(self.rings.width)
+        live = ~np.isnan(power.values[self.rings.order, 0])
+        at = self.rings.order[live]
+        sums = Periodograms(power.values[at], cross_power.values, int(count))
+        log_f = spectra.log_spectrum(
+            alpha.values[at, None], kappa.values[at, None], frequency, weight
+        )
+        both, cross = sums.normalised(log_f)
+        fitted = ~np.isnan(both[:, 0])
+        both, cross = both[fitted], cross[fitted]
+        separation = np.diff(self.rings.latitudes[live])[fitted]
+        xi = tau = np.nan
+        if fitted.any():
+            # log ρ is linear in log(1 + frequency), with intercept log ξ and slope -τ.
+            rho = np.clip(2 * cross.sum(axis=0) / both.sum(axis=0), 0.02, 0.999)
+            slope, intercept = np.polyfit(np.log1p(frequency), np.log(rho), 1, w=rho)
+            xi = np.exp(min(intercept, -1e-3) / separation.mean())
+            tau = max(-slope, 0.05) / separation.mean()
+        apart = np.nansum(spectra.ring_logpdf(log_f, sums.power, sums.count, weight))
+        return {
+            "rings_apart": xr.DataArray(apart),
+            "both": xr.DataArray(both, dims=("pair", "wavenumber")),
+            "cross": xr.DataArray(cross, dims=("pair", "wavenumber")),
+            "separation": xr.DataArray(separation, dims="pair"),
+            "xi_guess": xr.DataArray(xi),
+            "tau_guess": xr.DataArray(tau),
+        }
+
+
+def chain_of(rings: Rings, params: xr.Dataset) -> Chain:
+    """The law at given parameters. A ring with α = 0 is one value all the way round."""
+    frequency, weight = spectra.wavenumbers(rings.width)
+    alpha, kappa = (
+        params[name].variable.set_dims({rings.dim: len(rings.order)}).values[rings.order, None]
+        for name in ("alpha", "kappa")
+    )
+    uniform = np.where(frequency == 0, np.log(rings.width), -np.inf)
+    log_f = spectra.log_spectrum(np.where(alpha == 0, 1, alpha), kappa, frequency, weight)
+    xi = np.clip(float(params["xi"]), 1e-300, 1 - 1e-15)
+    separation = np.diff(rings.latitudes)[:, None]
+    log_rho = spectra.log_coherence(xi, float(params["tau"]), separation, frequency)
+    return Chain(np.where(alpha == 0, uniform, log_f), log_rho, rings.width)
+
+
+def uniform_rings(fields: np.ndarray) -> np.ndarray:
+    """Marks rings with one value all the way round at every time, as at a pole, or with none."""
+    uniform = np.ones(fields.shape[1], dtype=bool)
+    for field in fields:
+        undecided = field[uniform]
+        high, low = np.fmax.reduce(undecided, axis=1), np.fmin.reduce(undecided, axis=1)
+        # Identical series can be fitted a rounding error apart.
+        uniform[uniform] = ~(high - low > 1e-4)
+        if not uniform.any():
+            break
+    return uniform
+
+
+def _plain_step(model: Any, **options: Any) -> Step:
+    return Step(model, drop_failed=False, **options)
+
+
+def _interpolated(fields: np.ndarray) -> np.ndarray:
+    """Gaps bridged along each ring: only the point from which EM starts."""
+    filled = np.nan_to_num(fields)
+    missing, around = np.isnan(fields), np.arange(fields.shape[2])
+    for index in map(tuple, np.argwhere(missing.any(axis=2) & ~missing.all(axis=2))):
+        seen = ~missing[index]
+        filled[index] = np.interp(around, around[seen], fields[index][seen], period=len(around))
+    return filled

@@ -1,0 +1,32 @@
+"""Innovations that are independent from site to site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.space import Space
+from mpbayes.spatial.protocol import Law, Source, SpatialModel
+from mpbayes.stepwise.step import Step
+
+
+@dataclass(frozen=True, repr=False)
+class Independent(SpatialModel):
+    """No spatial dependence: R = I. The baseline against which other models are scored."""
+
+    def _steps(self, space: Space, source: Source) -> list[Step]:
+        return []
+
+    def _law(self, space: Space, params: xr.Dataset) -> Law:
+        return _White(np.ones(space.size, dtype=bool))
+
+
+@dataclass(frozen=True)
+class _White:
+    has_density: np.ndarray
+
+    def logpdf(self, innovations: np.ndarray) -> float:
+        return -0.5 * float(np.nansum(innovations**2 + np.log(2 * np.pi)))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.standard_normal((count, len(self.has_density)))

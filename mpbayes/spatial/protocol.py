@@ -1,0 +1,90 @@
+"""What a model of the innovations has to provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.space import Space
+from mpbayes.stepwise.settings import Settings
+from mpbayes.stepwise.step import Step
+
+
+@dataclass(frozen=True)
+class Source:
+    """How a step gets ``innovations`` (replicate, *sites), which are NaN where there is none."""
+
+    needs: Sequence[str]
+    prepare: Callable[..., Any]
+
+    def step(
+        self,
+        model: Callable[..., Any],
+        *,
+        needs: Sequence[str] = (),
+        prepare: Sequence[Callable[..., Any]] = (),
+        **options: Any,
+    ) -> Step:
+        """A `Step` whose functions can take ``innovations``."""
+        return Step(
+            model,
+            needs=[*self.needs, *needs],
+            prepare=[self.prepare, *prepare],
+            drop_failed=False,
+            **options,
+        )
+
+
+class Law(Protocol):
+    """The distribution of one time step's innovations, N(0, R), at given parameters."""
+
+    @property
+    def has_density(self) -> np.ndarray:
+        """Marks the sites that `logpdf` can take values of."""
+
+    def logpdf(self, innovations: np.ndarray) -> float:
+        """The log density of (replicate, site) values, with NaN marginalised."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Independent fields, (count, site)."""
+
+
+class SpatialModel(Settings, ABC):
+    """A frozen dataclass of settings. Users see only its constructor."""
+
+    def _check(self, space: Space, usable: np.ndarray) -> list[str]:
+        """Refuse data that the model cannot fit, and return any notes for the user.
+
+        ``usable`` (replicate, site) marks the values that are neither missing nor constant.
+        """
+        return []
+
+    @abstractmethod
+    def _steps(self, space: Space, source: Source) -> list[Step]:
+        """The steps that estimate its parameters."""
+
+    def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
+        """The estimates, with whatever the model derives from them or fills in."""
+        return params
+
+    @abstractmethod
+    def _law(self, space: Space, params: xr.Dataset) -> Law:
+        """The distribution at given parameters, after checking them."""
+
+
+def required(params: xr.Dataset, name: str, low: float, high: float) -> xr.DataArray:
+    """A parameter, if it is there and lies in [low, high]. Some entries may be NaN."""
+    if name not in params:
+        raise ValueError(f"The parameters lack {name!r}, which this model needs.")
+    values = params[name]
+    if values.isnull().all():
+        raise ValueError(
+            f"{name!r} is NaN, so there is no joint model. If it comes from a fit, its step did "
+            "not succeed: see fit.status, and try another spatial model."
+        )
+    if ((values < low) | (values > high)).any():
+        raise ValueError(f"{name!r} must lie between {low:g} and {high:g}.")
+    return values

@@ -1,0 +1,1 @@
+"""The model of one site: its mean, its ARMA likelihood and its filters."""

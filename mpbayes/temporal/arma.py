@@ -1,0 +1,83 @@
+"""`ARMA`: the user's description of the temporal model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpbayes.data.space import Space
+from mpbayes.data.time import TimeAxis
+from mpbayes.stepwise.prior import Prior, checked_priors
+from mpbayes.stepwise.settings import Settings, flag, whole_number
+from mpbayes.temporal.mean import Mean
+from mpbayes.temporal.step import TemporalStage
+
+
+@dataclass(frozen=True, repr=False)
+class ARMA(Settings):
+    """The model of each site's series: a mean, plus a stationary autoregression.
+
+        Y[t] = m[t] + X[t],   X[t] = Σ phi[i] X[t-i] + sigma · U[t],
+        m[t] = mu + trend · t + Σ beta[k] · x[k, t]
+
+    It is fitted by exact Gaussian likelihood, with ensemble members as independent replicates.
+
+    Parameters
+    ----------
+    p
+        The autoregressive order.
+    constant, trend
+        Whether the mean has ``mu``, and ``trend``. The trend is per time step, from the first.
+    harmonics
+        Pairs of cosines and sines in the mean. They are the first entries of ``beta``, before
+        any covariates.
+    period
+        Of the harmonics, in time steps. By default, a year.
+    priors
+        By parameter name, in the data's units. Without them the fit is maximum likelihood.
+    """
+
+    p: int = 1
+    q: int = 0
+    constant: bool = True
+    trend: bool = False
+    harmonics: int = 0
+    period: float | None = None
+    criterion: str = "bic"
+    priors: Mapping[str, Prior] | None = None
+
+    def __post_init__(self) -> None:
+        if self.period is not None and not (
+            isinstance(self.period, int | float | np.number) and 2 <= self.period < np.inf
+        ):
+            raise ValueError(f"`period` must be at least 2 time steps; got {self.period!r}.")
+        self._normalise(
+            p=whole_number("p", self.p, 0),
+            q=whole_number("q", self.q, 0),
+            constant=flag("constant", self.constant),
+            trend=flag("trend", self.trend),
+            harmonics=whole_number("harmonics", self.harmonics, 0),
+            period=self.period and float(self.period),
+        )
+        if self.q:
+            raise ValueError("Moving-average terms are not supported: `q` must be 0.")
+        names = ["mu"] * self.constant + ["trend"] * self.trend + ["beta", "sigma"]
+        names += ["phi"] * (self.p > 0)
+        self._normalise(priors=checked_priors(self.priors, names, "ARMA"))
+
+    def _stage(self, space: Space, time: TimeAxis, covariates: Sequence[str]) -> TemporalStage:
+        period = self.period or time.steps_a_year
+        if self.harmonics and period is None:
+            raise ValueError(
+                "The times are plain numbers, so the length of a year is unknown. Give the "
+                "harmonics their `period` in time steps, such as period=12 for months."
+            )
+        if period is not None and 2 * self.harmonics > period:
+            raise ValueError(
+                f"A period of {period:g} time step(s) has room for {int(period // 2)} harmonics, "
+                f"not {self.harmonics}. Lower `harmonics`, or set another `period`."
+            )
+        mean = Mean(self.constant, self.trend, self.harmonics, period, tuple(covariates))
+        if "beta" in (self.priors or {}) and not mean.labels:
+            raise ValueError("There is a prior on 'beta', but no harmonic or covariate. Drop it.")
+        return TemporalStage(mean, space, [self.p], self.priors or {})

@@ -1,0 +1,131 @@
+"""A stationary Gaussian ARMA series as a PyMC distribution."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.op import RandomVariable
+
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.kernel import LogDensityOp, runs_in_python
+from mpbayes.temporal import kalman, recursion
+from mpbayes.temporal.stationary import is_stationary
+
+
+def _as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[Any, list[Any]]:
+    """Broadcast the batch axes together, and merge them into one."""
+    splits = [
+        (a, a.ndim - core) for a, core in zip(map(np.asarray, arrays), core_ndims, strict=True)
+    ]
+    batch = np.broadcast_shapes(*(a.shape[:split] for a, split in splits))
+    rows = []
+    for array, split in splits:
+        core = array.shape[split:]
+        if array.shape[:split] != batch:
+            array = np.broadcast_to(array, batch + core)
+        rows.append(np.require(array.reshape(math.prod(batch), *core), float, ["C", "W", "A"]))
+    return batch, rows
+
+
+def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`kalman.loglik_and_gradient` for any batch axes."""
+    batch, rows = _as_rows(arrays, [1, 0, 1, 1])
+    return tuple(a.reshape(batch + a.shape[1:]) for a in kalman.loglik_and_gradient(*rows))
+
+
+class _Loglik(LogDensityOp):
+    n_gradients = 4
+    function = loglik
+    gufunc_signature = "(t),(),(p),(q)->(),(t),(),(p),(q)"
+    gufunc_spec = (f"{__name__}.loglik", 4, 5)  # lets PyTensor pass a whole batch at once
+
+
+class _ARMASeriesRV(RandomVariable):
+    name = "arma_series"
+    signature = "(t),(),(p),(q)->(t)"
+    dtype = "floatX"
+    _print_name = ("ARMASeries", "\\operatorname{ARMASeries}")
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        *parameters, size = arguments
+        batch, (mu, sigma, phi, theta, _) = _as_rows(
+            [*parameters, np.zeros(size or ())], [1, 0, 1, 1, 0]
+        )
+        # A prior may stray outside the stationary region, where there is no series to draw.
+        valid = is_stationary(phi)
+        phi = np.where(valid[:, None], phi, 0)
+        root = recursion.stationary_root(phi, theta)
+        state = recursion.first_state(root, rng.standard_normal((root.shape[1], len(root))))
+        series = rng.standard_normal(mu.shape[::-1])
+        recursion.advance(state, series, *recursion.state_form(phi, theta))
+        draws = mu + np.where(valid, sigma, np.nan)[:, None] * series.T
+        return draws.reshape(*batch, -1)
+
+
+runs_in_python(_ARMASeriesRV)
+
+
+class ARMASeries(pm.Continuous):
+    """A stationary Gaussian ARMA series along the last axis, for use in a ``pm.Model``.
+
+        y[t] = mu[t] + x[t],   x[t] = Σ phi[i] x[t-1-i] + e[t] + Σ theta[j] e[t-1-j],
+
+    with e ~ N(0, sigma²). The log density is exact, and is -inf unless ``phi`` is stationary.
+    NaN in ``observed`` is a gap, and is marginalised. Leading axes are independent series.
+
+    Parameters
+    ----------
+    mu
+        The mean: a scalar, or one value a time step on the last axis.
+    sigma
+        The standard deviation of the innovations.
+    phi, theta
+        AR and MA coefficients, lags on the last axis. Either can be left out.
+    steps
+        The length, if neither ``observed``, ``shape``, ``dims`` nor ``mu`` gives it.
+    """
+
+    rv_op = _ARMASeriesRV()
+
+    def __new__(cls, name: str, *args: Any, steps: Any = None, **kwargs: Any) -> Any:
+        observed = kwargs.get("observed")
+        if observed is not None and not isinstance(observed, pt.TensorVariable):
+            # As a tensor, its NaNs reach the likelihood, and PyMC does not impute them.
+            filled = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+            kwargs["observed"] = observed = pt.as_tensor(filled)
+        steps = pm.distributions.shape_utils.get_support_shape_1d(
+            steps, dims=kwargs.get("dims"), observed=observed
+        )
+        return super().__new__(cls, name, *args, steps=steps, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        mu: Any = 0.0,
+        sigma: Any = 1.0,
+        phi: Any = (),
+        theta: Any = (),
+        *,
+        steps: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        mu, sigma, phi, theta = (
+            pt.as_tensor(np.asarray(x, float) if isinstance(x, list | tuple) else x).astype(float)
+            for x in (mu, sigma, phi, theta)
+        )
+        steps = pm.distributions.shape_utils.get_support_shape_1d(steps, shape=kwargs.get("shape"))
+        if mu.ndim == 0 or mu.type.shape[-1] == 1:
+            if steps is None:
+                raise ValueError("ARMASeries needs a length: pass `steps`, `shape` or `dims`.")
+            mu = mu + pt.zeros(steps)
+        return super().dist([mu, sigma, pt.atleast_1d(phi), pt.atleast_1d(theta)], **kwargs)
+
+    def support_point(rv: Any, size: Any, mu: Any, *rest: Any) -> Any:
+        return pt.broadcast_to(mu, rv.shape)
+
+    def logp(value: Any, mu: Any, sigma: Any, phi: Any, theta: Any) -> Any:
+        return Blockwise(_Loglik())(value - mu, sigma, phi, theta)[0]

@@ -1,0 +1,85 @@
+"""Closed-form first guesses, from which the optimiser starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpbayes.stepwise.threads import map_blocks, slices
+from mpbayes.temporal.stationary import from_partial
+
+_ROUNDING = 1e-14  # residuals below this share of the values are rounding error
+_BLOCK_VALUES = 200_000
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Least squares and the autocorrelations of its residuals. The last axis is the site."""
+
+    coefficients: np.ndarray  # (term, site); NaN if the site's values cannot determine them
+    spread: np.ndarray  # the residuals' standard deviation; 0 if the mean fits exactly
+    autocorrelation: np.ndarray  # (lag from 0, site)
+    count: np.ndarray  # of observed values
+
+
+def moments(values: np.ndarray, design: np.ndarray, lags: int) -> Moments:
+    """The `Moments` of (member, step, site) values, given (member or 1, step, term) terms."""
+    members, steps, sites = values.shape
+    rows = np.broadcast_to(design, (members, *design.shape[1:])).reshape(members * steps, -1)
+    basis, triangle = np.linalg.qr(rows)
+
+    def work(block: slice) -> list[np.ndarray]:
+        y = values[..., block].reshape(members * steps, -1)
+        seen = ~np.isnan(y)
+        complete = bool(seen.all())
+        y = y if complete else np.where(seen, y, 0)
+        weights = basis.T @ y if complete else _project(basis, y, seen)
+        residuals = y - basis @ weights
+        if not complete:
+            residuals *= seen
+        products = _lagged_sums(residuals.reshape(members, steps, -1), lags)
+        count = np.full(y.shape[1], len(y)) if complete else seen.sum(axis=0)
+        with np.errstate(all="ignore"):
+            correlation = products / products[0]
+            if not complete:
+                # Scale up for the pairs that gaps remove, but keep the taper of the usual estimate.
+                pairs = _lagged_sums(seen.reshape(members, steps, -1).astype(float), lags)
+                correlation *= count / np.maximum(pairs + members * np.arange(lags + 1)[:, None], 1)
+            spread = np.sqrt(products[0] / count)
+        spread[spread <= _ROUNDING * np.sqrt(count) * np.abs(y).max(axis=0)] = 0
+        return [np.linalg.solve(triangle, weights), spread, correlation, count]
+
+    parts = map_blocks(work, slices(sites, _BLOCK_VALUES // (members * steps)))
+    return Moments(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+
+
+def _project(basis: np.ndarray, y: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Least squares on an orthonormal basis, over each site's own observed rows."""
+    size = basis.shape[1]
+    if size == 0:
+        return np.zeros((0, y.shape[1]))
+    outer = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    gram = (seen.T @ outer).reshape(-1, size, size)
+    extremes = np.linalg.eigvalsh(gram)[:, [0, -1]]
+    determined = extremes[:, 0] > 1e-11 * extremes[:, 1]
+    gram[~determined] = np.eye(size)
+    weights = np.linalg.solve(gram, (y.T @ basis)[..., None])[..., 0]
+    return np.where(determined, weights.T, np.nan)
+
+
+def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
+    steps = x.shape[1]
+    return np.array(
+        [np.einsum("mts,mts->s", x[:, k:], x[:, : max(steps - k, 0)]) for k in range(lags + 1)]
+    )
+
+
+def yule_walker(autocorrelation: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Stationary AR coefficients (site, lag), and the share of variance left to innovations."""
+    rho = autocorrelation.T
+    partial, share = np.zeros((len(rho), p)), np.ones(len(rho))
+    for k in range(p):
+        phi = from_partial(partial[:, :k], k)
+        explained = np.einsum("sj,sj->s", phi, rho[:, k:0:-1])
+        partial[:, k] = np.clip((rho[:, k + 1] - explained) / share, -0.99, 0.99)
+        share = share * (1 - partial[:, k] ** 2)
+    return from_partial(partial, p), share

@@ -1,0 +1,410 @@
+"""The Kalman filter of an ARMA series, and its gradient, as Numba kernels.
+
+The state has r = max(p, q + 1) entries, of which the first is the series:
+
+    state[t + 1] = T state[t] + R ε[t + 1],   T = [φ | shift],   R = (1, θ₁, …, θ_{r-1}).
+
+Series are divided by σ, so ε has unit variance. The last axis of each work array is a *lane*:
+many series advance together, which lets the innermost loops use vector instructions. A missing
+value has weight 0, so no lane branches. Once every lane's state is known exactly, which takes p
+steps for an autoregression, the covariance is skipped until the next gap.
+
+Rows of ``gain`` hold the first column K of the predicted covariance; K[0] is the variance F of
+the prediction error. Arrays indexed by state have a spare zero row, which stands for index r.
+"""
+
+import numpy as np
+
+from mpbayes.stepwise.kernel import kernel
+
+_LANES = 64
+_KNOWN = 1e-15  # a state variance below this counts as zero
+_LOG_2PI = float(np.log(2 * np.pi))
+
+
+@kernel
+def _is_stationary(phi: np.ndarray, work: np.ndarray) -> bool:
+    """Whether every partial autocorrelation lies in (-1, 1)."""
+    for i in range(len(phi)):
+        work[i] = phi[i]
+    for k in range(len(phi) - 1, -1, -1):
+        last = work[k]
+        if not abs(last) < 1:
+            return False
+        for i in range((k + 1) // 2):
+            low, high = work[i], work[k - 1 - i]
+            work[i] = (low + last * high) / (1 - last * last)
+            work[k - 1 - i] = (high + last * low) / (1 - last * last)
+    return True
+
+
+@kernel
+def _solve_stationary(
+    ar: np.ndarray, lane: int, transposed: bool, side: np.ndarray, system: np.ndarray
+) -> None:
+    """Solve, in ``side``, the r equations that fix the first column of the stationary covariance.
+
+    They come from P = T P T' + R R', summed along each diagonal of P.
+    """
+    r = len(side)
+    for i in range(r):
+        for j in range(r):
+            system[i, j] = 1.0 if i == j else 0.0
+    for i in range(r):
+        for d in range(r - i):
+            system[i, 0] -= ar[i + d, lane] * ar[d, lane]
+            if d + 1 < r:
+                system[i, d + 1] -= ar[i + d, lane]
+            if i + d + 1 < r:
+                system[i, i + d + 1] -= ar[d, lane]
+    if transposed:
+        for i in range(r):
+            for j in range(i):
+                system[i, j], system[j, i] = system[j, i], system[i, j]
+    # Written out because a LAPACK call costs more than the whole of so small a solve.
+    for k in range(r):
+        pivot = k
+        for i in range(k + 1, r):
+            if abs(system[i, k]) > abs(system[pivot, k]):
+                pivot = i
+        for j in range(k, r):
+            system[k, j], system[pivot, j] = system[pivot, j], system[k, j]
+        side[k], side[pivot] = side[pivot], side[k]
+        for i in range(k + 1, r):
+            factor = system[i, k] / system[k, k]
+            for j in range(k, r):
+                system[i, j] -= factor * system[k, j]
+            side[i] -= factor * side[k]
+    for k in range(r - 1, -1, -1):
+        for j in range(k + 1, r):
+            side[k] -= system[k, j] * side[j]
+        side[k] /= system[k, k]
+
+
+@kernel
+def _load(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """T's column, R, the stationary covariance and stationarity itself, for (lane, lag) input."""
+    n, r = len(phi), max(phi.shape[1], theta.shape[1] + 1)
+    ar, ma, cov = np.zeros((r + 1, n)), np.zeros((r + 1, n)), np.zeros((r + 1, r + 1, n))
+    valid = np.zeros((1, n))
+    column, system = np.zeros(r + 1), np.zeros((r, r))
+    for s in range(n):
+        ma[0, s] = 1.0
+        if _is_stationary(phi[s], column):
+            valid[0, s] = 1.0
+            for i in range(phi.shape[1]):
+                ar[i, s] = phi[s, i]
+            for i in range(theta.shape[1]):
+                ma[i + 1, s] = theta[s, i]
+        for i in range(r):
+            column[i] = 0.0
+            for d in range(r - i):
+                column[i] += ma[i + d, s] * ma[d, s]
+        _solve_stationary(ar, s, False, column[:r], system)
+        for i in range(r - 1, -1, -1):
+            for j in range(r - 1, -1, -1):
+                cov[i, j, s] = (
+                    ar[i, s] * (ar[j, s] * column[0] + column[j + 1])
+                    + ar[j, s] * column[i + 1]
+                    + ma[i, s] * ma[j, s]
+                    + cov[i + 1, j + 1, s]
+                )
+    return ar, ma, cov, valid
+
+
+@kernel
+def _forward(
+    x: np.ndarray,
+    ar: np.ndarray,
+    ma: np.ndarray,
+    cov: np.ndarray,
+    error: np.ndarray,
+    gain: np.ndarray,
+    known: np.ndarray,
+) -> np.ndarray:
+    """Filter ``x`` (time, lane), and return the predicted state after its last step.
+
+    Fills ``error`` (NaN at gaps) and ``known`` (whether K = R at that step, in which case
+    ``gain`` is not written). Gaps in ``x`` get their predictions; ``cov`` is advanced.
+    """
+    steps, n = x.shape
+    r = len(ar) - 1
+    state = np.zeros((r + 1, n))
+    weight, hidden, pull = np.zeros(n), np.zeros(n), np.zeros(n)
+    settled = False
+    for t in range(steps):
+        gaps = 0
+        for s in range(n):
+            error[t, s] = x[t, s] - state[0, s]
+            gaps += error[t, s] != error[t, s]
+        known[t] = settled and gaps == 0
+        if known[t]:
+            for i in range(r):
+                for s in range(n):
+                    state[i, s] = ar[i, s] * x[t, s] + state[i + 1, s] + ma[i + 1, s] * error[t, s]
+            continue
+
+        k = gain[t]
+        for i in range(r + 1):
+            for s in range(n):
+                k[i, s] = cov[i, 0, s]
+        for s in range(n):
+            missing = error[t, s] != error[t, s]
+            hidden[s] = 1.0 if missing else 0.0
+            weight[s] = (1.0 - hidden[s]) / k[0, s]
+            pull[s] = 0.0 if missing else weight[s] * error[t, s]
+            x[t, s] = state[0, s] if missing else x[t, s]
+        unknown = 0
+        for i in range(r):
+            for s in range(n):
+                state[i, s] = ar[i, s] * x[t, s] + state[i + 1, s] + k[i + 1, s] * pull[s]
+            for j in range(i + 1):
+                for s in range(n):
+                    cov[i, j, s] = (
+                        hidden[s]
+                        * (ar[i, s] * (ar[j, s] * k[0, s] + k[j + 1, s]) + ar[j, s] * k[i + 1, s])
+                        + cov[i + 1, j + 1, s]
+                        - k[i + 1, s] * k[j + 1, s] * weight[s]
+                        + ma[i, s] * ma[j, s]
+                    )
+            for s in range(n):
+                unknown += abs(cov[i, i, s] - ma[i, s] * ma[i, s]) > _KNOWN
+        settled = unknown == 0
+    return state
+
+
+@kernel
+def _through_covariance(
+    d_cov: np.ndarray,
+    ar: np.ndarray,
+    ma: np.ndarray,
+    k: np.ndarray,
+    hidden: np.ndarray,
+    d_ar: np.ndarray,
+    d_ma: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Pull the adjoint of the next covariance back through one update.
+
+    Adds to ``d_ar`` and ``d_ma``. Leaves its products with φ and with K[1:] in ``sums``.
+    """
+    r, n = len(ar) - 1, ar.shape[1]
+    for i in range(r):
+        for s in range(n):
+            sums[0, i, s] = 0.0
+            sums[1, i, s] = 0.0
+        for j in range(r):
+            for s in range(n):
+                sums[0, i, s] += d_cov[i, j, s] * ar[j, s]
+            for s in range(n):
+                sums[1, i, s] += d_cov[i, j, s] * k[j + 1, s]
+            for s in range(n):
+                d_ma[i, s] += 2 * d_cov[i, j, s] * ma[j, s]
+        for s in range(n):
+            d_ar[i, s] += 2 * hidden[s] * (sums[0, i, s] * k[0, s] + sums[1, i, s])
+
+
+@kernel
+def _backward(
+    x: np.ndarray,
+    ar: np.ndarray,
+    ma: np.ndarray,
+    error: np.ndarray,
+    gain: np.ndarray,
+    known: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Reverse `_forward`, replacing ``x`` by the gradient in it.
+
+    Returns the gradients in ``ar`` and ``ma``, and rows of Σ error²/F, Σ log F and the count.
+    """
+    steps, n = x.shape
+    r = len(ar) - 1
+    d_ar, d_ma, d_state = np.zeros((r + 1, n)), np.zeros((r + 1, n)), np.zeros((r + 1, n))
+    d_cov, sums, totals = np.zeros((r + 1, r + 1, n)), np.zeros((2, r, n)), np.zeros((3, n))
+    hidden, weight, v, product = np.zeros(n), np.zeros(n), np.zeros(n), np.ones(n)
+    by_ar, by_gain, d_weight, d_first = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    factors, stale = 0, False
+    for t in range(steps - 1, -1, -1):
+        k = ma if known[t] else gain[t]
+        for s in range(n):
+            by_ar[s] = 0.0
+            by_gain[s] = 0.0
+        for i in range(r):
+            for s in range(n):
+                by_ar[s] += d_state[i, s] * ar[i, s]
+                by_gain[s] += d_state[i, s] * k[i + 1, s]
+            for s in range(n):
+                d_ar[i, s] += d_state[i, s] * x[t, s]
+
+        if known[t]:
+            if stale:  # the covariance was R R' on leaving this step
+                for i in range(r):
+                    for j in range(r):
+                        for s in range(n):
+                            d_ma[i, s] += 2 * d_cov[i, j, s] * ma[j, s]
+                            d_cov[i, j, s] = 0.0
+                stale = False
+            for i in range(r - 1, 0, -1):
+                for s in range(n):
+                    d_ma[i, s] += d_state[i - 1, s] * error[t, s]
+                    d_state[i, s] = d_state[i - 1, s]
+            for s in range(n):
+                d_state[0, s] = error[t, s] - by_gain[s]
+                x[t, s] = by_ar[s] - d_state[0, s]
+            for s in range(n):
+                totals[0, s] += error[t, s] * error[t, s]
+                totals[2, s] += 1.0
+            continue
+
+        stale = True
+        for s in range(n):
+            missing = error[t, s] != error[t, s]
+            hidden[s] = 1.0 if missing else 0.0
+            v[s] = 0.0 if missing else error[t, s]
+        for s in range(n):
+            weight[s] = (1.0 - hidden[s]) / k[0, s]
+            product[s] *= hidden[s] + (1.0 - hidden[s]) * k[0, s]
+        for s in range(n):
+            totals[0, s] += v[s] * v[s] * weight[s]
+            totals[2, s] += 1.0 - hidden[s]
+        for s in range(n):
+            d_weight[s] = v[s] * (by_gain[s] - 0.5 * v[s])
+            d_first[s] = 0.0
+        factors += 1
+        if factors % 16 == 0:  # one log for many steps, but before the product can overflow
+            for s in range(n):
+                totals[1, s] += np.log(product[s])
+                product[s] = 1.0
+
+        _through_covariance(d_cov, ar, ma, k, hidden, d_ar, d_ma, sums)
+        for i in range(r - 1, 0, -1):
+            for j in range(r - 1, 0, -1):
+                for s in range(n):
+                    d_cov[i, j, s] = d_cov[i - 1, j - 1, s]
+        for i in range(r - 1, -1, -1):
+            for s in range(n):
+                d_weight[s] -= sums[1, i, s] * k[i + 1, s]
+                d_first[s] += sums[0, i, s] * ar[i, s]
+            if i + 1 < r:
+                for s in range(n):
+                    d_cov[i + 1, 0, s] = hidden[s] * sums[0, i, s] + weight[s] * (
+                        0.5 * d_state[i, s] * v[s] - sums[1, i, s]
+                    )
+                for s in range(n):
+                    d_cov[0, i + 1, s] = d_cov[i + 1, 0, s]
+                for s in range(n):
+                    d_state[i + 1, s] = d_state[i, s]
+        for s in range(n):
+            d_cov[0, 0, s] = hidden[s] * d_first[s] - weight[s] * (d_weight[s] * weight[s] + 0.5)
+        for s in range(n):
+            d_error = weight[s] * (by_gain[s] - v[s])
+            x[t, s] = d_error + (1.0 - hidden[s]) * by_ar[s]
+            d_state[0, s] = hidden[s] * by_ar[s] - d_error
+
+    for s in range(n):
+        totals[1, s] += np.log(product[s])
+        hidden[s] = 1.0
+    _through_stationary(d_cov, ar, ma, gain[0], hidden, d_ar, d_ma, sums)
+    return d_ar, d_ma, totals
+
+
+@kernel
+def _through_stationary(
+    d_cov: np.ndarray,
+    ar: np.ndarray,
+    ma: np.ndarray,
+    k: np.ndarray,
+    ones: np.ndarray,
+    d_ar: np.ndarray,
+    d_ma: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Pull the adjoint of the first covariance back through the equations that define it."""
+    r, n = len(ar) - 1, ar.shape[1]
+    side, system = np.zeros(r), np.zeros((r, r))
+    for s in range(n):
+        for i in range(1, r):
+            for j in range(1, r):
+                d_cov[i, j, s] += d_cov[i - 1, j - 1, s]
+        side[0] = 0.0
+        for i in range(r):
+            by_ar = 0.0
+            for j in range(r):
+                by_ar += d_cov[i, j, s] * ar[j, s]
+            side[0] += ar[i, s] * by_ar
+            if i + 1 < r:
+                side[i + 1] = 2 * by_ar
+        _solve_stationary(ar, s, True, side, system)
+        for i in range(r):
+            for d in range(r - i):
+                d_cov[i + d, d, s] += 0.5 * side[i]
+                d_cov[d, i + d, s] += 0.5 * side[i]
+    _through_covariance(d_cov, ar, ma, k, ones, d_ar, d_ma, sums)
+
+
+@kernel
+def loglik_and_gradient(
+    x: np.ndarray, sigma: np.ndarray, phi: np.ndarray, theta: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The exact log-likelihood of zero-mean series, then its gradient in each argument.
+
+    The first axis of every array is the series. The result is -inf unless φ is stationary
+    and σ is positive.
+    """
+    count, steps = x.shape
+    r = max(phi.shape[1], theta.shape[1] + 1)
+    loglik, d_x, d_sigma = np.empty(count), np.empty(x.shape), np.empty(count)
+    d_phi, d_theta = np.empty(phi.shape), np.empty(theta.shape)
+    known = np.empty(steps, np.bool_)
+    for first in range(0, count, _LANES):
+        n = min(_LANES, count - first)
+        tile, error, gain = np.empty((steps, n)), np.empty((steps, n)), np.empty((steps, r + 1, n))
+        ar, ma, cov, valid = _load(phi[first : first + n], theta[first : first + n])
+        for s in range(n):
+            scale = 1 / sigma[first + s]
+            for t in range(steps):
+                tile[t, s] = x[first + s, t] * scale
+        _forward(tile, ar, ma, cov, error, gain, known)
+        d_ar, d_ma, totals = _backward(tile, ar, ma, error, gain, known)
+        for s in range(n):
+            row, scale = first + s, 1 / sigma[first + s]
+            squares, log_variances, observed = totals[0, s], totals[1, s], totals[2, s]
+            loglik[row] = observed * (np.log(scale) - _LOG_2PI / 2) - (squares + log_variances) / 2
+            if not (valid[0, s] and sigma[row] > 0):
+                loglik[row] = -np.inf
+            d_sigma[row] = (squares - observed) * scale
+            for t in range(steps):
+                d_x[row, t] = tile[t, s] * scale
+            for i in range(phi.shape[1]):
+                d_phi[row, i] = d_ar[i, s]
+            for i in range(theta.shape[1]):
+                d_theta[row, i] = d_ma[i + 1, s]
+    return loglik, d_x, d_sigma, d_phi, d_theta
+
+
+@kernel
+def prediction_errors(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """One-step prediction errors of ``x`` (time, series), and their variances over σ²."""
+    steps, count = x.shape
+    r = max(phi.shape[1], theta.shape[1] + 1)
+    errors, variances = np.empty(x.shape), np.empty(x.shape)
+    known = np.empty(steps, np.bool_)
+    for first in range(0, count, _LANES):
+        n = min(_LANES, count - first)
+        tile, error, gain = np.empty((steps, n)), np.empty((steps, n)), np.empty((steps, r + 1, n))
+        ar, ma, cov, valid = _load(phi[first : first + n], theta[first : first + n])
+        for t in range(steps):
+            for s in range(n):
+                tile[t, s] = x[t, first + s]
+        _forward(tile, ar, ma, cov, error, gain, known)
+        for t in range(steps):
+            for s in range(n):
+                errors[t, first + s] = error[t, s] if valid[0, s] else np.nan
+                variances[t, first + s] = 1.0 if known[t] else gain[t, 0, s]
+    return errors, variances
+
+
+@kernel
+def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The covariance of each series' state over σ², as (r + 1, r + 1, series)."""
+    return _load(phi, theta)[2]

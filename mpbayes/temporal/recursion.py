@@ -1,0 +1,62 @@
+"""Running ARMA recursions forward, from innovations to series.
+
+Here the state is what the past contributes to the next r values: the Kalman filter's state
+without its newest innovation. Series are in units of σ.
+"""
+
+import numpy as np
+
+from mpbayes.stepwise.kernel import kernel
+from mpbayes.temporal.kalman import stationary_covariance
+from mpbayes.temporal.stationary import is_stationary
+
+
+def state_form(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """φ and (1, θ) of (series, lag) as (r + 1, series), padded with zeros."""
+    r = max(phi.shape[1], theta.shape[1] + 1)
+    ar, ma = np.zeros((2, r + 1, len(phi)))
+    ar[: phi.shape[1]], ma[0], ma[1 : theta.shape[1] + 1] = phi.T, 1, theta.T
+    return ar, ma
+
+
+def stationary_root(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The symmetric square root of each state's stationary covariance, (series, r, r)."""
+    _, ma = state_form(phi, theta)
+    covariance = stationary_covariance(np.array(phi, order="C"), np.array(theta, order="C"))
+    values, vectors = np.linalg.eigh((covariance - ma[:, None] * ma[None])[:-1, :-1].T)
+    return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+
+
+def longest_memory(phi: np.ndarray) -> float:
+    """The largest modulus among the inverse roots of all the AR polynomials."""
+    low, high = 0.0, 1.0
+    lags = np.arange(1, phi.shape[1] + 1)
+    # Bisection on stationarity is far cheaper than the eigenvalues of every site.
+    for _ in range(14 if phi.size else 0):
+        middle = (low + high) / 2
+        beyond = ~is_stationary(phi / middle**lags)
+        low, high, phi = (middle, high, phi[beyond]) if beyond.any() else (low, middle, phi)
+    return high if phi.size else 0.0
+
+
+@kernel
+def advance(state: np.ndarray, values: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> None:
+    """Replace the innovations in ``values`` (time, series) by the series; update ``state``."""
+    steps, count = values.shape
+    innovation = np.empty(count)
+    for t in range(steps):
+        for s in range(count):
+            innovation[s] = values[t, s]
+            values[t, s] += state[0, s]
+        for i in range(len(state) - 1):
+            for s in range(count):
+                state[i, s] = (
+                    ar[i, s] * values[t, s] + state[i + 1, s] + ma[i + 1, s] * innovation[s]
+                )
+
+
+def first_state(root: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """A stationary state, (r + 1, series), from `stationary_root` and (r, series) normals."""
+    state = np.zeros((len(normals) + 1, len(root)))
+    state[:-1] = np.einsum("sij,js->is", root, normals)
+    return state

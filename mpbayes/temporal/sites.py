@@ -1,0 +1,83 @@
+"""The temporal models of all sites at given parameters, as plain arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.space import Space
+from mpbayes.stepwise.threads import map_blocks, slices
+from mpbayes.temporal.kalman import prediction_errors
+from mpbayes.temporal.mean import Mean
+
+_BLOCK_VALUES = 100_000
+
+
+@dataclass(frozen=True)
+class Sites:
+    """A site without estimates has NaN ``sigma``; a constant one has ``sigma`` 0."""
+
+    coefficients: np.ndarray  # (term, site)
+    sigma: np.ndarray
+    phi: np.ndarray  # (site, lag); 0 beyond a site's own order, and where there is no estimate
+    theta: np.ndarray
+
+    @classmethod
+    def of(cls, params: xr.Dataset, mean: Mean, space: Space) -> "Sites":
+        def lagged(name: str, dim: str) -> np.ndarray:
+            if name not in params:
+                return np.zeros((space.size, 0))
+            return np.nan_to_num(np.array(space.flatten(params[name], dim).T, float, order="C"))
+
+        rows = [space.flatten(params[name])[None] for name in mean.scalars]
+        if mean.labels:
+            rows.append(space.flatten(params["beta"], "covariate"))
+        coefficients = np.concatenate([np.zeros((0, space.size)), *rows])
+        sigma = space.flatten(params["sigma"]).astype(float)
+        return cls(coefficients, sigma, lagged("phi", "ar_lag"), lagged("theta", "ma_lag"))
+
+    @property
+    def random(self) -> np.ndarray:
+        """Which sites have innovations."""
+        return self.sigma > 0
+
+    def standardise(self, values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Standardised one-step prediction errors, and the errors' variances over σ².
+
+        Both are (member, step, site), like ``values``. The first is NaN where there is no error.
+        """
+        standardised, variances = np.empty(values.shape), np.empty(values.shape)
+        sigma = np.where(self.random, self.sigma, np.nan)
+
+        def work(block: tuple[int, slice]) -> None:
+            member, at = block
+            x = values[member, :, at] - design[member % len(design)] @ self.coefficients[:, at]
+            errors, variance = prediction_errors(x, self.phi[at], self.theta[at])
+            variances[member, :, at] = variance
+            standardised[member, :, at] = errors / (sigma[at] * np.sqrt(variance))
+
+        members, steps, sites = values.shape
+        parts = slices(sites, max(_BLOCK_VALUES // steps, 64))
+        map_blocks(work, [(member, part) for member in range(members) for part in parts])
+        return standardised, variances
+
+    def after_first_steps(self, values: np.ndarray) -> np.ndarray:
+        """Marks (member, step) that have data and lie beyond the member's first p steps."""
+        present = ~np.isnan(values).all(axis=-1)
+        order = int(np.flatnonzero(self.phi.any(axis=0)).max(initial=-1)) + 1
+        return present & (np.arange(values.shape[1]) >= present.argmax(axis=1)[:, None] + order)
+
+    def innovations(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """What later stages are fitted to: (replicate, site), with NaN for gaps.
+
+        The error just after a gap mixes several innovations. It is less correlated with other
+        sites' errors than an innovation is, and would pass for a nugget, so it is left out too.
+        """
+        standardised, variances = self.standardise(values, design)
+        if (np.isnan(values) & self.random).any():
+            started = np.logical_or.accumulate(~np.isnan(values).all(axis=-1), axis=1)
+            _, without_gaps = prediction_errors(np.zeros(values.shape[1:]), self.phi, self.theta)
+            for member, running in enumerate(started):
+                mixed = variances[member, running] > 1.01 * without_gaps[: running.sum()]
+                standardised[member, len(running) - running.sum() :][mixed] = np.nan
+        return standardised[self.after_first_steps(values)]

@@ -1,0 +1,144 @@
+"""The temporal stage: one PyMC model, repeated over the sites."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from mpbayes.data.space import Space
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.parameter import POSITIVE, Affine, parameter
+from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.step import Step
+from mpbayes.temporal.distribution import ARMASeries
+from mpbayes.temporal.guess import moments, yule_walker
+from mpbayes.temporal.mean import Mean
+from mpbayes.temporal.sites import Sites
+from mpbayes.temporal.stationary import Stationary
+
+SPARE_VALUES = 2  # a site needs this many more values than parameters
+
+
+@dataclass(frozen=True, eq=False)
+class TemporalStage:
+    """Its data are ``series`` (member, time, *sites) and ``design`` ([member,] time, term)."""
+
+    mean: Mean
+    space: Space
+    ar_orders: Sequence[int]
+    priors: Mapping[str, Prior]
+
+    @property
+    def parameters(self) -> list[str]:
+        """Those that the residuals depend on."""
+        return [*self.mean.parameters, "sigma"] + ["phi"] * (max(self.ar_orders) > 0)
+
+    def data(self, values: np.ndarray, design: np.ndarray) -> xr.Dataset:
+        terms = xr.Variable(("member", "time", "term"), design)
+        return xr.Dataset(
+            {
+                "series": self.space.unflatten(values, "member", "time"),
+                "design": terms if len(design) > 1 else terms[0],
+            }
+        )
+
+    def step(self) -> Step:
+        return Step(
+            self.site_model,
+            name="temporal",
+            estimates=self.parameters,
+            over=self.space.dims,
+            prepare=self.first_guess,
+            start=self.start,
+            choose={"p": self.ar_orders},
+        )
+
+    def site_model(self, series: Any, design: Any, least_squares: Any, spread: Any, p: int) -> Any:
+        """One site's exact likelihood. The last arrays only set scales and the initial point."""
+        coords: dict[str, Any] = {"ar_lag": np.arange(1, p + 1), "covariate": self.mean.labels}
+        with pm.Model(
+            coords={dim: labels for dim, labels in coords.items() if len(labels)}
+        ) as model:
+            scale = spread / pt.sqrt((design**2).mean(axis=tuple(range(design.ndim - 1))))
+
+            def coefficient(name: str, at: int | slice, dims: str | None = None) -> Any:
+                centred = Affine(least_squares[at], scale[at])
+                return parameter(name, self.priors, least_squares[at], transform=centred, dims=dims)
+
+            terms = [coefficient(name, k)[None] for k, name in enumerate(self.mean.scalars)]
+            if self.mean.labels:
+                terms.append(coefficient("beta", slice(len(terms), None), "covariate"))
+            mean = design @ pt.concatenate(terms) if terms else 0.0
+
+            sigma = parameter("sigma", self.priors, spread, POSITIVE)
+            phi = ()
+            if p:
+                phi = parameter(
+                    "phi", self.priors, np.zeros(p), transform=Stationary(p), dims="ar_lag"
+                )
+            ARMASeries("y", mean, sigma, phi, observed=series)
+        return model
+
+    def first_guess(self, series: xr.DataArray, design: xr.DataArray) -> dict[str, xr.DataArray]:
+        found = moments(*self._plain(series, design), lags=max(self.ar_orders))
+        return {
+            "least_squares": self.space.unflatten(found.coefficients, "term"),
+            "spread": self.space.unflatten(found.spread),
+            "autocorrelation": self.space.unflatten(found.autocorrelation, "lag"),
+            "n_observed": self.space.unflatten(found.count),
+        }
+
+    def start(
+        self,
+        least_squares: xr.DataArray,
+        spread: xr.DataArray,
+        autocorrelation: xr.DataArray,
+        n_observed: xr.DataArray,
+        p: int,
+    ) -> dict[str, xr.DataArray]:
+        """Yule–Walker on the least-squares residuals; no start for a constant or short site."""
+        phi, share = yule_walker(self.space.flatten(autocorrelation, "lag"), p)
+        enough = n_observed >= least_squares.sizes["term"] + p + 1 + SPARE_VALUES
+        sigma = spread * self.space.unflatten(np.sqrt(share))
+        starts = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
+        return starts | ({"phi": self.space.unflatten(phi.T, "ar_lag")} if p else {})
+
+    def _coefficients(self, terms: xr.DataArray) -> dict[str, xr.DataArray]:
+        named = {name: terms.isel(term=k) for k, name in enumerate(self.mean.scalars)}
+        if self.mean.labels:
+            named["beta"] = terms.isel(term=slice(len(named), None)).rename(term="covariate")
+        return named
+
+    def innovations(
+        self, series: xr.DataArray, design: xr.DataArray, **estimates: xr.DataArray
+    ) -> dict[str, xr.DataArray]:
+        """Prepares ``innovations`` (replicate, *sites) for later stages."""
+        sites = Sites.of(xr.Dataset(estimates), self.mean, self.space)
+        values = sites.innovations(*self._plain(series, design))
+        return {"innovations": self.space.unflatten(values, "replicate")}
+
+    def with_constant_sites(self, params: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+        """Give the sites that the mean fits exactly that mean, and no noise."""
+        values, design = self._plain(data["series"], data["design"])
+        unfitted = np.flatnonzero(np.isnan(self.space.flatten(params["sigma"])))
+        if not unfitted.size:
+            return params
+        found = moments(values[..., unfitted], design, lags=0)
+        exact = (found.spread == 0) & (found.count >= design.shape[-1] + 1 + SPARE_VALUES)
+        if self.mean.constant:  # without the rounding error of least squares
+            low, high = (f.reduce(values[..., unfitted], axis=(0, 1)) for f in (np.fmin, np.fmax))
+            found.coefficients[:, low == high] = 0
+            found.coefficients[0, low == high] = low[low == high]
+        table = np.full((design.shape[-1] + 1, self.space.size), np.nan)
+        table[:-1, unfitted[exact]], table[-1, unfitted[exact]] = found.coefficients[:, exact], 0
+        filled = self._coefficients(self.space.unflatten(table[:-1], "term"))
+        zero = self.space.unflatten(table[-1])
+        names = [*self.parameters, "p"]
+        return params.assign({name: params[name].fillna(filled.get(name, zero)) for name in names})
+
+    def _plain(self, series: xr.DataArray, design: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+        terms = design.values if design.ndim == 3 else design.values[None]
+        return self.space.flatten(series, "member", "time"), terms

@@ -1,0 +1,1 @@
+"""The diagonal VARMA model: a temporal and a spatial model joined into one plan."""

@@ -1,0 +1,45 @@
+"""A model's two halves, bound to the sites and times of some data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.covariates import Covariates, on_steps
+from mpbayes.data.panel import Layout, Panel
+from mpbayes.spatial.protocol import Source, SpatialModel
+from mpbayes.stepwise.plan import Plan
+from mpbayes.temporal.arma import ARMA
+from mpbayes.temporal.step import TemporalStage
+from mpbayes.varma.parameters import checked_sites
+from mpbayes.varma.process import Process
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """Makes the plan that fits the model, and the process that its parameters describe."""
+
+    stage: TemporalStage
+    spatial: SpatialModel
+    layout: Layout
+
+    @classmethod
+    def of(
+        cls, temporal: ARMA, spatial: SpatialModel, layout: Layout, covariates: Sequence[str]
+    ) -> "Assembly":
+        return cls(temporal._stage(layout.space, layout.time, covariates), spatial, layout)
+
+    def plan(self) -> Plan:
+        source = Source(self.stage.parameters, self.stage.innovations)
+        return Plan(self.stage.step(), self.spatial._steps(self.layout.space, source))
+
+    def process(self, params: xr.Dataset) -> Process:
+        sites = checked_sites(params, self.stage)
+        return Process(sites, self.spatial._law(self.layout.space, params))
+
+    def design(self, panel: Panel, covariates: Covariates) -> np.ndarray:
+        """The mean's terms at a panel's steps, (member or 1, step, term)."""
+        members, time = panel.layout.members, self.layout.time
+        table = on_steps(covariates, time, panel.steps, members, panel.present)
+        return self.stage.mean.design(panel.steps, table)

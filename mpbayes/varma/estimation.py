@@ -1,0 +1,73 @@
+"""Fitting a diagonal VARMA: checks, the run of its plan, and the record of the result."""
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.covariates import Covariates
+from mpbayes.data.panel import Panel
+from mpbayes.spatial.protocol import SpatialModel
+from mpbayes.stepwise.runner import run
+from mpbayes.stepwise.status import trouble
+from mpbayes.temporal.arma import ARMA
+from mpbayes.temporal.step import SPARE_VALUES, TemporalStage
+from mpbayes.varma.assembly import Assembly
+from mpbayes.varma.parameters import labelled
+from mpbayes.varma.record import Record
+
+
+def estimate(
+    temporal: ARMA,
+    spatial: SpatialModel,
+    panel: Panel,
+    covariates: Covariates,
+    workers: int | None,
+    progressbar: bool,
+) -> tuple[Record, list[str]]:
+    """The record of the fit, and the lines of its warning."""
+    layout, space = panel.layout, panel.layout.space
+    assembly = Assembly.of(temporal, spatial, layout, list(covariates))
+    stage, design = assembly.stage, assembly.design(panel, covariates)
+    _check_length(stage, panel, design)
+    rows = np.broadcast_to(design, (*panel.present.shape, design.shape[-1]))[panel.present]
+    stage.mean.check_independent(rows)
+    low, high = (extreme.reduce(panel.values, axis=(0, 1)) for extreme in (np.fmin, np.fmax))
+    notes = spatial._check(space, ~np.isnan(panel.values)[panel.present] & (low < high))
+
+    data = stage.data(panel.values, design)
+    fitted = run(assembly.plan().stages, data, workers, progressbar)
+    masked = space.unflatten(np.isnan(low))
+    status = fitted.status.assign(temporal=fitted.status["temporal"].where(~masked, "masked"))
+    params = spatial._completed(space, stage.with_constant_sites(fitted.params, data), status)
+    record = Record(
+        layout,
+        _with_stamps(covariates, panel),
+        labelled(params, layout.units),
+        status,
+        {str(name): float(values.sum(min_count=1)) for name, values in fitted.loglik.items()},
+        dict(fitted.seconds),
+        panel.fingerprint(),
+    )
+    return record, trouble(status) + fitted.errors + notes
+
+
+def _check_length(stage: TemporalStage, panel: Panel, design: np.ndarray) -> None:
+    order = min(stage.ar_orders)
+    parameters = design.shape[-1] + order + 1
+    if panel.present.sum() < parameters + SPARE_VALUES or len(panel.steps) <= order:
+        raise ValueError(
+            f"Each site has {parameters} parameters, so it needs at least "
+            f"{parameters + SPARE_VALUES} values and more than {order} time steps. The data have "
+            f"{panel.present.sum()} values a site, over {len(panel.steps)} steps. Use a longer "
+            "record or a smaller model."
+        )
+
+
+def _with_stamps(covariates: Covariates, panel: Panel) -> Covariates:
+    """Pin covariates that were given by position to the data's times, for later use."""
+    time = panel.layout.time
+
+    def pinned(series: xr.DataArray) -> xr.DataArray:
+        steps = panel.steps[panel.present.any(axis=0) | (series.sizes["time"] == time.size)]
+        return series.assign_coords(time=time.stamps_at(steps))
+
+    return {name: s if "time" in s.coords else pinned(s) for name, s in covariates.items()}

@@ -1,0 +1,198 @@
+"""`Fit`: a fitted diagonal VARMA."""
+
+import html
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpbayes.data.covariates import Covariates, as_covariates
+from mpbayes.data.panel import Panel, as_panel
+from mpbayes.data.time import requested_stamps
+from mpbayes.stepwise.result import marginal_model, summary_row
+from mpbayes.stepwise.settings import whole_number
+from mpbayes.varma import storage
+from mpbayes.varma.assembly import Assembly
+from mpbayes.varma.parameters import checked_sites, overview
+from mpbayes.varma.process import Process
+from mpbayes.varma.record import Record
+from mpbayes.varma.simulation import Seed, simulate
+
+if TYPE_CHECKING:
+    from mpbayes.varma.model import DiagonalVARMA
+
+
+class Fit:
+    """What `DiagonalVARMA.fit` and `mpbayes.load` return.
+
+    Attributes
+    ----------
+    model
+        The `DiagonalVARMA` that was fitted.
+    """
+
+    def __init__(self, model: "DiagonalVARMA", record: Record, panel: Panel | None) -> None:
+        self.model, self._record, self._panel = model, record, panel
+        self._layout = record.layout
+        names = list(record.covariates)
+        self._assembly = Assembly.of(model.temporal, model.spatial, record.layout, names)
+
+    @property
+    def params(self) -> xr.Dataset:
+        """The estimates, on the data's own dims and in its units. NaN where there is none."""
+        return self._record.params
+
+    @property
+    def status(self) -> xr.Dataset:
+        """Each step's outcome, by stage: "converged", "boundary", "degenerate" or "failed".
+
+        A site that has no value at all is "masked".
+        """
+        return self._record.status
+
+    @cached_property
+    def residuals(self) -> xr.DataArray:
+        """Standardised one-step prediction errors, laid out like the data.
+
+        Later stages and `score` leave out each member's first p steps.
+        """
+        sites = checked_sites(self.params, self._assembly.stage)
+        standardised, _ = sites.standardise(*self._training("residuals"))
+        residuals = self._layout.like_data(standardised).rename("residuals")
+        residuals.attrs = {"long_name": "standardised innovation", "units": "1"}
+        return residuals
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each stage: its parameters, outcomes, log-likelihood and time."""
+        record = self._record
+        rows = {
+            step.name: summary_row(
+                step,
+                record.status[step.name],
+                record.loglik[step.name],
+                record.seconds[step.name],
+            )
+            for stage in self._assembly.plan().stages
+            for step in stage
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("stage")
+
+    def marginal_model(self, stage: str, /, **where: Any) -> Any:
+        """One step as a ``pm.Model``, with earlier estimates fixed.
+
+        Parameters
+        ----------
+        stage
+            A row of `summary`, such as "temporal".
+        **where
+            The coordinates of the site or ring. Positions select the nearest.
+        """
+        data = self._assembly.stage.data(*self._training("marginal_model"))
+        steps = [step for group in self._assembly.plan().stages for step in group]
+        where = self._layout.space.selection(where)
+        return marginal_model(steps, data, self.params, self.status, stage, where)
+
+    def score(self, data: xr.DataArray, *, covariates: Any = None) -> float:
+        """The mean joint log density per value, given each member's first p steps.
+
+        It is in the data's units, and higher is better. ``data`` must have the fit's sites, and
+        may have other members and times. ``covariates`` default to those of the fit.
+        """
+        panel = as_panel(data, like=self._layout)
+        design = self._assembly.design(panel, self._covariates(covariates))
+        return self._process.score(panel.values, design)
+
+    def simulate(
+        self,
+        members: int | None = None,
+        *,
+        seed: Seed = None,
+        time: Any = None,
+        covariates: Any = None,
+    ) -> xr.DataArray:
+        """Draw new runs, each stationary from its first step.
+
+        Parameters
+        ----------
+        members
+            The number of runs; by default one, or one for each member of the covariates.
+        seed
+            Makes the draws repeatable. A run is the same however many others are drawn.
+        time
+            Dates or numbers with the data's step, or a number of steps from the data's first.
+            By default the data's times, or those of ``covariates`` if they cover others.
+        covariates
+            Values of the fit's covariates, such as a new scenario.
+        """
+        given, axis = self._covariates(covariates), self._layout.time
+        if isinstance(time, int | np.integer):
+            stamps = axis.stamps_at(np.arange(whole_number("time", time, 1)))
+        elif time is not None:
+            stamps = requested_stamps(time)
+        else:
+            stamps = axis.stamps
+            for name, series in given.items() if covariates is not None else ():
+                own = series["time"].values if "time" in series.coords else stamps
+                if not np.isin(axis.steps, axis.locate(own, f"the covariate {name!r}")).all():
+                    stamps = own
+        mean = self._assembly.stage.mean
+        return simulate(self._process, mean, self._layout, stamps, given, members, seed)
+
+    def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
+        """Write the fit to one netCDF file, whole or not at all.
+
+        The training data are left out unless ``include_data`` is true. Only `residuals` and
+        `marginal_model` need them, and `mpbayes.load` can be given them later.
+        """
+        panel = self._data("include_data=True") if include_data else None
+        storage.write(path, self.model.temporal, self.model.spatial, self._record, panel)
+
+    @cached_property
+    def _process(self) -> Process:
+        return self._assembly.process(self.params)
+
+    def _data(self, purpose: str) -> Panel:
+        if self._panel is None:
+            raise ValueError(
+                f"`{purpose}` needs the training data, which the saved fit does not hold. Load it "
+                "with mpbayes.load(path, data=...)."
+            )
+        return self._panel
+
+    def _training(self, purpose: str) -> tuple[np.ndarray, np.ndarray]:
+        panel = self._data(purpose)
+        return panel.values, self._assembly.design(panel, self._record.covariates)
+
+    def _covariates(self, covariates: Any) -> Covariates:
+        """A user's new covariates in the order of the fit's, or else the fit's own."""
+        names = list(self._record.covariates)
+        if covariates is None:
+            return self._record.covariates
+        given = as_covariates(covariates, unnamed=names[0] if len(names) == 1 else "covariate")
+        if not names or not set(names) <= set(given):
+            raise ValueError(
+                f"The fit's covariates are {names}, but those passed are {list(given)}. Pass "
+                "each under the name that it was fitted with, as in {'name': values}."
+            )
+        return {name: given[name] for name in names}
+
+    def _title(self) -> str:
+        layout = self._layout
+        sizes = {layout.time_dim: len(layout.time.stamps), **layout.space.sizes}
+        if layout.member_dim and layout.members is not None:
+            sizes = {layout.member_dim: len(layout.members), **sizes}
+        shape = ", ".join(f"{dim}: {size:,}" for dim, size in sizes.items())
+        return f"Fit of {self.model!r} to {layout.name or 'data'} ({shape})"
+
+    def __repr__(self) -> str:
+        stages = self.summary().rename_axis(None).to_string()
+        estimates = overview(self.params).to_string(float_format="{:.5g}".format)
+        return f"{self._title()}\n\n{stages}\n\n{estimates}"
+
+    def _repr_html_(self) -> str:
+        stages = self.summary().to_html(border=0)
+        estimates = overview(self.params).to_html(border=0, float_format="{:.5g}".format)
+        return f"<p>{html.escape(self._title())}</p>{stages}{estimates}"

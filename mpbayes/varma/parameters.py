@@ -1,0 +1,113 @@
+"""A Dataset of parameters: labelling a fit's, and checking a user's."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpbayes.data.space import Space
+from mpbayes.temporal.sites import Sites
+from mpbayes.temporal.stationary import is_stationary
+from mpbayes.temporal.step import TemporalStage
+
+_OWN_DIMS = {"beta": "covariate", "phi": "ar_lag", "theta": "ma_lag"}
+_LONG_NAMES = {
+    "mu": "constant of the mean",
+    "trend": "trend of the mean",
+    "beta": "coefficient of the mean",
+    "sigma": "innovation standard deviation",
+    "phi": "autoregressive coefficient",
+    "theta": "moving-average coefficient",
+    "p": "autoregressive order",
+    "q": "moving-average order",
+    "alpha": "inverse range",
+    "kappa": "smoothness",
+    "xi": "coherence at one degree of latitude",
+    "tau": "decay of coherence with wavenumber",
+}
+
+
+def labelled(params: xr.Dataset, units: str | None) -> xr.Dataset:
+    """The parameters with long names, and with units where they are known."""
+    scaled = {
+        "mu": "{}",
+        "sigma": "{}",
+        "trend": "{} per time step",
+        "beta": "{} per unit of covariate",
+    }
+    params = params.copy()
+    for name, array in params.items():
+        attrs = {"long_name": _LONG_NAMES.get(str(name), str(name))}
+        if name not in scaled:
+            attrs["units"] = "1"
+        elif units:
+            attrs["units"] = scaled[str(name)].format(units)
+        array.attrs = attrs | array.attrs
+    return params
+
+
+def entries(params: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each parameter, with vectors split into entries such as "phi[1]"."""
+    split: dict[str, xr.DataArray] = {}
+    for name, array in params.items():
+        if (dim := _OWN_DIMS.get(str(name))) in array.dims:
+            split |= {f"{name}[{k}]": array.sel({dim: k}) for k in array[dim].values}
+        else:
+            split[str(name)] = array
+    return split
+
+
+def overview(params: xr.Dataset) -> pd.DataFrame:
+    """The range of each parameter over the sites that have an estimate."""
+    rows = {}
+    for name, array in entries(params).items():
+        values = pd.Series(array.values.ravel()).dropna()
+        if name not in ("p", "q") or values.nunique() > 1:
+            spread = {"min": values.min(), "median": values.median(), "max": values.max()}
+            rows[name] = {"count": len(values), **spread, "units": array.attrs.get("units", "")}
+    return pd.DataFrame.from_dict(rows, orient="index").replace({"units": {"1": ""}})
+
+
+def space_of(params: Any) -> Space:
+    """The sites that a Dataset of parameters describes."""
+    if not isinstance(params, xr.Dataset):
+        raise TypeError(
+            f"`params` must be an xarray Dataset like fit.params, not {type(params).__name__}: "
+            "xr.Dataset({'mu': 0, 'sigma': 1, ...}, coords={'lat': ..., 'lon': ...})."
+        )
+    dims = [*(params["sigma"].dims if "sigma" in params else ()), *params.dims]
+    return Space.of(params, [str(d) for d in dict.fromkeys(dims) if d not in _OWN_DIMS.values()])
+
+
+def checked_sites(params: xr.Dataset, stage: TemporalStage) -> Sites:
+    """The temporal parameters, if they are complete and describe stationary series."""
+    if absent := [name for name in stage.parameters if name not in params]:
+        raise ValueError(f"The parameters lack {absent[0]!r}, which this model needs.")
+    params = params[stage.parameters]
+    sizes = {"beta": len(stage.mean.labels), "phi": max(stage.ar_orders)}
+    for name in set(sizes) & set(stage.parameters):
+        dim = _OWN_DIMS[name]
+        if dim not in params[name].dims:
+            params[name] = params[name].expand_dims(dim)
+        if params.sizes[dim] != sizes[name]:
+            raise ValueError(
+                f"This model has {sizes[name]} value(s) of {name!r} along the dim {dim!r}, but "
+                f"the parameters have {params.sizes[dim]}."
+            )
+    if "covariate" in params.coords:
+        if set(params["covariate"].values) != set(stage.mean.labels):
+            raise ValueError(
+                f"'beta' is labelled {params['covariate'].values.tolist()}, but the terms of the "
+                f"mean are {stage.mean.labels}."
+            )
+        params = params.sel(covariate=stage.mean.labels)
+    sites = Sites.of(params, stage.mean, stage.space)
+    for bad, problem in [
+        (sites.sigma < 0, "'sigma' is negative"),
+        (~is_stationary(sites.phi), "'phi' is not stationary, so a run has no law to start from"),
+    ]:
+        if bad.any():
+            where = stage.space.describe(int(np.argmax(bad)))
+            raise ValueError(f"At {bad.sum():,} site(s), the first at {where}, {problem}.")
+    return sites

@@ -1,0 +1,86 @@
+"""The joint model at given parameters: its density, and draws from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpbayes.spatial.protocol import Law
+from mpbayes.stepwise.threads import slices
+from mpbayes.temporal import recursion
+from mpbayes.temporal.sites import Sites
+
+_FORGOTTEN = 1e-4  # the error left in a correlation between sites when a run begins
+_LONGEST_BURN_IN = 2000
+_BLOCK_VALUES = 250_000
+
+
+@dataclass(frozen=True)
+class Process:
+    """A diagonal VARMA on plain arrays."""
+
+    sites: Sites
+    law: Law
+
+    def score(self, values: np.ndarray, design: np.ndarray) -> float:
+        """The mean log density of (member, step, site) values, given the first p steps."""
+        standardised, variances = self.sites.standardise(values, design)
+        later = self.sites.after_first_steps(values)
+        errors = np.where(self.law.has_density, standardised[later], np.nan)
+        scored = ~np.isnan(errors)
+        if not scored.any():
+            raise ValueError(
+                "There is nothing to score: the data need values at fitted sites, after each "
+                "member's first p steps."
+            )
+        log_sd = np.log((self.sites.sigma**2 * variances[later])[scored]).sum() / 2
+        return float((self.law.logpdf(errors) - log_sd) / scored.sum())
+
+    def run(self, rng: np.random.Generator, design: np.ndarray, out: np.ndarray) -> None:
+        """Fill ``out`` (step, site) with one run, given the mean's terms (step, term)."""
+        for block, anomalies in self.anomalies(rng, self.stationary_state(rng), len(out)):
+            out[block] = design[block] @ self.sites.coefficients + self.sites.sigma * anomalies
+
+    def anomalies(
+        self, rng: np.random.Generator, state: np.ndarray, steps: int
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Advance ``state``, and yield the series in units of σ, a block of steps at a time."""
+        for block in slices(steps, _BLOCK_VALUES // state.shape[1]):
+            values = self._innovations(rng, block.stop - block.start)
+            recursion.advance(state, values, *self._state_form)
+            yield block, values
+
+    def stationary_state(self, rng: np.random.Generator) -> np.ndarray:
+        """A draw of the state from the stationary law.
+
+        The first draw is exact for each site, and between sites with equal dynamics. A burn-in
+        then corrects the correlation of sites whose dynamics differ.
+        """
+        state = recursion.first_state(self._root, self._innovations(rng, self._root.shape[1]))
+        for _ in self.anomalies(rng, state, self._burn_in):
+            pass
+        return state
+
+    def _innovations(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        values = np.ascontiguousarray(self.law.draw(rng, count))
+        values[:, self._fixed] = 0
+        return values
+
+    @cached_property
+    def _fixed(self) -> np.ndarray:
+        return np.flatnonzero(~self.sites.random)
+
+    @cached_property
+    def _state_form(self) -> tuple[np.ndarray, np.ndarray]:
+        return recursion.state_form(self.sites.phi, self.sites.theta)
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        return recursion.stationary_root(self.sites.phi, self.sites.theta)
+
+    @cached_property
+    def _burn_in(self) -> int:
+        memory = recursion.longest_memory(self.sites.phi)
+        steps = np.log(_FORGOTTEN) / (2 * np.log(np.clip(memory, 1e-9, 1 - 1e-9)))
+        return min(int(steps) + self._root.shape[1], _LONGEST_BURN_IN)

@@ -1,0 +1,182 @@
+"""The saved form of a fit: one netCDF file. docs/saved-format.md describes it."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+import mpbayes
+from mpbayes.data.panel import Layout, Panel
+from mpbayes.data.space import Space
+from mpbayes.data.time import TimeAxis
+from mpbayes.data.write import atomically, storable
+from mpbayes.spatial.protocol import SpatialModel
+from mpbayes.temporal.arma import ARMA
+from mpbayes.varma.record import Record
+from mpbayes.varma.specification import from_plain, to_plain
+
+FORMAT_VERSION = 1
+_STATUS_FLAGS = np.array(["converged", "boundary", "degenerate", "failed", "masked"])
+_EPOCH = "microseconds since 1970-01-01"
+
+
+def write(
+    path: str | os.PathLike[str],
+    temporal: ARMA,
+    spatial: SpatialModel,
+    record: Record,
+    panel: Panel | None,
+) -> None:
+    layout = record.layout
+    description = {
+        "temporal": to_plain(temporal),
+        "spatial": to_plain(spatial),
+        "data": {
+            "name": layout.name,
+            "attrs": {key: str(value) for key, value in (layout.attrs or {}).items()},
+            "dims": layout.dims,
+            "site_dims": layout.space.dims,
+            "time_dim": layout.time_dim,
+            "member_dim": layout.member_dim,
+            "step_length": layout.time.length,
+            "step_in_months": layout.time.monthly,
+            "fingerprint": record.fingerprint,
+        },
+        "covariates": list(record.covariates),
+        "loglik": record.loglik,
+        "seconds": record.seconds,
+    }
+    axes = xr.Dataset({"stamp": _encoded(layout.time.stamps), "step": ("time", layout.time.steps)})
+    if layout.members is not None:
+        axes["label"] = ("member", layout.members)
+    groups = {
+        "/": record.params.assign_attrs(
+            mpbayes_format=FORMAT_VERSION,
+            mpbayes_version=mpbayes.__version__,
+            mpbayes_fit=json.dumps(description),
+        ),
+        "/status": xr.Dataset({name: _as_flags(v) for name, v in record.status.items()}),
+        "/axes": axes,
+    }
+    for number, series in enumerate(record.covariates.values()):
+        stored = series.drop_vars("time").to_dataset(name="value")
+        groups[f"/covariate_{number}"] = stored.assign(stamp=_encoded(series["time"].values))
+    if panel is not None:
+        groups["/data"] = xr.Dataset({"value": (("member", "step", "site"), panel.values)})
+
+    with atomically(path) as draft:
+        for group, dataset in groups.items():
+            _write_group(draft, group, dataset)
+
+
+def _write_group(path: Path, group: str, dataset: xr.Dataset) -> None:
+    large = [name for name, v in dataset.items() if v.size > 500 and v.dtype.kind in "iuf"]
+    storable(dataset).to_netcdf(
+        path,
+        mode="w" if group == "/" else "a",
+        group=group,
+        engine="netcdf4",
+        encoding={name: {"zlib": True, "complevel": 1} for name in large},
+    )
+
+
+def read(path: str | os.PathLike[str]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
+    if not Path(path).expanduser().is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    damaged = f"{path} is damaged, cut short or not netCDF. Restore it, or save the fit again"
+    try:
+        opened = xr.open_groups(Path(path).expanduser(), engine="netcdf4", decode_times=False)
+        try:
+            _check_format(path, opened["/"].attrs)
+            groups = {name: group.load().drop_encoding() for name, group in opened.items()}
+        finally:
+            for group in opened.values():
+                group.close()
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{damaged} ({getattr(error, 'strerror', error)}).") from None
+    try:
+        return _assemble(groups)
+    except (KeyError, TypeError, IndexError, ValueError) as error:
+        raise ValueError(f"{damaged} ({error!r}).") from error
+
+
+def _check_format(path: str | os.PathLike[str], attrs: dict[str, Any]) -> None:
+    if not isinstance(attrs.get("mpbayes_format"), int | np.integer):
+        raise ValueError(
+            f"{path} is not a saved mpbayes fit. To open data, use mpbayes.read; to fit them on "
+            "the command line, `mpbayes fit`."
+        )
+    if attrs["mpbayes_format"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {attrs['mpbayes_format']}, written by mpbayes "
+            f"{attrs.get('mpbayes_version')}. This version reads up to format {FORMAT_VERSION}: "
+            "upgrade mpbayes."
+        )
+
+
+def _assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
+    params, axes = groups["/"], groups["/axes"]
+    description = json.loads(params.attrs["mpbayes_fit"])
+    params.attrs, data = {}, description["data"]
+    stamps = _decoded(axes["stamp"])
+    layout = Layout(
+        Space.of(params, data["site_dims"]),
+        TimeAxis(stamps, axes["step"].values, data["step_length"], data["step_in_months"]),
+        tuple(data["dims"]),
+        data["time_dim"],
+        data["member_dim"],
+        axes["label"].values if data["member_dim"] else None,
+        data["name"],
+        data["attrs"],
+    )
+    status = xr.Dataset(
+        {name: (v.dims, _STATUS_FLAGS[v.values]) for name, v in groups["/status"].items()},
+        coords=layout.space.coords,
+    )
+    covariates = {}
+    for number, name in enumerate(description["covariates"]):
+        stored = groups[f"/covariate_{number}"]
+        covariates[name] = stored["value"].assign_coords(time=_decoded(stored["stamp"]))
+    record = Record(
+        layout,
+        covariates,
+        params,
+        status,
+        description["loglik"],
+        description["seconds"],
+        data["fingerprint"],
+    )
+    panel = None
+    if "/data" in groups:
+        panel = Panel(groups["/data"]["value"].values, layout, np.arange(layout.time.size))
+    return from_plain(description["temporal"]), from_plain(description["spatial"]), record, panel
+
+
+def _as_flags(status: xr.DataArray) -> xr.Variable:
+    codes = (status.values[..., None] == _STATUS_FLAGS).argmax(axis=-1).astype(np.int8)
+    attrs = {
+        "flag_values": np.arange(len(_STATUS_FLAGS), dtype=np.int8),
+        "flag_meanings": " ".join(_STATUS_FLAGS),
+    }
+    return xr.Variable(status.dims, codes, attrs)
+
+
+def _encoded(stamps: np.ndarray) -> xr.Variable:
+    """Stamps as exact numbers, with what it takes to restore their type."""
+    if stamps.dtype.kind in "Mm":
+        return xr.Variable("time", stamps.astype(np.int64), {"numpy_type": stamps.dtype.name})
+    if stamps.dtype.kind == "O":
+        attrs = {"cftime_calendar": stamps[0].calendar, "year_zero": int(stamps[0].has_year_zero)}
+        return xr.Variable("time", cftime.date2num(stamps, _EPOCH).astype(np.int64), attrs)
+    return xr.Variable("time", stamps)
+
+
+def _decoded(stamps: xr.DataArray) -> np.ndarray:
+    if "cftime_calendar" in stamps.attrs:
+        calendar, year_zero = stamps.attrs["cftime_calendar"], bool(stamps.attrs["year_zero"])
+        return cftime.num2date(stamps.values, _EPOCH, calendar, has_year_zero=year_zero)
+    return stamps.values.astype(stamps.attrs.get("numpy_type", stamps.dtype))

@@ -1,0 +1,103 @@
+"""Saving and loading."""
+
+import shutil
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import GLOBAL, global_data, series
+
+import mpbayes as mp
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = global_data().assign_coords(member=["r1", "r2"])
+    forcing = data.mean(["lat", "lon"]).rename("gmt") ** 2
+    model = mp.DiagonalVARMA(
+        mp.ARMA(p=2, trend=True, priors={"phi": mp.Prior("Normal", mu=[0.3, 0], sigma=1)}),
+        mp.AxiallySymmetric(priors={"kappa": mp.Prior("Gamma", alpha=2, beta=1)}),
+    )
+    return model.fit(data, covariates=forcing), data
+
+
+def assert_same(loaded, fit):
+    assert loaded.model == fit.model
+    xr.testing.assert_identical(loaded.params, fit.params)
+    xr.testing.assert_identical(loaded.status, fit.status)
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    xr.testing.assert_identical(loaded.simulate(seed=1), fit.simulate(seed=1))
+
+
+def test_a_fit_comes_back_whole_without_its_data(fit, tmp_path):
+    fit, data = fit
+    fit.save(tmp_path / "fit.nc")
+    loaded = mp.load(tmp_path / "fit.nc")
+    assert_same(loaded, fit)
+    assert loaded.score(data) == fit.score(data)
+    with xr.open_datatree(tmp_path / "fit.nc") as tree:
+        assert max(v.size for node in tree.subtree for v in node.variables.values()) <= 160
+    with pytest.raises(ValueError, match=r"mpbayes.load\(path, data=...\)"):
+        loaded.marginal_model("latitudinal")
+
+
+def test_the_data_can_be_included_or_given_later(fit, tmp_path):
+    fit, data = fit
+    fit.save(tmp_path / "with.nc", include_data=True)
+    fit.save(tmp_path / "without.nc")
+    for loaded in (mp.load(tmp_path / "with.nc"), mp.load(tmp_path / "without.nc", data=data)):
+        xr.testing.assert_identical(loaded.residuals, fit.residuals)
+    with pytest.raises(ValueError, match="not the data that"):
+        mp.load(tmp_path / "without.nc", data=data + 1e-9)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.arange(30) + 1850.5,
+        pd.date_range("2000-01-31", periods=30, freq="ME"),
+        pd.to_timedelta(np.arange(30), "h"),
+        xr.date_range("0001-01-16", periods=30, freq="30D", calendar="360_day", use_cftime=True),
+        xr.date_range("2290-01-01", periods=30, freq="YS", calendar="standard", use_cftime=True),
+    ],
+)
+def test_times_and_site_labels_survive(time, tmp_path):
+    values = np.random.default_rng(0).normal(size=(30, 2))
+    data = series(values, time=time, site=["007", "Å"], lat=("site", [1.0, 2.0], {"odd": None}))
+    fit = mp.DiagonalVARMA().fit(data)
+    fit.save(tmp_path / "fit.nc")
+    loaded = mp.load(tmp_path / "fit.nc", data=data)
+    xr.testing.assert_equal(loaded.simulate(time=40, seed=0), fit.simulate(time=40, seed=0))
+
+
+def test_a_failed_write_leaves_the_old_file_whole(fit, tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    fit[0].save(path)
+    before, write = path.read_bytes(), xr.Dataset.to_netcdf
+
+    def disk_fills_up(self, *arguments, group, **options):
+        if group != "/":
+            raise OSError("No space left on device")
+        write(self, *arguments, group=group, **options)
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", disk_fills_up)
+    with pytest.raises(OSError, match="No space"):
+        GLOBAL.fit(global_data()).save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_truncated_foreign_and_newer_files_are_explained(fit, tmp_path):
+    fit[0].save(tmp_path / "fit.nc")
+    (tmp_path / "cut.nc").write_bytes((tmp_path / "fit.nc").read_bytes()[:9000])
+    fit[1].to_netcdf(tmp_path / "data.nc")
+    with netCDF4.Dataset(shutil.copy(tmp_path / "fit.nc", tmp_path / "new.nc"), "a") as file:
+        file.mpbayes_format = 99
+    for name, message in {"cut": "cut short", "data": "not a saved", "new": "upgrade"}.items():
+        with pytest.raises(ValueError, match=message):
+            mp.load(tmp_path / f"{name}.nc")
