@@ -1,0 +1,5 @@
+import sys
+
+from mpbayes.cli import main
+
+sys.exit(main())
