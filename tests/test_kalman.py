@@ -18,7 +18,7 @@ partials = st.lists(st.sampled_from([0.0]) | st.floats(-0.7, 0.7), max_size=3).m
 def case(ar, ma, missing, steps):
     x = np.random.default_rng(steps).normal(size=(1, steps))
     x[0, [t for t in missing if t < steps]] = np.nan
-    phi, theta = from_partial(ar, len(ar)), -from_partial(ma, len(ma))
+    phi, theta = from_partial(ar), -from_partial(ma)
     return [x, np.array([1.3]), phi[None].copy(), theta[None].copy()]
 
 
@@ -59,16 +59,18 @@ def test_series_in_one_batch_do_not_affect_each_other():
 
 @given(st.lists(st.floats(-0.95, 0.95), min_size=1, max_size=6).map(np.array))
 def test_partial_autocorrelations_give_stationary_coefficients(partial):
-    phi = from_partial(partial, len(partial))
+    phi = from_partial(partial)
     largest = np.abs(np.roots(np.r_[1, -phi])).max()
     assert largest < 1
     assert longest_memory(phi[None]) == pytest.approx(largest, abs=2e-4)
-    np.testing.assert_allclose(to_partial(phi, len(phi)), partial, atol=1e-7)
+    np.testing.assert_allclose(to_partial(phi), partial, atol=1e-7)
 
 
 def test_the_jacobian_of_the_stationary_transform():
     z, transform, at = pt.dvector(), Stationary(4), np.array([0.3, -1.0, 0.7, 0.2])
     both = [transform.backward(z), transform.log_jac_det(z)]
+    both.append(pytensor.grad(both[0] @ at, z))
     function = pytensor.function([z], both, mode=INTERPRETED)
     jacobian = [(function(at + h)[0] - function(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
     assert function(at)[1] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-6)
+    np.testing.assert_allclose(function(at)[2], jacobian @ at, atol=1e-7)

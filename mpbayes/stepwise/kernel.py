@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.tensor.utils import import_func_from_string
 
 from mpbayes.stepwise.compat import DifferentiableOp
 
@@ -66,6 +67,26 @@ class LogDensityOp(DifferentiableOp):
         return [*first, *(DisconnectedType()() for _ in inputs[self.n_gradients :])]
 
 
+class VectorOp(DifferentiableOp):
+    """Maps vectors to one like the first, by the NumPy function that ``gufunc_spec`` names.
+
+    That function also takes leading batch axes, so PyTensor passes it a whole batch at once.
+    """
+
+    __props__ = ()
+    gufunc_spec: ClassVar[tuple[str, int, int]]
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
+        return Apply(self, tensors, [tensors[0].type()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Any) -> None:
+        outputs[0][0] = import_func_from_string(self.gufunc_spec[0])(*inputs)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return arguments[-1][:1]
+
+
 def runs_in_python(op_type: type) -> None:
     """Have Numba call an Op's `perform`, without its warning that this is slow.
 
@@ -80,3 +101,4 @@ def runs_in_python(op_type: type) -> None:
 
 
 runs_in_python(LogDensityOp)
+runs_in_python(VectorOp)

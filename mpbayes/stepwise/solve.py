@@ -193,6 +193,9 @@ class Problem:
             point, status = minimize(loss, x, bounded)
             ranked = np.lexsort((point.value, np.maximum(status, Status.BOUNDARY), units))
             best = ranked[np.diff(units[ranked], prepend=-1) > 0]
+            for row in best[status[best] == Status.FAILED]:
+                if self._is_degenerate(block.start + units[row], np.isfinite(point.value[row])):
+                    status[row] = Status.DEGENERATE
             solution.status[units[best]] = status[best]
             best = best[status[best] <= Status.BOUNDARY]
             found, value = units[best], point.value[best]
@@ -203,7 +206,7 @@ class Problem:
         for name, values in zip(traced.estimates, estimates, strict=True):
             solution.estimates[name] = np.full((len(solution.status), *values.shape[1:]), np.nan)
             solution.estimates[name][found] = values[: found.size]
-        if (solution.status == Status.FAILED).any():
+        if (solution.status > Status.BOUNDARY).any():
             solution.error = objective.error
         return solution
 
@@ -214,17 +217,14 @@ class Problem:
         if whole.error is not None and (whole.status > Status.BOUNDARY).all():
             whole.error.add_note(f"Raised by the model of step {self._step.name!r}.")
             raise whole.error
-        for unit in np.flatnonzero(whole.status == Status.FAILED):
-            if self._is_degenerate(int(unit)):
-                whole.status[unit] = Status.DEGENERATE
         return whole
 
-    def _is_degenerate(self, unit: int) -> bool:
+    def _is_degenerate(self, unit: int, had_density: bool) -> bool:
         """Whether missing or constant input explains why a subset failed."""
         for name, array in self._arrays.items():
             values = array[unit] if self._repeated[name] else array
             own = self._repeated[name] or self._count == 1
-            if values.dtype.kind == "f" and not np.isfinite(values).all():
+            if not had_density and values.dtype.kind == "f" and not np.isfinite(values).all():
                 return True
             if own and math.prod(values.shape) > 1 and (values == values.flat[0]).all():
                 return True

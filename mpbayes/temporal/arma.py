@@ -10,22 +10,24 @@ from mpbayes.data.time import TimeAxis
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.settings import Settings, flag, whole_number
 from mpbayes.temporal.mean import Mean
-from mpbayes.temporal.step import TemporalStage
+from mpbayes.temporal.step import CRITERIA, TemporalStage
 
 
 @dataclass(frozen=True, repr=False)
 class ARMA(Settings):
-    """The model of each site's series: a mean, plus a stationary autoregression.
+    """The model of each site's series: a mean, plus a stationary and invertible ARMA.
 
-        Y[t] = m[t] + X[t],   X[t] = Σ phi[i] X[t-i] + sigma · U[t],
+        Y[t] = m[t] + X[t],   X[t] = Σ phi[i] X[t-i] + sigma (U[t] + Σ theta[j] U[t-j]),
         m[t] = mu + trend · t + Σ beta[k] · x[k, t]
 
-    It is fitted by exact Gaussian likelihood, with ensemble members as independent replicates.
+    It is fitted by exact Gaussian likelihood, with gaps marginalised and ensemble members as
+    independent replicates.
 
     Parameters
     ----------
-    p
-        The autoregressive order.
+    p, q
+        The autoregressive and moving-average orders. Given a ``range`` or a list, each site
+        gets the orders that ``criterion`` prefers.
     constant, trend
         Whether the mean has ``mu``, and ``trend``. The trend is per time step, from the first.
     harmonics
@@ -33,12 +35,14 @@ class ARMA(Settings):
         any covariates.
     period
         Of the harmonics, in time steps. By default, a year.
+    criterion
+        "bic", "aic" or "aicc".
     priors
         By parameter name, in the data's units. Without them the fit is maximum likelihood.
     """
 
-    p: int = 1
-    q: int = 0
+    p: int | Sequence[int] = 1
+    q: int | Sequence[int] = 0
     constant: bool = True
     trend: bool = False
     harmonics: int = 0
@@ -52,17 +56,18 @@ class ARMA(Settings):
         ):
             raise ValueError(f"`period` must be at least 2 time steps; got {self.period!r}.")
         self._normalise(
-            p=whole_number("p", self.p, 0),
-            q=whole_number("q", self.q, 0),
+            p=_checked_orders("p", self.p),
+            q=_checked_orders("q", self.q),
             constant=flag("constant", self.constant),
             trend=flag("trend", self.trend),
             harmonics=whole_number("harmonics", self.harmonics, 0),
+            criterion=str(self.criterion).lower(),
             period=self.period and float(self.period),
         )
-        if self.q:
-            raise ValueError("Moving-average terms are not supported: `q` must be 0.")
+        if self.criterion not in CRITERIA:
+            raise ValueError(f"`criterion` must be one of {list(CRITERIA)}; got {self.criterion!r}.")
         names = ["mu"] * self.constant + ["trend"] * self.trend + ["beta", "sigma"]
-        names += ["phi"] * (self.p > 0)
+        names += ["phi"] * any(_listed(self.p)) + ["theta"] * any(_listed(self.q))
         self._normalise(priors=checked_priors(self.priors, names, "ARMA"))
 
     def _stage(self, space: Space, time: TimeAxis, covariates: Sequence[str]) -> TemporalStage:
@@ -80,4 +85,16 @@ class ARMA(Settings):
         mean = Mean(self.constant, self.trend, self.harmonics, period, tuple(covariates))
         if "beta" in (self.priors or {}) and not mean.labels:
             raise ValueError("There is a prior on 'beta', but no harmonic or covariate. Drop it.")
-        return TemporalStage(mean, space, [self.p], self.priors or {})
+        return TemporalStage(mean, space, _listed(self.p), _listed(self.q), self.criterion, self.priors or {})
+
+
+def _checked_orders(name: str, orders: int | Sequence[int]) -> int | tuple[int, ...]:
+    if not isinstance(orders, range | list | tuple | np.ndarray):
+        return whole_number(name, orders, 0)
+    if not len(orders):
+        raise ValueError(f"`{name}` is empty. For orders up to 2, pass range(3).")
+    return tuple(sorted({whole_number(name, order, 0) for order in orders}))
+
+
+def _listed(orders: int | Sequence[int]) -> Sequence[int]:
+    return [orders] if isinstance(orders, int) else orders

@@ -14,12 +14,23 @@ from mpbayes.stepwise.parameter import POSITIVE, Affine, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal.distribution import ARMASeries
-from mpbayes.temporal.guess import moments, yule_walker
+from mpbayes.temporal.moments import moments
+from mpbayes.temporal.starts import lags_needed, starts
 from mpbayes.temporal.mean import Mean
 from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.stationary import Stationary
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
+
+CRITERIA = {
+    "aic": lambda loglik, n_parameters: 2 * n_parameters - 2 * loglik,
+    "aicc": lambda loglik, n_parameters, n_observed: (
+        2 * n_parameters * n_observed / (n_observed - n_parameters - 1) - 2 * loglik
+    ),
+    "bic": lambda loglik, n_parameters, n_observed: (
+        n_parameters * np.log(n_observed.clip(1)) - 2 * loglik
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +40,15 @@ class TemporalStage:
     mean: Mean
     space: Space
     ar_orders: Sequence[int]
+    ma_orders: Sequence[int]
+    criterion: str
     priors: Mapping[str, Prior]
 
     @property
     def parameters(self) -> list[str]:
         """Those that the residuals depend on."""
-        return [*self.mean.parameters, "sigma"] + ["phi"] * (max(self.ar_orders) > 0)
+        lagged = ["phi"] * (max(self.ar_orders) > 0) + ["theta"] * (max(self.ma_orders) > 0)
+        return [*self.mean.parameters, "sigma", *lagged]
 
     def data(self, values: np.ndarray, design: np.ndarray) -> xr.Dataset:
         terms = xr.Variable(("member", "time", "term"), design)
@@ -53,12 +67,13 @@ class TemporalStage:
             over=self.space.dims,
             prepare=self.first_guess,
             start=self.start,
-            choose={"p": self.ar_orders},
+            choose={"p": self.ar_orders, "q": self.ma_orders},
+            criterion=CRITERIA[self.criterion],
         )
 
-    def site_model(self, series: Any, design: Any, least_squares: Any, spread: Any, p: int) -> Any:
+    def site_model(self, series: Any, design: Any, least_squares: Any, spread: Any, p: int, q: int) -> Any:
         """One site's exact likelihood. The last arrays only set scales and the initial point."""
-        coords: dict[str, Any] = {"ar_lag": np.arange(1, p + 1), "covariate": self.mean.labels}
+        coords: dict[str, Any] = {"ar_lag": np.arange(1, p + 1), "ma_lag": np.arange(1, q + 1), "covariate": self.mean.labels}
         with pm.Model(
             coords={dim: labels for dim, labels in coords.items() if len(labels)}
         ) as model:
@@ -74,16 +89,21 @@ class TemporalStage:
             mean = design @ pt.concatenate(terms) if terms else 0.0
 
             sigma = parameter("sigma", self.priors, spread, POSITIVE)
-            phi = ()
-            if p:
-                phi = parameter(
-                    "phi", self.priors, np.zeros(p), transform=Stationary(p), dims="ar_lag"
-                )
-            ARMASeries("y", mean, sigma, phi, observed=series)
+
+            def lagged(name: str, dim: str, region: Stationary) -> Any:
+                zeros = np.zeros(region.order)
+                if not region.order:
+                    return zeros
+                return parameter(name, self.priors, zeros, transform=region, dims=dim)
+
+            phi = lagged("phi", "ar_lag", Stationary(p))
+            theta = lagged("theta", "ma_lag", Stationary(q, sign=-1))
+            ARMASeries("y", mean, sigma, phi, theta, observed=series)
         return model
 
     def first_guess(self, series: xr.DataArray, design: xr.DataArray) -> dict[str, xr.DataArray]:
-        found = moments(*self._plain(series, design), lags=max(self.ar_orders))
+        lags = lags_needed(max(self.ar_orders), max(self.ma_orders), series.sizes["time"])
+        found = moments(*self._plain(series, design), lags=lags)
         return {
             "least_squares": self.space.unflatten(found.coefficients, "term"),
             "spread": self.space.unflatten(found.spread),
@@ -98,13 +118,19 @@ class TemporalStage:
         autocorrelation: xr.DataArray,
         n_observed: xr.DataArray,
         p: int,
+        q: int,
     ) -> dict[str, xr.DataArray]:
-        """Yule–Walker on the least-squares residuals; no start for a constant or short site."""
-        phi, share = yule_walker(self.space.flatten(autocorrelation, "lag"), p)
-        enough = n_observed >= least_squares.sizes["term"] + p + 1 + SPARE_VALUES
-        sigma = spread * self.space.unflatten(np.sqrt(share))
-        starts = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
-        return starts | ({"phi": self.space.unflatten(phi.T, "ar_lag")} if p else {})
+        """Starts from the least-squares residuals; none for a constant or short site."""
+        rho = self.space.flatten(autocorrelation, "lag").T
+        phi, theta, share = starts(rho, self.space.flatten(n_observed), p, q)
+        enough = n_observed >= least_squares.sizes["term"] + p + q + 1 + SPARE_VALUES
+        sigma = spread * self.space.unflatten(np.sqrt(share), "start")
+        values = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
+        if p:
+            values["phi"] = self.space.unflatten(phi.mT, "start", "ar_lag")
+        if q:
+            values["theta"] = self.space.unflatten(theta.mT, "start", "ma_lag")
+        return values
 
     def _coefficients(self, terms: xr.DataArray) -> dict[str, xr.DataArray]:
         named = {name: terms.isel(term=k) for k, name in enumerate(self.mean.scalars)}
@@ -120,8 +146,10 @@ class TemporalStage:
         values = sites.innovations(*self._plain(series, design))
         return {"innovations": self.space.unflatten(values, "replicate")}
 
-    def with_constant_sites(self, params: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
-        """Give the sites that the mean fits exactly that mean, and no noise."""
+    def completed(self, params: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+        """With zeros beyond each site's order, and no noise where the mean fits exactly."""
+        beyond = {name: 0 * params["sigma"] for name in ("phi", "theta") if name in params}
+        params = params.assign({name: params[name].fillna(zero) for name, zero in beyond.items()})
         values, design = self._plain(data["series"], data["design"])
         unfitted = np.flatnonzero(np.isnan(self.space.flatten(params["sigma"])))
         if not unfitted.size:
@@ -136,7 +164,7 @@ class TemporalStage:
         table[:-1, unfitted[exact]], table[-1, unfitted[exact]] = found.coefficients[:, exact], 0
         filled = self._coefficients(self.space.unflatten(table[:-1], "term"))
         zero = self.space.unflatten(table[-1])
-        names = [*self.parameters, "p"]
+        names = [*self.parameters, "p", "q"]
         return params.assign({name: params[name].fillna(filled.get(name, zero)) for name in names})
 
     def _plain(self, series: xr.DataArray, design: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:

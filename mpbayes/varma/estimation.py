@@ -37,7 +37,7 @@ def estimate(
     fitted = run(assembly.plan().stages, data, workers, progressbar)
     masked = space.unflatten(np.isnan(low))
     status = fitted.status.assign(temporal=fitted.status["temporal"].where(~masked, "masked"))
-    params = spatial._completed(space, stage.with_constant_sites(fitted.params, data), status)
+    params = spatial._completed(space, stage.completed(fitted.params, data), status)
     record = Record(
         layout,
         _with_stamps(covariates, panel),
@@ -52,7 +52,7 @@ def estimate(
 
 def _check_length(stage: TemporalStage, panel: Panel, design: np.ndarray) -> None:
     order = min(stage.ar_orders)
-    parameters = design.shape[-1] + order + 1
+    parameters = design.shape[-1] + order + min(stage.ma_orders) + 1
     if panel.present.sum() < parameters + SPARE_VALUES or len(panel.steps) <= order:
         raise ValueError(
             f"Each site has {parameters} parameters, so it needs at least "

@@ -85,7 +85,7 @@ def checked_sites(params: xr.Dataset, stage: TemporalStage) -> Sites:
     if absent := [name for name in stage.parameters if name not in params]:
         raise ValueError(f"The parameters lack {absent[0]!r}, which this model needs.")
     params = params[stage.parameters]
-    sizes = {"beta": len(stage.mean.labels), "phi": max(stage.ar_orders)}
+    sizes = {"beta": len(stage.mean.labels), "phi": max(stage.ar_orders), "theta": max(stage.ma_orders)}
     for name in set(sizes) & set(stage.parameters):
         dim = _OWN_DIMS[name]
         if dim not in params[name].dims:

@@ -1,11 +1,10 @@
-"""Closed-form first guesses, from which the optimiser starts."""
+"""Least squares and autocorrelations, from which the starting values are made."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpbayes.stepwise.threads import map_blocks, slices
-from mpbayes.temporal.stationary import from_partial
 
 _ROUNDING = 1e-14  # residuals below this share of the values are rounding error
 _BLOCK_VALUES = 200_000
@@ -73,13 +72,12 @@ def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
     )
 
 
-def yule_walker(autocorrelation: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray]:
-    """Stationary AR coefficients (site, lag), and the share of variance left to innovations."""
-    rho = autocorrelation.T
-    partial, share = np.zeros((len(rho), p)), np.ones(len(rho))
-    for k in range(p):
-        phi = from_partial(partial[:, :k], k)
-        explained = np.einsum("sj,sj->s", phi, rho[:, k:0:-1])
-        partial[:, k] = np.clip((rho[:, k + 1] - explained) / share, -0.99, 0.99)
+def partial_autocorrelations(rho: np.ndarray, order: int) -> np.ndarray:
+    """Of (site, lag from 0) autocorrelations, kept inside (-1, 1) even if those are not valid."""
+    partial, phi, share = np.zeros((len(rho), order)), np.zeros((len(rho), order)), 1.0
+    for k in range(order):
+        explained = np.einsum("sj,sj->s", phi[:, :k], rho[:, k:0:-1])
+        partial[:, k] = phi[:, k] = np.clip((rho[:, k + 1] - explained) / share, -0.99, 0.99)
+        phi[:, :k] -= partial[:, k, None] * phi[:, :k][:, ::-1]
         share = share * (1 - partial[:, k] ** 2)
-    return from_partial(partial, p), share
+    return partial
