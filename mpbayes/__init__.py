@@ -7,11 +7,14 @@ if TYPE_CHECKING:
     from mpbayes.data.read import read
     from mpbayes.spatial.axial import AxiallySymmetric
     from mpbayes.spatial.independent import Independent
+    from mpbayes.spatial.matern import Matern
+    from mpbayes.spatial.unstructured import Unstructured
     from mpbayes.stepwise.plan import Plan
     from mpbayes.stepwise.prior import Prior
     from mpbayes.stepwise.status import FitWarning
     from mpbayes.stepwise.step import Step
     from mpbayes.temporal.arma import ARMA
+    from mpbayes.temporal.distribution import ARMASeries
     from mpbayes.varma.fit import Fit
     from mpbayes.varma.load import load
     from mpbayes.varma.model import DiagonalVARMA
@@ -20,14 +23,17 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ARMA",
+    "ARMASeries",
     "AxiallySymmetric",
     "DiagonalVARMA",
     "Fit",
     "FitWarning",
     "Independent",
+    "Matern",
     "Plan",
     "Prior",
     "Step",
+    "Unstructured",
     "load",
     "read",
 ]
@@ -35,14 +41,17 @@ __all__ = [
 # PyMC takes seconds to import, so each name is loaded on first use.
 _HOMES = {
     "ARMA": "temporal.arma",
+    "ARMASeries": "temporal.distribution",
     "AxiallySymmetric": "spatial.axial",
     "DiagonalVARMA": "varma.model",
     "Fit": "varma.fit",
     "FitWarning": "stepwise.status",
     "Independent": "spatial.independent",
+    "Matern": "spatial.matern",
     "Plan": "stepwise.plan",
     "Prior": "stepwise.prior",
     "Step": "stepwise.step",
+    "Unstructured": "spatial.unstructured",
     "load": "varma.load",
     "read": "data.read",
 }

@@ -1,6 +1,7 @@
 """The command line. Heavy modules are imported only by the command that needs them."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,7 +10,12 @@ from typing import Any
 
 import mpbayes as mp
 
-_SPATIAL = {"axial": "AxiallySymmetric", "independent": "Independent"}
+_SPATIAL = {
+    "axial": "AxiallySymmetric",
+    "matern": "Matern",
+    "unstructured": "Unstructured",
+    "independent": "Independent",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,14 +64,31 @@ def _parser() -> argparse.ArgumentParser:
     fit = command(_fit)
     fit.add_argument("files", nargs="+", metavar="FILE", help="members, or parts of a record")
     fit.add_argument("--var", help="the variable, if the files hold several")
+    fit.add_argument("--stations", type=Path, metavar="FILE", help="a table of station positions")
+    fit.add_argument("--missing", action="append", metavar="CODE", help="as in --missing=-9999")
+    fit.add_argument("--date-format", metavar="FORMAT", help="of a table, such as %%d/%%m/%%Y")
+    fit.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of a table: . or ,")
+    fit.add_argument("--encoding", help="of a table, such as cp1250")
     fit.add_argument("-o", "--output", required=True, type=Path, help="the saved fit (netCDF)")
-    fit.add_argument("-p", "--p", type=int, default=1, help="autoregressive order (default 1)")
+    fit.add_argument("-p", "--p", type=_orders, default=1, help="AR order, or 0-3 to select (1)")
+    fit.add_argument("-q", "--q", type=_orders, default=0, help="MA order, or 0-2 to select (0)")
+    fit.add_argument(
+        "--criterion", choices=["bic", "aic", "aicc"], default="bic", help="for orders"
+    )
     fit.add_argument("--trend", action="store_true", help="add a linear trend to the mean")
     fit.add_argument("--no-constant", action="store_true", help="leave out the mean's constant")
     fit.add_argument("--harmonics", type=int, default=0, metavar="N", help="seasonal harmonics")
     fit.add_argument("--period", type=float, help="of the harmonics, in steps (default a year)")
     add_covariates(fit)
-    fit.add_argument("--spatial", choices=_SPATIAL, default="axial", help="the innovation model")
+    fit.add_argument(
+        "--spatial",
+        choices=["auto", *_SPATIAL],
+        default="auto",
+        help="the innovation model (default: one that suits the data)",
+    )
+    fit.add_argument("--kappa", type=float, help="fix the Matérn smoothness")
+    fit.add_argument("--no-nugget", action="store_true", help="leave out the Matérn nugget")
+    fit.add_argument("--neighbors", type=int, metavar="N", help="of a Matérn approximation")
     fit.add_argument("--include-data", action="store_true", help="save the data with the fit")
     fit.add_argument("--workers", type=int, metavar="N", help="threads (default one a core)")
     fit.add_argument("--quiet", action="store_true", help="print only warnings and errors")
@@ -80,6 +103,14 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--steps", type=int, metavar="N", help="from the data's first step")
     simulate.add_argument("--seed", type=int, help="makes the runs repeatable")
     add_covariates(simulate)
+
+    forecast = command(_forecast)
+    forecast.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+    forecast.add_argument("-o", "--output", required=True, type=Path, help="the forecast (netCDF)")
+    forecast.add_argument("--steps", required=True, type=int, metavar="N", help="after the data")
+    forecast.add_argument("--draws", type=int, default=0, metavar="N", help="joint draws to add")
+    forecast.add_argument("--seed", type=int, help="makes the draws repeatable")
+    add_covariates(forecast)
 
     demo = command(_demo)
     demo.add_argument("-o", "--output", type=Path, default=Path("mpbayes-demo.png"), help="figure")
@@ -97,16 +128,26 @@ def _parser() -> argparse.ArgumentParser:
 
 def _fit(arguments: argparse.Namespace) -> None:
     """Fit a model to data files, and save it."""
-    _check_output(arguments, arguments.files)
+    _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
     temporal = mp.ARMA(
         p=arguments.p,
+        q=arguments.q,
+        criterion=arguments.criterion,
         constant=not arguments.no_constant,
         trend=arguments.trend,
         harmonics=arguments.harmonics,
         period=arguments.period,
     )
-    data = mp.read(arguments.files, var=arguments.var)
-    model = mp.DiagonalVARMA(temporal, getattr(mp, _SPATIAL[arguments.spatial])())
+    data = mp.read(
+        arguments.files,
+        arguments.var,
+        stations=arguments.stations,
+        missing=arguments.missing,
+        date_format=arguments.date_format,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+    )
+    model = mp.DiagonalVARMA(temporal, _spatial(arguments, data))
     fit = model.fit(
         data,
         covariates=_covariates(arguments),
@@ -138,12 +179,54 @@ def _simulate(arguments: argparse.Namespace) -> None:
     print(f"Wrote {arguments.output}: {dict(runs.sizes)}")
 
 
+def _forecast(arguments: argparse.Namespace) -> None:
+    """Forecast the steps after the data, from a saved fit."""
+    from mpbayes.data.write import write_netcdf
+
+    _check_output(arguments, [arguments.fit])
+    forecast = mp.load(arguments.fit).forecast(
+        arguments.steps,
+        covariates=_covariates(arguments),
+        draws=arguments.draws,
+        seed=arguments.seed,
+    )
+    write_netcdf(forecast, arguments.output)
+    print(f"Wrote {arguments.output}: {dict(forecast.sizes)}")
+
+
 def _demo(arguments: argparse.Namespace) -> None:
     """Simulate a global field, fit it, and compare the estimates with the truth."""
     from mpbayes import demo
 
     _check_output(arguments, [])
     demo.run(tuple(arguments.size), arguments.seed, arguments.output)
+
+
+def _orders(text: str) -> int | list[int]:
+    """One order, a span such as 0-3, or a list such as 1,2,12."""
+    if not re.fullmatch(r"\d+(-\d+|(,\d+)*)", text):
+        raise argparse.ArgumentTypeError(
+            f"expected an order such as 2, 0-3 or 1,2,12; got {text!r}"
+        )
+    first, *rest = map(int, re.split("[-,]", text))
+    if not rest:
+        return first
+    return list(range(first, rest[0] + 1)) if "-" in text else [first, *rest]
+
+
+def _spatial(arguments: argparse.Namespace, data: Any) -> Any:
+    from mpbayes.varma.choice import suited_to
+
+    given = {"kappa": arguments.kappa, "neighbors": arguments.neighbors}
+    options = {name: value for name, value in given.items() if value is not None}
+    options |= {"nugget": False} if arguments.no_nugget else {}
+    if options and arguments.spatial not in ("auto", "matern"):
+        raise ValueError("--kappa, --no-nugget and --neighbors apply to --spatial matern only.")
+    if options:
+        return mp.Matern(**options)
+    if arguments.spatial == "auto":
+        return suited_to(data)
+    return getattr(mp, _SPATIAL[arguments.spatial])()
 
 
 def _covariate_sources(arguments: argparse.Namespace) -> list[tuple[str, str | None]]:

@@ -7,7 +7,8 @@ import numpy as np
 import pytensor
 import xarray as xr
 from pytensor.compile.mode import Mode
-from scipy import stats
+from scipy import special, stats
+from scipy.spatial.distance import pdist, squareform
 from statsmodels.tools.sm_exceptions import ModelWarning
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.arima_process import arma2ma
@@ -18,6 +19,7 @@ from mpbayes.stepwise.compat import pm
 # PyTensor's own interpreter: nothing to compile, and no code shared with the runner's backend.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 GLOBAL = mp.DiagonalVARMA(mp.ARMA(p=2, trend=True), mp.AxiallySymmetric())
+STATIONS = mp.DiagonalVARMA(mp.ARMA(p=1, q=1), mp.Matern())
 
 
 def global_params(lat=(-50.0, -30.0, -25.0, 0.0, 15.0), n_lon=12, seed=0):
@@ -122,3 +124,41 @@ def logp_at(model, **values):
     total = sum([*terms, *model.potentials])
     given = {rv: np.asarray(values[rv.name], dtype=float) for rv in model.free_RVs}
     return float(total.eval(given, mode=INTERPRETED, on_unused_input="ignore"))
+
+
+def matern_correlation(points, alpha, kappa, nugget=0.0):
+    x = alpha * squareform(pdist(np.reshape(points, (len(points), -1))))
+    with np.errstate(invalid="ignore"):
+        values = np.where(
+            x > 0, 2 ** (1 - kappa) / special.gamma(kappa) * x**kappa * special.kv(kappa, x), 1
+        )
+    return (1 - nugget) * values + nugget * np.eye(len(x))
+
+
+def station_params(count=8, seed=0, **changes):
+    """ARMA(1, 1) stations scattered on a plane."""
+    rng = np.random.default_rng(seed)
+    return xr.Dataset(
+        {
+            "mu": ("site", rng.normal(10, 2, count)),
+            "sigma": ("site", rng.uniform(0.8, 1.5, count)),
+            "phi": ("site", rng.uniform(0.3, 0.8, count)),
+            "theta": ("site", rng.uniform(0.2, 0.6, count)),
+            "alpha": 0.4,
+            "kappa": 1.2,
+            "nugget": 0.1,
+        }
+        | changes,
+        coords={axis: ("site", rng.uniform(0, 10, count)) for axis in "xy"},
+    )
+
+
+def station_data(count=8, steps=120, members=1, missing=0.0, seed=0, **changes):
+    runs = STATIONS.simulate(
+        station_params(count, seed, **changes), time=steps, members=members, seed=seed
+    )
+    return runs.where(np.random.default_rng(seed).random(runs.shape) >= missing)
+
+
+def positions(holder):
+    return np.column_stack([holder.x, holder.y])

@@ -150,5 +150,5 @@ def test_white_innovations_end_at_a_boundary_and_score_like_independent_ones():
     ],
 )
 def test_other_geometries_are_refused_with_an_alternative(change, message):
-    with pytest.raises(ValueError, match=f"{message}.*Use "):
+    with pytest.raises(ValueError, match=f"{message}.*Use Matern"):
         GLOBAL.fit(change(global_data()))

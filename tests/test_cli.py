@@ -6,10 +6,11 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import GLOBAL, global_data
+from helpers import GLOBAL, global_data, station_data
 
 import mpbayes as mp
 from mpbayes.cli import main
+from mpbayes.varma.choice import suited_to
 
 
 @pytest.fixture
@@ -39,6 +40,36 @@ def test_model_flags_and_covariates(files):
     fit = mp.load("fit.nc")
     assert fit.model == mp.DiagonalVARMA(mp.ARMA(constant=False, harmonics=1, period=11))
     assert fit.params.covariate.values.tolist() == ["cos1", "sin1", "gmt"]
+
+
+def test_stations_get_a_matern_and_a_forecast(files):
+    data = station_data(missing=0.1)[0]
+    data.to_pandas().add_prefix("s").to_csv("wide.csv")
+    data[0].to_dataframe("value")[["x", "y"]].rename("s{}".format).to_csv("stations.csv")
+    flags = "--stations stations.csv -o fit.nc -p 0-1 -q 1 --criterion aic --quiet"
+    assert main(["fit", "wide.csv", *flags.split()]) == 0
+    fit = mp.load("fit.nc")
+    assert fit.model == mp.DiagonalVARMA(mp.ARMA(p=range(2), q=1, criterion="aic"), mp.Matern())
+    assert (
+        main(["forecast", "fit.nc", "-o", "next.nc", "--steps", "3", "--draws", "2", "--seed", "1"])
+        == 0
+    )
+    xr.testing.assert_equal(xr.load_dataset("next.nc"), fit.forecast(3, draws=2, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda d: d, mp.AxiallySymmetric()),
+        (lambda d: d.isel(lon=slice(5)), mp.Matern()),
+        (lambda d: d.where(d.lon > 100), mp.Matern()),
+        (lambda d: d.drop_vars(["lat", "lon"]), mp.Unstructured()),
+        (lambda d: d.drop_vars(["lat", "lon"])[:, :20], mp.Independent()),
+        (lambda d: d[:, :, :1, :1], mp.Independent()),
+    ],
+)
+def test_the_spatial_model_suits_the_data(change, expected):
+    assert suited_to(change(global_data())) == expected
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Real records, against independent fits of them."""
 
+import numpy as np
 import pytest
+from helpers import flags_allowed
 
 import mpbayes as mp
 from mpbayes.cli import main
@@ -20,3 +22,27 @@ def test_the_papers_model_on_the_parallel_climate_model(real_data, tmp_path):
     assert fit.params.tau == pytest.approx(0.334, abs=1e-3)
     baseline = mp.DiagonalVARMA(fit.model.temporal, mp.Independent()).fit(mp.read(training))
     assert fit.score(held_out) - baseline.score(held_out) == pytest.approx(2.10, abs=0.01)
+
+
+SEASONAL = mp.DiagonalVARMA(mp.ARMA(p=2, harmonics=2), mp.Matern())
+
+
+def network(folder, name, file="tmax_wide.csv"):
+    return mp.read(folder / name / file, stations=folder / name / "stations.csv")
+
+
+def test_irish_wind(real_data):
+    params = SEASONAL.fit(np.sqrt(network(real_data, "irish-wind", "wind_wide.csv"))).params
+    found = [float(params[name]) for name in ("alpha", "kappa", "nugget")]
+    assert found == pytest.approx([0.00285, 0.83, 0.094], rel=0.01)
+
+
+def test_intervals_cover_hidden_values_and_stations(real_data):
+    data = network(real_data, "noaa-tmax")[:730]
+    rng = np.random.default_rng(0)
+    hidden, out = rng.random(data.shape) < 0.1, rng.permutation(137) < 14
+    with flags_allowed():
+        fit = SEASONAL.fit(data.where(~hidden)[:, ~out])
+    for result in (fit.impute().where(hidden[:, ~out]), fit.predict(data[:, out])):
+        z = (result.expected - data) / result.sd
+        assert 0.90 < (abs(z) < 1.96).sum() / z.count() < 0.98

@@ -41,7 +41,9 @@ def test_a_fit_comes_back_whole_without_its_data(fit, tmp_path):
     assert_same(loaded, fit)
     assert loaded.score(data) == fit.score(data)
     with xr.open_datatree(tmp_path / "fit.nc") as tree:
-        assert max(v.size for node in tree.subtree for v in node.variables.values()) <= 160
+        assert (
+            max(v.size for node in tree.subtree for v in node.variables.values()) < data.size / 25
+        )
     with pytest.raises(ValueError, match=r"mpbayes.load\(path, data=...\)"):
         loaded.marginal_model("latitudinal")
 

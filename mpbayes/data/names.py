@@ -1,5 +1,6 @@
 """Recognising time, member and position among a user's dims and coordinates."""
 
+import re
 from collections.abc import Hashable, Mapping
 
 import cftime
@@ -29,10 +30,14 @@ _UNITS = {
 }
 
 
+def plain(name: Hashable) -> str:
+    """A name in lower case with underscores, and without units in brackets."""
+    return re.sub(r"[\W_]+", "_", re.sub(r"[(\[].*", "", str(name)).lower()).strip("_")
+
+
 def role_of_name(name: Hashable) -> str | None:
     """What a name commonly means: "time", "member", "lat", "lon", "x", "y" or "z"."""
-    plain = str(name).strip().lower().replace(" ", "_")
-    return next((role for role, names in _NAMES.items() if plain in names.split()), None)
+    return next((role for role, names in _NAMES.items() if plain(name) in names.split()), None)
 
 
 def role_of(name: Hashable, variable: xr.Variable | None) -> str | None:

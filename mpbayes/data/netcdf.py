@@ -9,6 +9,12 @@ from mpbayes.data import calendars
 from mpbayes.data.names import find_dim, role_of, time_variable
 
 
+def is_netcdf(path: Path) -> bool:
+    with open(path, "rb") as file:
+        signed = file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    return signed or path.suffix.lower() in (".nc", ".nc4", ".cdf")
+
+
 def read_netcdf(path: Path, var: str | None) -> xr.DataArray:
     """The variable, loaded, with its times decoded and its ensemble label in ``encoding``."""
     try:

@@ -35,16 +35,20 @@ class Layout:
         """Values of (member, step, site), on the data's own members and stamps."""
         if len(self.time.steps) < self.time.size:
             values = values[:, self.time.steps]
-        array = self.ensemble(values, self.time.stamps, self.members)
+        return self.on_members(values, self.time.stamps)
+
+    def on_members(self, values: np.ndarray, stamps: np.ndarray, *leading: str) -> xr.DataArray:
+        """Values of (*leading, member, time, site), on the data's own members, if they have any."""
+        array = self.ensemble(values, stamps, self.members, *leading)
         return array if self.member_dim else array.isel(member=0, drop=True)
 
     def ensemble(
-        self, values: np.ndarray, stamps: np.ndarray, members: np.ndarray | None = None
+        self, values: np.ndarray, stamps: np.ndarray, members: np.ndarray | None, *leading: str
     ) -> xr.DataArray:
-        """Values of (member, time, site), in the user's order of dims, members included."""
+        """Values of (*leading, member, time, site), in the user's order of dims."""
         member_dim = self.member_dim or "member"
-        labels = np.arange(len(values)) if members is None else members
-        array = self.space.unflatten(values, member_dim, self.time_dim)
+        labels = np.arange(values.shape[-3]) if members is None else members
+        array = self.space.unflatten(values, *leading, member_dim, self.time_dim)
         array = array.assign_coords({member_dim: labels, self.time_dim: stamps})
         return array.transpose(..., *self.dims).rename(self.name).assign_attrs(self.attrs or {})
 
@@ -61,6 +65,19 @@ class Panel:
     def present(self) -> np.ndarray:
         """Marks the (member, step) at which any site has a value."""
         return ~np.isnan(self.values).all(axis=-1)
+
+    @cached_property
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's least and greatest value; NaN for a site that has none."""
+        return np.fmin.reduce(self.values, axis=(0, 1)), np.fmax.reduce(self.values, axis=(0, 1))
+
+    def usable(self) -> np.ndarray:
+        """Marks the (replicate, site) values that are neither missing nor at a constant site."""
+        return ~np.isnan(self.values)[self.present] & np.less(*self.extremes)
+
+    def rows(self, table: np.ndarray) -> np.ndarray:
+        """The rows of a (member or 1, step, column) table at which there are data."""
+        return np.broadcast_to(table, (*self.present.shape, table.shape[-1]))[self.present]
 
     def fingerprint(self) -> str:
         """A checksum of the values, in which all NaNs count as the same."""

@@ -5,33 +5,73 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from mpbayes.data.codes import mask_codes
 from mpbayes.data.join import join
-from mpbayes.data.netcdf import read_netcdf
+from mpbayes.data.netcdf import is_netcdf, read_netcdf
+from mpbayes.data.tables.shapes import from_frame
+from mpbayes.data.tables.stations import with_stations
+from mpbayes.data.tables.table import Spelling, Table
+from mpbayes.data.tables.text import read_table
 
 PathLike = str | os.PathLike[str]
 
 
-def read(paths: PathLike | Iterable[PathLike], var: str | None = None) -> xr.DataArray:
-    """Read one variable from netCDF files.
+def read(
+    paths: PathLike | Iterable[PathLike] | pd.DataFrame,
+    var: str | None = None,
+    *,
+    stations: PathLike | pd.DataFrame | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> xr.DataArray:
+    """Read one variable from netCDF files, Zarr stores or tables.
 
     Files that cover the same period become the members of an ensemble, and files that follow
-    each other are joined in time.
+    each other are joined in time. Tables may be long or wide.
 
     Parameters
     ----------
     paths
-        A file, a pattern such as ``"tas_*.nc"``, or a list of either.
+        A file, a pattern such as ``"tas_*.nc"``, a list of either, or a DataFrame.
     var
-        The variable's name. It can be left out if the files hold only one field.
+        The variable, or a long table's column of values. It can be left out if there is only
+        one. For a wide table, it names the result.
+    stations
+        A table of station ids with their ``lat`` and ``lon``, or ``x`` and ``y``.
+    missing
+        Codes for a missing value, such as -9999. By default the usual codes are masked, with a
+        warning, where they lie far from the data. An empty list keeps them as data.
+    date_format, decimal, encoding
+        For a table that is ambiguous: such as ``"%d/%m/%Y"``, ``","`` and ``"cp1250"``.
     """
-    arrays = {str(path): read_netcdf(path, var) for path in expand(paths)}
+    listed = [missing] if isinstance(missing, str | int | float | np.number) else missing
+    codes = None if listed is None else tuple(listed)
+    spelling = Spelling(date_format, decimal, encoding, codes or ())
+    if isinstance(paths, pd.DataFrame):
+        arrays = {"the table": from_frame(Table.of(paths, spelling), var)}
+    else:
+        arrays = {str(path): _read_one(path, var, spelling) for path in expand(paths)}
     if len(names := {array.name for array in arrays.values()}) > 1:
         raise ValueError(f"The files hold different variables, {names}. Choose one with `var`.")
     array = join(arrays) if len(arrays) > 1 else arrays.popitem()[1]
+    if isinstance(stations, pd.DataFrame):
+        array = with_stations(array, Table.of(stations, spelling))
+    elif stations is not None:
+        array = with_stations(array, read_table(expand(stations)[0], spelling))
     array.encoding = {}
-    return array
+    return mask_codes(array, codes)
+
+
+def _read_one(path: Path, var: str | None, spelling: Spelling) -> xr.DataArray:
+    if path.is_dir() or is_netcdf(path):
+        return read_netcdf(path, var)
+    return from_frame(read_table(path, spelling), var)
 
 
 def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:

@@ -12,6 +12,7 @@ import xarray as xr
 from mpbayes.data.names import find_coord
 
 EARTH_RADIUS_KM = 6371.0
+OTHER = "_other"  # ends the name of the second site dim of a matrix
 
 
 @dataclass(frozen=True)
@@ -64,22 +65,36 @@ class Space:
         """A coordinate's value at every site."""
         return self.flatten(self.coords[self.name(role)]).astype(float)
 
+    @property
+    def position_roles(self) -> list[str]:
+        """The coordinates that place a site."""
+        if self.on_sphere:
+            return ["lat", "lon"]
+        if self.name("x") is None:
+            raise ValueError(
+                "This needs the sites' positions: coordinates `lat` and `lon`, or `x` (with `y` "
+                f"and `z` if there are any). The data have {list(self.coords)}. Add them with "
+                ".assign_coords, or use a model without distances, such as Unstructured()."
+            )
+        return [role for role in "xyz" if self.name(role)]
+
     @cached_property
     def points(self) -> np.ndarray:
         """Cartesian positions, (site, axis). On the sphere, distances are chords in km."""
-        if self.on_sphere:
-            lat, lon = np.radians(self.along_sites("lat")), np.radians(self.along_sites("lon"))
-            axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-            # Rounding to a millimetre makes the cells of a pole row exactly one point.
-            return np.round(EARTH_RADIUS_KM * np.stack(axes, axis=1), 6)
-        roles = [role for role in "xyz" if self.name(role)]
-        if "x" not in roles:
+        axes = [self.along_sites(role) for role in self.position_roles]
+        if not self.on_sphere:
+            return np.stack(axes, axis=1)
+        lat, lon = np.radians(axes)
+        axes = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        # Rounding to a millimetre makes the cells of a pole row exactly one point.
+        return np.round(EARTH_RADIUS_KM * np.stack(axes, axis=1), 6)
+
+    def check_placed(self, sites: np.ndarray) -> None:
+        if (lost := sites[~np.isfinite(self.points[sites]).all(axis=1)]).size:
             raise ValueError(
-                "This model needs the sites' positions: coordinates `lat` and `lon`, or `x` "
-                f"(with `y` and `z` if there are any). The data have {list(self.coords)}. Add "
-                "them with .assign_coords, or use Independent()."
+                f"{len(lost)} site(s) have no position, the first being {self.describe(lost[0])}. "
+                "Give them coordinates, or drop them."
             )
-        return np.stack([self.along_sites(role) for role in roles], axis=1)
 
     def flatten(self, array: xr.DataArray | xr.Variable, *leading: str) -> np.ndarray:
         """Values as (*leading, site), repeated along any dim that the array lacks."""

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.space import Space
+from mpbayes.spatial.neighbors import nearest
 from mpbayes.spatial.protocol import Law, Source, SpatialModel
 from mpbayes.stepwise.step import Step
 
@@ -22,7 +23,7 @@ class Independent(SpatialModel):
 
 
 @dataclass(frozen=True)
-class _White:
+class _White(Law):
     has_density: np.ndarray
 
     def logpdf(self, innovations: np.ndarray) -> float:
@@ -30,3 +31,13 @@ class _White:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.standard_normal((count, len(self.has_density)))
+
+    def correlation(self, sites: np.ndarray) -> np.ndarray:
+        return np.eye(len(sites))
+
+    def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+        # No site tells of another, so any will do.
+        return nearest(np.arange(len(self.has_density))[:, None], sites, among, count)
+
+    def extended(self, points: np.ndarray) -> Law:
+        return _White(np.ones(len(self.has_density) + len(points), dtype=bool))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -38,18 +38,38 @@ class Source:
         )
 
 
-class Law(Protocol):
+class Law(ABC):
     """The distribution of one time step's innovations, N(0, R), at given parameters."""
 
-    @property
-    def has_density(self) -> np.ndarray:
-        """Marks the sites that `logpdf` can take values of."""
+    has_density: np.ndarray  # marks the sites that `logpdf` can take values of
 
+    @property
+    def has_covariance(self) -> np.ndarray:
+        """Marks the sites that `correlation` and `related` can take."""
+        return self.has_density
+
+    @abstractmethod
     def logpdf(self, innovations: np.ndarray) -> float:
         """The log density of (replicate, site) values, with NaN marginalised."""
 
+    @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Independent fields, (count, site)."""
+
+    @abstractmethod
+    def correlation(self, sites: np.ndarray) -> np.ndarray:
+        """The block of R for some sites."""
+
+    @abstractmethod
+    def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+        """For each of ``sites``, up to ``count`` of ``among`` that tell most about it."""
+
+    def extended(self, points: np.ndarray) -> "Law":
+        """The law with new sites added after the others."""
+        raise ValueError(
+            "This spatial model gives correlations only between its own sites, so it cannot "
+            "predict at new places. Fit Matern() for that."
+        )
 
 
 class SpatialModel(Settings, ABC):
@@ -88,3 +108,16 @@ def required(params: xr.Dataset, name: str, low: float, high: float) -> xr.DataA
     if ((values < low) | (values > high)).any():
         raise ValueError(f"{name!r} must lie between {low:g} and {high:g}.")
     return values
+
+
+def required_number(params: xr.Dataset, name: str, low: float, high: float) -> float:
+    """As `required`, for a parameter that all sites share."""
+    values = required(params, name, low, high)
+    if values.ndim:
+        raise ValueError(f"{name!r} must be one number; it has the dims {values.dims}.")
+    return float(values)
+
+
+def random_sites(space: Space, params: xr.Dataset) -> np.ndarray:
+    """Marks the sites that have innovations: those neither masked, unfitted nor constant."""
+    return space.flatten(params["sigma"]) > 0

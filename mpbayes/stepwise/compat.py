@@ -9,9 +9,10 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import pymc as pm
 
+import pytensor.tensor as pt
 from pytensor.graph.op import Op
 
-__all__ = ["DifferentiableOp", "pm"]
+__all__ = ["DifferentiableOp", "pm", "standard_normals"]
 
 
 class DifferentiableOp(Op):
@@ -21,3 +22,10 @@ class DifferentiableOp(Op):
 
         def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+def standard_normals(rng: Any, size: Any) -> tuple[Any, Any]:
+    """The generator's next state, and the draws."""
+    if pm.__version__.startswith("5."):
+        return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
+    return pt.random.normal(size=size, rng=rng, return_next_rng=True)

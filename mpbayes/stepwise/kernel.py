@@ -87,7 +87,7 @@ class VectorOp(DifferentiableOp):
         return arguments[-1][:1]
 
 
-def runs_in_python(op_type: type) -> None:
+def _runs_in_python(op_type: type) -> None:
     """Have Numba call an Op's `perform`, without its warning that this is slow.
 
     For Ops that spend their time in kernels or in LAPACK, it is not.
@@ -100,5 +100,5 @@ def runs_in_python(op_type: type) -> None:
             return generate_fallback_impl(op, node, **kwargs)
 
 
-runs_in_python(LogDensityOp)
-runs_in_python(VectorOp)
+_runs_in_python(LogDensityOp)
+_runs_in_python(VectorOp)

@@ -8,6 +8,7 @@ The last axis of every array is the problem.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 
 from mpbayes.stepwise.curvature import Curvature, Loss, hessian, invert
 from mpbayes.stepwise.status import Status
@@ -15,6 +16,7 @@ from mpbayes.stepwise.status import Status
 _TOLERANCE = 1e-9  # on the decrement: within 3e-5 standard errors of the optimum
 _STALL_TOLERANCE = 1e-4  # accepted where rounding error allows no further progress
 _ROUNDS, _ITERATIONS = 25, 25
+_MOST_DENSE = 150  # parameters
 _LONGEST_STEP = 2.0  # of a transformed parameter; longer ones land on plateaus near its bounds
 _FLAT_VARIANCE = 1e4  # of a transformed parameter: the density is level towards its bound
 
@@ -47,6 +49,10 @@ def minimize(loss: Loss, start: np.ndarray, bounded: np.ndarray) -> tuple[Point,
         point = Point(start.copy(), *loss(np.arange(count), start))
         first_value = point.value.copy()
         rows = np.flatnonzero(np.isfinite(point.value))
+        if size > _MOST_DENSE:
+            for row in rows.tolist():
+                status[row] = _limited_memory(loss, row, point)
+            return point, status
         for _ in range(_ROUNDS):
             if not rows.size:
                 break
@@ -62,6 +68,24 @@ def minimize(loss: Loss, start: np.ndarray, bounded: np.ndarray) -> tuple[Point,
             beyond, _ = loss(rows, 1.25 * point.x[:, rows] - 0.25 * start[:, rows])
             status[rows[np.abs(beyond - point.value[rows]) < 1e-6]] = Status.BOUNDARY
     return point, status
+
+
+def _limited_memory(loss: Loss, row: int, point: Point) -> Status:
+    """SciPy's L-BFGS on one problem that has too many parameters for a Hessian, in place."""
+    rows, first_value = np.array([row]), point.value[row]
+
+    def gain(x: np.ndarray) -> tuple[float, np.ndarray]:
+        # SciPy's tolerance is relative to the value, which a log density's constant would swamp.
+        value, gradient = loss(rows, x[:, None])
+        return min(value[0] - first_value, 1e12), gradient[:, 0]
+
+    options = {"ftol": 1e-12, "gtol": 1e-5, "maxcor": 20, "maxiter": 3000}
+    found = scipy.optimize.minimize(
+        gain, point.x[:, row], jac=True, method="L-BFGS-B", options=options
+    )
+    point.put(rows, Point(found.x[:, None], *loss(rows, found.x[:, None])))
+    decrement = found.jac @ found.hess_inv.matvec(found.jac)
+    return Status.CONVERGED if decrement < _STALL_TOLERANCE else Status.FAILED
 
 
 def _round(

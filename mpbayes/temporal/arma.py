@@ -65,7 +65,9 @@ class ARMA(Settings):
             period=self.period and float(self.period),
         )
         if self.criterion not in CRITERIA:
-            raise ValueError(f"`criterion` must be one of {list(CRITERIA)}; got {self.criterion!r}.")
+            raise ValueError(
+                f"`criterion` must be one of {list(CRITERIA)}; got {self.criterion!r}."
+            )
         names = ["mu"] * self.constant + ["trend"] * self.trend + ["beta", "sigma"]
         names += ["phi"] * any(_listed(self.p)) + ["theta"] * any(_listed(self.q))
         self._normalise(priors=checked_priors(self.priors, names, "ARMA"))
@@ -85,7 +87,9 @@ class ARMA(Settings):
         mean = Mean(self.constant, self.trend, self.harmonics, period, tuple(covariates))
         if "beta" in (self.priors or {}) and not mean.labels:
             raise ValueError("There is a prior on 'beta', but no harmonic or covariate. Drop it.")
-        return TemporalStage(mean, space, _listed(self.p), _listed(self.q), self.criterion, self.priors or {})
+        return TemporalStage(
+            mean, space, _listed(self.p), _listed(self.q), self.criterion, self.priors or {}
+        )
 
 
 def _checked_orders(name: str, orders: int | Sequence[int]) -> int | tuple[int, ...]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.utils import normalize_size_param
 
-from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.kernel import LogDensityOp, runs_in_python
+from mpbayes.stepwise.compat import pm, standard_normals
+from mpbayes.stepwise.kernel import LogDensityOp, VectorOp
 from mpbayes.temporal import kalman, recursion
 from mpbayes.temporal.stationary import is_stationary
 
@@ -43,30 +43,43 @@ class _Loglik(LogDensityOp):
     gufunc_spec = (f"{__name__}.loglik", 4, 5)  # lets PyTensor pass a whole batch at once
 
 
-class _ARMASeriesRV(RandomVariable):
+def series(*arrays: np.ndarray) -> np.ndarray:
+    """A stationary series of unit σ, from normals for its innovations and for its first state."""
+    batch, (innovations, normals, phi, theta) = _as_rows(arrays, [1, 1, 1, 1])
+    # A prior may stray outside the stationary region, where there is no series to draw.
+    valid = is_stationary(phi)[:, None]
+    phi, values = np.where(valid, phi, 0), innovations.T.copy()
+    root = recursion.stationary_root(phi, theta)
+    state = recursion.first_state(root, normals.T[: root.shape[1]])
+    recursion.advance(state, values, *recursion.state_form(phi, theta))
+    return np.where(valid, values.T, np.nan).reshape(*batch, -1)
+
+
+class _Series(VectorOp):
+    gufunc_signature = "(t),(r),(p),(q)->(t)"
+    gufunc_spec = (f"{__name__}.series", 4, 1)
+
+
+class _ARMASeriesRV(pm.SymbolicRandomVariable):
     name = "arma_series"
-    signature = "(t),(),(p),(q)->(t)"
-    dtype = "floatX"
+    extended_signature = "[rng],[size],(t),(),(p),(q)->[rng],(t)"
     _print_name = ("ARMASeries", "\\operatorname{ARMASeries}")
 
     @classmethod
-    def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
-        *parameters, size = arguments
-        batch, (mu, sigma, phi, theta, _) = _as_rows(
-            [*parameters, np.zeros(size or ())], [1, 0, 1, 1, 0]
-        )
-        # A prior may stray outside the stationary region, where there is no series to draw.
-        valid = is_stationary(phi)
-        phi = np.where(valid[:, None], phi, 0)
-        root = recursion.stationary_root(phi, theta)
-        state = recursion.first_state(root, rng.standard_normal((root.shape[1], len(root))))
-        series = rng.standard_normal(mu.shape[::-1])
-        recursion.advance(state, series, *recursion.state_form(phi, theta))
-        draws = mu + np.where(valid, sigma, np.nan)[:, None] * series.T
-        return draws.reshape(*batch, -1)
-
-
-runs_in_python(_ARMASeriesRV)
+    def rv_op(
+        cls, mu: Any, sigma: Any, phi: Any, theta: Any, size: Any = None, rng: Any = None
+    ) -> Any:
+        rng, size = pm.pytensorf.normalize_rng_param(rng), normalize_size_param(size)
+        batch = size
+        if pm.distributions.shape_utils.rv_size_is_none(size):
+            batch = pm.distributions.shape_utils.implicit_size_from_params(
+                mu, sigma, phi, theta, ndims_params=[1, 0, 1, 1]
+            )
+        steps, spare = mu.shape[-1], phi.shape[-1] + theta.shape[-1] + 1
+        next_rng, normals = standard_normals(rng, (*batch, steps + spare))
+        x = Blockwise(_Series())(normals[..., :steps], normals[..., steps:], phi, theta)
+        inputs = [rng, size, mu, sigma, phi, theta]
+        return cls(inputs=inputs, outputs=[next_rng, mu + sigma[..., None] * x])(*inputs)
 
 
 class ARMASeries(pm.Continuous):
@@ -89,7 +102,8 @@ class ARMASeries(pm.Continuous):
         The length, if neither ``observed``, ``shape``, ``dims`` nor ``mu`` gives it.
     """
 
-    rv_op = _ARMASeriesRV()
+    rv_type = _ARMASeriesRV
+    rv_op = _ARMASeriesRV.rv_op
 
     def __new__(cls, name: str, *args: Any, steps: Any = None, **kwargs: Any) -> Any:
         observed = kwargs.get("observed")
@@ -125,7 +139,7 @@ class ARMASeries(pm.Continuous):
         return super().dist([mu, sigma, pt.atleast_1d(phi), pt.atleast_1d(theta)], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, *rest: Any) -> Any:
-        return pt.broadcast_to(mu, rv.shape)
+        return pt.full_like(rv, mu)
 
     def logp(value: Any, mu: Any, sigma: Any, phi: Any, theta: Any) -> Any:
         return Blockwise(_Loglik())(value - mu, sigma, phi, theta)[0]

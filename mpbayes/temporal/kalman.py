@@ -405,6 +405,27 @@ def prediction_errors(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tupl
 
 
 @kernel
+def final_state(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What ``x`` (time, series) says of the next state, less its innovation: mean, covariance."""
+    steps, count = x.shape
+    r = max(phi.shape[1], theta.shape[1] + 1)
+    mean, covariance = np.empty((r + 1, count)), np.empty((r + 1, r + 1, count))
+    known = np.empty(steps, np.bool_)
+    for first in range(0, count, _LANES):
+        n = min(_LANES, count - first)
+        error, gain = np.empty((steps, n)), np.empty((steps, r + 1, n))
+        ar, ma, cov, _ = _load(phi[first : first + n], theta[first : first + n])
+        state = _forward(x[:, first : first + n].copy(), ar, ma, cov, error, gain, known)
+        for s in range(n):
+            for i in range(r + 1):
+                mean[i, first + s] = state[i, s]
+                for j in range(i + 1):
+                    unknown = cov[i, j, s] - ma[i, s] * ma[j, s]
+                    covariance[i, j, first + s] = covariance[j, i, first + s] = unknown
+    return mean, covariance
+
+
+@kernel
 def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """The covariance of each series' state over σ², as (r + 1, r + 1, series)."""
     return _load(phi, theta)[2]

@@ -38,6 +38,12 @@ class Mean:
         return self.scalars + ["beta"] * bool(self.labels)
 
     @property
+    def seasonal(self) -> list[int]:
+        """The positions of the constant and the harmonics among the terms."""
+        first = len(self.scalars)
+        return [0] * self.constant + list(range(first, first + len(self._waves)))
+
+    @property
     def _waves(self) -> list[str]:
         # At two steps a cycle, the sine is zero at every step.
         return [
@@ -55,8 +61,7 @@ class Mean:
             columns.append(np.cos(angle) if label.startswith("cos") else np.sin(angle))
         shared = np.reshape(columns, (len(columns), len(steps))).T
         shared = np.broadcast_to(shared, (len(covariates), *shared.shape))
-        # A covariate may be missing where the data are, and must not spread its NaN.
-        return np.concatenate([shared, np.nan_to_num(covariates, posinf=0, neginf=0)], axis=-1)
+        return np.concatenate([shared, covariates], axis=-1)
 
     def check_independent(self, design: np.ndarray) -> None:
         """Name the first term of (row, term) that the terms before it explain."""

@@ -53,16 +53,34 @@ def moments(values: np.ndarray, design: np.ndarray, lags: int) -> Moments:
 
 def _project(basis: np.ndarray, y: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Least squares on an orthonormal basis, over each site's own observed rows."""
+    return np.einsum("sij,js->is", _inverse_gram(basis, seen), basis.T @ y)
+
+
+def _inverse_gram(basis: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """(site, term, term); NaN where the site's rows cannot tell the terms apart."""
     size = basis.shape[1]
-    if size == 0:
-        return np.zeros((0, y.shape[1]))
-    outer = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    gram = (seen.T @ outer).reshape(-1, size, size)
-    extremes = np.linalg.eigvalsh(gram)[:, [0, -1]]
-    determined = extremes[:, 0] > 1e-11 * extremes[:, 1]
-    gram[~determined] = np.eye(size)
-    weights = np.linalg.solve(gram, (y.T @ basis)[..., None])[..., 0]
-    return np.where(determined, weights.T, np.nan)
+    values, vectors = np.linalg.eigh((seen.T @ _products(basis)).reshape(seen.shape[1], size, size))
+    values = np.where(values > 1e-11 * values[:, -1:], values, np.nan)
+    return (vectors / values[:, None]) @ vectors.mT
+
+
+def _products(basis: np.ndarray) -> np.ndarray:
+    return (basis[:, :, None] * basis[:, None]).reshape(len(basis), basis.shape[1] ** 2)
+
+
+def reach(seen: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """How far each site's mean must be extrapolated to cover all the (row, term) ``rows``.
+
+    This is the largest variance of the fitted mean over that of the noise. It is given as 0 for
+    a site without gaps, which extrapolates nowhere.
+    """
+    basis, result = np.linalg.qr(rows)[0], np.zeros(seen.shape[1])
+    gappy = np.flatnonzero(~seen.all(axis=0))
+    for block in slices(len(gappy), _BLOCK_VALUES // len(seen)):
+        inverse = _inverse_gram(basis, seen[:, gappy[block]])
+        flat = inverse.reshape(len(inverse), basis.shape[1] ** 2)
+        result[gappy[block]] = (_products(basis) @ flat.T).max(axis=0)
+    return np.nan_to_num(result, nan=np.inf)
 
 
 def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
@@ -72,12 +90,16 @@ def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
     )
 
 
-def partial_autocorrelations(rho: np.ndarray, order: int) -> np.ndarray:
-    """Of (site, lag from 0) autocorrelations, kept inside (-1, 1) even if those are not valid."""
-    partial, phi, share = np.zeros((len(rho), order)), np.zeros((len(rho), order)), 1.0
+def partial_autocorrelations(rho: np.ndarray, order: int, limit: float = 0.99) -> np.ndarray:
+    """Of (site, lag from 0) autocorrelations, clipped in case those are not a valid sequence."""
+    partial, phi, share = (
+        np.zeros((len(rho), order)),
+        np.zeros((len(rho), order)),
+        np.ones(len(rho)),
+    )
     for k in range(order):
         explained = np.einsum("sj,sj->s", phi[:, :k], rho[:, k:0:-1])
-        partial[:, k] = phi[:, k] = np.clip((rho[:, k + 1] - explained) / share, -0.99, 0.99)
+        partial[:, k] = phi[:, k] = np.clip((rho[:, k + 1] - explained) / share, -limit, limit)
         phi[:, :k] -= partial[:, k, None] * phi[:, :k][:, ::-1]
         share = share * (1 - partial[:, k] ** 2)
     return partial

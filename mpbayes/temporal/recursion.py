@@ -19,6 +19,24 @@ def state_form(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return ar, ma
 
 
+def orders(coefficients: np.ndarray) -> np.ndarray:
+    """The last lag of each (series, lag) row that is not zero."""
+    return (np.arange(1, coefficients.shape[1] + 1) * (coefficients != 0)).max(axis=1, initial=0)
+
+
+def state_sizes(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """Each series' own r."""
+    return np.maximum(orders(phi), orders(theta) + 1)
+
+
+def autocovariance(phi: np.ndarray, theta: np.ndarray, lags: int) -> np.ndarray:
+    """Over σ², as (series, lag from 0)."""
+    column = stationary_covariance(np.array(phi, order="C"), np.array(theta, order="C"))[:, 0]
+    values = np.zeros((lags + 1, len(phi)))
+    advance(column.copy(), values, *state_form(phi, theta))
+    return values.T
+
+
 def stationary_root(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """The symmetric square root of each state's stationary covariance, (series, r, r)."""
     _, ma = state_form(phi, theta)

@@ -9,6 +9,7 @@ from mpbayes.data.space import Space
 from mpbayes.stepwise.threads import map_blocks, slices
 from mpbayes.temporal.kalman import prediction_errors
 from mpbayes.temporal.mean import Mean
+from mpbayes.temporal.recursion import orders
 
 _BLOCK_VALUES = 100_000
 
@@ -41,6 +42,10 @@ class Sites:
         """Which sites have innovations."""
         return self.sigma > 0
 
+    def anomalies(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(member, step, site) values less their mean, over σ; NaN at sites without noise."""
+        return (values - design @ self.coefficients) / np.where(self.random, self.sigma, np.nan)
+
     def standardise(self, values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Standardised one-step prediction errors, and the errors' variances over σ².
 
@@ -64,7 +69,7 @@ class Sites:
     def after_first_steps(self, values: np.ndarray) -> np.ndarray:
         """Marks (member, step) that have data and lie beyond the member's first p steps."""
         present = ~np.isnan(values).all(axis=-1)
-        order = int(np.flatnonzero(self.phi.any(axis=0)).max(initial=-1)) + 1
+        order = orders(self.phi).max()
         return present & (np.arange(values.shape[1]) >= present.argmax(axis=1)[:, None] + order)
 
     def innovations(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:

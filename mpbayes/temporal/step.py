@@ -1,6 +1,6 @@
 """The temporal stage: one PyMC model, repeated over the sites."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +14,16 @@ from mpbayes.stepwise.parameter import POSITIVE, Affine, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal.distribution import ARMASeries
-from mpbayes.temporal.moments import moments
-from mpbayes.temporal.starts import lags_needed, starts
 from mpbayes.temporal.mean import Mean
+from mpbayes.temporal.moments import moments, reach
 from mpbayes.temporal.sites import Sites
+from mpbayes.temporal.starts import lags_needed, starts
 from mpbayes.temporal.stationary import Stationary
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
+_WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
 
-CRITERIA = {
+CRITERIA: dict[str, Callable[..., Any]] = {
     "aic": lambda loglik, n_parameters: 2 * n_parameters - 2 * loglik,
     "aicc": lambda loglik, n_parameters, n_observed: (
         2 * n_parameters * n_observed / (n_observed - n_parameters - 1) - 2 * loglik
@@ -71,9 +72,15 @@ class TemporalStage:
             criterion=CRITERIA[self.criterion],
         )
 
-    def site_model(self, series: Any, design: Any, least_squares: Any, spread: Any, p: int, q: int) -> Any:
+    def site_model(
+        self, series: Any, design: Any, least_squares: Any, spread: Any, p: int, q: int
+    ) -> Any:
         """One site's exact likelihood. The last arrays only set scales and the initial point."""
-        coords: dict[str, Any] = {"ar_lag": np.arange(1, p + 1), "ma_lag": np.arange(1, q + 1), "covariate": self.mean.labels}
+        coords: dict[str, Any] = {
+            "ar_lag": np.arange(1, p + 1),
+            "ma_lag": np.arange(1, q + 1),
+            "covariate": self.mean.labels,
+        }
         with pm.Model(
             coords={dim: labels for dim, labels in coords.items() if len(labels)}
         ) as model:
@@ -103,7 +110,14 @@ class TemporalStage:
 
     def first_guess(self, series: xr.DataArray, design: xr.DataArray) -> dict[str, xr.DataArray]:
         lags = lags_needed(max(self.ar_orders), max(self.ma_orders), series.sizes["time"])
-        found = moments(*self._plain(series, design), lags=lags)
+        values, terms = self._plain(series, design)
+        found = moments(values, terms, lags=lags)
+        if self.mean.harmonics and found.count.min() < values[..., 0].size:
+            # A few months can be fitted by harmonics that are absurd for the rest of the year.
+            present = ~np.isnan(values).all(axis=-1)
+            rows = np.broadcast_to(terms, (*present.shape, terms.shape[-1]))[present]
+            unseen = reach(~np.isnan(values)[present], rows[:, self.mean.seasonal]) > _WILDEST
+            found.coefficients[:, unseen] = np.nan
         return {
             "least_squares": self.space.unflatten(found.coefficients, "term"),
             "spread": self.space.unflatten(found.spread),

@@ -11,6 +11,7 @@ from mpbayes.data.panel import Layout, Panel
 from mpbayes.spatial.protocol import Source, SpatialModel
 from mpbayes.stepwise.plan import Plan
 from mpbayes.temporal.arma import ARMA
+from mpbayes.temporal.moments import reach
 from mpbayes.temporal.step import TemporalStage
 from mpbayes.varma.parameters import checked_sites
 from mpbayes.varma.process import Process
@@ -38,8 +39,13 @@ class Assembly:
         sites = checked_sites(params, self.stage)
         return Process(sites, self.spatial._law(self.layout.space, params))
 
+    def overreaching(self, panel: Panel, design: np.ndarray) -> np.ndarray:
+        """Marks sites whose mean, at some time they lack, has more error than their series."""
+        return reach(~np.isnan(panel.values)[panel.present], panel.rows(design)) > 1
+
     def design(self, panel: Panel, covariates: Covariates) -> np.ndarray:
         """The mean's terms at a panel's steps, (member or 1, step, term)."""
         members, time = panel.layout.members, self.layout.time
         table = on_steps(covariates, time, panel.steps, members, panel.present)
-        return self.stage.mean.design(panel.steps, table)
+        # A covariate may be missing where the data are, and must not spread its NaN.
+        return self.stage.mean.design(panel.steps, np.nan_to_num(table, posinf=0, neginf=0))

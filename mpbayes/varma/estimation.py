@@ -7,7 +7,7 @@ from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Panel
 from mpbayes.spatial.protocol import SpatialModel
 from mpbayes.stepwise.runner import run
-from mpbayes.stepwise.status import trouble
+from mpbayes.stepwise.status import places, trouble
 from mpbayes.temporal.arma import ARMA
 from mpbayes.temporal.step import SPARE_VALUES, TemporalStage
 from mpbayes.varma.assembly import Assembly
@@ -28,16 +28,20 @@ def estimate(
     assembly = Assembly.of(temporal, spatial, layout, list(covariates))
     stage, design = assembly.stage, assembly.design(panel, covariates)
     _check_length(stage, panel, design)
-    rows = np.broadcast_to(design, (*panel.present.shape, design.shape[-1]))[panel.present]
-    stage.mean.check_independent(rows)
-    low, high = (extreme.reduce(panel.values, axis=(0, 1)) for extreme in (np.fmin, np.fmax))
-    notes = spatial._check(space, ~np.isnan(panel.values)[panel.present] & (low < high))
+    stage.mean.check_independent(panel.rows(design))
+    notes = spatial._check(space, panel.usable())
 
     data = stage.data(panel.values, design)
     fitted = run(assembly.plan().stages, data, workers, progressbar)
-    masked = space.unflatten(np.isnan(low))
+    masked = space.unflatten(np.isnan(panel.extremes[0]))
     status = fitted.status.assign(temporal=fitted.status["temporal"].where(~masked, "masked"))
     params = spatial._completed(space, stage.completed(fitted.params, data), status)
+    shaky = space.unflatten(assembly.overreaching(panel, design)) & (params["sigma"] > 0)
+    if shaky.any():
+        notes.append(
+            f"temporal: {int(shaky.sum()):,} site(s) cover so little of the record that their "
+            f"mean is unreliable outside it: {places(shaky)}"
+        )
     record = Record(
         layout,
         _with_stamps(covariates, panel),

@@ -2,6 +2,7 @@
 
 import html
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +15,12 @@ from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
 from mpbayes.stepwise.result import marginal_model, summary_row
 from mpbayes.stepwise.settings import whole_number
+from mpbayes.stepwise.status import has_estimate
 from mpbayes.varma import storage
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.parameters import checked_sites, overview
+from mpbayes.varma.prediction.origin import Origin
+from mpbayes.varma.prediction.predictor import Predictor
 from mpbayes.varma.process import Process
 from mpbayes.varma.record import Record
 from mpbayes.varma.simulation import Seed, simulate
@@ -141,14 +145,74 @@ class Fit:
         mean = self._assembly.stage.mean
         return simulate(self._process, mean, self._layout, stamps, given, members, seed)
 
+    def forecast(
+        self, steps: int, *, covariates: Any = None, draws: int = 0, seed: Seed = None
+    ) -> xr.Dataset:
+        """The steps after the data, member by member, at the fitted parameters.
+
+        Parameters
+        ----------
+        steps
+            How many.
+        covariates
+            Their future values, unless those given to the fit already run that far.
+        draws
+            The number of joint draws to add, from which the spread of any function of the
+            values, such as a regional mean, follows.
+        seed
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        A Dataset of ``expected`` and ``sd``, and of ``draws`` if any were asked for.
+        """
+        predictor = Predictor(self._assembly, self._process, self._covariates(covariates))
+        return predictor.forecast(self._origin, steps, draws, seed)
+
+    def impute(self, *, draws: int = 0, seed: Seed = None) -> xr.Dataset:
+        """The data with their gaps filled, from each site's past and future and its neighbours.
+
+        Observed values are kept, with ``sd`` 0. Arguments and result are as for `forecast`.
+        """
+        return self._predictor.impute(self._data("impute"), draws, seed)
+
+    def predict(
+        self, sites: Any, *, time: Any = None, draws: int = 0, seed: Seed = None
+    ) -> xr.Dataset:
+        """The series at new places. ``sd`` includes the error of interpolating their parameters.
+
+        Parameters
+        ----------
+        sites
+            A DataFrame, dict or xarray object with ``lat`` and ``lon``, or ``x`` (``y``, ``z``).
+            Coordinates on two dims of an xarray object make a grid.
+        time
+            Some of the data's times, or later ones. By default, all of the data's.
+        draws, seed
+            As for `forecast`, as is the result.
+        """
+        return self._predictor.predict(self._data("predict"), sites, time, draws, seed)
+
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one netCDF file, whole or not at all.
 
-        The training data are left out unless ``include_data`` is true. Only `residuals` and
-        `marginal_model` need them, and `mpbayes.load` can be given them later.
+        The training data are left out unless ``include_data`` is true. `residuals`,
+        `marginal_model`, `impute` and `predict` need them, and `mpbayes.load` can be given them.
         """
         panel = self._data("include_data=True") if include_data else None
-        storage.write(path, self.model.temporal, self.model.spatial, self._record, panel)
+        # A fit whose spatial stage failed has no joint model to forecast with, but is still saved.
+        stages = [status for name, status in self.status.items() if name != "temporal"]
+        joint = self.params["sigma"].notnull().any() and all(has_estimate(s).any() for s in stages)
+        record = replace(self._record, origin=self._origin if joint else None)
+        storage.write(path, self.model.temporal, self.model.spatial, record, panel)
+
+    @cached_property
+    def _origin(self) -> Origin:
+        return self._record.origin or self._predictor.origin(self._data("forecast"))
+
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._assembly, self._process, self._record.covariates)
 
     @cached_property
     def _process(self) -> Process:

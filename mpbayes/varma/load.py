@@ -17,7 +17,7 @@ def load(path: str | os.PathLike[str], data: xr.DataArray | None = None) -> Fit:
     Parameters
     ----------
     data
-        The training data, if the fit's `residuals` or `marginal_model` are wanted and the file
+        The training data, for `residuals`, `marginal_model`, `impute` and `predict`, if the file
         does not hold them.
     """
     temporal, spatial, record, panel = storage.read(path)

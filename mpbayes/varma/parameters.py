@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.data.space import Space
+from mpbayes.data.space import OTHER, Space
 from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.stationary import is_stationary
 from mpbayes.temporal.step import TemporalStage
@@ -23,6 +23,8 @@ _LONG_NAMES = {
     "q": "moving-average order",
     "alpha": "inverse range",
     "kappa": "smoothness",
+    "nugget": "share of variance that is a site's own",
+    "correlation": "correlation of the innovations",
     "xi": "coherence at one degree of latitude",
     "tau": "decay of coherence with wavenumber",
 }
@@ -77,7 +79,14 @@ def space_of(params: Any) -> Space:
             "xr.Dataset({'mu': 0, 'sigma': 1, ...}, coords={'lat': ..., 'lon': ...})."
         )
     dims = [*(params["sigma"].dims if "sigma" in params else ()), *params.dims]
-    return Space.of(params, [str(d) for d in dict.fromkeys(dims) if d not in _OWN_DIMS.values()])
+    return Space.of(
+        params,
+        [
+            str(d)
+            for d in dict.fromkeys(dims)
+            if d not in _OWN_DIMS.values() and not str(d).endswith(OTHER)
+        ],
+    )
 
 
 def checked_sites(params: xr.Dataset, stage: TemporalStage) -> Sites:
@@ -85,7 +94,11 @@ def checked_sites(params: xr.Dataset, stage: TemporalStage) -> Sites:
     if absent := [name for name in stage.parameters if name not in params]:
         raise ValueError(f"The parameters lack {absent[0]!r}, which this model needs.")
     params = params[stage.parameters]
-    sizes = {"beta": len(stage.mean.labels), "phi": max(stage.ar_orders), "theta": max(stage.ma_orders)}
+    sizes = {
+        "beta": len(stage.mean.labels),
+        "phi": max(stage.ar_orders),
+        "theta": max(stage.ma_orders),
+    }
     for name in set(sizes) & set(stage.parameters):
         dim = _OWN_DIMS[name]
         if dim not in params[name].dims:

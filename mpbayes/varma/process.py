@@ -23,6 +23,10 @@ class Process:
     sites: Sites
     law: Law
 
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return self._state_form[0].shape
+
     def score(self, values: np.ndarray, design: np.ndarray) -> float:
         """The mean log density of (member, step, site) values, given the first p steps."""
         standardised, variances = self.sites.standardise(values, design)

@@ -6,6 +6,7 @@ import xarray as xr
 
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Layout
+from mpbayes.varma.prediction.origin import Origin
 
 
 @dataclass(frozen=True)
@@ -17,3 +18,4 @@ class Record:
     loglik: dict[str, float]  # by step, summed over its subsets
     seconds: dict[str, float]
     fingerprint: str  # of the training data
+    origin: Origin | None = None  # worked out only when a forecast or a saved file needs it

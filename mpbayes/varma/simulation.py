@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.covariates import Covariates, on_steps
+from mpbayes.data.memory import require_memory
 from mpbayes.data.panel import Layout
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.threads import map_blocks
@@ -23,6 +24,9 @@ def simulate(
     seed: Seed,
 ) -> xr.DataArray:
     """Independent runs at the given stamps. A member depends only on the seed and its number."""
+    count = 1 if members is None else whole_number("members", members, 1)
+    what = f"{count:,} member(s) of {len(stamps):,} steps"
+    require_memory(8 * count * len(stamps) * layout.space.size, what, "Draw fewer at a time.")
     labels = _member_labels(members, covariates)
     wanted = layout.time.locate(stamps, "`time`")
     steps = np.arange(wanted[0], wanted[-1] + 1)
@@ -56,4 +60,4 @@ def _member_labels(members: int | None, covariates: Covariates) -> np.ndarray:
                     "dim, such as their mean, or leave `members` out."
                 )
             return series["member"].values
-    return np.arange(1 if members is None else whole_number("members", members, 1))
+    return np.arange(members or 1)

@@ -16,6 +16,7 @@ from mpbayes.data.time import TimeAxis
 from mpbayes.data.write import atomically, storable
 from mpbayes.spatial.protocol import SpatialModel
 from mpbayes.temporal.arma import ARMA
+from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.record import Record
 from mpbayes.varma.specification import from_plain, to_plain
 
@@ -65,6 +66,13 @@ def write(
     for number, series in enumerate(record.covariates.values()):
         stored = series.drop_vars("time").to_dataset(name="value")
         groups[f"/covariate_{number}"] = stored.assign(stamp=_encoded(series["time"].values))
+    if record.origin is not None:
+        groups["/origin"] = xr.Dataset(
+            {
+                "state": (("member", "entry", "site"), record.origin.state),
+                "observed": (("member", "step", "site"), record.origin.observed.astype(np.int8)),
+            }
+        )
     if panel is not None:
         groups["/data"] = xr.Dataset({"value": (("member", "step", "site"), panel.values)})
 
@@ -141,6 +149,9 @@ def _assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record
     for number, name in enumerate(description["covariates"]):
         stored = groups[f"/covariate_{number}"]
         covariates[name] = stored["value"].assign_coords(time=_decoded(stored["stamp"]))
+    origin = None
+    if "/origin" in groups:
+        origin = Origin(groups["/origin"]["state"].values, groups["/origin"]["observed"].values > 0)
     record = Record(
         layout,
         covariates,
@@ -149,6 +160,7 @@ def _assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record
         description["loglik"],
         description["seconds"],
         data["fingerprint"],
+        origin,
     )
     panel = None
     if "/data" in groups:

@@ -26,6 +26,14 @@ class Chain:
         along = np.cumsum(np.concatenate([np.zeros_like(self.log_f[:1]), self.log_rho]), axis=0)
         return Chain(self.log_f[rings], np.diff(along[rings], axis=0), self.width)
 
+    def correlation(self, ring: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """Between the cells with these ring and longitude numbers."""
+        rings, at = np.unique(ring, return_inverse=True)
+        some = self.subset(rings)
+        along = np.cumsum(np.concatenate([np.zeros_like(some.log_f[:1]), some.log_rho]), axis=0)
+        log_cross = (some.log_f[:, None] + some.log_f) / 2 - np.abs(along[:, None] - along)
+        return scipy.fft.irfft(np.exp(log_cross), self.width)[at[:, None], at, lon[:, None] - lon]
+
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         rings, waves = self.log_f.shape
         parts = rng.standard_normal((count, rings, 2 * waves))

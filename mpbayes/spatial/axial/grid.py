@@ -6,7 +6,7 @@ import numpy as np
 
 from mpbayes.data.space import Space
 
-INSTEAD = "Use Independent() instead."
+INSTEAD = "Use Matern(), Unstructured() or Independent() instead."
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from mpbayes.data.space import Space
 from mpbayes.spatial.axial.chain import Chain
 from mpbayes.spatial.axial.grid import INSTEAD, Rings
 from mpbayes.spatial.axial.steps import AxialStages, chain_of
-from mpbayes.spatial.protocol import Law, Source, SpatialModel, required
+from mpbayes.spatial.neighbors import nearest
+from mpbayes.spatial.protocol import Law, Source, SpatialModel, required, required_number
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
 
@@ -71,26 +72,27 @@ class AxiallySymmetric(SpatialModel):
 
     def _law(self, space: Space, params: xr.Dataset) -> Law:
         rings = Rings.of(space)
-        for name, high in {"alpha": np.inf, "kappa": np.inf, "xi": 1, "tau": np.inf}.items():
-            allowed = {rings.dim} if name in ("alpha", "kappa") else set()
-            if not set(required(params, name, 0, high).dims) <= allowed:
-                shape = f"one number, or one for each {rings.dim}" if allowed else "one number"
-                raise ValueError(f"{name!r} must be {shape}; it has dims {params[name].dims}.")
+        required_number(params, "xi", 0, 1)
+        required_number(params, "tau", 0, np.inf)
+        for name in ("alpha", "kappa"):
+            if not set(required(params, name, 0, np.inf).dims) <= {rings.dim}:
+                raise ValueError(
+                    f"{name!r} must be one number, or one for each {rings.dim}; it has the dims "
+                    f"{params[name].dims}."
+                )
         return _Axial(rings, chain_of(rings, params))
 
 
-@dataclass(frozen=True)
-class _Axial:
-    rings: Rings
-    chain: Chain
+class _Axial(Law):
+    def __init__(self, rings: Rings, chain: Chain) -> None:
+        self.rings, self.chain = rings, chain
+        self._ring, self._lon = np.divmod(np.argsort(rings.sites.ravel()), rings.width)
+        self._regular = np.isfinite(chain.log_f).all(axis=1)
+        self.has_density = self._regular[self._ring]
 
     @property
-    def _regular(self) -> np.ndarray:
-        return np.isfinite(self.chain.log_f).all(axis=1)
-
-    @property
-    def has_density(self) -> np.ndarray:
-        return self.rings.scatter(np.repeat(self._regular[None, :, None], self.rings.width, 2))[0]
+    def has_covariance(self) -> np.ndarray:
+        return ~np.isnan(self.chain.log_f[self._ring, 0])  # includes pole rows
 
     def logpdf(self, innovations: np.ndarray) -> float:
         fields = self.rings.gather(innovations)
@@ -99,3 +101,12 @@ class _Axial:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.rings.scatter(self.chain.draw(rng, count))
+
+    def correlation(self, sites: np.ndarray) -> np.ndarray:
+        return self.chain.correlation(self._ring[sites], self._lon[sites])
+
+    def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+        # Nearness in cells, not in km: near a pole, the next ring still matters.
+        angle, radius = 2 * np.pi * self._lon / self.rings.width, self.rings.width / (2 * np.pi)
+        cylinder = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), self._ring])
+        return nearest(cylinder, sites, among, count)

@@ -1,0 +1,1 @@
+"""CSV files, TSV files and DataFrames, long or wide."""

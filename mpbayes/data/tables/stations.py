@@ -1,0 +1,87 @@
+"""Stations' positions, from columns of the data's own table or from a table of their own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpbayes.data.names import find_dim
+from mpbayes.data.tables.numbers import as_numbers
+from mpbayes.data.tables.table import Table, column_role
+
+
+def position_columns(table: Table) -> dict[str, str]:
+    """The columns of ``lat`` and ``lon``, or else of ``x`` and perhaps ``y`` and ``z``."""
+    found = {role: name for role in ("lat", "lon") if (name := table.column(role))}
+    if len(found) == 1:
+        raise ValueError(
+            f"{table.source} has a column for {next(iter(found))}, but not for the other."
+        )
+    if not found and table.column("x"):
+        found = {role: name for role in "xyz" if (name := table.column(role))}
+    return found
+
+
+def positions(table: Table, columns: dict[str, str], ids: np.ndarray) -> pd.DataFrame:
+    """One position for each id, which may stand on many rows."""
+    rows = pd.DataFrame(as_numbers(table, [*columns.values()]), table.frame.index, [*columns])
+    if "lat" in rows and (beyond := rows["lat"].abs() > 90).any():
+        raise ValueError(
+            f"Station {ids[beyond.to_numpy()][0]} has latitude {rows['lat'][beyond].iloc[0]:g}, "
+            f"beyond 90°, on {table.at(beyond.idxmax())}. Are latitude and longitude swapped?"
+        )
+    by_station = rows.groupby(ids, sort=False)
+    if (moved := (by_station.nunique() > 1).any(axis=1)).any():
+        raise ValueError(
+            f"Station {moved.idxmax()} has more than one position in {table.source}. Give it one, "
+            "or give each position its own id."
+        )
+    return by_station.first()
+
+
+def placed(array: xr.DataArray, dim: str, found: pd.DataFrame, source: str) -> xr.DataArray:
+    """The array with positions that are in the order of its stations."""
+    if (lost := found.isna().any(axis=1).to_numpy()).any():
+        names = ", ".join(map(str, array[dim].values[lost][:5]))
+        raise ValueError(
+            f"{lost.sum()} station(s) have no coordinates in {source}: {names}. Add them, or drop "
+            "those stations from the data."
+        )
+    return array.assign_coords({role: (dim, found[role].to_numpy()) for role in found})
+
+
+def with_stations(array: xr.DataArray, table: Table) -> xr.DataArray:
+    dims = [
+        str(d) for d in array.dims if d not in (find_dim(array, "time"), find_dim(array, "member"))
+    ]
+    columns = position_columns(table)
+    key = table.column("station") or next((c for c in table.frame if not column_role(c)), None)
+    if len(dims) != 1:
+        raise ValueError(f"`stations` is for data with one dim of sites; these have {array.dims}.")
+    if not columns or key is None:
+        raise ValueError(
+            f"{table.source} must have a column of station ids, and lat and lon (or x and y). Its "
+            f"columns are {list(table.frame)}."
+        )
+    wanted = array[dims[0]].values.astype(str)
+    # The data may name their stations by any of the table's labels.
+    keys = [key, *(name for name in table.frame if column_role(name) == "station")]
+    matches = [_matched(wanted, table.frame[name].astype(str).tolist()) for name in keys]
+    ids = max(matches, key=lambda found: np.isin(wanted, found).sum())
+    used = np.isin(ids, wanted)
+    found = positions(table.holding(table.frame[used]), columns, ids[used])
+    return placed(array, dims[0], found.reindex(wanted), table.source)
+
+
+def _matched(wanted: np.ndarray, listed: Sequence[str]) -> np.ndarray:
+    """Listed ids as the data spell them, where a spreadsheet has dropped zeros or changed case."""
+
+    def loose(label: str) -> str:
+        return label.casefold().lstrip("0")
+
+    unmatched = set(wanted) - set(listed)
+    spare = pd.Series({label: loose(label) for label in unmatched}, dtype=object)
+    spelling = {short: label for label, short in spare.drop_duplicates(keep=False).items()}
+    exact = set(wanted)
+    return np.array([x if x in exact else spelling.get(loose(x), x) for x in listed])

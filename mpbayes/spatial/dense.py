@@ -1,0 +1,99 @@
+"""Gaussian densities and draws with a full covariance matrix, gaps marginalised."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, cho_solve
+
+from mpbayes.spatial import lapack
+from mpbayes.spatial.patterns import patterns
+from mpbayes.spatial.protocol import Law
+from mpbayes.stepwise.threads import map_blocks, slices
+
+_PATTERNS_A_BLOCK = 64
+
+
+def grouped(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(replicate, site) values sorted by their pattern of gaps: rows, group edges and counts.
+
+    A group with more replicates than sites becomes fewer rows with the same sums of products.
+    """
+    groups, counts = [np.zeros((0, values.shape[1]))], []
+    for missing, replicates in patterns(np.isnan(values)):
+        if not missing.all():
+            rows = values[replicates]
+            if len(rows) > (seen := int((~missing).sum())):
+                rows[:seen, ~missing] = np.linalg.qr(rows[:, ~missing], mode="r")
+            groups.append(rows[:seen])
+            counts.append(len(replicates))
+    return np.concatenate(groups), np.cumsum([len(g) for g in groups]), np.array(counts, float)
+
+
+def dense_work(values: np.ndarray) -> float:
+    """Roughly the arithmetic in one call of `logpdf_and_gradient`."""
+    return sum(float((~missing).sum()) ** 3 for missing, _ in patterns(np.isnan(values)))
+
+
+def logpdf_and_gradient(
+    covariance: np.ndarray, rows: np.ndarray, edges: np.ndarray, counts: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The log density of `grouped` values, and its gradient in the covariance."""
+
+    def work(block: slice) -> tuple[float, np.ndarray]:
+        total, upper = 0.0, np.zeros(covariance.size)
+        for group in range(block.start, block.stop):
+            values, count = rows[edges[group] : edges[group + 1]], counts[group]
+            seen = np.flatnonzero(~np.isnan(values[0]))
+            cells, values = seen[:, None] * len(covariance) + seen, values[:, seen]
+            part = covariance.take(cells)
+            if not lapack.cholesky(part):
+                return -np.inf, upper
+            solved = cho_solve((part.T, True), values.T, check_finite=False)
+            total -= count * (np.log(part.diagonal()).sum() + len(seen) * np.log(2 * np.pi) / 2)
+            total -= np.vdot(solved.T, values) / 2
+            lapack.invert_from_cholesky(part)
+            part = blas.dsyrk(0.5, solved, -count / 2, part.T, lower=True, overwrite_c=True).T
+            upper.put(cells, upper.take(cells) + part)
+        return total, upper
+
+    if not np.isfinite(covariance).all():
+        return -np.inf, np.zeros(covariance.shape)
+    # Few blocks, because each holds a whole matrix.
+    size = max(_PATTERNS_A_BLOCK, len(counts) // 16)
+    parts = map_blocks(work, slices(len(counts), size))
+    triangle = np.triu(sum(part[1].reshape(covariance.shape) for part in parts) + 0 * covariance)
+    return sum(part[0] for part in parts), triangle + triangle.T - np.diag(triangle.diagonal())
+
+
+@dataclass(frozen=True)
+class DenseLaw(Law):
+    """N(0, ``matrix``) on the sites in ``has_density``."""
+
+    has_density: np.ndarray
+    matrix: np.ndarray
+
+    def logpdf(self, innovations: np.ndarray) -> float:
+        return logpdf_and_gradient(self.matrix, *grouped(innovations[:, self.has_density]))[0]
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        fields = np.full((count, len(self.has_density)), np.nan)
+        fields[:, self.has_density] = rng.standard_normal((count, len(self.matrix))) @ self._root.T
+        return fields
+
+    def correlation(self, sites: np.ndarray) -> np.ndarray:
+        at = np.cumsum(self.has_density)[sites] - 1
+        return self.matrix[np.ix_(at, at)]
+
+    def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+        at = np.cumsum(self.has_density) - 1
+        strength = np.abs(self.matrix[np.ix_(at[sites], at[among])])
+        return among[np.argsort(-strength, axis=1, kind="stable")[:, :count]]
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        try:
+            return np.linalg.cholesky(self.matrix)
+        except np.linalg.LinAlgError:  # singular to working precision, but still drawable
+            values, vectors = np.linalg.eigh(self.matrix)
+            return vectors * np.sqrt(np.maximum(values, 0))

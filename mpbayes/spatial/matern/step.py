@@ -1,0 +1,133 @@
+"""The one step of the Matérn model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+
+from mpbayes.data.space import Space
+from mpbayes.spatial.dense import grouped
+from mpbayes.spatial.matern.correlation import LARGEST_KAPPA, distance_span, matern
+from mpbayes.spatial.matern.law import neighbor_count
+from mpbayes.spatial.matern.likelihood import ExactLoglik, VecchiaLoglik
+from mpbayes.spatial.neighbors import coincident, conditioning_sets
+from mpbayes.spatial.protocol import Source
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.parameter import POSITIVE, UNIT, parameter
+from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.step import Step
+
+
+@dataclass(frozen=True, eq=False)
+class MaternStage:
+    space: Space
+    nugget: bool
+    kappa: float | None
+    neighbors: int | str | None
+    priors: Mapping[str, Prior]
+
+    @property
+    def parameters(self) -> list[str]:
+        return ["alpha"] + ["kappa"] * (self.kappa is None) + ["nugget"] * self.nugget
+
+    def step(self, source: Source) -> Step:
+        return source.step(
+            self.field_model,
+            name="spatial",
+            estimates=self.parameters,
+            prepare=[self.arrange],
+            start=self.start,
+        )
+
+    def field_model(self, geometry: Any, index: Any, values: Any, extra: Any, extent: Any) -> Any:
+        """The density of all innovations. The arguments are those of either log-likelihood."""
+        with pm.Model() as model:
+            alpha, kappa, nugget = self.variables(3 / extent, 0.5, 0.1)
+            if geometry.ndim == 1:
+                loglik = ExactLoglik()(alpha, kappa, nugget, geometry, values, index, extra)
+            else:
+                loglik = VecchiaLoglik()(alpha, kappa, nugget, geometry, index, values, extra)
+            pm.Potential("innovations", loglik[0])
+        return model
+
+    def variables(self, *initial: Any) -> tuple[Any, Any, Any]:
+        """α, κ and the nugget in the open model: free, or else fixed."""
+        alpha = parameter("alpha", self.priors, initial[0], POSITIVE)
+        kappa, nugget = np.float64(self.kappa or 0), np.float64(0)
+        if self.kappa is None:
+            kappa = parameter("kappa", self.priors, initial[1], (0, LARGEST_KAPPA))
+        if self.nugget:
+            nugget = parameter("nugget", self.priors, initial[2], UNIT)
+        return alpha, kappa, nugget
+
+    def distinct(self, values: np.ndarray) -> np.ndarray:
+        """Marks the sites of (replicate, site) that have values, and are no copy of another."""
+        used = ~np.isnan(values).all(axis=0)
+        for first, *others in self._coincident:
+            # A copy of a series, as along a pole row, would force the nugget to zero.
+            apart = np.abs(values[:, others] - values[:, [first]])
+            used[others] &= ~(np.fmax.reduce(apart, axis=0, initial=np.nan) < 1e-4)
+        return used
+
+    @cached_property
+    def _coincident(self) -> list[np.ndarray]:
+        return coincident(self.space.points)
+
+    def arrange(self, innovations: xr.DataArray) -> dict[str, xr.DataArray]:
+        """The usable sites' innovations, in the form that the log-likelihood takes."""
+        values = self.space.flatten(innovations, "replicate")
+        used = self.distinct(values)
+        values, points = values if used.all() else values[:, used], self.space.points[used]
+        count = neighbor_count(self.neighbors, len(points), values)
+        if count is None:
+            rows, edges, counts = grouped(values)
+            arrays = [pdist(points), edges, rows, counts]
+        else:
+            order, neighbors = conditioning_sets(points, count)
+            arrays = [points[order], neighbors, values.T[order], distance_span(points)]
+        arrays += [np.linalg.norm(np.ptp(points, axis=0)) if used.any() else np.nan, used]
+        names = ["geometry", "index", "values", "extra", "extent", "used"]
+        return dict(zip(names, map(xr.DataArray, arrays), strict=True))
+
+    def start(self, innovations: xr.DataArray, used: xr.DataArray) -> dict[str, float]:
+        values = self.space.flatten(innovations, "replicate")[:, used.values]
+        guess = self._guess(values, self.space.points[used.values])
+        named = dict(zip(["alpha", "kappa", "nugget"], guess, strict=True))
+        return {name: named[name] for name in self.parameters}
+
+    def _guess(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The point of a coarse grid that best matches the correlations of some pairs of sites."""
+        if len(points) < 2:
+            return np.full(3, np.nan)
+        rng = np.random.default_rng(0)
+        some = rng.choice(len(points), 150)
+        near = KDTree(points).query(points[some], min(len(points), 5))[1][:, 1:]
+        others = np.column_stack([near, rng.choice(len(points), (len(some), 2))])
+        a, b = np.repeat(some, others.shape[1]), others.ravel()
+        distance = np.linalg.norm(points[a] - points[b], axis=1)
+        first, second = values[:, a] + 0 * values[:, b], values[:, b] + 0 * values[:, a]
+        overlap = (~np.isnan(first)).sum(axis=0)
+        kept = (distance > 0) & (overlap > 0)
+        if not kept.any():
+            return np.full(3, np.nan)
+        first, second, distance = first[:, kept], second[:, kept], distance[kept]
+        # Half the log of this ratio is Fisher's z, whose error is the same at any correlation.
+        sums, differences = (np.nansum((first + s * second) ** 2, axis=0) for s in (1, -1))
+        observed = np.log((sums + 1e-9) / (differences + 1e-9)) / 2
+
+        alphas = np.geomspace(0.02 / distance.max(), 5 / distance.min(), 32)
+        nuggets = np.array([1e-4, 0.003, 0.03, 0.1, 0.3, 0.6] if self.nugget else [1e-9])
+        coarse = np.geomspace(distance.min(), distance.max(), 20)
+        best = []
+        for kappa in [self.kappa] if self.kappa else [0.3, 0.6, 1.0, 1.6, 2.5]:
+            z = np.arctanh(np.multiply.outer(1 - nuggets, matern(alphas[:, None] * coarse, kappa)))
+            at = np.abs(np.log(distance[:, None] / coarse)).argmin(axis=1)
+            misfit = (z[..., at] - observed) ** 2 @ overlap[kept]
+            g, k = np.unravel_index(misfit.argmin(), misfit.shape)
+            best.append((misfit.min(), alphas[k], kappa, nuggets[g]))
+        return np.array(min(best)[1:])

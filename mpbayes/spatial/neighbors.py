@@ -1,0 +1,78 @@
+"""Orderings and nearest neighbours of points, in about n log n time."""
+
+import heapq
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+
+def conditioning_sets(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The maximin order, and each point's earlier neighbours within that order."""
+    return _conditioning_sets(np.ascontiguousarray(points, float).tobytes(), len(points), count)
+
+
+@lru_cache(maxsize=4)  # fitting, scoring, drawing and refitting all ask for the same sets
+def _conditioning_sets(raw: bytes, size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    points = np.frombuffer(raw).reshape(size, -1)
+    order = maximin_order(points)
+    return order, earlier_neighbors(points[order], count)
+
+
+def maximin_order(points: np.ndarray) -> np.ndarray:
+    """From the most central point, always the one farthest from all those before it."""
+    tree = KDTree(points)
+    first = int(np.argmin(((points - points.mean(axis=0)) ** 2).sum(axis=1)))
+    distance = np.linalg.norm(points - points[first], axis=1)
+    # A key may be stale, but only too large; it is corrected when it comes to the top.
+    heap = [(-d, point) for point, d in enumerate(distance.tolist()) if point != first]
+    heapq.heapify(heap)
+    order = [first]
+    while heap:
+        key, point = heap[0]
+        if -key > distance[point]:
+            heapq.heapreplace(heap, (-float(distance[point]), point))
+            continue
+        heapq.heappop(heap)
+        order.append(point)
+        if key < 0:
+            near = np.array(tree.query_ball_point(points[point], -key))
+            offsets = points[near] - points[point]
+            distance[near] = np.minimum(distance[near], np.sqrt((offsets * offsets).sum(axis=1)))
+    return np.array(order)
+
+
+def earlier_neighbors(points: np.ndarray, count: int) -> np.ndarray:
+    """For each point its nearest earlier ones, nearest first; -1 where there are too few."""
+    neighbors = np.full((len(points), count), -1)
+    start = 1
+    while start < len(points):
+        # At least half of this tree lies before each point that is looked up in it.
+        stop = min(2 * start, len(points))
+        tree, todo, asked = KDTree(points[:stop]), np.arange(start, stop), 2 * count + 1
+        while todo.size:
+            asked = min(asked, stop)
+            found = tree.query(points[todo], asked)[1].reshape(len(todo), -1)
+            earlier = found < todo[:, None]
+            first = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+            chosen = np.take_along_axis(np.where(earlier, found, -1), first, axis=1)
+            neighbors[todo, : chosen.shape[1]] = chosen
+            todo, asked = todo[earlier.sum(axis=1) < np.minimum(count, todo)], 2 * asked
+        start = stop
+    return neighbors
+
+
+def nearest(points: np.ndarray, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+    """For each of ``sites``, the nearest of ``among``, nearest first."""
+    count = min(count, len(among))
+    if not count:
+        return np.zeros((len(sites), 0), dtype=int)
+    return among[KDTree(points[among]).query(points[sites], count)[1].reshape(len(sites), count)]
+
+
+def coincident(points: np.ndarray) -> list[np.ndarray]:
+    """The groups of points that share a position."""
+    _, group, sizes = np.unique(points + 0.0, axis=0, return_inverse=True, return_counts=True)
+    shared = np.flatnonzero(sizes[group] > 1)
+    shared = shared[np.argsort(group[shared], kind="stable")]
+    return np.split(shared, np.flatnonzero(np.diff(group[shared])) + 1) if shared.size else []

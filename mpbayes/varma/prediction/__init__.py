@@ -1,0 +1,1 @@
+"""Conditioning the joint model on data: forecasts, gaps and new places."""

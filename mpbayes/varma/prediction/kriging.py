@@ -1,0 +1,122 @@
+"""Interpolating the sites' own parameters to new places, with the error of doing so."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from mpbayes.spatial.matern.law import MaternLaw
+from mpbayes.spatial.neighbors import nearest
+from mpbayes.stepwise.threads import map_blocks, slices
+
+_NEIGHBORS = 50
+_SAMPLE = 300  # sites from which a field's covariance is chosen
+_FEWEST_FOR_SLOPE = 20
+_KAPPAS = (0.25, 0.5, 1.0, 1.5)
+_NUGGETS = np.array([1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
+
+
+@dataclass(frozen=True)
+class Kriged:
+    """One parameter's map at the new places."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    _law: MaternLaw
+    _scale: float
+    _neighbors: np.ndarray
+    _weights: np.ndarray
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Joint draws, (count, place)."""
+        if not count:
+            return np.zeros((0, len(self.mean)))
+        fields = self._scale * self._law.draw(rng, count)
+        predicted = np.einsum("dnk,nk->dn", fields[:, self._neighbors], self._weights)
+        errors = fields[:, -len(self.mean) :] - predicted
+        return self.mean + np.where(self.variance > 0, errors, 0)
+
+
+def krige(fields: np.ndarray, points: np.ndarray, places: np.ndarray, slope: bool) -> list[Kriged]:
+    """Each row of (field, site), under the Matérn that its restricted likelihood prefers.
+
+    A field varies about an unknown level, or with ``slope`` and enough sites, an unknown plane.
+    """
+    if not len(fields):
+        return []
+    both, known = np.concatenate([points, places]), np.arange(len(points))
+    new, slope = np.arange(len(points), len(both)), slope and len(points) >= _FEWEST_FOR_SLOPE
+    neighbors = nearest(both, new, known, _NEIGHBORS)
+    needed = np.isin(np.arange(len(both)), np.r_[neighbors.ravel(), new])
+    # The covariance is chosen from the sites that the predictions use, and then from others.
+    shuffled = np.random.default_rng(0).permutation(known)
+    sample = shuffled[np.argsort(~needed[shuffled], kind="stable")][:_SAMPLE]
+    chosen = _covariances(fields[:, sample], points[sample], slope)
+    laws = [MaternLaw(needed, both, alpha, kappa, nugget) for alpha, kappa, nugget, _ in chosen]
+
+    weights, variance = np.empty((len(fields), *neighbors.shape)), np.empty((len(fields), len(new)))
+
+    def work(block: slice) -> None:
+        sets = both[np.column_stack([new[block], neighbors[block]])]
+        distances = np.linalg.norm(sets[:, :, None] - sets[:, None], axis=-1)
+        drift = _drift(sets, sets[:, 1:], slope)
+        for k, law in enumerate(laws):
+            weights[k, block], variance[k, block] = _solve(law, distances, drift)
+
+    map_blocks(work, slices(len(new), 200))
+    return [
+        Kriged((f[neighbors] * w).sum(axis=1), choice[3] ** 2 * v, law, choice[3], neighbors, w)
+        for f, w, v, law, choice in zip(fields, weights, variance, laws, chosen, strict=True)
+    ]
+
+
+def _drift(points: np.ndarray, known: np.ndarray, slope: bool) -> np.ndarray:
+    """A constant, and the directions in which the known points spread; zero columns for others."""
+    ones = np.ones((*points.shape[:-1], 1))
+    if not slope:
+        return ones
+    centre = known.mean(axis=-2, keepdims=True)
+    _, spread, axes = np.linalg.svd(known - centre, full_matrices=False)
+    scale = 1 / np.where(spread > 0.2 * spread[..., :1], spread, np.inf)
+    return np.concatenate([ones, (points - centre) @ axes.mT * scale[..., None, :]], axis=-1)
+
+
+def _solve(
+    law: MaternLaw, distances: np.ndarray, drift: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Kriging weights and variances; the first point of each set is the new one."""
+    size = distances.shape[1]
+    covariance = law.at(distances)
+    covariance[:, np.arange(size), np.arange(size)] = 1
+    unused = np.eye(drift.shape[-1]) * ~drift.any(axis=1, keepdims=True)
+    whole = np.block([[covariance, drift], [drift.mT, unused]])
+    solved = np.linalg.solve(whole[:, 1:, 1:], whole[:, 1:, :1])[..., 0]
+    weights = solved[:, : size - 1]
+    variance = np.maximum(1 - (solved * whole[:, 1:, 0]).sum(axis=1), 0)
+    # The nugget stands for fine structure, so a fitted site's own position has its own values.
+    same = distances[:, 0, 1] == 0
+    weights[same], variance[same] = np.eye(size - 1)[0], 0
+    return weights, variance
+
+
+def _covariances(fields: np.ndarray, points: np.ndarray, slope: bool) -> list[tuple[float, ...]]:
+    """Each field's best (α, κ, nugget, standard deviation) on a grid."""
+    distances, drift = squareform(pdist(points)), _drift(points, points, slope)
+    spacing = np.median(np.where(distances > 0, distances, np.inf).min(axis=1))
+    alphas = np.geomspace(0.3 / distances.max(), 2 / spacing, 12)
+    # The restricted likelihood is that of the contrasts which the drift cannot affect.
+    drift = drift[:, drift.any(axis=0)]
+    contrasts = np.linalg.qr(drift, mode="complete")[0][:, drift.shape[1] :]
+    count, everywhere = contrasts.shape[1], np.ones(len(points), dtype=bool)
+    best = [(np.inf, 1.0, 0.5, 1.0, 0.0)] * len(fields)
+    for alpha, kappa in itertools.product(alphas, _KAPPAS):
+        matrix = MaternLaw(everywhere, points, alpha, kappa, 0).correlation(np.arange(len(points)))
+        values, vectors = np.linalg.eigh(contrasts.T @ matrix @ contrasts)
+        spectrum = np.outer(1 - _NUGGETS, np.maximum(values, 0)) + _NUGGETS[:, None]
+        squares = np.maximum((fields @ contrasts @ vectors) ** 2 @ (1 / spectrum.T), 1e-300)
+        deviance = count * np.log(squares) + np.log(spectrum).sum(axis=1)
+        for k, g in enumerate(deviance.argmin(axis=1)):
+            scale = np.sqrt(squares[k, g] / count)
+            best[k] = min(best[k], (deviance[k, g], alpha, kappa, _NUGGETS[g], scale))
+    return [choice[1:] for choice in best]

@@ -1,0 +1,158 @@
+"""The exact Kalman filter and smoother of a group of sites taken together.
+
+Any subset of a diagonal VARMA's sites is again a diagonal VARMA, so a group needs only its own
+block of R. Series are zero-mean and in units of σ. Data are (step, site, column): all columns
+share one pattern of gaps, and so one pass of the costly covariance recursions.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mpbayes.stepwise.threads import slices
+from mpbayes.temporal.recursion import state_form, state_sizes
+
+_JITTER = 1e-10  # keeps the recursions definite where sites are perfectly correlated
+_STEADY = 1e-13  # a covariance that changes by less than this is reused
+_SEGMENT_BYTES = 200e6
+
+
+@dataclass(frozen=True)
+class _Update:
+    """One step's covariance work. The state is ordered site by site."""
+
+    seen: np.ndarray  # the state entries that were observed
+    inverse: np.ndarray  # of their predicted covariance
+    gain: np.ndarray  # (seen, state)
+    hidden: np.ndarray  # the wanted sites that were not observed
+    rows: np.ndarray  # (hidden, state) of the filtered covariance
+
+
+class Group:
+    def __init__(self, phi: np.ndarray, theta: np.ndarray, correlation: np.ndarray) -> None:
+        sizes = state_sizes(phi, theta)
+        self.first = np.cumsum(sizes) - sizes  # where each site's own value is in the state
+        self.site = np.repeat(np.arange(len(sizes)), sizes)
+        self.lag = np.arange(sizes.sum()) - self.first[self.site]
+        ar, ma = (part[self.lag, self.site] for part in state_form(phi, theta))
+        size, later = len(self.site), np.flatnonzero(self.lag > 0)
+        rows, columns = np.r_[np.arange(size), later - 1], np.r_[self.first[self.site], later]
+        entries = np.r_[ar, np.ones(len(later))]
+        self._step = sparse.csr_array((entries, (rows, columns)), shape=(size, size))
+        self._back = self._step.T.tocsr()
+        correlation = (1 - _JITTER) * correlation + _JITTER * np.eye(len(sizes))
+        self._noise = np.outer(ma, ma) * correlation[np.ix_(self.site, self.site)]
+
+    def stationary_covariance(self) -> np.ndarray:
+        """Σ Tᵏ Q Tᵏ', by doubling the number of terms at each pass."""
+        covariance, power = self._noise, self._step
+        for _ in range(60):
+            if not power.nnz or np.abs(power.data).max() < 1e-9:
+                break
+            covariance, power = covariance + _sandwich(power, covariance), power @ power
+        return covariance
+
+    def final_state(self, x: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance of what the past contributes to the steps after the data."""
+        mean, covariance = np.zeros((len(self.site), x.shape[2])), self.stationary_covariance()
+        nobody = np.zeros(x.shape[1], dtype=bool)
+        for _, _, filtered, covariance_after in self._filter(x, observed, nobody, mean, covariance):
+            mean, covariance = self._step @ filtered, covariance_after
+        return mean, covariance - self._noise
+
+    def smooth(
+        self, x: np.ndarray, observed: np.ndarray, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ``wanted`` sites' means (step, site, column) and variances given all the data."""
+        size = len(self.site)
+        # Only the starts of segments are kept on the way forward; each is filtered again.
+        segments = slices(len(x), int(_SEGMENT_BYTES / (16 * size * (x.shape[1] + x.shape[2]))))
+        starts = [(np.zeros((size, x.shape[2])), self.stationary_covariance())]
+        for segment in segments[:-1]:
+            nobody = np.zeros_like(wanted)
+            for _, _, filtered, after in self._filter(
+                x[segment], observed[segment], nobody, *starts[-1]
+            ):
+                state = (self._step @ filtered, after)
+            starts.append(state)
+
+        means, variances = x[:, wanted], np.zeros((len(x), int(wanted.sum())))
+        position = np.cumsum(wanted) - 1
+        pull, information = np.zeros((size, x.shape[2])), np.zeros((size, size))
+        repeated = None  # the update under which ``information`` has stopped changing
+        for segment in reversed(segments):
+            steps = self._filter(x[segment], observed[segment], wanted, *starts.pop())
+            passed = [
+                (update, errors, filtered[self.first[update.hidden]])
+                for update, errors, filtered, _ in steps
+            ]
+            for t in reversed(range(segment.start, segment.stop)):
+                update, errors, filtered = passed.pop()
+                pull, at = self._back @ pull, position[update.hidden]
+                means[t, at] = filtered + update.rows @ pull
+                pull[update.seen] += errors - update.gain @ pull
+                if update is repeated:
+                    variances[t] = variances[t + 1]
+                    continue
+                later, information = information, _sandwich(self._back, information)
+                own = update.rows[np.arange(len(at)), self.first[update.hidden]]
+                variances[t, at] = own - np.einsum(
+                    "ij,ij->i", update.rows @ information, update.rows
+                )
+                _absorb(information, update)
+                steady = bool(passed) and passed[-1][0] is update and _close(information, later)
+                repeated = update if steady else None
+        return means, np.maximum(variances, 0)
+
+    def _filter(
+        self,
+        x: np.ndarray,
+        observed: np.ndarray,
+        wanted: np.ndarray,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+    ) -> Iterator[tuple[_Update, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each step's update, weighted errors and filtered mean, and the next covariance."""
+        steady = False
+        for t in range(len(x)):
+            same_gaps = t > 0 and np.array_equal(observed[t], observed[t - 1])
+            if not (steady and same_gaps):
+                before = covariance
+                update, covariance = self._update(covariance, observed[t], wanted)
+                steady = same_gaps and _close(covariance, before)
+            errors = x[t, observed[t]] - mean[update.seen]
+            filtered = mean + update.gain.T @ errors
+            yield update, update.inverse @ errors, filtered, covariance
+            mean = self._step @ filtered
+
+    def _update(
+        self, covariance: np.ndarray, observed: np.ndarray, wanted: np.ndarray
+    ) -> tuple[_Update, np.ndarray]:
+        seen, hidden = self.first[observed], np.flatnonzero(wanted & ~observed)
+        cross = covariance[seen]
+        # NumPy's LAPACK, not SciPy's: their two thread pools would fight over the cores.
+        whitener = np.linalg.inv(np.linalg.cholesky(cross[:, seen]))
+        white = whitener @ cross
+        filtered = covariance - white.T @ white
+        inverse, gain = whitener.T @ whitener, whitener.T @ white
+        update = _Update(seen, inverse, gain, hidden, filtered[self.first[hidden]])
+        return update, _sandwich(self._step, filtered) + self._noise
+
+
+def _absorb(information: np.ndarray, update: _Update) -> None:
+    """Add one step's observations to the information about the state from later ones."""
+    through = update.gain @ information
+    information[update.seen] -= through
+    information[:, update.seen] -= through.T
+    information[np.ix_(update.seen, update.seen)] += through @ update.gain.T + update.inverse
+
+
+def _sandwich(outer: sparse.csr_array, symmetric: np.ndarray) -> np.ndarray:
+    product = outer @ np.ascontiguousarray((outer @ symmetric).T)
+    return (product + product.T) / 2
+
+
+def _close(new: np.ndarray, old: np.ndarray) -> bool:
+    return bool(np.abs(new - old).max() <= _STEADY * np.abs(new).max())
