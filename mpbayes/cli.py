@@ -161,7 +161,8 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 def _summary(arguments: argparse.Namespace) -> None:
     """Describe a saved fit."""
-    print(mp.load(arguments.fit))
+    fit = mp.load(arguments.fit)
+    print(f"{fit}\n\n{fit.summary().iloc[:, -2:].rename_axis(None).to_string()}")
 
 
 def _simulate(arguments: argparse.Namespace) -> None:

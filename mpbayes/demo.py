@@ -74,7 +74,7 @@ def run(size: tuple[int, int, int], seed: int, figure: Path) -> None:
     )
     data = MODEL.simulate(truth, time=2006 + np.arange(steps), seed=seed).rename("simulated")
     fit = MODEL.fit(data)
-    print(f"\n{fit.summary().rename_axis(None).to_string()}\n")
+    print(f"\n{fit._table(None).rename_axis(None).to_string()}\n")
     print(beside_truth(truth, fit.params).to_string(float_format="{:.4f}".format))
     with atomically(figure) as draft:
         recovery(truth, fit.params).savefig(draft, dpi=110, format=figure.suffix[1:] or "png")

@@ -36,9 +36,16 @@ def dense_work(values: np.ndarray) -> float:
 
 
 def logpdf_and_gradient(
-    covariance: np.ndarray, rows: np.ndarray, edges: np.ndarray, counts: np.ndarray
+    covariance: np.ndarray,
+    rows: np.ndarray,
+    edges: np.ndarray,
+    counts: np.ndarray,
+    d_rows: np.ndarray | None = None,
 ) -> tuple[float, np.ndarray]:
-    """The log density of `grouped` values, and its gradient in the covariance."""
+    """The log density of `grouped` values, and its gradient in the covariance.
+
+    The gradient in the rows is written to ``d_rows``, if that is given.
+    """
 
     def work(block: slice) -> tuple[float, np.ndarray]:
         total, upper = 0.0, np.zeros(covariance.size)
@@ -52,6 +59,8 @@ def logpdf_and_gradient(
             solved = cho_solve((part.T, True), values.T, check_finite=False)
             total -= count * (np.log(part.diagonal()).sum() + len(seen) * np.log(2 * np.pi) / 2)
             total -= np.vdot(solved.T, values) / 2
+            if d_rows is not None:
+                d_rows[edges[group] : edges[group + 1], seen] = -solved.T
             lapack.invert_from_cholesky(part)
             part = blas.dsyrk(0.5, solved, -count / 2, part.T, lower=True, overwrite_c=True).T
             upper.put(cells, upper.take(cells) + part)
@@ -64,6 +73,18 @@ def logpdf_and_gradient(
     parts = map_blocks(work, slices(len(counts), size))
     triangle = np.triu(sum(part[1].reshape(covariance.shape) for part in parts) + 0 * covariance)
     return sum(part[0] for part in parts), triangle + triangle.T - np.diag(triangle.diagonal())
+
+
+def with_both_gradients(
+    covariance: np.ndarray, values: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log density of (replicate, site) values, and its gradient in each argument."""
+    groups = [rows for missing, rows in patterns(np.isnan(values)) if not missing.all()]
+    order, counts = np.concatenate(groups), np.array([len(rows) for rows in groups])
+    d_values, d_rows = np.zeros(values.shape), np.zeros((len(order), values.shape[1]))
+    found = logpdf_and_gradient(covariance, values[order], np.cumsum([0, *counts]), counts, d_rows)
+    d_values[order] = d_rows
+    return *found, d_values
 
 
 @dataclass(frozen=True)

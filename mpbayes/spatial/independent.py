@@ -1,6 +1,7 @@
 """Innovations that are independent from site to site."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,6 +9,7 @@ import xarray as xr
 from mpbayes.data.space import Space
 from mpbayes.spatial.neighbors import nearest
 from mpbayes.spatial.protocol import Law, Source, SpatialModel
+from mpbayes.stepwise.parameter import held
 from mpbayes.stepwise.step import Step
 
 
@@ -17,6 +19,10 @@ class Independent(SpatialModel):
 
     def _steps(self, space: Space, source: Source) -> list[Step]:
         return []
+
+    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+        values = innovations.ravel()[held(np.flatnonzero(~np.isnan(now)))]
+        return -0.5 * (values**2 + np.log(2 * np.pi)).sum()
 
     def _law(self, space: Space, params: xr.Dataset) -> Law:
         return _White(np.ones(space.size, dtype=bool))

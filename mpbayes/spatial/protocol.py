@@ -90,6 +90,17 @@ class SpatialModel(Settings, ABC):
         """The estimates, with whatever the model derives from them or fills in."""
         return params
 
+    def _distinct(self, space: Space, innovations: np.ndarray) -> np.ndarray:
+        """Marks the sites that the likelihood takes, which may leave out copies of others."""
+        return np.ones(space.size, dtype=bool)
+
+    @abstractmethod
+    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+        """Add the parameters to the open model, and return the log density of ``innovations``.
+
+        That is a (replicate, site) tensor with NaN at gaps, and ``now`` is its value at ``params``.
+        """
+
     @abstractmethod
     def _law(self, space: Space, params: xr.Dataset) -> Law:
         """The distribution at given parameters, after checking them."""

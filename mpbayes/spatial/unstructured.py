@@ -12,6 +12,7 @@ from mpbayes.spatial import dense
 from mpbayes.spatial.protocol import Law, Source, SpatialModel, random_sites, required
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.kernel import LogDensityOp
+from mpbayes.stepwise.parameter import held
 from mpbayes.stepwise.step import Step
 
 _MOST_SITES = 1000
@@ -70,6 +71,16 @@ class Unstructured(SpatialModel):
         pairs = xr.DataArray(matrix.reshape(shape), labels, [*other, *other.values()])
         return params.drop_vars("correlation").assign(correlation=pairs)
 
+    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+        used = ~np.isnan(now).all(axis=0)
+        matrix = params["correlation"].values.reshape(space.size, -1)[np.ix_(used, used)]
+        root, (row, column) = held(np.linalg.cholesky(matrix)), np.tril_indices(len(matrix), -1)
+        # With σ free too, only the correlations are left: the turn keeps a unit diagonal.
+        turn = pm.Flat("turn", shape=len(row)) / np.sqrt(len(now))
+        factor = root @ pt.set_subtensor(pt.eye(len(matrix))[held(row), held(column)], turn)
+        scaled = _reported(factor, held(np.eye(space.size)[:, used]))
+        return _JointLoglik()(scaled @ scaled.T, innovations[:, held(np.flatnonzero(used))])[0]
+
     def _law(self, space: Space, params: xr.Dataset) -> Law:
         pairs = required(params, "correlation", -1 - 1e-9, 1 + 1e-9)
         dims = [*space.dims, *(dim + OTHER for dim in space.dims)]
@@ -90,6 +101,19 @@ class _Loglik(LogDensityOp):
     function = dense.logpdf_and_gradient
 
 
+class _JointLoglik(LogDensityOp):
+    n_gradients = 2
+    function = dense.with_both_gradients
+
+
+def _reported(factor: Any, placement: Any) -> Any:
+    """Record a factor's correlation matrix among all sites, and return the factor of that."""
+    scaled = factor / pt.sqrt((factor**2).sum(axis=1, keepdims=True))
+    placed = placement @ scaled
+    pm.Deterministic("correlation", placed @ placed.T + pt.diag(1 - placement.sum(axis=1)))
+    return scaled
+
+
 def _model(
     rows: Any, edges: Any, counts: Any, root: Any, row: Any, column: Any, placement: Any
 ) -> Any:
@@ -103,9 +127,7 @@ def _model(
         factor = root @ pt.set_subtensor(pt.zeros_like(root)[row, column], entries)
         covariance = factor @ factor.T
         pm.Potential("innovations", _Loglik()(covariance, rows, edges, counts)[0])
-        scaled = placement @ (factor / pt.sqrt((factor**2).sum(axis=1, keepdims=True)))
-        unplaced = 1 - placement.sum(axis=1)
-        pm.Deterministic("correlation", scaled @ scaled.T + pt.diag(unplaced))
+        _reported(factor, placement)
     return model
 
 

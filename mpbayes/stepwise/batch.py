@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import applys_between
+from pytensor.tensor.shape import Shape, Shape_i
 
 from mpbayes.stepwise.numpy_backend import has_loop, is_batched, rewritten, to_numpy
 
@@ -62,11 +64,20 @@ def _vectorised(
         if repeats
     }
     try:
-        results = vectorize_graph(list(outputs), batched)
+        results = vectorize_graph(_with_plain_shapes(inputs, outputs), batched)
     except Exception:  # PyTensor has no one error for an Op that it cannot batch
         return None
     graph = rewritten([batched.get(variable, variable) for variable in inputs], results)
     return to_numpy(graph) if is_batched(graph) else None
+
+
+def _with_plain_shapes(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
+    """PyTensor knows that all subsets have one ``shape``, but not one ``Shape_i``."""
+    graph = FunctionGraph(list(inputs), list(outputs), clone=True, copy_inputs=False)
+    for node in graph.toposort():
+        if isinstance(node.op, Shape_i):
+            graph.replace(node.outputs[0], Shape()(node.inputs[0])[node.op.i])
+    return graph.outputs
 
 
 def _with_numba(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Arrays]:

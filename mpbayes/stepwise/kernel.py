@@ -32,13 +32,18 @@ def kernel(function: Kernel) -> Kernel:
         numba.config.CACHE_DIR = chosen
 
 
-class LogDensityOp(DifferentiableOp):
+class PythonOp(DifferentiableOp):
+    """An Op that spends its time in kernels or in LAPACK, so that Python may call it."""
+
+    __props__: tuple[str, ...] = ()
+
+
+class LogDensityOp(PythonOp):
     """A scalar log density whose function also returns its gradient in the leading inputs.
 
     Subclasses set ``function``, which returns the density and then ``n_gradients`` arrays.
     """
 
-    __props__ = ()
     n_gradients: ClassVar[int]
     function: ClassVar[Callable[..., Sequence[Any]]]
 
@@ -67,13 +72,12 @@ class LogDensityOp(DifferentiableOp):
         return [*first, *(DisconnectedType()() for _ in inputs[self.n_gradients :])]
 
 
-class VectorOp(DifferentiableOp):
+class VectorOp(PythonOp):
     """Maps vectors to one like the first, by the NumPy function that ``gufunc_spec`` names.
 
     That function also takes leading batch axes, so PyTensor passes it a whole batch at once.
     """
 
-    __props__ = ()
     gufunc_spec: ClassVar[tuple[str, int, int]]
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -87,18 +91,8 @@ class VectorOp(DifferentiableOp):
         return arguments[-1][:1]
 
 
-def _runs_in_python(op_type: type) -> None:
-    """Have Numba call an Op's `perform`, without its warning that this is slow.
-
-    For Ops that spend their time in kernels or in LAPACK, it is not.
-    """
-
-    @numba_funcify.register(op_type)
-    def fall_back(op: Any, node: Any, **kwargs: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Numba will use object mode")
-            return generate_fallback_impl(op, node, **kwargs)
-
-
-_runs_in_python(LogDensityOp)
-_runs_in_python(VectorOp)
+@numba_funcify.register(PythonOp)
+def _call_from_numba(op: PythonOp, node: Apply, **kwargs: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node, **kwargs)

@@ -51,7 +51,7 @@ def program(trace: Trace, repeated: Sequence[bool], many: bool) -> Program:
 
     Comparing graphs, not functions, stays right when a notebook changes a global in between.
     """
-    key = (trace.key(), tuple(repeated), tuple(trace.bounded), many)
+    key = (trace.key, tuple(repeated), tuple(trace.bounded), many)
     with _compiling:
         _programs[key] = _programs.pop(key) if key in _programs else Program(trace, repeated, many)
         if len(_programs) > _MOST_PROGRAMS:
@@ -88,10 +88,16 @@ class Objective:
         sizes = [math.prod(shape) for shape in self._shapes]
         return _flatten(values), np.repeat(self._program.trace.bounded, sizes)
 
+    def owners(self, trace: Trace) -> np.ndarray:
+        """The free variable that each parameter belongs to."""
+        return np.repeat(trace.free, [math.prod(shape) for shape in self._shapes])
+
     def loss(self, units: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The negative log density and its gradient; inf where either is undefined."""
         value, gradient = np.full(len(units), np.inf), np.zeros(x.shape)
-        pending = slices(len(units), self._chunk)
+        pending = (
+            slices(len(units), self._chunk) if len(units) > self._chunk else [slice(0, len(units))]
+        )
         while pending:
             part = pending.pop()
             try:
@@ -136,7 +142,7 @@ class Objective:
         return function(len(units), [*values, *self._rows(units)])
 
     def _rows(self, units: np.ndarray) -> list[np.ndarray]:
-        consecutive = (np.diff(units) == 1).all()
+        consecutive = len(units) == 1 or (units[1:] - units[:-1] == 1).all()
         index = slice(units[0], units[-1] + 1) if consecutive else units
         marked = zip(self._data, self._program.repeated, strict=True)
         return [array[index] if repeats else array for array, repeats in marked]

@@ -16,9 +16,10 @@ from mpbayes.stepwise.status import Status
 _TOLERANCE = 1e-9  # on the decrement: within 3e-5 standard errors of the optimum
 _STALL_TOLERANCE = 1e-4  # accepted where rounding error allows no further progress
 _ROUNDS, _ITERATIONS = 25, 25
-_MOST_DENSE = 150  # parameters
+LARGEST_BLOCK = 4096  # problems that share the Python overhead of an iteration
+MOST_DENSE = 150  # parameters of a problem whose Hessian is measured
 _LONGEST_STEP = 2.0  # of a transformed parameter; longer ones land on plateaus near its bounds
-_FLAT_VARIANCE = 1e4  # of a transformed parameter: the density is level towards its bound
+FLAT_VARIANCE = 1e4  # of a transformed parameter: the density is level towards its bound
 
 
 @dataclass
@@ -49,7 +50,7 @@ def minimize(loss: Loss, start: np.ndarray, bounded: np.ndarray) -> tuple[Point,
         point = Point(start.copy(), *loss(np.arange(count), start))
         first_value = point.value.copy()
         rows = np.flatnonzero(np.isfinite(point.value))
-        if size > _MOST_DENSE:
+        if size > MOST_DENSE:
             for row in rows.tolist():
                 status[row] = _limited_memory(loss, row, point)
             return point, status
@@ -79,7 +80,7 @@ def _limited_memory(loss: Loss, row: int, point: Point) -> Status:
         value, gradient = loss(rows, x[:, None])
         return min(value[0] - first_value, 1e12), gradient[:, 0]
 
-    options = {"ftol": 1e-12, "gtol": 1e-5, "maxcor": 20, "maxiter": 3000}
+    options = {"ftol": 1e-12, "gtol": 1e-5, "maxcor": 20, "maxiter": 10_000}
     found = scipy.optimize.minimize(
         gain, point.x[:, row], jac=True, method="L-BFGS-B", options=options
     )
@@ -105,7 +106,7 @@ def _round(
     finished = (converged & close) | level | (stalled & ~converged)
 
     variances = np.einsum("iin->in", curvature.inverse) * bounded[:, None]
-    flat = variances.max(axis=0) > _FLAT_VARIANCE
+    flat = variances.max(axis=0) > FLAT_VARIANCE
     outcome = np.select(
         [~(converged | level), flat, curvature.singular],
         [Status.FAILED, Status.BOUNDARY, Status.DEGENERATE],

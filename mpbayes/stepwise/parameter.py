@@ -14,28 +14,25 @@ from mpbayes.stepwise.trace import PlanError
 REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 
 
-class Affine(pm.distributions.transforms.Transform):
-    """Puts a parameter in the data's units on a scale near 1, for optimisers and samplers."""
+class _Affine(pm.distributions.transforms.Transform):
+    """Puts a `_Flat` in the data's units on a scale near 1, for optimisers and samplers."""
 
     name = "affine"
     ndim_supp = 0
 
-    def __init__(self, centre: Any, scale: Any) -> None:
-        self.centre, self.scale = centre, scale
-
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return (value - self.centre) / self.scale
+        return (value - inputs[-2]) / inputs[-1]
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.centre + self.scale * value
+        return inputs[-2] + inputs[-1] * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.zeros_like(value) + pt.log(self.scale)
+        return pt.zeros_like(value) + pt.log(inputs[-1])
 
 
 class _FlatRV(RandomVariable):
     name = "flat"
-    signature = "()->()"
+    signature = "(),()->()"
     dtype = "floatX"
     _print_name = ("Flat", "\\operatorname{Flat}")
 
@@ -50,14 +47,19 @@ class _Flat(pm.Continuous):
     rv_op = _FlatRV()
 
     @classmethod
-    def dist(cls, start: Any, **kwargs: Any) -> Any:
-        return super().dist([pt.as_tensor(start, dtype="float64")], **kwargs)
+    def dist(cls, start: Any, scale: Any, **kwargs: Any) -> Any:
+        return super().dist([pt.as_tensor(x, dtype="float64") for x in (start, scale)], **kwargs)
 
-    def support_point(rv: Any, size: Any, start: Any) -> Any:
+    def support_point(rv: Any, size: Any, start: Any, scale: Any) -> Any:
         return start
 
-    def logp(value: Any, start: Any) -> Any:
+    def logp(value: Any, start: Any, scale: Any) -> Any:
         return pt.zeros_like(value)
+
+
+def held(array: Any) -> Any:
+    """Numbers as a tensor. They stay out of the compiled form, which other data can then share."""
+    return pt.constant(np.asarray(array))
 
 
 def parameter(
@@ -66,20 +68,24 @@ def parameter(
     start: Any,
     support: tuple[float, float] = REAL,
     transform: Any = None,
-    dims: str | None = None,
+    scale: Any = None,
+    dims: str | tuple[str, ...] = (),
 ) -> Any:
     """Add a free variable to the open model, with its prior if ``priors`` has one.
 
     ``transform`` replaces the usual one for ``support``, unless the prior has tighter bounds.
+    ``scale`` is the size of a natural step, for an unbounded parameter in the data's units.
     """
     transform = transform or _interval(*support)
-    size = () if dims is None else (len(pm.modelcontext(None).coords[dims]),)
+    dims = (dims,) if isinstance(dims, str) else dims
+    size = tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
     if name not in priors:
         start = pt.specify_shape(start, size) if size else start
-        return _Flat(name, start, default_transform=transform, dims=dims and [dims], shape=size)
+        transform, scale = (transform, 1) if scale is None else (_Affine(), scale)
+        return _Flat(name, start, scale, default_transform=transform, dims=dims or None, shape=size)
 
     prior = priors[name]
-    if prior._range[1].shape not in ((), size):
+    if prior._range[1].shape not in ((), size[-1:]):
         raise PlanError(
             f"{prior} has shape {prior._range[1].shape}, but {name!r} has shape {size}. Give one "
             "value for all its entries, or one for each."
@@ -98,7 +104,7 @@ def parameter(
         **prior._arrays(),
         default_transform=transform,
         initval=initval,
-        dims=dims and [dims],
+        dims=dims or None,
         shape=size,
     )
 

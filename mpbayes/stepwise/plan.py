@@ -7,10 +7,12 @@ from graphlib import CycleError, TopologicalSorter
 import pandas as pd
 import xarray as xr
 
+from mpbayes.stepwise.joint import NAME as JOINT
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.runner import run
 from mpbayes.stepwise.status import trouble, warn_once
-from mpbayes.stepwise.step import Step, function_name
+from mpbayes.stepwise.step import Function, Step, function_name
+from mpbayes.stepwise.structure import Structure
 
 
 class Plan:
@@ -18,19 +20,42 @@ class Plan:
 
     The steps may come in any order. Those that need nothing from each other form a stage.
 
+    Parameters
+    ----------
+    simulate
+        Draws new data, for `intervals` and `sample`. It takes ``rng``, estimates and variables
+        of the data by name, and returns a dict of the variables that it replaces. Without it,
+        ``cluster`` is resampled.
+    joint
+        Returns the ``pm.Model`` of all the data, for `refine`. It takes whole DataArrays by name,
+        and its variables have the names and shapes of the estimates.
+    cluster
+        The dim along which the data are independent replicates, or nearly so.
+    leave_out
+        For `stderr`, where cutting clusters out would not do, as in a time series. It takes the
+        Dataset and a mask along ``cluster``, and returns the Dataset without those values.
+
     Attributes
     ----------
     stages
         The steps, grouped by stage, in the order in which they run.
     """
 
-    def __init__(self, *steps: Step | Iterable[Step]) -> None:
+    def __init__(
+        self,
+        *steps: Step | Iterable[Step],
+        simulate: Function | None = None,
+        joint: Function | None = None,
+        cluster: str = "time",
+        leave_out: Function | None = None,
+    ) -> None:
         listed = [s for item in steps for s in (item if isinstance(item, Iterable) else [item])]
         if not listed or not all(isinstance(step, Step) for step in listed):
             raise TypeError("A Plan takes one or more Steps: Plan(Step(...), Step(...)).")
         if breaches := _breaches(listed):
             raise ValueError("\n  ".join(["The plan is not marginally parametrized:", *breaches]))
         self.stages = _stages(listed)
+        self._structure = Structure(self.stages, simulate, joint, cluster, leave_out)
 
     def fit(
         self,
@@ -50,8 +75,8 @@ class Plan:
         progressbar
             Show a bar for each step, in a terminal or a notebook.
         """
-        fitted = run(self.stages, _as_dataset(data), workers=workers, progressbar=progressbar)
-        warn_once(trouble(fitted.status) + fitted.errors)
+        fitted = run(self._structure, _as_dataset(data), workers=workers, progressbar=progressbar)
+        warn_once(trouble(fitted.status) + fitted._raised)
         return fitted
 
     def _table(self) -> pd.DataFrame:
@@ -92,6 +117,8 @@ def _breaches(steps: list[Step]) -> list[str]:
         for parameter, names in owners.items()
         if len(names) > 1
     ]
+    if any(step.name == JOINT for step in steps):
+        found.append(f"The name {JOINT!r} is kept for `refine`; give that step another `name`.")
     for step in steps:
         for need in step.needs:
             if need in step.estimates:

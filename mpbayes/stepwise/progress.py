@@ -10,6 +10,7 @@ from numba.core import event
 from tqdm import tqdm
 
 _BAR = "{desc:<16}{percentage:4.0f}% |{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
+_COUNT = "{desc:<16}{n_fmt} evaluations [{elapsed}]"
 
 
 def _in_notebook() -> bool:
@@ -23,13 +24,15 @@ def _stream() -> TextIO:
 
 
 @contextmanager
-def progress(label: str, total: int, enabled: bool) -> Iterator[Callable[[int], None]]:
+def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[[int], None]]:
     """A bar, and a thread-safe function that advances it. Silent when output is piped."""
     if not (enabled and (_in_notebook() or _stream().isatty())):
         yield lambda count: None
         return
     lock = threading.Lock()
-    with tqdm(desc=label, total=total, file=_stream(), bar_format=_BAR, miniters=0) as bar:
+    with tqdm(
+        desc=label, total=total, file=_stream(), bar_format=_BAR if total else _COUNT, miniters=0
+    ) as bar:
 
         def advance(count: int) -> None:
             with lock:

@@ -1,20 +1,20 @@
 """The result of fitting a plan."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.stepwise.inputs import Units, Workspace, model_arrays
-from mpbayes.stepwise.solve import Problem
-from mpbayes.stepwise.status import LABELS
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise import joint
+from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.summary import Errors, summary_table
+from mpbayes.stepwise.threads import Seed
+from mpbayes.stepwise.uncertainty import bootstrap, errors, posterior
+from mpbayes.stepwise.uncertainty.request import Request
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class PlanFit:
     """What `Plan.fit` returns.
 
@@ -28,84 +28,75 @@ class PlanFit:
         For each step and subset, the log-likelihood at the estimate, priors left out.
     """
 
-    _stages: Sequence[Sequence[Step]]
-    _data: xr.Dataset
-    params: xr.Dataset
-    status: xr.Dataset
-    loglik: xr.Dataset
-    seconds: Mapping[str, float]
-    errors: list[str] = field(default_factory=list)
+    def __init__(
+        self,
+        fitted: Fitted,
+        loglik: xr.Dataset,
+        seconds: Mapping[str, float],
+        raised: Sequence[str],
+    ) -> None:
+        self.params, self.status, self.loglik = fitted.params, fitted.status, loglik
+        self._fitted, self._seconds, self._raised = fitted, seconds, list(raised)
+        self._stderr: xr.Dataset | None = None
 
     def summary(self) -> pd.DataFrame:
-        """A row for each step: its parameters, outcomes, log-likelihood and time."""
-        return pd.DataFrame.from_dict(
-            {
-                step.name: {
-                    "stage": number,
-                    **summary_row(
-                        step,
-                        self.status[step.name],
-                        float(self.loglik[step.name].sum(min_count=1)),
-                        self.seconds[step.name],
-                    ),
-                }
-                for number, stage in enumerate(self._stages, start=1)
-                for step in stage
-            },
-            orient="index",
-        )
+        """A row for each step: parameters, outcomes, log-likelihood, time and typical errors.
+
+        The errors of later stages include those of earlier ones once `stderr` has been called.
+        """
+        if self._stderr is not None:
+            return self._table(Errors.of(self._stderr, propagated=True))
+        return self._table(self._conditional_errors)
 
     def marginal_model(self, step: str, /, **where: Any) -> Any:
         """The ``pm.Model`` of one subset, with earlier estimates fixed.
 
         ``where`` gives the subset's coordinates; a float selects the nearest.
         """
-        steps = [step for stage in self._stages for step in stage]
-        return marginal_model(steps, self._data, self.params, self.status, step, where)
+        return self._fitted.marginal_model(step, where)
+
+    def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
+        """Standard errors, shaped like `params`. Those of later stages include earlier ones'."""
+        if self._stderr is None:
+            self._stderr = errors.stderr(self._fitted, progressbar)
+        return self._stderr
+
+    def intervals(
+        self,
+        level: float = 0.95,
+        *,
+        replicates: int = 200,
+        seed: Seed = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Bias-corrected bootstrap intervals, shaped like `params` with a dim ``bound``."""
+        return bootstrap.intervals(self._fitted, level, replicates, seed, progressbar)
+
+    def sample(self, draws: int = 500, **options: Any) -> xr.DataTree:
+        """Posterior draws, stage by stage. The options are those of `mpbayes.Fit.sample`."""
+        request = Request(draws=draws, **options)
+        return xr.DataTree.from_dict(posterior.sample(self._fitted, request))
+
+    def joint_model(self) -> Any:
+        """The plan's ``joint`` model of all the data, as a ``pm.Model``."""
+        return joint.joint_model(self._fitted)
+
+    def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "PlanFit":
+        """Go on from these estimates to the mode of the ``joint`` model, but for those ``fixed``."""
+        refined, loglik, seconds = joint.refine(self._fitted, fixed, progressbar)
+        times = {**self._seconds, joint.NAME: seconds}
+        return PlanFit(refined, self.loglik.assign({joint.NAME: loglik}), times, [])
+
+    @cached_property
+    def _conditional_errors(self) -> Errors:
+        return Errors.of(errors.typical(self._fitted), propagated=False)
+
+    def _table(self, found: Errors | None) -> pd.DataFrame:
+        loglik = {str(name): float(each.sum(min_count=1)) for name, each in self.loglik.items()}
+        return summary_table(self._fitted.structure, self.status, loglik, self._seconds, found)
 
     def __repr__(self) -> str:
-        return "Fitted plan\n" + self.summary().to_string()
+        return "Fitted plan\n" + self._table(None).to_string()
 
     def _repr_html_(self) -> str:
-        return "<strong>Fitted plan</strong>" + self.summary().to_html(border=0)
-
-
-def summary_row(step: Step, status: xr.DataArray, loglik: float, seconds: float) -> dict[str, Any]:
-    """One step's line in a summary table."""
-    fixed = [name for name, candidates in step.choose.items() if len(candidates) == 1]
-    counts = {str(label): int((status == label).sum()) for label in LABELS}
-    return {
-        "estimates": ", ".join(name for name in step.estimates if name not in fixed),
-        "steps": sum(counts.values()),
-        **counts,
-        "loglik": round(loglik, 2),
-        "seconds": round(seconds, 3),
-    }
-
-
-def marginal_model(
-    steps: Sequence[Step],
-    data: xr.Dataset,
-    params: xr.Dataset,
-    status: xr.Dataset,
-    name: str,
-    where: Mapping[str, Any],
-) -> Any:
-    """Build the model of one subset of a step, as the runner saw it."""
-    by_name = {step.name: step for step in steps}
-    if name not in by_name:
-        raise ValueError(f"There is no step {name!r}. The steps are: {', '.join(by_name)}.")
-    step = by_name[name]
-    workspace = Workspace(steps, data)
-    workspace.estimates = {need: params[need] for need in step.needs}
-    workspace.status = {str(key): value for key, value in status.items()}
-    arrays = model_arrays(step, workspace.scope(step))
-    units = Units.of(step, arrays)
-    unit = units.locate(where)
-
-    settings = {}
-    for setting, candidates in step.choose.items():
-        chosen = units.stack(params[setting])[unit]
-        # A subset without an estimate made no choice, so it shows the first candidate.
-        settings[setting] = candidates[int(np.argmax([value == chosen for value in candidates]))]
-    return Problem(step, settings, arrays, {}, units, workspace.owners).model(unit)
+        return "<strong>Fitted plan</strong>" + self._table(None).to_html(border=0)

@@ -1,12 +1,13 @@
 """Running the stages of a plan in order."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.inputs import (
     Scope,
     Units,
@@ -17,18 +18,18 @@ from mpbayes.stepwise.inputs import (
 )
 from mpbayes.stepwise.progress import announcing_compilation, progress
 from mpbayes.stepwise.result import PlanFit
-from mpbayes.stepwise.solve import Problem, Solution
+from mpbayes.stepwise.solve import Solution, Solver
 from mpbayes.stepwise.status import LABELS, Status
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.subsets import Subsets
 from mpbayes.stepwise.threads import using_workers
 from mpbayes.stepwise.trace import PlanError
 
 
-def run(
-    stages: Sequence[Sequence[Step]], data: xr.Dataset, workers: int | None, progressbar: bool
-) -> PlanFit:
+def run(structure: Structure, data: xr.Dataset, workers: int | None, progressbar: bool) -> PlanFit:
     """Fit each step with the estimates of earlier stages held fixed."""
-    steps = [step for stage in stages for step in stage]
+    steps = structure.steps
     workspace = Workspace(steps, data)
     loglik, seconds, errors = {}, {}, []
     with using_workers(workers), announcing_compilation(progressbar):
@@ -45,15 +46,8 @@ def run(
             if solution.error is not None:
                 first_line = str(solution.error).partition("\n")[0]
                 errors.append(f"{step.name} raised {type(solution.error).__name__}: {first_line}")
-    return PlanFit(
-        stages,
-        data,
-        params=xr.Dataset(workspace.estimates),
-        status=xr.Dataset(workspace.status),
-        loglik=xr.Dataset(loglik),
-        seconds=seconds,
-        errors=errors,
-    )
+    params, status = xr.Dataset(workspace.estimates), xr.Dataset(workspace.status)
+    return PlanFit(Fitted(structure, data, params, status), xr.Dataset(loglik), seconds, errors)
 
 
 def _best_candidate(
@@ -63,8 +57,8 @@ def _best_candidate(
     for number, settings in enumerate(step._candidates()):
         starts = call_for_arrays(step, step.start, scope | settings) if step.start else {}
         arrays = model_arrays(step, scope)
-        problem = Problem(step, settings, arrays, starts, units, workspace.owners)
-        solution = problem.solve(advance)
+        subsets = Subsets.of(step, settings, workspace.owners, arrays, units)
+        solution = Solver(subsets, starts, units, advance).solve()
         if not step.choose:
             return solution
         fitted = solution.status <= Status.BOUNDARY

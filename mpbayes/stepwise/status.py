@@ -69,7 +69,9 @@ def _short(value: object) -> str:
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def warn_once(lines: list[str]) -> None:
+def warn_once(
+    lines: list[str], heading: str = "Part of the fit needs attention; see its `status`."
+) -> None:
     """Emit the lines as a single `FitWarning` that points at the user's own call."""
     if not lines:
         return
@@ -77,5 +79,5 @@ def warn_once(lines: list[str]) -> None:
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
-    message = "\n  ".join(["Part of the fit needs attention; see its `status`.", *lines])
+    message = "\n  ".join([heading, *lines])
     warnings.warn(message, FitWarning, stacklevel=depth)

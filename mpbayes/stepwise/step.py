@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 Function = Callable[..., Any]
@@ -45,6 +45,9 @@ class Step:
     drop_failed
         Leave out the subsets that a needed step could not estimate. If false, they stay in,
         with NaN estimates.
+    key
+        A promise that all steps with this key build the same model. It is then built once in
+        all, not once a fit, which saves about a tenth of a second.
 
     Examples
     --------
@@ -69,6 +72,7 @@ class Step:
         choose: Mapping[str, Iterable[Any]] | None = None,
         criterion: Function | None = None,
         drop_failed: bool = True,
+        key: Hashable = None,
     ) -> None:
         if not callable(model):
             raise TypeError(
@@ -85,6 +89,7 @@ class Step:
         self.start = start
         self.criterion = criterion
         self.drop_failed = drop_failed
+        self.key = key
         if not _names(estimates):
             raise ValueError(
                 f"Step {self.name!r} estimates nothing. Every step must introduce a parameter: "

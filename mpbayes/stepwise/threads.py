@@ -1,4 +1,4 @@
-"""Running blocks of work on several cores."""
+"""Running blocks of work on several cores, with results that do not depend on how many."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")
+Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 
@@ -53,6 +54,16 @@ def map_blocks(work: Callable[[Block], Result], blocks: Sequence[Block]) -> list
             return list(pool.map(work, blocks))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
+    """Independent generators from a user's ``seed``, one for each piece of work."""
+    try:
+        return np.random.default_rng(seed).spawn(count)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`seed` must be a whole number from 0 up, a Generator or None; got {seed!r}."
+        ) from None
 
 
 def _cores() -> int:

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,6 +14,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.step import Step
+
+# What a trace's ``logp`` is: the density whose mode is the estimate; or, with Jacobians and with
+# weak priors for flat ones, the posterior or the prior. "pointwise" is the first, but reports
+# each observation's log density in place of the estimates.
+Target = Literal["mode", "posterior", "prior", "pointwise"]
 
 _UNBOUNDED_TRANSFORMS = ("affine", "zerosum", "sumto1")
 
@@ -25,18 +31,23 @@ class PlanError(ValueError):
 class Trace:
     """One subset's model as graphs. All are functions of ``data``."""
 
-    data: list[Any]  # the function's arguments, then any arrays that the model holds itself
-    held: list[np.ndarray]  # the values of the latter
+    data: list[Any]  # the function's arguments, the weak priors', and arrays that the model holds
+    held: list[np.ndarray]  # the values of the last
+    free: list[str]
+    flat: list[str]
+    weak: list[str]  # the variables whose priors' centre and scale are among ``data``
+    sources: dict[str, list[str]]  # the free variables that each estimate is made of
     starts: list[Any]  # the user's starting values, in the parameters' own units
     values: list[Any]  # the free variables, transformed to be unconstrained
     bounded: list[bool]  # whether each is a transform of a constrained variable
     initial: list[Any]  # of ``starts``: where the search begins
-    logp: Any  # of ``values``, without the Jacobians of the transforms
+    logp: Any  # of ``values``
     log_prior: Any
     estimates: dict[str, Any]  # of ``values``
     dims: dict[str, tuple[str, ...]]
     coords: dict[str, Any]
 
+    @cached_property
     def key(self) -> Hashable:
         """Equal for traces that compute the same, whichever objects their graphs are made of."""
         inputs = [*self.values, *self.starts, *self.data]
@@ -83,6 +94,7 @@ def trace(
     data: list[Any],
     start_shapes: Mapping[str, tuple[int, ...]],
     parameters: Collection[str],
+    target: Target = "mode",
     lift_constants: bool = False,
 ) -> Trace:
     """The graphs of a model built on the tensors ``data``.
@@ -96,8 +108,27 @@ def trace(
         name: placeholder("float64", shape, f"{name} start") for name, shape in start_shapes.items()
     }
     initial = _initial_point(model, {free[name]: start for name, start in starts.items()})
-    estimates = model.replace_rvs_by_values([model[name] for name in names])
-    outputs = [model.logp(jacobian=False), model.varlogp_nojac, *initial, *estimates]
+    reported = {name: model[name] for name in [*names, *free]}
+    flat = [
+        name
+        for name, rv in free.items()
+        if getattr(rv.owner.op, "name", "") in ("flat", "half_flat")
+    ]
+    weak = flat if target in ("posterior", "prior") else []
+    density = model.logp(
+        model.free_RVs if target == "prior" else None, jacobian=target in ("posterior", "prior")
+    )
+    estimates = dict(
+        zip(reported, model.replace_rvs_by_values(list(reported.values())), strict=True)
+    )
+    for name in weak:
+        centre, scale = (free[name].type(f"{name} {part}") for part in ("centre", "scale"))
+        density -= (((estimates[name] - centre) / scale) ** 2).sum() / 2
+        data = [*data, centre, scale]
+    if target == "pointwise":
+        terms = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
+        estimates = {rv.name: term for rv, term in zip(model.observed_RVs, terms, strict=True)}
+    outputs = [density, model.varlogp_nojac, *initial, *estimates.values()]
 
     roots = list(graph_inputs(outputs))
     held = [root for root in roots if _is_held(root, lift_constants)]
@@ -106,17 +137,26 @@ def trace(
         outputs, _restored(roots, [*data, *starts.values()]) | lifted
     )
     transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
-    dims = {name: _dims(model, name) for name in names}
+    dims = {name: _dims(model, name)[: value.ndim] for name, value in estimates.items()}
     return Trace(
         data=[*data, *lifted.values()],
         held=[np.asarray(r.data if isinstance(r, Constant) else r.get_value()) for r in held],
+        free=list(free),
+        flat=flat,
+        weak=weak,
+        sources={
+            name: [
+                k for k, rv in free.items() if rv in set(ancestors([model[name]], model.free_RVs))
+            ]
+            for name in names
+        },
         starts=list(starts.values()),
         values=[model.rvs_to_values[rv] for rv in model.free_RVs],
         bounded=[t is not None and t.name not in _UNBOUNDED_TRANSFORMS for t in transforms],
         initial=rest[: len(initial)],
         logp=logp,
         log_prior=log_prior,
-        estimates=dict(zip(names, rest[len(initial) :], strict=True)),
+        estimates=dict(zip(estimates, rest[len(initial) :], strict=True)),
         dims=dims,
         coords={dim: list(labels) for dim, labels in model.coords.items() if labels is not None},
     )

@@ -212,8 +212,13 @@ def _backward(
     error: np.ndarray,
     gain: np.ndarray,
     known: np.ndarray,
+    pull: np.ndarray,
+    counted: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Reverse `_forward`, replacing ``x`` by the gradient in it.
+
+    The function differentiated has slope -``pull``/√F in each error/√F, and -``counted``/2 in
+    each log F. For the log-likelihood, ``pull`` is the error and ``counted`` is 1.
 
     Returns the gradients in ``ar`` and ``ma``, and rows of Σ error²/F, Σ log F and the count.
     """
@@ -223,7 +228,7 @@ def _backward(
     d_cov, sums, totals = np.zeros((r + 1, r + 1, n)), np.zeros((2, r, n)), np.zeros((3, n))
     hidden, weight, v, product = np.zeros(n), np.zeros(n), np.zeros(n), np.ones(n)
     by_ar, by_gain, d_weight, d_first = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
-    factors, stale = 0, False
+    u, factors, stale = np.zeros(n), 0, False
     for t in range(steps - 1, -1, -1):
         k = ma if known[t] else gain[t]
         for s in range(n):
@@ -249,18 +254,19 @@ def _backward(
                     d_ma[i, s] += d_state[i - 1, s] * error[t, s]
                     d_state[i, s] = d_state[i - 1, s]
             for s in range(n):
-                d_state[0, s] = error[t, s] - by_gain[s]
+                d_state[0, s] = pull[t, s] - by_gain[s]
                 x[t, s] = by_ar[s] - d_state[0, s]
             for s in range(n):
                 totals[0, s] += error[t, s] * error[t, s]
                 totals[2, s] += 1.0
             continue
 
-        stale = True
+        stale, half = True, 0.5 * counted[t]
         for s in range(n):
             missing = error[t, s] != error[t, s]
             hidden[s] = 1.0 if missing else 0.0
             v[s] = 0.0 if missing else error[t, s]
+            u[s] = 0.0 if missing else pull[t, s]
         for s in range(n):
             weight[s] = (1.0 - hidden[s]) / k[0, s]
             product[s] *= hidden[s] + (1.0 - hidden[s]) * k[0, s]
@@ -268,7 +274,7 @@ def _backward(
             totals[0, s] += v[s] * v[s] * weight[s]
             totals[2, s] += 1.0 - hidden[s]
         for s in range(n):
-            d_weight[s] = v[s] * (by_gain[s] - 0.5 * v[s])
+            d_weight[s] = v[s] * (by_gain[s] - 0.5 * u[s])
             d_first[s] = 0.0
         factors += 1
         if factors % 16 == 0:  # one log for many steps, but before the product can overflow
@@ -295,9 +301,9 @@ def _backward(
                 for s in range(n):
                     d_state[i + 1, s] = d_state[i, s]
         for s in range(n):
-            d_cov[0, 0, s] = hidden[s] * d_first[s] - weight[s] * (d_weight[s] * weight[s] + 0.5)
+            d_cov[0, 0, s] = hidden[s] * d_first[s] - weight[s] * (d_weight[s] * weight[s] + half)
         for s in range(n):
-            d_error = weight[s] * (by_gain[s] - v[s])
+            d_error = weight[s] * (by_gain[s] - u[s])
             x[t, s] = d_error + (1.0 - hidden[s]) * by_ar[s]
             d_state[0, s] = hidden[s] * by_ar[s] - d_error
 
@@ -365,7 +371,7 @@ def loglik_and_gradient(
             for t in range(steps):
                 tile[t, s] = x[first + s, t] * scale
         _forward(tile, ar, ma, cov, error, gain, known)
-        d_ar, d_ma, totals = _backward(tile, ar, ma, error, gain, known)
+        d_ar, d_ma, totals = _backward(tile, ar, ma, error, gain, known, error, np.ones(steps))
         for s in range(n):
             row, scale = first + s, 1 / sigma[first + s]
             squares, log_variances, observed = totals[0, s], totals[1, s], totals[2, s]
@@ -402,6 +408,23 @@ def prediction_errors(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tupl
                 errors[t, first + s] = error[t, s] if valid[0, s] else np.nan
                 variances[t, first + s] = 1.0 if known[t] else gain[t, 0, s]
     return errors, variances
+
+
+@kernel
+def errors_gradient(
+    x: np.ndarray, phi: np.ndarray, theta: np.ndarray, slopes: np.ndarray, counted: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The gradient in x, φ and θ of Σ slopes · error/√F - Σ counted · log F / 2."""
+    steps, n = x.shape
+    ar, ma, cov, _ = _load(phi, theta)
+    d_x, error, gain = x.copy(), np.empty((steps, n)), np.empty((steps, len(ar), n))
+    known, pull = np.empty(steps, np.bool_), np.empty((steps, n))
+    _forward(d_x, ar, ma, cov, error, gain, known)
+    for t in range(steps):
+        for s in range(n):
+            pull[t, s] = -slopes[t, s] * (1.0 if known[t] else np.sqrt(gain[t, 0, s]))
+    d_ar, d_ma, _ = _backward(d_x, ar, ma, error, gain, known, pull, counted)
+    return d_x, d_ar[: phi.shape[1]].T, d_ma[1 : theta.shape[1] + 1].T
 
 
 @kernel

@@ -1,6 +1,8 @@
 """The temporal models of all sites at given parameters, as plain arrays."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,7 +26,7 @@ class Sites:
     theta: np.ndarray
 
     @classmethod
-    def of(cls, params: xr.Dataset, mean: Mean, space: Space) -> "Sites":
+    def of(cls, params: Mapping[Any, xr.DataArray], mean: Mean, space: Space) -> "Sites":
         def lagged(name: str, dim: str) -> np.ndarray:
             if name not in params:
                 return np.zeros((space.size, 0))
@@ -72,7 +74,9 @@ class Sites:
         order = orders(self.phi).max()
         return present & (np.arange(values.shape[1]) >= present.argmax(axis=1)[:, None] + order)
 
-    def innovations(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
+    def innovations(
+        self, values: np.ndarray, design: np.ndarray, kept: np.ndarray | bool = True
+    ) -> np.ndarray:
         """What later stages are fitted to: (replicate, site), with NaN for gaps.
 
         The error just after a gap mixes several innovations. It is less correlated with other
@@ -85,4 +89,4 @@ class Sites:
             for member, running in enumerate(started):
                 mixed = variances[member, running] > 1.01 * without_gaps[: running.sum()]
                 standardised[member, len(running) - running.sum() :][mixed] = np.nan
-        return standardised[self.after_first_steps(values)]
+        return standardised[self.after_first_steps(values) & kept]

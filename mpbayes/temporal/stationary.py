@@ -67,17 +67,19 @@ class Stationary(pm.distributions.transforms.Transform):
     name = "stationary"
     ndim_supp = 1
 
-    def __init__(self, order: int, sign: int = 1) -> None:
-        self.order, self.sign = order, sign
+    def __init__(self, order: int, sign: int = 1, used: Any = None) -> None:
+        """Where ``used`` is 0, beyond a series' own order, coefficients stay 0."""
+        self.order, self.sign, self.used = order, sign, used
 
     def contains(self, value: np.ndarray) -> bool:
-        return bool(is_stationary(self.sign * value))
+        return bool(is_stationary(self.sign * value).all())
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return pt.arctanh(Blockwise(_ToPartial())(self.sign * value))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.sign * Blockwise(_FromPartial())(pt.tanh(value))
+        partial = pt.tanh(value) if self.used is None else pt.tanh(value) * self.used
+        return self.sign * Blockwise(_FromPartial())(partial)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         lag = np.arange(1, self.order + 1)

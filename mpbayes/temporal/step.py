@@ -10,7 +10,7 @@ import xarray as xr
 
 from mpbayes.data.space import Space
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.parameter import POSITIVE, Affine, parameter
+from mpbayes.stepwise.parameter import POSITIVE, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal.distribution import ARMASeries
@@ -36,7 +36,11 @@ CRITERIA: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class TemporalStage:
-    """Its data are ``series`` (member, time, *sites) and ``design`` ([member,] time, term)."""
+    """Its data are ``series`` (member, time, *sites) and ``design`` ([member,] time, term).
+
+    Later stages take their innovations from ``record``, the same series, at the steps that
+    ``kept`` marks. So a jackknife can leave steps out without spoiling the errors after them.
+    """
 
     mean: Mean
     space: Space
@@ -53,11 +57,13 @@ class TemporalStage:
 
     def data(self, values: np.ndarray, design: np.ndarray) -> xr.Dataset:
         terms = xr.Variable(("member", "time", "term"), design)
+        series, kept = (
+            self.space.unflatten(values, "member", "time"),
+            np.ones(values.shape[1], bool),
+        )
+        shared = terms if len(design) > 1 else terms[0]
         return xr.Dataset(
-            {
-                "series": self.space.unflatten(values, "member", "time"),
-                "design": terms if len(design) > 1 else terms[0],
-            }
+            {"series": series, "record": series, "kept": ("time", kept), "design": shared}
         )
 
     def step(self) -> Step:
@@ -70,6 +76,7 @@ class TemporalStage:
             start=self.start,
             choose={"p": self.ar_orders, "q": self.ma_orders},
             criterion=CRITERIA[self.criterion],
+            key=(__name__, *self.mean.scalars, tuple(self.mean.labels), repr(self.priors)),
         )
 
     def site_model(
@@ -86,13 +93,12 @@ class TemporalStage:
         ) as model:
             scale = spread / pt.sqrt((design**2).mean(axis=tuple(range(design.ndim - 1))))
 
-            def coefficient(name: str, at: int | slice, dims: str | None = None) -> Any:
-                centred = Affine(least_squares[at], scale[at])
-                return parameter(name, self.priors, least_squares[at], transform=centred, dims=dims)
+            def coefficient(name: str, at: int | slice, dims: tuple[str, ...] = ()) -> Any:
+                return parameter(name, self.priors, least_squares[at], scale=scale[at], dims=dims)
 
             terms = [coefficient(name, k)[None] for k, name in enumerate(self.mean.scalars)]
             if self.mean.labels:
-                terms.append(coefficient("beta", slice(len(terms), None), "covariate"))
+                terms.append(coefficient("beta", slice(len(terms), None), ("covariate",)))
             mean = design @ pt.concatenate(terms) if terms else 0.0
 
             sigma = parameter("sigma", self.priors, spread, POSITIVE)
@@ -110,7 +116,7 @@ class TemporalStage:
 
     def first_guess(self, series: xr.DataArray, design: xr.DataArray) -> dict[str, xr.DataArray]:
         lags = lags_needed(max(self.ar_orders), max(self.ma_orders), series.sizes["time"])
-        values, terms = self._plain(series, design)
+        values, terms = self.plain(series, design)
         found = moments(values, terms, lags=lags)
         if self.mean.harmonics and found.count.min() < values[..., 0].size:
             # A few months can be fitted by harmonics that are absurd for the rest of the year.
@@ -153,18 +159,22 @@ class TemporalStage:
         return named
 
     def innovations(
-        self, series: xr.DataArray, design: xr.DataArray, **estimates: xr.DataArray
+        self,
+        record: xr.DataArray,
+        kept: xr.DataArray,
+        design: xr.DataArray,
+        **estimates: xr.DataArray,
     ) -> dict[str, xr.DataArray]:
         """Prepares ``innovations`` (replicate, *sites) for later stages."""
-        sites = Sites.of(xr.Dataset(estimates), self.mean, self.space)
-        values = sites.innovations(*self._plain(series, design))
+        sites = Sites.of(estimates, self.mean, self.space)
+        values = sites.innovations(*self.plain(record, design), kept.values)
         return {"innovations": self.space.unflatten(values, "replicate")}
 
     def completed(self, params: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
         """With zeros beyond each site's order, and no noise where the mean fits exactly."""
         beyond = {name: 0 * params["sigma"] for name in ("phi", "theta") if name in params}
         params = params.assign({name: params[name].fillna(zero) for name, zero in beyond.items()})
-        values, design = self._plain(data["series"], data["design"])
+        values, design = self.plain(data["series"], data["design"])
         unfitted = np.flatnonzero(np.isnan(self.space.flatten(params["sigma"])))
         if not unfitted.size:
             return params
@@ -181,6 +191,7 @@ class TemporalStage:
         names = [*self.parameters, "p", "q"]
         return params.assign({name: params[name].fillna(filled.get(name, zero)) for name in names})
 
-    def _plain(self, series: xr.DataArray, design: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    def plain(self, series: xr.DataArray, design: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+        """As (member, step, site) and (member or 1, step, term)."""
         terms = design.values if design.ndim == 3 else design.values[None]
         return self.space.flatten(series, "member", "time"), terms

@@ -13,6 +13,7 @@ from mpbayes.stepwise.plan import Plan
 from mpbayes.temporal.arma import ARMA
 from mpbayes.temporal.moments import reach
 from mpbayes.temporal.step import TemporalStage
+from mpbayes.varma.joint import JointModel
 from mpbayes.varma.parameters import checked_sites
 from mpbayes.varma.process import Process
 
@@ -33,7 +34,9 @@ class Assembly:
 
     def plan(self) -> Plan:
         source = Source(self.stage.parameters, self.stage.innovations)
-        return Plan(self.stage.step(), self.spatial._steps(self.layout.space, source))
+        joint = JointModel(self.stage, self.spatial)
+        steps = self.stage.step(), self.spatial._steps(self.layout.space, source)
+        return Plan(*steps, simulate=joint.simulate, joint=joint.model, leave_out=joint.leave_out)
 
     def process(self, params: xr.Dataset) -> Process:
         sites = checked_sites(params, self.stage)

@@ -32,7 +32,7 @@ def estimate(
     notes = spatial._check(space, panel.usable())
 
     data = stage.data(panel.values, design)
-    fitted = run(assembly.plan().stages, data, workers, progressbar)
+    fitted = run(assembly.plan()._structure, data, workers, progressbar)
     masked = space.unflatten(np.isnan(panel.extremes[0]))
     status = fitted.status.assign(temporal=fitted.status["temporal"].where(~masked, "masked"))
     params = spatial._completed(space, stage.completed(fitted.params, data), status)
@@ -48,10 +48,10 @@ def estimate(
         labelled(params, layout.units),
         status,
         {str(name): float(values.sum(min_count=1)) for name, values in fitted.loglik.items()},
-        dict(fitted.seconds),
+        dict(fitted._seconds),
         panel.fingerprint(),
     )
-    return record, trouble(status) + fitted.errors + notes
+    return record, trouble(status) + fitted._raised + notes
 
 
 def _check_length(stage: TemporalStage, panel: Panel, design: np.ndarray) -> None:

@@ -2,9 +2,10 @@
 
 import html
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,17 +14,22 @@ import xarray as xr
 from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
-from mpbayes.stepwise.result import marginal_model, summary_row
+from mpbayes.stepwise import joint
+from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import has_estimate
-from mpbayes.varma import storage
+from mpbayes.stepwise.summary import Errors, summary_table
+from mpbayes.stepwise.threads import Seed
+from mpbayes.stepwise.uncertainty import bootstrap, errors
+from mpbayes.stepwise.uncertainty.request import Request
+from mpbayes.varma import posterior, storage
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.parameters import checked_sites, overview
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor
 from mpbayes.varma.process import Process
 from mpbayes.varma.record import Record
-from mpbayes.varma.simulation import Seed, simulate
+from mpbayes.varma.simulation import simulate
 
 if TYPE_CHECKING:
     from mpbayes.varma.model import DiagonalVARMA
@@ -70,19 +76,11 @@ class Fit:
         return residuals
 
     def summary(self) -> pd.DataFrame:
-        """A row for each stage: its parameters, outcomes, log-likelihood and time."""
-        record = self._record
-        rows = {
-            step.name: summary_row(
-                step,
-                record.status[step.name],
-                record.loglik[step.name],
-                record.seconds[step.name],
-            )
-            for stage in self._assembly.plan().stages
-            for step in stage
-        }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("stage")
+        """A row for each stage: parameters, outcomes, log-likelihood, time and typical errors.
+
+        The errors of later stages include those of earlier ones once `stderr` has been called.
+        """
+        return self._table(self._errors)
 
     def marginal_model(self, stage: str, /, **where: Any) -> Any:
         """One step as a ``pm.Model``, with earlier estimates fixed.
@@ -94,10 +92,9 @@ class Fit:
         **where
             The coordinates of the site or ring. Positions select the nearest.
         """
-        data = self._assembly.stage.data(*self._training("marginal_model"))
-        steps = [step for group in self._assembly.plan().stages for step in group]
-        where = self._layout.space.selection(where)
-        return marginal_model(steps, data, self.params, self.status, stage, where)
+        return self._fitted("marginal_model").marginal_model(
+            stage, self._layout.space.selection(where)
+        )
 
     def score(self, data: xr.DataArray, *, covariates: Any = None) -> float:
         """The mean joint log density per value, given each member's first p steps.
@@ -193,18 +190,141 @@ class Fit:
         """
         return self._predictor.predict(self._data("predict"), sites, time, draws, seed)
 
+    def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
+        """Standard errors, shaped like `params`.
+
+        Those of the sites come from their Hessians. Those of later stages come from a jackknife
+        over blocks of time that refits every stage, so they include the earlier stages' errors
+        and allow for a wrong spatial model. They do not show bias; `intervals` corrects for it.
+        """
+        if self._record.stderr is None:
+            found = errors.stderr(self._fitted("stderr"), progressbar)
+            self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
+        return cast(xr.Dataset, self._record.stderr)
+
+    def intervals(
+        self,
+        level: float = 0.95,
+        *,
+        replicates: int = 200,
+        seed: Seed = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Confidence intervals, shaped like `params`, with a dim ``bound``: lower and upper.
+
+        They come from a parametric bootstrap of all stages, with the data's own gaps, and are
+        corrected for bias. So an interval need not be centred on its estimate, or contain it.
+        """
+        return bootstrap.intervals(self._fitted("intervals"), level, replicates, seed, progressbar)
+
+    def sample(
+        self,
+        draws: int = 500,
+        *,
+        chains: int = 2,
+        tune: int = 200,
+        seed: Seed = None,
+        propagate: bool = True,
+        stages: str | Sequence[str] | None = None,
+        sites: Mapping[str, Any] | None = None,
+        method: str = "auto",
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        prior: bool = False,
+        max_hours: float = 1.0,
+        progressbar: bool = True,
+    ) -> xr.DataTree:
+        """Posterior draws, stage by stage, as a DataTree that ArviZ reads.
+
+        Parameters without a prior get a weak one, shown in the group ``default_priors``. The group
+        ``diagnostics`` has the R-hat and effective sample sizes of the NUTS runs themselves.
+
+        Parameters
+        ----------
+        draws, chains, tune
+            Draws kept and tuning steps in each chain.
+        seed
+            Makes the draws repeatable.
+        propagate
+            Carry each stage's uncertainty into the next, with the dependence between sites, and
+            remove the bias that this causes. If false, earlier stages are held at their estimates.
+        stages
+            Rows of `summary`. By default, all.
+        sites
+            Labels along the sites' dims, such as ``{"lat": [0, 45], "lon": slice(0, 30)}``.
+        method
+            "nuts"; "laplace", a normal approximation that is checked by importance sampling at
+            each site; or "auto", which is NUTS for a stage with up to 300 chosen sites.
+        log_likelihood, posterior_predictive, prior
+            Add these groups. ``prior`` also adds ``prior_predictive``.
+        max_hours
+            A request that is expected to take longer is refused before it starts.
+        """
+        request = Request(
+            draws, chains, tune, seed, propagate, stages, sites, method,
+            log_likelihood, posterior_predictive, prior, max_hours, progressbar,
+        )  # fmt: skip
+        return posterior.sample(self._fitted("sample"), self._assembly.stage, self._layout, request)
+
+    def joint_model(self) -> Any:
+        """All parameters in one ``pm.Model``: the density of `score`, started at the estimates."""
+        return joint.joint_model(self._fitted("joint_model"))
+
+    def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "Fit":
+        """A new fit at the joint maximum likelihood, or with priors, the joint posterior mode.
+
+        It is more precise if the spatial model is right. If that is wrong, its error leaks into
+        the sites' parameters, which the stepwise fit protects.
+
+        Parameters
+        ----------
+        fixed
+            Parameters to hold at their present values.
+        """
+        refined, loglik, seconds = joint.refine(self._fitted("refine"), fixed, progressbar)
+        record = replace(
+            self._record,
+            params=refined.params,
+            status=refined.status,
+            loglik=self._record.loglik | {joint.NAME: loglik},
+            seconds=self._record.seconds | {joint.NAME: seconds},
+            fixed=refined.fixed,
+            origin=None,
+            stderr=None,
+            errors=None,
+        )
+        return Fit(self.model, record, self._panel)
+
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one netCDF file, whole or not at all.
 
-        The training data are left out unless ``include_data`` is true. `residuals`,
-        `marginal_model`, `impute` and `predict` need them, and `mpbayes.load` can be given them.
+        The training data are left out unless ``include_data`` is true. Without them a loaded
+        fit still scores, simulates and forecasts, and `mpbayes.load` can be given them for the rest.
         """
         panel = self._data("include_data=True") if include_data else None
         # A fit whose spatial stage failed has no joint model to forecast with, but is still saved.
         stages = [status for name, status in self.status.items() if name != "temporal"]
-        joint = self.params["sigma"].notnull().any() and all(has_estimate(s).any() for s in stages)
-        record = replace(self._record, origin=self._origin if joint else None)
+        whole = self.params["sigma"].notnull().any() and all(has_estimate(s).any() for s in stages)
+        record = replace(self._record, origin=self._origin if whole else None, errors=self._errors)
         storage.write(path, self.model.temporal, self.model.spatial, record, panel)
+
+    def _fitted(self, purpose: str) -> Fitted:
+        """The fit as the general layer sees it. It is not kept, as its workspace is large."""
+        data = self._assembly.stage.data(*self._training(purpose))
+        structure = self._assembly.plan()._structure
+        return Fitted(structure, data, self.params, self.status, self._record.fixed)
+
+    @property
+    def _errors(self) -> Errors | None:
+        if self._record.errors is None and self._panel is not None:
+            found = Errors.of(errors.typical(self._fitted("summary")), propagated=False)
+            self._record = replace(self._record, errors=found)
+        return self._record.errors
+
+    def _table(self, found: Errors | None) -> pd.DataFrame:
+        record, structure = self._record, self._assembly.plan()._structure
+        table = summary_table(structure, record.status, record.loglik, record.seconds, found)
+        return table.drop(columns="stage").rename_axis("stage")
 
     @cached_property
     def _origin(self) -> Origin:
@@ -252,11 +372,11 @@ class Fit:
         return f"Fit of {self.model!r} to {layout.name or 'data'} ({shape})"
 
     def __repr__(self) -> str:
-        stages = self.summary().rename_axis(None).to_string()
+        stages = self._table(None).rename_axis(None).to_string()
         estimates = overview(self.params).to_string(float_format="{:.5g}".format)
         return f"{self._title()}\n\n{stages}\n\n{estimates}"
 
     def _repr_html_(self) -> str:
-        stages = self.summary().to_html(border=0)
+        stages = self._table(None).to_html(border=0)
         estimates = overview(self.params).to_html(border=0, float_format="{:.5g}".format)
         return f"<p>{html.escape(self._title())}</p>{stages}{estimates}"

@@ -17,8 +17,8 @@ def load(path: str | os.PathLike[str], data: xr.DataArray | None = None) -> Fit:
     Parameters
     ----------
     data
-        The training data, for `residuals`, `marginal_model`, `impute` and `predict`, if the file
-        does not hold them.
+        The training data, if the file does not hold them. They are not needed to score,
+        simulate or forecast.
     """
     temporal, spatial, record, panel = storage.read(path)
     if data is not None:

@@ -13,12 +13,13 @@ from mpbayes.spatial.independent import Independent
 from mpbayes.spatial.protocol import SpatialModel
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.threads import Seed
 from mpbayes.temporal.arma import ARMA
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.estimation import estimate
 from mpbayes.varma.fit import Fit
 from mpbayes.varma.parameters import space_of
-from mpbayes.varma.simulation import Seed, simulate
+from mpbayes.varma.simulation import simulate
 
 
 @dataclass(frozen=True)

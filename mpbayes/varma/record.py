@@ -6,6 +6,7 @@ import xarray as xr
 
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Layout
+from mpbayes.stepwise.summary import Errors
 from mpbayes.varma.prediction.origin import Origin
 
 
@@ -18,4 +19,8 @@ class Record:
     loglik: dict[str, float]  # by step, summed over its subsets
     seconds: dict[str, float]
     fingerprint: str  # of the training data
-    origin: Origin | None = None  # worked out only when a forecast or a saved file needs it
+    fixed: tuple[str, ...] = ()  # the parameters that `refine` held
+    # These are worked out only when they are asked for, or when the fit is saved.
+    origin: Origin | None = None
+    errors: Errors | None = None
+    stderr: xr.Dataset | None = None

@@ -4,14 +4,12 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.covariates import Covariates, on_steps
-from mpbayes.data.memory import require_memory
 from mpbayes.data.panel import Layout
+from mpbayes.memory import require_memory
 from mpbayes.stepwise.settings import whole_number
-from mpbayes.stepwise.threads import map_blocks
+from mpbayes.stepwise.threads import Seed, map_blocks, spawn
 from mpbayes.temporal.mean import Mean
 from mpbayes.varma.process import Process
-
-Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 
 def simulate(
@@ -38,16 +36,6 @@ def simulate(
         lambda m: process.run(generators[m], design[m % len(design)], values[m]), range(len(labels))
     )
     return layout.ensemble(values if needed.all() else values[:, needed], stamps, labels)
-
-
-def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
-    """Independent generators from a user's ``seed``."""
-    try:
-        return np.random.default_rng(seed).spawn(count)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`seed` must be a whole number from 0 up, a Generator or None; got {seed!r}."
-        ) from None
 
 
 def _member_labels(members: int | None, covariates: Covariates) -> np.ndarray:

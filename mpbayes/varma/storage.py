@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from mpbayes.data.space import Space
 from mpbayes.data.time import TimeAxis
 from mpbayes.data.write import atomically, storable
 from mpbayes.spatial.protocol import SpatialModel
+from mpbayes.stepwise.summary import Errors
 from mpbayes.temporal.arma import ARMA
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.record import Record
@@ -50,6 +52,8 @@ def write(
         "covariates": list(record.covariates),
         "loglik": record.loglik,
         "seconds": record.seconds,
+        "fixed": record.fixed,
+        "errors": record.errors and asdict(record.errors),
     }
     axes = xr.Dataset({"stamp": _encoded(layout.time.stamps), "step": ("time", layout.time.steps)})
     if layout.members is not None:
@@ -66,6 +70,8 @@ def write(
     for number, series in enumerate(record.covariates.values()):
         stored = series.drop_vars("time").to_dataset(name="value")
         groups[f"/covariate_{number}"] = stored.assign(stamp=_encoded(series["time"].values))
+    if record.stderr is not None:
+        groups["/stderr"] = record.stderr
     if record.origin is not None:
         groups["/origin"] = xr.Dataset(
             {
@@ -160,7 +166,10 @@ def _assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record
         description["loglik"],
         description["seconds"],
         data["fingerprint"],
+        tuple(description["fixed"]),
         origin,
+        description["errors"] and Errors(**description["errors"]),
+        groups.get("/stderr"),
     )
     panel = None
     if "/data" in groups:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,7 @@ import xarray as xr
 from mpbayes.data.space import Space
 from mpbayes.spatial.axial.chain import Chain
 from mpbayes.spatial.axial.grid import INSTEAD, Rings
+from mpbayes.spatial.axial.joint import joint_logpdf
 from mpbayes.spatial.axial.steps import AxialStages, chain_of
 from mpbayes.spatial.neighbors import nearest
 from mpbayes.spatial.protocol import Law, Source, SpatialModel, required, required_number
@@ -62,6 +64,9 @@ class AxiallySymmetric(SpatialModel):
 
     def _steps(self, space: Space, source: Source) -> list[Step]:
         return AxialStages(space, Rings.of(space), self.priors or {}).steps(source)
+
+    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+        return joint_logpdf(Rings.of(space), self.priors or {}, params, innovations, now)
 
     def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
         rings = Rings.of(space)

@@ -71,7 +71,7 @@ class Periodograms:
         sums = sums[:, ::2] + sums[:, 1::2]
         return cls(sums[:rings], sums[rings:], count)
 
-    def normalised(self, log_f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def normalised(self, log_f: Any, xp: Any = np) -> tuple[Any, Any]:
         """``both`` and ``cross`` for `coupling_logpdf`."""
-        power = self.power * np.exp(-log_f)
-        return power[:-1] + power[1:], self.cross * np.exp(-(log_f[:-1] + log_f[1:]) / 2)
+        power = self.power * xp.exp(-log_f)
+        return power[:-1] + power[1:], self.cross * xp.exp(-(log_f[:-1] + log_f[1:]) / 2)

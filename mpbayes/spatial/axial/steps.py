@@ -19,6 +19,7 @@ from mpbayes.stepwise.parameter import POSITIVE, UNIT, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.runner import run
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.structure import Structure
 
 Arrays = dict[str, xr.DataArray]
 
@@ -42,6 +43,7 @@ class AxialStages:
             name="longitudinal",
             estimates=["alpha", "kappa"],
             over=self.rings.dim,
+            key=(__name__, "ring", repr(self.priors)),
             prepare=[*prepare, self.ring_guess],
             start=lambda alpha_guess, kappa_guess: {"alpha": alpha_guess, "kappa": kappa_guess},
         )
@@ -50,6 +52,7 @@ class AxialStages:
             name="latitudinal",
             estimates=["xi", "tau"],
             needs=["alpha", "kappa"],
+            key=(__name__, "coherence", repr(self.priors)),
             prepare=[*prepare, self.ring_pairs],
             start=lambda xi_guess, tau_guess: {"xi": xi_guess, "tau": tau_guess},
         )
@@ -124,7 +127,7 @@ class AxialStages:
         """Marginalise gaps by stochastic EM: fit, draw the gaps given the rest, and repeat."""
         fields = fields[~np.isnan(fields).all(axis=(1, 2))]
         rng = np.random.default_rng(0)  # fixed, so that a fit is a function of its data
-        stages = [[step] for step in self._steps(_plain_step, [])]
+        stages = Structure([[step] for step in self._steps(_plain_step, [])])
         history = [Periodograms.of(_interpolated(fields))]
         for _ in range(_EM_ROUNDS):
             pilot = run(stages, xr.Dataset(self._as_arrays(history[-1], live)), None, False).params

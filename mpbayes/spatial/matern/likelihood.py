@@ -1,5 +1,8 @@
 """The Matérn log-likelihood and its gradient in α, κ and the nugget: exact, and Vecchia's."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy.spatial.distance import squareform
 
@@ -14,14 +17,20 @@ _SITES_A_BLOCK = 500
 
 def exact(
     alpha: float, kappa: float, nugget: float, distances: np.ndarray, *grouped: np.ndarray
-) -> list[float]:
+) -> list[Any]:
     """``distances`` are those of SciPy's ``pdist``, and ``grouped`` comes from `dense.grouped`."""
-    if not (0 < alpha < np.inf and kappa > 0):
-        return [-np.inf, 0, 0, 0]
-    correlation, *slopes = at_distances(distances, float(alpha), float(kappa))
-    loglik, gradient = dense.logpdf_and_gradient(as_matrix(correlation, nugget), *grouped)
+    return _through_matrix(
+        alpha, kappa, nugget, distances, lambda r: dense.logpdf_and_gradient(r, *grouped)
+    )
+
+
+def _through_matrix(
+    alpha: float, kappa: float, nugget: float, distances: np.ndarray, density: Callable[..., Any]
+) -> list[Any]:
+    correlation, *slopes = at_distances(distances, *_in_range(alpha, kappa))
+    loglik, gradient, *rest = density(as_matrix(correlation, nugget))
     by_pair = 2 * squareform(gradient, checks=False)
-    return [loglik, *((1 - nugget) * by_pair @ s for s in slopes), -by_pair @ correlation]
+    return [loglik, *((1 - nugget) * by_pair @ s for s in slopes), -by_pair @ correlation, *rest]
 
 
 def approximate(
@@ -32,22 +41,32 @@ def approximate(
     neighbors: np.ndarray,
     values: np.ndarray,
     span: np.ndarray,
-) -> list[float]:
+    in_values: bool = False,
+) -> list[Any]:
     """``values`` are (site, replicate), with sites in the order of the conditioning."""
-    if not (0 < alpha < np.inf and kappa > 0):
-        return [-np.inf, 0, 0, 0]
-    table = Table.of(span, float(alpha), float(kappa))
+    table = Table.of(span, *_in_range(alpha, kappa))
     points, neighbors, values = (
         np.require(a, None, ["C", "W"]) for a in (points, neighbors, values)
     )
-    arrays = points, neighbors, values, np.isnan(values.sum(axis=1))
+    arrays = points, neighbors, values, np.isnan(values.sum(axis=1)), table.powers
 
-    def work(block: slice) -> np.ndarray:
+    def work(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        d_values = np.zeros(values.shape if in_values else (0, 0))
+        scalars = table.origin, float(nugget) + JITTER
         return vecchia.loglik_and_gradient(
-            block.start, block.stop, *arrays, table.powers, table.origin, float(nugget) + JITTER
-        )
+            block.start, block.stop, *arrays, *scalars, d_values
+        ), d_values
 
-    return list(np.sum(map_blocks(work, slices(len(points), _SITES_A_BLOCK)), axis=0))
+    # With the gradient in the values, each block holds an array of their size.
+    size = max(_SITES_A_BLOCK, -(-len(points) // 4) if in_values else 0)
+    parts = map_blocks(work, slices(len(points), size))
+    totals, d_values = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+    return [*totals, d_values] if in_values else list(totals)
+
+
+def _in_range(alpha: float, kappa: float) -> tuple[float, float]:
+    """A sampler's wildest proposals overflow their transforms."""
+    return float(np.clip(alpha, 1e-150, 1e150)), max(float(kappa), 1e-150)
 
 
 class ExactLoglik(LogDensityOp):
@@ -58,3 +77,26 @@ class ExactLoglik(LogDensityOp):
 class VecchiaLoglik(LogDensityOp):
     n_gradients = 3
     function = approximate
+
+
+class ExactJointLoglik(LogDensityOp):
+    """With a gradient in the (replicate, site) values too."""
+
+    n_gradients = 4
+
+    @staticmethod
+    def function(alpha: Any, kappa: Any, nugget: Any, values: Any, distances: Any) -> list[Any]:
+        return _through_matrix(
+            alpha, kappa, nugget, distances, lambda r: dense.with_both_gradients(r, values)
+        )
+
+
+class VecchiaJointLoglik(LogDensityOp):
+    """With a gradient in the (site, replicate) values too."""
+
+    n_gradients = 4
+
+    @staticmethod
+    def function(alpha: Any, kappa: Any, nugget: Any, values: Any, *geometry: Any) -> list[Any]:
+        points, neighbors, span = geometry
+        return approximate(alpha, kappa, nugget, points, neighbors, values, span, in_values=True)

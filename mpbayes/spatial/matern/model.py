@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.data.memory import require_memory
 from mpbayes.data.space import Space
+from mpbayes.memory import require_memory
 from mpbayes.spatial.matern.correlation import LARGEST_KAPPA
 from mpbayes.spatial.matern.law import MaternLaw
 from mpbayes.spatial.matern.step import MaternStage
@@ -83,9 +84,17 @@ class Matern(SpatialModel):
             what = f"An exact Matern on {len(sites):,} sites"
             require_memory(64 * len(sites) ** 2, what, "Use neighbors='auto'.")
 
+    def _stage(self, space: Space) -> MaternStage:
+        return MaternStage(space, self.nugget, self.kappa, self.neighbors, self.priors or {})
+
     def _steps(self, space: Space, source: Source) -> list[Step]:
-        stage = MaternStage(space, self.nugget, self.kappa, self.neighbors, self.priors or {})
-        return [stage.step(source)]
+        return [self._stage(space).step(source)]
+
+    def _distinct(self, space: Space, innovations: np.ndarray) -> np.ndarray:
+        return self._stage(space).distinct(innovations)
+
+    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+        return self._stage(space).joint(params, innovations, now)
 
     def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
         units = "1/km" if space.on_sphere else f"per unit of {space.name('x')}"

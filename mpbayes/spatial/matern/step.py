@@ -14,11 +14,16 @@ from mpbayes.data.space import Space
 from mpbayes.spatial.dense import grouped
 from mpbayes.spatial.matern.correlation import LARGEST_KAPPA, distance_span, matern
 from mpbayes.spatial.matern.law import neighbor_count
-from mpbayes.spatial.matern.likelihood import ExactLoglik, VecchiaLoglik
+from mpbayes.spatial.matern.likelihood import (
+    ExactJointLoglik,
+    ExactLoglik,
+    VecchiaJointLoglik,
+    VecchiaLoglik,
+)
 from mpbayes.spatial.neighbors import coincident, conditioning_sets
 from mpbayes.spatial.protocol import Source
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.parameter import POSITIVE, UNIT, parameter
+from mpbayes.stepwise.parameter import POSITIVE, UNIT, held, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step
 
@@ -42,6 +47,7 @@ class MaternStage:
             estimates=self.parameters,
             prepare=[self.arrange],
             start=self.start,
+            key=(__name__, self.nugget, self.kappa, repr(self.priors)),
         )
 
     def field_model(self, geometry: Any, index: Any, values: Any, extra: Any, extent: Any) -> Any:
@@ -54,6 +60,21 @@ class MaternStage:
                 loglik = VecchiaLoglik()(alpha, kappa, nugget, geometry, index, values, extra)
             pm.Potential("innovations", loglik[0])
         return model
+
+    def joint(self, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+        variables = self.variables(
+            *(held(params.get(name, 0.0)) for name in ("alpha", "kappa", "nugget"))
+        )
+        sites = np.flatnonzero(~np.isnan(now).all(axis=0))
+        points = self.space.points[sites]
+        count = neighbor_count(self.neighbors, len(sites), now[:, sites])
+        if count is None:
+            return ExactJointLoglik()(*variables, innovations[:, held(sites)], held(pdist(points)))[
+                0
+            ]
+        order, neighbors = conditioning_sets(points, count)
+        geometry = map(held, (points[order], neighbors, distance_span(points)))
+        return VecchiaJointLoglik()(*variables, innovations.T[held(sites[order])], *geometry)[0]
 
     def variables(self, *initial: Any) -> tuple[Any, Any, Any]:
         """α, κ and the nugget in the open model: free, or else fixed."""

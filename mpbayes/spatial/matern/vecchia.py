@@ -96,7 +96,7 @@ def _factor(
 
 @kernel
 def _without_gaps(
-    values: np.ndarray, members: np.ndarray, root: np.ndarray, d_c: np.ndarray
+    values: np.ndarray, members: np.ndarray, root: np.ndarray, d_c: np.ndarray, d_values: np.ndarray
 ) -> float:
     """One site's log density; ``d_c`` gets a matrix whose symmetric part is its gradient in C."""
     n, steps = len(members), values.shape[1]
@@ -106,6 +106,10 @@ def _without_gaps(
         row, weight = values[members[i]], b[i]
         for t in range(steps):
             errors[t] += weight * row[t]
+    for i in range(n if len(d_values) else 0):
+        row, weight = d_values[members[i]], b[i]
+        for t in range(steps):
+            row[t] -= weight * errors[t]
     squares = 0.0
     for t in range(steps):
         squares += errors[t] * errors[t]
@@ -125,7 +129,9 @@ def _without_gaps(
 
 
 @kernel
-def _with_gaps(values: np.ndarray, members: np.ndarray, root: np.ndarray, d_c: np.ndarray) -> float:
+def _with_gaps(
+    values: np.ndarray, members: np.ndarray, root: np.ndarray, d_c: np.ndarray, d_values: np.ndarray
+) -> float:
     """As `_without_gaps`. At each time, the site and the gaps are unknowns, solved for by Q."""
     n = len(members)
     inverse = np.zeros((n, n))
@@ -159,6 +165,10 @@ def _with_gaps(values: np.ndarray, members: np.ndarray, root: np.ndarray, d_c: n
         loglik += np.log(block[m - 1, m - 1]) - _LOG_ROOT_2PI - error * error / 2
         _solve_upper(block, m, pull)
         _last_column(block, m, s)
+        for j in range(n if len(d_values) else 0):
+            if not np.isnan(values[members[j], t]):
+                for i in range(m):
+                    d_values[members[j], t] -= error * s[i] * q[unknown[i], j]
         for j in range(n):
             u[j] *= error
         for i in range(m):
@@ -185,8 +195,12 @@ def loglik_and_gradient(
     powers: np.ndarray,
     origin: float,
     nugget: float,
+    d_values: np.ndarray,
 ) -> np.ndarray:
-    """The log density of some sites' (site, replicate) values, and its slopes in α, κ, nugget."""
+    """The log density of some sites' (site, replicate) values, and its slopes in α, κ, nugget.
+
+    The gradient in the values is added to ``d_values``, unless that is empty.
+    """
     size = neighbors.shape[1] + 1
     members, result = np.empty(size, np.int64), np.zeros(4)
     root, d_c, slopes = np.empty((size, size)), np.empty((size, size)), np.empty((3, size, size))
@@ -199,9 +213,9 @@ def loglik_and_gradient(
         for i in range(n):
             gaps |= gappy[members[i]]
         if gaps:
-            result[0] += _with_gaps(values, members[:n], root, d_c)
+            result[0] += _with_gaps(values, members[:n], root, d_c, d_values)
         else:
-            result[0] += _without_gaps(values, members[:n], root, d_c)
+            result[0] += _without_gaps(values, members[:n], root, d_c, d_values)
         d_alpha = d_kappa = d_nugget = 0.0
         for i in range(n):
             for j in range(i):

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.covariates import Covariates, on_steps
-from mpbayes.data.memory import require_memory
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.places import as_places
 from mpbayes.data.time import requested_stamps
+from mpbayes.memory import require_memory
 from mpbayes.stepwise.settings import whole_number
+from mpbayes.stepwise.threads import Seed, spawn
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.prediction.calibration import variance_factor
 from mpbayes.varma.prediction.conditioning import smooth
@@ -20,7 +21,6 @@ from mpbayes.varma.prediction.forecast import forecast
 from mpbayes.varma.prediction.origin import Origin, steps_to_forget
 from mpbayes.varma.prediction.places import Places
 from mpbayes.varma.process import Process
-from mpbayes.varma.simulation import Seed, spawn
 
 # A member's mean and variance (step, site), and its draws (draw, step, site).
 Moments = tuple[np.ndarray, np.ndarray, np.ndarray]

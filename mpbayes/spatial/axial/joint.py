@@ -1,0 +1,50 @@
+"""The density of all the rings as a function of their innovations too, for the joint model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.fft
+import xarray as xr
+
+from mpbayes.spatial.axial import spectra
+from mpbayes.spatial.axial.grid import Rings
+from mpbayes.stepwise.parameter import POSITIVE, UNIT, held, parameter
+from mpbayes.stepwise.prior import Prior
+
+
+def joint_logpdf(
+    rings: Rings, priors: Mapping[str, Prior], params: xr.Dataset, innovations: Any, now: np.ndarray
+) -> Any:
+    missing = np.isnan(rings.gather(now))
+    live = ~missing.all(axis=(0, 2))
+    if missing[:, live].any():
+        raise ValueError(
+            "The joint likelihood of AxiallySymmetric has a gradient only on complete rings, and "
+            "these have missing values or unusable cells. Keep the stepwise fit, or use Matern()."
+        )
+    at = held(rings.order[live])
+    alpha, kappa = (
+        parameter(
+            name, priors, held(params[name].where(params[name] > 0, 1)), POSITIVE, dims=rings.dim
+        )[at, None]
+        for name in ("alpha", "kappa")
+    )
+    xi = parameter("xi", priors, held(params["xi"]), UNIT)
+    tau = parameter("tau", priors, held(params["tau"]), POSITIVE)
+
+    # The Fourier transform as a matrix, which every backend can differentiate.
+    transform = held(scipy.fft.rfft(np.eye(rings.width), norm="ortho").view(float))
+    cells = innovations[:, held(rings.sites[live].ravel())].reshape((-1, rings.width))
+    parts = (cells @ transform).reshape((len(now), int(live.sum()), -1))
+    sums = (parts**2).sum(axis=0), (parts[:, :-1] * parts[:, 1:]).sum(axis=0)
+    power, cross = (both[:, ::2] + both[:, 1::2] for both in sums)
+
+    frequency, weight = spectra.wavenumbers(rings.width)
+    log_f = spectra.log_spectrum(alpha, kappa, frequency, weight, pt)
+    separation = held(np.diff(rings.latitudes[live])[:, None])
+    log_rho = spectra.log_coherence(xi, tau, separation, frequency, pt)
+    scaled = spectra.Periodograms(power, cross, len(now)).normalised(log_f, pt)
+    apart = spectra.ring_logpdf(log_f, power, len(now), weight, pt)
+    return apart.sum() + spectra.coupling_logpdf(log_rho, *scaled, len(now), weight, pt).sum()

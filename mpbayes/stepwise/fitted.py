@@ -1,0 +1,202 @@
+"""A plan with its data and estimates, from which any step can be rebuilt or run again."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.stepwise.inputs import Scope, Units, Workspace, model_arrays
+from mpbayes.stepwise.problems import Problems
+from mpbayes.stepwise.status import has_estimate
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.subsets import Subsets
+from mpbayes.stepwise.trace import Target
+
+# Versions of the estimates: by name, (version, *the shape of that variable of ``params``).
+Versions = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    structure: Structure
+    data: xr.Dataset
+    params: xr.Dataset  # each variable has its step's ``over`` dims first
+    status: xr.Dataset
+    fixed: tuple[str, ...] = ()  # by `refine`
+    _groups: dict[str, list["Group"]] = field(default_factory=dict, init=False)
+
+    def workspace(self, data: xr.Dataset | None = None) -> Workspace:
+        """For the fit's own data or a variant of them, holding the fit's estimates."""
+        workspace = Workspace(self.structure.steps, self.data if data is None else data)
+        workspace.estimates, workspace.status = dict(self.arrays), self._outcomes
+        return workspace
+
+    def scope(self, workspace: Workspace, step: Step, versions: Versions, k: int) -> Scope:
+        """A step's scope under one version of the estimates that it needs."""
+        for name in step.needs:
+            workspace.estimates[name] = self.arrays[name].copy(deep=False, data=versions[name][k])
+        return workspace.scope(step)
+
+    def versions(self, count: int) -> Versions:
+        """Copies of the estimates, for `Group.store` to overwrite. Choices are not copied."""
+        chosen = {name for step in self.structure.steps for name in step.choose}
+        return {
+            name: np.broadcast_to(a.values, (count, *a.shape))
+            if name in chosen
+            else np.repeat(a.values[None].astype(float), count, axis=0)
+            for name, a in self.arrays.items()
+        }
+
+    def labelled(self, values: Mapping[str, np.ndarray], *leading: str) -> xr.Dataset:
+        """Arrays shaped like estimates, after some leading dims, as a Dataset."""
+        variables = {
+            name: ((*leading, *self.arrays[name].dims), array, self.arrays[name].attrs)
+            for name, array in values.items()
+        }
+        return xr.Dataset(variables).assign_coords(self.params[list(values)].coords)
+
+    def estimated(self, name: str) -> np.ndarray:
+        """Marks the entries of a parameter that its step did estimate."""
+        known = self.arrays[name].notnull()
+        if name in self.own.owners:
+            known = known & has_estimate(self.status[self.own.owners[name].name])
+        return known.values
+
+    def groups(self, step: Step) -> list["Group"]:
+        """The subsets of a step that have estimates, grouped by the candidate that they chose."""
+        if step.name not in self._groups:
+            scope = self.own.scope(step)
+            units = Units.of(step, model_arrays(step, scope))
+            groups = []
+            for settings in step._candidates():
+                chosen = units.stack(has_estimate(self.status[step.name]))
+                for name, value in settings.items():
+                    chosen = chosen & (units.stack(self.params[name]) == value)
+                if chosen.any():
+                    groups.append(Group(self, step, settings, units, np.flatnonzero(chosen)))
+            self._groups[step.name] = groups
+        return self._groups[step.name]
+
+    def marginal_model(self, name: str, where: Mapping[str, Any]) -> Any:
+        """The model of one subset of a step, as the runner saw it."""
+        step = self.structure.step(name)
+        arrays = model_arrays(step, self.own.scope(step))
+        units = Units.of(step, arrays)
+        unit, settings = units.locate(where), {}
+        for setting, candidates in step.choose.items():
+            chosen = units.stack(self.params[setting])[unit]
+            # A subset without an estimate made no choice, so it shows the first candidate.
+            settings[setting] = next((c for c in candidates if c == chosen), candidates[0])
+        return Subsets.of(step, settings, self.own.owners, arrays, units).model(unit)
+
+    def simulated(
+        self, rng: np.random.Generator, params: Mapping[str, xr.DataArray]
+    ) -> dict[str, Any]:
+        """The variables that the plan's ``simulate`` draws."""
+        if self.structure.simulate is None:
+            raise ValueError("This needs a way to draw data: pass `simulate` to the Plan.")
+        known = {str(name): self.data[name] for name in self.data.variables} | {
+            **params,
+            "rng": rng,
+        }
+        signature = inspect.signature(self.structure.simulate).parameters.values()
+        names = [p.name for p in signature if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(f"`simulate` takes {unknown[0]!r}. Available: {', '.join(known)}.")
+        names += list(params) if any(p.kind is p.VAR_KEYWORD for p in signature) else []
+        drawn = self.structure.simulate(**{name: known[name] for name in names})
+        if not isinstance(drawn, Mapping) or not set(drawn) <= set(self.data.data_vars):
+            raise TypeError(
+                f"`simulate` must return a dict of some of {list(self.data.data_vars)}."
+            )
+        return {
+            name: self.data[name].copy(
+                deep=False,
+                data=v.transpose(*self.data[name].dims).values
+                if isinstance(v, xr.DataArray)
+                else v,
+            )
+            for name, v in drawn.items()
+        }
+
+    @cached_property
+    def own(self) -> Workspace:
+        return self.workspace()
+
+    @cached_property
+    def arrays(self) -> dict[str, xr.DataArray]:
+        return {str(name): array for name, array in self.params.items()}
+
+    @cached_property
+    def _outcomes(self) -> dict[str, xr.DataArray]:
+        return {str(name): array for name, array in self.status.items()}
+
+
+class Group:
+    """Subsets of one step that share a model. It maps between its rows and the estimates."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        step: Step,
+        settings: Mapping[str, Any],
+        units: Units,
+        rows: np.ndarray,
+    ) -> None:
+        self.fitted, self.step, self.settings, self.units, self.rows = (
+            fitted,
+            step,
+            settings,
+            units,
+            rows,
+        )
+        model = self._subsets(fitted.own.scope(step), rows[:1]).model(0)
+        self.names = [n for n in step.estimates if n in model.named_vars and n not in step.choose]
+        self._cells, self.starts = {}, {}
+        for name in self.names:
+            stored = units.stack(fitted.arrays[name])[rows]
+            # The model has neither the padding of a larger candidate nor subsets that were dropped.
+            present = ~np.isnan(stored).all(axis=0)
+            for axis, dim in enumerate(model.named_vars_to_dims.get(name, ())):
+                if model.coords.get(dim) is not None:
+                    np.moveaxis(present, axis, 0)[len(model.coords[dim]) :] = False
+            self._cells[name] = present
+            if model[name] in model.free_RVs:
+                shape = [
+                    np.moveaxis(present, a, 0).reshape(n, -1).any(axis=1).sum()
+                    for a, n in enumerate(present.shape)
+                ]
+                self.starts[name] = stored[:, present].reshape(len(rows), *shape)
+
+    def subset(self, keep: np.ndarray) -> "Group":
+        return Group(self.fitted, self.step, self.settings, self.units, self.rows[keep])
+
+    def problems(
+        self, scopes: Sequence[Scope] | None = None, target: Target = "mode", weak: Any = None
+    ) -> Problems:
+        """The rows under each of some scopes, or under the fit's own, started at the estimates."""
+        scopes = scopes or [self.fitted.own.scope(self.step)]
+        return Problems([self._subsets(s, self.rows) for s in scopes], self.starts, target, weak)
+
+    def store(self, versions: Versions, found: Mapping[str, np.ndarray]) -> None:
+        """Write values of (version × row, ...) into their places."""
+        for name in self.names:
+            cells = self._cells[name].ravel()
+            table = versions[name].reshape(len(versions[name]), self.units.count, -1)
+            values = found[name].reshape(len(table), len(self.rows), -1)
+            values = values[..., cells] if values.shape[-1] == cells.size else values
+            table[:, self.rows[:, None], np.flatnonzero(cells)] = values
+
+    def _subsets(self, scope: Scope, rows: np.ndarray) -> Subsets:
+        arrays = model_arrays(self.step, scope)
+        subsets = Subsets.of(self.step, self.settings, self.fitted.own.owners, arrays, self.units)
+        if len(rows) == subsets.count:
+            return subsets
+        return replace(
+            subsets, count=len(rows), arrays=dict(zip(arrays, subsets.rows(rows), strict=True))
+        )

@@ -1,0 +1,121 @@
+"""From the stepwise estimates to the mode of the joint model."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpbayes.stepwise.fitted import Fitted, Versions
+from mpbayes.stepwise.inputs import arguments
+from mpbayes.stepwise.optimize import MOST_DENSE
+from mpbayes.stepwise.problems import Problems
+from mpbayes.stepwise.progress import announcing_compilation, progress
+from mpbayes.stepwise.status import LABELS, Status, warn_once
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.subsets import Subsets
+from mpbayes.stepwise.trace import build
+
+NAME = "joint"
+
+
+def joint_model(fitted: Fitted) -> Any:
+    """The plan's model of all the data, built on whole DataArrays of data and of estimates."""
+    if fitted.structure.joint is None:
+        raise ValueError("This needs the model of all the data at once: pass `joint` to the Plan.")
+    step = Step(fitted.structure.joint, estimates=NAME, needs=list(fitted.arrays), name=NAME)
+    scope = {str(name): fitted.data[name] for name in fitted.data.variables} | fitted.arrays
+    return build(step, arguments(step, step.model, scope))
+
+
+class Joint:
+    """The joint model as one problem.
+
+    An estimate that the model has as a free variable is started at its value. One that it has as
+    a Deterministic, of the same size, follows from the model's own initial point.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        model = joint_model(fitted)
+        estimated = [name for name in fitted.arrays if name in fitted.own.owners]
+        self._arrays = {name: fitted.arrays[name] for name in estimated if name in model.named_vars}
+        step = Step(lambda: model, estimates=list(self._arrays), name=NAME)
+        starts = {
+            name: array.values[None].astype(float)
+            for name, array in self._arrays.items()
+            if model[name] in model.free_RVs
+        }
+        self.problems = Problems([Subsets(step, {}, [], 1, {}, ())], starts)
+        held = []
+        for name in fitted.fixed:
+            if name not in self._arrays:
+                raise ValueError(
+                    f"Cannot fix {name!r}: the joint model has {', '.join(self._arrays)}."
+                )
+            held += self.problems.trace.sources[name]
+        # Entries that the density ignores, such as those of a masked subset, stay as they are.
+        nearby = self.problems.x + np.random.default_rng(0).normal(0, 1e-6, self.problems.x.shape)
+        value, gradient = self.problems.loss(np.zeros(1, int), nearby)
+        if not np.isfinite(value[0]):
+            raise self.problems.error or ValueError(
+                "The joint model has no density at the estimates."
+            )
+        self.free = np.flatnonzero(~np.isin(self.problems.owners, held) & (gradient[:, 0] != 0))
+        if not self.free.size:
+            raise ValueError("Every parameter is fixed, so there is nothing to refine.")
+
+    def shaped(self, found: Mapping[str, np.ndarray]) -> Versions:
+        """The model's variables like the estimates. NaN is kept where there was no estimate."""
+        return {
+            name: found[name].reshape(a.shape) + 0 * a.values for name, a in self._arrays.items()
+        }
+
+    def solve(self, advance: Any) -> tuple[np.ndarray, Status]:
+        problems, start = self.problems, self.problems.x.copy()
+        scale = self._scales() if len(self.free) > MOST_DENSE else np.ones(start.shape)
+
+        def loss(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            advance(1)
+            value, gradient = problems.loss(rows, start + scale * (x - start))
+            return value, scale * gradient
+
+        x, status = problems.modes(loss, self.free)
+        return start + scale * (x - start), Status(status[0])
+
+    def _scales(self) -> np.ndarray:
+        """A standard error for each variable, without which L-BFGS would crawl."""
+        problems, row, rng = self.problems, np.zeros(1, int), np.random.default_rng(0)
+        scale, (_, gradient) = np.ones(problems.x.shape), problems.loss(row, problems.x)
+        for name in np.unique(problems.owners):
+            own = problems.owners == name
+            step = 1e-6 * rng.choice([-1, 1], scale.shape) * own[:, None]
+            change = problems.loss(row, problems.x + step)[1] - gradient
+            scale[own] = max(np.vdot(step, change) / np.vdot(step, step), 1) ** -0.5
+        return scale
+
+
+def refine(
+    fitted: Fitted, fixed: str | Sequence[str], progressbar: bool, warn: bool = True
+) -> tuple[Fitted, float, float]:
+    """The refined fit, its joint log-likelihood, and the seconds that it took."""
+    began = time.perf_counter()
+    fitted = replace(fitted, fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed))
+    with announcing_compilation(progressbar), progress(NAME, None, progressbar) as advance:
+        joint = Joint(fitted)
+        x, status = joint.solve(advance)
+    loglik = joint.problems.loglik(x)[0]
+    found = joint.shaped(joint.problems.estimates(x))
+    moved = {
+        name: fitted.arrays[name].copy(
+            data=np.where(fitted.estimated(name), values, fitted.arrays[name])
+        )
+        for name, values in found.items()
+        if name not in fitted.fixed
+    }
+    if warn and status != Status.CONVERGED:
+        outcome = "ended at a boundary" if status == Status.BOUNDARY else "did not reach a maximum"
+        warn_once([f"{NAME}: {outcome}; the likelihood is no lower than the stepwise one"])
+    outcomes = fitted.status.assign({NAME: LABELS[status]})
+    refined = replace(fitted, params=fitted.params.assign(moved), status=outcomes)
+    return refined, float(loglik), time.perf_counter() - began

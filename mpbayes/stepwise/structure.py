@@ -1,0 +1,27 @@
+"""A plan's stages, and the optional functions that describe its joint model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpbayes.stepwise.step import Function, Step
+
+
+@dataclass(frozen=True)
+class Structure:
+    """See `Plan` for the meaning of the fields."""
+
+    stages: Sequence[Sequence[Step]]
+    simulate: Function | None = None
+    joint: Function | None = None
+    cluster: str = "time"
+    leave_out: Function | None = None
+
+    @property
+    def steps(self) -> list[Step]:
+        return [step for stage in self.stages for step in stage]
+
+    def step(self, name: str) -> Step:
+        by_name = {step.name: step for step in self.steps}
+        if name not in by_name:
+            raise ValueError(f"There is no step {name!r}. The steps are: {', '.join(by_name)}.")
+        return by_name[name]

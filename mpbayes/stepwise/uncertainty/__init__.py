@@ -1,0 +1,1 @@
+"""Standard errors, bootstrap intervals and posterior draws, for any fitted plan."""

@@ -1,0 +1,122 @@
+"""The posterior of one group of subsets, with earlier stages at their estimates.
+
+Points are on the unconstrained scale, as (parameter, ..., row).
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from mpbayes.stepwise.fitted import Group
+from mpbayes.stepwise.optimize import MOST_DENSE
+from mpbayes.stepwise.problems import Problems
+from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.threads import map_blocks, slices
+from mpbayes.stepwise.uncertainty import nuts
+from mpbayes.stepwise.uncertainty.errors import delta_method
+
+_JOINT_SIZE = 200  # parameters of independent subsets that share one run of NUTS
+_CHECK_DRAWS = 100
+
+
+class Marginal:
+    def __init__(self, group: Group) -> None:
+        self.group, self.weak = group, _weak_priors(group)
+        self.problems = group.problems(target="posterior", weak=self.weak)
+        self.mode, _ = self.problems.modes()
+        self.size, self.count = self.mode.shape
+
+    @cached_property
+    def root(self) -> np.ndarray | None:
+        """Of the Laplace covariance, (row, parameter, parameter); None if that is too large."""
+        if self.size > MOST_DENSE:
+            return None
+        return covariance_root(self.problems.curvature(self.mode).inverse.transpose(2, 0, 1))
+
+    def laplace(self, normals: np.ndarray) -> np.ndarray:
+        spread = normals if self.root is None else np.einsum("nij,j...n->i...n", self.root, normals)
+        return self.mode.reshape(self.size, *[1] * (normals.ndim - 2), -1) + spread
+
+    def importance(self, rng: np.random.Generator) -> np.ndarray:
+        """For each row, the effective share of Laplace draws after weighting by the posterior."""
+        streams, rows = rng.spawn(_CHECK_DRAWS), np.arange(self.count)
+        self.root  # noqa: B018  (computed before the threads ask for it)
+
+        def log_weight(stream: np.random.Generator) -> np.ndarray:
+            normals = stream.standard_normal(self.mode.shape)
+            with np.errstate(all="ignore"):
+                return (normals**2).sum(axis=0) / 2 - self.problems.loss(
+                    rows, self.laplace(normals)
+                )[0]
+
+        weights = softmax(np.maximum(map_blocks(log_weight, streams), -1e300), axis=0)
+        return 1 / (weights**2).sum(axis=0) / _CHECK_DRAWS
+
+    def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
+        return [rows[block] for block in slices(len(rows), _JOINT_SIZE // self.size)]
+
+    def nuts(
+        self,
+        rows: np.ndarray,
+        shape: tuple[int, int],
+        tune: int,
+        rng: np.random.Generator,
+        advance: Callable[[int], None],
+        prior: Problems | None = None,
+    ) -> nuts.Run:
+        """Draws of some rows, from their posterior or from the given ``prior``."""
+        mode, problems = self.mode[:, rows], prior or self.problems
+        root = None if self.root is None else self.root[rows]
+        if prior is not None and root is not None:
+            mode = prior.modes()[0]
+            root = covariance_root(prior.curvature(mode).inverse.transpose(2, 0, 1))[rows]
+            mode = mode[:, rows]
+
+        def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+            z = z.reshape(len(rows), self.size, 1)
+            with np.errstate(all="ignore"):
+                value, gradient = problems.loss(
+                    rows, mode + (z if root is None else root @ z)[..., 0].T
+                )
+            slope = gradient.T if root is None else gradient.T[:, None] @ root
+            return -value.sum(), -slope.ravel()
+
+        z, statistics = nuts.run(density, mode.size, shape, tune, rng, advance)
+        z = z.reshape(*shape, len(rows), self.size, 1)
+        x = mode.T + (z if root is None else root @ z)[..., 0]
+        return np.moveaxis(x, -1, 0), statistics
+
+
+def covariance_root(covariance: np.ndarray, power: float = 0.5) -> np.ndarray:
+    """D C^½ for standard deviations D and correlations C; with ``power`` -½, its inverse.
+
+    Unlike a Cholesky factor or eigenvectors, it changes little between similar subsets.
+    """
+    sd = np.sqrt(np.maximum(np.einsum("nii->ni", covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / (sd[:, :, None] * sd[:, None]))
+    root = (vectors * np.maximum(values, 1e-12)[:, None] ** power) @ vectors.mT
+    return sd[:, :, None] * root if power > 0 else root / sd[:, None]
+
+
+def _weak_priors(group: Group) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The centre and scale of a wide normal for each flat variable, within its own range."""
+    problems = group.problems()
+    mode = problems.x if set(problems.owners) <= set(group.starts) else problems.modes()[0]
+    estimates, names = problems.estimates(mode), problems.trace.flat
+    if not names or len(mode) > MOST_DENSE:
+        return {name: (estimates[name], 100 + 100 * np.abs(estimates[name])) for name in names}
+
+    # With the Jacobian, the mode is inside the range even where the estimate is on its edge.
+    endless = {name: (estimates[name], np.full(estimates[name].shape, np.inf)) for name in names}
+    flat = group.problems(target="posterior", weak=endless)
+    inside, status = flat.modes()
+    x = np.where(status == Status.CONVERGED, inside, mode)
+    centres, errors, weak = flat.estimates(x), delta_method(flat, x), {}
+    for name in names:
+        centre = centres[name]
+        error = np.where(errors[name] > 0, errors[name], np.abs(centre) + (centre == 0))
+        bounded = problems.bounded[problems.owners == name].all()
+        weak[name] = centre, 10 * (np.abs(centre) + error) if bounded else 100 * error
+    return weak

@@ -1,0 +1,139 @@
+"""All sites' temporal parameters at once, for the joint model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.kernel import PythonOp
+from mpbayes.stepwise.parameter import POSITIVE, held, parameter
+from mpbayes.stepwise.threads import map_blocks, slices
+from mpbayes.temporal import kalman
+from mpbayes.temporal.sites import Sites
+from mpbayes.temporal.stationary import Stationary
+from mpbayes.temporal.step import TemporalStage
+
+_BLOCK_VALUES = 100_000
+
+
+def innovations(
+    stage: TemporalStage,
+    params: xr.Dataset,
+    values: np.ndarray,
+    design: np.ndarray,
+    scored: np.ndarray,
+) -> tuple[Any, np.ndarray]:
+    """Add the sites' parameters to the open model, with the Jacobian of standardising.
+
+    Returns the standardised errors (replicate, site) of the ``scored`` sites, NaN elsewhere and
+    at gaps, and their values at ``params``. Each site keeps its own orders.
+    """
+    space, model = stage.space, pm.modelcontext(None)
+    sites = Sites.of(params, stage.mean, space)
+    for dim in [*space.dims, *{"covariate", "ar_lag", "ma_lag"} & set(params.dims)]:
+        model.add_coord(dim, params[dim].values)
+    spread = space.unflatten(np.where(sites.random, sites.sigma, 1)).values
+    sizes = np.sqrt((design**2).mean(axis=(0, 1)))
+
+    def variable(name: str, start: np.ndarray, **options: Any) -> Any:
+        free = parameter(
+            name, stage.priors, held(start), dims=tuple(map(str, params[name].dims)), **options
+        )
+        return free.reshape((space.size, -1))
+
+    terms, first = [], 0
+    for name in stage.mean.parameters:
+        start = np.nan_to_num(params[name].values)
+        count = start.size // space.size
+        scale = np.divide.outer(spread, sizes[first : first + count]).reshape(start.shape)
+        terms.append(variable(name, start, scale=held(scale)))
+        first += count
+    sigma = variable("sigma", spread, support=POSITIVE)[:, 0]
+    lags = []
+    for name, order, sign in [("phi", "p", 1), ("theta", "q", -1)]:
+        if name not in params:
+            lags.append(pt.zeros((space.size, 0)))
+            continue
+        start = np.nan_to_num(params[name].values)
+        used = np.arange(start.shape[-1]) < params[order].values[..., None]
+        region = Stationary(start.shape[-1], sign, held(used.astype(float)))
+        lags.append(variable(name, start, transform=region))
+
+    later = sites.after_first_steps(values)
+    x = held(np.where(scored, values, np.nan))
+    if terms:
+        x = x - held(design) @ pt.concatenate(terms, axis=1).T
+    errors, log_variances = _Errors()(x, *lags, held(later.astype(float)))
+    template = np.where(scored, sites.standardise(values, design)[0][later], np.nan)
+    counts = held((~np.isnan(template)).sum(axis=0).astype(float))
+    pm.Potential("jacobian", -counts @ pt.log(sigma) - log_variances / 2)
+    rows = errors.reshape((-1, space.size))[held(np.flatnonzero(later))]
+    return rows / sigma + held(template * 0), template
+
+
+def _blocks(x: np.ndarray) -> list[tuple[int, slice]]:
+    parts = slices(x.shape[2], max(_BLOCK_VALUES // x.shape[1], 64))
+    return [(member, part) for member in range(len(x)) for part in parts]
+
+
+def _own(*arrays: np.ndarray) -> list[np.ndarray]:
+    return [np.array(array, order="C") for array in arrays]
+
+
+class _Errors(PythonOp):
+    """Of (member, step, site): errors over their root variance, 0 at gaps; and Σ log variance."""
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [pt.dtensor3(), pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Any) -> None:
+        x, phi, theta, counted = inputs
+        result = np.empty(x.shape)
+
+        def work(block: tuple[int, slice]) -> float:
+            member, at = block
+            errors, variances = kalman.prediction_errors(
+                *_own(x[member, :, at], phi[at], theta[at])
+            )
+            missing = np.isnan(x[member, :, at])
+            result[member, :, at] = np.where(missing, 0, errors / np.sqrt(variances))
+            return counted[member] @ np.log(np.where(missing, 1, variances)).sum(axis=1)
+
+        outputs[0][0], outputs[1][0] = result, np.asarray(sum(map_blocks(work, _blocks(x))))
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True, True]] * 3 + [[False, False]]
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        given = [
+            pt.zeros_like(output) if isinstance(c.type, DisconnectedType) else c
+            for output, c in zip(outputs, cotangents, strict=True)
+        ]
+        d_x, d_phi, d_theta = _ErrorsGradient()(*inputs, *given)
+        return [d_x, d_phi, d_theta, DisconnectedType()()]
+
+
+class _ErrorsGradient(PythonOp):
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [x.type() for x in inputs[:3]])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Any) -> None:
+        x, phi, theta, counted, d_errors, d_log_variances = inputs
+        d_x = np.empty(x.shape)
+        d_phi, d_theta = (np.empty((len(x), *lags.shape)) for lags in (phi, theta))
+
+        def work(block: tuple[int, slice]) -> None:
+            member, at = block
+            weights = -2 * d_log_variances * counted[member]
+            arrays = _own(x[member, :, at], phi[at], theta[at], d_errors[member, :, at], weights)
+            found = kalman.errors_gradient(*arrays)
+            d_x[member, :, at], d_phi[member, at], d_theta[member, at] = found
+
+        map_blocks(work, _blocks(x))
+        for cell, value in zip(outputs, [d_x, d_phi.sum(axis=0), d_theta.sum(axis=0)], strict=True):
+            cell[0] = value
