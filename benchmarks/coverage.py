@@ -57,7 +57,7 @@ for seed in range(count):
     fit, fit_time = timed(lambda data=data: model.fit(data, progressbar=False))
     naive = 1.96 * typical(fit._fitted("coverage"))
     bounds = fit.intervals(replicates=79, seed=seed, progressbar=False)
-    tree = fit.sample(200, chains=1, tune=50, seed=seed, stages=stages, progressbar=False)
+    tree = fit.sample(119, chains=1, tune=40, seed=seed, stages=stages, progressbar=False)
     quantiles = tree.posterior.dataset.quantile([0.025, 0.975], ["chain", "draw"], method="weibull")
     cover.append(
         [
@@ -91,6 +91,5 @@ if estimates:
             for k, way in enumerate(["Stepwise", "`refine()`"])
         ],
     )
-    print(
-        f"sample() with its defaults: {timed(lambda: fit.sample(seed=0, progressbar=False))[1]:.0f} s"
-    )
+    _, default_time = timed(lambda: fit.sample(seed=0, progressbar=False))
+    print(f"sample() with its defaults: {default_time:.0f} s")

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from mpbayes.spatial.axial import AxiallySymmetric
     from mpbayes.spatial.independent import Independent
     from mpbayes.spatial.matern import Matern
+    from mpbayes.spatial.nonstationary import Nonstationary
     from mpbayes.spatial.unstructured import Unstructured
     from mpbayes.stepwise.plan import Plan
     from mpbayes.stepwise.prior import Prior
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from mpbayes.stepwise.step import Step
     from mpbayes.temporal.arma import ARMA
     from mpbayes.temporal.distribution import ARMASeries
+    from mpbayes.varma.compare import compare
     from mpbayes.varma.fit import Fit
     from mpbayes.varma.load import load
     from mpbayes.varma.model import DiagonalVARMA
@@ -30,10 +32,12 @@ __all__ = [
     "FitWarning",
     "Independent",
     "Matern",
+    "Nonstationary",
     "Plan",
     "Prior",
     "Step",
     "Unstructured",
+    "compare",
     "load",
     "read",
 ]
@@ -48,10 +52,12 @@ _HOMES = {
     "FitWarning": "stepwise.status",
     "Independent": "spatial.independent",
     "Matern": "spatial.matern",
+    "Nonstationary": "spatial.nonstationary",
     "Plan": "stepwise.plan",
     "Prior": "stepwise.prior",
     "Step": "stepwise.step",
     "Unstructured": "spatial.unstructured",
+    "compare": "varma.compare",
     "load": "varma.load",
     "read": "data.read",
 }

@@ -13,6 +13,7 @@ import mpbayes as mp
 _SPATIAL = {
     "axial": "AxiallySymmetric",
     "matern": "Matern",
+    "nonstationary": "Nonstationary",
     "unstructured": "Unstructured",
     "independent": "Independent",
 }
@@ -79,6 +80,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--no-constant", action="store_true", help="leave out the mean's constant")
     fit.add_argument("--harmonics", type=int, default=0, metavar="N", help="seasonal harmonics")
     fit.add_argument("--period", type=float, help="of the harmonics, in steps (default a year)")
+    fit.add_argument(
+        "--variance-harmonics", type=int, default=0, metavar="N", help="seasonal variance"
+    )
     add_covariates(fit)
     fit.add_argument(
         "--spatial",
@@ -88,7 +92,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--kappa", type=float, help="fix the Matérn smoothness")
     fit.add_argument("--no-nugget", action="store_true", help="leave out the Matérn nugget")
-    fit.add_argument("--neighbors", type=int, metavar="N", help="of a Matérn approximation")
+    fit.add_argument(
+        "--neighbors", type=int, metavar="N", help="of a Matérn or nonstationary model"
+    )
+    fit.add_argument("--coherence", choices=["constant", "latitude"], help="of the axial model")
     fit.add_argument("--include-data", action="store_true", help="save the data with the fit")
     fit.add_argument("--workers", type=int, metavar="N", help="threads (default one a core)")
     fit.add_argument("--quiet", action="store_true", help="print only warnings and errors")
@@ -137,6 +144,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         trend=arguments.trend,
         harmonics=arguments.harmonics,
         period=arguments.period,
+        variance_harmonics=arguments.variance_harmonics,
     )
     data = mp.read(
         arguments.files,
@@ -218,16 +226,18 @@ def _orders(text: str) -> int | list[int]:
 def _spatial(arguments: argparse.Namespace, data: Any) -> Any:
     from mpbayes.varma.choice import suited_to
 
-    given = {"kappa": arguments.kappa, "neighbors": arguments.neighbors}
+    given = {name: getattr(arguments, name) for name in ("kappa", "neighbors", "coherence")}
     options = {name: value for name, value in given.items() if value is not None}
     options |= {"nugget": False} if arguments.no_nugget else {}
-    if options and arguments.spatial not in ("auto", "matern"):
-        raise ValueError("--kappa, --no-nugget and --neighbors apply to --spatial matern only.")
-    if options:
-        return mp.Matern(**options)
-    if arguments.spatial == "auto":
-        return suited_to(data)
-    return getattr(mp, _SPATIAL[arguments.spatial])()
+    name = arguments.spatial
+    if name == "auto":
+        if not options:
+            return suited_to(data)
+        name = "axial" if "coherence" in options else "matern"
+    model = getattr(mp, _SPATIAL[name])
+    if foreign := set(options) - set(model()._arguments()):
+        raise ValueError(f"The {name} model has no setting {foreign.pop()!r}. Leave that flag out.")
+    return model(**options)
 
 
 def _covariate_sources(arguments: argparse.Namespace) -> list[tuple[str, str | None]]:

@@ -20,6 +20,7 @@ from mpbayes.stepwise.compat import pm
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 GLOBAL = mp.DiagonalVARMA(mp.ARMA(p=2, trend=True), mp.AxiallySymmetric())
 STATIONS = mp.DiagonalVARMA(mp.ARMA(p=1, q=1), mp.Matern())
+LINE = mp.DiagonalVARMA(mp.ARMA(p=2, constant=False), mp.Matern(nugget=False))
 
 
 def global_params(lat=(-50.0, -30.0, -25.0, 0.0, 15.0), n_lon=12, seed=0):
@@ -50,6 +51,12 @@ def years(count, first=1950):
 def global_data(steps=80, members=2, seed=1, **grid):
     runs = GLOBAL.simulate(global_params(**grid), time=years(steps), members=members, seed=seed)
     return runs.rename("tas")
+
+
+def line_data(seed):
+    """The paper's simulation design."""
+    truth = {"sigma": 1.2, "phi": ("ar_lag", [0.5, 0.25]), "alpha": 0.3, "kappa": 1.5}
+    return LINE.simulate(xr.Dataset(truth, {"x": np.arange(20.0)}), time=50, seed=seed)
 
 
 def series(values, **coords):
@@ -102,10 +109,10 @@ def statsmodels_fit(y, order, exog=None, trend="n"):
 
 
 @contextmanager
-def flags_allowed():
+def flags_allowed(category=mp.FitWarning):
     """For fits in which some steps may well end at a boundary."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mp.FitWarning)
+        warnings.simplefilter("ignore", category)
         yield
 
 

@@ -56,6 +56,15 @@ def test_a_tight_prior_moves_both(fit, stage, name, centre):
     assert_find_map_agrees(moved, stage)
 
 
+def test_wide_priors_on_everything_change_little(fit):
+    wide = mp.Prior("Normal", sigma=1e5)
+    other = with_priors(
+        dict.fromkeys(STEPS["temporal"][1], wide),
+        dict.fromkeys(["alpha", "kappa", "xi", "tau"], wide),
+    )
+    xr.testing.assert_allclose(other.params, fit.params, atol=1e-4)
+
+
 def test_the_mode_has_no_jacobian():
     data = global_data()[0, :, 0, :2]
     prior = mp.Prior("InverseGamma", alpha=30, beta=20)

@@ -46,3 +46,14 @@ def test_intervals_cover_hidden_values_and_stations(real_data):
     for result in (fit.impute().where(hidden[:, ~out]), fit.predict(data[:, out])):
         z = (result.expected - data) / result.sd
         assert 0.90 < (abs(z) < 1.96).sum() / z.count() < 0.98
+
+
+def test_the_nonstationary_emulator_on_the_parallel_climate_model(real_data):
+    training, held_out = mp.read(pcm(real_data, 57, 59, 60)), mp.read(pcm(real_data, 61))
+    temporal = mp.ARMA(p=2, trend=True)
+    fits = [
+        mp.DiagonalVARMA(temporal, s).fit(training) for s in (mp.Nonstationary(), mp.Independent())
+    ]
+    table = mp.compare(fits, held_out, runs=3)
+    assert table.behind.iloc[1] >= 2.70
+    assert 0.8 < table.global_innovation_sd_ratio.iloc[0] < 1.2

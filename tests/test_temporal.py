@@ -8,6 +8,7 @@ from helpers import ARIMA, flags_allowed, series, statsmodels_fit, years
 from scipy.signal import lfilter
 
 import mpbayes as mp
+from mpbayes.stepwise import objective
 
 
 def fit_sites(data, covariates=None, **settings):
@@ -128,6 +129,18 @@ def test_bad_sites_are_flagged_and_leave_the_others_alone():
     assert (run[:, 1] == 7.25).all()
     assert run[:, 2:4].isnull().all()
     np.testing.assert_allclose(run[:, 4], values[:, 4], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"constant": False}, {"p": 0}, {"q": 1, "trend": True, "harmonics": 1, "period": 7}],
+)
+def test_every_form_of_the_model_is_vectorised(settings, monkeypatch):
+    monkeypatch.setattr(objective, "_programs", {})
+    with flags_allowed():
+        fit_sites(series(autoregression([0.5], (50, 3))), **settings)
+    (program,) = objective._programs.values()
+    assert [f.vectorised for f in (program.initial, program.loss, program.report)] == [True] * 3
 
 
 def test_a_high_order():

@@ -43,11 +43,10 @@ class Fitted:
         return workspace.scope(step)
 
     def versions(self, count: int) -> Versions:
-        """Copies of the estimates, for `Group.store` to overwrite. Choices are not copied."""
-        chosen = {name for step in self.structure.steps for name in step.choose}
+        """Copies of the estimates, for `Group.store` to overwrite. Others are views."""
         return {
             name: np.broadcast_to(a.values, (count, *a.shape))
-            if name in chosen
+            if name not in self.continuous
             else np.repeat(a.values[None].astype(float), count, axis=0)
             for name, a in self.arrays.items()
         }
@@ -127,6 +126,11 @@ class Fitted:
     @cached_property
     def own(self) -> Workspace:
         return self.workspace()
+
+    @cached_property
+    def continuous(self) -> list[str]:
+        """The parameters that steps estimate, other than by choosing."""
+        return [n for step in self.structure.steps for n in step.estimates if n not in step.choose]
 
     @cached_property
     def arrays(self) -> dict[str, xr.DataArray]:

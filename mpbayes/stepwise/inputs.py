@@ -148,6 +148,11 @@ class Units:
         """The number of the subset at the given coordinates; the nearest, for floats."""
         numbers = self.unstack(np.arange(self.count))
         distance = np.zeros(self.count)
+        # A name may be the start of a dim's, as lat is of lat_pair.
+        longer = {name: d for name in selection for d in self.sizes if d.startswith(f"{name}_")}
+        selection = {
+            k if k in numbers.coords else longer.get(k, k): v for k, v in selection.items()
+        }
         for name, label in selection.items():
             if name not in numbers.coords and name not in numbers.dims:
                 known = ", ".join(map(str, self.coords or self.sizes)) or "nothing"

@@ -82,7 +82,7 @@ class PlanFit:
         return joint.joint_model(self._fitted)
 
     def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "PlanFit":
-        """Go on from these estimates to the mode of the ``joint`` model, but for those ``fixed``."""
+        """Go on to the mode of the ``joint`` model, holding the ``fixed`` parameters."""
         refined, loglik, seconds = joint.refine(self._fitted, fixed, progressbar)
         times = {**self._seconds, joint.NAME: seconds}
         return PlanFit(refined, self.loglik.assign({joint.NAME: loglik}), times, [])

@@ -39,6 +39,8 @@ class ARMA(Settings):
         "bic", "aic" or "aicc".
     priors
         By parameter name, in the data's units. Without them the fit is maximum likelihood.
+    variance_harmonics
+        How many of the harmonics also scale X[t], by exp(Σ gamma[k] · x[k, t]).
     """
 
     p: int | Sequence[int] = 1
@@ -49,6 +51,7 @@ class ARMA(Settings):
     period: float | None = None
     criterion: str = "bic"
     priors: Mapping[str, Prior] | None = None
+    variance_harmonics: int = 0
 
     def __post_init__(self) -> None:
         if self.period is not None and not (
@@ -62,13 +65,20 @@ class ARMA(Settings):
             trend=flag("trend", self.trend),
             harmonics=whole_number("harmonics", self.harmonics, 0),
             criterion=str(self.criterion).lower(),
+            variance_harmonics=whole_number("variance_harmonics", self.variance_harmonics, 0),
             period=self.period and float(self.period),
         )
         if self.criterion not in CRITERIA:
             raise ValueError(
                 f"`criterion` must be one of {list(CRITERIA)}; got {self.criterion!r}."
             )
+        if self.variance_harmonics > self.harmonics:
+            raise ValueError(
+                "`variance_harmonics` cannot exceed `harmonics`. "
+                f"Pass harmonics={self.variance_harmonics}."
+            )
         names = ["mu"] * self.constant + ["trend"] * self.trend + ["beta", "sigma"]
+        names += ["gamma"] * bool(self.variance_harmonics)
         names += ["phi"] * any(_listed(self.p)) + ["theta"] * any(_listed(self.q))
         self._normalise(priors=checked_priors(self.priors, names, "ARMA"))
 
@@ -84,7 +94,14 @@ class ARMA(Settings):
                 f"A period of {period:g} time step(s) has room for {int(period // 2)} harmonics, "
                 f"not {self.harmonics}. Lower `harmonics`, or set another `period`."
             )
-        mean = Mean(self.constant, self.trend, self.harmonics, period, tuple(covariates))
+        mean = Mean(
+            self.constant,
+            self.trend,
+            self.harmonics,
+            period,
+            tuple(covariates),
+            self.variance_harmonics,
+        )
         if "beta" in (self.priors or {}) and not mean.labels:
             raise ValueError("There is a prior on 'beta', but no harmonic or covariate. Drop it.")
         return TemporalStage(

@@ -62,30 +62,37 @@ class _Series(VectorOp):
 
 class _ARMASeriesRV(pm.SymbolicRandomVariable):
     name = "arma_series"
-    extended_signature = "[rng],[size],(t),(),(p),(q)->[rng],(t)"
+    extended_signature = "[rng],[size],(t),(),(p),(q),(s)->[rng],(t)"
     _print_name = ("ARMASeries", "\\operatorname{ARMASeries}")
 
     @classmethod
     def rv_op(
-        cls, mu: Any, sigma: Any, phi: Any, theta: Any, size: Any = None, rng: Any = None
+        cls,
+        mu: Any,
+        sigma: Any,
+        phi: Any,
+        theta: Any,
+        scale: Any,
+        size: Any = None,
+        rng: Any = None,
     ) -> Any:
         rng, size = pm.pytensorf.normalize_rng_param(rng), normalize_size_param(size)
         batch = size
         if pm.distributions.shape_utils.rv_size_is_none(size):
             batch = pm.distributions.shape_utils.implicit_size_from_params(
-                mu, sigma, phi, theta, ndims_params=[1, 0, 1, 1]
+                mu, sigma, phi, theta, scale, ndims_params=[1, 0, 1, 1, 1]
             )
         steps, spare = mu.shape[-1], phi.shape[-1] + theta.shape[-1] + 1
         next_rng, normals = standard_normals(rng, (*batch, steps + spare))
         x = Blockwise(_Series())(normals[..., :steps], normals[..., steps:], phi, theta)
-        inputs = [rng, size, mu, sigma, phi, theta]
-        return cls(inputs=inputs, outputs=[next_rng, mu + sigma[..., None] * x])(*inputs)
+        inputs = [rng, size, mu, sigma, phi, theta, scale]
+        return cls(inputs=inputs, outputs=[next_rng, mu + scale * sigma[..., None] * x])(*inputs)
 
 
 class ARMASeries(pm.Continuous):
     """A stationary Gaussian ARMA series along the last axis, for use in a ``pm.Model``.
 
-        y[t] = mu[t] + x[t],   x[t] = Σ phi[i] x[t-1-i] + e[t] + Σ theta[j] e[t-1-j],
+        y[t] = mu[t] + scale[t] x[t],   x[t] = Σ phi[i] x[t-1-i] + e[t] + Σ theta[j] e[t-1-j],
 
     with e ~ N(0, sigma²). The log density is exact, and is -inf unless ``phi`` is stationary.
     NaN in ``observed`` is a gap, and is marginalised. Leading axes are independent series.
@@ -98,6 +105,8 @@ class ARMASeries(pm.Continuous):
         The standard deviation of the innovations.
     phi, theta
         AR and MA coefficients, lags on the last axis. Either can be left out.
+    scale
+        A positive factor, by time step, such as a seasonal standard deviation.
     steps
         The length, if neither ``observed``, ``shape``, ``dims`` nor ``mu`` gives it.
     """
@@ -123,23 +132,29 @@ class ARMASeries(pm.Continuous):
         sigma: Any = 1.0,
         phi: Any = (),
         theta: Any = (),
+        scale: Any = 1.0,
         *,
         steps: Any = None,
         **kwargs: Any,
     ) -> Any:
-        mu, sigma, phi, theta = (
+        mu, sigma, phi, theta, scale = (
             pt.as_tensor(np.asarray(x, float) if isinstance(x, list | tuple) else x).astype(float)
-            for x in (mu, sigma, phi, theta)
+            for x in (mu, sigma, phi, theta, scale)
         )
         steps = pm.distributions.shape_utils.get_support_shape_1d(steps, shape=kwargs.get("shape"))
         if mu.ndim == 0 or mu.type.shape[-1] == 1:
             if steps is None:
                 raise ValueError("ARMASeries needs a length: pass `steps`, `shape` or `dims`.")
             mu = mu + pt.zeros(steps)
-        return super().dist([mu, sigma, pt.atleast_1d(phi), pt.atleast_1d(theta)], **kwargs)
+        return super().dist([mu, sigma, *map(pt.atleast_1d, (phi, theta, scale))], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, *rest: Any) -> Any:
         return pt.full_like(rv, mu)
 
-    def logp(value: Any, mu: Any, sigma: Any, phi: Any, theta: Any) -> Any:
-        return Blockwise(_Loglik())(value - mu, sigma, phi, theta)[0]
+    def logp(value: Any, mu: Any, sigma: Any, phi: Any, theta: Any, scale: Any) -> Any:
+        if scale.type.shape[-1] == 1:
+            return Blockwise(_Loglik())(value - mu, sigma * scale[..., 0], phi, theta)[0]
+        # Gaps are kept out of the division, whose gradient would spread their NaN.
+        seen = ~pt.isnan(value)
+        x = (pt.where(seen, value, 0) - mu) / scale + pt.where(seen, 0, np.nan)
+        return Blockwise(_Loglik())(x, sigma, phi, theta)[0] - (seen * pt.log(scale)).sum(axis=-1)

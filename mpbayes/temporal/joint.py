@@ -35,7 +35,7 @@ def innovations(
     """
     space, model = stage.space, pm.modelcontext(None)
     sites = Sites.of(params, stage.mean, space)
-    for dim in [*space.dims, *{"covariate", "ar_lag", "ma_lag"} & set(params.dims)]:
+    for dim in [*space.dims, *{"covariate", "harmonic", "ar_lag", "ma_lag"} & set(params.dims)]:
         model.add_coord(dim, params[dim].values)
     spread = space.unflatten(np.where(sites.random, sites.sigma, 1)).values
     sizes = np.sqrt((design**2).mean(axis=(0, 1)))
@@ -65,13 +65,20 @@ def innovations(
         lags.append(variable(name, start, transform=region))
 
     later = sites.after_first_steps(values)
-    x = held(np.where(scored, values, np.nan))
+    seen = scored & ~np.isnan(values)
+    x, log_season = held(np.where(seen, values, 0)), 0.0
     if terms:
         x = x - held(design) @ pt.concatenate(terms, axis=1).T
-    errors, log_variances = _Errors()(x, *lags, held(later.astype(float)))
+    if stage.mean.variance_labels:
+        gamma = variable("gamma", np.nan_to_num(params["gamma"].values))
+        log_factor = held(design[..., stage.mean.variance_terms]) @ gamma.T
+        x, log_season = x * pt.exp(-log_factor), (log_factor * held(seen & later[..., None])).sum()
+    errors, log_variances = _Errors()(
+        x + held(np.where(seen, 0, np.nan)), *lags, held(later.astype(float))
+    )
     template = np.where(scored, sites.standardise(values, design)[0][later], np.nan)
     counts = held((~np.isnan(template)).sum(axis=0).astype(float))
-    pm.Potential("jacobian", -counts @ pt.log(sigma) - log_variances / 2)
+    pm.Potential("jacobian", -counts @ pt.log(sigma) - log_variances / 2 - log_season)
     rows = errors.reshape((-1, space.size))[held(np.flatnonzero(later))]
     return rows / sigma + held(template * 0), template
 

@@ -16,6 +16,7 @@ class Mean:
     harmonics: int
     period: float | None
     covariates: tuple[str, ...]
+    variance_harmonics: int = 0  # the first harmonics also shape the log standard deviation
 
     def __post_init__(self) -> None:
         if taken := set(self.covariates) & set(self._waves):
@@ -42,6 +43,15 @@ class Mean:
         """The positions of the constant and the harmonics among the terms."""
         first = len(self.scalars)
         return [0] * self.constant + list(range(first, first + len(self._waves)))
+
+    @property
+    def variance_labels(self) -> list[str]:
+        """The entries of ``gamma``."""
+        return [label for label in self._waves if int(label[3:]) <= self.variance_harmonics]
+
+    @property
+    def variance_terms(self) -> slice:
+        return slice(len(self.scalars), len(self.scalars) + len(self.variance_labels))
 
     @property
     def _waves(self) -> list[str]:

@@ -24,6 +24,7 @@ class Sites:
     sigma: np.ndarray
     phi: np.ndarray  # (site, lag); 0 beyond a site's own order, and where there is no estimate
     theta: np.ndarray
+    seasonal: np.ndarray | None = None  # (term, site): of the log of the factor on each series
 
     @classmethod
     def of(cls, params: Mapping[Any, xr.DataArray], mean: Mean, space: Space) -> "Sites":
@@ -37,31 +38,46 @@ class Sites:
             rows.append(space.flatten(params["beta"], "covariate"))
         coefficients = np.concatenate([np.zeros((0, space.size)), *rows])
         sigma = space.flatten(params["sigma"]).astype(float)
-        return cls(coefficients, sigma, lagged("phi", "ar_lag"), lagged("theta", "ma_lag"))
+        seasonal = None
+        if mean.variance_labels:
+            seasonal = np.zeros(coefficients.shape)
+            seasonal[mean.variance_terms] = lagged("gamma", "harmonic").T
+        return cls(
+            coefficients, sigma, lagged("phi", "ar_lag"), lagged("theta", "ma_lag"), seasonal
+        )
 
     @property
     def random(self) -> np.ndarray:
         """Which sites have innovations."""
         return self.sigma > 0
 
+    def sd(self, design: np.ndarray, at: slice = slice(None)) -> np.ndarray:
+        """The unit of the series at the design's steps: σ, times any seasonal factor."""
+        if self.seasonal is None:
+            return self.sigma[at]
+        return self.sigma[at] * np.exp(design @ self.seasonal[:, at])
+
     def anomalies(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
         """(member, step, site) values less their mean, over σ; NaN at sites without noise."""
-        return (values - design @ self.coefficients) / np.where(self.random, self.sigma, np.nan)
+        return (values - design @ self.coefficients) / np.where(
+            self.random, self.sd(design), np.nan
+        )
 
     def standardise(self, values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Standardised one-step prediction errors, and the errors' variances over σ².
+        """Standardised one-step prediction errors, and the errors' variances in units of `sd`.
 
         Both are (member, step, site), like ``values``. The first is NaN where there is no error.
         """
         standardised, variances = np.empty(values.shape), np.empty(values.shape)
-        sigma = np.where(self.random, self.sigma, np.nan)
 
         def work(block: tuple[int, slice]) -> None:
             member, at = block
-            x = values[member, :, at] - design[member % len(design)] @ self.coefficients[:, at]
+            terms = design[member % len(design)]
+            x = values[member, :, at] - terms @ self.coefficients[:, at]
+            x /= np.where(self.random[at], self.sd(terms, at), np.nan)
             errors, variance = prediction_errors(x, self.phi[at], self.theta[at])
             variances[member, :, at] = variance
-            standardised[member, :, at] = errors / (sigma[at] * np.sqrt(variance))
+            standardised[member, :, at] = errors / np.sqrt(variance)
 
         members, steps, sites = values.shape
         parts = slices(sites, max(_BLOCK_VALUES // steps, 64))

@@ -53,7 +53,9 @@ class TemporalStage:
     def parameters(self) -> list[str]:
         """Those that the residuals depend on."""
         lagged = ["phi"] * (max(self.ar_orders) > 0) + ["theta"] * (max(self.ma_orders) > 0)
-        return [*self.mean.parameters, "sigma", *lagged]
+        return [*self.mean.parameters, "sigma", *lagged] + ["gamma"] * bool(
+            self.mean.variance_labels
+        )
 
     def data(self, values: np.ndarray, design: np.ndarray) -> xr.Dataset:
         terms = xr.Variable(("member", "time", "term"), design)
@@ -76,7 +78,13 @@ class TemporalStage:
             start=self.start,
             choose={"p": self.ar_orders, "q": self.ma_orders},
             criterion=CRITERIA[self.criterion],
-            key=(__name__, *self.mean.scalars, tuple(self.mean.labels), repr(self.priors)),
+            key=(
+                __name__,
+                *self.mean.scalars,
+                tuple(self.mean.labels),
+                self.mean.variance_harmonics,
+                repr(self.priors),
+            ),
         )
 
     def site_model(
@@ -87,6 +95,7 @@ class TemporalStage:
             "ar_lag": np.arange(1, p + 1),
             "ma_lag": np.arange(1, q + 1),
             "covariate": self.mean.labels,
+            "harmonic": self.mean.variance_labels,
         }
         with pm.Model(
             coords={dim: labels for dim, labels in coords.items() if len(labels)}
@@ -111,7 +120,12 @@ class TemporalStage:
 
             phi = lagged("phi", "ar_lag", Stationary(p))
             theta = lagged("theta", "ma_lag", Stationary(q, sign=-1))
-            ARMASeries("y", mean, sigma, phi, theta, observed=series)
+            season = 1.0
+            if self.mean.variance_labels:
+                zeros = np.zeros(len(self.mean.variance_labels))
+                gamma = parameter("gamma", self.priors, zeros, dims="harmonic")
+                season = pt.exp(design[..., self.mean.variance_terms] @ gamma)
+            ARMASeries("y", mean, sigma, phi, theta, season, observed=series)
         return model
 
     def first_guess(self, series: xr.DataArray, design: xr.DataArray) -> dict[str, xr.DataArray]:
@@ -143,7 +157,8 @@ class TemporalStage:
         """Starts from the least-squares residuals; none for a constant or short site."""
         rho = self.space.flatten(autocorrelation, "lag").T
         phi, theta, share = starts(rho, self.space.flatten(n_observed), p, q)
-        enough = n_observed >= least_squares.sizes["term"] + p + q + 1 + SPARE_VALUES
+        terms = least_squares.sizes["term"] + len(self.mean.variance_labels)
+        enough = n_observed >= terms + p + q + 1 + SPARE_VALUES
         sigma = spread * self.space.unflatten(np.sqrt(share), "start")
         values = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
         if p:

@@ -34,7 +34,8 @@ def estimate(
     data = stage.data(panel.values, design)
     fitted = run(assembly.plan()._structure, data, workers, progressbar)
     masked = space.unflatten(np.isnan(panel.extremes[0]))
-    status = fitted.status.assign(temporal=fitted.status["temporal"].where(~masked, "masked"))
+    by_site = {name: each for name, each in fitted.status.items() if each.dims == masked.dims}
+    status = fitted.status.assign({k: each.where(~masked, "masked") for k, each in by_site.items()})
     params = spatial._completed(space, stage.completed(fitted.params, data), status)
     shaky = space.unflatten(assembly.overreaching(panel, design)) & (params["sigma"] > 0)
     if shaky.any():

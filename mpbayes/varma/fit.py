@@ -24,6 +24,7 @@ from mpbayes.stepwise.uncertainty import bootstrap, errors
 from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.varma import posterior, storage
 from mpbayes.varma.assembly import Assembly
+from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.parameters import checked_sites, overview
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor
@@ -102,9 +103,19 @@ class Fit:
         It is in the data's units, and higher is better. ``data`` must have the fit's sites, and
         may have other members and times. ``covariates`` default to those of the fit.
         """
-        panel = as_panel(data, like=self._layout)
-        design = self._assembly.design(panel, self._covariates(covariates))
-        return self._process.score(panel.values, design)
+        return self._process.score(*self._held_out(data, covariates))
+
+    def diagnose(
+        self, data: xr.DataArray, *, covariates: Any = None, runs: int = 10, seed: Seed = 0
+    ) -> xr.Dataset:
+        """Checks against held-out data: the score, and statistics of real and simulated values.
+
+        Each variable's ``long_name`` says what it is. The simulated statistics are means over
+        ``runs`` ensembles with the data's own members, times and gaps. Means over a grid are
+        weighted by area. ``data`` and ``covariates`` are as for `score`.
+        """
+        held_out = self._held_out(data, covariates)
+        return diagnose(self._process, self._layout.space, *held_out, runs, seed)
 
     def simulate(
         self,
@@ -299,7 +310,7 @@ class Fit:
         """Write the fit to one netCDF file, whole or not at all.
 
         The training data are left out unless ``include_data`` is true. Without them a loaded
-        fit still scores, simulates and forecasts, and `mpbayes.load` can be given them for the rest.
+        fit still scores, simulates and forecasts, and `mpbayes.load` can be given them later.
         """
         panel = self._data("include_data=True") if include_data else None
         # A fit whose spatial stage failed has no joint model to forecast with, but is still saved.
@@ -349,6 +360,10 @@ class Fit:
     def _training(self, purpose: str) -> tuple[np.ndarray, np.ndarray]:
         panel = self._data(purpose)
         return panel.values, self._assembly.design(panel, self._record.covariates)
+
+    def _held_out(self, data: xr.DataArray, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        panel = as_panel(data, like=self._layout)
+        return panel.values, self._assembly.design(panel, self._covariates(covariates))
 
     def _covariates(self, covariates: Any) -> Covariates:
         """A user's new covariates in the order of the fit's, or else the fit's own."""

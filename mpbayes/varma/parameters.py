@@ -11,7 +11,7 @@ from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.stationary import is_stationary
 from mpbayes.temporal.step import TemporalStage
 
-_OWN_DIMS = {"beta": "covariate", "phi": "ar_lag", "theta": "ma_lag"}
+_OWN_DIMS = {"beta": "covariate", "gamma": "harmonic", "phi": "ar_lag", "theta": "ma_lag"}
 _LONG_NAMES = {
     "mu": "constant of the mean",
     "trend": "trend of the mean",
@@ -25,6 +25,11 @@ _LONG_NAMES = {
     "kappa": "smoothness",
     "nugget": "share of variance that is a site's own",
     "correlation": "correlation of the innovations",
+    "gamma": "seasonal coefficient of the log standard deviation",
+    "weight": "weight on a neighbour",
+    "conditional_sd": "standard deviation given the neighbours",
+    "order": "place in the maximin order",
+    "neighbor": "site number of a neighbour",
     "xi": "coherence at one degree of latitude",
     "tau": "decay of coherence with wavenumber",
 }
@@ -65,7 +70,8 @@ def overview(params: xr.Dataset) -> pd.DataFrame:
     rows = {}
     for name, array in entries(params).items():
         values = pd.Series(array.values.ravel()).dropna()
-        if name not in ("p", "q") or values.nunique() > 1:
+        settled = name in ("order", "neighbor") or (name in ("p", "q") and values.nunique() < 2)
+        if not settled:
             spread = {"min": values.min(), "median": values.median(), "max": values.max()}
             rows[name] = {"count": len(values), **spread, "units": array.attrs.get("units", "")}
     return pd.DataFrame.from_dict(rows, orient="index").replace({"units": {"1": ""}})
@@ -81,12 +87,12 @@ def space_of(params: Any) -> Space:
     dims = [*(params["sigma"].dims if "sigma" in params else ()), *params.dims]
     return Space.of(
         params,
-        [
-            str(d)
-            for d in dict.fromkeys(dims)
-            if d not in _OWN_DIMS.values() and not str(d).endswith(OTHER)
-        ],
+        [str(d) for d in dict.fromkeys(dims) if not _is_parameter_dim(str(d))],
     )
+
+
+def _is_parameter_dim(dim: str) -> bool:
+    return dim in _OWN_DIMS.values() or dim.endswith((OTHER, "_pair", "_rank"))
 
 
 def checked_sites(params: xr.Dataset, stage: TemporalStage) -> Sites:
@@ -96,6 +102,7 @@ def checked_sites(params: xr.Dataset, stage: TemporalStage) -> Sites:
     params = params[stage.parameters]
     sizes = {
         "beta": len(stage.mean.labels),
+        "gamma": len(stage.mean.variance_labels),
         "phi": max(stage.ar_orders),
         "theta": max(stage.ma_orders),
     }

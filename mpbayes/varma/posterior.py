@@ -24,7 +24,7 @@ def sample(fitted: Fitted, stage: TemporalStage, layout: Layout, request: Reques
     groups = posterior.sample(fitted, request, log_likelihood=False)
     observed = groups["observed_data"]
     space = Space.of(observed, list(layout.space.dims))
-    shown, name = replace(layout, space=space), layout.name or "y"
+    shown, name = replace(layout, space=space), layout.name or "value"
 
     def like_data(values: np.ndarray, *leading: str) -> xr.Dataset:
         array = shown.on_members(values[..., layout.time.steps, :], layout.time.stamps, *leading)
@@ -55,6 +55,6 @@ def _log_likelihood(
         sites = Sites.of(draws.isel(chain=chain, draw=draw), stage.mean, stage.space)
         errors, variances = sites.standardise(values, design)
         with np.errstate(divide="ignore"):
-            terms = errors**2 + np.log(2 * np.pi * variances * sites.sigma**2)
+            terms = errors**2 + np.log(2 * np.pi * variances * sites.sd(design) ** 2)
         result[chain, draw] = np.nan_to_num(-terms / 2)
     return result

@@ -27,24 +27,32 @@ class Process:
     def state_shape(self) -> tuple[int, ...]:
         return self._state_form[0].shape
 
-    def score(self, values: np.ndarray, design: np.ndarray) -> float:
-        """The mean log density of (member, step, site) values, given the first p steps."""
+    def scorable(self, values: np.ndarray) -> np.ndarray:
+        """Marks the (member, step, site) values that have a density, given the first p steps."""
+        later = self.sites.after_first_steps(values)[..., None]
+        return later & self.sites.random & self.law.has_density & ~np.isnan(values)
+
+    def score(
+        self, values: np.ndarray, design: np.ndarray, scored: np.ndarray | None = None
+    ) -> float:
+        """The mean log density of the `scorable` values, or of some of them."""
         standardised, variances = self.sites.standardise(values, design)
-        later = self.sites.after_first_steps(values)
-        errors = np.where(self.law.has_density, standardised[later], np.nan)
-        scored = ~np.isnan(errors)
+        scored = self.scorable(values) if scored is None else scored
         if not scored.any():
             raise ValueError(
                 "There is nothing to score: the data need values at fitted sites, after each "
                 "member's first p steps."
             )
-        log_sd = np.log((self.sites.sigma**2 * variances[later])[scored]).sum() / 2
+        log_sd = np.log((self.sites.sd(design) ** 2 * variances)[scored]).sum() / 2
+        errors = np.where(scored, standardised, np.nan)[scored.any(axis=-1)]
         return float((self.law.logpdf(errors) - log_sd) / scored.sum())
 
     def run(self, rng: np.random.Generator, design: np.ndarray, out: np.ndarray) -> None:
         """Fill ``out`` (step, site) with one run, given the mean's terms (step, term)."""
         for block, anomalies in self.anomalies(rng, self.stationary_state(rng), len(out)):
-            out[block] = design[block] @ self.sites.coefficients + self.sites.sigma * anomalies
+            out[block] = (
+                design[block] @ self.sites.coefficients + self.sites.sd(design[block]) * anomalies
+            )
 
     def anomalies(
         self, rng: np.random.Generator, state: np.ndarray, steps: int

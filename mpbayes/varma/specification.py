@@ -5,12 +5,14 @@ from typing import Any
 from mpbayes.spatial.axial import AxiallySymmetric
 from mpbayes.spatial.independent import Independent
 from mpbayes.spatial.matern import Matern
+from mpbayes.spatial.nonstationary import Nonstationary
 from mpbayes.spatial.unstructured import Unstructured
 from mpbayes.stepwise.prior import Prior
 from mpbayes.temporal.arma import ARMA
 
 _CLASSES = {
-    cls.__name__: cls for cls in (ARMA, AxiallySymmetric, Independent, Matern, Unstructured)
+    cls.__name__: cls
+    for cls in (ARMA, AxiallySymmetric, Independent, Matern, Nonstationary, Unstructured)
 }
 
 

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from mpbayes.data.space import Space
 
-INSTEAD = "Use Matern(), Unstructured() or Independent() instead."
+INSTEAD = "Use Matern(), Nonstationary() or Independent() instead."
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,22 @@ class Rings:
     @property
     def width(self) -> int:
         return self.sites.shape[1]
+
+    @property
+    def pair_dim(self) -> str:
+        """Of adjacent rings, in the user's order of latitude if that is monotonic."""
+        return f"{self.dim}_pair"
+
+    @property
+    def pair_order(self) -> slice:
+        """Between the order along `pair_dim` and south to north, either way."""
+        return slice(None, None, -1 if self.order[0] > self.order[-1] else 1)
+
+    def by_pair(self, values: np.ndarray, *dims: str) -> xr.DataArray:
+        """Values for each pair from south to north, labelled by the latitude between them."""
+        middles = (self.latitudes[1:] + self.latitudes[:-1]) / 2
+        labels = {self.pair_dim: middles[self.pair_order]}
+        return xr.DataArray(values[self.pair_order], labels, (self.pair_dim, *dims))
 
     @property
     def _in_order(self) -> bool:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mpbayes.spatial.axial import spectra
 from mpbayes.spatial.axial.grid import Rings
+from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.parameter import POSITIVE, UNIT, held, parameter
 from mpbayes.stepwise.prior import Prior
 
@@ -31,8 +32,19 @@ def joint_logpdf(
         )[at, None]
         for name in ("alpha", "kappa")
     )
-    xi = parameter("xi", priors, held(params["xi"]), UNIT)
-    tau = parameter("tau", priors, held(params["tau"]), POSITIVE)
+    dims = tuple(map(str, params["xi"].dims))
+    if dims:
+        pm.modelcontext(None).add_coord(rings.pair_dim, params[rings.pair_dim].values)
+    xi, tau = (
+        parameter(name, priors, held(params[name].fillna(0.5)), support, dims=dims)
+        for name, support in {"xi": UNIT, "tau": POSITIVE}.items()
+    )
+    if dims:
+        if (np.diff(np.flatnonzero(live)) > 1).any():
+            raise ValueError("A ring between others is missing. Refine with coherence='constant'.")
+        xi, tau = (
+            each[rings.pair_order][held(np.flatnonzero(live)[:-1]), None] for each in (xi, tau)
+        )
 
     # The Fourier transform as a matrix, which every backend can differentiate.
     transform = held(scipy.fft.rfft(np.eye(rings.width), norm="ortho").view(float))

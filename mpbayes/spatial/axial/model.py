@@ -13,7 +13,7 @@ from mpbayes.spatial.axial.grid import INSTEAD, Rings
 from mpbayes.spatial.axial.joint import joint_logpdf
 from mpbayes.spatial.axial.steps import AxialStages, chain_of
 from mpbayes.spatial.neighbors import nearest
-from mpbayes.spatial.protocol import Law, Source, SpatialModel, required, required_number
+from mpbayes.spatial.protocol import Law, Source, SpatialModel, required
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
 
@@ -35,7 +35,8 @@ class AxiallySymmetric(SpatialModel):
     Parameters
     ----------
     coherence
-        "constant": one ``xi`` and ``tau`` for the whole globe.
+        "constant": one ``xi`` and ``tau`` for the whole globe. "latitude": one of each for every
+        pair of adjacent rings, on a dim such as ``lat_pair``.
     priors
         On ``alpha``, ``kappa``, ``xi`` or ``tau``.
     """
@@ -44,8 +45,10 @@ class AxiallySymmetric(SpatialModel):
     priors: Mapping[str, Prior] | None = None
 
     def __post_init__(self) -> None:
-        if self.coherence != "constant":
-            raise ValueError(f"`coherence` must be 'constant'; got {self.coherence!r}.")
+        if self.coherence not in ("constant", "latitude"):
+            raise ValueError(
+                f"`coherence` must be 'constant' or 'latitude'; got {self.coherence!r}."
+            )
         priors = checked_priors(self.priors, ["alpha", "kappa", "xi", "tau"], "AxiallySymmetric")
         self._normalise(priors=priors)
 
@@ -63,7 +66,8 @@ class AxiallySymmetric(SpatialModel):
         return [f"AxiallySymmetric marginalises {share:.2%} of the values: missing or constant"]
 
     def _steps(self, space: Space, source: Source) -> list[Step]:
-        return AxialStages(space, Rings.of(space), self.priors or {}).steps(source)
+        by_latitude = self.coherence == "latitude"
+        return AxialStages(space, Rings.of(space), self.priors or {}, by_latitude).steps(source)
 
     def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
         return joint_logpdf(Rings.of(space), self.priors or {}, params, innovations, now)
@@ -77,14 +81,13 @@ class AxiallySymmetric(SpatialModel):
 
     def _law(self, space: Space, params: xr.Dataset) -> Law:
         rings = Rings.of(space)
-        required_number(params, "xi", 0, 1)
-        required_number(params, "tau", 0, np.inf)
-        for name in ("alpha", "kappa"):
-            if not set(required(params, name, 0, np.inf).dims) <= {rings.dim}:
-                raise ValueError(
-                    f"{name!r} must be one number, or one for each {rings.dim}; it has the dims "
-                    f"{params[name].dims}."
-                )
+        pair = rings.pair_dim if self.coherence == "latitude" else None
+        for name, dim in {"alpha": rings.dim, "kappa": rings.dim, "xi": pair, "tau": pair}.items():
+            values = required(params, name, 0, 1 if name == "xi" else np.inf)
+            size = len(rings.order) - (dim != rings.dim)
+            if values.ndim and dict(values.sizes) != {dim: size}:
+                each = f", or {size} along {dim!r}" if dim else ""
+                raise ValueError(f"{name!r} must be one number{each}; it has {dict(values.sizes)}.")
         return _Axial(rings, chain_of(rings, params))
 
 

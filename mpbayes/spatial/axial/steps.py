@@ -1,7 +1,7 @@
 """The two steps: each ring's spectrum, then the coherence between rings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class AxialStages:
     space: Space
     rings: Rings
     priors: Mapping[str, Prior]
+    by_latitude: bool = False
 
     def steps(self, source: Source) -> list[Step]:
         return self._steps(source.step, [self.periodograms])
@@ -49,6 +50,7 @@ class AxialStages:
         )
         latitudinal = make(
             self.coherence_model,
+            over=self.rings.pair_dim if self.by_latitude else (),
             name="latitudinal",
             estimates=["xi", "tau"],
             needs=["alpha", "kappa"],
@@ -87,11 +89,11 @@ class AxialStages:
         xi_guess: Any,
         tau_guess: Any,
     ) -> Any:
-        """The joint density of all the innovations, with each ring's spectrum fixed."""
+        """The joint density of all the rings, or of one pair, with their spectra fixed."""
         with pm.Model() as model:
             xi = parameter("xi", self.priors, xi_guess, UNIT)
             tau = parameter("tau", self.priors, tau_guess, POSITIVE)
-            log_rho = spectra.log_coherence(xi, tau, separation[:, None], frequency, pt)
+            log_rho = spectra.log_coherence(xi, tau, separation[..., None], frequency, pt)
             coupling = spectra.coupling_logpdf(log_rho, both, cross, count, weight, pt)
             pm.Potential("rings", rings_apart + coupling.sum())
         return model
@@ -127,7 +129,8 @@ class AxialStages:
         """Marginalise gaps by stochastic EM: fit, draw the gaps given the rest, and repeat."""
         fields = fields[~np.isnan(fields).all(axis=(1, 2))]
         rng = np.random.default_rng(0)  # fixed, so that a fit is a function of its data
-        stages = Structure([[step] for step in self._steps(_plain_step, [])])
+        pilots = replace(self, by_latitude=False)
+        stages = Structure([[step] for step in pilots._steps(_plain_step, [])])
         history = [Periodograms.of(_interpolated(fields))]
         for _ in range(_EM_ROUNDS):
             pilot = run(stages, xr.Dataset(self._as_arrays(history[-1], live)), None, False).params
@@ -179,15 +182,27 @@ class AxialStages:
             slope, intercept = np.polyfit(np.log1p(frequency), np.log(rho), 1, w=rho)
             xi = np.exp(min(intercept, -1e-3) / separation.mean())
             tau = max(-slope, 0.05) / separation.mean()
-        apart = np.nansum(spectra.ring_logpdf(log_f, sums.power, sums.count, weight))
-        return {
-            "rings_apart": xr.DataArray(apart),
-            "both": xr.DataArray(both, dims=("pair", "wavenumber")),
-            "cross": xr.DataArray(cross, dims=("pair", "wavenumber")),
-            "separation": xr.DataArray(separation, dims="pair"),
-            "xi_guess": xr.DataArray(xi),
-            "tau_guess": xr.DataArray(tau),
-        }
+        apart = spectra.ring_logpdf(log_f, sums.power, sums.count, weight)
+        arrays = {"both": both, "cross": cross, "separation": separation}
+        guesses = {"xi_guess": xr.DataArray(xi), "tau_guess": xr.DataArray(tau)}
+        if not self.by_latitude:
+            shared = {
+                n: xr.DataArray(a, dims=("pair", "wavenumber")[: a.ndim]) for n, a in arrays.items()
+            }
+            return shared | guesses | {"rings_apart": xr.DataArray(np.nansum(apart))}
+
+        # Only neighbours on the grid make a pair, so one that spans a missing ring is left out.
+        arrays["rings_apart"] = (apart[:-1] + apart[1:])[fitted]
+        southern, adjacent = (
+            np.flatnonzero(live)[:-1][fitted],
+            (np.diff(np.flatnonzero(live)) == 1)[fitted],
+        )
+        pairs = {}
+        for name, values in arrays.items():
+            whole = np.full((len(live) - 1, *values.shape[1:]), np.nan)
+            whole[southern[adjacent]] = values[adjacent]
+            pairs[name] = self.rings.by_pair(whole, *["wavenumber"] * (values.ndim - 1))
+        return pairs | {name: guess + 0 * pairs["separation"] for name, guess in guesses.items()}
 
 
 def chain_of(rings: Rings, params: xr.Dataset) -> Chain:
@@ -199,10 +214,18 @@ def chain_of(rings: Rings, params: xr.Dataset) -> Chain:
     )
     uniform = np.where(frequency == 0, np.log(rings.width), -np.inf)
     log_f = spectra.log_spectrum(np.where(alpha == 0, 1, alpha), kappa, frequency, weight)
-    xi = np.clip(float(params["xi"]), 1e-300, 1 - 1e-15)
+    xi, tau = (_by_pair(rings, params[name])[:, None] for name in ("xi", "tau"))
     separation = np.diff(rings.latitudes)[:, None]
-    log_rho = spectra.log_coherence(xi, float(params["tau"]), separation, frequency)
+    log_rho = spectra.log_coherence(np.clip(xi, 1e-300, 1 - 1e-15), tau, separation, frequency)
     return Chain(np.where(alpha == 0, uniform, log_f), log_rho, rings.width)
+
+
+def _by_pair(rings: Rings, values: xr.DataArray) -> np.ndarray:
+    """South to north. A pair without an estimate, as at a pole, takes that of those beside it."""
+    pairs = np.arange(len(rings.order) - 1)
+    given = values.variable.set_dims({rings.pair_dim: len(pairs)}).values[rings.pair_order]
+    known = ~np.isnan(given)
+    return np.interp(pairs, pairs[known], given[known])
 
 
 def uniform_rings(fields: np.ndarray) -> np.ndarray:

@@ -50,8 +50,8 @@ def intervals(
         raise ValueError(f"`level` must be at least 0.5 and below 1, such as 0.95; got {level!r}.")
     share = (1 - level) / 2
     replicates = whole_number("replicates", replicates, max(round(1 / share) - 1, 19))
-    depth = int(share * (replicates + 1)) + 1
-    names = [name for name, values in fitted.versions(1).items() if values.flags.writeable]
+    depth = max(int(share * (replicates + 1) + 1e-9), 1) + 1
+    names = fitted.continuous
     size = sum(fitted.arrays[name].size for name in names)
     require_memory(48 * depth * size, "These intervals", "Use fewer replicates.")
     tails = {name: Tails(fitted.arrays[name].shape, depth) for name in names}

@@ -106,7 +106,7 @@ def _jackknife(fitted: Fitted, progressbar: bool) -> dict[str, np.ndarray]:
     size = cluster_size(fitted)
     count = min(size, _BLOCKS_SMALL if fitted.data.nbytes < _SMALL_BYTES else _BLOCKS_LARGE)
     block = np.arange(size) * count // size
-    names = [name for name, values in fitted.versions(1).items() if values.flags.writeable]
+    names = fitted.continuous
     sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in names}
     with progress("jackknife", count, progressbar) as advance:
         for batch in batches(fitted, count):

@@ -91,17 +91,27 @@ class _Sampler:
         for step in self.selection.drawn:
             weights = self.rng.standard_normal((*self.request.shape, REPLICATES))
             marginals = self.marginals[step.name]
+            feeds = {}
             for marginal in marginals:
                 correlated = rehearsal and marginal.group.units.count > 1
                 normals = rehearsal.normals(marginal, weights) if rehearsal and correlated else None
                 self.points[marginal] = self._at_estimates(marginal, normals)
+                # Monte Carlo error differs from subset to subset, so it too would pass for noise.
+                # Later stages get the normal draws that the NUTS draws were ordered by.
+                feeds[marginal] = (
+                    self.points[marginal] if normals is None else marginal.laplace(normals)
+                )
             if rehearsal and step.needs:
                 for marginal, shift in zip(marginals, self._shifts(step, marginals), strict=True):
-                    self.points[marginal] += shift - rehearsal.bias[marginal][:, None, None]
-            for marginal in marginals:
-                marginal.group.store(
-                    self.versions, marginal.problems.estimates(self.points[marginal])
-                )
+                    shift -= rehearsal.bias[marginal][:, None, None]
+                    self.points[marginal], feeds[marginal] = (
+                        self.points[marginal] + shift,
+                        feeds[marginal] + shift,
+                    )
+            for marginal, x in feeds.items() if step in self.selection.feeding else ():
+                marginal.group.store(self.versions, marginal.problems.estimates(x))
+        for marginal, x in self.points.items():
+            marginal.group.store(self.versions, marginal.problems.estimates(x))
         attrs = {"sampler": nuts.sampler_name(), "propagate": int(self.request.propagate)}
         return {
             "posterior": self.by_draw(self.versions).assign_attrs(attrs),

@@ -53,7 +53,7 @@ def refit(fitted: Fitted, variants: Sequence[xr.Dataset]) -> Versions:
             variant = Fitted(fitted.structure, data, fitted.params, fitted.status)
             refined, _, _ = joint.refine(variant, fitted.fixed, progressbar=False, warn=False)
             reached = refined.status[joint.NAME].isin(["converged", "boundary"])
-            for name in (name for name, values in versions.items() if values.flags.writeable):
+            for name in fitted.continuous:
                 versions[name][k] = refined.arrays[name].values if reached else np.nan
         return versions
     workspaces = [fitted.workspace(data) for data in variants]

@@ -28,6 +28,7 @@ class Places:
     _to_terms: np.ndarray
     _mean: list[Kriged]
     _dynamics: list[Kriged]
+    _seasonal: np.ndarray  # (term, place)
 
     @classmethod
     def of(
@@ -66,7 +67,12 @@ class Places:
             ),
             np.pad(sites.theta, [(0, len(places)), (0, 0)]),
         )
-        return cls(Process(extended, law), np.linalg.inv(triangle), mean, dynamics)
+        seasonal = np.zeros((len(triangle), len(places)))
+        if sites.seasonal is not None:
+            varying = sites.seasonal.any(axis=1)
+            kriged = krige(sites.seasonal[varying][:, used], points[used], places, slope=False)
+            seasonal[varying] = [field.mean for field in kriged]
+        return cls(Process(extended, law), np.linalg.inv(triangle), mean, dynamics, seasonal)
 
     def draw_parameters(
         self, rng: np.random.Generator, count: int
@@ -100,15 +106,17 @@ class Places:
             np.reshape([getattr(f, k) for f in self._mean], (-1, count))
             for k in ("mean", "variance")
         )
-        variance = variance * sigma**2 * np.exp(2 * self._dynamics[0].variance) + basis**2 @ doubts
+        variance = variance * sigma**2 * np.exp(2 * self._dynamics[0].variance)
         for unit, field in zip(np.eye(len(centre)), self._dynamics, strict=True):
             step = np.outer(unit, np.sqrt(field.variance))
             above, below = (_recoloured(mean, centre, centre + s) for s in (step, -step))
             variance += ((above - below) / 2) ** 2
+        season = np.exp(design @ self._seasonal)
         for k in range(len(draws)):
             series = _recoloured(draws[k], centre, parameters[1][:, k])
-            draws[k] = basis @ parameters[0][:, k] + series
-        return basis @ levels + sigma * mean, variance, draws
+            draws[k] = basis @ parameters[0][:, k] + season * series
+        variance = season**2 * variance + basis**2 @ doubts
+        return basis @ levels + season * sigma * mean, variance, draws
 
 
 def _dynamics(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -107,10 +107,10 @@ class Predictor:
 
     def _in_units(self, moments: Moments, design: np.ndarray) -> Moments:
         sites = self.process.sites
-        level = design @ sites.coefficients
+        level, sd = design @ sites.coefficients, sites.sd(design)
         mean, variance, draws = (np.where(sites.random, part, 0) for part in moments)
-        variance = sites.sigma**2 * variance + 0 * level
-        return level + sites.sigma * mean, variance, level + sites.sigma * draws
+        variance = sd**2 * variance + 0 * level
+        return level + sd * mean, variance, level + sd * draws
 
     def _check_size(self, layout: Layout, steps: int, draws: int, what: str, more: int = 0) -> None:
         members = 1 if layout.members is None else len(layout.members)

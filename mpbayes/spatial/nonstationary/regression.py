@@ -1,0 +1,146 @@
+"""Each site's regression on its neighbours, under a normal prior that decays with their rank.
+
+The weights' prior is N(0, variance · exp(-decay · rank)). On the eigenvectors of the neighbours'
+sums of products, scaled by that prior, the posterior is independent from one direction to the
+next, and the likelihood with the weights integrated out is a sum over those directions.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpbayes.spatial.nonstationary.network import Network
+from mpbayes.stepwise.threads import map_blocks, slices
+
+LEAST_NOISE = 1e-5  # the standard deviation left to a site that copies its neighbours
+
+_NOISES = np.geomspace(1.5 * LEAST_NOISE, 1.5, 48)
+_DECAYS = (0.0, 0.04, 0.08, 0.12, 0.17, 0.25, 0.4)
+_VARIANCES = np.geomspace(0.005, 2, 14)
+_SAMPLE, _BLOCK_VALUES, _EM_ROUNDS = 400, 1_000_000, 8
+
+
+def marginal_loglik(
+    noise: Any, count: Any, rest: Any, strength: Any, signal: Any, xp: Any = np
+) -> Any:
+    """The log density of a site's values given its neighbours'; directions on the last axis."""
+    variance = noise[..., None] ** 2
+    terms = xp.log1p(strength / variance) + signal**2 / (strength + variance)
+    return -0.5 * (count * xp.log(2 * np.pi * noise**2) + rest / noise**2 + terms.sum(axis=-1))
+
+
+def posterior(
+    noise: Any, count: Any, strength: Any, signal: Any, xp: Any = np
+) -> tuple[Any, Any, Any]:
+    """The weights' means and standard deviations by direction, and the error of a new value.
+
+    The last allows for the error of the weights, as leave-one-out residuals would.
+    """
+    total = strength + noise[..., None] ** 2
+    used = (strength / total).sum(axis=-1)
+    spread = noise * xp.sqrt(1 + used / xp.maximum(count - used, 1))
+    return signal * xp.sqrt(strength) / total, noise[..., None] / xp.sqrt(total), spread
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """The first axis is the site."""
+
+    count: np.ndarray  # of its own values
+    rest: np.ndarray  # the sum of squares that no weights could explain
+    strength: np.ndarray  # (site, direction): the variance that the prior gives the fitted values
+    signal: np.ndarray  # (site, direction): the data's component
+    basis: np.ndarray  # (site, rank, direction): from directions to weights
+
+    @classmethod
+    def of(
+        cls,
+        values: np.ndarray,
+        seen: np.ndarray,
+        neighbors: np.ndarray,
+        prior: np.ndarray,
+        sites: np.ndarray,
+    ) -> "Regressions":
+        """From complete (site, replicate) values, on the replicates at which each was ``seen``."""
+        size = neighbors.shape[1]
+        count, rest = seen[sites].sum(axis=1).astype(float), np.empty(len(sites))
+        (strength, signal), basis = (
+            np.empty((2, len(sites), size)),
+            np.empty((len(sites), size, size)),
+        )
+
+        def work(block: slice) -> None:
+            at = sites[block]
+            scale = (np.sqrt(prior) * (neighbors[at] >= 0))[..., None]
+            x, y = values[neighbors[at]] * scale * seen[at, None], values[at] * seen[at]
+            eigenvalues, vectors = np.linalg.eigh(x @ x.mT)
+            real = eigenvalues > 1e-14 * eigenvalues[:, -1:] + 1e-300
+            strength[block] = np.where(real, eigenvalues, 0)
+            projected = (vectors.mT @ (x @ y[..., None]))[..., 0]
+            signal[block] = np.where(real, projected / np.sqrt(np.where(real, eigenvalues, 1)), 0)
+            rest[block] = np.maximum((y**2).sum(axis=1) - (signal[block] ** 2).sum(axis=1), 0)
+            basis[block] = scale * vectors
+
+        map_blocks(work, slices(len(sites), min(_BLOCK_VALUES // (size * values.shape[1]), 500)))
+        return cls(count, rest, strength, signal, basis)
+
+    def best_noise(self, variance: float = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's best on a grid, and its likelihood, with the prior's variance scaled."""
+        best, reached = np.ones(len(self.count)), np.full(len(self.count), -np.inf)
+        for noise in _NOISES:
+            loglik = marginal_loglik(
+                noise, self.count, self.rest, variance * self.strength, self.signal
+            )
+            best, reached = np.where(loglik > reached, noise, best), np.maximum(loglik, reached)
+        return best, reached
+
+    def network(self, neighbors: np.ndarray) -> Network:
+        mean, _, spread = posterior(self.best_noise()[0], self.count, self.strength, self.signal)
+        return Network(neighbors, (self.basis @ mean[..., None])[..., 0], spread)
+
+
+def choose_prior(values: np.ndarray, seen: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+    """The variance at each rank that gives a sample of the sites the highest likelihood."""
+    sites = np.unique(np.linspace(0, len(values) - 1, _SAMPLE).astype(int))
+    ranks = np.arange(neighbors.shape[1])
+    found: list[tuple[float, float, int]] = []
+    for decay in _DECAYS:
+        fits = Regressions.of(values, seen, neighbors, np.exp(-decay * ranks), sites)
+        # The likelihood has one peak in the variance, so climb from the best one so far.
+        scores = dict.fromkeys((-1, len(_VARIANCES)), -np.inf)
+        k = max(found, default=(0, 0, len(_VARIANCES) // 2))[2]
+        while True:
+            for j in {k - 1, k, k + 1} - set(scores):
+                scores[j] = fits.best_noise(_VARIANCES[j])[1].sum()
+            if k == (k := max((k, k - 1, k + 1), key=scores.__getitem__)):
+                break
+        found.append((scores[k], decay, k))
+    _, decay, k = max(found)
+    return _VARIANCES[k] * np.exp(-decay * ranks)
+
+
+def fit_all(innovations: np.ndarray, neighbors: np.ndarray) -> Regressions:
+    """Every site's sums under the chosen prior, from (replicate, site) values in their order.
+
+    Gaps among a site's neighbours are marginalised by stochastic EM: they are drawn from the
+    network fitted so far, and it is fitted again.
+    """
+    seen, sites = ~np.isnan(innovations.T), np.arange(len(neighbors))
+    values = _from_nearest(np.array(innovations.T, order="C"), neighbors)
+    prior, rng = choose_prior(values, seen, neighbors), np.random.default_rng(0)
+    for left in reversed(range(0 if seen.all() else _EM_ROUNDS)):
+        network = Regressions.of(values, seen, neighbors, prior, sites).network(neighbors)
+        unseen = ~seen.any(axis=1)
+        network = Network(neighbors, network.weights, np.where(unseen, 1, network.spread))
+        values = np.array(network.complete(innovations, rng)[0].T, order="C")
+        prior = choose_prior(values, seen, neighbors) if left == 1 else prior
+    return Regressions.of(values, seen, neighbors, prior, sites)
+
+
+def _from_nearest(values: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+    """Gaps filled from the nearest neighbour that has a value: only where EM starts."""
+    given = values.copy()
+    for nearest in neighbors.T if np.isnan(values).any() else ():
+        values = np.where(np.isnan(values) & (nearest >= 0)[:, None], given[nearest], values)
+    return np.nan_to_num(values)

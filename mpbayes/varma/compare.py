@@ -1,0 +1,72 @@
+"""`compare`: fits ranked on data that none of them has seen."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpbayes.stepwise.threads import Seed
+from mpbayes.varma.diagnostics import diagnose
+from mpbayes.varma.fit import Fit
+
+
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    data: xr.DataArray,
+    *,
+    covariates: Any = None,
+    runs: int = 5,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """One row a fit, the best first.
+
+    All are scored on the same values: those that every fit can score. ``behind`` is the gap to
+    the best score. The ratios are simulated over real, and 1 is ideal; `Fit.diagnose` has the
+    detail behind them, and describes the other arguments.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits))
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise TypeError("`fits` must be a list of fits, or a dict of them by name.")
+    inputs = {
+        name: fit._held_out(data, covariates if fit._record.covariates else None)
+        for name, fit in named.items()
+    }
+    masks = {
+        name: fit._layout.space.unflatten(
+            fit._process.scorable(inputs[name][0]), "_member", "_step"
+        )
+        for name, fit in named.items()
+    }
+    rows = {}
+    for name, fit in named.items():
+        space, process = fit._layout.space, fit._process
+        shared = np.all(
+            [space.flatten(space.align(m, "A fit"), "_member", "_step") for m in masks.values()],
+            axis=0,
+        )
+        found = diagnose(process, space, *inputs[name], runs, seed)
+        spreads = found[["global_mean_sd", "global_innovation_sd", "regional_mean_sd"]]
+        ratios = spreads.sel(source="simulated") / spreads.sel(source="real")
+        rows[name] = {
+            "score": process.score(*inputs[name], shared),
+            "variance_ratio": float(found["variance_ratio"].median()),
+            **{f"{key}_ratio": float(ratio.median()) for key, ratio in ratios.items()},
+            "sites_not_white": float(
+                (found["whiteness_p"] < 0.05).sum() / found["whiteness_p"].count()
+            ),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
+    table.insert(1, "behind", table["score"].max() - table["score"])
+    return table
+
+
+def _named(fits: list[Fit]) -> dict[str, Fit]:
+    """By their models, with a number where those are the same."""
+    models = [getattr(fit, "model", None) for fit in fits]
+    names = [f"{m.temporal!r}, {m.spatial!r}" if m else "" for m in models]
+    return {
+        name if names.count(name) == 1 else f"{name} #{number}": fit
+        for number, (name, fit) in enumerate(zip(names, fits, strict=True))
+    }

@@ -1,0 +1,140 @@
+"""Checks of a fitted emulator against data that it has not seen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+from scipy.cluster.vq import vq
+
+from mpbayes.data.space import Space
+from mpbayes.spatial.neighbors import maximin_order
+from mpbayes.stepwise.settings import whole_number
+from mpbayes.stepwise.threads import Seed, spawn
+from mpbayes.varma.process import Process
+
+_REGIONS, _LAGS = 12, 10
+_MEANING = {
+    "score": "mean joint log density per value",
+    "variance_ratio": "variance about the fitted mean, simulated over real",
+    "lag1_correlation": "lag-1 correlation about the fitted mean",
+    "global_mean_sd": "standard deviation of the global mean about its fitted value",
+    "global_innovation_sd": "standard deviation of the global-mean innovation",
+    "regional_mean_sd": "standard deviation of each region's mean about its fitted value",
+    "north_south_contrast": "variance of the difference from the next cell in latitude",
+    "east_west_contrast": "variance of the difference from the next cell in longitude",
+    "whiteness_p": "Ljung-Box p-value of the residuals",
+    "normality_p": "Jarque-Bera p-value of the residuals",
+    "region_of_site": "the region that each site is in",
+}
+
+
+def diagnose(
+    process: Process, space: Space, values: np.ndarray, design: np.ndarray, runs: int, seed: Seed
+) -> xr.Dataset:
+    """Each statistic of (member, step, site) values, and its mean over runs with the same gaps."""
+    regions = _regions(space, process.sites.random)
+    measure = _Measure(process, space, design, regions)
+    real, simulated = measure(values), []
+    for rng in spawn(seed, whole_number("runs", runs, 1)):
+        drawn = np.empty(values.shape)
+        for member, out in enumerate(drawn):
+            process.run(rng, design[member % len(design)], out)
+        simulated.append(measure(drawn + 0 * values))
+    mean = xr.concat(simulated, "run", data_vars="all").mean("run")
+    both = xr.concat([real, mean], "source", data_vars="all").assign_coords(
+        source=["real", "simulated"]
+    )
+    spreads: dict[str, Any] = {
+        f"{name}_sd": np.sqrt(both[name])
+        for name in ("global_mean", "global_innovation", "regional_mean")
+    }
+
+    residuals = process.sites.standardise(values, design)[0]
+    whiteness, normality = _residual_tests(residuals)
+    result = both.drop_vars(["variance", *(name[:-3] for name in spreads)]).assign(
+        **spreads,
+        score=process.score(values, design),
+        variance_ratio=mean["variance"] / real["variance"].where(real["variance"] > 0),
+        whiteness_p=space.unflatten(whiteness),
+        normality_p=space.unflatten(normality),
+        region_of_site=space.unflatten(np.where(process.sites.random, regions, np.nan)),
+    )
+    return xr.Dataset(
+        {k: result[k].assign_attrs(long_name=v) for k, v in _MEANING.items() if k in result}
+    )
+
+
+@dataclass(frozen=True)
+class _Measure:
+    process: Process
+    space: Space
+    design: np.ndarray
+    regions: np.ndarray
+
+    def __call__(self, values: np.ndarray) -> xr.Dataset:
+        sites, space = self.process.sites, self.space
+        x = np.where(sites.random, values - self.design @ sites.coefficients, np.nan)
+        errors = (sites.standardise(values, self.design)[0] * sites.sd(self.design))[
+            sites.after_first_steps(values)
+        ]
+        area = (
+            np.cos(np.radians(space.along_sites("lat"))) if space.grid_dims else np.ones(space.size)
+        )
+        by_region = area[:, None] * (self.regions[:, None] == np.arange(self.regions.max() + 1))
+        rows, variance = x.reshape(-1, space.size), _mean(x**2, (0, 1))
+        found = {
+            "variance": space.unflatten(variance),
+            "lag1_correlation": space.unflatten(_mean(x[:, 1:] * x[:, :-1], (0, 1)) / variance),
+            "global_mean": xr.DataArray(_variance_of_means(rows, area[:, None])[0]),
+            "global_innovation": xr.DataArray(_variance_of_means(errors, area[:, None])[0]),
+            "regional_mean": xr.DataArray(_variance_of_means(rows, by_region), dims="region"),
+        }
+        if space.grid_dims:
+            field = space.unflatten(rows, "row")
+            for name, role, dim in zip(
+                ["north_south", "east_west"], ["lat", "lon"], space.grid_dims, strict=True
+            ):
+                ordered = field.sortby(str(space.name(role)))
+                squares = (ordered - ordered.shift({dim: -1})) ** 2
+                by_latitude = squares.mean(["row", space.grid_dims[1]])
+                found[f"{name}_contrast"] = by_latitude.reindex_like(field)
+        return xr.Dataset(found)
+
+
+def _mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Without NaN; NaN where there is nothing else."""
+    count = (~np.isnan(values)).sum(axis=axis)
+    return np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan)
+
+
+def _variance_of_means(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    total = ~np.isnan(rows) @ weights
+    return _mean((np.nan_to_num(rows) @ weights / np.where(total > 0, total, np.nan)) ** 2, 0)
+
+
+def _regions(space: Space, random: np.ndarray) -> np.ndarray:
+    """Each site's nearest among a few well-spread sites; one region if there are no positions."""
+    regions = np.zeros(space.size, dtype=int)
+    if space.on_sphere or space.name("x"):
+        placed = random & np.isfinite(space.points).all(axis=1)
+        points = space.points[placed]
+        some = np.unique(points[:: max(len(points) // 1009, 1)], axis=0)
+        count = int(np.clip(len(some) // 5, 1, _REGIONS))
+        regions[placed] = vq(points, some[maximin_order(some)[:count]])[0]
+    return regions
+
+
+def _residual_tests(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ljung–Box and Jarque–Bera p-values by site, with members pooled and gaps left out."""
+    count = (~np.isnan(residuals)).sum(axis=(0, 1))
+    z = residuals - _mean(residuals, (0, 1))
+    z = z / np.sqrt(np.where(count > 2, _mean(z**2, (0, 1)), np.nan))
+    lags, statistic = min(_LAGS, max(z.shape[1] // 5, 1)), np.zeros(z.shape[2])
+    for lag in range(1, lags + 1):
+        products = z[:, lag:] * z[:, :-lag]
+        statistic += np.nansum(products, axis=(0, 1)) * _mean(products, (0, 1))
+    skewness, kurtosis = _mean(z**3, (0, 1)), _mean(z**4, (0, 1)) - 3
+    whiteness = stats.chi2.sf(statistic * (count + 2) / np.maximum(count, 1), lags)
+    return whiteness, stats.chi2.sf(count * (skewness**2 / 6 + kurtosis**2 / 24), 2)

@@ -1,0 +1,141 @@
+"""The site-by-site regressions, against dense Gaussian algebra and known truth."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import (
+    find_map,
+    flags_allowed,
+    gaussian_logpdf,
+    global_data,
+    matern_correlation,
+    positions,
+    station_data,
+)
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import mpbayes as mp
+from mpbayes.spatial.neighbors import earlier_neighbors
+from mpbayes.spatial.nonstationary import regression
+from mpbayes.spatial.nonstationary.network import Network
+
+WHITE = mp.ARMA(p=0)
+MODEL = mp.DiagonalVARMA(WHITE, mp.Nonstationary(neighbors=8))
+
+
+def white(*arguments, **options):
+    return station_data(*arguments, phi=0.0, theta=0.0, **options)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0, 0.3]))
+def test_a_network_is_its_dense_gaussian_with_unit_variance(seed, missing):
+    rng = np.random.default_rng(seed)
+    neighbors = earlier_neighbors(rng.random((12, 2)), 3)
+    weights, spread = rng.normal(0, 0.6, (12, 3)), rng.uniform(0.2, 1, 12)
+    lower = np.eye(12)
+    for site, rank in np.argwhere(neighbors >= 0):
+        lower[site, neighbors[site, rank]] = -weights[site, rank]
+    factor = np.linalg.inv(lower) * spread
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    network = Network(neighbors, weights, spread).with_unit_variance()
+    np.testing.assert_allclose(network.covariance(np.arange(12)), factor @ factor.T, atol=1e-4)
+    values = network.draw(rng, 5)
+    values[rng.random(values.shape) < missing] = np.nan
+    assert network.logpdf(values) == pytest.approx(
+        gaussian_logpdf(values, factor @ factor.T), abs=1e-2
+    )
+
+
+@pytest.mark.parametrize("steps", [3, 40])
+def test_a_regression_is_the_conjugate_one(steps):
+    values, prior = np.random.default_rng(0).normal(size=(6, steps)), 0.5 ** np.arange(5)
+    neighbors = earlier_neighbors(np.arange(6.0)[:, None], 5)
+    fits = regression.Regressions.of(
+        values, np.ones(values.shape, bool), neighbors, prior, np.array([5])
+    )
+    x, y, noise = values[neighbors[5]].T, values[5], np.array([0.7])
+    expected = stats.multivariate_normal.logpdf(y, cov=x * prior @ x.T + 0.49 * np.eye(steps))
+    assert regression.marginal_loglik(
+        noise, fits.count, fits.rest, fits.strength, fits.signal
+    ) == pytest.approx(expected)
+    mean, sd, _ = regression.posterior(noise, fits.count, fits.strength, fits.signal)
+    covariance = np.linalg.inv(x.T @ x / 0.49 + np.diag(1 / prior))
+    np.testing.assert_allclose(fits.basis[0] @ mean[0], covariance @ x.T @ y / 0.49, atol=1e-9)
+    np.testing.assert_allclose(fits.basis[0] * sd**2 @ fits.basis[0].T, covariance, atol=1e-9)
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_draws_recover_the_correlation_and_have_unit_variance(missing):
+    data = white(25, 1500, missing=missing)
+    fit = MODEL.fit(data)
+    runs = (fit.simulate(time=30_000, seed=0)[0] - fit.params.mu) / fit.params.sigma
+    np.testing.assert_allclose(runs.var("time"), 1, atol=0.03)
+    errors = np.corrcoef(runs.T) - matern_correlation(positions(data), 0.4, 1.2, 0.1)
+    assert np.sqrt((errors**2).mean()) < 0.04
+
+
+def test_it_beats_a_stationary_model_where_dependence_varies():
+    smooth, rough = (white(60, 400, alpha=alpha, nugget=0.01) for alpha in (0.1, 3.0))
+    data = smooth.where(smooth.x < 5, rough)
+    with flags_allowed():
+        fits = {
+            "learnt": MODEL.fit(data[:, :200]),
+            "matern": mp.DiagonalVARMA(WHITE, mp.Matern()).fit(data[:, :200]),
+        }
+    table = mp.compare(fits, data[:, 200:], runs=1)
+    assert table.index.tolist() == ["learnt", "matern"]
+    assert table.behind["matern"] > 0.2
+
+
+def test_fewer_time_steps_than_neighbours_still_predicts():
+    data = white(80, 115, nugget=0.02)
+    with flags_allowed():
+        fit = mp.DiagonalVARMA(WHITE, mp.Nonstationary()).fit(data[:, :25])
+    assert fit.summary().failed.sum() == 0
+    assert (
+        fit.score(data[:, 25:])
+        > mp.DiagonalVARMA(WHITE).fit(data[:, :25]).score(data[:, 25:]) + 0.3
+    )
+
+
+@pytest.fixture(scope="module")
+def masked():
+    data = global_data(lat=(-90.0, -40, -20, 0, 20), n_lon=8)
+    data[:, :, 0] = data[:, :, 0, 0].drop_vars("lon")
+    data[..., 2, :3] = data[0, 10, 3, 4] = np.nan
+    with flags_allowed():
+        return mp.DiagonalVARMA(mp.ARMA(trend=True), mp.Nonstationary(6)).fit(data), data
+
+
+def test_a_masked_grid_with_a_pole_row_saves_forecasts_and_imputes(masked, tmp_path):
+    fit, data = masked
+    assert (fit.status.spatial[0] == "boundary").sum() == 7
+    assert (fit.status.spatial[2, :3] == "masked").all()
+    fit.save(tmp_path / "fit.nc")
+    loaded = mp.load(tmp_path / "fit.nc")
+    assert loaded.score(data) == fit.score(data) < 0
+    xr.testing.assert_identical(
+        loaded.forecast(2, draws=2, seed=0), fit.forecast(2, draws=2, seed=0)
+    )
+    assert 0 < fit.impute().sd[0, 10, 3, 4] < 0.7 * fit.params.sigma[3, 4]
+    with pytest.raises(ValueError, match="only between its own sites"):
+        fit.predict({"lat": 0, "lon": 0})
+    with pytest.raises(ValueError, match="no joint maximum"):
+        fit.refine()
+
+
+def test_find_map_agrees_and_the_posterior_surrounds_the_estimate(masked):
+    fit, _ = masked
+    site = fit.params.sel(lat=20, lon=90)
+    found = find_map(fit.marginal_model("spatial", lat=20, lon=90))
+    np.testing.assert_allclose(found["weight"], site.weight, atol=1e-4)
+    with flags_allowed():
+        tree = fit.sample(
+            100, tune=50, seed=0, stages="spatial", sites={"lat": 20, "lon": 90}, propagate=False
+        )
+    draws = tree.posterior["weight"].squeeze()
+    assert (
+        abs(draws.mean(["chain", "draw"]) - site.weight) < 0.5 * draws.std(["chain", "draw"])
+    ).all()
