@@ -50,18 +50,21 @@ def test_a_network_is_its_dense_gaussian_with_unit_variance(seed, missing):
 
 @pytest.mark.parametrize("steps", [3, 40])
 def test_a_regression_is_the_conjugate_one(steps):
-    values, prior = np.random.default_rng(0).normal(size=(6, steps)), 0.5 ** np.arange(5)
+    values, prior = (
+        np.random.default_rng(0).normal(size=(6, steps)),
+        np.diag(0.5 ** np.arange(5)) + 0.1,
+    )
     neighbors = earlier_neighbors(np.arange(6.0)[:, None], 5)
     fits = regression.Regressions.of(
         values, np.ones(values.shape, bool), neighbors, prior, np.array([5])
     )
     x, y, noise = values[neighbors[5]].T, values[5], np.array([0.7])
-    expected = stats.multivariate_normal.logpdf(y, cov=x * prior @ x.T + 0.49 * np.eye(steps))
+    expected = stats.multivariate_normal.logpdf(y, cov=x @ prior @ x.T + 0.49 * np.eye(steps))
     assert regression.marginal_loglik(
         noise, fits.count, fits.rest, fits.strength, fits.signal
     ) == pytest.approx(expected)
     mean, sd, _ = regression.posterior(noise, fits.count, fits.strength, fits.signal)
-    covariance = np.linalg.inv(x.T @ x / 0.49 + np.diag(1 / prior))
+    covariance = np.linalg.inv(x.T @ x / 0.49 + np.linalg.inv(prior))
     np.testing.assert_allclose(fits.basis[0] @ mean[0], covariance @ x.T @ y / 0.49, atol=1e-9)
     np.testing.assert_allclose(fits.basis[0] * sd**2 @ fits.basis[0].T, covariance, atol=1e-9)
 

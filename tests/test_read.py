@@ -57,6 +57,13 @@ def test_stamps_at_the_end_of_their_bounds_belong_to_that_period(write):
     assert mp.read(write(dataset)).time.dt.month.values.tolist() == [1, 2, 3]
 
 
+def test_a_first_record_without_width_keeps_the_step(write):
+    attrs = {"units": "days since 2001-01-02", "bounds": "edges"}
+    dataset = DATA[0, :4].to_dataset().assign_coords(time=("time", [0, 1, 2, 3], attrs))
+    dataset["edges"] = (("time", "side"), [[0, 0], [0, 1], [1, 2], [2, 3]])
+    assert mp.read(write(dataset)).time.dt.day.values.tolist() == [1, 2, 3, 4]
+
+
 def test_files_that_cannot_be_read_or_joined_are_explained(write, tmp_path):
     first = write(DATA[0], variant_label="r1")
     two = write(xr.Dataset({"tas": DATA[0], "pr": DATA[0]}))
@@ -92,7 +99,7 @@ def test_unsorted_times_skipped_steps_and_a_lone_level():
         (DATA.where(DATA.lon != 30, np.inf), "100 infinite.*1950-07-01, lat=-50, lon=30"),
         (DATA * np.nan, "Every value"),
         (DATA.assign_coords(lat=DATA.lat * 2), "latitude beyond 90"),
-        (xr.Dataset({"a": DATA, "b": DATA}), "Pass one"),
+        (xr.Dataset({"a": DATA, "b": DATA}), "several variables.*Pass one"),
     ],
 )
 def test_arrays_that_cannot_be_fitted_are_explained(data, message):

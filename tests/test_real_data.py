@@ -55,5 +55,46 @@ def test_the_nonstationary_emulator_on_the_parallel_climate_model(real_data):
         mp.DiagonalVARMA(temporal, s).fit(training) for s in (mp.Nonstationary(), mp.Independent())
     ]
     table = mp.compare(fits, held_out, runs=3)
-    assert table.behind.iloc[1] >= 2.70
+    assert table.behind.iloc[1] > 2.61  # MESMER's tapered covariance, at its best radius
     assert 0.8 < table.global_innovation_sd_ratio.iloc[0] < 1.2
+
+
+GRIDS = {
+    "awkward/b003_TS_200-299.nc": mp.AxiallySymmetric(),
+    "awkward/sstdata_netcdf.nc": mp.Matern(),  # many cells are constant, under ice
+    "awkward/zfp1e-7.PRECT.60days.nc": mp.AxiallySymmetric(),
+    "ipsl/hfds_*.nc": mp.Matern(),
+    "ipsl/tas_ann_*.nc": mp.AxiallySymmetric(),
+    "ipsl/tas_mon_*.nc": mp.AxiallySymmetric(),
+    "irish-wind/wind_long_1961-62.csv": mp.Matern(),
+}
+
+
+@pytest.mark.parametrize("name", GRIDS)
+def test_awkward_files_fit_on_the_command_line(real_data, name, tmp_path):
+    assert main(["fit", str(real_data / name), "-o", str(tmp_path / "fit.nc"), "--quiet"]) == 0
+    fit = mp.load(tmp_path / "fit.nc")
+    assert fit.model.spatial == GRIDS[name]
+    assert fit.summary().failed.sum() == 0
+
+
+def test_ipsl_files_join_along_time_and_member(real_data):
+    assert mp.read(real_data / "ipsl/tas_ann_*.nc").shape == (2, 251, 20, 20)
+
+
+def test_an_uneven_first_step_is_named_and_the_rest_fits(real_data):
+    heights, model = (
+        mp.read(real_data / "awkward/hgt.nc"),
+        mp.DiagonalVARMA(spatial=mp.AxiallySymmetric()),
+    )
+    with pytest.raises(ValueError, match="step from 1958-01-01 to 1958-02-01"):
+        model.fit(heights)
+    with pytest.warns(mp.FitWarning, match="longitudinal: 2 of 73 with degenerate"):
+        assert model.fit(heights[1:]).status.latitudinal == "converged"
+
+
+def test_colorado(real_data):
+    data = network(real_data, "colorado")
+    assert (data.shape, data.station.values[0]) == ((1236, 376), "028468")
+    with flags_allowed():
+        assert SEASONAL.fit(data[-120:]).status.spatial == "converged"

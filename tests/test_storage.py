@@ -1,5 +1,6 @@
 """Saving and loading."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -103,3 +104,19 @@ def test_truncated_foreign_and_newer_files_are_explained(fit, tmp_path):
     for name, message in {"cut": "cut short", "data": "not a saved", "new": "upgrade"}.items():
         with pytest.raises(ValueError, match=message):
             mp.load(tmp_path / f"{name}.nc")
+
+
+WHEN_SAVED = json.loads((FIXTURES / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", WHEN_SAVED)
+def test_files_of_every_format_still_mean_what_they_did(name):
+    fit, expected = mp.load(FIXTURES / name), WHEN_SAVED[name]
+    assert (repr(fit.model), fit.summary().index.tolist()) == (
+        expected["model"],
+        expected["stages"],
+    )
+    data, forecast = fit.impute().pipe(lambda d: d.expected.where(d.sd == 0)), fit.forecast(2)
+    assert fit.score(data) == pytest.approx(expected["score"])
+    assert forecast.expected.sum() == pytest.approx(expected["forecast"])
+    assert forecast.sd.sum() == pytest.approx(expected["forecast_sd"])

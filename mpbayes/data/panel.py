@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ import xarray as xr
 
 from mpbayes.data import calendars
 from mpbayes.data.names import find_dim, role_of, time_variable
+from mpbayes.data.objects import as_array, without_seam
 from mpbayes.data.space import Space
 from mpbayes.data.time import TimeAxis
+from mpbayes.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Panel:
     values: np.ndarray
     layout: Layout
     steps: np.ndarray  # consecutive; counted from the first step of the training data
+    sources: tuple[Path, ...] = ()  # the files that the data came from, where that is known
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -92,7 +96,9 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
 
     With ``like``, the sites and the time step must be those of earlier data.
     """
-    array = _as_array(data)
+    array = as_array(data)
+    named = array.encoding.get("sources", [array.encoding.get("source")])
+    sources = tuple(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
     time_dim, member_dim = find_dim(array, "time"), find_dim(array, "member")
     if time_dim is None:
         raise ValueError(
@@ -101,7 +107,7 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         )
     if 0 in array.shape:
         raise ValueError(f"The data are empty: their sizes are {dict(array.sizes)}.")
-    array = _without_singletons(array, [time_dim, member_dim])
+    array = without_seam(_without_singletons(array, [time_dim, member_dim]))
     if like is not None:
         array = like.space.align(array, "The new data")
     site_dims = [str(dim) for dim in array.dims if dim not in (time_dim, member_dim)]
@@ -126,6 +132,8 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         )
 
     members = array[member_dim].values if member_dim else None
+    needed = 8 * array.size // len(stamps) * time.size
+    require_memory(3 * needed, "Fitting these data", "Select fewer members, times or sites.")
     flat = space.flatten(array, *filter(None, [member_dim, time_dim]))
     values = np.full((1 if members is None else len(members), time.size, space.size), np.nan)
     values[:, time.steps[np.argsort(order)]] = flat
@@ -140,25 +148,7 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         {k: v for k, v in array.attrs.items() if k in ("units", "long_name", "standard_name")},
     )
     _check_values(values, layout, like)
-    return Panel(values, layout, first + np.arange(time.size))
-
-
-def _as_array(data: Any) -> xr.DataArray:
-    if isinstance(data, xr.Dataset):
-        if len(data.data_vars) != 1:
-            raise ValueError(
-                f"The Dataset has the variables {list(data.data_vars)}. Pass one, as in "
-                "dataset['tas']."
-            )
-        data = data[next(iter(data.data_vars))]
-    if not isinstance(data, xr.DataArray):
-        raise TypeError(
-            f"The data must be an xarray DataArray, not {type(data).__name__}. Open files with "
-            "mpbayes.read, or wrap an array: xr.DataArray(values, dims=['time', 'site'])."
-        )
-    if data.dtype.kind not in "iuf":
-        raise TypeError(f"The data must be real numbers, not {data.dtype}. Use .astype(float).")
-    return data
+    return Panel(values, layout, first + np.arange(time.size), sources)
 
 
 def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataArray:

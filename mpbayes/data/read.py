@@ -59,13 +59,17 @@ def read(
         arrays = {str(path): _read_one(path, var, spelling) for path in expand(paths)}
     if len(names := {array.name for array in arrays.values()}) > 1:
         raise ValueError(f"The files hold different variables, {names}. Choose one with `var`.")
-    array = join(arrays) if len(arrays) > 1 else arrays.popitem()[1]
+    array = join(arrays) if len(arrays) > 1 else next(iter(arrays.values()))
     if isinstance(stations, pd.DataFrame):
         array = with_stations(array, Table.of(stations, spelling))
     elif stations is not None:
         array = with_stations(array, read_table(expand(stations)[0], spelling))
-    array.encoding = {}
-    return mask_codes(array, codes)
+    array = mask_codes(array, codes)
+    # So that a fit of these data is never saved over them.
+    array.encoding = {
+        "sources": [str(Path(name).resolve()) for name in arrays if Path(name).exists()]
+    }
+    return array
 
 
 def _read_one(path: Path, var: str | None, spelling: Spelling) -> xr.DataArray:

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 
-def check_writable(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Path:
+def check_writable(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) -> Path:
     """The path, if a file can be put there. Cheap enough to call before the work."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -23,6 +23,8 @@ def check_writable(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) ->
         raise ValueError(f"Cannot write {path}: it is not an ordinary file. Give another name.")
     if target.exists() and any(map(target.samefile, inputs)):
         raise ValueError(f"{path} is one of the inputs. Give the output another name.")
+    if any(given.resolve() in target.parents for given in inputs):
+        raise ValueError(f"{path} is inside an input store. Write it somewhere else.")
     return target
 
 

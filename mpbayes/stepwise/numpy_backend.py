@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pytensor import scalar
 from pytensor.compile.mode import Mode, optdb
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.scan.op import Scan
@@ -156,6 +157,7 @@ def _split(op: Split, batch_ndim: int, x: np.ndarray, *rest: np.ndarray) -> Any:
 
 _BATCHED: dict[type, Callable[..., Any]] = {
     Dot: _dot,
+    ViewOp: lambda op, batch_ndim, x: x,
     MakeVector: _make_vector,
     Join: _join,
     Split: _split,

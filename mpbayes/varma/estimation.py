@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from mpbayes.data.codes import suspected_codes
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Panel
 from mpbayes.spatial.protocol import SpatialModel
@@ -30,6 +31,11 @@ def estimate(
     _check_length(stage, panel, design)
     stage.mean.check_independent(panel.rows(design))
     notes = spatial._check(space, panel.usable())
+    if codes := suspected_codes(panel.values):
+        notes.append(
+            f"The value {codes[0]:g} looks like a code for missing data, but was fitted as data. "
+            f"If it is a code, use data.where(data != {codes[0]:.10g})"
+        )
 
     data = stage.data(panel.values, design)
     fitted = run(assembly.plan()._structure, data, workers, progressbar)

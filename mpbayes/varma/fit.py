@@ -14,6 +14,7 @@ import xarray as xr
 from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
+from mpbayes.data.write import check_writable
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.settings import whole_number
@@ -312,6 +313,9 @@ class Fit:
         The training data are left out unless ``include_data`` is true. Without them a loaded
         fit still scores, simulates and forecasts, and `mpbayes.load` can be given them later.
         """
+        check_writable(
+            path, [file for file in self._panel.sources if file.exists()] if self._panel else ()
+        )
         panel = self._data("include_data=True") if include_data else None
         # A fit whose spatial stage failed has no joint model to forecast with, but is still saved.
         stages = [status for name, status in self.status.items() if name != "temporal"]

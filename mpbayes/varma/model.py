@@ -1,5 +1,6 @@
 """`DiagonalVARMA`: a temporal and a spatial model, joined into one plan."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.covariates import as_covariates
+from mpbayes.data.objects import as_array
 from mpbayes.data.panel import Layout, as_panel
 from mpbayes.data.time import TimeAxis, requested_stamps
 from mpbayes.spatial.independent import Independent
@@ -55,8 +57,9 @@ class DiagonalVARMA:
 
     def fit(
         self,
-        data: xr.DataArray,
+        data: Any,
         *,
+        coords: Mapping[str, Any] | None = None,
         covariates: Any = None,
         progressbar: bool = True,
         workers: int | None = None,
@@ -66,7 +69,10 @@ class DiagonalVARMA:
         Parameters
         ----------
         data
-            With a time dim, perhaps a member dim, and two grid dims or one site dim.
+            A DataArray with a time dim, perhaps a member dim, and two grid dims or one site dim.
+            Or a Dataset with one such variable, a long or wide DataFrame, or a plain array.
+        coords
+            For a plain array: its ``time``, and its sites' ``lat`` and ``lon`` or ``x``, ``y``.
         covariates
             Terms of the mean that vary with time, and perhaps member: a DataArray, a pandas
             Series, or a Dataset, DataFrame or dict of them. They are matched by calendar period.
@@ -75,7 +81,7 @@ class DiagonalVARMA:
         workers
             Threads to use; by default, one a core. The result does not depend on it.
         """
-        panel = as_panel(data)
+        panel = as_panel(as_array(data, coords))
         record, notes = estimate(
             self.temporal, self.spatial, panel, as_covariates(covariates), workers, progressbar
         )

@@ -107,13 +107,13 @@ def _as_iso(table: Table, cells: pd.Series) -> pd.Series | None:
     if cells.str.fullmatch(r"[-+]?\d+([.,]\d+)?").mean() > 0.5:
         return None
 
-    fields = {row: _fields(cell) for row, cell in cells.items()}
-    unsure = {row: f for row, f in fields.items() if f and not f[4]}
-    day_first = next((row for row, f in unsure.items() if f[1] > 12), None)
-    month_first = next((row for row, f in unsure.items() if f[2] > 12), None)
+    fields = {cell: _fields(cell) for cell in cells}
+    unsure = {cell: f for cell, f in fields.items() if f and not f[4]}
+    day_first = next((cell for cell, f in unsure.items() if f[1] > 12), None)
+    month_first = next((cell for cell, f in unsure.items() if f[2] > 12), None)
     if unsure and (day_first is None) == (month_first is None):
-        shown = [row for row in (day_first, month_first) if row is not None] or list(unsure)[-1:]
-        where = " and ".join(f"{cells[row]!r} on {table.at(row)}" for row in shown)
+        shown = [*filter(None, (day_first, month_first))] or list(unsure)[-1:]
+        where = " and ".join(f"{c!r} on {table.at((cells == c).idxmax())}" for c in shown)
         raise ValueError(f"Cannot tell the day from the month in {where}. {_HOW}")
 
     def iso(found: _Fields | None) -> str | None:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mpbayes.data.tables.table import Spelling, Table, column_role
+from mpbayes.data.tables.table import TIME_ROLES, Spelling, Table, column_role
 
 Rows = list[tuple[int, list[str]]]
 
@@ -124,4 +124,7 @@ def _header(rows: Rows) -> int:
     width = Counter(len(cells) for _, cells in rows[:_SAMPLE_LINES]).most_common(1)[0][0]
     filled = [sum(map(bool, cells)) for _, cells in rows[:_SAMPLE_LINES]]
     enough = max(min(max(filled), width) - 1, 2)
-    return next((k for k, count in enumerate(filled) if count >= enough), 0)
+    full = [k for k, count in enumerate(filled) if count >= enough]
+    named = (k for k in full if set(map(column_role, rows[k][1])) & set(TIME_ROLES))
+    wide_enough = (k for k in full if len(rows[k][1]) >= width or k == 0)
+    return next(named, next(wide_enough, 0))

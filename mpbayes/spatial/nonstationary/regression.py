@@ -1,6 +1,10 @@
 """Each site's regression on its neighbours, under a normal prior that decays with their rank.
 
-The weights' prior is N(0, variance · exp(-decay · rank)). On the eigenvectors of the neighbours'
+A weight's prior is N(0, variance · exp(-decay · rank)), plus a small term that all the site's
+weights share. Without that term their sum is shrunk, and over many generations of neighbours the
+field loses its largest scales.
+
+On the eigenvectors of the neighbours'
 sums of products, scaled by that prior, the posterior is independent from one direction to the
 next, and the likelihood with the weights integrated out is a sum over those directions.
 """
@@ -18,6 +22,7 @@ LEAST_NOISE = 1e-5  # the standard deviation left to a site that copies its neig
 _NOISES = np.geomspace(1.5 * LEAST_NOISE, 1.5, 48)
 _DECAYS = (0.0, 0.04, 0.08, 0.12, 0.17, 0.25, 0.4)
 _VARIANCES = np.geomspace(0.005, 2, 14)
+_SHARED = 0.02  # of the first weight's variance
 _SAMPLE, _BLOCK_VALUES, _EM_ROUNDS = 400, 1_000_000, 8
 
 
@@ -72,15 +77,15 @@ class Regressions:
 
         def work(block: slice) -> None:
             at = sites[block]
-            scale = (np.sqrt(prior) * (neighbors[at] >= 0))[..., None]
-            x, y = values[neighbors[at]] * scale * seen[at, None], values[at] * seen[at]
+            scale = np.linalg.cholesky(prior) * (neighbors[at] >= 0)[..., None]
+            x, y = scale.mT @ values[neighbors[at]] * seen[at, None], values[at] * seen[at]
             eigenvalues, vectors = np.linalg.eigh(x @ x.mT)
             real = eigenvalues > 1e-14 * eigenvalues[:, -1:] + 1e-300
             strength[block] = np.where(real, eigenvalues, 0)
             projected = (vectors.mT @ (x @ y[..., None]))[..., 0]
             signal[block] = np.where(real, projected / np.sqrt(np.where(real, eigenvalues, 1)), 0)
             rest[block] = np.maximum((y**2).sum(axis=1) - (signal[block] ** 2).sum(axis=1), 0)
-            basis[block] = scale * vectors
+            basis[block] = scale @ vectors
 
         map_blocks(work, slices(len(sites), min(_BLOCK_VALUES // (size * values.shape[1]), 500)))
         return cls(count, rest, strength, signal, basis)
@@ -101,12 +106,12 @@ class Regressions:
 
 
 def choose_prior(values: np.ndarray, seen: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """The variance at each rank that gives a sample of the sites the highest likelihood."""
+    """The weights' covariance that gives a sample of the sites the highest likelihood."""
     sites = np.unique(np.linspace(0, len(values) - 1, _SAMPLE).astype(int))
     ranks = np.arange(neighbors.shape[1])
     found: list[tuple[float, float, int]] = []
     for decay in _DECAYS:
-        fits = Regressions.of(values, seen, neighbors, np.exp(-decay * ranks), sites)
+        fits = Regressions.of(values, seen, neighbors, _prior(decay, ranks), sites)
         # The likelihood has one peak in the variance, so climb from the best one so far.
         scores = dict.fromkeys((-1, len(_VARIANCES)), -np.inf)
         k = max(found, default=(0, 0, len(_VARIANCES) // 2))[2]
@@ -117,7 +122,11 @@ def choose_prior(values: np.ndarray, seen: np.ndarray, neighbors: np.ndarray) ->
                 break
         found.append((scores[k], decay, k))
     _, decay, k = max(found)
-    return _VARIANCES[k] * np.exp(-decay * ranks)
+    return _VARIANCES[k] * _prior(decay, ranks)
+
+
+def _prior(decay: float, ranks: np.ndarray) -> np.ndarray:
+    return np.diag(np.exp(-decay * ranks)) + _SHARED
 
 
 def fit_all(innovations: np.ndarray, neighbors: np.ndarray) -> Regressions:
