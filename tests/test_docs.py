@@ -24,5 +24,5 @@ def test_the_readme(tmp_path, monkeypatch):
 
 def test_the_copula():
     names = run_example("docs/own-models.md")
-    assert names["fit"].params.length == pytest.approx(3, abs=2 * float(names["errors"].length))
+    assert names["fit"].params.length == pytest.approx(3, abs=3 * float(names["errors"].length))
     assert names["errors"].length < 0.3

@@ -1,6 +1,8 @@
 """Uncertainty of the built-in models. benchmarks/coverage.py is the long form."""
 
 import arviz as az
+import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -17,6 +19,10 @@ from helpers import (
 from scipy import stats
 
 import mpbayes as mp
+
+
+def draws_of(tree):
+    return getattr(tree.posterior, "dataset", tree.posterior)
 
 
 def test_site_errors_match_statsmodels():
@@ -72,7 +78,7 @@ def test_arviz_works_on_the_tree(sampled):
         == tree.log_likelihood["wind"].shape
         == (2, 80, 1, 50, 20)
     )
-    draw, y = tree.posterior.dataset.isel(chain=1, draw=5, x=3), line_data(1)[0, :, 3].values
+    draw, y = draws_of(tree).isel(chain=1, draw=5, x=3), line_data(1)[0, :, 3].values
     expected = stats.norm.logpdf(y[9], draw.phi.values @ y[[8, 7]], draw.sigma)
     assert tree.log_likelihood["wind"][1, 5, 0, 9, 3] == pytest.approx(expected)
     assert len(az.summary(tree)) == 62
@@ -82,6 +88,16 @@ def test_arviz_works_on_the_tree(sampled):
     assert elpd == pytest.approx(fit.summary().loglik["temporal"] - 60, abs=25)
 
 
+def test_arviz_draws_traces_and_predictive_checks(sampled):
+    matplotlib.use("agg")
+    check = getattr(az, "plot_ppc_dist", None) or az.plot_ppc
+    with flags_allowed(Warning):  # ArviZ's own notes on its plotting defaults
+        az.plot_trace(sampled[1], var_names=["kappa"])
+        check(sampled[1])
+    assert [bool(plt.figure(n).axes[0].has_data()) for n in plt.get_fignums()] == [True, True]
+    plt.close("all")
+
+
 def test_a_global_fit_with_laplace_chosen_sites_and_priors():
     fit = GLOBAL.fit(global_data())
     with flags_allowed():
@@ -89,7 +105,7 @@ def test_a_global_fit_with_laplace_chosen_sites_and_priors():
         some = fit.sample(
             20, tune=30, seed=0, stages="temporal", sites={"lat": -24, "lon": [0, 60]}, prior=True
         )
-    errors, spread = fit.stderr(), whole.posterior.dataset.std(["chain", "draw"])
+    errors, spread = fit.stderr(), draws_of(whole).std(["chain", "draw"])
     for name in spread:
         assert (spread[name] / errors[name]).mean() == pytest.approx(1, abs=0.35), name
     assert whole["diagnostics"]["mu"].sel(diagnostic="importance_share").median() > 0.5
@@ -110,7 +126,7 @@ def test_chosen_orders_bad_sites_and_gaps(spatial, tmp_path):
         results = (
             fit.stderr(),
             fit.intervals(replicates=39, seed=0),
-            fit.sample(20, tune=30, seed=0).posterior.dataset,
+            draws_of(fit.sample(20, tune=30, seed=0)),
         )
     assert (results[0].phi > 0).sum("ar_lag").values.tolist() == fit.params.p.fillna(
         0

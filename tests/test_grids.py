@@ -130,6 +130,14 @@ def test_a_curvilinear_grid_is_a_set_of_sites():
     assert fit.params.alpha == pytest.approx(float(model.fit(CLEAN).params.alpha))
 
 
+def test_a_stacked_grid_is_a_set_of_sites_that_can_be_saved(tmp_path):
+    stacked = CLEAN.stack(cell=["lat", "lon"])
+    mp.DiagonalVARMA().fit(stacked).save(tmp_path / "fit.nc")
+    assert mp.load(tmp_path / "fit.nc").score(stacked) == pytest.approx(
+        mp.DiagonalVARMA().fit(CLEAN).score(CLEAN)
+    )
+
+
 def test_plain_arrays_with_coordinates():
     time, lat, lon = (CLEAN[name].values for name in CLEAN.dims)
     xr.testing.assert_equal(

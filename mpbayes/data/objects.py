@@ -1,7 +1,7 @@
 """The objects that users pass as data, as one DataArray."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from mpbayes.data.names import find_coord, role_of_name
 from mpbayes.data.netcdf import pick_variable
 from mpbayes.data.tables.shapes import from_frame
 from mpbayes.data.tables.table import Spelling, Table
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
 def as_array(data: Any, coords: Mapping[str, Any] | None = None) -> xr.DataArray:
@@ -36,7 +38,13 @@ def as_array(data: Any, coords: Mapping[str, Any] | None = None) -> xr.DataArray
         data = data.copy(
             data=xr.decode_cf(holder, decode_times=False, decode_timedelta=False)["values"].values
         )
-    return data
+    return without_multiindex(data)
+
+
+def without_multiindex(data: Labelled) -> Labelled:
+    """The levels of a stacked dim as plain coordinates, which a file can hold."""
+    stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
+    return data.reset_index(stacked) if stacked else data
 
 
 def _labelled(values: np.ndarray, coords: dict[str, Any]) -> xr.DataArray:

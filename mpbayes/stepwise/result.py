@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.stepwise import joint
+from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.summary import Errors, summary_table
 from mpbayes.stepwise.threads import Seed
@@ -75,7 +76,7 @@ class PlanFit:
     def sample(self, draws: int = 500, **options: Any) -> xr.DataTree:
         """Posterior draws, stage by stage. The options are those of `mpbayes.Fit.sample`."""
         request = Request(draws=draws, **options)
-        return xr.DataTree.from_dict(posterior.sample(self._fitted, request))
+        return for_arviz(posterior.sample(self._fitted, request))
 
     def joint_model(self) -> Any:
         """The plan's ``joint`` model of all the data, as a ``pm.Model``."""

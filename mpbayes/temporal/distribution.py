@@ -118,7 +118,7 @@ class ARMASeries(pm.Continuous):
         observed = kwargs.get("observed")
         if observed is not None and not isinstance(observed, pt.TensorVariable):
             # As a tensor, its NaNs reach the likelihood, and PyMC does not impute them.
-            filled = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+            filled: Any = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
             kwargs["observed"] = observed = pt.as_tensor(filled)
         steps = pm.distributions.shape_utils.get_support_shape_1d(
             steps, dims=kwargs.get("dims"), observed=observed

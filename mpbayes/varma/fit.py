@@ -246,7 +246,7 @@ class Fit:
         max_hours: float = 1.0,
         progressbar: bool = True,
     ) -> xr.DataTree:
-        """Posterior draws, stage by stage, as a DataTree that ArviZ reads.
+        """Posterior draws, stage by stage, as a DataTree (on PyMC 5, InferenceData) for ArviZ.
 
         Parameters without a prior get a weak one, shown in the group ``default_priors``. The group
         ``diagnostics`` has the R-hat and effective sample sizes of the NUTS runs themselves.

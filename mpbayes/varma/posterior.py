@@ -7,6 +7,7 @@ import xarray as xr
 
 from mpbayes.data.panel import Layout
 from mpbayes.data.space import Space
+from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.uncertainty import posterior
 from mpbayes.stepwise.uncertainty.request import Request, Selection
@@ -42,7 +43,7 @@ def sample(fitted: Fitted, stage: TemporalStage, layout: Layout, request: Reques
             replace(stage, space=space), observed, groups["posterior"], request
         )
         groups["log_likelihood"] = like_data(pointwise, "chain", "draw").drop_attrs()
-    return xr.DataTree.from_dict(groups)
+    return for_arviz(groups)
 
 
 def _log_likelihood(

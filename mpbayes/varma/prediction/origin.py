@@ -76,5 +76,5 @@ def estimate(
             if np.trace(block) <= doubt[site] + 1e-8:  # a short window may know less
                 mean[: len(own), site], covariance[: len(own), : len(own), site] = joint[own], block
 
-    map_blocks(work, parts(process, unsettled, observed[-window:].any(axis=0)))
+    map_blocks(work, parts(process, unsettled, np.asarray(observed[-window:].any(axis=0))))
     return mean, covariance
