@@ -51,6 +51,11 @@ def forced():
     return mp.DiagonalVARMA(mp.ARMA(trend=True)).fit(data, covariates=forcing), data
 
 
+def test_a_slice_selects_from_the_datas_times(forced):
+    fit, data = forced
+    np.testing.assert_allclose(fit.simulate(time=slice("1960", "1962"))[0], data[10:13], atol=0.01)
+
+
 def test_new_times_and_covariates(forced):
     fit, data = forced
     np.testing.assert_allclose(fit.simulate(seed=0)[0], data, atol=0.01)

@@ -105,6 +105,8 @@ def test_a_covariate_may_differ_by_member_and_is_matched_by_label():
     noise = xr.DataArray(autoregression([0.3], (200, 2, 3)), dims=("time", "member", "site"))
     fit = fit_sites(2 * forcing + 0.1 * noise, forcing.isel(member=[1, 0]))
     np.testing.assert_allclose(fit.params.beta, 2, atol=0.03)
+    data = 2 * forcing + 0.1 * noise
+    assert fit.score(data.sel(member="b")) == fit.score(data.sel(member=["b"]))
 
 
 def test_bad_sites_are_flagged_and_leave_the_others_alone():

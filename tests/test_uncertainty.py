@@ -198,3 +198,28 @@ def test_refine_reaches_the_joint_maximum_or_holds_parameters_fixed():
 def test_requests_that_cannot_be_met_say_so_first(call, error, message):
     with pytest.raises(error, match=message):
         call(mp.Plan(STEPS_OF_PLAN).fit(DATA))
+
+
+def test_a_later_estimate_on_a_boundary_has_no_standard_error():
+    def excess(w, mu):
+        with pm.Model() as model:
+            pm.Normal("obs", mu.mean() + 10 + pm.HalfFlat("excess"), 0.5, observed=w)
+        return model
+
+    with pytest.warns(mp.FitWarning, match="at a boundary"):
+        fit = mp.Plan(STEPS_OF_PLAN[0], mp.Step(excess, estimates="excess", needs="mu")).fit(DATA)
+    assert fit.stderr().excess.isnull()
+    assert fit.intervals(replicates=39, seed=0).excess[0] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_default_prior_that_matters_is_pointed_out():
+    def lognormal(y):
+        with pm.Model() as model:
+            pm.Normal("y", pm.math.log(pm.HalfFlat("median")), 3, observed=y)
+        return model
+
+    fit = mp.Plan(mp.Step(lognormal, estimates="median")).fit(
+        xr.Dataset({"y": ("time", [0.0, 0.2])})
+    )
+    with pytest.warns(mp.FitWarning, match="median: the data say little"):
+        fit.sample(50, seed=0)

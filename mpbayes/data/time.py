@@ -173,9 +173,15 @@ class TimeAxis:
         return (years - np.floor(self._origin)).astype(int)
 
 
-def requested_stamps(time: Any) -> np.ndarray:
-    """The sorted stamps in a ``time=`` argument."""
+def requested_stamps(time: Any, axis: TimeAxis | None = None) -> np.ndarray:
+    """The sorted stamps in a ``time=`` argument. A slice selects from those of ``axis``."""
+    if isinstance(time, slice):
+        if axis is None:
+            raise ValueError("There are no data to take a slice of. Pass the times themselves.")
+        time = xr.Dataset(coords={"time": axis.stamps})["time"].sel(time=time)
     variable = time if isinstance(time, xr.DataArray) else xr.Variable("time", np.atleast_1d(time))
     if variable.ndim > 1 or variable.size == 0:
-        raise ValueError("`time` must be a number of steps, or a list of dates or numbers.")
+        raise ValueError(
+            "`time` must be a number of steps, or a non-empty list of dates or numbers."
+        )
     return np.sort(calendars.decode(variable))

@@ -109,6 +109,9 @@ class Solver:
                     traced = self._subsets.trace_one(block.start, self._shapes)
                 except Exception as error:  # a user's function may raise anything
                     error.add_note(f"Given tensors in place of arrays, it raised: {why!r}")
+                    for name, array in self._subsets.arrays.items():
+                        if array.dtype.kind in "MmOU":
+                            error.add_note(f"{name!r} is not numeric. Convert it in `prepare`.")
                     solution.status[:], solution.error = Status.FAILED, error
                     refused += 1
                     if refused == _PATIENCE and not built:

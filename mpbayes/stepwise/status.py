@@ -25,7 +25,7 @@ LABELS = np.array([status.name.lower() for status in Status])
 
 _MEANING = {
     "boundary": "at a boundary of the parameter space (estimates kept)",
-    "degenerate": "with degenerate data (not estimated)",
+    "degenerate": "with degenerate data (constant, missing or too few values)",
     "failed": "failed (estimates are NaN)",
 }
 

@@ -135,7 +135,7 @@ class Fit:
         seed
             Makes the draws repeatable. A run is the same however many others are drawn.
         time
-            Dates or numbers with the data's step, or a number of steps from the data's first.
+            Dates or numbers with the data's step, a slice of its times, or a number of steps.
             By default the data's times, or those of ``covariates`` if they cover others.
         covariates
             Values of the fit's covariates, such as a new scenario.
@@ -144,7 +144,7 @@ class Fit:
         if isinstance(time, int | np.integer):
             stamps = axis.stamps_at(np.arange(whole_number("time", time, 1)))
         elif time is not None:
-            stamps = requested_stamps(time)
+            stamps = requested_stamps(time, axis)
         else:
             stamps = axis.stamps
             for name, series in given.items() if covariates is not None else ():
@@ -366,6 +366,9 @@ class Fit:
         return panel.values, self._assembly.design(panel, self._record.covariates)
 
     def _held_out(self, data: xr.DataArray, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        # A member picked with .sel keeps its label, by which its covariates are found.
+        if (dim := self._layout.member_dim) in getattr(data, "coords", ()) and dim not in data.dims:
+            data = data.expand_dims(str(dim))
         panel = as_panel(data, like=self._layout)
         return panel.values, self._assembly.design(panel, self._covariates(covariates))
 

@@ -98,6 +98,7 @@ def _limits(fitted: Fitted) -> dict[str, np.ndarray]:
                 # A vector's entries may constrain each other, so only scalars have a fixed range.
                 simple = own.sum() == 1 and problems.bounded[own].all()
                 ends[:] = np.sort(ends, axis=0) if simple else np.nan
+                ends[np.abs(ends) < 1e-280] = 0
                 ends[0], ends[1] = np.fmax(ends[0], -np.inf), np.fmin(ends[1], np.inf)
             group.store(limits, found)
     return limits

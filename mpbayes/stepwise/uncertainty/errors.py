@@ -22,9 +22,12 @@ def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
         errors, later = _zero_where_estimated(fitted), []
         for step in fitted.structure.steps:
             for group in fitted.groups(step):
-                if step.needs or (found := _conditional(group)) is None:
+                found = _conditional(group)
+                if step.needs or found is None:
                     later += group.names
-                else:
+                    # Only its NaN is kept: on a boundary every refit agrees, which is no certainty.
+                    found = found and {name: 0 * error for name, error in found.items()}
+                if found:
                     group.store(errors, found)
         if later:
             spread = _jackknife(fitted, progressbar)

@@ -39,6 +39,16 @@ class Marginal:
         spread = normals if self.root is None else np.einsum("nij,j...n->i...n", self.root, normals)
         return self.mode.reshape(self.size, *[1] * (normals.ndim - 2), -1) + spread
 
+    def swayed(self) -> list[str]:
+        """The parameters whose default prior moves their mode by over two standard errors."""
+        if self.root is None or not (names := [n for n in self.weak if n in self.group.starts]):
+            return []
+        problems, modes = self.group.problems(), self.problems.estimates(self.mode)
+        if not set(problems.owners) <= set(self.group.starts):
+            return []
+        errors = delta_method(problems, problems.x)
+        return [n for n in names if (np.abs(modes[n] - self.group.starts[n]) > 2 * errors[n]).any()]
+
     def importance(self, rng: np.random.Generator) -> np.ndarray:
         """For each row, the effective share of Laplace draws after weighting by the posterior."""
         streams, rows = rng.spawn(_CHECK_DRAWS), np.arange(self.count)

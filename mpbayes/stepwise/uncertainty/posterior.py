@@ -208,7 +208,11 @@ class _Sampler:
     def _diagnostics(self) -> xr.Dataset:
         labels = ["r_hat", "ess_bulk", "ess_tail", "importance_share"]
         checks = self.fitted.labelled(self._checks, "diagnostic").assign_coords(diagnostic=labels)
-        notes = []
+        shown = [m for step in self.selection.shown for m in self.marginals[step.name]]
+        notes = [
+            f"{name}: the data say little, so its wide default prior matters; give it a prior"
+            for name in sorted({name for marginal in shown for name in marginal.swayed()})
+        ]
         for name, found in checks.drop_attrs().items():
             for bad, problem in [
                 (found[0] > _WORST_R_HAT, f"have R-hat above {_WORST_R_HAT}; take more draws"),

@@ -69,7 +69,11 @@ class Predictor:
         space = as_places(sites, old.space)
         dims = (*filter(None, [old.member_dim, old.time_dim]), *space.dims)
         layout = replace(old, space=space, dims=dims)
-        steps = panel.steps if time is None else old.time.locate(requested_stamps(time), "`time`")
+        steps = (
+            panel.steps
+            if time is None
+            else old.time.locate(requested_stamps(time, old.time), "`time`")
+        )
         fitted = self.assembly.design(panel, self.covariates)
         sound = ~self.assembly.overreaching(panel, fitted)
         places = Places.of(self.process, old.space.points, sound, space.points, panel.rows(fitted))
