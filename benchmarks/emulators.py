@@ -5,12 +5,13 @@ Usage: emulators.py [pcm] [ipsl] [ocean] [iris] [size]
 """
 
 import sys
+import threading
 import time
-import tracemalloc
 import warnings
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import xarray as xr
 from common import in_new_process, machine, real_data, table
 
@@ -28,13 +29,20 @@ warnings.simplefilter("ignore", mp.FitWarning)
 
 
 def measured(work):
-    """The result, its seconds, and its peak of array memory in MB."""
-    tracemalloc.start()
-    began = time.perf_counter()
-    result = work()
-    seconds, peak = time.perf_counter() - began, tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    return result, seconds, peak
+    """The result, its seconds, and the process's peak memory meanwhile, in MB."""
+    process, done, sizes = psutil.Process(), threading.Event(), []
+
+    def watch():
+        while not done.wait(0.02):
+            sizes.append(process.memory_info().rss)
+
+    watcher, began = threading.Thread(target=watch), time.perf_counter()
+    watcher.start()
+    try:
+        return work(), time.perf_counter() - began, max(sizes, default=0) / 1e6
+    finally:
+        done.set()
+        watcher.join()
 
 
 def mesmer_law(fit, radii, folds):
@@ -51,7 +59,7 @@ def mesmer_law(fit, radii, folds):
     tapers = mesmer.stats.gaspari_cohn_correlation_matrices(distances, radii)
     data = xr.DataArray(values, dims=("sample", "cell"))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its notes on singular candidates
+        warnings.simplefilter("ignore", UserWarning)  # its notes on singular candidates
         found = mesmer.stats.find_localized_empirical_covariance(
             data, xr.ones_like(data[:, 0]), tapers, "sample", k_folds=folds
         )
@@ -93,7 +101,7 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
 
 def pcm():
     files = sorted((real_data() / "pcm").glob("*.nc"))
-    radii = [] if "--no-mesmer" in sys.argv else [1500, 2000, 2500]
+    radii = [1500, 2000, 2500, 3000]
     contest(
         "pcm",
         mp.ARMA(p=2, trend=True),

@@ -1,5 +1,7 @@
 """MA terms at the paper's size, and the Matérn on many sites."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 from common import best_time, in_new_process, machine, scratch, statsmodels_loop, table
@@ -7,6 +9,7 @@ from common import best_time, in_new_process, machine, scratch, statsmodels_loop
 import mpbayes as mp
 from mpbayes.demo import true_parameters
 
+warnings.simplefilter("ignore", mp.FitWarning)  # some MA roots end on the boundary
 NAMES = ["alpha", "kappa", "nugget"]
 
 

@@ -151,7 +151,7 @@ def test_nuts_matches_a_skewed_conjugate_posterior_and_its_prior(sampler, monkey
     )
     expected = stats.poisson.logpmf(COUNTS.y.values, draws.values[..., None])
     np.testing.assert_allclose(tree.log_likelihood["y"], expected)
-    assert not tree["default_priors"].data_vars
+    assert "default_priors" not in tree
 
 
 def test_the_laplace_check_tells_a_skewed_site_from_a_normal_one():

@@ -14,17 +14,16 @@ from mpbayes.stepwise.problems import Problems
 from mpbayes.stepwise.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import LABELS, Status, warn_once
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.subsets import Subsets
 from mpbayes.stepwise.trace import build
-
-NAME = "joint"
 
 
 def joint_model(fitted: Fitted) -> Any:
     """The plan's model of all the data, built on whole DataArrays of data and of estimates."""
     if fitted.structure.joint is None:
         raise ValueError("This needs the model of all the data at once: pass `joint` to the Plan.")
-    step = Step(fitted.structure.joint, estimates=NAME, needs=list(fitted.arrays), name=NAME)
+    step = Step(fitted.structure.joint, estimates=JOINT, needs=list(fitted.arrays), name=JOINT)
     scope = {str(name): fitted.data[name] for name in fitted.data.variables} | fitted.arrays
     return build(step, arguments(step, step.model, scope))
 
@@ -40,7 +39,7 @@ class Joint:
         model = joint_model(fitted)
         estimated = [name for name in fitted.arrays if name in fitted.own.owners]
         self._arrays = {name: fitted.arrays[name] for name in estimated if name in model.named_vars}
-        step = Step(lambda: model, estimates=list(self._arrays), name=NAME)
+        step = Step(lambda: model, estimates=list(self._arrays), name=JOINT)
         starts = {
             name: array.values[None].astype(float)
             for name, array in self._arrays.items()
@@ -99,9 +98,11 @@ def refine(
     fitted: Fitted, fixed: str | Sequence[str], progressbar: bool, warn: bool = True
 ) -> tuple[Fitted, float, float]:
     """The refined fit, its joint log-likelihood, and the seconds that it took."""
+    if JOINT in fitted.status and not fitted.structure.is_refined(fitted.status):
+        raise ValueError(f"`refine` adds a stage called {JOINT!r}. Give your step another `name`.")
     began = time.perf_counter()
     fitted = replace(fitted, fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed))
-    with announcing_compilation(progressbar), progress(NAME, None, progressbar) as advance:
+    with announcing_compilation(progressbar), progress(JOINT, None, progressbar) as advance:
         joint = Joint(fitted)
         x, status = joint.solve(advance)
     loglik = joint.problems.loglik(x)[0]
@@ -115,7 +116,7 @@ def refine(
     }
     if warn and status != Status.CONVERGED:
         outcome = "ended at a boundary" if status == Status.BOUNDARY else "did not reach a maximum"
-        warn_once([f"{NAME}: {outcome}; the likelihood is no lower than the stepwise one"])
-    outcomes = fitted.status.assign({NAME: LABELS[status]})
+        warn_once([f"{JOINT}: {outcome}; the likelihood is no lower than the stepwise one"])
+    outcomes = fitted.status.assign({JOINT: LABELS[status]})
     refined = replace(fitted, params=fitted.params.assign(moved), status=outcomes)
     return refined, float(loglik), time.perf_counter() - began

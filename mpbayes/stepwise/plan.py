@@ -7,7 +7,6 @@ from graphlib import CycleError, TopologicalSorter
 import pandas as pd
 import xarray as xr
 
-from mpbayes.stepwise.joint import NAME as JOINT
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.runner import run
 from mpbayes.stepwise.status import trouble, warn_once
@@ -117,8 +116,6 @@ def _breaches(steps: list[Step]) -> list[str]:
         for parameter, names in owners.items()
         if len(names) > 1
     ]
-    if any(step.name == JOINT for step in steps):
-        found.append(f"The name {JOINT!r} is kept for `refine`; give that step another `name`.")
     for step in steps:
         for need in step.needs:
             if need in step.estimates:

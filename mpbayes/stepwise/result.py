@@ -10,6 +10,7 @@ import xarray as xr
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.summary import Errors, summary_table
 from mpbayes.stepwise.threads import Seed
 from mpbayes.stepwise.uncertainty import bootstrap, errors, posterior
@@ -85,8 +86,8 @@ class PlanFit:
     def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "PlanFit":
         """Go on to the mode of the ``joint`` model, holding the ``fixed`` parameters."""
         refined, loglik, seconds = joint.refine(self._fitted, fixed, progressbar)
-        times = {**self._seconds, joint.NAME: seconds}
-        return PlanFit(refined, self.loglik.assign({joint.NAME: loglik}), times, [])
+        times = {**self._seconds, JOINT: seconds}
+        return PlanFit(refined, self.loglik.assign({JOINT: loglik}), times, [])
 
     @cached_property
     def _conditional_errors(self) -> Errors:

@@ -1,9 +1,11 @@
 """A plan's stages, and the optional functions that describe its joint model."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 from mpbayes.stepwise.step import Function, Step
+
+JOINT = "joint"
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,10 @@ class Structure:
     @property
     def steps(self) -> list[Step]:
         return [step for stage in self.stages for step in stage]
+
+    def is_refined(self, outcomes: Container[str]) -> bool:
+        """Whether a fit's status has the stage that `refine` adds."""
+        return JOINT in outcomes and all(step.name != JOINT for step in self.steps)
 
     def step(self, name: str) -> Step:
         by_name = {step.name: step for step in self.steps}

@@ -7,9 +7,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from mpbayes.stepwise import joint
 from mpbayes.stepwise.status import LABELS
-from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.structure import JOINT, Structure
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ def summary_table(
     seconds: Mapping[str, float],
     errors: Errors | None,
 ) -> pd.DataFrame:
-    refined = joint.NAME in status
+    refined = structure.is_refined(status)
 
     def row(name: str, stage: int, estimates: list[str], has_needs: bool) -> dict[str, Any]:
         counts = {str(label): int((status[name] == label).sum()) for label in LABELS}
@@ -53,7 +52,7 @@ def summary_table(
         if has_needs:
             scope = "all stages" if errors.propagated else "earlier stages fixed; see stderr()"
         if refined:
-            scope, shown = ("the joint model", shown) if name == joint.NAME else ("", [])
+            scope, shown = ("the joint model", shown) if name == JOINT else ("", [])
         return cells | {"median stderr": ", ".join(shown), "accounts for": scope if shown else ""}
 
     rows, everything = {}, []
@@ -64,5 +63,5 @@ def summary_table(
             rows[step.name] = row(step.name, number, estimates, bool(step.needs))
             everything += [name for name in estimates if name not in step.choose]
     if refined:
-        rows[joint.NAME] = row(joint.NAME, len(structure.stages) + 1, everything, False)
+        rows[JOINT] = row(JOINT, len(structure.stages) + 1, everything, False)
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -19,6 +19,7 @@ from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import has_estimate
+from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.summary import Errors, summary_table
 from mpbayes.stepwise.threads import Seed
 from mpbayes.stepwise.uncertainty import bootstrap, errors
@@ -298,8 +299,8 @@ class Fit:
             self._record,
             params=refined.params,
             status=refined.status,
-            loglik=self._record.loglik | {joint.NAME: loglik},
-            seconds=self._record.seconds | {joint.NAME: seconds},
+            loglik=self._record.loglik | {JOINT: loglik},
+            seconds=self._record.seconds | {JOINT: seconds},
             fixed=refined.fixed,
             origin=None,
             stderr=None,

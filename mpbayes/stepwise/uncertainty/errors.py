@@ -17,7 +17,7 @@ _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
 
 def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
     with announcing_compilation(progressbar):
-        if joint.NAME in fitted.status:
+        if fitted.structure.is_refined(fitted.status):
             return _of_joint(fitted)
         errors, later = _zero_where_estimated(fitted), []
         for step in fitted.structure.steps:
@@ -37,7 +37,7 @@ def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
 
 def typical(fitted: Fitted) -> xr.Dataset:
     """Errors with earlier stages held fixed, at an even sample of subsets; 0 at the others."""
-    if joint.NAME in fitted.status:
+    if fitted.structure.is_refined(fitted.status):
         small = sum(array.size for array in fitted.arrays.values()) <= 2 * MOST_DENSE
         return _of_joint(fitted) if small else xr.Dataset()
     errors = _zero_where_estimated(fitted)

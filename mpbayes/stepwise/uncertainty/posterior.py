@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.memory import require_memory
-from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import places, warn_once
@@ -30,7 +29,7 @@ _WORST_R_HAT, _LEAST_IMPORTANCE = 1.05, 0.2
 
 def sample(fitted: Fitted, request: Request, log_likelihood: bool = True) -> dict[str, xr.Dataset]:
     """The groups by name. A caller that has its own pointwise likelihood turns this one off."""
-    if joint.NAME in fitted.status:
+    if fitted.structure.is_refined(fitted.status):
         raise ValueError(
             "A refined fit has no stages to sample. Call sample() on the stepwise fit, or give "
             "the model priors and pass joint_model() to pm.sample."
@@ -59,6 +58,7 @@ def sample(fitted: Fitted, request: Request, log_likelihood: bool = True) -> dic
             numbers if "draw" in group.dims else {}
         )
         for name, group in groups.items()
+        if group.data_vars
     }
 
 

@@ -10,6 +10,7 @@ from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.inputs import Scope
 from mpbayes.stepwise.problems import Problems
 from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.threads import slices
 
 _BYTES_AT_ONCE = 20e6
@@ -48,11 +49,11 @@ def without(fitted: Fitted, dropped: np.ndarray) -> xr.Dataset:
 def refit(fitted: Fitted, variants: Sequence[xr.Dataset]) -> Versions:
     """Every stage on each variant, started from the estimates; NaN where a step fails."""
     versions = fitted.versions(len(variants))
-    if joint.NAME in fitted.status:
+    if fitted.structure.is_refined(fitted.status):
         for k, data in enumerate(variants):
             variant = Fitted(fitted.structure, data, fitted.params, fitted.status)
             refined, _, _ = joint.refine(variant, fitted.fixed, progressbar=False, warn=False)
-            reached = refined.status[joint.NAME].isin(["converged", "boundary"])
+            reached = refined.status[JOINT].isin(["converged", "boundary"])
             for name in fitted.continuous:
                 versions[name][k] = refined.arrays[name].values if reached else np.nan
         return versions
