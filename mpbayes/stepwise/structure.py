@@ -1,7 +1,9 @@
 """A plan's stages, and the optional functions that describe its joint model."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import xarray as xr
 
 from mpbayes.stepwise.step import Function, Step
 
@@ -22,9 +24,9 @@ class Structure:
     def steps(self) -> list[Step]:
         return [step for stage in self.stages for step in stage]
 
-    def is_refined(self, outcomes: Container[str]) -> bool:
+    def is_refined(self, status: xr.Dataset) -> bool:
         """Whether a fit's status has the stage that `refine` adds."""
-        return JOINT in outcomes and all(step.name != JOINT for step in self.steps)
+        return JOINT in status and all(step.name != JOINT for step in self.steps)
 
     def step(self, name: str) -> Step:
         by_name = {step.name: step for step in self.steps}
