@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import applys_between
+from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor.shape import Shape, Shape_i
 
 from mpbayes.stepwise.numpy_backend import has_loop, is_batched, rewritten, to_numpy
@@ -32,7 +32,9 @@ class BatchFunction:
         repeated: Sequence[bool],
         vectorise: bool,
     ) -> None:
+        roots = set(graph_inputs(outputs))
         self._repeated = tuple(repeated)
+        self.reads = [variable in roots for variable in inputs]
         self._ndims = [output.ndim for output in outputs]
         recursive = has_loop(applys_between(inputs, outputs))
         whole = _vectorised(inputs, outputs, repeated) if vectorise and not recursive else None

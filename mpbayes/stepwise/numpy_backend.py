@@ -25,7 +25,15 @@ from pytensor.tensor.utils import import_func_from_string
 
 _REWRITES = RewriteDatabaseQuery(
     include=["fast_run"],
-    exclude=["cxx_only", "BlasOpt", "fusion", "inplace", "local_usmm"],  # all for C code
+    # These serve compiled code. In NumPy, the last would loop over every element in Python.
+    exclude=[
+        "cxx_only",
+        "BlasOpt",
+        "fusion",
+        "inplace",
+        "local_usmm",
+        "local_pow_to_nested_squaring",
+    ],
 )
 
 # Scalar operations for which PyTensor would loop in Python.

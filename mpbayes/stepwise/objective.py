@@ -77,13 +77,16 @@ class Objective:
     def __init__(self, program: Program, data: Arrays) -> None:
         self._program, self._data = program, data
         self._shapes: list[tuple[int, ...]] = []
-        unit_bytes = sum(a[0].nbytes for a, r in zip(data, program.repeated, strict=True) if r)
+        marks = zip(data, program.repeated, program.loss.reads[-len(data) :], strict=False)
+        unit_bytes = sum(array[0].nbytes for array, repeats, read in marks if repeats and read)
         self._chunk = max(CACHE_BYTES // max(unit_bytes, 1), 1)
         self.error: Exception | None = None
 
     def start(self, units: np.ndarray, starts: Arrays) -> tuple[np.ndarray, np.ndarray]:
         """The first point, (parameter, unit), and which of its parameters are bounded."""
-        values = self._program.initial(len(units), [*starts, *self._rows(units)])
+        values = self._program.initial(
+            len(units), [*starts, *self._rows(self._program.initial, units)]
+        )
         self._shapes = [value.shape[1:] for value in values]
         sizes = [math.prod(shape) for shape in self._shapes]
         return _flatten(values), np.repeat(self._program.trace.bounded, sizes)
@@ -139,13 +142,18 @@ class Objective:
             last = first + math.prod(shape)
             values.append(np.ascontiguousarray(x[first:last].T).reshape(len(units), *shape))
             first = last
-        return function(len(units), [*values, *self._rows(units)])
+        return function(len(units), [*values, *self._rows(function, units)])
 
-    def _rows(self, units: np.ndarray) -> list[np.ndarray]:
+    def _rows(self, function: BatchFunction, units: np.ndarray) -> list[np.ndarray]:
         consecutive = len(units) == 1 or (units[1:] - units[:-1] == 1).all()
         index = slice(units[0], units[-1] + 1) if consecutive else units
-        marked = zip(self._data, self._program.repeated, strict=True)
-        return [array[index] if repeats else array for array, repeats in marked]
+        rows, reads = [], function.reads[len(function.reads) - len(self._data) :]
+        for array, repeats, read in zip(self._data, self._program.repeated, reads, strict=True):
+            if repeats and not read:  # only its shape has to be right, so nothing is copied
+                rows.append(np.broadcast_to(array[:1], (len(units), *array.shape[1:])))
+            else:
+                rows.append(array[index] if repeats else array)
+        return rows
 
 
 def _flatten(arrays: Arrays) -> np.ndarray:
