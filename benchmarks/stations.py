@@ -1,5 +1,9 @@
-"""Real station records: fits, and gaps and new places against day-by-day ordinary kriging."""
+"""Real station records: fits, and gaps and new places against day-by-day ordinary kriging.
 
+Usage: stations.py [fits] [kriging]
+"""
+
+import sys
 import time
 import warnings
 
@@ -62,29 +66,41 @@ def timed(work):
     return work(), time.perf_counter() - began
 
 
-print(machine(), end="\n\n")
-noaa, values, stations = network("noaa-tmax"), [], []
-for seed in range(2):
-    hidden = np.random.default_rng(seed).random(noaa.shape) < 0.1
-    values.append(compare(noaa, hidden, MODEL.fit(noaa.where(~hidden), progressbar=False).impute()))
-folds = np.random.default_rng(0).permutation(noaa.shape[1]) % 10
-for out in (folds == fold for fold in range(10)):
-    predicted = MODEL.fit(noaa[:, ~out], progressbar=False).predict(noaa[:, out])
-    stations.append(compare(noaa, np.broadcast_to(out, noaa.shape), predicted))
-table(
-    ["noaa-tmax", "RMSE, °F", "GSTools", "Ratio by split", "95% intervals cover", "By split"],
-    [
-        row("`impute`, 10% of values, 2 splits", values),
-        row("`predict`, 10% of stations, 10 folds", stations),
-    ],
-)
+def kriging():
+    noaa, values, stations = network("noaa-tmax"), [], []
+    for seed in range(2):
+        hidden = np.random.default_rng(seed).random(noaa.shape) < 0.1
+        values.append(
+            compare(noaa, hidden, MODEL.fit(noaa.where(~hidden), progressbar=False).impute())
+        )
+    folds = np.random.default_rng(0).permutation(noaa.shape[1]) % 10
+    for out in (folds == fold for fold in range(10)):
+        predicted = MODEL.fit(noaa[:, ~out], progressbar=False).predict(noaa[:, out])
+        stations.append(compare(noaa, np.broadcast_to(out, noaa.shape), predicted))
+    table(
+        ["noaa-tmax", "RMSE, °F", "GSTools", "Ratio by split", "95% intervals cover", "By split"],
+        [
+            row("`impute`, 10% of values, 2 splits", values),
+            row("`predict`, 10% of stations, 10 folds", stations),
+        ],
+    )
 
-rows = []
-for name, data in {
-    "irish-wind, square roots": np.sqrt(network("irish-wind", "wind_wide.csv")),
-    "colorado": network("colorado"),
-}.items():
-    fit, seconds = timed(lambda data=data: MODEL.fit(data, progressbar=False))
-    estimates = [f"{float(fit.params[name]):.3g}" for name in ("alpha", "kappa", "nugget")]
-    rows.append([name, *estimates, f"{seconds:.1f} s", f"{timed(fit.impute)[1]:.1f} s"])
-table(["AR(2), two harmonics, Matérn", "alpha, 1/km", "kappa", "nugget", "Fit", "`impute`"], rows)
+
+def fits():
+    rows = []
+    for name, data in {
+        "irish-wind, square roots": np.sqrt(network("irish-wind", "wind_wide.csv")),
+        "colorado": network("colorado"),
+    }.items():
+        fit, seconds = timed(lambda data=data: MODEL.fit(data, progressbar=False))
+        estimates = [f"{float(fit.params[name]):.3g}" for name in ("alpha", "kappa", "nugget")]
+        rows.append([name, *estimates, f"{seconds:.1f} s", f"{timed(fit.impute)[1]:.1f} s"])
+    table(
+        ["AR(2), two harmonics, Matérn", "alpha, 1/km", "kappa", "nugget", "Fit", "`impute`"], rows
+    )
+
+
+print(machine(), end="\n\n")
+for study in [fits, kriging]:
+    if study.__name__ in sys.argv or len(sys.argv) == 1:
+        study()

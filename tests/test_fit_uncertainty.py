@@ -1,4 +1,4 @@
-"""Uncertainty of the built-in models. benchmarks/coverage.py is the long form."""
+"""Uncertainty of the built-in models. benchmarks/calibration.py is the long form."""
 
 import arviz as az
 import matplotlib

@@ -1,4 +1,6 @@
-"""How often 95% intervals cover the truth, and what `refine` gains. Usage: coverage.py DESIGN [N]
+"""How often 95% intervals cover the truth, and what `refine` gains.
+
+Usage: calibration.py DESIGN [N]
 
 DESIGN is "paper" (20 sites on a line, 50 steps) or "globe" (a small grid, 95 steps).
 """
