@@ -67,7 +67,8 @@ def test_site_draws_depend_on_each_other_so_they_add_no_false_nugget(sampled):
     phi, kappa = tree.posterior["phi"].sel(ar_lag=1), tree.posterior["kappa"]
     assert xr.corr(phi.isel(x=9), phi.isel(x=10)) > 0.8
     assert kappa.mean() == pytest.approx(float(fit.params.kappa), abs=0.08)
-    assert kappa.std() > 1.2 * float(fit.summary().loc["spatial", "median stderr"].split()[-1])
+    held_fixed = float(fit.summary().loc["spatial", "median stderr"].split()[-1])
+    assert held_fixed < kappa.std() == pytest.approx(float(fit.stderr().kappa), rel=0.2)
 
 
 def test_arviz_works_on_the_tree(sampled):
