@@ -187,6 +187,10 @@ class Group:
         scopes = scopes or [self.fitted.own.scope(self.step)]
         return Problems([self._subsets(s, self.rows) for s in scopes], self.starts, target, weak)
 
+    def at_estimates(self, problems: Problems) -> np.ndarray:
+        """The fit's own point. A free variable that is not among the estimates is found again."""
+        return problems.x if set(problems.owners) <= set(self.starts) else problems.modes()[0]
+
     def store(self, versions: Versions, found: Mapping[str, np.ndarray]) -> None:
         """Write values of (version × row, ...) into their places."""
         for name in self.names:

@@ -38,10 +38,7 @@ def diagnose(
     measure = _Measure(process, space, design, regions)
     real, simulated = measure(values), []
     for rng in spawn(seed, whole_number("runs", runs, 1)):
-        drawn = np.empty(values.shape)
-        for member, out in enumerate(drawn):
-            process.run(rng, design[member % len(design)], out)
-        simulated.append(measure(drawn + 0 * values))
+        simulated.append(measure(process.run_like(rng, values, design)))
     mean = xr.concat(simulated, "run", data_vars="all").mean("run")
     both = xr.concat([real, mean], "source", data_vars="all").assign_coords(
         source=["real", "simulated"]

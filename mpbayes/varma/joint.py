@@ -31,10 +31,7 @@ class JointModel:
     ) -> dict[str, np.ndarray]:
         """New series with the same gaps."""
         values, terms = self.stage.plain(series, design)
-        process, drawn = self._process(params), np.empty(values.shape)
-        for member, out in enumerate(drawn):
-            process.run(rng, terms[member % len(terms)], out)
-        drawn = (drawn + 0 * values).reshape(series.shape)
+        drawn = self._process(params).run_like(rng, values, terms).reshape(series.shape)
         return {"series": drawn, "record": drawn}
 
     def leave_out(self, data: xr.Dataset, dropped: np.ndarray) -> xr.Dataset:

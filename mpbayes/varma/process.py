@@ -54,6 +54,15 @@ class Process:
                 design[block] @ self.sites.coefficients + self.sites.sd(design[block]) * anomalies
             )
 
+    def run_like(
+        self, rng: np.random.Generator, values: np.ndarray, design: np.ndarray
+    ) -> np.ndarray:
+        """A run for each member of (member, step, site) values, with the same gaps."""
+        drawn = np.empty(values.shape)
+        for member, out in enumerate(drawn):
+            self.run(rng, design[member % len(design)], out)
+        return drawn + 0 * values
+
     def anomalies(
         self, rng: np.random.Generator, state: np.ndarray, steps: int
     ) -> Iterator[tuple[slice, np.ndarray]]:

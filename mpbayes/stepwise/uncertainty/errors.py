@@ -81,8 +81,7 @@ def _conditional(group: Group) -> dict[str, np.ndarray] | None:
     problems = group.problems()
     if len(problems.x) > MOST_DENSE:
         return None
-    at_mode = set(problems.owners) <= set(group.starts)
-    return delta_method(problems, problems.x if at_mode else problems.modes()[0])
+    return delta_method(problems, group.at_estimates(problems))
 
 
 def _of_joint(fitted: Fitted) -> xr.Dataset:

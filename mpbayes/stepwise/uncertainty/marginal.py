@@ -113,7 +113,7 @@ def covariance_root(covariance: np.ndarray, power: float = 0.5) -> np.ndarray:
 def _weak_priors(group: Group) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The centre and scale of a wide normal for each flat variable, within its own range."""
     problems = group.problems()
-    mode = problems.x if set(problems.owners) <= set(group.starts) else problems.modes()[0]
+    mode = group.at_estimates(problems)
     estimates, names = problems.estimates(mode), problems.trace.flat
     if not names or len(mode) > MOST_DENSE:
         return {name: (estimates[name], 100 + 100 * np.abs(estimates[name])) for name in names}
