@@ -51,7 +51,7 @@ def mesmer_law(fit, radii, folds):
 
     space, process = fit._layout.space, fit._process
     used = process.sites.random
-    values = process.sites.innovations(*fit._training("benchmark"))[:, used]
+    values = process.sites.innovations(*fit._training("benchmark"), fit._panel.present)[:, used]
     cells = {
         role: xr.DataArray(space.along_sites(role)[used], dims="cell") for role in ("lon", "lat")
     }

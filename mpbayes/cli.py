@@ -224,6 +224,7 @@ def _orders(text: str) -> int | list[int]:
 
 
 def _spatial(arguments: argparse.Namespace, data: Any) -> Any:
+    from mpbayes.data.panel import as_panel
     from mpbayes.varma.choice import suited_to
 
     given = {name: getattr(arguments, name) for name in ("kappa", "neighbors", "coherence")}
@@ -232,7 +233,7 @@ def _spatial(arguments: argparse.Namespace, data: Any) -> Any:
     name = arguments.spatial
     if name == "auto":
         if not options:
-            return suited_to(data)
+            return suited_to(as_panel(data))
         name = "axial" if "coherence" in options else "matern"
     model = getattr(mp, _SPATIAL[name])
     if foreign := set(options) - set(model()._arguments()):

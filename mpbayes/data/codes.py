@@ -7,6 +7,8 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import is_lazy
+
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 888, 8888]
 _USUAL = np.array([*_NINES, *np.negative(_NINES), -32768, -32767, 32767, 65535, -2147483647])
 _HUGE = 1e19  # fill values such as 1e20 and netCDF's own 9.97e36
@@ -37,20 +39,18 @@ def _is_usual(value: float) -> bool:
 
 
 def mask_codes(array: xr.DataArray, codes: Sequence[float | str] | None) -> xr.DataArray:
-    """Mask the given codes; or, given None, those suspected, with a warning."""
-    numbers = suspected_codes(array.values) if codes is None else []
+    """Mask the codes; or, given None, those suspected in loaded data, and warn."""
+    numbers = suspected_codes(array.values) if codes is None and not is_lazy(array) else []
     for code in codes or ():
         with suppress(ValueError):  # a word, which the table's reader has dealt with
             numbers.append(float(code))
     if not numbers:
         return array
-    coded = np.isin(
-        array.values, np.array(numbers, array.dtype if array.dtype.kind == "f" else None)
-    )
+    coded = array.isin(np.array(numbers, array.dtype if array.dtype.kind == "f" else None))
     if codes is None:
         shown = ", ".join(f"{number:g}" for number in numbers)
         warnings.warn(
-            f"{coded.sum():,} value(s) of {shown} look like a code for missing data, and were read "
+            f"{int(coded.sum()):,} value(s) of {shown} look like a code for missing data, and were read "
             f"as missing. Confirm it with missing=[{shown}], or keep them with missing=[].",
             stacklevel=3,
         )

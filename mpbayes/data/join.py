@@ -8,6 +8,7 @@ import xarray as xr
 
 from mpbayes.data.calendars import calendar_of
 from mpbayes.data.names import find_dim
+from mpbayes.data.panel import on_every_step
 from mpbayes.data.space import Space
 from mpbayes.data.time import TimeAxis
 
@@ -59,10 +60,12 @@ def join(arrays: dict[str, xr.DataArray]) -> xr.DataArray:
     members = _members(pieces)
     steps = np.unique(np.concatenate([piece.steps for piece in pieces]))
     dtype = np.result_type(np.float32, *(piece.array.dtype for piece in pieces))
-    values = np.full((len(members), len(steps), space.size), np.nan, dtype)
-    for row, history in enumerate(members.values()):
-        for piece in history:
-            values[row, np.searchsorted(steps, piece.steps)] = space.flatten(piece.array, time_dim)
+
+    def record(history: list[_Piece]) -> np.ndarray:
+        flat = np.concatenate([space.flatten(piece.array, time_dim) for piece in history])
+        return on_every_step(flat, np.concatenate([piece.steps for piece in history]), steps, dtype)
+
+    values = np.stack([record(history) for history in members.values()])
 
     joined = space.unflatten(values, member_dim, time_dim).rename(first.name)
     joined = joined.assign_coords({member_dim: list(members), time_dim: axis.stamps_at(steps)})

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import chunk_bytes, is_lazy
+from mpbayes.compute.tasks import require_dask
 from mpbayes.data import calendars
 from mpbayes.data.names import find_dim, role_of, time_variable
 
@@ -24,10 +26,11 @@ def _signature(path: Path) -> bytes:
         return file.read(4)
 
 
-def read_netcdf(path: Path, var: str | None) -> xr.DataArray:
-    """The variable, loaded, with its times decoded and its ensemble label in ``encoding``."""
+def read_netcdf(path: Path, var: str | None, chunks: Any = None) -> xr.DataArray:
+    """The variable, with its times decoded and its ensemble label in ``encoding``."""
     with _opened(path) as dataset:
-        array = _within_valid_range(pick_variable(dataset, var, str(path)).load())
+        array = pick_variable(dataset, var, str(path))
+        array = _within_valid_range(array.load() if chunks is None else _lazy(array, chunks))
         time_dim = find_dim(array, "time")
         if time_dim is None:
             raise ValueError(
@@ -37,6 +40,30 @@ def read_netcdf(path: Path, var: str | None) -> xr.DataArray:
         array = array.assign_coords({time_dim: _stamps(dataset, time_variable(array, time_dim))})
         array.encoding = {"member": dataset.attrs.get("variant_label")}
         return array
+
+
+def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
+    """With "auto", in whole multiples of the file's own chunks. Coordinates are loaded."""
+    require_dask("`chunks`")
+    from dask.array.core import normalize_chunks
+
+    if chunks == "auto":
+        stored = array.encoding.get("preferred_chunks", {})
+        # Where the file has no chunks, its last dims are what lies together.
+        own = [
+            stored.get(dim, 1 if k < array.ndim - 2 else n)
+            for k, (dim, n) in enumerate(array.sizes.items())
+        ]
+        sizes = normalize_chunks("auto", array.shape, chunk_bytes(), np.dtype(float), tuple(own))
+        chunks = dict(zip(array.dims, sizes, strict=True))
+    elif not isinstance(chunks, dict):
+        raise ValueError(
+            f"`chunks` must be 'auto' or sizes by dim, as in {{'time': 10}}; got {chunks!r}."
+        )
+    chunked = array.variable.chunk({d: size for d, size in chunks.items() if d in array.dims})
+    return array.copy(deep=False, data=chunked.data).assign_coords(
+        array.coords.to_dataset().compute().coords
+    )
 
 
 @contextmanager
@@ -88,7 +115,7 @@ def _within_valid_range(array: xr.DataArray) -> xr.DataArray:
         )
     slack = 1e-6 * np.abs(limits)
     outside = (array < limits[0] - slack[0]) | (array > limits[1] + slack[1])
-    if outside.any():
+    if not is_lazy(array) and outside.any():
         warnings.warn(
             f"{int(outside.sum()):,} value(s) of {array.name!r} lie outside its valid range, "
             f"{limits[0]:g} to {limits[1]:g}, and were read as missing. To keep them, open the "

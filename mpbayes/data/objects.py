@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.chunks import unlabelled
 from mpbayes.data.names import find_coord, role_of_name
 from mpbayes.data.netcdf import pick_variable
 from mpbayes.data.tables.shapes import from_frame
@@ -35,9 +36,8 @@ def as_array(data: Any, coords: Mapping[str, Any] | None = None) -> xr.DataArray
     if {"scale_factor", "add_offset", "_FillValue", "missing_value"} & set(data.attrs):
         # Opened without decoding: these attributes would otherwise have moved to `encoding`.
         holder = xr.Dataset({"values": data.variable})
-        data = data.copy(
-            data=xr.decode_cf(holder, decode_times=False, decode_timedelta=False)["values"].values
-        )
+        decoded = xr.decode_cf(holder, decode_times=False, decode_timedelta=False)
+        data = data.copy(data=unlabelled(decoded["values"]))
     return without_multiindex(data)
 
 

@@ -1,20 +1,20 @@
 """The validated (member, time, site) form of the data, and the way back to the user's dims."""
 
-import zlib
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import gathered, is_lazy
+from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars
 from mpbayes.data.names import find_dim, role_of, time_variable
 from mpbayes.data.objects import as_array, without_seam
 from mpbayes.data.space import Space
+from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
-from mpbayes.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -58,41 +58,30 @@ class Layout:
 
 @dataclass(frozen=True)
 class Panel:
-    """Data as float64 (member, step, site), with NaN for gaps and skipped steps."""
+    """Data as (member, step, site), with NaN for gaps and skipped steps."""
 
-    values: np.ndarray
+    values: Any  # float64 in memory, or a Dask array of floats
     layout: Layout
     steps: np.ndarray  # consecutive; counted from the first step of the training data
+    survey: Survey
     sources: tuple[Path, ...] = ()  # the files that the data came from, where that is known
 
-    @cached_property
+    @property
     def present(self) -> np.ndarray:
-        """Marks the (member, step) at which any site has a value."""
-        return ~np.isnan(self.values).all(axis=-1)
+        return self.survey.present
 
-    @cached_property
-    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each site's least and greatest value; NaN for a site that has none."""
-        return np.fmin.reduce(self.values, axis=(0, 1)), np.fmax.reduce(self.values, axis=(0, 1))
-
-    def usable(self) -> np.ndarray:
-        """Marks the (replicate, site) values that are neither missing nor at a constant site."""
-        return ~np.isnan(self.values)[self.present] & np.less(*self.extremes)
+    def loaded(self, purpose: str) -> "Panel":
+        """In memory, for work that cannot be done a chunk at a time."""
+        values = gathered(self.values, f"`{purpose}` works in memory, where the data")
+        return replace(self, values=values.astype(float, copy=False))
 
     def rows(self, table: np.ndarray) -> np.ndarray:
         """The rows of a (member or 1, step, column) table at which there are data."""
         return np.broadcast_to(table, (*self.present.shape, table.shape[-1]))[self.present]
 
-    def fingerprint(self) -> str:
-        """A checksum of the values, in which all NaNs count as the same."""
-        checksum = zlib.crc32(str(self.values.shape).encode())
-        for field in self.values.reshape(-1, self.values.shape[-1]):
-            checksum = zlib.crc32(np.fmin(field, np.inf).astype("<f8", copy=False).data, checksum)
-        return f"{checksum:08x}"
-
 
 def as_panel(data: Any, like: Layout | None = None) -> Panel:
-    """Check a user's data, and copy them into a `Panel`.
+    """Check a user's data, and copy them into a `Panel`. Lazy ones are read, but not kept.
 
     With ``like``, the sites and the time step must be those of earlier data.
     """
@@ -132,11 +121,14 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         )
 
     members = array[member_dim].values if member_dim else None
-    needed = 8 * array.size // len(stamps) * time.size
-    require_memory(3 * needed, "Fitting these data", "Select fewer members, times or sites.")
+    if not is_lazy(array):
+        needed = 8 * array.size // len(stamps) * time.size
+        instead = "Select a part, or open them lazily with mpbayes.read(..., chunks='auto')."
+        require_memory(3 * needed, "Fitting these data", instead)
     flat = space.flatten(array, *filter(None, [member_dim, time_dim]))
-    values = np.full((1 if members is None else len(members), time.size, space.size), np.nan)
-    values[:, time.steps[np.argsort(order)]] = flat
+    values = on_every_step(
+        flat if member_dim else flat[None], time.steps[np.argsort(order)], np.arange(time.size)
+    )
     layout = Layout(
         space,
         time,
@@ -147,8 +139,21 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         None if array.name is None else str(array.name),
         {k: v for k, v in array.attrs.items() if k in ("units", "long_name", "standard_name")},
     )
-    _check_values(values, layout, like)
-    return Panel(values, layout, first + np.arange(time.size), sources)
+    _check_units(layout, like)
+    panel = Panel(values, layout, first + np.arange(time.size), Survey.of(values), sources)
+    _check_values(panel)
+    return panel
+
+
+def on_every_step(values: Any, steps: np.ndarray, wanted: np.ndarray, dtype: Any = float) -> Any:
+    """A copy of (..., step, site) values at the sorted steps ``wanted``, with NaN where absent."""
+    if not is_lazy(values):
+        spread = np.full((*values.shape[:-2], len(wanted), values.shape[-1]), np.nan, dtype)
+        spread[..., np.searchsorted(wanted, steps), :] = values
+        return spread
+    dims = ("member", "step", "site")[-values.ndim :]
+    floats = values.astype(np.result_type(np.float32, values.dtype))
+    return xr.DataArray(floats, {"step": steps}, dims).reindex(step=wanted).data
 
 
 def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataArray:
@@ -164,16 +169,21 @@ def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataA
     return array.squeeze(lone if len(lone) < len(others) else lone[:-1])
 
 
-def _check_values(values: np.ndarray, layout: Layout, like: Layout | None) -> None:
-    if (infinite := np.isinf(values)).any():
-        _, step, site = np.argwhere(infinite)[0]
+def _check_values(panel: Panel) -> None:
+    survey, layout = panel.survey, panel.layout
+    if (sites := np.flatnonzero(np.isinf(survey.low) | np.isinf(survey.high))).size:
+        step = np.argmax(np.asarray(np.isinf(panel.values[..., sites[0]])).any(axis=0))
         when = calendars.describe(layout.time.stamps_at(np.array([step]))[0])
         raise ValueError(
-            f"The data have {infinite.sum():,} infinite value(s), the first at time {when}, "
-            f"{layout.space.describe(site)}. Mark them as missing: data.where(np.isfinite(data))."
+            f"The data have {int(np.isinf(panel.values).sum()):,} infinite value(s), the first at "
+            f"time {when}, {layout.space.describe(sites[0])}. Mark them as missing: "
+            "data.where(np.isfinite(data))."
         )
-    if np.isnan(values).all():
+    if not survey.present.any():
         raise ValueError("Every value of the data is missing. Check the variable and selection.")
+
+
+def _check_units(layout: Layout, like: Layout | None) -> None:
     if like is not None and like.units and layout.units and like.units != layout.units:
         raise ValueError(
             f"The new data are in {layout.units!r}, but the fit is in {like.units!r}. Convert "

@@ -29,6 +29,7 @@ def read(
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    chunks: str | dict[str, int] | None = None,
 ) -> xr.DataArray:
     """Read one variable from netCDF files, Zarr stores or tables.
 
@@ -49,6 +50,9 @@ def read(
         warning, where they lie far from the data. An empty list keeps them as data.
     date_format, decimal, encoding
         For a table that is ambiguous: such as ``"%d/%m/%Y"``, ``","`` and ``"cp1250"``.
+    chunks
+        ``"auto"``, or sizes by dim, to leave netCDF and Zarr values on disk as a Dask array. Only
+        the codes in ``missing`` are then masked.
     """
     listed = [missing] if isinstance(missing, str | int | float | np.number) else missing
     codes = None if listed is None else tuple(listed)
@@ -56,7 +60,7 @@ def read(
     if isinstance(paths, pd.DataFrame):
         arrays = {"the table": from_frame(Table.of(paths, spelling), var)}
     else:
-        arrays = {str(path): _read_one(path, var, spelling) for path in expand(paths)}
+        arrays = {str(path): _read_one(path, var, spelling, chunks) for path in expand(paths)}
     if len(names := {array.name for array in arrays.values()}) > 1:
         raise ValueError(f"The files hold different variables, {names}. Choose one with `var`.")
     array = join(arrays) if len(arrays) > 1 else next(iter(arrays.values()))
@@ -72,9 +76,9 @@ def read(
     return array
 
 
-def _read_one(path: Path, var: str | None, spelling: Spelling) -> xr.DataArray:
+def _read_one(path: Path, var: str | None, spelling: Spelling, chunks: object) -> xr.DataArray:
     if path.is_dir() or is_netcdf(path):
-        return read_netcdf(path, var)
+        return read_netcdf(path, var, chunks)
     return from_frame(read_table(path, spelling), var)
 
 

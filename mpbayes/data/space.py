@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import is_lazy, unlabelled
 from mpbayes.data.names import find_coord
 
 EARTH_RADIUS_KM = 6371.0
@@ -25,7 +26,7 @@ class Space:
     @classmethod
     def of(cls, holder: xr.DataArray | xr.Dataset, dims: list[str]) -> "Space":
         coords = {
-            name: variable
+            name: variable.compute() if is_lazy(variable) else variable
             for name, variable in holder.coords.variables.items()
             if variable.ndim and set(variable.dims) <= set(dims)
         }
@@ -97,10 +98,10 @@ class Space:
             )
 
     def flatten(self, array: xr.DataArray | xr.Variable, *leading: str) -> np.ndarray:
-        """Values as (*leading, site), repeated along any dim that the array lacks."""
+        """Values as (*leading, site), perhaps lazy, repeated along any dim that they lack."""
         variable = array.variable if isinstance(array, xr.DataArray) else array
         sizes = {dim: variable.sizes[dim] for dim in leading}
-        return variable.set_dims(sizes | self.sizes).values.reshape(*sizes.values(), self.size)
+        return unlabelled(variable.set_dims(sizes | self.sizes)).reshape(*sizes.values(), self.size)
 
     def unflatten(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """The reverse of `flatten`."""

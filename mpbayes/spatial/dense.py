@@ -6,18 +6,21 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, cho_solve
 
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import lapack
 from mpbayes.spatial.patterns import patterns
 from mpbayes.spatial.protocol import Law
-from mpbayes.stepwise.threads import map_blocks, slices
 
 _PATTERNS_A_BLOCK = 64
 
 
-def grouped(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def grouped(
+    values: np.ndarray, shares: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(replicate, site) values sorted by their pattern of gaps: rows, group edges and counts.
 
     A group with more replicates than sites becomes fewer rows with the same sums of products.
+    If the values are already such rows, ``shares`` says how many replicates each stands for.
     """
     groups, counts = [np.zeros((0, values.shape[1]))], []
     for missing, replicates in patterns(np.isnan(values)):
@@ -26,7 +29,7 @@ def grouped(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             if len(rows) > (seen := int((~missing).sum())):
                 rows[:seen, ~missing] = np.linalg.qr(rows[:, ~missing], mode="r")
             groups.append(rows[:seen])
-            counts.append(len(replicates))
+            counts.append(len(replicates) if shares is None else round(shares[replicates].sum()))
     return np.concatenate(groups), np.cumsum([len(g) for g in groups]), np.array(counts, float)
 
 

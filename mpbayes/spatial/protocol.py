@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.stepwise.settings import Settings
 from mpbayes.stepwise.step import Step
@@ -15,7 +16,10 @@ from mpbayes.stepwise.step import Step
 
 @dataclass(frozen=True)
 class Source:
-    """How a step gets ``innovations`` (replicate, *sites), which are NaN where there is none."""
+    """How a step gets ``innovations`` (replicate, *sites), which are NaN where there is none.
+
+    They are lazy if the data are.
+    """
 
     needs: Sequence[str]
     prepare: Callable[..., Any]
@@ -75,11 +79,8 @@ class Law(ABC):
 class SpatialModel(Settings, ABC):
     """A frozen dataclass of settings. Users see only its constructor."""
 
-    def _check(self, space: Space, usable: np.ndarray) -> list[str]:
-        """Refuse data that the model cannot fit, and return any notes for the user.
-
-        ``usable`` (replicate, site) marks the values that are neither missing nor constant.
-        """
+    def _check(self, panel: Panel) -> list[str]:
+        """Refuse data that the model cannot fit, and return any notes for the user."""
         return []
 
     @abstractmethod

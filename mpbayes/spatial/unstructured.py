@@ -7,8 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from mpbayes.data.panel import Panel
 from mpbayes.data.space import OTHER, Space
-from mpbayes.spatial import dense
+from mpbayes.spatial import dense, sums
 from mpbayes.spatial.protocol import Law, Source, SpatialModel, random_sites, required
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.kernel import LogDensityOp
@@ -30,27 +31,28 @@ class Unstructured(SpatialModel):
     step of uncorrelated values is added to give it one.
     """
 
-    def _check(self, space: Space, usable: np.ndarray) -> list[str]:
-        usable = usable[:, usable.any(axis=0)]
-        sites = usable.shape[1]
+    def _check(self, panel: Panel) -> list[str]:
+        used, steps = np.flatnonzero(panel.survey.usable), int(panel.present.sum())
+        sites = len(used)
         if not 2 <= sites <= _MOST_SITES:
             raise ValueError(
                 f"Unstructured takes 2 to {_MOST_SITES:,} sites that vary; got {sites:,}. "
                 f"{_INSTEAD}"
             )
-        if len(usable) <= sites + 1:
+        if steps <= sites + 1:
             raise ValueError(
                 f"There are too few time steps for Unstructured: {sites} sites need more than "
-                f"{sites + 1}, and the data have {len(usable)}. {_INSTEAD}"
+                f"{sites + 1}, and the data have {steps}. {_INSTEAD}"
             )
-        if usable.all(axis=1).sum() <= sites:
+        gaps = panel.survey.count[used].min() < steps
+        if gaps and int((~np.isnan(panel.values[..., used])).all(axis=-1).sum()) <= sites:
             return ["Unstructured has few complete time steps, so it is shrunk slightly towards I"]
         return []
 
     def _steps(self, space: Space, source: Source) -> list[Step]:
         def arrange(innovations: xr.DataArray) -> dict[str, xr.DataArray]:
             values = space.flatten(innovations, "replicate")
-            counts = (~np.isnan(values)).sum(axis=0)
+            counts = sums.counts(values)
             sites = np.count_nonzero(counts)
             if (short := np.flatnonzero((counts > 0) & (counts <= sites))).size:
                 raise ValueError(
@@ -58,7 +60,7 @@ class Unstructured(SpatialModel):
                     f"more than {sites} innovations, and {len(short)} have fewer, such as "
                     f"{space.describe(short[0])} with {counts[short[0]]}. Drop them. Or: {_INSTEAD}"
                 )
-            return _arrange(values)
+            return _arrange(counts > 0, *sums.by_pattern(values, np.flatnonzero(counts)))
 
         return [source.step(_model, name="spatial", estimates="correlation", prepare=[arrange])]
 
@@ -131,12 +133,11 @@ def _model(
     return model
 
 
-def _arrange(values: np.ndarray) -> dict[str, xr.DataArray]:
-    used = ~np.isnan(values).all(axis=0)
-    values, sites = values[:, used], int(used.sum())
-    rows, edges, counts = dense.grouped(values)
-    complete = ~np.isnan(values).any(axis=1)
-    if complete.sum() <= sites:
+def _arrange(
+    used: np.ndarray, rows: np.ndarray, edges: np.ndarray, counts: np.ndarray
+) -> dict[str, xr.DataArray]:
+    sites, complete = int(used.sum()), ~np.isnan(rows[edges[:-1]]).any(axis=1)
+    if counts[complete].sum() <= sites:
         rows = np.concatenate([rows, np.eye(sites)])
         edges, counts = np.append(edges, len(rows)), np.append(counts, 1)
 

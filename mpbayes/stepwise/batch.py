@@ -13,6 +13,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor.shape import Shape, Shape_i
 
+from mpbayes.compute.threads import stop_if_abandoned
 from mpbayes.stepwise.numpy_backend import has_loop, is_batched, rewritten, to_numpy
 
 Arrays = Sequence[np.ndarray]
@@ -44,16 +45,19 @@ class BatchFunction:
         )
 
     def __call__(self, count: int, arrays: Arrays) -> list[np.ndarray]:
+        stop_if_abandoned()
         if self.vectorised:
             return [
                 np.broadcast_to(result, (count, *result.shape[result.ndim - ndim :]))
                 for result, ndim in zip(self._function(*arrays), self._ndims, strict=True)
             ]
         marked = list(zip(arrays, self._repeated, strict=True))
-        results = [
-            self._function(*(array[row, ...] if repeats else array for array, repeats in marked))
-            for row in range(count)
-        ]
+        results = []
+        for row in range(count):
+            stop_if_abandoned()
+            results.append(
+                self._function(*(a[row, ...] if repeats else a for a, repeats in marked))
+            )
         return [np.stack(column) for column in zip(*results, strict=True)]
 
 

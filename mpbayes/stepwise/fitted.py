@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.inputs import Scope, Units, Workspace, model_arrays
+from mpbayes.compute.chunks import gathered, is_lazy
+from mpbayes.stepwise.inputs import Prepared, Scope, Units, Workspace, model_arrays
 from mpbayes.stepwise.problems import Problems
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Step
@@ -28,7 +29,20 @@ class Fitted:
     params: xr.Dataset  # each variable has its step's ``over`` dims first
     status: xr.Dataset
     fixed: tuple[str, ...] = ()  # by `refine`
+    prepared: Prepared = field(default_factory=dict)  # from these data and estimates, if known
     _groups: dict[str, list["Group"]] = field(default_factory=dict, init=False)
+
+    def release(self) -> None:
+        """Free what was prepared from data in memory. For lazy data it would cost another pass."""
+        if not is_lazy(self.data):
+            self.prepared.clear()
+
+    def loaded(self, purpose: str) -> "Fitted":
+        """With its data in memory, for work that goes over them many times."""
+        if not is_lazy(self.data):
+            return self
+        data = gathered(self.data, f"`{purpose}` works in memory, where the data")
+        return replace(self, data=data, prepared={})
 
     def workspace(self, data: xr.Dataset | None = None) -> Workspace:
         """For the fit's own data or a variant of them, holding the fit's estimates."""
@@ -125,7 +139,9 @@ class Fitted:
 
     @cached_property
     def own(self) -> Workspace:
-        return self.workspace()
+        workspace = self.workspace()
+        workspace.prepared = self.prepared
+        return workspace
 
     @cached_property
     def continuous(self) -> list[str]:
@@ -203,8 +219,4 @@ class Group:
     def _subsets(self, scope: Scope, rows: np.ndarray) -> Subsets:
         arrays = model_arrays(self.step, scope)
         subsets = Subsets.of(self.step, self.settings, self.fitted.own.owners, arrays, self.units)
-        if len(rows) == subsets.count:
-            return subsets
-        return replace(
-            subsets, count=len(rows), arrays=dict(zip(arrays, subsets.rows(rows), strict=True))
-        )
+        return subsets if len(rows) == subsets.count else subsets.part(rows)

@@ -1,6 +1,7 @@
 """Finding a step's arguments by name, and cutting them into the subsets it is repeated over."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,21 +9,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import gathered, is_lazy, unlabelled
+from mpbayes.stepwise.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Function, Step, function_name
 
 Scope = dict[str, Any]
+Prepared = dict[Hashable, Mapping[str, xr.DataArray]]  # by the functions that led to each
 
 
 class Workspace:
     """The data, the estimates so far, and what has been prepared from them."""
 
-    def __init__(self, steps: Sequence[Step], data: xr.Dataset) -> None:
-        self.data = data
+    def __init__(
+        self, steps: Sequence[Step], data: xr.Dataset, checkpoint: Checkpoint | None = None
+    ) -> None:
+        self.data, self._checkpoint = data, checkpoint or Checkpoint()
         self.estimates: dict[str, xr.DataArray] = {}
         self.status: dict[str, xr.DataArray] = {}
         self.owners = {name: step for step in steps for name in step.estimates}
-        self._prepared: dict[Hashable, Mapping[str, Any]] = {}
+        self.prepared: Prepared = {}
         if clashes := [name for name in self.owners if name in data.variables]:
             raise ValueError(
                 f"{clashes[0]!r} is both a parameter and a variable of the data. Rename one."
@@ -38,10 +44,20 @@ class Workspace:
         history: tuple[Hashable, ...] = tuple((dim, k.tobytes()) for dim, k in kept.items())
         for function in step.prepare:
             history += (function,)
-            if history not in self._prepared:
-                self._prepared[history] = call_for_arrays(step, function, scope)
-            scope |= self._prepared[history]
+            if history not in self.prepared:
+                self.prepared[history] = self._prepare(step, function, scope)
+            scope |= self.prepared[history]
         return scope
+
+    def _prepare(self, step: Step, function: Function, scope: Scope) -> Mapping[str, xr.DataArray]:
+        record = self._checkpoint.within("prepared", len(self.prepared))
+        if (found := record.prepared()) is None:
+            found = call_for_arrays(step, function, scope)
+            # Statistics are worth keeping, but not another copy of the data.
+            small = sum(array.nbytes for array in found.values()) <= max(self.data.nbytes / 4, 1e6)
+            if record.folder and small and not any(map(is_lazy, found.values())):
+                record.keep_prepared(found)
+        return found
 
     def kept(self, step: Step) -> dict[str, np.ndarray]:
         """Masks of the subsets that needed steps did estimate, for dims that lost any."""
@@ -73,7 +89,16 @@ def model_arrays(step: Step, scope: Scope) -> dict[str, xr.DataArray]:
 
 def call_for_arrays(step: Step, function: Function, scope: Scope) -> dict[str, xr.DataArray]:
     """Call ``prepare`` or ``start``, and check what it returns."""
-    result = function(**arguments(step, function, scope))
+    given = arguments(step, function, scope)
+    try:
+        result = function(**given)
+    except (ValueError, NotImplementedError) as error:
+        # As from xr.apply_ufunc without `dask=`, or from indexing with a lazy mask.
+        refused = re.search("chunk|dask", str(error), re.IGNORECASE)
+        if not (refused and any(map(is_lazy, given.values()))):
+            raise
+        what = f"{function_name(function)} cannot take lazy arrays ({error}), and loading them"
+        result = function(**gathered(given, what, "Write it with operations that Dask supports."))
     if not isinstance(result, Mapping):
         raise TypeError(
             f"{function_name(function)}, of step {step.name!r}, returned "
@@ -130,10 +155,10 @@ class Units:
         return any(dim in array.dims for dim in self.sizes)
 
     def stack(self, array: xr.DataArray) -> np.ndarray:
-        """The values, with one leading axis for the subsets."""
+        """The values, lazy if they were, with one leading axis for the subsets."""
         rest = {dim: size for dim, size in array.sizes.items() if dim not in self.sizes}
         spread = array.variable.set_dims({**self.sizes, **rest})
-        return spread.values.reshape(self.count, *rest.values())
+        return unlabelled(spread).reshape(self.count, *rest.values())
 
     def unstack(
         self, values: np.ndarray, dims: Sequence[str] = (), coords: Mapping[Any, Any] | None = None

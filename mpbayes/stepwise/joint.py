@@ -45,7 +45,7 @@ class Joint:
             for name, array in self._arrays.items()
             if model[name] in model.free_RVs
         }
-        self.problems = Problems([Subsets(step, {}, [], 1, {}, ())], starts)
+        self.problems = Problems([Subsets(step, {}, [], 1, {}, (), True)], starts)
         held = []
         for name in fitted.fixed:
             if name not in self._arrays:

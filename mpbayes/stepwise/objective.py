@@ -11,9 +11,9 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 
+from mpbayes.compute.threads import slices
 from mpbayes.stepwise.batch import Arrays, BatchFunction
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.threads import slices
 from mpbayes.stepwise.trace import Trace
 
 CACHE_BYTES = 800_000  # of data in one evaluation, so that its temporaries stay in cache

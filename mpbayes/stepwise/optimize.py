@@ -8,7 +8,7 @@ The last axis of every array is the problem.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from mpbayes.stepwise.curvature import Curvature, Loss, hessian, invert
 from mpbayes.stepwise.status import Status
@@ -39,29 +39,38 @@ class Point:
         self.gradient[:, which] = other.gradient
 
 
-def minimize(loss: Loss, start: np.ndarray, bounded: np.ndarray) -> tuple[Point, np.ndarray]:
+def minimize(
+    loss: Loss, start: np.ndarray, bounded: np.ndarray, rivals: np.ndarray | None = None
+) -> tuple[Point, np.ndarray]:
     """Minimise every problem from its start, and return the end points and their `Status`.
 
-    ``bounded`` marks the parameters that are transforms of constrained ones.
+    ``bounded`` marks the parameters that are transforms of constrained ones. Problems with the
+    same number in ``rivals`` are one problem from several starts, of which only the best matters.
     """
     size, count = start.shape
     status = np.full(count, Status.FAILED, dtype=np.int8)
     with np.errstate(all="ignore"):
         point = Point(start.copy(), *loss(np.arange(count), start))
         first_value = point.value.copy()
-        rows = np.flatnonzero(np.isfinite(point.value))
         if size > MOST_DENSE:
-            for row in rows.tolist():
+            for row in np.flatnonzero(np.isfinite(point.value)).tolist():
                 status[row] = _limited_memory(loss, row, point)
             return point, status
+        rivals = np.arange(count) if rivals is None else rivals
+        unfinished, resting = np.isfinite(point.value), np.zeros(count, dtype=bool)
         for _ in range(_ROUNDS):
+            # To confirm an optimum costs a Hessian, which a beaten one is not worth.
+            rows = np.flatnonzero(unfinished & ~resting)
+            if resting.any():
+                contending = unfinished | (status <= Status.BOUNDARY)
+                leading = _leading(np.where(contending, point.value, np.inf), rivals)
+                rows = np.flatnonzero(unfinished & (leading | ~resting))
             if not rows.size:
                 break
             here = point.take(rows)
-            finished, outcome = _round(loss, rows, here, bounded, _ITERATIONS + 2 * size)
+            finished, resting[rows], outcome = _round(loss, rows, here, bounded)
             point.put(rows, here)
-            status[rows[finished]] = outcome[finished]
-            rows = rows[~finished]
+            status[rows[finished]], unfinished[rows] = outcome[finished], ~finished
 
         # Unconstrained parameters have a boundary too, at infinity, as in separated logits.
         rows = np.flatnonzero((status == Status.CONVERGED) & (first_value - point.value > 2))
@@ -69,6 +78,15 @@ def minimize(loss: Loss, start: np.ndarray, bounded: np.ndarray) -> tuple[Point,
             beyond, _ = loss(rows, 1.25 * point.x[:, rows] - 0.25 * start[:, rows])
             status[rows[np.abs(beyond - point.value[rows]) < 1e-6]] = Status.BOUNDARY
     return point, status
+
+
+def _leading(value: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+    """Marks the first of each group of rivals that is, to the tolerance, its lowest."""
+    lowest, leading = np.full(rivals.max() + 1, np.inf), np.zeros(len(value), dtype=bool)
+    np.minimum.at(lowest, rivals, value)
+    level = np.flatnonzero(value <= lowest[rivals] + 10 * _tolerance(lowest[rivals]))
+    leading[level[np.unique(rivals[level], return_index=True)[1]]] = True
+    return leading
 
 
 def _limited_memory(loss: Loss, row: int, point: Point) -> Status:
@@ -90,13 +108,18 @@ def _limited_memory(loss: Loss, row: int, point: Point) -> Status:
 
 
 def _round(
-    loss: Loss, rows: np.ndarray, point: Point, bounded: np.ndarray, iterations: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Measure the curvature and descend, in place. Returns who has finished, and how."""
+    loss: Loss, rows: np.ndarray, point: Point, bounded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Measure the curvature and descend, in place.
+
+    Returns who has finished, who has at least come to rest, and the outcomes.
+    """
     curvature = invert(hessian(loss, rows, point.x, point.gradient, bounded))
     decrement = np.einsum("in,ijn,jn->n", point.gradient, curvature.inverse, point.gradient)
     origin, first_value = point.x.copy(), point.value.copy()
-    converged = _descend(loss, rows, point, curvature.inverse, bounded, iterations)
+    converged = _descend(
+        loss, rows, point, curvature.inverse, bounded, _ITERATIONS + 2 * len(bounded)
+    )
 
     # A stop counts only close to where the curvature was measured; otherwise measure again.
     travelled = np.abs(point.x - origin)[bounded].max(axis=0, initial=0)
@@ -114,8 +137,9 @@ def _round(
     )
     if (suspect := np.flatnonzero(finished & (flat | ~curvature.definite))).size:
         direction = _weak_direction(curvature, variances, flat)[:, suspect]
-        finished[suspect[_escape(loss, rows, point, suspect, direction)]] = False
-    return finished, outcome
+        escaped = suspect[_escape(loss, rows, point, suspect, direction)]
+        finished[escaped] = converged[escaped] = False
+    return finished, converged, outcome
 
 
 def _weak_direction(curvature: Curvature, variances: np.ndarray, flat: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A set of steps, checked against the definition of a marginally parametrized model."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
@@ -7,8 +8,10 @@ from graphlib import CycleError, TopologicalSorter
 import pandas as pd
 import xarray as xr
 
+from mpbayes.stepwise.checkpoint import Checkpoint
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.runner import run
+from mpbayes.stepwise.signature import signature
 from mpbayes.stepwise.status import trouble, warn_once
 from mpbayes.stepwise.step import Function, Step, function_name
 from mpbayes.stepwise.structure import Structure
@@ -62,19 +65,27 @@ class Plan:
         *,
         workers: int | None = None,
         progressbar: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> PlanFit:
         """Run the stages in order, passing estimates forward as fixed values.
 
         Parameters
         ----------
         data
-            The variables that the steps' functions name.
+            The variables that the steps' functions name. If Dask backs them, so it does the fit.
         workers
             Threads to use; by default, one a core. The result does not depend on it.
         progressbar
             Show a bar for each step, in a terminal or a notebook.
+        checkpoint
+            A folder for finished work. The same call then goes on from where it stopped.
         """
-        fitted = run(self._structure, _as_dataset(data), workers=workers, progressbar=progressbar)
+        dataset, folder = _as_dataset(data), None
+        dataset = dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
+        if checkpoint is not None:
+            folder = Checkpoint.opened(checkpoint, signature(dataset), signature(self.stages))
+        fitted = run(self._structure, dataset, workers, progressbar, folder)
+        fitted._fitted.release()
         warn_once(trouble(fitted.status) + fitted._raised)
         return fitted
 

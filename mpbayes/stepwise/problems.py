@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.curvature import Curvature, Loss, hessian, invert
 from mpbayes.stepwise.objective import Objective, program
 from mpbayes.stepwise.optimize import LARGEST_BLOCK, minimize
 from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.threads import map_blocks, slices
 from mpbayes.stepwise.trace import Target, Trace
 
 Named = Mapping[str, np.ndarray]

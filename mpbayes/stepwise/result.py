@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.threads import Seed
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.summary import Errors, summary_table
-from mpbayes.stepwise.threads import Seed
 from mpbayes.stepwise.uncertainty import bootstrap, errors, posterior
 from mpbayes.stepwise.uncertainty.request import Request
 
@@ -60,7 +60,7 @@ class PlanFit:
     def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
         """Standard errors, shaped like `params`. Those of later stages include earlier ones'."""
         if self._stderr is None:
-            self._stderr = errors.stderr(self._fitted, progressbar)
+            self._stderr = errors.stderr(self._fitted.loaded("stderr"), progressbar)
         return self._stderr
 
     def intervals(
@@ -72,20 +72,22 @@ class PlanFit:
         progressbar: bool = True,
     ) -> xr.Dataset:
         """Bias-corrected bootstrap intervals, shaped like `params` with a dim ``bound``."""
-        return bootstrap.intervals(self._fitted, level, replicates, seed, progressbar)
+        return bootstrap.intervals(
+            self._fitted.loaded("intervals"), level, replicates, seed, progressbar
+        )
 
     def sample(self, draws: int = 500, **options: Any) -> xr.DataTree:
         """Posterior draws, stage by stage. The options are those of `mpbayes.Fit.sample`."""
         request = Request(draws=draws, **options)
-        return for_arviz(posterior.sample(self._fitted, request))
+        return for_arviz(posterior.sample(self._fitted.loaded("sample"), request))
 
     def joint_model(self) -> Any:
         """The plan's ``joint`` model of all the data, as a ``pm.Model``."""
-        return joint.joint_model(self._fitted)
+        return joint.joint_model(self._fitted.loaded("joint_model"))
 
     def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "PlanFit":
         """Go on to the mode of the ``joint`` model, holding the ``fixed`` parameters."""
-        refined, loglik, seconds = joint.refine(self._fitted, fixed, progressbar)
+        refined, loglik, seconds = joint.refine(self._fitted.loaded("refine"), fixed, progressbar)
         times = {**self._seconds, JOINT: seconds}
         return PlanFit(refined, self.loglik.assign({JOINT: loglik}), times, [])
 

@@ -2,11 +2,15 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import gathered
+from mpbayes.compute.threads import using_workers
+from mpbayes.stepwise.checkpoint import Checkpoint
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.inputs import (
     Scope,
@@ -18,27 +22,35 @@ from mpbayes.stepwise.inputs import (
 )
 from mpbayes.stepwise.progress import announcing_compilation, progress
 from mpbayes.stepwise.result import PlanFit
-from mpbayes.stepwise.solve import Solution, Solver
+from mpbayes.stepwise.search import Search
+from mpbayes.stepwise.solution import Solution
+from mpbayes.stepwise.solve import solve
 from mpbayes.stepwise.status import LABELS, Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.threads import using_workers
 from mpbayes.stepwise.trace import PlanError
 
 
-def run(structure: Structure, data: xr.Dataset, workers: int | None, progressbar: bool) -> PlanFit:
+def run(
+    structure: Structure,
+    data: xr.Dataset,
+    workers: int | None,
+    progressbar: bool,
+    checkpoint: Checkpoint | None = None,
+) -> PlanFit:
     """Fit each step with the estimates of earlier stages held fixed."""
-    steps = structure.steps
-    workspace = Workspace(steps, data)
+    steps, checkpoint = structure.steps, checkpoint or Checkpoint()
+    workspace = Workspace(steps, data, checkpoint)
     loglik, seconds, errors = {}, {}, []
     with using_workers(workers), announcing_compilation(progressbar):
-        for step in steps:
+        for number, step in enumerate(steps):
             began = time.perf_counter()
             scope = workspace.scope(step)
             units = Units.of(step, model_arrays(step, scope))
             with progress(step.name, units.count * len(step._candidates()), progressbar) as advance:
-                solution = _best_candidate(step, scope, units, workspace, advance)
+                record = checkpoint.within("step", number)
+                solution = _best_candidate(step, scope, units, workspace, record, advance)
             workspace.estimates |= _labelled(step, solution, units, workspace)
             workspace.status[step.name] = units.unstack(LABELS[solution.status])
             loglik[step.name] = units.unstack(solution.loglik)
@@ -47,18 +59,26 @@ def run(structure: Structure, data: xr.Dataset, workers: int | None, progressbar
                 first_line = str(solution.error).partition("\n")[0]
                 errors.append(f"{step.name} raised {type(solution.error).__name__}: {first_line}")
     params, status = xr.Dataset(workspace.estimates), xr.Dataset(workspace.status)
-    return PlanFit(Fitted(structure, data, params, status), xr.Dataset(loglik), seconds, errors)
+    fitted = Fitted(structure, data, params, status, (), workspace.prepared)
+    return PlanFit(fitted, xr.Dataset(loglik), seconds, errors)
 
 
 def _best_candidate(
-    step: Step, scope: Scope, units: Units, workspace: Workspace, advance: Callable[[int], None]
+    step: Step,
+    scope: Scope,
+    units: Units,
+    workspace: Workspace,
+    checkpoint: Checkpoint,
+    advance: Callable[[int], None],
 ) -> Solution:
+    def search(settings: dict[str, Any]) -> Search:
+        starts = call_for_arrays(step, step.start, scope | settings) if step.start else {}
+        subsets = Subsets.of(step, settings, workspace.owners, model_arrays(step, scope), units)
+        return Search.of(subsets, gathered(starts, f"The starts of step {step.name!r}"), units)
+
     best, lowest = Solution.blank(units.count), np.full(units.count, np.inf)
     for number, settings in enumerate(step._candidates()):
-        starts = call_for_arrays(step, step.start, scope | settings) if step.start else {}
-        arrays = model_arrays(step, scope)
-        subsets = Subsets.of(step, settings, workspace.owners, arrays, units)
-        solution = Solver(subsets, starts, units, advance).solve()
+        solution = solve(units.count, partial(search, settings), checkpoint.within(number), advance)
         if not step.choose:
             return solution
         fitted = solution.status <= Status.BOUNDARY
@@ -79,7 +99,7 @@ def _criterion(step: Step, solution: Solution, scope: Scope, units: Units) -> np
         "n_parameters": units.unstack(solution.n_parameters),
     }
     score = step.criterion(**arguments(step, step.criterion, scope))
-    return np.nan_to_num(units.stack(score), nan=np.finfo(float).max)
+    return np.nan_to_num(np.asarray(units.stack(score)), nan=np.finfo(float).max)
 
 
 def _labelled(

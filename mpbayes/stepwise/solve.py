@@ -1,171 +1,125 @@
-"""Fitting one candidate of one step to all of its subsets."""
+"""Sharing out the subsets of a step: to threads, or to Dask's workers if the data are lazy."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import copy
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
-from mpbayes.stepwise.inputs import Units
-from mpbayes.stepwise.objective import CACHE_BYTES, Objective, program
-from mpbayes.stepwise.optimize import LARGEST_BLOCK, minimize
+from mpbayes.compute.chunks import chunk_bytes, is_lazy
+from mpbayes.compute.tasks import alone, constant, each_result, task
+from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.stepwise.checkpoint import Checkpoint
+from mpbayes.stepwise.objective import CACHE_BYTES
+from mpbayes.stepwise.optimize import LARGEST_BLOCK
+from mpbayes.stepwise.search import Search
+from mpbayes.stepwise.solution import Solution
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.threads import map_blocks, slices
-from mpbayes.stepwise.trace import PlanError, Trace
+
+Finished = Callable[[slice, Solution], None]
 
 _PATIENCE = 200  # if this many subsets raise before any builds, the function is at fault
+_FEWEST_TASKS = 16
 
 
-@dataclass
-class Solution:
-    """What a step found. The first axis of each array is the subset."""
+def solve(
+    count: int, search: Callable[[], Search], checkpoint: Checkpoint, advance: Callable[[int], None]
+) -> Solution:
+    """Fit the subsets that the checkpoint lacks. ``search`` is called only if there are any."""
+    parts, pending = list(checkpoint.solutions()), np.ones(count, dtype=bool)
+    for block, _ in parts:
+        pending[block] = False
+    advance(count - int(pending.sum()))
 
-    status: np.ndarray
-    loglik: np.ndarray
-    n_parameters: np.ndarray
-    estimates: dict[str, np.ndarray] = field(default_factory=dict)
-    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    coords: dict[str, Any] = field(default_factory=dict)
-    error: Exception | None = None
+    def finished(block: slice, solution: Solution) -> None:
+        checkpoint.keep_solution(block, solution)
+        parts.append((block, solution))
+        advance(int(pending[block].sum()))
 
-    @classmethod
-    def blank(cls, count: int, status: Status = Status.DEGENERATE) -> "Solution":
-        return cls(np.full(count, status, np.int8), np.full(count, np.nan), np.zeros(count, int))
-
-    def put(self, index: Any, other: "Solution", source: Any = slice(None)) -> None:
-        """Take over some subsets of another solution. Shorter estimates are padded with NaN."""
-        self.status[index] = other.status[source]
-        self.loglik[index] = other.loglik[source]
-        self.n_parameters[index] = other.n_parameters[source]
-        for values in self.estimates.values():
-            values[index] = np.nan
-        for name, values in other.estimates.items():
-            mine = self.estimates.get(name, np.empty((len(self.status), *[0] * (values.ndim - 1))))
-            growth = np.maximum(np.subtract(values.shape[1:], mine.shape[1:]), 0).astype(int)
-            if name not in self.estimates:
-                mine = np.full((len(self.status), *values.shape[1:]), np.nan)
-            elif growth.any():
-                mine = np.pad(mine, [(0, 0), *((0, n) for n in growth)], constant_values=np.nan)
-            mine[(index, *map(slice, values.shape[1:]))] = values[source]
-            self.estimates[name] = mine
-        self.dims |= other.dims
-        for dim, labels in other.coords.items():
-            self.coords[dim] = max(self.coords.get(dim, []), labels, key=len)
-        self.error = self.error or other.error
+    if not pending.any():
+        return _joined(count, parts)
+    searched = search()
+    if any(map(is_lazy, searched.subsets.arrays.values())):
+        _on_dask(searched, pending, finished)
+    else:
+        _here(searched, pending, finished, tick=lambda: advance(0), patient=False)
+    whole = _joined(count, parts)
+    if whole.error is not None and (whole.status > Status.BOUNDARY).all():
+        whole.error.add_note(f"Raised by the model of step {searched.subsets.step.name!r}.")
+        raise whole.error
+    return whole
 
 
-class Solver:
-    """Fits each subset from each of its starting values, and keeps the best."""
+def _joined(count: int, parts: Sequence[tuple[slice, Solution]]) -> Solution:
+    whole = Solution.blank(count)
+    for block, solution in sorted(parts, key=lambda part: part[0].start):
+        whole.put(block, solution)
+    return whole
 
-    def __init__(
-        self,
-        subsets: Subsets,
-        starts: Mapping[str, xr.DataArray],
-        units: Units,
-        advance: Callable[[int], None],
-    ) -> None:
-        self._subsets, self._advance = subsets, advance
-        tries = max((start.sizes.get("start", 1) for start in starts.values()), default=1)
-        self._starts = {}  # (subset, start, ...)
-        self._usable = np.ones((units.count, tries), dtype=bool)
-        for name, start in starts.items():
-            start = start if "start" in start.dims else start.expand_dims(start=tries)
-            self._starts[name] = values = units.stack(start.transpose("start", ...)).astype(float)
-            self._usable &= ~np.isnan(values).reshape(units.count, tries, -1).any(axis=2)
-        self._shapes = {name: start.shape[2:] for name, start in self._starts.items()}
 
-    def solve(self) -> Solution:
-        subsets = self._subsets
-        try:
-            traced = subsets.trace_all(self._shapes)
-        except PlanError:
-            raise
-        except Exception as error:  # the function may need actual numbers
-            return self._solve_one_by_one(error)
-        repeated = [name in subsets.repeated for name in subsets.arrays] + [False] * len(
-            traced.held
-        )
-        compiled = program(traced, repeated, many=subsets.count > 1)
-
-        def work(block: slice) -> Solution:
-            objective = Objective(compiled, [*subsets.rows(block), *traced.held])
-            solution = self._solve_block(objective, traced, block)
-            self._advance(block.stop - block.start)
-            return solution
-
+def _here(
+    search: Search, pending: np.ndarray, finished: Finished, tick: Callable[[], None], patient: bool
+) -> None:
+    """``tick`` keeps a bar's clock running."""
+    subsets = search.subsets
+    compiled = search.compiled(many=not subsets.only)
+    if not isinstance(compiled, Exception):
         size = min(4 * CACHE_BYTES // max(subsets.bytes_each, 1), LARGEST_BLOCK)
-        blocks = slices(subsets.count, size)
-        return self._gather(blocks, map_blocks(work, blocks))
+        map_blocks(
+            lambda block: finished(block, search.part(block).together(*compiled, tick)),
+            [block for block in slices(subsets.count, size) if pending[block].any()],
+        )
+        return
+    refused = 0
+    for unit in np.flatnonzero(pending).tolist():
+        solution = search.part(slice(unit, unit + 1)).on_numbers(compiled, tick)
+        finished(slice(unit, unit + 1), solution)
+        patient = patient or bool(solution.estimates)
+        refused += solution.error is not None
+        if refused == _PATIENCE and solution.error is not None and not patient:
+            raise solution.error
 
-    def _solve_one_by_one(self, why: Exception) -> Solution:
-        """Build a model of plain arrays for each subset. They share one compiled function."""
-        blocks, solutions, built, refused = slices(self._subsets.count, 1), [], 0, 0
-        for block in blocks:
-            solution = Solution.blank(1)
-            if self._usable[block].any():
-                try:
-                    traced = self._subsets.trace_one(block.start, self._shapes)
-                except Exception as error:  # a user's function may raise anything
-                    error.add_note(f"Given tensors in place of arrays, it raised: {why!r}")
-                    for name, array in self._subsets.arrays.items():
-                        if array.dtype.kind in "MmOU":
-                            error.add_note(f"{name!r} is not numeric. Convert it in `prepare`.")
-                    solution.status[:], solution.error = Status.FAILED, error
-                    refused += 1
-                    if refused == _PATIENCE and not built:
-                        raise
-                else:
-                    built += 1
-                    compiled = program(traced, [False] * len(traced.held), many=False)
-                    solution = self._solve_block(Objective(compiled, traced.held), traced, block)
-            solutions.append(solution)
-            self._advance(1)
-        return self._gather(blocks, solutions)
 
-    def _solve_block(self, objective: Objective, traced: Trace, block: slice) -> Solution:
-        solution = Solution.blank(block.stop - block.start)
-        solution.dims, solution.coords = traced.dims, traced.coords
-        units, tries = np.nonzero(self._usable[block])
-        # With nothing to fit, one subset is still evaluated, for the shapes of the estimates.
-        shown = (units, tries) if units.size else (np.zeros(1, int),) * 2
-        with np.errstate(all="ignore"):
-            x, bounded = objective.start(shown[0], [s[block][shown] for s in self._starts.values()])
-        solution.n_parameters[:] = len(x)
+def _on_dask(search: Search, pending: np.ndarray, finished: Finished) -> None:
+    """Each task gets whole subsets, however the arrays were chunked."""
+    subsets, step = search.subsets, copy.copy(search.subsets.step)
+    search.compiled(many=not subsets.only)  # a faulty plan is refused before any data are read
+    step.key = step.key or uuid.uuid4()  # so that each worker builds the model once
+    lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
+    tasks = max(_FEWEST_TASKS, *(array.numblocks[0] for array in lazy.values()))
+    size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), 4 * LARGEST_BLOCK)
+    blocks = slices(subsets.count, size)
+    lengths = tuple(block.stop - block.start for block in blocks)
+    chunks = {
+        name: array.rechunk((lengths, *array.shape[1:])).to_delayed().ravel()
+        for name, array in lazy.items()
+    }
+    # Only what all subsets share is sent to every worker.
+    own = dict.fromkeys(subsets.repeated, np.zeros(0))
+    shared = constant(replace(subsets, step=step, arrays={**subsets.arrays, **own}))
 
-        def loss(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            self._advance(0)  # keeps the bar's clock running
-            return objective.loss(units[rows], x)
+    def remote(k: int) -> object:
+        arrays = {
+            name: chunks[name][k] if name in lazy else subsets.arrays[name][blocks[k]]
+            for name in own
+        }
+        starts = {name: start[blocks[k]] for name, start in search.starts.items()}
+        return task(_on_worker, shared, arrays, starts, search.usable[blocks[k]])
 
-        found, value = np.zeros(0, int), np.zeros(0)
-        if units.size:
-            point, status = minimize(loss, x, bounded)
-            ranked = np.lexsort((point.value, np.maximum(status, Status.BOUNDARY), units))
-            best = ranked[np.diff(units[ranked], prepend=-1) > 0]
-            for row in best[status[best] == Status.FAILED]:
-                had_density = np.isfinite(point.value[row])
-                if self._subsets.is_degenerate(block.start + units[row], had_density):
-                    status[row] = Status.DEGENERATE
-            solution.status[units[best]] = status[best]
-            best = best[status[best] <= Status.BOUNDARY]
-            found, value = units[best], point.value[best]
-            x = point.x[:, best] if best.size else x[:, :1]
-        with np.errstate(all="ignore"):
-            log_prior, estimates = objective.report(found if found.size else shown[0][:1], x)
-        solution.loglik[found] = -value - log_prior[: found.size]
-        for name, values in zip(traced.estimates, estimates, strict=True):
-            solution.estimates[name] = np.full((len(solution.status), *values.shape[1:]), np.nan)
-            solution.estimates[name][found] = values[: found.size]
-        if (solution.status > Status.BOUNDARY).any():
-            solution.error = objective.error
-        return solution
+    numbers = [k for k, block in enumerate(blocks) if pending[block].any()]
+    each_result(list(map(remote, numbers)), lambda n, found: finished(blocks[numbers[n]], found))
 
-    def _gather(self, blocks: Sequence[slice], solutions: Sequence[Solution]) -> Solution:
-        whole = Solution.blank(self._subsets.count)
-        for block, solution in zip(blocks, solutions, strict=True):
-            whole.put(block, solution)
-        if whole.error is not None and (whole.status > Status.BOUNDARY).all():
-            whole.error.add_note(f"Raised by the model of step {self._subsets.step.name!r}.")
-            raise whole.error
-        return whole
+
+def _on_worker(
+    shared: Subsets,
+    arrays: dict[str, np.ndarray],
+    starts: dict[str, np.ndarray],
+    usable: np.ndarray,
+) -> Solution:
+    subsets = replace(shared, count=len(usable), arrays={**shared.arrays, **arrays})
+    parts: list[tuple[slice, Solution]] = []
+    everything, search = np.ones(len(usable), dtype=bool), Search(subsets, starts, usable)
+    alone(_here, search, everything, lambda *part: parts.append(part), lambda: None, True)
+    return _joined(len(usable), parts)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from mpbayes.compute.chunks import gathered
 from mpbayes.stepwise.inputs import Units
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.trace import Target, Trace, build, placeholder, trace
@@ -23,8 +24,9 @@ class Subsets:
     settings: Mapping[str, Any]  # one candidate of ``step.choose``
     parameters: Collection[str]  # of the whole plan
     count: int
-    arrays: Mapping[str, np.ndarray]
+    arrays: Mapping[str, Any]  # those that are repeated may be lazy
     repeated: Collection[str]  # the arrays that have a leading axis for the subsets
+    only: bool  # whether the step has just one subset
 
     @classmethod
     def of(
@@ -36,27 +38,38 @@ class Subsets:
         units: Units,
     ) -> "Subsets":
         repeated = {name for name, array in arrays.items() if units.repeats(array)}
-        plain = {n: units.stack(a) if n in repeated else a.values for n, a in arrays.items()}
+        shared = gathered(
+            {name: array for name, array in arrays.items() if name not in repeated},
+            f"What the subsets of step {step.name!r} share",
+            "Reduce it to statistics in `prepare`.",
+        )
         plain = {
-            n: a.astype(float, copy=False) if a.dtype.kind == "f" else a for n, a in plain.items()
+            name: units.stack(array) if name in repeated else _doubles(shared[name].values)
+            for name, array in arrays.items()
         }
-        return cls(step, settings, parameters, units.count, plain, repeated)
+        return cls(step, settings, parameters, units.count, plain, repeated, units.count == 1)
 
     @property
     def bytes_each(self) -> int:
-        return sum(self.arrays[name][0].nbytes for name in self.repeated)
+        return sum(8 * math.prod(self.arrays[name].shape[1:]) for name in self.repeated)
+
+    def part(self, index: slice | np.ndarray) -> "Subsets":
+        count = len(range(self.count)[index] if isinstance(index, slice) else index)
+        return replace(
+            self, count=count, arrays=dict(zip(self.arrays, self.rows(index), strict=True))
+        )
 
     def rows(self, index: slice | np.ndarray) -> list[np.ndarray]:
         """The arguments of some subsets, each subset's values together in memory."""
         return [
-            np.ascontiguousarray(array[index]) if name in self.repeated else array
+            _doubles(np.ascontiguousarray(array[index])) if name in self.repeated else array
             for name, array in self.arrays.items()
         ]
 
     def trace_all(self, starts: Mapping[str, tuple[int, ...]], target: Target = "mode") -> Trace:
         """One trace for every subset. It raises if the function needs actual numbers."""
         tensors = {
-            name: placeholder(array.dtype, array.shape[name in self.repeated :], name)
+            name: placeholder(_dtype(array), array.shape[name in self.repeated :], name)
             for name, array in self.arrays.items()
         }
         types = tuple((name, tensor.type) for name, tensor in tensors.items())
@@ -92,13 +105,21 @@ class Subsets:
         for name, values in self._values(unit).items():
             if not had_density and values.dtype.kind == "f" and not np.isfinite(values).all():
                 return True
-            own = name in self.repeated or self.count == 1
+            own = name in self.repeated or self.only
             if own and math.prod(values.shape) > 1 and (values == values.flat[0]).all():
                 return True
         return False
 
     def _values(self, unit: int) -> dict[str, np.ndarray]:
         return {
-            name: np.array(array[unit] if name in self.repeated else array)[()]
+            name: _doubles(np.array(array[unit] if name in self.repeated else array))[()]
             for name, array in self.arrays.items()
         }
+
+
+def _dtype(array: Any) -> np.dtype:
+    return np.dtype(float) if array.dtype.kind == "f" else array.dtype
+
+
+def _doubles(array: np.ndarray) -> np.ndarray:
+    return array.astype(_dtype(array), copy=False)

@@ -9,12 +9,12 @@ import xarray as xr
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.kernel import PythonOp
 from mpbayes.stepwise.parameter import POSITIVE, held, parameter
-from mpbayes.stepwise.threads import map_blocks, slices
 from mpbayes.temporal import kalman
-from mpbayes.temporal.sites import Sites
+from mpbayes.temporal.sites import Sites, presence
 from mpbayes.temporal.stationary import Stationary
 from mpbayes.temporal.step import TemporalStage
 
@@ -64,7 +64,7 @@ def innovations(
         region = Stationary(start.shape[-1], sign, held(used.astype(float)))
         lags.append(variable(name, start, transform=region))
 
-    later = sites.after_first_steps(values)
+    later = sites.after_first_steps(presence(values))
     seen = scored & ~np.isnan(values)
     x, log_season = held(np.where(seen, values, 0)), 0.0
     if terms:

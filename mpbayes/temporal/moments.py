@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpbayes.stepwise.threads import map_blocks, slices
+from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.temporal.sufficient import site_products
 
 _ROUNDING = 1e-14  # residuals below this share of the values are rounding error
 _BLOCK_VALUES = 200_000
@@ -18,15 +19,28 @@ class Moments:
     spread: np.ndarray  # the residuals' standard deviation; 0 if the mean fits exactly
     autocorrelation: np.ndarray  # (lag from 0, site)
     count: np.ndarray  # of observed values
+    products: np.ndarray  # `site_products`, if they were asked for; of no use at a site with gaps
+
+    @classmethod
+    def joined(cls, parts: list["Moments"]) -> "Moments":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(column, axis=-1) for column in columns))
 
 
-def moments(values: np.ndarray, design: np.ndarray, lags: int) -> Moments:
+def orthonormal(design: np.ndarray, members: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (member or 1, step, term) terms as a basis of (member, step, term) times a triangle."""
+    rows = np.broadcast_to(design, (members, *design.shape[1:]))
+    basis, triangle = np.linalg.qr(rows.reshape(members * design.shape[1], -1))
+    return basis.reshape(rows.shape), triangle
+
+
+def moments(values: np.ndarray, design: np.ndarray, lags: int, summed: bool = False) -> Moments:
     """The `Moments` of (member, step, site) values, given (member or 1, step, term) terms."""
     members, steps, sites = values.shape
-    rows = np.broadcast_to(design, (members, *design.shape[1:])).reshape(members * steps, -1)
-    basis, triangle = np.linalg.qr(rows)
+    by_member, triangle = orthonormal(design, members)
+    basis = by_member.reshape(members * steps, -1)
 
-    def work(block: slice) -> list[np.ndarray]:
+    def work(block: slice) -> Moments:
         y = values[..., block].reshape(members * steps, -1)
         seen = ~np.isnan(y)
         complete = bool(seen.all())
@@ -35,7 +49,12 @@ def moments(values: np.ndarray, design: np.ndarray, lags: int) -> Moments:
         residuals = y - basis @ weights
         if not complete:
             residuals *= seen
-        products = _lagged_sums(residuals.reshape(members, steps, -1), lags)
+        residuals, sums = residuals.reshape(members, steps, -1), np.zeros((0, 0, y.shape[1]))
+        if summed:
+            sums = site_products(residuals, by_member, lags)
+            products = sums[np.cumsum(np.arange(lags + 1)), 0]
+        else:
+            products = _lagged_sums(residuals, lags)
         count = np.full(y.shape[1], len(y)) if complete else seen.sum(axis=0)
         with np.errstate(all="ignore"):
             correlation = products / products[0]
@@ -45,10 +64,9 @@ def moments(values: np.ndarray, design: np.ndarray, lags: int) -> Moments:
                 correlation *= count / np.maximum(pairs + members * np.arange(lags + 1)[:, None], 1)
             spread = np.sqrt(products[0] / count)
         spread[spread <= _ROUNDING * np.sqrt(count) * np.abs(y).max(axis=0)] = 0
-        return [np.linalg.solve(triangle, weights), spread, correlation, count]
+        return Moments(np.linalg.solve(triangle, weights), spread, correlation, count, sums)
 
-    parts = map_blocks(work, slices(sites, _BLOCK_VALUES // (members * steps)))
-    return Moments(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+    return Moments.joined(map_blocks(work, slices(sites, _BLOCK_VALUES // (members * steps))))
 
 
 def _project(basis: np.ndarray, y: np.ndarray, seen: np.ndarray) -> np.ndarray:

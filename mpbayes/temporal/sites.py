@@ -1,14 +1,16 @@
 """The temporal models of all sites at given parameters, as plain arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import Index, indices, is_lazy, regrouped, transformed
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.data.space import Space
-from mpbayes.stepwise.threads import map_blocks, slices
 from mpbayes.temporal.kalman import prediction_errors
 from mpbayes.temporal.mean import Mean
 from mpbayes.temporal.recursion import orders
@@ -57,52 +59,119 @@ class Sites:
             return self.sigma[at]
         return self.sigma[at] * np.exp(design @ self.seasonal[:, at])
 
-    def anomalies(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(member, step, site) values less their mean, over σ; NaN at sites without noise."""
-        return (values - design @ self.coefficients) / np.where(
-            self.random, self.sd(design), np.nan
-        )
+    def anomalies(
+        self, values: np.ndarray, design: np.ndarray, at: slice = slice(None)
+    ) -> np.ndarray:
+        """Values of the sites ``at``, less their mean, over σ; NaN at sites without noise."""
+        x = values - design @ self.coefficients[:, at]
+        x /= np.where(self.random[at], self.sd(design, at), np.nan)
+        return x
 
-    def standardise(self, values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def standardise(
+        self, values: np.ndarray, design: np.ndarray, first_site: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Standardised one-step prediction errors, and the errors' variances in units of `sd`.
 
         Both are (member, step, site), like ``values``. The first is NaN where there is no error.
         """
         standardised, variances = np.empty(values.shape), np.empty(values.shape)
 
-        def work(block: tuple[int, slice]) -> None:
-            member, at = block
-            terms = design[member % len(design)]
-            x = values[member, :, at] - terms @ self.coefficients[:, at]
-            x /= np.where(self.random[at], self.sd(terms, at), np.nan)
+        def work(member: int, part: slice, at: slice) -> None:
+            x = self.anomalies(values[member, :, part], design[member % len(design)], at)
             errors, variance = prediction_errors(x, self.phi[at], self.theta[at])
-            variances[member, :, at] = variance
-            standardised[member, :, at] = errors / np.sqrt(variance)
+            variances[member, :, part] = variance
+            standardised[member, :, part] = errors / np.sqrt(variance)
 
-        members, steps, sites = values.shape
-        parts = slices(sites, max(_BLOCK_VALUES // steps, 64))
-        map_blocks(work, [(member, part) for member in range(members) for part in parts])
+        _each_block(work, values.shape, first_site)
         return standardised, variances
 
-    def after_first_steps(self, values: np.ndarray) -> np.ndarray:
-        """Marks (member, step) that have data and lie beyond the member's first p steps."""
-        present = ~np.isnan(values).all(axis=-1)
+    def residuals(self, values: Any, design: np.ndarray) -> Any:
+        """The first result of `standardise`, lazy if the values are."""
+        work = partial(self._residuals, design)
+        return transformed(work, regrouped(values, [1]) if is_lazy(values) else values)
+
+    def _residuals(self, design: np.ndarray, chunk: np.ndarray, index: Index) -> np.ndarray:
+        return self.standardise(chunk, _of_members(design, index[0]), index[2].start)[0]
+
+    def after_first_steps(self, present: np.ndarray) -> np.ndarray:
+        """Of the marked (member, step), those that lie beyond the member's first p steps."""
         order = orders(self.phi).max()
-        return present & (np.arange(values.shape[1]) >= present.argmax(axis=1)[:, None] + order)
+        return present & (np.arange(present.shape[1]) >= present.argmax(axis=1)[:, None] + order)
 
     def innovations(
-        self, values: np.ndarray, design: np.ndarray, kept: np.ndarray | bool = True
+        self, values: Any, design: np.ndarray, present: np.ndarray, kept: np.ndarray | bool = True
+    ) -> Any:
+        """What later stages are fitted to: (replicate, site), with NaN for gaps; perhaps lazy.
+
+        ``present`` marks the (member, step) at which any site has a value.
+        """
+        wanted = self.after_first_steps(present) & kept
+        work = partial(self._innovations, design, present.argmax(axis=1), wanted)
+        if not is_lazy(values):
+            return transformed(work, values)
+        values = regrouped(values, [1])
+        rows = tuple(int(wanted[members].sum()) for members in indices(values.chunks)[0])
+        return transformed(work, values, drop_axis=1, chunks=(rows, values.chunks[2]))
+
+    def _innovations(
+        self,
+        design: np.ndarray,
+        firsts: np.ndarray,
+        wanted: np.ndarray,
+        chunk: np.ndarray,
+        index: Index,
     ) -> np.ndarray:
-        """What later stages are fitted to: (replicate, site), with NaN for gaps.
+        design, firsts, wanted = _of_members(design, index[0]), firsts[index[0]], wanted[index[0]]
+        edges = np.cumsum([0, *wanted.sum(axis=1)])
+        result = np.empty((edges[-1], chunk.shape[2]))
+
+        def work(member: int, part: slice, at: slice) -> None:
+            since = slice(firsts[member], None)
+            x = self.anomalies(chunk[member, since, part], design[member % len(design), since], at)
+            result[edges[member] : edges[member + 1], part] = self._errors(x, at)[
+                wanted[member, since]
+            ]
+
+        _each_block(work, chunk.shape, index[2].start)
+        return result
+
+    def _errors(self, x: np.ndarray, at: slice) -> np.ndarray:
+        """The innovations of (step, site) anomalies, but for the first p steps.
 
         The error just after a gap mixes several innovations. It is less correlated with other
         sites' errors than an innovation is, and would pass for a nugget, so it is left out too.
         """
-        standardised, variances = self.standardise(values, design)
-        if (np.isnan(values) & self.random).any():
-            started = np.logical_or.accumulate(~np.isnan(values).all(axis=-1), axis=1)
-            _, without_gaps = prediction_errors(np.zeros(values.shape[1:]), self.phi, self.theta)
-            for member, running in enumerate(started):
-                mixed = variances[member, running] > 1.01 * without_gaps[: running.sum()]
-                standardised[member, len(running) - running.sum() :][mixed] = np.nan
-        return standardised[self.after_first_steps(values) & kept]
+        phi, theta = self.phi[at], self.theta[at]
+        complete = not (np.isnan(x.sum(axis=0)) & self.random[at]).any()
+        if complete and not theta.any():  # no filter is needed, so no kernel has to be loaded
+            errors = x.copy()
+            for lag, weight in enumerate(np.ascontiguousarray(phi.T), start=1):
+                errors[lag:] -= weight * x[:-lag]
+            return errors
+        errors, variances = prediction_errors(x, phi, theta)
+        if not complete:
+            _, without_gaps = prediction_errors(np.zeros(x.shape), phi, theta)
+            errors[variances > 1.01 * without_gaps] = np.nan
+        return errors / np.sqrt(variances)
+
+
+def presence(values: np.ndarray) -> np.ndarray:
+    """Marks the (member, step) at which any site has a value."""
+    return ~np.isnan(values).all(axis=-1)
+
+
+def _of_members(design: np.ndarray, members: slice) -> np.ndarray:
+    return design[members] if len(design) > 1 else design
+
+
+def _each_block(
+    work: Callable[[int, slice, slice], None], shape: tuple[int, ...], first_site: int
+) -> None:
+    """``work`` gets a member, some columns of an array of this shape, and the sites in them."""
+    members, steps, sites = shape
+    blocks = [
+        (member, part, slice(first_site + part.start, first_site + part.stop))
+        for member in range(members)
+        for part in slices(sites, max(_BLOCK_VALUES // steps, 64))
+    ]
+    map_blocks(lambda block: work(*block), blocks)

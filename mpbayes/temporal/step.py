@@ -2,20 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor.blockwise import Blockwise
 
+from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.space import Space
+from mpbayes.data.survey import Survey
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.inputs import Scope
 from mpbayes.stepwise.parameter import POSITIVE, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step
+from mpbayes.temporal import sufficient
 from mpbayes.temporal.distribution import ARMASeries
 from mpbayes.temporal.mean import Mean
-from mpbayes.temporal.moments import moments, reach
+from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
 from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.starts import lags_needed, starts
 from mpbayes.temporal.stationary import Stationary
@@ -40,6 +46,7 @@ class TemporalStage:
 
     Later stages take their innovations from ``record``, the same series, at the steps that
     ``kept`` marks. So a jackknife can leave steps out without spoiling the errors after them.
+    ``present`` marks the (member, time) at which any site has a value.
     """
 
     mean: Mean
@@ -57,29 +64,30 @@ class TemporalStage:
             self.mean.variance_labels
         )
 
-    def data(self, values: np.ndarray, design: np.ndarray) -> xr.Dataset:
+    def data(self, values: Any, design: np.ndarray, present: np.ndarray) -> xr.Dataset:
         terms = xr.Variable(("member", "time", "term"), design)
         series, kept = (
             self.space.unflatten(values, "member", "time"),
             np.ones(values.shape[1], bool),
         )
         shared = terms if len(design) > 1 else terms[0]
-        return xr.Dataset(
-            {"series": series, "record": series, "kept": ("time", kept), "design": shared}
-        )
+        marks = {"kept": ("time", kept), "present": (("member", "time"), present)}
+        return xr.Dataset({"series": series, "record": series, "design": shared, **marks})
 
-    def step(self) -> Step:
+    def step(self, summed: bool) -> Step:
+        """With ``summed``, the model has sufficient statistics for data, where there are any."""
         return Step(
-            self.site_model,
+            self.summed_model if summed else self.site_model,
             name="temporal",
             estimates=self.parameters,
             over=self.space.dims,
-            prepare=self.first_guess,
+            prepare=(self.first_guess, self.evidence) if summed else self.first_guess,
             start=self.start,
             choose={"p": self.ar_orders, "q": self.ma_orders},
             criterion=CRITERIA[self.criterion],
             key=(
                 __name__,
+                summed,
                 *self.mean.scalars,
                 tuple(self.mean.labels),
                 self.mean.variance_harmonics,
@@ -91,36 +99,9 @@ class TemporalStage:
         self, series: Any, design: Any, least_squares: Any, spread: Any, p: int, q: int
     ) -> Any:
         """One site's exact likelihood. The last arrays only set scales and the initial point."""
-        coords: dict[str, Any] = {
-            "ar_lag": np.arange(1, p + 1),
-            "ma_lag": np.arange(1, q + 1),
-            "covariate": self.mean.labels,
-            "harmonic": self.mean.variance_labels,
-        }
-        with pm.Model(
-            coords={dim: labels for dim, labels in coords.items() if len(labels)}
-        ) as model:
-            scale = spread / pt.sqrt((design**2).mean(axis=tuple(range(design.ndim - 1))))
-
-            def coefficient(name: str, at: int | slice, dims: tuple[str, ...] = ()) -> Any:
-                return parameter(name, self.priors, least_squares[at], scale=scale[at], dims=dims)
-
-            terms = [coefficient(name, k)[None] for k, name in enumerate(self.mean.scalars)]
-            if self.mean.labels:
-                terms.append(coefficient("beta", slice(len(terms), None), ("covariate",)))
-            mean = design @ pt.concatenate(terms) if terms else 0.0
-
-            sigma = parameter("sigma", self.priors, spread, POSITIVE)
-
-            def lagged(name: str, dim: str, region: Stationary) -> Any:
-                zeros = np.zeros(region.order)
-                if not region.order:
-                    return zeros
-                return parameter(name, self.priors, zeros, transform=region, dims=dim)
-
-            phi = lagged("phi", "ar_lag", Stationary(p))
-            theta = lagged("theta", "ma_lag", Stationary(q, sign=-1))
-            season = 1.0
+        with pm.Model(coords=self._coords(p, q)) as model:
+            coefficients, sigma, phi, theta = self._variables(design, least_squares, spread, p, q)
+            mean, season = design @ coefficients if self.mean.parameters else 0.0, 1.0
             if self.mean.variance_labels:
                 zeros = np.zeros(len(self.mean.variance_labels))
                 gamma = parameter("gamma", self.priors, zeros, dims="harmonic")
@@ -128,21 +109,117 @@ class TemporalStage:
             ARMASeries("y", mean, sigma, phi, theta, season, observed=series)
         return model
 
-    def first_guess(self, series: xr.DataArray, design: xr.DataArray) -> dict[str, xr.DataArray]:
-        lags = lags_needed(max(self.ar_orders), max(self.ma_orders), series.sizes["time"])
+    def summed_model(
+        self,
+        evidence: Any,
+        term_products: Any,
+        triangle: Any,
+        sizes: Any,
+        design: Any,
+        least_squares: Any,
+        spread: Any,
+        p: int,
+        q: int,
+    ) -> Any:
+        """The same density, at a cost that does not grow with the length of the series."""
+        if not term_products.ndim:
+            return self.site_model(evidence, design, least_squares, spread, p, q)
+        with pm.Model(coords=self._coords(p, q)) as model:
+            coefficients, sigma, phi, _ = self._variables(design, least_squares, spread, p, q)
+            offset = (
+                triangle @ (coefficients - least_squares) if self.mean.parameters else np.zeros(0)
+            )
+            sums = evidence, term_products, sizes[0], sizes[1]
+            pm.Potential("y", Blockwise(sufficient.SummedLoglik())(offset, sigma, phi, *sums)[0])
+        return model
+
+    def _coords(self, p: int, q: int) -> dict[str, Any]:
+        coords: dict[str, Any] = {
+            "ar_lag": np.arange(1, p + 1),
+            "ma_lag": np.arange(1, q + 1),
+            "covariate": self.mean.labels,
+            "harmonic": self.mean.variance_labels,
+        }
+        return {dim: labels for dim, labels in coords.items() if len(labels)}
+
+    def _variables(
+        self, design: Any, least_squares: Any, spread: Any, p: int, q: int
+    ) -> tuple[Any, Any, Any, Any]:
+        """The mean's coefficients, σ, φ and θ, added to the open model."""
+        scale = spread / pt.sqrt((design**2).mean(axis=tuple(range(design.ndim - 1))))
+
+        def coefficient(name: str, at: int | slice, dims: tuple[str, ...] = ()) -> Any:
+            return parameter(name, self.priors, least_squares[at], scale=scale[at], dims=dims)
+
+        def lagged(name: str, dim: str, region: Stationary) -> Any:
+            zeros = np.zeros(region.order)
+            if not region.order:
+                return zeros
+            return parameter(name, self.priors, zeros, transform=region, dims=dim)
+
+        terms = [coefficient(name, k)[None] for k, name in enumerate(self.mean.scalars)]
+        if self.mean.labels:
+            terms.append(coefficient("beta", slice(len(terms), None), ("covariate",)))
+        return (
+            pt.concatenate(terms) if terms else None,
+            parameter("sigma", self.priors, spread, POSITIVE),
+            lagged("phi", "ar_lag", Stationary(p)),
+            lagged("theta", "ma_lag", Stationary(q, sign=-1)),
+        )
+
+    def first_guess(
+        self, series: xr.DataArray, design: xr.DataArray, present: xr.DataArray, kept: xr.DataArray
+    ) -> dict[str, xr.DataArray]:
         values, terms = self.plain(series, design)
-        found = moments(values, terms, lags=lags)
-        if self.mean.harmonics and found.count.min() < values[..., 0].size:
-            # A few months can be fitted by harmonics that are absurd for the rest of the year.
-            present = ~np.isnan(values).all(axis=-1)
-            rows = np.broadcast_to(terms, (*present.shape, terms.shape[-1]))[present]
-            unseen = reach(~np.isnan(values)[present], rows[:, self.mean.seasonal]) > _WILDEST
-            found.coefficients[:, unseen] = np.nan
+        work = partial(self._moments, terms, present.values & kept.values)
+        found = Moments.joined(fold(work, values, whole=[0, 1]))
         return {
             "least_squares": self.space.unflatten(found.coefficients, "term"),
             "spread": self.space.unflatten(found.spread),
             "autocorrelation": self.space.unflatten(found.autocorrelation, "lag"),
             "n_observed": self.space.unflatten(found.count),
+            "products": self.space.unflatten(found.products, "lag_pair", "factor"),
+        }
+
+    def _moments(
+        self, terms: np.ndarray, present: np.ndarray, values: np.ndarray, index: Index
+    ) -> Moments:
+        (members, steps, _), p, q = values.shape, max(self.ar_orders), max(self.ma_orders)
+        size = (p + 1) * (p + 2) // 2 * (1 + terms.shape[-1])
+        summable = not (q or self.mean.variance_labels) and bool(present.all()) and 2 * p < steps
+        found = moments(
+            values, terms, lags_needed(p, q, steps), summable and size < members * steps
+        )
+        if self.mean.harmonics and found.count.min() < members * steps:
+            # A few months can be fitted by harmonics that are absurd for the rest of the year.
+            rows = np.broadcast_to(terms, (*present.shape, terms.shape[-1]))[present]
+            unseen = reach(~np.isnan(values)[present], rows[:, self.mean.seasonal]) > _WILDEST
+            found.coefficients[:, unseen] = np.nan
+        return found
+
+    def evidence(
+        self,
+        series: xr.DataArray,
+        design: xr.DataArray,
+        products: xr.DataArray,
+        spread: xr.DataArray,
+        n_observed: xr.DataArray,
+    ) -> dict[str, Any]:
+        """Sums of products if they serve every site that can be fitted; or else the series."""
+        members, steps, p = series.sizes["member"], series.sizes["time"], max(self.ar_orders)
+        fitted = self.space.flatten(spread) > 0
+        summed = products.size and (self.space.flatten(n_observed)[fitted] == members * steps).all()
+        if summed:
+            own = self.space.flatten(products.isel(factor=0), "lag_pair")
+            summed = sufficient.well_conditioned(own, p)[fitted].all()
+        if not summed:
+            return {"evidence": series} | dict.fromkeys(["term_products", "triangle", "sizes"], 0.0)
+        basis, triangle = orthonormal(_by_member(design), members)
+        return {
+            "evidence": products,
+            "term_products": sufficient.term_products(basis, p),
+            "triangle": triangle,
+            "sizes": np.array([members, members * steps], dtype=float),
         }
 
     def start(
@@ -176,37 +253,42 @@ class TemporalStage:
     def innovations(
         self,
         record: xr.DataArray,
+        present: xr.DataArray,
         kept: xr.DataArray,
         design: xr.DataArray,
         **estimates: xr.DataArray,
     ) -> dict[str, xr.DataArray]:
         """Prepares ``innovations`` (replicate, *sites) for later stages."""
         sites = Sites.of(estimates, self.mean, self.space)
-        values = sites.innovations(*self.plain(record, design), kept.values)
+        values = sites.innovations(*self.plain(record, design), present.values, kept.values)
         return {"innovations": self.space.unflatten(values, "replicate")}
 
-    def completed(self, params: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
-        """With zeros beyond each site's order, and no noise where the mean fits exactly."""
+    def completed(self, params: xr.Dataset, guess: Scope, survey: Survey) -> xr.Dataset:
+        """With zeros beyond each site's order, and no noise where the mean fits exactly.
+
+        ``guess`` holds the results of `first_guess`.
+        """
         beyond = {name: 0 * params["sigma"] for name in ("phi", "theta") if name in params}
         params = params.assign({name: params[name].fillna(zero) for name, zero in beyond.items()})
-        values, design = self.plain(data["series"], data["design"])
-        unfitted = np.flatnonzero(np.isnan(self.space.flatten(params["sigma"])))
-        if not unfitted.size:
+        if params["sigma"].notnull().all():
             return params
-        found = moments(values[..., unfitted], design, lags=0)
-        exact = (found.spread == 0) & (found.count >= design.shape[-1] + 1 + SPARE_VALUES)
+        terms = self.space.flatten(guess["least_squares"], "term").copy()
         if self.mean.constant:  # without the rounding error of least squares
-            low, high = (f.reduce(values[..., unfitted], axis=(0, 1)) for f in (np.fmin, np.fmax))
-            found.coefficients[:, low == high] = 0
-            found.coefficients[0, low == high] = low[low == high]
-        table = np.full((design.shape[-1] + 1, self.space.size), np.nan)
-        table[:-1, unfitted[exact]], table[-1, unfitted[exact]] = found.coefficients[:, exact], 0
-        filled = self._coefficients(self.space.unflatten(table[:-1], "term"))
-        zero = self.space.unflatten(table[-1])
+            level = survey.low == survey.high
+            terms[:, level], terms[0, level] = 0, survey.low[level]
+        exact = (self.space.flatten(guess["spread"]) == 0) | (
+            survey.low == survey.high
+        ) & self.mean.constant
+        exact &= ~np.isnan(terms).any(axis=0) & (survey.count >= len(terms) + 1 + SPARE_VALUES)
+        filled = self._coefficients(self.space.unflatten(np.where(exact, terms, np.nan), "term"))
+        zero = self.space.unflatten(np.where(exact, 0.0, np.nan))
         names = [*self.parameters, "p", "q"]
         return params.assign({name: params[name].fillna(filled.get(name, zero)) for name in names})
 
     def plain(self, series: xr.DataArray, design: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
         """As (member, step, site) and (member or 1, step, term)."""
-        terms = design.values if design.ndim == 3 else design.values[None]
-        return self.space.flatten(series, "member", "time"), terms
+        return self.space.flatten(series, "member", "time"), _by_member(design)
+
+
+def _by_member(design: xr.DataArray) -> np.ndarray:
+    return design.values if design.ndim == 3 else design.values[None]

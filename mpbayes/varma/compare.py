@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.stepwise.threads import Seed
+from mpbayes.compute.threads import Seed
 from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.fit import Fit
 

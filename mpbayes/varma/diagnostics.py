@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import stats
-from scipy.cluster.vq import vq
 
+from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data.space import Space
 from mpbayes.spatial.neighbors import maximin_order
 from mpbayes.stepwise.settings import whole_number
-from mpbayes.stepwise.threads import Seed, spawn
+from mpbayes.temporal.sites import presence
 from mpbayes.varma.process import Process
 
 _REGIONS, _LAGS = 12, 10
@@ -74,7 +74,7 @@ class _Measure:
         sites, space = self.process.sites, self.space
         x = np.where(sites.random, values - self.design @ sites.coefficients, np.nan)
         errors = (sites.standardise(values, self.design)[0] * sites.sd(self.design))[
-            sites.after_first_steps(values)
+            sites.after_first_steps(presence(values))
         ]
         area = (
             np.cos(np.radians(space.along_sites("lat"))) if space.grid_dims else np.ones(space.size)
@@ -119,7 +119,7 @@ def _regions(space: Space, random: np.ndarray) -> np.ndarray:
         points = space.points[placed]
         some = np.unique(points[:: max(len(points) // 1009, 1)], axis=0)
         count = int(np.clip(len(some) // 5, 1, _REGIONS))
-        regions[placed] = vq(points, some[maximin_order(some)[:count]])[0]
+        regions[placed] = scipy.cluster.vq.vq(points, some[maximin_order(some)[:count]])[0]
     return regions
 
 
@@ -133,5 +133,5 @@ def _residual_tests(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         products = z[:, lag:] * z[:, :-lag]
         statistic += np.nansum(products, axis=(0, 1)) * _mean(products, (0, 1))
     skewness, kurtosis = _mean(z**3, (0, 1)), _mean(z**4, (0, 1)) - 3
-    whiteness = stats.chi2.sf(statistic * (count + 2) / np.maximum(count, 1), lags)
-    return whiteness, stats.chi2.sf(count * (skewness**2 / 6 + kurtosis**2 / 24), 2)
+    whiteness = scipy.stats.chi2.sf(statistic * (count + 2) / np.maximum(count, 1), lags)
+    return whiteness, scipy.stats.chi2.sf(count * (skewness**2 / 6 + kurtosis**2 / 24), 2)

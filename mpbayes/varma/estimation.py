@@ -1,19 +1,26 @@
 """Fitting a diagonal VARMA: checks, the run of its plan, and the record of the result."""
 
+import os
+
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import is_lazy
 from mpbayes.data.codes import suspected_codes
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Panel
 from mpbayes.spatial.protocol import SpatialModel
+from mpbayes.stepwise.checkpoint import Checkpoint
+from mpbayes.stepwise.inputs import Prepared
 from mpbayes.stepwise.runner import run
+from mpbayes.stepwise.signature import signature
 from mpbayes.stepwise.status import places, trouble
 from mpbayes.temporal.arma import ARMA
 from mpbayes.temporal.step import SPARE_VALUES, TemporalStage
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.parameters import labelled
 from mpbayes.varma.record import Record
+from mpbayes.varma.specification import to_plain
 
 
 def estimate(
@@ -21,28 +28,41 @@ def estimate(
     spatial: SpatialModel,
     panel: Panel,
     covariates: Covariates,
-    workers: int | None,
     progressbar: bool,
-) -> tuple[Record, list[str]]:
-    """The record of the fit, and the lines of its warning."""
-    layout, space = panel.layout, panel.layout.space
+    checkpoint: str | os.PathLike[str] | None,
+) -> tuple[Assembly, Record, Prepared, list[str]]:
+    """The fit's parts, what is worth keeping of its statistics, and the lines of its warning."""
+    layout, space, survey = panel.layout, panel.layout.space, panel.survey
     assembly = Assembly.of(temporal, spatial, layout, list(covariates))
     stage, design = assembly.stage, assembly.design(panel, covariates)
     _check_length(stage, panel, design)
     stage.mean.check_independent(panel.rows(design))
-    notes = spatial._check(space, panel.usable())
-    if codes := suspected_codes(panel.values):
+    notes = spatial._check(panel)
+    # Another pass over lazy data is not worth a warning, and the sites' extremes show most codes.
+    ends = np.concatenate([survey.low, survey.high])
+    if codes := suspected_codes(ends if is_lazy(panel.values) else panel.values):
         notes.append(
             f"The value {codes[0]:g} looks like a code for missing data, but was fitted as data. "
             f"If it is a code, use data.where(data != {codes[0]:.10g})"
         )
 
-    data = stage.data(panel.values, design)
-    fitted = run(assembly.plan()._structure, data, workers, progressbar)
-    masked = space.unflatten(np.isnan(panel.extremes[0]))
+    folder = None
+    if checkpoint is not None:
+        inputs = signature(survey.fingerprint, layout.time.stamps, space.coords, covariates)
+        folder = Checkpoint.opened(
+            checkpoint, inputs, signature(*map(to_plain, [temporal, spatial]))
+        )
+    structure, data = (
+        assembly.plan(summed=True)._structure,
+        stage.data(panel.values, design, panel.present),
+    )
+    fitted = run(structure, data, None, progressbar, folder)
+    guess = fitted._fitted.own.scope(structure.step("temporal"))
+    fitted._fitted.release()
+    masked = space.unflatten(survey.count == 0)
     by_site = {name: each for name, each in fitted.status.items() if each.dims == masked.dims}
     status = fitted.status.assign({k: each.where(~masked, "masked") for k, each in by_site.items()})
-    params = spatial._completed(space, stage.completed(fitted.params, data), status)
+    params = spatial._completed(space, stage.completed(fitted.params, guess, survey), status)
     shaky = space.unflatten(assembly.overreaching(panel, design)) & (params["sigma"] > 0)
     if shaky.any():
         notes.append(
@@ -56,9 +76,9 @@ def estimate(
         status,
         {str(name): float(values.sum(min_count=1)) for name, values in fitted.loglik.items()},
         dict(fitted._seconds),
-        panel.fingerprint(),
+        survey.fingerprint,
     )
-    return record, trouble(status) + fitted._raised + notes
+    return assembly, record, fitted._fitted.prepared, trouble(status) + fitted._raised + notes
 
 
 def _check_length(stage: TemporalStage, panel: Panel, design: np.ndarray) -> None:

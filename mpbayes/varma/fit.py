@@ -11,17 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.threads import Seed
 from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
 from mpbayes.data.write import check_writable
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.inputs import Prepared
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.summary import Errors, summary_table
-from mpbayes.stepwise.threads import Seed
 from mpbayes.stepwise.uncertainty import bootstrap, errors
 from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.varma import posterior, storage
@@ -47,11 +48,19 @@ class Fit:
         The `DiagonalVARMA` that was fitted.
     """
 
-    def __init__(self, model: "DiagonalVARMA", record: Record, panel: Panel | None) -> None:
+    def __init__(
+        self,
+        model: "DiagonalVARMA",
+        record: Record,
+        panel: Panel | None,
+        assembly: Assembly | None = None,
+        prepared: Prepared | None = None,
+    ) -> None:
         self.model, self._record, self._panel = model, record, panel
         self._layout = record.layout
         names = list(record.covariates)
-        self._assembly = Assembly.of(model.temporal, model.spatial, record.layout, names)
+        self._assembly = assembly or Assembly.of(model.temporal, model.spatial, self._layout, names)
+        self._prepared = prepared  # by that assembly's steps, from lazy data
 
     @property
     def params(self) -> xr.Dataset:
@@ -68,12 +77,12 @@ class Fit:
 
     @cached_property
     def residuals(self) -> xr.DataArray:
-        """Standardised one-step prediction errors, laid out like the data.
+        """Standardised one-step prediction errors, laid out like the data, and lazy if they are.
 
         Later stages and `score` leave out each member's first p steps.
         """
         sites = checked_sites(self.params, self._assembly.stage)
-        standardised, _ = sites.standardise(*self._training("residuals"))
+        standardised = sites.residuals(*self._training("residuals"))
         residuals = self._layout.like_data(standardised).rename("residuals")
         residuals.attrs = {"long_name": "standardised innovation", "units": "1"}
         return residuals
@@ -126,6 +135,7 @@ class Fit:
         seed: Seed = None,
         time: Any = None,
         covariates: Any = None,
+        chunks: str | dict[str, int] | None = None,
     ) -> xr.DataArray:
         """Draw new runs, each stationary from its first step.
 
@@ -140,6 +150,9 @@ class Fit:
             By default the data's times, or those of ``covariates`` if they cover others.
         covariates
             Values of the fit's covariates, such as a new scenario.
+        chunks
+            ``"auto"``, or sizes by dim, for a lazy Dask array that ``to_zarr`` or ``to_netcdf``
+            writes piece by piece. The values do not depend on it.
         """
         given, axis = self._covariates(covariates), self._layout.time
         if isinstance(time, int | np.integer):
@@ -153,7 +166,7 @@ class Fit:
                 if not np.isin(axis.steps, axis.locate(own, f"the covariate {name!r}")).all():
                     stamps = own
         mean = self._assembly.stage.mean
-        return simulate(self._process, mean, self._layout, stamps, given, members, seed)
+        return simulate(self._process, mean, self._layout, stamps, given, members, seed, chunks)
 
     def forecast(
         self, steps: int, *, covariates: Any = None, draws: int = 0, seed: Seed = None
@@ -184,7 +197,7 @@ class Fit:
 
         Observed values are kept, with ``sd`` 0. Arguments and result are as for `forecast`.
         """
-        return self._predictor.impute(self._data("impute"), draws, seed)
+        return self._predictor.impute(self._data("impute").loaded("impute"), draws, seed)
 
     def predict(
         self, sites: Any, *, time: Any = None, draws: int = 0, seed: Seed = None
@@ -201,7 +214,9 @@ class Fit:
         draws, seed
             As for `forecast`, as is the result.
         """
-        return self._predictor.predict(self._data("predict"), sites, time, draws, seed)
+        return self._predictor.predict(
+            self._data("predict").loaded("predict"), sites, time, draws, seed
+        )
 
     def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
         """Standard errors, shaped like `params`.
@@ -211,7 +226,7 @@ class Fit:
         and allow for a wrong spatial model. They do not show bias; `intervals` corrects for it.
         """
         if self._record.stderr is None:
-            found = errors.stderr(self._fitted("stderr"), progressbar)
+            found = errors.stderr(self._in_memory("stderr"), progressbar)
             self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
         return cast(xr.Dataset, self._record.stderr)
 
@@ -228,7 +243,9 @@ class Fit:
         They come from a parametric bootstrap of all stages, with the data's own gaps, and are
         corrected for bias. So an interval need not be centred on its estimate, or contain it.
         """
-        return bootstrap.intervals(self._fitted("intervals"), level, replicates, seed, progressbar)
+        return bootstrap.intervals(
+            self._in_memory("intervals"), level, replicates, seed, progressbar
+        )
 
     def sample(
         self,
@@ -277,11 +294,13 @@ class Fit:
             draws, chains, tune, seed, propagate, stages, sites, method,
             log_likelihood, posterior_predictive, prior, max_hours, progressbar,
         )  # fmt: skip
-        return posterior.sample(self._fitted("sample"), self._assembly.stage, self._layout, request)
+        return posterior.sample(
+            self._in_memory("sample"), self._assembly.stage, self._layout, request
+        )
 
     def joint_model(self) -> Any:
         """All parameters in one ``pm.Model``: the density of `score`, started at the estimates."""
-        return joint.joint_model(self._fitted("joint_model"))
+        return joint.joint_model(self._in_memory("joint_model"))
 
     def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "Fit":
         """A new fit at the joint maximum likelihood, or with priors, the joint posterior mode.
@@ -294,7 +313,7 @@ class Fit:
         fixed
             Parameters to hold at their present values.
         """
-        refined, loglik, seconds = joint.refine(self._fitted("refine"), fixed, progressbar)
+        refined, loglik, seconds = joint.refine(self._in_memory("refine"), fixed, progressbar)
         record = replace(
             self._record,
             params=refined.params,
@@ -324,16 +343,21 @@ class Fit:
         record = replace(self._record, origin=self._origin if whole else None, errors=self._errors)
         storage.write(path, self.model.temporal, self.model.spatial, record, panel)
 
-    def _fitted(self, purpose: str) -> Fitted:
+    def _fitted(self, purpose: str, summed: bool = False) -> Fitted:
         """The fit as the general layer sees it. It is not kept, as its workspace is large."""
-        data = self._assembly.stage.data(*self._training(purpose))
-        structure = self._assembly.plan()._structure
-        return Fitted(structure, data, self.params, self.status, self._record.fixed)
+        data = self._assembly.stage.data(*self._training(purpose), self._data(purpose).present)
+        structure, prepared = self._assembly.plan(summed)._structure, dict(self._prepared or {})
+        return Fitted(structure, data, self.params, self.status, self._record.fixed, prepared)
+
+    def _in_memory(self, purpose: str) -> Fitted:
+        return self._fitted(purpose).loaded(purpose)
 
     @property
     def _errors(self) -> Errors | None:
         if self._record.errors is None and self._panel is not None:
-            found = Errors.of(errors.typical(self._fitted("summary")), propagated=False)
+            found = Errors.of(
+                errors.typical(self._fitted("summary", summed=True)), propagated=False
+            )
             self._record = replace(self._record, errors=found)
         return self._record.errors
 
@@ -370,7 +394,7 @@ class Fit:
         # A member picked with .sel keeps its label, by which its covariates are found.
         if (dim := self._layout.member_dim) in getattr(data, "coords", ()) and dim not in data.dims:
             data = data.expand_dims(str(dim))
-        panel = as_panel(data, like=self._layout)
+        panel = as_panel(data, like=self._layout).loaded("score")
         return panel.values, self._assembly.design(panel, self._covariates(covariates))
 
     def _covariates(self, covariates: Any) -> Covariates:

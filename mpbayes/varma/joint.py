@@ -39,12 +39,19 @@ class JointModel:
         kept = xr.Variable("time", ~dropped)
         return data.assign(series=data["series"].variable.where(kept), kept=kept)
 
-    def model(self, series: xr.DataArray, design: xr.DataArray, **params: xr.DataArray) -> Any:
+    def model(
+        self,
+        series: xr.DataArray,
+        design: xr.DataArray,
+        present: xr.DataArray,
+        **params: xr.DataArray,
+    ) -> Any:
         """The joint density of the data, given each member's first p steps."""
         process, estimates = self._process(params), xr.Dataset(params)
         scored = process.sites.random & process.law.has_density
         scored &= self.spatial._distinct(
-            self.stage.space, process.sites.innovations(*self.stage.plain(series, design))
+            self.stage.space,
+            process.sites.innovations(*self.stage.plain(series, design), present.values),
         )
         with pm.Model() as model:
             errors, at_estimates = joint.innovations(

@@ -1,5 +1,6 @@
 """`DiagonalVARMA`: a temporal and a spatial model, joined into one plan."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.threads import Seed, using_workers
 from mpbayes.data.covariates import as_covariates
 from mpbayes.data.objects import as_array
 from mpbayes.data.panel import Layout, as_panel
@@ -15,7 +17,6 @@ from mpbayes.spatial.independent import Independent
 from mpbayes.spatial.protocol import SpatialModel
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.threads import Seed
 from mpbayes.temporal.arma import ARMA
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.estimation import estimate
@@ -63,6 +64,7 @@ class DiagonalVARMA:
         covariates: Any = None,
         progressbar: bool = True,
         workers: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Estimate the parameters stage by stage.
 
@@ -71,6 +73,7 @@ class DiagonalVARMA:
         data
             A DataArray with a time dim, perhaps a member dim, and two grid dims or one site dim.
             Or a Dataset with one such variable, a long or wide DataFrame, or a plain array.
+            If Dask backs it, the fit runs on Dask's current scheduler, and does not load it.
         coords
             For a plain array: its ``time``, and its sites' ``lat`` and ``lon`` or ``x``, ``y``.
         covariates
@@ -80,13 +83,16 @@ class DiagonalVARMA:
             Show a bar for each stage, in a terminal or a notebook.
         workers
             Threads to use; by default, one a core. The result does not depend on it.
+        checkpoint
+            A folder for finished work. The same call then goes on from where it stopped.
         """
-        panel = as_panel(as_array(data, coords))
-        record, notes = estimate(
-            self.temporal, self.spatial, panel, as_covariates(covariates), workers, progressbar
-        )
+        with using_workers(workers):
+            panel, given = as_panel(as_array(data, coords)), as_covariates(covariates)
+            assembly, record, prepared, notes = estimate(
+                self.temporal, self.spatial, panel, given, progressbar, checkpoint
+            )
         warn_once(notes)
-        return Fit(self, record, panel)
+        return Fit(self, record, panel, assembly, prepared)
 
     def simulate(
         self,
@@ -96,6 +102,7 @@ class DiagonalVARMA:
         members: int | None = None,
         seed: Seed = None,
         covariates: Any = None,
+        chunks: str | dict[str, int] | None = None,
     ) -> xr.DataArray:
         """Draw data from known parameters.
 
@@ -112,6 +119,8 @@ class DiagonalVARMA:
             Makes the draws repeatable.
         covariates
             As for `fit`.
+        chunks
+            As for `Fit.simulate`.
         """
         space, given = space_of(params), as_covariates(covariates)
         counted = isinstance(time, int | np.integer)
@@ -122,4 +131,4 @@ class DiagonalVARMA:
         layout = Layout(space, axis, ("time", *space.dims), "time", attrs=attrs)
         assembly = Assembly.of(self.temporal, self.spatial, layout, list(given))
         process = assembly.process(params)
-        return simulate(process, assembly.stage.mean, layout, stamps, given, members, seed)
+        return simulate(process, assembly.stage.mean, layout, stamps, given, members, seed, chunks)

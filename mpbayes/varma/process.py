@@ -6,14 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from mpbayes.compute.threads import map_blocks
 from mpbayes.spatial.protocol import Law
-from mpbayes.stepwise.threads import slices
 from mpbayes.temporal import recursion
-from mpbayes.temporal.sites import Sites
+from mpbayes.temporal.sites import Sites, presence
 
 _FORGOTTEN = 1e-4  # the error left in a correlation between sites when a run begins
 _LONGEST_BURN_IN = 2000
 _BLOCK_VALUES = 250_000
+_MANY_SITES = 2000  # from here on, each block of steps has its own generator, and may have a thread
+_BLOCKS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,14 @@ class Process:
     def state_shape(self) -> tuple[int, ...]:
         return self._state_form[0].shape
 
+    @property
+    def block_steps(self) -> int:
+        """How many steps are drawn at a time."""
+        return max(_BLOCK_VALUES // len(self.sites.sigma), 1)
+
     def scorable(self, values: np.ndarray) -> np.ndarray:
         """Marks the (member, step, site) values that have a density, given the first p steps."""
-        later = self.sites.after_first_steps(values)[..., None]
+        later = self.sites.after_first_steps(presence(values))[..., None]
         return later & self.sites.random & self.law.has_density & ~np.isnan(values)
 
     def score(
@@ -47,12 +54,23 @@ class Process:
         errors = np.where(scored, standardised, np.nan)[scored.any(axis=-1)]
         return float((self.law.logpdf(errors) - log_sd) / scored.sum())
 
-    def run(self, rng: np.random.Generator, design: np.ndarray, out: np.ndarray) -> None:
-        """Fill ``out`` (step, site) with one run, given the mean's terms (step, term)."""
-        for block, anomalies in self.anomalies(rng, self.stationary_state(rng), len(out)):
-            out[block] = (
-                design[block] @ self.sites.coefficients + self.sites.sd(design[block]) * anomalies
-            )
+    def run(
+        self,
+        rng: np.random.Generator,
+        design: np.ndarray,
+        out: np.ndarray,
+        state: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Fill ``out`` (step, site) with a run, given the mean's terms (step, term).
+
+        Returns the last state. Going on from it after a multiple of `block_steps`, with the same
+        generator, gives the same values as one longer run.
+        """
+        state = self.stationary_state(rng) if state is None else state
+        for block, anomalies in self.anomalies(rng, state, len(out)):
+            anomalies *= self.sites.sd(design[block])
+            np.add(design[block] @ self.sites.coefficients, anomalies, out=out[block])
+        return state
 
     def run_like(
         self, rng: np.random.Generator, values: np.ndarray, design: np.ndarray
@@ -67,10 +85,17 @@ class Process:
         self, rng: np.random.Generator, state: np.ndarray, steps: int
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Advance ``state``, and yield the series in units of σ, a block of steps at a time."""
-        for block in slices(steps, _BLOCK_VALUES // state.shape[1]):
-            values = self._innovations(rng, block.stop - block.start)
-            recursion.advance(state, values, *self._state_form)
-            yield block, values
+        size, many = self.block_steps, state.shape[1] >= _MANY_SITES
+        blocks = [slice(first, min(first + size, steps)) for first in range(0, steps, size)]
+        while blocks:
+            count = min(_BLOCKS_AT_ONCE if many else 1, len(blocks))
+            batch = [(own, blocks.pop(0)) for own in (rng.spawn(count) if many else [rng])]
+            drawn = map_blocks(
+                lambda job: self._innovations(job[0], job[1].stop - job[1].start), batch
+            )
+            for (_, block), values in zip(batch, drawn, strict=True):
+                recursion.advance(state, values, *self._state_form)
+                yield block, values
 
     def stationary_state(self, rng: np.random.Generator) -> np.ndarray:
         """A draw of the state from the stationary law.

@@ -13,6 +13,7 @@ import xarray as xr
 import mpbayes
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
+from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
 from mpbayes.data.write import atomically, storable
 from mpbayes.spatial.protocol import SpatialModel
@@ -80,7 +81,9 @@ def write(
             }
         )
     if panel is not None:
-        groups["/data"] = xr.Dataset({"value": (("member", "step", "site"), panel.values)})
+        groups["/data"] = xr.Dataset(
+            {"value": (("member", "step", "site"), panel.values.astype(float))}
+        )
 
     with atomically(path) as draft:
         for group, dataset in groups.items():
@@ -173,7 +176,8 @@ def _assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record
     )
     panel = None
     if "/data" in groups:
-        panel = Panel(groups["/data"]["value"].values, layout, np.arange(layout.time.size))
+        values = groups["/data"]["value"].values
+        panel = Panel(values, layout, np.arange(layout.time.size), Survey.of(values))
     return from_plain(description["temporal"]), from_plain(description["spatial"]), record, panel
 
 

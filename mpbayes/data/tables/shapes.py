@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars
 from mpbayes.data.names import plain
 from mpbayes.data.tables.dates import as_times, month_number, time_columns
 from mpbayes.data.tables.numbers import as_numbers, is_numeric
 from mpbayes.data.tables.stations import placed, position_columns, positions
 from mpbayes.data.tables.table import Table, column_role
-from mpbayes.memory import require_memory
 
 _NOT_VALUES = {"", "unnamed_0", "index", "elev", "elevation", "alt", "altitude", "height"}
 

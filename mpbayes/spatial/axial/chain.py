@@ -8,9 +8,9 @@ import scipy.fft
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
+from mpbayes.compute.threads import map_blocks
 from mpbayes.spatial.axial.spectra import Periodograms, coupling_logpdf, ring_logpdf, wavenumbers
 from mpbayes.spatial.patterns import patterns
-from mpbayes.stepwise.threads import map_blocks
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ class Chain:
         return float(apart.sum() + coupling.sum() + correction)
 
     def complete(
-        self, fields: np.ndarray, rng: np.random.Generator | None = None
+        self, fields: np.ndarray, normals: np.ndarray | None = None
     ) -> tuple[np.ndarray, float]:
-        """Fill NaN with its conditional mean, or with a conditional draw if given ``rng``.
+        """Fill NaN with its conditional mean, or with a conditional draw given a normal for each.
 
         Also returns minus the log of the conditional density at its mean. Added to the log
         density of the mean-filled fields, that gives the density of the observed values alone.
@@ -76,8 +76,8 @@ class Chain:
             return fields, 0.0
         filled = np.nan_to_num(fields).reshape(missing.shape)
         pull = self._times_precision(filled.reshape(fields.shape)).reshape(missing.shape)
-        if rng is not None:
-            filled[missing] = rng.standard_normal(missing.sum())
+        if normals is not None:
+            filled[missing] = normals
 
         def work(pattern: tuple[np.ndarray, np.ndarray]) -> float:
             at, rows = np.flatnonzero(pattern[0]), pattern[1]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.spatial.axial.chain import Chain
 from mpbayes.spatial.axial.grid import INSTEAD, Rings
@@ -52,11 +53,11 @@ class AxiallySymmetric(SpatialModel):
         priors = checked_priors(self.priors, ["alpha", "kappa", "xi", "tau"], "AxiallySymmetric")
         self._normalise(priors=priors)
 
-    def _check(self, space: Space, usable: np.ndarray) -> list[str]:
-        by_ring = Rings.of(space).gather(usable)
-        live = by_ring[:, by_ring.any(axis=(0, 2))]  # an empty ring is simply left out
-        share = 1 - live.mean() if live.size else 1.0
-        if share > _MOST_UNUSABLE and share * live[:1].size > _ALWAYS_ALLOWED:
+    def _check(self, panel: Panel) -> list[str]:
+        (by_ring,) = Rings.of(panel.layout.space).gather(panel.survey.usable[None])
+        live = by_ring[by_ring.any(axis=1)]  # an empty ring is simply left out
+        share = 1 - live.mean() / panel.present.sum() if live.size else 1.0
+        if share > _MOST_UNUSABLE and share * live.size > _ALWAYS_ALLOWED:
             raise ValueError(
                 f"{share:.0%} of the values are missing or in constant cells, and "
                 f"AxiallySymmetric copes with about 5%. {INSTEAD}"

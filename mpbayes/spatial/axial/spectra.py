@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from mpbayes.stepwise.threads import map_blocks, slices
+from mpbayes.compute.threads import map_blocks, slices
 
 _BLOCK_VALUES = 400_000
 
@@ -67,9 +67,16 @@ class Periodograms:
             return np.concatenate([power, np.einsum("nmc,nmc->mc", parts[:, :-1], parts[:, 1:])])
 
         count, rings, width = fields.shape
-        sums = np.sum(map_blocks(work, slices(count, _BLOCK_VALUES // (rings * width))), axis=0)
+        nothing = np.zeros((max(2 * rings - 1, 0), 2 * (width // 2 + 1)))
+        blocks = slices(count * bool(rings), _BLOCK_VALUES // max(rings * width, 1))
+        sums = sum(map_blocks(work, blocks), nothing)
         sums = sums[:, ::2] + sums[:, 1::2]
         return cls(sums[:rings], sums[rings:], count)
+
+    def __add__(self, other: "Periodograms") -> "Periodograms":
+        return Periodograms(
+            self.power + other.power, self.cross + other.cross, self.count + other.count
+        )
 
     def normalised(self, log_f: Any, xp: Any = np) -> tuple[Any, Any]:
         """``both`` and ``cross`` for `coupling_logpdf`."""

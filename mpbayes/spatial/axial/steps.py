@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from mpbayes.data.space import Space
-from mpbayes.spatial.axial import spectra
+from mpbayes.spatial.axial import spectra, statistics
 from mpbayes.spatial.axial.chain import Chain
 from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.spectra import Periodograms
@@ -100,15 +100,10 @@ class AxialStages:
 
     def periodograms(self, innovations: xr.DataArray) -> Arrays:
         """Sums over time for every ring that varies along itself; NaN for the others."""
-        fields = self.rings.gather(self.space.flatten(innovations, "replicate"))
-        live = ~uniform_rings(fields)
-        if not live.any():
-            nothing = np.zeros((0, self.rings.width // 2 + 1))
-            return self._as_arrays(Periodograms(nothing, nothing, len(fields)), live)
-        fields = fields if live.all() else fields[:, live]
-        sums = Periodograms.of(fields)
+        values = self.space.flatten(innovations, "replicate")
+        sums, live = statistics.of_live_rings(self.rings, values)
         if np.isnan(sums.power).any():
-            sums = self._expected_periodograms(fields, live)
+            sums = self._expected_periodograms(values, live)
         return self._as_arrays(sums, live)
 
     def _as_arrays(self, sums: Periodograms, live: np.ndarray) -> Arrays:
@@ -125,22 +120,20 @@ class AxialStages:
             "weight": xr.DataArray(weight, dims="wavenumber"),
         }
 
-    def _expected_periodograms(self, fields: np.ndarray, live: np.ndarray) -> Periodograms:
+    def _expected_periodograms(self, values: Any, live: np.ndarray) -> Periodograms:
         """Marginalise gaps by stochastic EM: fit, draw the gaps given the rest, and repeat."""
-        fields = fields[~np.isnan(fields).all(axis=(1, 2))]
-        rng = np.random.default_rng(0)  # fixed, so that a fit is a function of its data
         pilots = replace(self, by_latitude=False)
         stages = Structure([[step] for step in pilots._steps(_plain_step, [])])
-        history = [Periodograms.of(_interpolated(fields))]
-        for _ in range(_EM_ROUNDS):
+        history = [statistics.bridged(self.rings, live, values)]
+        for seed in range(_EM_ROUNDS):
             pilot = run(stages, xr.Dataset(self._as_arrays(history[-1], live)), None, False).params
             # A ring whose pilot fit failed still needs some spectrum to draw its gaps from.
             pilot = pilot.fillna({"alpha": 1.0, "kappa": 0.5, "xi": 0.5, "tau": 0.0})
             chain = chain_of(self.rings, pilot).subset(live)
-            history.append(Periodograms.of(chain.complete(fields, rng)[0]))
+            history.append(statistics.completed(self.rings, live, values, chain, seed))
         recent = history[-_EM_AVERAGED:]
         power, cross = (np.mean([getattr(s, x) for s in recent], 0) for x in ("power", "cross"))
-        return Periodograms(power, cross, len(fields))
+        return Periodograms(power, cross, history[0].count)
 
     def ring_guess(self, power: xr.DataArray, count: xr.DataArray) -> Arrays:
         """The best of a coarse grid of spectra."""
@@ -228,28 +221,5 @@ def _by_pair(rings: Rings, values: xr.DataArray) -> np.ndarray:
     return np.interp(pairs, pairs[known], given[known])
 
 
-def uniform_rings(fields: np.ndarray) -> np.ndarray:
-    """Marks rings with one value all the way round at every time, as at a pole, or with none."""
-    uniform = np.ones(fields.shape[1], dtype=bool)
-    for field in fields:
-        undecided = field[uniform]
-        high, low = np.fmax.reduce(undecided, axis=1), np.fmin.reduce(undecided, axis=1)
-        # Identical series can be fitted a rounding error apart.
-        uniform[uniform] = ~(high - low > 1e-4)
-        if not uniform.any():
-            break
-    return uniform
-
-
 def _plain_step(model: Any, **options: Any) -> Step:
     return Step(model, drop_failed=False, **options)
-
-
-def _interpolated(fields: np.ndarray) -> np.ndarray:
-    """Gaps bridged along each ring: only the point from which EM starts."""
-    filled = np.nan_to_num(fields)
-    missing, around = np.isnan(fields), np.arange(fields.shape[2])
-    for index in map(tuple, np.argwhere(missing.any(axis=2) & ~missing.all(axis=2))):
-        seen = ~missing[index]
-        filled[index] = np.interp(around, around[seen], fields[index][seen], period=len(around))
-    return filled

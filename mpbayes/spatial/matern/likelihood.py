@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import squareform
 
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import dense
 from mpbayes.spatial.matern import vecchia
 from mpbayes.spatial.matern.correlation import JITTER, Table, as_matrix, at_distances
 from mpbayes.stepwise.kernel import LogDensityOp
-from mpbayes.stepwise.threads import map_blocks, slices
 
 _SITES_A_BLOCK = 500
 
@@ -43,12 +43,19 @@ def approximate(
     span: np.ndarray,
     in_values: bool = False,
 ) -> list[Any]:
-    """``values`` are (site, replicate), with sites in the order of the conditioning."""
-    table = Table.of(span, *_in_range(alpha, kappa))
+    """``values`` are (site, replicate), with sites in the order of the conditioning.
+
+    Or they are each site's `sums.set_products`, and the number of replicates follows ``span``.
+    """
+    table = Table.of(span[:2], *_in_range(alpha, kappa))
     points, neighbors, values = (
         np.require(a, None, ["C", "W"]) for a in (points, neighbors, values)
     )
-    arrays = points, neighbors, values, np.isnan(values.sum(axis=1)), table.powers
+    products: np.ndarray = np.zeros((0, 0, 0))
+    steps = 0.0
+    if values.ndim == 3:
+        values, products, steps = np.zeros((len(values), 0)), values, float(span[2])
+    arrays = points, neighbors, values, np.isnan(values.sum(axis=1)), products, steps, table.powers
 
     def work(block: slice) -> tuple[np.ndarray, np.ndarray]:
         d_values = np.zeros(values.shape if in_values else (0, 0))

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.memory import require_memory
+from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
-from mpbayes.memory import require_memory
+from mpbayes.spatial import sums
 from mpbayes.spatial.matern.correlation import LARGEST_KAPPA
 from mpbayes.spatial.matern.law import MaternLaw
 from mpbayes.spatial.matern.step import MaternStage
@@ -62,8 +64,8 @@ class Matern(SpatialModel):
         names = ["alpha"] + ["kappa"] * (self.kappa is None) + ["nugget"] * self.nugget
         self._normalise(priors=checked_priors(self.priors, names, "Matern"))
 
-    def _check(self, space: Space, usable: np.ndarray) -> list[str]:
-        sites = np.flatnonzero(usable.any(axis=0))
+    def _check(self, panel: Panel) -> list[str]:
+        space, sites = panel.layout.space, np.flatnonzero(panel.survey.usable)
         self._check_positions(space, sites)
         if len(np.unique(space.points[sites] + 0.0, axis=0)) < 2:
             raise ValueError(
@@ -91,7 +93,7 @@ class Matern(SpatialModel):
         return [self._stage(space).step(source)]
 
     def _distinct(self, space: Space, innovations: np.ndarray) -> np.ndarray:
-        return self._stage(space).distinct(innovations)
+        return self._stage(space).distinct(innovations, sums.counts(innovations))
 
     def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
         return self._stage(space).joint(params, innovations, now)

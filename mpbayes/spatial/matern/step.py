@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from mpbayes.data.space import Space
-from mpbayes.spatial.dense import grouped
+from mpbayes.spatial import sums
 from mpbayes.spatial.matern.correlation import LARGEST_KAPPA, distance_span, matern
 from mpbayes.spatial.matern.law import neighbor_count
 from mpbayes.spatial.matern.likelihood import (
@@ -86,13 +86,15 @@ class MaternStage:
             nugget = parameter("nugget", self.priors, initial[2], UNIT)
         return alpha, kappa, nugget
 
-    def distinct(self, values: np.ndarray) -> np.ndarray:
+    def distinct(self, values: Any, counts: np.ndarray) -> np.ndarray:
         """Marks the sites of (replicate, site) that have values, and are no copy of another."""
-        used = ~np.isnan(values).all(axis=0)
-        for first, *others in self._coincident:
+        used = counts > 0
+        if self._coincident:
             # A copy of a series, as along a pole row, would force the nugget to zero.
-            apart = np.abs(values[:, others] - values[:, [first]])
-            used[others] &= ~(np.fmax.reduce(apart, axis=0, initial=np.nan) < 1e-4)
+            pairs = np.array([(first, b) for first, *others in self._coincident for b in others])
+            both = sums.columns(values, pairs.ravel())
+            apart = np.abs(both[:, ::2] - both[:, 1::2])
+            used[pairs[:, 1]] &= ~(np.fmax.reduce(apart, axis=0, initial=np.nan) < 1e-4)
         return used
 
     @cached_property
@@ -102,27 +104,41 @@ class MaternStage:
     def arrange(self, innovations: xr.DataArray) -> dict[str, xr.DataArray]:
         """The usable sites' innovations, in the form that the log-likelihood takes."""
         values = self.space.flatten(innovations, "replicate")
-        used = self.distinct(values)
-        values, points = values if used.all() else values[:, used], self.space.points[used]
-        count = neighbor_count(self.neighbors, len(points), values)
+        counts = sums.counts(values)
+        used = self.distinct(values, counts)
+        sites, points = np.flatnonzero(used), self.space.points[used]
+        count = neighbor_count(self.neighbors, len(points), None)
         if count is None:
-            rows, edges, counts = grouped(values)
-            arrays = [pdist(points), edges, rows, counts]
-        else:
+            rows, edges, replicates = sums.by_pattern(values, sites)
+            arrays = [pdist(points), edges, rows, replicates]
+            count = neighbor_count(self.neighbors, len(points), rows)
+        if count is not None:
             order, neighbors = conditioning_sets(points, count)
-            arrays = [points[order], neighbors, values.T[order], distance_span(points)]
+            span = distance_span(points)
+            if sums.worth_summing(values, counts[used], neighbors):
+                products = sums.set_products(values, sites[order], neighbors)
+                given = np.concatenate(
+                    [
+                        products(at)
+                        for at in np.array_split(np.arange(len(sites)), len(sites) // 1000 + 1)
+                    ]
+                )
+                span = np.append(span, len(values))
+            else:
+                given = sums.columns(values, sites[order]).T
+            arrays = [points[order], neighbors, np.ascontiguousarray(given), span]
         arrays += [np.linalg.norm(np.ptp(points, axis=0)) if used.any() else np.nan, used]
         names = ["geometry", "index", "values", "extra", "extent", "used"]
         return dict(zip(names, map(xr.DataArray, arrays), strict=True))
 
     def start(self, innovations: xr.DataArray, used: xr.DataArray) -> dict[str, float]:
-        values = self.space.flatten(innovations, "replicate")[:, used.values]
-        guess = self._guess(values, self.space.points[used.values])
+        guess = self._guess(self.space.flatten(innovations, "replicate"), np.flatnonzero(used))
         named = dict(zip(["alpha", "kappa", "nugget"], guess, strict=True))
         return {name: named[name] for name in self.parameters}
 
-    def _guess(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _guess(self, values: Any, sites: np.ndarray) -> np.ndarray:
         """The point of a coarse grid that best matches the correlations of some pairs of sites."""
+        points = self.space.points[sites]
         if len(points) < 2:
             return np.full(3, np.nan)
         rng = np.random.default_rng(0)
@@ -131,15 +147,16 @@ class MaternStage:
         others = np.column_stack([near, rng.choice(len(points), (len(some), 2))])
         a, b = np.repeat(some, others.shape[1]), others.ravel()
         distance = np.linalg.norm(points[a] - points[b], axis=1)
-        first, second = values[:, a] + 0 * values[:, b], values[:, b] + 0 * values[:, a]
+        first, second = np.split(sums.columns(values, sites[np.r_[a, b]]), 2, axis=1)
+        first, second = first + 0 * second, second + 0 * first
         overlap = (~np.isnan(first)).sum(axis=0)
         kept = (distance > 0) & (overlap > 0)
         if not kept.any():
             return np.full(3, np.nan)
         first, second, distance = first[:, kept], second[:, kept], distance[kept]
         # Half the log of this ratio is Fisher's z, whose error is the same at any correlation.
-        sums, differences = (np.nansum((first + s * second) ** 2, axis=0) for s in (1, -1))
-        observed = np.log((sums + 1e-9) / (differences + 1e-9)) / 2
+        totals, differences = (np.nansum((first + s * second) ** 2, axis=0) for s in (1, -1))
+        observed = np.log((totals + 1e-9) / (differences + 1e-9)) / 2
 
         alphas = np.geomspace(0.02 / distance.max(), 5 / distance.min(), 32)
         nuggets = np.array([1e-4, 0.003, 0.03, 0.1, 0.3, 0.6] if self.nugget else [1e-9])

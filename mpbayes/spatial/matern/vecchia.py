@@ -118,6 +118,32 @@ def _without_gaps(
         for t in range(steps):
             total += errors[t] * row[t]
         z[i] = total
+    return _from_sums(root, b, z, squares, float(steps), d_c)
+
+
+@kernel
+def _from_products(
+    products: np.ndarray, steps: float, n: int, root: np.ndarray, d_c: np.ndarray
+) -> float:
+    """As `_without_gaps`, from the sums of products in the site's set. The site's own come last."""
+    b, z, squares = np.empty(n), np.zeros(n), 0.0
+    _last_column(root, n, b)
+    for i in range(n):
+        row = products[i if i < n - 1 else -1]
+        z[i] = row[-1] * b[n - 1]
+        for j in range(n - 1):
+            z[i] += row[j] * b[j]
+        squares += b[i] * z[i]
+    z[n - 1] = 0.0
+    return _from_sums(root, b, z, squares, steps, d_c)
+
+
+@kernel
+def _from_sums(
+    root: np.ndarray, b: np.ndarray, z: np.ndarray, squares: float, steps: float, d_c: np.ndarray
+) -> float:
+    """Given the errors' sum of squares, and in ``z`` their products with the neighbours' values."""
+    n = len(b)
     _solve_lower(root, n - 1, z)
     _solve_upper(root, n - 1, z)
     for i in range(n):
@@ -192,6 +218,8 @@ def loglik_and_gradient(
     neighbors: np.ndarray,
     values: np.ndarray,
     gappy: np.ndarray,
+    products: np.ndarray,
+    steps: float,
     powers: np.ndarray,
     origin: float,
     nugget: float,
@@ -199,7 +227,8 @@ def loglik_and_gradient(
 ) -> np.ndarray:
     """The log density of some sites' (site, replicate) values, and its slopes in α, κ, nugget.
 
-    The gradient in the values is added to ``d_values``, unless that is empty.
+    The gradient in the values is added to ``d_values``, unless that is empty. Unless they are
+    empty, ``products`` over so many ``steps`` stand in for the values.
     """
     size = neighbors.shape[1] + 1
     members, result = np.empty(size, np.int64), np.zeros(4)
@@ -212,7 +241,9 @@ def loglik_and_gradient(
         gaps = False
         for i in range(n):
             gaps |= gappy[members[i]]
-        if gaps:
+        if len(products):
+            result[0] += _from_products(products[site], steps, n, root, d_c)
+        elif gaps:
             result[0] += _with_gaps(values, members[:n], root, d_c, d_values)
         else:
             result[0] += _without_gaps(values, members[:n], root, d_c, d_values)

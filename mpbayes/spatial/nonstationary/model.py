@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.spatial.neighbors import conditioning_sets, nearest
 from mpbayes.spatial.nonstationary import regression
@@ -44,9 +45,9 @@ class Nonstationary(SpatialModel):
     def __post_init__(self) -> None:
         self._normalise(neighbors=whole_number("neighbors", self.neighbors, 1))
 
-    def _check(self, space: Space, usable: np.ndarray) -> list[str]:
-        sites = np.flatnonzero(usable.any(axis=0))
-        space.check_placed(sites)
+    def _check(self, panel: Panel) -> list[str]:
+        sites = np.flatnonzero(panel.survey.usable)
+        panel.layout.space.check_placed(sites)
         if len(sites) < 2:
             raise ValueError("Nonstationary needs two or more sites that vary. Use Independent().")
         return []
@@ -64,7 +65,7 @@ class Nonstationary(SpatialModel):
     def _steps(self, space: Space, source: Source) -> list[Step]:
         def regressions(innovations: xr.DataArray, sigma: xr.DataArray) -> dict[str, xr.DataArray]:
             sites, neighbors = self._sets(space, space.flatten(sigma) > 0)
-            fits = regression.fit_all(space.flatten(innovations, "replicate")[:, sites], neighbors)
+            fits = regression.fit_all(space.flatten(innovations, "replicate"), sites, neighbors)
             guess = np.where(fits.count > 1, fits.best_noise()[0], np.nan)
             axes = {
                 "strength": ["direction"],

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sequential
 from mpbayes.spatial.patterns import patterns
 from mpbayes.stepwise.kernel import kernel
-from mpbayes.stepwise.threads import map_blocks, slices
 
 _NEGLIGIBLE = 1e-5  # an ancestor with less influence than this is not followed further
 

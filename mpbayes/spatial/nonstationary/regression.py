@@ -4,18 +4,20 @@ A weight's prior is N(0, variance · exp(-decay · rank)), plus a small term tha
 weights share. Without that term their sum is shrunk, and over many generations of neighbours the
 field loses its largest scales.
 
-On the eigenvectors of the neighbours'
-sums of products, scaled by that prior, the posterior is independent from one direction to the
-next, and the likelihood with the weights integrated out is a sum over those directions.
+On the eigenvectors of the neighbours' sums of products, scaled by that prior, the posterior is
+independent from one direction to the next, and the likelihood with the weights integrated out is a
+sum over those directions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.spatial import sums
 from mpbayes.spatial.nonstationary.network import Network
-from mpbayes.stepwise.threads import map_blocks, slices
 
 LEAST_NOISE = 1e-5  # the standard deviation left to a site that copies its neighbours
 
@@ -49,6 +51,26 @@ def posterior(
 
 
 @dataclass(frozen=True)
+class Sets:
+    """What the regressions need of the data."""
+
+    neighbors: np.ndarray
+    count: np.ndarray  # of each site's own values
+    products: Callable[[np.ndarray], np.ndarray]  # as `sums.set_products` gives
+    steps: int = 1  # that it goes over for each site
+
+    @classmethod
+    def of(cls, values: np.ndarray, seen: np.ndarray, neighbors: np.ndarray) -> "Sets":
+        """From complete (site, replicate) values, on the replicates at which each was ``seen``."""
+
+        def products(at: np.ndarray) -> np.ndarray:
+            rows = values[np.column_stack([neighbors[at], at])] * seen[at, None]
+            return rows @ rows.mT
+
+        return cls(neighbors, seen.sum(axis=1), products, values.shape[1])
+
+
+@dataclass(frozen=True)
 class Regressions:
     """The first axis is the site."""
 
@@ -59,35 +81,26 @@ class Regressions:
     basis: np.ndarray  # (site, rank, direction): from directions to weights
 
     @classmethod
-    def of(
-        cls,
-        values: np.ndarray,
-        seen: np.ndarray,
-        neighbors: np.ndarray,
-        prior: np.ndarray,
-        sites: np.ndarray,
-    ) -> "Regressions":
-        """From complete (site, replicate) values, on the replicates at which each was ``seen``."""
-        size = neighbors.shape[1]
-        count, rest = seen[sites].sum(axis=1).astype(float), np.empty(len(sites))
+    def of(cls, sets: Sets, prior: np.ndarray, sites: np.ndarray) -> "Regressions":
+        size = sets.neighbors.shape[1]
+        count, rest = sets.count[sites].astype(float), np.empty(len(sites))
         (strength, signal), basis = (
             np.empty((2, len(sites), size)),
             np.empty((len(sites), size, size)),
         )
 
         def work(block: slice) -> None:
-            at = sites[block]
-            scale = np.linalg.cholesky(prior) * (neighbors[at] >= 0)[..., None]
-            x, y = scale.mT @ values[neighbors[at]] * seen[at, None], values[at] * seen[at]
-            eigenvalues, vectors = np.linalg.eigh(x @ x.mT)
+            products = sets.products(sites[block])
+            scale = np.linalg.cholesky(prior) * (sets.neighbors[sites[block]] >= 0)[..., None]
+            eigenvalues, vectors = np.linalg.eigh(scale.mT @ products[:, :-1, :-1] @ scale)
             real = eigenvalues > 1e-14 * eigenvalues[:, -1:] + 1e-300
             strength[block] = np.where(real, eigenvalues, 0)
-            projected = (vectors.mT @ (x @ y[..., None]))[..., 0]
+            projected = (vectors.mT @ (scale.mT @ products[:, :-1, -1:]))[..., 0]
             signal[block] = np.where(real, projected / np.sqrt(np.where(real, eigenvalues, 1)), 0)
-            rest[block] = np.maximum((y**2).sum(axis=1) - (signal[block] ** 2).sum(axis=1), 0)
+            rest[block] = np.maximum(products[:, -1, -1] - (signal[block] ** 2).sum(axis=1), 0)
             basis[block] = scale @ vectors
 
-        map_blocks(work, slices(len(sites), min(_BLOCK_VALUES // (size * values.shape[1]), 500)))
+        map_blocks(work, slices(len(sites), min(_BLOCK_VALUES // (size * sets.steps), 500)))
         return cls(count, rest, strength, signal, basis)
 
     def best_noise(self, variance: float = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -105,13 +118,13 @@ class Regressions:
         return Network(neighbors, (self.basis @ mean[..., None])[..., 0], spread)
 
 
-def choose_prior(values: np.ndarray, seen: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+def choose_prior(sets: Sets) -> np.ndarray:
     """The weights' covariance that gives a sample of the sites the highest likelihood."""
-    sites = np.unique(np.linspace(0, len(values) - 1, _SAMPLE).astype(int))
-    ranks = np.arange(neighbors.shape[1])
+    sites = np.unique(np.linspace(0, len(sets.count) - 1, _SAMPLE).astype(int))
+    ranks = np.arange(sets.neighbors.shape[1])
     found: list[tuple[float, float, int]] = []
     for decay in _DECAYS:
-        fits = Regressions.of(values, seen, neighbors, _prior(decay, ranks), sites)
+        fits = Regressions.of(sets, _prior(decay, ranks), sites)
         # The likelihood has one peak in the variance, so climb from the best one so far.
         scores = dict.fromkeys((-1, len(_VARIANCES)), -np.inf)
         k = max(found, default=(0, 0, len(_VARIANCES) // 2))[2]
@@ -129,22 +142,27 @@ def _prior(decay: float, ranks: np.ndarray) -> np.ndarray:
     return np.diag(np.exp(-decay * ranks)) + _SHARED
 
 
-def fit_all(innovations: np.ndarray, neighbors: np.ndarray) -> Regressions:
-    """Every site's sums under the chosen prior, from (replicate, site) values in their order.
+def fit_all(values: Any, order: np.ndarray, neighbors: np.ndarray) -> Regressions:
+    """The sums under the chosen prior, for the sites of (replicate, site) values in ``order``.
 
     Gaps among a site's neighbours are marginalised by stochastic EM: they are drawn from the
     network fitted so far, and it is fitted again.
     """
-    seen, sites = ~np.isnan(innovations.T), np.arange(len(neighbors))
-    values = _from_nearest(np.array(innovations.T, order="C"), neighbors)
-    prior, rng = choose_prior(values, seen, neighbors), np.random.default_rng(0)
+    sites, count = np.arange(len(order)), sums.counts(values)[order]
+    if sums.worth_summing(values, count, neighbors):
+        sets = Sets(neighbors, count, sums.set_products(values, order, neighbors))
+        return Regressions.of(sets, choose_prior(sets), sites)
+    innovations = sums.columns(values, order)
+    seen = ~np.isnan(innovations.T)
+    sets = Sets.of(_from_nearest(np.array(innovations.T, order="C"), neighbors), seen, neighbors)
+    prior, rng = choose_prior(sets), np.random.default_rng(0)
     for left in reversed(range(0 if seen.all() else _EM_ROUNDS)):
-        network = Regressions.of(values, seen, neighbors, prior, sites).network(neighbors)
-        unseen = ~seen.any(axis=1)
-        network = Network(neighbors, network.weights, np.where(unseen, 1, network.spread))
-        values = np.array(network.complete(innovations, rng)[0].T, order="C")
-        prior = choose_prior(values, seen, neighbors) if left == 1 else prior
-    return Regressions.of(values, seen, neighbors, prior, sites)
+        network = Regressions.of(sets, prior, sites).network(neighbors)
+        network = Network(neighbors, network.weights, np.where(count == 0, 1, network.spread))
+        filled = np.array(network.complete(innovations, rng)[0].T, order="C")
+        sets = Sets.of(filled, seen, neighbors)
+        prior = choose_prior(sets) if left == 1 else prior
+    return Regressions.of(sets, prior, sites)
 
 
 def _from_nearest(values: np.ndarray, neighbors: np.ndarray) -> np.ndarray:

@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from mpbayes.memory import require_memory
+from mpbayes.compute.memory import require_memory
+from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.optimize import MOST_DENSE
 from mpbayes.stepwise.progress import announcing_compilation, progress
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.threads import Seed, spawn
 from mpbayes.stepwise.uncertainty.refit import batches, refit, replicate
 
 

@@ -39,7 +39,7 @@ def typical(fitted: Fitted) -> xr.Dataset:
     """Errors with earlier stages held fixed, at an even sample of subsets; 0 at the others."""
     if fitted.structure.is_refined(fitted.status):
         small = sum(array.size for array in fitted.arrays.values()) <= 2 * MOST_DENSE
-        return _of_joint(fitted) if small else xr.Dataset()
+        return _of_joint(fitted.loaded("summary")) if small else xr.Dataset()
     errors = _zero_where_estimated(fitted)
     for step in fitted.structure.steps:
         groups = fitted.groups(step)

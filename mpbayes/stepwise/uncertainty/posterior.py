@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.memory import require_memory
+from mpbayes.compute.memory import require_memory
+from mpbayes.compute.threads import spawn
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import places, warn_once
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.threads import spawn
 from mpbayes.stepwise.uncertainty import nuts, predictive
 from mpbayes.stepwise.uncertainty.marginal import Marginal
 from mpbayes.stepwise.uncertainty.refit import batches, solved

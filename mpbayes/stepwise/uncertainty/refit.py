@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.threads import slices
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.inputs import Scope
 from mpbayes.stepwise.problems import Problems
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.structure import JOINT
-from mpbayes.stepwise.threads import slices
 
 _BYTES_AT_ONCE = 20e6
 

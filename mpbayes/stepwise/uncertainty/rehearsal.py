@@ -8,7 +8,7 @@ biased by earlier stages' errors.
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.uncertainty.marginal import Marginal, covariance_root
@@ -51,7 +51,9 @@ class Rehearsal:
                         shifts[marginal][:, batch] = (biased - x).reshape(len(x), *shape)
                     self._errors[marginal][:, batch] = (x - problems.x).reshape(len(x), *shape)
             advance(len(variants))
-        self.bias = {m: stats.trim_mean(np.nan_to_num(s), 0.05, axis=1) for m, s in shifts.items()}
+        self.bias = {
+            m: scipy.stats.trim_mean(np.nan_to_num(s), 0.05, axis=1) for m, s in shifts.items()
+        }
 
     def normals(self, marginal: Marginal, weights: np.ndarray) -> np.ndarray:
         """Standard normals (parameter, ..., row), correlated between rows as their errors are.
@@ -59,8 +61,8 @@ class Rehearsal:
         ``weights`` are standard normal, (..., REPLICATES), and shared by a step's groups.
         """
         # Normal scores, so that a replicate on a boundary does not outweigh the others.
-        ranks = stats.rankdata(np.nan_to_num(self._errors[marginal]), "ordinal", axis=1)
-        scores = stats.norm.ppf(ranks / (REPLICATES + 1)).transpose(2, 0, 1)
+        ranks = scipy.stats.rankdata(np.nan_to_num(self._errors[marginal]), "ordinal", axis=1)
+        scores = scipy.stats.norm.ppf(ranks / (REPLICATES + 1)).transpose(2, 0, 1)
         if marginal.size < REPLICATES / 2:
             scores = covariance_root(scores @ scores.mT, power=-0.5) @ scores
         scores /= np.linalg.norm(scores, axis=-1, keepdims=True)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.threads import Seed
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.threads import Seed
 from mpbayes.stepwise.uncertainty.rehearsal import REPLICATES
 
 _MOST_NUTS_ROWS = 300

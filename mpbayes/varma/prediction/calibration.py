@@ -6,7 +6,7 @@ real records it is shorter-lived, so the model's variance can be twice the true 
 
 import numpy as np
 
-from mpbayes.stepwise.threads import map_blocks
+from mpbayes.compute.threads import map_blocks
 from mpbayes.varma.prediction.conditioning import smooth
 from mpbayes.varma.process import Process
 

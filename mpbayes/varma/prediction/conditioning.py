@@ -6,7 +6,7 @@ predictor applied to that run. So runs ride along with the data, as further colu
 
 import numpy as np
 
-from mpbayes.stepwise.threads import map_blocks
+from mpbayes.compute.threads import map_blocks
 from mpbayes.varma.prediction.groups import Part, parts
 from mpbayes.varma.process import Process
 

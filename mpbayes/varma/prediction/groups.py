@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpbayes.stepwise.threads import slices
+from mpbayes.compute.threads import slices
 from mpbayes.temporal.recursion import state_sizes
 from mpbayes.varma.prediction.smoother import Group
 from mpbayes.varma.process import Process

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial.matern.law import MaternLaw
 from mpbayes.spatial.neighbors import nearest
-from mpbayes.stepwise.threads import map_blocks, slices
 
 _NEIGHBORS = 50
 _SAMPLE = 300  # sites from which a field's covariance is chosen

@@ -1,12 +1,13 @@
 """Where a forecast starts: what the data say about the state after their last step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpbayes.stepwise.threads import map_blocks
+from mpbayes.compute.threads import map_blocks
 from mpbayes.temporal.kalman import final_state
-from mpbayes.temporal.recursion import longest_memory, state_sizes
+from mpbayes.temporal.recursion import longest_memory, state_form, state_sizes
 from mpbayes.varma.prediction.groups import Part, is_small, parts
 from mpbayes.varma.process import Process
 
@@ -24,19 +25,23 @@ class Origin:
     observed: np.ndarray  # (member, step, site), for the last steps that still matter
 
     @classmethod
-    def of(cls, process: Process, x: np.ndarray) -> "Origin":
-        """From zero-mean (member, step, site) series in units of σ."""
-        x = x[:, -_window(process, x) :]
+    def of(cls, process: Process, last: Callable[[int], np.ndarray]) -> "Origin":
+        """``last`` gives so many final steps of (member, step, site) anomalies, in units of σ."""
+        sites, size = process.sites, process.state_shape[0] - 1
+        x = last(size)
+        if (
+            not sites.theta.any()
+            and x.shape[1] == size
+            and not np.isnan(x[..., sites.random]).any()
+        ):
+            # An autoregression's state is known from its last p values, with no filter.
+            ar, recent = state_form(sites.phi, sites.theta)[0], np.nan_to_num(x[:, ::-1])
+            entries = [(ar[i:size] * recent[:, : size - i]).sum(axis=1) for i in range(size + 1)]
+            return cls(np.stack(entries, axis=1), ~np.isnan(x))
+        x = last(steps_to_forget(process))
         observed = ~np.isnan(x)
         states = [estimate(process, a[..., None], b)[0] for a, b in zip(x, observed, strict=True)]
         return cls(np.stack(states)[..., 0], observed)
-
-
-def _window(process: Process, x: np.ndarray) -> int:
-    sites, size = process.sites, process.state_shape[0] - 1
-    if not sites.theta.any() and not np.isnan(x[:, -size:, sites.random]).any():
-        return size
-    return steps_to_forget(process)
 
 
 def steps_to_forget(process: Process) -> int:

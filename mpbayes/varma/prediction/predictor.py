@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import gathered
+from mpbayes.compute.memory import require_memory
+from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data.covariates import Covariates, on_steps
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.places import as_places
 from mpbayes.data.time import requested_stamps
-from mpbayes.memory import require_memory
 from mpbayes.stepwise.settings import whole_number
-from mpbayes.stepwise.threads import Seed, spawn
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.prediction.calibration import variance_factor
 from mpbayes.varma.prediction.conditioning import smooth
@@ -33,7 +34,13 @@ class Predictor:
     covariates: Covariates
 
     def origin(self, panel: Panel) -> Origin:
-        return Origin.of(self.process, self._anomalies(panel))
+        design = self.assembly.design(panel, self.covariates)
+
+        def last(steps: int) -> np.ndarray:
+            values = gathered(panel.values[:, -steps:], "The last steps of the data")
+            return self.process.sites.anomalies(values, design[:, -steps:])
+
+        return Origin.of(self.process, last)
 
     def forecast(self, origin: Origin, count: int, draws: int, seed: Seed) -> xr.Dataset:
         layout = self.assembly.layout

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mpbayes.stepwise.threads import slices
+from mpbayes.compute.threads import slices
 from mpbayes.temporal.recursion import state_form, state_sizes
 
 _JITTER = 1e-10  # keeps the recursions definite where sites are perfectly correlated

@@ -1,15 +1,16 @@
 """Running blocks of work on several cores, with results that do not depend on how many."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from importlib import import_module
+from typing import Any, TypeVar
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
 Block = TypeVar("Block")
@@ -17,6 +18,11 @@ Result = TypeVar("Result")
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+
+
+class _Abandoned(BaseException):
+    """Ends a thread whose result nobody waits for. A model's own handlers let it through."""
 
 
 @contextmanager
@@ -45,15 +51,37 @@ def map_blocks(work: Callable[[Block], Result], blocks: Sequence[Block]) -> list
     """
     if len(blocks) <= 1:
         return [work(block) for block in blocks]
-    workers = min(_workers.get() or _cores(), len(blocks))
-    with _blas().limit(limits=1):
+    workers = min(worker_count(), len(blocks))
+    with one_blas_thread():
         if workers == 1:
             return [work(block) for block in blocks]
-        pool = ThreadPoolExecutor(workers, initializer=_workers.set, initargs=(1,))
+        abandoned = threading.Event()
+        pool = ThreadPoolExecutor(workers, initializer=_enlist, initargs=(abandoned,))
         try:
             return list(pool.map(work, blocks))
         finally:
-            pool.shutdown(cancel_futures=True)
+            # After Ctrl-C, do not wait: a thread may be compiling, or deep in a long block.
+            abandoned.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _enlist(abandoned: threading.Event) -> None:
+    _workers.set(1)
+    _abandoned.set(abandoned)
+
+
+def stop_if_abandoned() -> None:
+    """For long loops to call, so that threads stop soon after an interrupt or an error."""
+    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+        raise _Abandoned
+
+
+def worker_count() -> int:
+    return _workers.get() or _cores()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    return _blas().limit(limits=1)
 
 
 def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
@@ -74,4 +102,5 @@ def _cores() -> int:
 
 @cache
 def _blas() -> ThreadpoolController:
+    import_module("scipy.linalg")  # loads SciPy's BLAS, so that the controller finds it
     return ThreadpoolController().select(user_api="blas")

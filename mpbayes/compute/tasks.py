@@ -1,0 +1,76 @@
+"""Running tasks on Dask's current scheduler: a distributed client if there is one."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from mpbayes.compute.threads import one_blas_thread, using_workers, worker_count
+
+
+def require_dask(what: str, module: str = "dask") -> Any:
+    if not find_spec(module):
+        raise ValueError(f"{what} needs Dask: pip install 'dask[distributed]'.")
+    return import_module(module)
+
+
+def task(function: Callable[..., Any], *arguments: Any, results: int | None = None) -> Any:
+    """A call to make later. With ``results``, it unpacks into that many."""
+    return import_module("dask").delayed(function, nout=results, pure=False)(*arguments)
+
+
+def constant(value: Any) -> Any:
+    """An argument of many tasks, which is then sent to each worker once."""
+    return import_module("dask").delayed(value, traverse=False, pure=False)
+
+
+def alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function on one thread, because the scheduler already keeps every core busy."""
+    with using_workers(1):
+        return function(*arguments)
+
+
+def computed(collection: Any) -> Any:
+    with _scheduling() as (dask, _, options):
+        return dask.compute(collection, **options)[0]
+
+
+def each_result(
+    tasks: Sequence[Any], arrived: Callable[[int, Any], None] = lambda number, result: None
+) -> list[Any]:
+    """The tasks' results in order. ``arrived`` is told of each, here, as soon as it is ready."""
+    number = {each.key: position for position, each in enumerate(tasks)}
+    with _scheduling() as (dask, client, options):
+        if client is None:
+
+            def after(key: Any, result: Any, *_: Any) -> None:
+                if key in number:
+                    arrived(number[key], result)
+
+            with import_module("dask.callbacks").Callback(posttask=after):
+                return list(dask.compute(*tasks, **options))
+
+        futures, results = client.compute(list(tasks)), [None] * len(tasks)
+        number = {future.key: position for position, future in enumerate(futures)}
+        try:
+            for future in import_module("distributed").as_completed(futures):
+                results[number[future.key]] = result = future.result()
+                arrived(number[future.key], result)
+                future.release()
+        except BaseException:
+            client.cancel(futures)
+            raise
+        return results
+
+
+@contextmanager
+def _scheduling() -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+    """Dask, the client or None, and the options for ``dask.compute``."""
+    dask = import_module("dask")
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    with warnings.catch_warnings(), one_blas_thread():
+        # Estimates travel in the graph, so that they outlive any worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield dask, client, {} if client else {"num_workers": worker_count()}

@@ -1,0 +1,89 @@
+"""From innovations to their periodograms, a chunk of time steps at a time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpbayes.compute.chunks import Index, fold, is_lazy
+from mpbayes.spatial.axial.chain import Chain
+from mpbayes.spatial.axial.grid import Rings
+from mpbayes.spatial.axial.spectra import Periodograms
+
+# Completes fields, given their replicates' numbers.
+Fill = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def of_live_rings(rings: Rings, values: Any) -> tuple[Periodograms, np.ndarray]:
+    """The sums for rings that vary along themselves, NaN if those have gaps; and which they are."""
+    # The first steps almost always show which rings vary, and that saves a pass.
+    first = values[: values.chunks[0][0]] if is_lazy(values) else values
+    live = _varying(rings.gather(np.asarray(first[:16], dtype=float)))
+    sums, varied = _summed(rings, live, None, values)
+    return (sums if (varied == live).all() else _summed(rings, varied, None, values)[0]), varied
+
+
+def bridged(rings: Rings, live: np.ndarray, values: Any) -> Periodograms:
+    """With gaps interpolated along each ring: only the point from which EM starts."""
+    return _summed(rings, live, _interpolated, values)[0]
+
+
+def completed(rings: Rings, live: np.ndarray, values: Any, chain: Chain, seed: int) -> Periodograms:
+    """With gaps drawn from their law given the rest."""
+    return _summed(rings, live, partial(_drawn, chain, seed), values)[0]
+
+
+def _summed(
+    rings: Rings, live: np.ndarray, fill: Fill | None, values: Any
+) -> tuple[Periodograms, np.ndarray]:
+    return fold(partial(_of_chunk, rings, live, fill), values, whole=[1], merge=_merged)[0]
+
+
+def _of_chunk(
+    rings: Rings, live: np.ndarray, fill: Fill | None, chunk: np.ndarray, index: Index
+) -> tuple[Periodograms, np.ndarray]:
+    every = rings.gather(chunk)
+    fields = every if live.all() else every[:, live]
+    if fill is not None:
+        rows = np.flatnonzero(~np.isnan(fields).all(axis=(1, 2)))
+        fields = fill(fields[rows], index[0].start + rows) if rows.size else fields[rows]
+    return Periodograms.of(fields), _varying(every)
+
+
+def _merged(
+    a: tuple[Periodograms, np.ndarray], b: tuple[Periodograms, np.ndarray]
+) -> tuple[Periodograms, np.ndarray]:
+    return a[0] + b[0], a[1] | b[1]
+
+
+def _varying(fields: np.ndarray) -> np.ndarray:
+    """False for rings with one value all the way round at every time, as at a pole, or none."""
+    uniform = np.ones(fields.shape[1], dtype=bool)
+    for field in fields:
+        undecided = field[uniform]
+        high, low = np.fmax.reduce(undecided, axis=1), np.fmin.reduce(undecided, axis=1)
+        # Identical series can be fitted a rounding error apart.
+        uniform[uniform] = ~(high - low > 1e-4)
+        if not uniform.any():
+            break
+    return ~uniform
+
+
+def _drawn(chain: Chain, seed: int, fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """Each replicate has its own fixed seed, so a fit is a function of its data, not its chunks."""
+    gaps = np.isnan(fields).sum(axis=(1, 2))
+    normals = [
+        np.random.default_rng([seed, replicate]).standard_normal(count)
+        for replicate, count in zip(replicates[gaps > 0], gaps[gaps > 0], strict=True)
+    ]
+    return chain.complete(fields, np.concatenate([[], *normals]))[0]
+
+
+def _interpolated(fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    filled = np.nan_to_num(fields)
+    missing, around = np.isnan(fields), np.arange(fields.shape[2])
+    for index in map(tuple, np.argwhere(missing.any(axis=2) & ~missing.all(axis=2))):
+        seen = ~missing[index]
+        filled[index] = np.interp(around, around[seen], fields[index][seen], period=len(around))
+    return filled

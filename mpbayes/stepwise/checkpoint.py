@@ -1,0 +1,132 @@
+"""A folder of finished work, from which an interrupted fit goes on."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import mpbayes
+from mpbayes.stepwise.solution import Solution
+
+_IDENTITY = "mpbayes-checkpoint.json"
+_OTHER = {"data": "other data", "model": "another model", "version": "another version of mpbayes"}
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The records whose names begin with ``prefix``. Without a folder, it keeps nothing."""
+
+    folder: Path | None = None
+    prefix: str = "mpbayes"
+
+    @classmethod
+    def opened(cls, path: str | os.PathLike[str], data: str, model: str) -> "Checkpoint":
+        """A new checkpoint, or an old one if it has these signatures of the data and the model."""
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"`checkpoint` must be the path of a folder; got {path!r}.")
+        folder = Path(path).expanduser().resolve()
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(
+                f"The checkpoint {path} must be a folder, but is a file. Name another."
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        identity = {"data": data, "model": model, "version": mpbayes.__version__}
+        advice = "Name another folder, or delete this one to start again."
+        if not (folder / _IDENTITY).exists() and not any(folder.glob("mpbayes-*.npz")):
+            _write(folder / _IDENTITY, json.dumps(identity).encode())
+        try:
+            stored = dict(json.loads((folder / _IDENTITY).read_text()))
+        except (FileNotFoundError, ValueError, TypeError):
+            raise ValueError(
+                f"The checkpoint {path} is damaged: {_IDENTITY} cannot be read. {advice}"
+            ) from None
+        if others := [_OTHER[key] for key in identity if stored.get(key) != identity[key]]:
+            raise ValueError(
+                f"The checkpoint {path} was made from {' and '.join(others)}. {advice}"
+            )
+        return cls(folder)
+
+    def within(self, *numbers: object) -> "Checkpoint":
+        return Checkpoint(self.folder, "-".join(map(str, [self.prefix, *numbers])))
+
+    def keep_solution(self, block: slice, solution: Solution) -> None:
+        """An exception may have been a passing one, so a block that met one is tried again."""
+        if solution.error is None:
+            arrays = {
+                name: getattr(solution, name) for name in ("status", "loglik", "n_parameters")
+            }
+            arrays |= {f"estimate {name}": values for name, values in solution.estimates.items()}
+            arrays |= {f"coord {dim}": labels for dim, labels in solution.coords.items()}
+            self._keep(block.start, arrays, {"first": block.start, "dims": solution.dims})
+
+    def solutions(self) -> Iterator[tuple[slice, Solution]]:
+        for arrays, notes in self._records():
+            solution = Solution(
+                arrays["status"],
+                arrays["loglik"],
+                arrays["n_parameters"],
+                _starting("estimate ", arrays),
+                {name: tuple(dims) for name, dims in notes["dims"].items()},
+                {dim: list(labels) for dim, labels in _starting("coord ", arrays).items()},
+            )
+            yield slice(notes["first"], notes["first"] + len(solution.status)), solution
+
+    def keep_prepared(self, prepared: Mapping[str, xr.DataArray]) -> None:
+        arrays: dict[str, np.ndarray] = {}
+        notes = {}
+        for k, (name, array) in enumerate(prepared.items()):
+            variables = {"": array.variable, **array.coords.variables}
+            arrays |= {f"{k} {label}": variable.values for label, variable in variables.items()}
+            notes[name] = {label: variable.dims for label, variable in variables.items()}
+        self._keep(0, arrays, notes)
+
+    def prepared(self) -> dict[str, xr.DataArray] | None:
+        for arrays, notes in self._records():
+            found = {}
+            for k, (name, dims) in enumerate(notes.items()):
+                coords = {label: xr.Variable(dims[label], arrays[f"{k} {label}"]) for label in dims}
+                found[name] = xr.DataArray(coords.pop(""), coords)
+            return found
+        return None
+
+    def _keep(self, number: int, arrays: Mapping[str, Any], notes: Mapping[str, Any]) -> None:
+        if self.folder is None:
+            return
+        plain: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
+        for name, array in plain.items():
+            if array.dtype.kind == "O":
+                if not all(isinstance(label, str) for label in array.flat):
+                    return  # it would need pickle, so it is worked out again
+                plain[name] = array.astype(str)
+        np.savez(content := io.BytesIO(), notes=json.dumps(notes), **plain)
+        _write(self.folder / f"{self.prefix}-{number}.npz", content.getvalue())
+
+    def _records(self) -> Iterator[tuple[dict[str, np.ndarray], Any]]:
+        for path in sorted(self.folder.glob(f"{self.prefix}-*.npz")) if self.folder else ():
+            # A record that a crash cut short is simply made again.
+            with suppress(zipfile.BadZipFile, EOFError, ValueError, KeyError):
+                with np.load(io.BytesIO(path.read_bytes())) as stored:
+                    arrays = dict(stored)
+                yield arrays, json.loads(str(arrays.pop("notes")))
+
+
+def _starting(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def _write(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{uuid.uuid4().hex}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

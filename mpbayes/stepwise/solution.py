@@ -1,0 +1,46 @@
+"""What a step found for some subsets."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mpbayes.stepwise.status import Status
+
+
+@dataclass
+class Solution:
+    """What a step found. The first axis of each array is the subset."""
+
+    status: np.ndarray
+    loglik: np.ndarray
+    n_parameters: np.ndarray
+    estimates: dict[str, np.ndarray] = field(default_factory=dict)
+    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    coords: dict[str, Any] = field(default_factory=dict)
+    error: Exception | None = None
+
+    @classmethod
+    def blank(cls, count: int, status: Status = Status.DEGENERATE) -> "Solution":
+        return cls(np.full(count, status, np.int8), np.full(count, np.nan), np.zeros(count, int))
+
+    def put(self, index: Any, other: "Solution", source: Any = slice(None)) -> None:
+        """Take over some subsets of another solution. Shorter estimates are padded with NaN."""
+        self.status[index] = other.status[source]
+        self.loglik[index] = other.loglik[source]
+        self.n_parameters[index] = other.n_parameters[source]
+        for values in self.estimates.values():
+            values[index] = np.nan
+        for name, values in other.estimates.items():
+            mine = self.estimates.get(name, np.empty((len(self.status), *[0] * (values.ndim - 1))))
+            growth = np.maximum(np.subtract(values.shape[1:], mine.shape[1:]), 0).astype(int)
+            if name not in self.estimates:
+                mine = np.full((len(self.status), *values.shape[1:]), np.nan)
+            elif growth.any():
+                mine = np.pad(mine, [(0, 0), *((0, n) for n in growth)], constant_values=np.nan)
+            mine[(index, *map(slice, values.shape[1:]))] = values[source]
+            self.estimates[name] = mine
+        self.dims |= other.dims
+        for dim, labels in other.coords.items():
+            self.coords[dim] = max(self.coords.get(dim, []), labels, key=len)
+        self.error = self.error or other.error
