@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mpbayes.compute.garbage import uncollected
+
 if TYPE_CHECKING:
     from mpbayes.data.read import read
     from mpbayes.spatial.axial import AxiallySymmetric
@@ -66,7 +68,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mpbayes' has no attribute {name!r}")
-    return getattr(import_module(f"mpbayes.{_HOMES[name]}"), name)
+    with uncollected():
+        return getattr(import_module(f"mpbayes.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

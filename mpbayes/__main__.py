@@ -1,5 +1,3 @@
-import sys
+from mpbayes.cli import run
 
-from mpbayes.cli import main
-
-sys.exit(main())
+run()

@@ -169,3 +169,9 @@ def station_data(count=8, steps=120, members=1, missing=0.0, seed=0, **changes):
 
 def positions(holder):
     return np.column_stack([holder.x, holder.y])
+
+
+def assert_same_fit(found, expected):
+    """Sums taken in another order may move where a search stops, within its tolerance."""
+    xr.testing.assert_identical(found.status, expected.status)
+    xr.testing.assert_allclose(found.params, expected.params, rtol=1e-5, atol=1e-6)

@@ -10,6 +10,7 @@ from helpers import GLOBAL, global_data, station_data
 
 import mpbayes as mp
 from mpbayes.cli import main
+from mpbayes.data.panel import as_panel
 from mpbayes.varma.choice import suited_to
 
 
@@ -69,7 +70,7 @@ def test_stations_get_a_matern_and_a_forecast(files):
     ],
 )
 def test_the_spatial_model_suits_the_data(change, expected):
-    assert suited_to(change(global_data())) == expected
+    assert suited_to(as_panel(change(global_data()))) == expected
 
 
 @pytest.mark.parametrize(

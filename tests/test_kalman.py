@@ -8,7 +8,7 @@ from helpers import INTERPRETED, gaussian_logpdf, joint_covariance
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpbayes.temporal.kalman import loglik_and_gradient
+from mpbayes.temporal.filters import loglik_and_gradient, tridiagonal_loglik_and_gradient
 from mpbayes.temporal.recursion import longest_memory
 from mpbayes.temporal.stationary import Stationary, from_partial, to_partial
 
@@ -41,6 +41,20 @@ def test_the_gradient_matches_finite_differences(ar, ma, missing, steps):
                 sides.append(loglik_and_gradient(*arguments)[0][0])
             argument[index] = centre
             assert gradient[index] == pytest.approx((sides[0] - sides[1]) / 2e-6, 1e-5, abs=1e-5)
+
+
+@given(st.integers(0, 2), st.sampled_from([1, 2, 3, 70]), st.floats(-1.3, 1.3))
+def test_the_tridiagonal_filter_agrees_with_the_general_one(p, steps, theta):
+    rng = np.random.default_rng(steps)
+    x, sigma, phi = (
+        rng.normal(size=(70, steps)),
+        rng.uniform(0.5, 2, 70),
+        rng.uniform(-0.7, 0.7, (70, p)),
+    )
+    arguments = x, sigma, phi, np.full((70, 1), theta)
+    found, expected = tridiagonal_loglik_and_gradient(*arguments), loglik_and_gradient(*arguments)
+    for mine, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(mine, theirs, rtol=1e-6, atol=1e-6)
 
 
 def test_series_in_one_batch_do_not_affect_each_other():

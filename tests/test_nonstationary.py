@@ -55,9 +55,8 @@ def test_a_regression_is_the_conjugate_one(steps):
         np.diag(0.5 ** np.arange(5)) + 0.1,
     )
     neighbors = earlier_neighbors(np.arange(6.0)[:, None], 5)
-    fits = regression.Regressions.of(
-        values, np.ones(values.shape, bool), neighbors, prior, np.array([5])
-    )
+    sets = regression.Sets.of(values, np.ones(values.shape, bool), neighbors)
+    fits = regression.Regressions.of(sets, prior, np.array([5]))
     x, y, noise = values[neighbors[5]].T, values[5], np.array([0.7])
     expected = stats.multivariate_normal.logpdf(y, cov=x @ prior @ x.T + 0.49 * np.eye(steps))
     assert regression.marginal_loglik(

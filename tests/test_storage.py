@@ -81,14 +81,14 @@ def test_times_and_site_labels_survive(time, tmp_path):
 def test_a_failed_write_leaves_the_old_file_whole(fit, tmp_path, monkeypatch):
     path = tmp_path / "fit.nc"
     fit[0].save(path)
-    before, write = path.read_bytes(), xr.Dataset.to_netcdf
+    before, write = path.read_bytes(), xr.Dataset.dump_to_store
 
-    def disk_fills_up(self, *arguments, group, **options):
-        if group != "/":
+    def disk_fills_up(self, store, **options):
+        if store.ds.path != "/":
             raise OSError("No space left on device")
-        write(self, *arguments, group=group, **options)
+        write(self, store, **options)
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", disk_fills_up)
+    monkeypatch.setattr(xr.Dataset, "dump_to_store", disk_fills_up)
     with pytest.raises(OSError, match="No space"):
         GLOBAL.fit(global_data()).save(path)
     assert path.read_bytes() == before
@@ -120,3 +120,6 @@ def test_files_of_every_format_still_mean_what_they_did(name):
     assert fit.score(data) == pytest.approx(expected["score"])
     assert forecast.expected.sum() == pytest.approx(expected["forecast"])
     assert forecast.sd.sum() == pytest.approx(expected["forecast_sd"])
+    assert mp.load(FIXTURES / name, data=data).score(data) == fit.score(data)
+    with pytest.raises(ValueError, match="not the data"):
+        mp.load(FIXTURES / name, data=data + 1e-9)

@@ -50,8 +50,8 @@ def mask_codes(array: xr.DataArray, codes: Sequence[float | str] | None) -> xr.D
     if codes is None:
         shown = ", ".join(f"{number:g}" for number in numbers)
         warnings.warn(
-            f"{int(coded.sum()):,} value(s) of {shown} look like a code for missing data, and were read "
-            f"as missing. Confirm it with missing=[{shown}], or keep them with missing=[].",
+            f"{int(coded.sum()):,} value(s) of {shown} look like a code for missing data, and were "
+            f"read as missing. Confirm it with missing=[{shown}], or keep them with missing=[].",
             stacklevel=3,
         )
     return array.where(~coded)

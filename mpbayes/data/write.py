@@ -5,11 +5,15 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
+
+from mpbayes.compute.chunks import is_lazy
 
 
 def check_writable(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) -> Path:
@@ -18,7 +22,9 @@ def check_writable(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) ->
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
     if target.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Add a file name.")
+        raise IsADirectoryError(
+            f"Cannot write {path}: it is a folder. Add a file name, or use another."
+        )
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot write {path}: it is not an ordinary file. Give another name.")
     if target.exists() and any(map(target.samefile, inputs)):
@@ -36,16 +42,34 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".mpbayes-", dir=target.parent) as folder:
         draft = Path(folder) / target.name
         yield draft
-        with open(draft, "rb+") as written:
-            os.fsync(written.fileno())
+        if draft.is_file():
+            with open(draft, "rb+") as written:
+                os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
 
 
-def write_netcdf(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """As Zarr if the name says so, and otherwise as netCDF."""
     with atomically(path) as draft:
-        storable(dataset).to_netcdf(draft, engine="netcdf4")
+        if draft.suffix.lower() != ".zarr":
+            write_group(dataset, draft)
+        elif find_spec("zarr"):
+            storable(dataset).to_zarr(draft, consolidated=False)
+        else:
+            raise ValueError(f"Writing {path} needs the package zarr: pip install zarr.")
+
+
+def write_group(dataset: xr.Dataset, path: Path, group: str = "/", encoding: Any = None) -> None:
+    """The root group starts a netCDF file, and others are added to it."""
+    where: dict[str, Any] = {"mode": "w" if group == "/" else "a", "group": group}
+    if is_lazy(dataset):
+        storable(dataset).to_netcdf(path, engine="netcdf4", encoding=encoding, **where)
+        return
+    # to_netcdf would import Dask to look for a scheduler, which takes half a second.
+    with NetCDF4DataStore.open(str(path), lock=NETCDF4_PYTHON_LOCK, **where) as store:
+        storable(dataset).dump_to_store(store, encoding=encoding)
 
 
 def storable(dataset: xr.Dataset) -> xr.Dataset:

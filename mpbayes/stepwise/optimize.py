@@ -16,7 +16,7 @@ from mpbayes.stepwise.status import Status
 _TOLERANCE = 1e-9  # on the decrement: within 3e-5 standard errors of the optimum
 _STALL_TOLERANCE = 1e-4  # accepted where rounding error allows no further progress
 _ROUNDS, _ITERATIONS = 25, 25
-LARGEST_BLOCK = 4096  # problems that share the Python overhead of an iteration
+LARGEST_BLOCK = 16_384  # problems that share the Python overhead of an iteration
 MOST_DENSE = 150  # parameters of a problem whose Hessian is measured
 _LONGEST_STEP = 2.0  # of a transformed parameter; longer ones land on plateaus near its bounds
 FLAT_VARIANCE = 1e4  # of a transformed parameter: the density is level towards its bound

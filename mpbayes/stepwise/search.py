@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.garbage import uncollected
 from mpbayes.stepwise.inputs import Units
 from mpbayes.stepwise.objective import Objective, Program, program
 from mpbayes.stepwise.optimize import minimize
@@ -42,7 +43,7 @@ class Search:
 
     def compiled(self, many: bool) -> tuple[Trace, Program] | Exception:
         """The one program of all subsets; or, if the model needs actual numbers, its complaint."""
-        with _tracing:
+        with _tracing, uncollected():
             try:
                 traced = self.subsets.trace_all(self._shapes)
             except PlanError:

@@ -66,7 +66,7 @@ def _here(
     subsets = search.subsets
     compiled = search.compiled(many=not subsets.only)
     if not isinstance(compiled, Exception):
-        size = min(4 * CACHE_BYTES // max(subsets.bytes_each, 1), LARGEST_BLOCK)
+        size = min(2 * CACHE_BYTES // max(subsets.bytes_each, 1), LARGEST_BLOCK)
         map_blocks(
             lambda block: finished(block, search.part(block).together(*compiled, tick)),
             [block for block in slices(subsets.count, size) if pending[block].any()],
@@ -89,7 +89,7 @@ def _on_dask(search: Search, pending: np.ndarray, finished: Finished) -> None:
     step.key = step.key or uuid.uuid4()  # so that each worker builds the model once
     lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
     tasks = max(_FEWEST_TASKS, *(array.numblocks[0] for array in lazy.values()))
-    size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), 4 * LARGEST_BLOCK)
+    size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), LARGEST_BLOCK)
     blocks = slices(subsets.count, size)
     lengths = tuple(block.stop - block.start for block in blocks)
     chunks = {

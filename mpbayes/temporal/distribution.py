@@ -11,7 +11,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from mpbayes.stepwise.compat import pm, standard_normals
 from mpbayes.stepwise.kernel import LogDensityOp, VectorOp
-from mpbayes.temporal import kalman, recursion
+from mpbayes.temporal import filters, recursion
 from mpbayes.temporal.stationary import is_stationary
 
 
@@ -31,9 +31,12 @@ def _as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[A
 
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-    """`kalman.loglik_and_gradient` for any batch axes."""
+    """`filters.loglik_and_gradient` for any batch axes."""
     batch, rows = _as_rows(arrays, [1, 0, 1, 1])
-    return tuple(a.reshape(batch + a.shape[1:]) for a in kalman.loglik_and_gradient(*rows))
+    x, _, phi, theta = rows
+    simple = theta.shape[1] == 1 and phi.shape[1] <= 2 and x.size and not np.isnan(x.min())
+    function = filters.tridiagonal_loglik_and_gradient if simple else filters.loglik_and_gradient
+    return tuple(a.reshape(batch + a.shape[1:]) for a in function(*rows))
 
 
 class _Loglik(LogDensityOp):

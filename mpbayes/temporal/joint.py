@@ -13,7 +13,7 @@ from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.kernel import PythonOp
 from mpbayes.stepwise.parameter import POSITIVE, held, parameter
-from mpbayes.temporal import kalman
+from mpbayes.temporal import filters
 from mpbayes.temporal.sites import Sites, presence
 from mpbayes.temporal.stationary import Stationary
 from mpbayes.temporal.step import TemporalStage
@@ -104,7 +104,7 @@ class _Errors(PythonOp):
 
         def work(block: tuple[int, slice]) -> float:
             member, at = block
-            errors, variances = kalman.prediction_errors(
+            errors, variances = filters.prediction_errors(
                 *_own(x[member, :, at], phi[at], theta[at])
             )
             missing = np.isnan(x[member, :, at])
@@ -138,7 +138,7 @@ class _ErrorsGradient(PythonOp):
             member, at = block
             weights = -2 * d_log_variances * counted[member]
             arrays = _own(x[member, :, at], phi[at], theta[at], d_errors[member, :, at], weights)
-            found = kalman.errors_gradient(*arrays)
+            found = filters.errors_gradient(*arrays)
             d_x[member, :, at], d_phi[member, at], d_theta[member, at] = found
 
         map_blocks(work, _blocks(x))

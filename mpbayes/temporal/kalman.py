@@ -1,4 +1,4 @@
-"""The Kalman filter of an ARMA series, and its gradient, as Numba kernels.
+"""The Kalman recursions of an ARMA series, forward and in reverse, as Numba kernels.
 
 The state has r = max(p, q + 1) entries, of which the first is the series:
 
@@ -17,9 +17,7 @@ import numpy as np
 
 from mpbayes.stepwise.kernel import kernel
 
-_LANES = 64
 _KNOWN = 1e-15  # a state variance below this counts as zero
-_LOG_2PI = float(np.log(2 * np.pi))
 
 
 @kernel
@@ -82,7 +80,7 @@ def _solve_stationary(
 
 
 @kernel
-def _load(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+def stationary_start(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
     """T's column, R, the stationary covariance and stationarity itself, for (lane, lag) input."""
     n, r = len(phi), max(phi.shape[1], theta.shape[1] + 1)
     ar, ma, cov = np.zeros((r + 1, n)), np.zeros((r + 1, n)), np.zeros((r + 1, r + 1, n))
@@ -113,7 +111,7 @@ def _load(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 @kernel
-def _forward(
+def forward(
     x: np.ndarray,
     ar: np.ndarray,
     ma: np.ndarray,
@@ -205,7 +203,7 @@ def _through_covariance(
 
 
 @kernel
-def _backward(
+def backward(
     x: np.ndarray,
     ar: np.ndarray,
     ma: np.ndarray,
@@ -215,7 +213,7 @@ def _backward(
     pull: np.ndarray,
     counted: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """Reverse `_forward`, replacing ``x`` by the gradient in it.
+    """Reverse `forward`, replacing ``x`` by the gradient in it.
 
     The function differentiated has slope -``pull``/√F in each error/√F, and -``counted``/2 in
     each log F. For the log-likelihood, ``pull`` is the error and ``counted`` is 1.
@@ -310,12 +308,12 @@ def _backward(
     for s in range(n):
         totals[1, s] += np.log(product[s])
         hidden[s] = 1.0
-    _through_stationary(d_cov, ar, ma, gain[0], hidden, d_ar, d_ma, sums)
+    through_stationary(d_cov, ar, ma, gain[0], hidden, d_ar, d_ma, sums)
     return d_ar, d_ma, totals
 
 
 @kernel
-def _through_stationary(
+def through_stationary(
     d_cov: np.ndarray,
     ar: np.ndarray,
     ma: np.ndarray,
@@ -346,109 +344,3 @@ def _through_stationary(
                 d_cov[i + d, d, s] += 0.5 * side[i]
                 d_cov[d, i + d, s] += 0.5 * side[i]
     _through_covariance(d_cov, ar, ma, k, ones, d_ar, d_ma, sums)
-
-
-@kernel
-def loglik_and_gradient(
-    x: np.ndarray, sigma: np.ndarray, phi: np.ndarray, theta: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The exact log-likelihood of zero-mean series, then its gradient in each argument.
-
-    The first axis of every array is the series. The result is -inf unless φ is stationary
-    and σ is positive.
-    """
-    count, steps = x.shape
-    r = max(phi.shape[1], theta.shape[1] + 1)
-    loglik, d_x, d_sigma = np.empty(count), np.empty(x.shape), np.empty(count)
-    d_phi, d_theta = np.empty(phi.shape), np.empty(theta.shape)
-    known = np.empty(steps, np.bool_)
-    for first in range(0, count, _LANES):
-        n = min(_LANES, count - first)
-        tile, error, gain = np.empty((steps, n)), np.empty((steps, n)), np.empty((steps, r + 1, n))
-        ar, ma, cov, valid = _load(phi[first : first + n], theta[first : first + n])
-        for s in range(n):
-            scale = 1 / sigma[first + s]
-            for t in range(steps):
-                tile[t, s] = x[first + s, t] * scale
-        _forward(tile, ar, ma, cov, error, gain, known)
-        d_ar, d_ma, totals = _backward(tile, ar, ma, error, gain, known, error, np.ones(steps))
-        for s in range(n):
-            row, scale = first + s, 1 / sigma[first + s]
-            squares, log_variances, observed = totals[0, s], totals[1, s], totals[2, s]
-            loglik[row] = observed * (np.log(scale) - _LOG_2PI / 2) - (squares + log_variances) / 2
-            if not (valid[0, s] and sigma[row] > 0):
-                loglik[row] = -np.inf
-            d_sigma[row] = (squares - observed) * scale
-            for t in range(steps):
-                d_x[row, t] = tile[t, s] * scale
-            for i in range(phi.shape[1]):
-                d_phi[row, i] = d_ar[i, s]
-            for i in range(theta.shape[1]):
-                d_theta[row, i] = d_ma[i + 1, s]
-    return loglik, d_x, d_sigma, d_phi, d_theta
-
-
-@kernel
-def prediction_errors(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-    """One-step prediction errors of ``x`` (time, series), and their variances over σ²."""
-    steps, count = x.shape
-    r = max(phi.shape[1], theta.shape[1] + 1)
-    errors, variances = np.empty(x.shape), np.empty(x.shape)
-    known = np.empty(steps, np.bool_)
-    for first in range(0, count, _LANES):
-        n = min(_LANES, count - first)
-        tile, error, gain = np.empty((steps, n)), np.empty((steps, n)), np.empty((steps, r + 1, n))
-        ar, ma, cov, valid = _load(phi[first : first + n], theta[first : first + n])
-        for t in range(steps):
-            for s in range(n):
-                tile[t, s] = x[t, first + s]
-        _forward(tile, ar, ma, cov, error, gain, known)
-        for t in range(steps):
-            for s in range(n):
-                errors[t, first + s] = error[t, s] if valid[0, s] else np.nan
-                variances[t, first + s] = 1.0 if known[t] else gain[t, 0, s]
-    return errors, variances
-
-
-@kernel
-def errors_gradient(
-    x: np.ndarray, phi: np.ndarray, theta: np.ndarray, slopes: np.ndarray, counted: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The gradient in x, φ and θ of Σ slopes · error/√F - Σ counted · log F / 2."""
-    steps, n = x.shape
-    ar, ma, cov, _ = _load(phi, theta)
-    d_x, error, gain = x.copy(), np.empty((steps, n)), np.empty((steps, len(ar), n))
-    known, pull = np.empty(steps, np.bool_), np.empty((steps, n))
-    _forward(d_x, ar, ma, cov, error, gain, known)
-    for t in range(steps):
-        for s in range(n):
-            pull[t, s] = -slopes[t, s] * (1.0 if known[t] else np.sqrt(gain[t, 0, s]))
-    d_ar, d_ma, _ = _backward(d_x, ar, ma, error, gain, known, pull, counted)
-    return d_x, d_ar[: phi.shape[1]].T, d_ma[1 : theta.shape[1] + 1].T
-
-
-@kernel
-def final_state(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What ``x`` (time, series) says of the next state, less its innovation: mean, covariance."""
-    steps, count = x.shape
-    r = max(phi.shape[1], theta.shape[1] + 1)
-    mean, covariance = np.empty((r + 1, count)), np.empty((r + 1, r + 1, count))
-    known = np.empty(steps, np.bool_)
-    for first in range(0, count, _LANES):
-        n = min(_LANES, count - first)
-        error, gain = np.empty((steps, n)), np.empty((steps, r + 1, n))
-        ar, ma, cov, _ = _load(phi[first : first + n], theta[first : first + n])
-        state = _forward(x[:, first : first + n].copy(), ar, ma, cov, error, gain, known)
-        for s in range(n):
-            for i in range(r + 1):
-                mean[i, first + s] = state[i, s]
-                for j in range(i + 1):
-                    unknown = cov[i, j, s] - ma[i, s] * ma[j, s]
-                    covariance[i, j, first + s] = covariance[j, i, first + s] = unknown
-    return mean, covariance
-
-
-@kernel
-def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """The covariance of each series' state over σ², as (r + 1, r + 1, series)."""
-    return _load(phi, theta)[2]

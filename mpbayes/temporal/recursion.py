@@ -7,7 +7,7 @@ without its newest innovation. Series are in units of σ.
 import numpy as np
 
 from mpbayes.stepwise.kernel import kernel
-from mpbayes.temporal.kalman import stationary_covariance
+from mpbayes.temporal.filters import stationary_covariance
 from mpbayes.temporal.stationary import is_stationary
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from mpbayes.compute.chunks import Index, indices, is_lazy, regrouped, transformed
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.data.space import Space
-from mpbayes.temporal.kalman import prediction_errors
+from mpbayes.temporal.filters import prediction_errors
 from mpbayes.temporal.mean import Mean
 from mpbayes.temporal.recursion import orders
 

@@ -27,6 +27,7 @@ from mpbayes.temporal.starts import lags_needed, starts
 from mpbayes.temporal.stationary import Stationary
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
+_LEAST_NOISE = 1e-3  # σ over the series' spread; below it, sums of products lose too many digits
 _WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
 
 CRITERIA: dict[str, Callable[..., Any]] = {
@@ -127,7 +128,9 @@ class TemporalStage:
         with pm.Model(coords=self._coords(p, q)) as model:
             coefficients, sigma, phi, _ = self._variables(design, least_squares, spread, p, q)
             offset = (
-                triangle @ (coefficients - least_squares) if self.mean.parameters else np.zeros(0)
+                (triangle * (coefficients - least_squares)).sum(axis=-1)
+                if self.mean.parameters
+                else np.zeros(0)
             )
             sums = evidence, term_products, sizes[0], sizes[1]
             pm.Potential("y", Blockwise(sufficient.SummedLoglik())(offset, sigma, phi, *sums)[0])
@@ -208,11 +211,7 @@ class TemporalStage:
         """Sums of products if they serve every site that can be fitted; or else the series."""
         members, steps, p = series.sizes["member"], series.sizes["time"], max(self.ar_orders)
         fitted = self.space.flatten(spread) > 0
-        summed = products.size and (self.space.flatten(n_observed)[fitted] == members * steps).all()
-        if summed:
-            own = self.space.flatten(products.isel(factor=0), "lag_pair")
-            summed = sufficient.well_conditioned(own, p)[fitted].all()
-        if not summed:
+        if not products.size or (self.space.flatten(n_observed)[fitted] < members * steps).any():
             return {"evidence": series} | dict.fromkeys(["term_products", "triangle", "sizes"], 0.0)
         basis, triangle = orthonormal(_by_member(design), members)
         return {
@@ -221,6 +220,13 @@ class TemporalStage:
             "triangle": triangle,
             "sizes": np.array([members, members * steps], dtype=float),
         }
+
+    def outruns_sums(self, params: xr.Dataset, status: xr.Dataset, scope: Scope) -> bool:
+        """Whether a fit to sums met a series so nearly determined that it needs the series."""
+        doubtful = (params["sigma"] < _LEAST_NOISE * scope["spread"]) | (
+            status["temporal"] == "failed"
+        )
+        return bool(scope["term_products"].ndim and doubtful.any())
 
     def start(
         self,

@@ -15,8 +15,6 @@ import numpy as np
 
 from mpbayes.stepwise.kernel import LogDensityOp
 
-_LEAST_SHARE = 1e-6  # of the variance that is left to innovations; below it, too many digits cancel
-
 
 def site_products(residuals: np.ndarray, basis: np.ndarray, order: int) -> np.ndarray:
     """(pair, 1 + term, site), of (member, step, site) residuals with themselves and the terms."""
@@ -50,18 +48,6 @@ def _by_pair(product: Callable[..., Any], a: np.ndarray, b: np.ndarray, order: i
 @cache
 def _pairs(order: int) -> tuple[np.ndarray, ...]:
     return np.tril_indices(order + 1)
-
-
-def well_conditioned(own: np.ndarray, order: int) -> np.ndarray:
-    """Marks the sites of (pair, site) sums whose past does not all but determine them."""
-    matrix = np.empty((order + 1, order + 1, own.shape[1]))
-    matrix[_pairs(order)] = matrix[_pairs(order)[::-1]] = own
-    sound = np.ones(own.shape[1], dtype=bool)
-    with np.errstate(all="ignore"):
-        for k in range(order + 1):
-            sound &= np.abs(matrix[k, k]) > _LEAST_SHARE * own[0]
-            matrix -= matrix[:, k, None] * (matrix[k] / matrix[k, k])
-    return sound
 
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:

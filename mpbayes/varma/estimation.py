@@ -46,7 +46,7 @@ def estimate(
             f"If it is a code, use data.where(data != {codes[0]:.10g})"
         )
 
-    folder = None
+    folder = Checkpoint()
     if checkpoint is not None:
         inputs = signature(survey.fingerprint, layout.time.stamps, space.coords, covariates)
         folder = Checkpoint.opened(
@@ -58,6 +58,8 @@ def estimate(
     )
     fitted = run(structure, data, None, progressbar, folder)
     guess = fitted._fitted.own.scope(structure.step("temporal"))
+    if stage.outruns_sums(fitted.params, fitted.status, guess):
+        fitted = run(assembly.plan()._structure, data, None, progressbar, folder.within("again"))
     fitted._fitted.release()
     masked = space.unflatten(survey.count == 0)
     by_site = {name: each for name, each in fitted.status.items() if each.dims == masked.dims}

@@ -23,7 +23,7 @@ def load(path: str | os.PathLike[str], data: xr.DataArray | None = None) -> Fit:
     temporal, spatial, record, panel = storage.read(path)
     if data is not None:
         panel = replace(as_panel(data, like=record.layout), layout=record.layout)
-        if panel.steps[0] != 0 or panel.survey.fingerprint != record.fingerprint:
+        if panel.steps[0] != 0 or not storage.is_of(record, panel):
             raise ValueError(
                 f"These are not the data that {path} was fitted to: their values, times or "
                 "members differ. To judge the fit on other data, use fit.score(data)."

@@ -2,6 +2,7 @@
 
 import json
 import os
+import zlib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
-from mpbayes.data.write import atomically, storable
+from mpbayes.data.write import atomically, write_group
 from mpbayes.spatial.protocol import SpatialModel
 from mpbayes.stepwise.summary import Errors
 from mpbayes.temporal.arma import ARMA
@@ -23,7 +24,7 @@ from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.record import Record
 from mpbayes.varma.specification import from_plain, to_plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STATUS_FLAGS = np.array(["converged", "boundary", "degenerate", "failed", "masked"])
 _EPOCH = "microseconds since 1970-01-01"
 
@@ -87,18 +88,10 @@ def write(
 
     with atomically(path) as draft:
         for group, dataset in groups.items():
-            _write_group(draft, group, dataset)
-
-
-def _write_group(path: Path, group: str, dataset: xr.Dataset) -> None:
-    large = [name for name, v in dataset.items() if v.size > 500 and v.dtype.kind in "iuf"]
-    storable(dataset).to_netcdf(
-        path,
-        mode="w" if group == "/" else "a",
-        group=group,
-        engine="netcdf4",
-        encoding={name: {"zlib": True, "complevel": 1} for name in large},
-    )
+            large = [name for name, v in dataset.items() if v.size > 500 and v.dtype.kind in "iuf"]
+            write_group(
+                dataset, draft, group, {name: {"zlib": True, "complevel": 1} for name in large}
+            )
 
 
 def read(path: str | os.PathLike[str]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
@@ -119,6 +112,18 @@ def read(path: str | os.PathLike[str]) -> tuple[ARMA, SpatialModel, Record, Pane
         return _assemble(groups)
     except (KeyError, TypeError, IndexError, ValueError) as error:
         raise ValueError(f"{damaged} ({error!r}).") from error
+
+
+def is_of(record: Record, panel: Panel) -> bool:
+    """Whether a saved fit was made from these data."""
+    if len(record.fingerprint) != 8:
+        return record.fingerprint == panel.survey.fingerprint
+    # Format 1 had a CRC-32, which cannot be worked out chunk by chunk.
+    values = panel.loaded("load").values
+    checksum = zlib.crc32(str(values.shape).encode())
+    for field in values.reshape(-1, values.shape[-1]):
+        checksum = zlib.crc32(np.fmin(field, np.inf).astype("<f8", copy=False).data, checksum)
+    return record.fingerprint == f"{checksum:08x}"
 
 
 def _check_format(path: str | os.PathLike[str], attrs: dict[str, Any]) -> None:

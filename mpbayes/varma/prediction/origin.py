@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
-from mpbayes.temporal.kalman import final_state
+from mpbayes.temporal.filters import final_state
 from mpbayes.temporal.recursion import longest_memory, state_form, state_sizes
 from mpbayes.varma.prediction.groups import Part, is_small, parts
 from mpbayes.varma.process import Process

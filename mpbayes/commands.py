@@ -1,0 +1,169 @@
+"""What each command does. Heavy modules are imported only by the command that needs them."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import mpbayes as mp
+
+SPATIAL = {
+    "axial": "AxiallySymmetric",
+    "matern": "Matern",
+    "nonstationary": "Nonstationary",
+    "unstructured": "Unstructured",
+    "independent": "Independent",
+}
+
+
+def fit(arguments: argparse.Namespace) -> None:
+    """Fit a model to data files, and save it."""
+    _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
+    temporal = mp.ARMA(
+        p=arguments.p,
+        q=arguments.q,
+        criterion=arguments.criterion,
+        constant=not arguments.no_constant,
+        trend=arguments.trend,
+        harmonics=arguments.harmonics,
+        period=arguments.period,
+        variance_harmonics=arguments.variance_harmonics,
+    )
+    with _scheduled(arguments.scheduler):
+        data = mp.read(
+            arguments.files,
+            arguments.var,
+            stations=arguments.stations,
+            missing=arguments.missing,
+            date_format=arguments.date_format,
+            decimal=arguments.decimal,
+            encoding=arguments.encoding,
+            chunks=arguments.scheduler and "auto",
+        )
+        if arguments.scheduler and data.chunks is None:  # a table
+            data = data.chunk()
+        fit = mp.DiagonalVARMA(temporal, _spatial(arguments, data)).fit(
+            data,
+            covariates=_covariates(arguments),
+            progressbar=not arguments.quiet,
+            workers=arguments.workers,
+            checkpoint=arguments.checkpoint,
+        )
+        fit.save(arguments.output, include_data=arguments.include_data)
+    if not arguments.quiet:
+        print(f"{fit}\n\nWrote {arguments.output}")
+
+
+def summary(arguments: argparse.Namespace) -> None:
+    """Describe a saved fit."""
+    fit = mp.load(arguments.fit)
+    print(f"{fit}\n\n{fit.summary().iloc[:, -2:].rename_axis(None).to_string()}")
+
+
+def simulate(arguments: argparse.Namespace) -> None:
+    """Draw new runs from a saved fit."""
+    from mpbayes.data.write import write
+
+    _check_output(arguments, [arguments.fit])
+    with _scheduled(arguments.scheduler):
+        runs = mp.load(arguments.fit).simulate(
+            arguments.members,
+            seed=arguments.seed,
+            time=arguments.steps,
+            covariates=_covariates(arguments),
+            chunks="auto" if find_spec("dask") else None,  # so that no ensemble is too large
+        )
+        write(runs.to_dataset(name=runs.name or "simulated"), arguments.output)
+    print(f"Wrote {arguments.output}: {dict(runs.sizes)}")
+
+
+def forecast(arguments: argparse.Namespace) -> None:
+    """Forecast the steps after the data, from a saved fit."""
+    from mpbayes.data.write import write
+
+    _check_output(arguments, [arguments.fit])
+    forecast = mp.load(arguments.fit).forecast(
+        arguments.steps,
+        covariates=_covariates(arguments),
+        draws=arguments.draws,
+        seed=arguments.seed,
+    )
+    write(forecast, arguments.output)
+    print(f"Wrote {arguments.output}: {dict(forecast.sizes)}")
+
+
+def demo(arguments: argparse.Namespace) -> None:
+    """Simulate a global field, fit it, and compare the estimates with the truth."""
+    from mpbayes.demo import run
+
+    _check_output(arguments, [])
+    run(tuple(arguments.size), arguments.seed, arguments.output)
+
+
+@contextmanager
+def _scheduled(address: str | None) -> Iterator[None]:
+    """With Dask's work going to this scheduler."""
+    from mpbayes.compute.tasks import require_dask
+
+    if address in (None, "threads"):
+        if address:
+            require_dask("--scheduler")
+        yield
+        return
+    distributed = require_dask("--scheduler", "distributed")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {address} ({error}). Give the address that it prints "
+            "when it starts, such as tcp://127.0.0.1:8786."
+        ) from None
+    with client, client.as_current():
+        if not client.nthreads():
+            print("mpbayes: waiting for the scheduler's first worker", file=sys.stderr)
+        yield
+
+
+def _spatial(arguments: argparse.Namespace, data: Any) -> Any:
+    from mpbayes.data.panel import as_panel
+    from mpbayes.varma.choice import suited_to
+
+    given = {name: getattr(arguments, name) for name in ("kappa", "neighbors", "coherence")}
+    options = {name: value for name, value in given.items() if value is not None}
+    options |= {"nugget": False} if arguments.no_nugget else {}
+    name = arguments.spatial
+    if name == "auto":
+        if not options:
+            return suited_to(as_panel(data))
+        name = "axial" if "coherence" in options else "matern"
+    model = getattr(mp, SPATIAL[name])
+    if foreign := set(options) - set(model()._arguments()):
+        raise ValueError(f"The {name} model has no setting {foreign.pop()!r}. Leave that flag out.")
+    return model(**options)
+
+
+def _covariate_sources(arguments: argparse.Namespace) -> list[tuple[str, str | None]]:
+    return [
+        (text, None) if ":" not in text or Path(text).exists() else tuple(text.rsplit(":", 1))
+        for text in getattr(arguments, "covariate", [])
+    ]
+
+
+def _covariates(arguments: argparse.Namespace) -> dict[str, Any] | None:
+    series = [mp.read(path, var=var) for path, var in _covariate_sources(arguments)]
+    named = {str(array.name): array for array in series}
+    if len(named) < len(series):
+        raise ValueError("Two covariates have the same name. Rename one variable in its file.")
+    return named or None
+
+
+def _check_output(arguments: argparse.Namespace, inputs: list[Any]) -> None:
+    """Refuse a bad output before the work is done."""
+    from mpbayes.data.read import expand
+    from mpbayes.data.write import check_writable
+
+    inputs = [*inputs, *(path for path, _ in _covariate_sources(arguments))]
+    check_writable(arguments.output, [file for given in inputs for file in expand(given)])

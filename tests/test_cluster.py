@@ -1,0 +1,92 @@
+"""Fits on real worker processes, on loopback."""
+
+import os
+import signal
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from helpers import GLOBAL, STATIONS, assert_same_fit, flags_allowed, global_data, station_data
+from plans import RAIN_PLAN, rain
+
+import mpbayes as mp
+from mpbayes.cli import main
+from mpbayes.stepwise import objective
+from mpbayes.stepwise.checkpoint import Checkpoint
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    logs = tmp_path_factory.mktemp("builds")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, env={"BUILD_LOG": str(logs)}, **options
+    ) as running:
+        running.logs = logs
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected, dask.config.set({"array.chunk-size": "24kB"}):
+        yield connected
+
+
+def test_from_a_seed_through_zarr_to_the_same_fit(client, tmp_path):
+    first = GLOBAL.fit(global_data())
+    first.simulate(4, seed=2, chunks={"member": 1, "time": 30}).to_zarr(
+        tmp_path / "runs.zarr", consolidated=False
+    )
+    with dask.config.set({"array.rechunk.method": "p2p"}):
+        fit = GLOBAL.fit(xr.open_zarr(tmp_path / "runs.zarr", consolidated=False)["tas"])
+    assert_same_fit(fit, GLOBAL.fit(first.simulate(4, seed=2)))
+    assert fit.residuals.chunks
+    assert float(fit.residuals.std()) == pytest.approx(1, abs=0.01)
+
+
+def test_a_users_plan_is_built_and_compiled_once_on_each_worker(client, cluster):
+    def programs():
+        return len(objective._programs)
+
+    before = client.run(programs)
+    assert_same_fit(RAIN_PLAN.fit(rain(48).chunk(time=50)), RAIN_PLAN.fit(rain(48)))
+    assert {log.read_text() for log in cluster.logs.iterdir()} == {"built\n"}
+    assert max(count - before[worker] for worker, count in client.run(programs).items()) == 1
+
+
+def test_the_command_line(cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    global_data().to_netcdf("tas.nc")
+    on_cluster = ["--scheduler", cluster.scheduler_address]
+    assert main(["fit", "tas.nc", "-p", "2", "--trend", "-o", "fit.nc", *on_cluster]) == 0
+    assert_same_fit(mp.load("fit.nc"), GLOBAL.fit(global_data()))
+    assert (
+        main(["simulate", "fit.nc", "--members", "3", "--seed", "1", "-o", "runs.nc", *on_cluster])
+        == 0
+    )
+    xr.testing.assert_equal(mp.read("runs.nc"), mp.load("fit.nc").simulate(3, seed=1))
+    assert main(["fit", "tas.nc", "-o", "fit.nc", "--scheduler", "nonsense://127.0.0.1:1"]) == 1
+    assert "No Dask scheduler answers" in capsys.readouterr().err
+
+
+def test_a_worker_is_killed_part_way(client, monkeypatch):
+    data, victims = station_data(count=32, missing=0.02), list(client.run(os.getpid).values())
+    finished = []
+
+    def kill_after_the_first_block(self, block, solution):
+        finished.append(block)
+        if len(finished) == 1:
+            os.kill(victims[0], signal.SIGKILL)
+
+    with flags_allowed():
+        expected = STATIONS.fit(data)
+        monkeypatch.setattr(Checkpoint, "keep_solution", kill_after_the_first_block)
+        fit = STATIONS.fit(data.chunk(time=40))
+    assert len(finished) > 10
+    assert victims[0] not in client.run(os.getpid).values()
+    assert_same_fit(fit, expected)
+    assert np.isfinite(fit.params["alpha"])
