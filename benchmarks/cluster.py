@@ -55,7 +55,6 @@ def main(members):
     print(machine(), end="\n\n")
     table(["Two workers of 2 GB", "Time", "Largest worker"], rows)
     print(f"The client's peak was {peak_megabytes():,.0f} MB.\n\n{beside_truth(truth, fit.params)}")
-    print(fit._record.seconds)
 
 
 if __name__ == "__main__":

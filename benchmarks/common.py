@@ -1,14 +1,12 @@
 """Timing and reporting that the benchmarks share."""
 
-import json
+import inspect
 import os
 import platform
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -26,41 +24,39 @@ def best_time(work, repeats=5):
     return min(times)
 
 
-def statsmodels_loop(data, order, sample=100):
-    """Seconds for an ARIMA with trend at every site, extrapolated from a sample of them."""
-    from statsmodels.tsa.arima.model import ARIMA
+def scattered(sites, spatial):
+    """AR(1) series at random places in the unit square, over 100 steps."""
+    import xarray as xr
 
-    series = data.values.reshape(data.sizes["time"], -1).T
-    chosen = np.random.default_rng(0).choice(series, sample, replace=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # its notes on starting values
-        ARIMA(chosen[0], order=order, trend="ct").fit()
-        began = time.perf_counter()
-        for y in chosen:
-            ARIMA(y, order=order, trend="ct").fit()
-    return (time.perf_counter() - began) / sample * len(series)
+    import mpbayes as mp
+
+    x, y = np.random.default_rng(0).random((2, sites))
+    truth = {"mu": 0, "sigma": 1, "phi": 0.5, "alpha": 20, "kappa": 1, "nugget": 0.05}
+    params = xr.Dataset(truth, {"x": ("site", x), "y": ("site", y)})
+    return mp.DiagonalVARMA(spatial=spatial).simulate(params, time=100, seed=0).rename("value")
 
 
 def in_new_process(code, cache=None):
-    """Run Python code afresh. Returns its seconds, start to end, its peak MB and its stderr."""
+    """Run Python code afresh. Returns its seconds, start to end, and its peak MB."""
     environment = dict(os.environ)
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     if cache is not None:
         environment |= {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": str(cache)}
-    report = "\nimport common, json; print(json.dumps(common.peak_megabytes()))"
+    report = inspect.getsource(peak_megabytes)
+    report += "import atexit; atexit.register(lambda: print(peak_megabytes()))\n"
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", code + report],
-        env=environment,
-        cwd=Path(__file__).parent,
-        capture_output=True,
-        text=True,
+        [sys.executable, "-c", report + code], env=environment, capture_output=True, text=True
     )
     if done.returncode:
         raise RuntimeError(done.stderr)
-    return time.perf_counter() - began, json.loads(done.stdout.splitlines()[-1]), done.stderr
+    return time.perf_counter() - began, float(done.stdout.splitlines()[-1])
 
 
 def peak_megabytes():
+    import resource
+    from pathlib import Path
+
     status = Path("/proc/self/status")
     if status.exists():  # ru_maxrss would include the parent's peak
         line = next(line for line in status.read_text().splitlines() if line.startswith("VmHWM"))

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 import psutil
-import xarray as xr
 from common import in_new_process, machine, real_data, table
+from peers import mesmer_covariance
 
 import mpbayes as mp
 from mpbayes.spatial.dense import DenseLaw
@@ -47,22 +47,11 @@ def measured(work):
 
 def mesmer_law(fit, radii, folds):
     """MESMER's covariance of the same innovations, at the radius that its own search picks."""
-    import mesmer
-
     space, process = fit._layout.space, fit._process
     used = process.sites.random
     values = process.sites.innovations(*fit._training("benchmark"), fit._panel.present)[:, used]
-    cells = {
-        role: xr.DataArray(space.along_sites(role)[used], dims="cell") for role in ("lon", "lat")
-    }
-    distances = mesmer.geospatial.geodist_exact(cells["lon"], cells["lat"])
-    tapers = mesmer.stats.gaspari_cohn_correlation_matrices(distances, radii)
-    data = xr.DataArray(values, dims=("sample", "cell"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # its notes on singular candidates
-        found = mesmer.stats.find_localized_empirical_covariance(
-            data, xr.ones_like(data[:, 0]), tapers, "sample", k_folds=folds
-        )
+    lat, lon = (space.along_sites(role)[used] for role in ("lat", "lon"))
+    found = mesmer_covariance(values, lat, lon, radii, folds)
     return DenseLaw(used, found.localized_covariance.values), float(found.localization_radius)
 
 
@@ -162,7 +151,7 @@ def size():
         "fit = mp.DiagonalVARMA(MODEL.temporal, mp.Nonstationary()).fit(data)\n"
         "assert (fit.status.spatial == 'converged').all()"
     )
-    seconds, peak, _ = in_new_process(code)
+    seconds, peak = in_new_process(code)
     print(f"Nonstationary at 95 × 192 × 288, start to end: {seconds:.0f} s, {peak:,.0f} MB")
 
 

@@ -20,7 +20,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Join, MakeVector, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
+from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.utils import import_func_from_string
 
 _REWRITES = RewriteDatabaseQuery(
@@ -114,6 +114,11 @@ def _implementation(op: Any, node: Any) -> Callable[..., Any]:
         kept = (None if axis == "x" else slice(None) for axis in op.new_order)
         index = (*kept, ..., *[0] * len(op.drop))
         return lambda x: x.transpose(order)[index]
+    if isinstance(op, Sum) and node.inputs[0].dtype == node.outputs[0].dtype == "float64":
+        # Along a short axis, einsum is several times faster than NumPy's own sum.
+        axes = list(range(node.inputs[0].ndim))
+        left = [axis for axis in axes if op.axis is not None and axis not in op.axis]
+        return lambda x: np.asarray(np.einsum(x, axes, left) if x.size and left else x.sum(op.axis))
     if isinstance(op, Blockwise) and type(op.core_op) in _BATCHED:
         return partial(_BATCHED[type(op.core_op)], op.core_op, op.batch_ndim(node))
 

@@ -21,7 +21,7 @@ def site_products(residuals: np.ndarray, basis: np.ndarray, order: int) -> np.nd
     own = _by_pair(lambda a, b: np.einsum("mts,mts->s", a, b), residuals, residuals, order)
     mixed = _by_pair(_outer, basis, residuals, order)
     mixed += _by_pair(lambda a, b: _outer(b, a), residuals, basis, order)
-    return np.concatenate([own[:, None], mixed], axis=1)
+    return np.concatenate([own[:, None], mixed / 2], axis=1)
 
 
 def term_products(basis: np.ndarray, order: int) -> np.ndarray:
@@ -67,8 +67,8 @@ def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     offset, sigma, phi, products, shared, members, count = (batch_last(*each) for each in cores)
     (j, i), order = _pairs(len(phi)), len(phi)
     own, mixed = products[: len(i), 0], products[: len(i), 1:]
-    pull = np.einsum("aij...,j...->ai...", shared[: len(i)], offset) - mixed / 2
-    sums = own + np.einsum("ai...,i...->a...", pull - mixed / 2, offset)
+    pull = np.einsum("aij...,j...->ai...", shared[: len(i)], offset) - mixed
+    sums = own + np.einsum("ai...,i...->a...", pull - mixed, offset)
     a = np.concatenate([np.ones((1, *phi.shape[1:])), -phi])
     with np.errstate(all="ignore"):
         matrix = np.empty((order + 1, order + 1, *sums.shape[1:]))

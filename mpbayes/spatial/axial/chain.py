@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dtbtrs
 from mpbayes.compute.threads import map_blocks
 from mpbayes.spatial.axial.spectra import Periodograms, coupling_logpdf, ring_logpdf, wavenumbers
 from mpbayes.spatial.patterns import patterns
+from mpbayes.stepwise.kernel import kernel
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,7 @@ class Chain:
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         rings, waves = self.log_f.shape
         parts = rng.standard_normal((count, rings, 2 * waves))
-        keep, fresh, amplitude = self._draw_weights
-        parts[:, 1:] *= fresh
-        for m in range(1, rings):
-            parts[:, m] += keep[m - 1] * parts[:, m - 1]
-        parts *= amplitude
+        _chain(parts, *self._draw_weights)
         return scipy.fft.irfft(parts.view(complex), self.width, norm="ortho", overwrite_x=True)
 
     @cached_property
@@ -124,3 +121,18 @@ class Chain:
         depth = (np.searchsorted(ring, ring + 2) - here).max()
         there = np.minimum(here + np.arange(depth)[:, None], len(cells) - 1)
         return self._precision_by_lag[np.minimum(ring[there] - ring, 2), ring, lon[there] - lon]
+
+
+@kernel
+def _chain(parts: np.ndarray, keep: np.ndarray, fresh: np.ndarray, amplitude: np.ndarray) -> None:
+    """Turn (replicate, ring, wave) normals into an AR(1) from ring to ring, and scale it."""
+    count, rings, waves = parts.shape
+    last = np.empty(waves)
+    for n in range(count):
+        for c in range(waves):
+            last[c] = parts[n, 0, c]
+            parts[n, 0, c] *= amplitude[0, c]
+        for m in range(rings - 1):
+            for c in range(waves):
+                last[c] = keep[m, c] * last[c] + fresh[m, c] * parts[n, m + 1, c]
+                parts[n, m + 1, c] = last[c] * amplitude[m + 1, c]

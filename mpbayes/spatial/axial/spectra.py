@@ -12,7 +12,8 @@ import scipy.fft
 
 from mpbayes.compute.threads import map_blocks, slices
 
-_BLOCK_VALUES = 400_000
+_BLOCK_VALUES = 200_000
+_MOST_SHARES = 8  # each holds its own sums
 
 
 def wavenumbers(width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,15 +62,19 @@ class Periodograms:
 
     @classmethod
     def of(cls, fields: np.ndarray) -> "Periodograms":
-        def work(block: slice) -> np.ndarray:
-            parts = scipy.fft.rfft(fields[block], norm="ortho").view(float)
-            power = np.einsum("nmc,nmc->mc", parts, parts)
-            return np.concatenate([power, np.einsum("nmc,nmc->mc", parts[:, :-1], parts[:, 1:])])
-
         count, rings, width = fields.shape
-        nothing = np.zeros((max(2 * rings - 1, 0), 2 * (width // 2 + 1)))
-        blocks = slices(count * bool(rings), _BLOCK_VALUES // max(rings * width, 1))
-        sums = sum(map_blocks(work, blocks), nothing)
+        shape = max(2 * rings - 1, 0), 2 * (width // 2 + 1)
+
+        def work(share: slice) -> np.ndarray:
+            total = np.zeros(shape)
+            for block in slices(share.stop - share.start, _BLOCK_VALUES // (rings * width)):
+                parts = scipy.fft.rfft(fields[share][block], norm="ortho").view(float)
+                total[:rings] += np.einsum("nmc,nmc->mc", parts, parts)
+                total[rings:] += np.einsum("nmc,nmc->mc", parts[:, :-1], parts[:, 1:])
+            return total
+
+        size = max(_BLOCK_VALUES // max(rings * width, 1), -(-count // _MOST_SHARES))
+        sums = sum(map_blocks(work, slices(count * bool(rings), size)), np.zeros(shape))
         sums = sums[:, ::2] + sums[:, 1::2]
         return cls(sums[:rings], sums[rings:], count)
 

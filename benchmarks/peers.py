@@ -1,0 +1,137 @@
+"""What other tools take for the same work, in seconds. Loops over sites are timed on a sample."""
+
+import logging
+import shutil
+import subprocess
+import time
+import warnings
+
+import numpy as np
+import xarray as xr
+from common import best_time, scratch
+
+
+def floor(data):
+    """One NumPy pass: three lagged products, a real FFT and its two spectral products."""
+    x = data.values
+
+    def work():
+        for lag in range(3):
+            np.einsum("tij,tij->ij", x[lag:], x[: len(x) - lag])
+        waves = np.fft.rfft(x).view(float)
+        np.einsum("tij,tij->ij", waves, waves)
+        np.einsum("tij,tij->ij", waves[:, 1:], waves[:, :-1])
+
+    return best_time(work, 10)
+
+
+def _sample(data, count):
+    series = data.values.reshape(data.sizes["time"], -1).T
+    return np.random.default_rng(0).choice(series, count, replace=False), len(series) / count
+
+
+def _loop(fit, data, count):
+    chosen, factor = _sample(data, count)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # their notes on starting values
+        fit(chosen[0])
+        began = time.perf_counter()
+        for y in chosen:
+            fit(y)
+    return (time.perf_counter() - began) * factor
+
+
+def statsmodels(data, p, q):
+    from statsmodels.tsa.arima.model import ARIMA
+
+    return _loop(lambda y: ARIMA(y, order=(p, 0, q), trend="ct").fit(), data, 100)
+
+
+def statsforecast(data, p, q):
+    from statsforecast.models import ARIMA
+
+    return _loop(lambda y: ARIMA(order=(p, 0, q), include_drift=True).fit(y), data, 200)
+
+
+def r_arima(data, p, q):
+    if not shutil.which("Rscript"):
+        raise ModuleNotFoundError(name="R")
+    chosen, factor = _sample(data, 1000)
+    with scratch() as folder:
+        np.savetxt(f"{folder}/y.txt", chosen)
+        code = (
+            f"y <- as.matrix(read.table('{folder}/y.txt')); t <- seq_len(ncol(y)); "
+            f"one <- function(i) try(arima(y[i, ], c({p}, 0, {q}), xreg = t), TRUE); "
+            "invisible(lapply(1:5, one)); cat(system.time(lapply(seq_len(nrow(y)), one))[3])"
+        )
+        done = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True)
+    return float(done.stdout) * factor
+
+
+def find_map(data, p, q):
+    """A new PyMC model at each site. It has the exact likelihood, as the others do."""
+    import pymc as pm
+
+    import mpbayes as mp
+
+    def fit(y):
+        with pm.Model():
+            mean = pm.Flat("mu", initval=y.mean()) + pm.Flat("trend") * np.arange(len(y))
+            phi, theta = (pm.Flat(name, shape=n) if n else () for name, n in [("a", p), ("b", q)])
+            mp.ARMASeries("y", mean, pm.HalfFlat("sigma"), phi, theta, observed=y)
+            pm.find_MAP(progressbar=False)
+
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    return _loop(fit, data, 5)
+
+
+def gpboost(innovations, kappa, neighbors):
+    """A Matérn of fixed smoothness with a nugget, each step an independent cluster."""
+    import gpboost as gpb
+
+    steps, sites = innovations.shape
+    began = time.perf_counter()
+    model = gpb.GPModel(
+        gp_coords=np.tile(np.column_stack([innovations.x, innovations.y]), (steps, 1)),
+        cluster_ids=np.repeat(np.arange(steps), sites),
+        cov_function="matern",
+        cov_fct_shape=kappa,
+        gp_approx="vecchia",
+        num_neighbors=neighbors,
+    )
+    model.fit(y=innovations.values.ravel())
+    return time.perf_counter() - began
+
+
+def mesmer_covariance(innovations, lat, lon, radii, folds):
+    """MESMER's tapered covariance of (sample, cell) values, at the radius that it picks."""
+    import mesmer
+
+    distances = mesmer.geospatial.geodist_exact(*(xr.DataArray(a, dims="cell") for a in (lon, lat)))
+    tapers = mesmer.stats.gaspari_cohn_correlation_matrices(distances, radii)
+    data = xr.DataArray(innovations, dims=("sample", "cell"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # its notes on singular candidates
+        return mesmer.stats.find_localized_empirical_covariance(
+            data, xr.ones_like(data[:, 0]), tapers, "sample", k_folds=folds
+        )
+
+
+def mesmer(data, members):
+    """Fitting a trend, an AR(1) and a covariance; then drawing runs of the variability."""
+    from mesmer import stats
+
+    began = time.perf_counter()
+    cells = data.stack(cell=["lat", "lon"], create_index=False)
+    trend, predictors = stats.LinearRegression(), {"time": cells["time"].astype(float)}
+    trend.fit(predictors, cells, dim="time")
+    residuals = trend.residuals(predictors, cells)
+    ar = stats.fit_auto_regression(residuals, "time", lags=1)
+    radii = range(1500, 9001, 500)
+    found = mesmer_covariance(residuals.values, cells.lat.values, cells.lon.values, radii, 5)
+    covariance = stats.adjust_covariance_ar1(found.localized_covariance, ar.coeffs)
+    fitting = time.perf_counter() - began
+    options = {"time": data.sizes["time"], "realisation": members, "seed": 0, "buffer": 20}
+    return fitting, best_time(
+        lambda: stats.draw_auto_regression_correlated(ar, covariance, **options), 2
+    )
