@@ -107,6 +107,7 @@ def _parser() -> argparse.ArgumentParser:
         "--neighbors", type=int, metavar="N", help="of a Matérn or nonstationary model"
     )
     fit.add_argument("--coherence", choices=["constant", "latitude"], help="of the axial model")
+    fit.add_argument("--plots", type=Path, metavar="DIR", help="write the figures that apply")
     fit.add_argument("--include-data", action="store_true", help="save the data with the fit")
     fit.add_argument("--workers", type=int, metavar="N", help="threads (default one a core)")
     add_scheduler(fit)

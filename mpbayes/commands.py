@@ -21,7 +21,11 @@ SPATIAL = {
 
 def fit(arguments: argparse.Namespace) -> None:
     """Fit a model to data files, and save it."""
+    from mpbayes.varma.plotting import write_figures
+
     _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
+    if arguments.plots:
+        _make_folder(arguments.plots)
     temporal = mp.ARMA(
         p=arguments.p,
         q=arguments.q,
@@ -53,8 +57,14 @@ def fit(arguments: argparse.Namespace) -> None:
             checkpoint=arguments.checkpoint,
         )
         fit.save(arguments.output, include_data=arguments.include_data)
+        figures, reasons = write_figures(fit, arguments.plots) if arguments.plots else ([], [])
     if not arguments.quiet:
-        print(f"{fit}\n\nWrote {arguments.output}")
+        print(
+            f"{fit}\n",
+            *(f"Wrote {path}" for path in [arguments.output, *figures]),
+            *reasons,
+            sep="\n",
+        )
 
 
 def summary(arguments: argparse.Namespace) -> None:
@@ -158,6 +168,12 @@ def _covariates(arguments: argparse.Namespace) -> dict[str, Any] | None:
     if len(named) < len(series):
         raise ValueError("Two covariates have the same name. Rename one variable in its file.")
     return named or None
+
+
+def _make_folder(path: Path) -> None:
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"--plots needs a folder, but {path} is a file. Name another.")
+    path.mkdir(parents=True, exist_ok=True)
 
 
 def _check_output(arguments: argparse.Namespace, inputs: list[Any]) -> None:

@@ -106,3 +106,15 @@ def test_rings_with_gaps_are_refused():
     data[0, 5, 1, 1] = np.nan
     with flags_allowed(), pytest.raises(ValueError, match="only on complete rings"):
         GLOBAL.fit(data).refine()
+
+
+def test_a_parameter_is_held_at_a_given_value():
+    data = line_data(0)
+    fit = LINE.fit(data)
+    held, free = fit.refine(fixed={"sigma": 1.2}), fit.refine()
+    assert (held.params["sigma"] == 1.2).all()
+    assert not (fit.params["sigma"] == 1.2).any()
+    assert held.refine("sigma").score(data) == pytest.approx(held.score(data), abs=1e-6)
+    assert held.score(data) < free.score(data)
+    with pytest.raises(ValueError, match="sigmas"):
+        fit.refine(fixed={"sigmas": 1.2})

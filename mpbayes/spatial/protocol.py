@@ -83,6 +83,10 @@ class SpatialModel(Settings, ABC):
         """Refuse data that the model cannot fit, and return any notes for the user."""
         return []
 
+    def _outline(self) -> list[tuple[str, str, list[str]]]:
+        """For display: each stage's name, what it is repeated over, and its parameters."""
+        return []
+
     @abstractmethod
     def _steps(self, space: Space, source: Source) -> list[Step]:
         """The steps that estimate its parameters."""

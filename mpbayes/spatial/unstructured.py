@@ -49,6 +49,9 @@ class Unstructured(SpatialModel):
             return ["Unstructured has few complete time steps, so it is shrunk slightly towards I"]
         return []
 
+    def _outline(self) -> list[tuple[str, str, list[str]]]:
+        return [("spatial", "", ["correlation"])]
+
     def _steps(self, space: Space, source: Source) -> list[Step]:
         def arrange(innovations: xr.DataArray) -> dict[str, xr.DataArray]:
             values = space.flatten(innovations, "replicate")

@@ -56,7 +56,7 @@ class BatchFunction:
         for row in range(count):
             stop_if_abandoned()
             results.append(
-                self._function(*(a[row, ...] if repeats else a for a, repeats in marked))
+                self._function(*(np.asarray(a[row]) if repeats else a for a, repeats in marked))
             )
         return [np.stack(column) for column in zip(*results, strict=True)]
 

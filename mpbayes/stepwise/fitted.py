@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
-from mpbayes.stepwise.inputs import Prepared, Scope, Units, Workspace, model_arrays
+from mpbayes.stepwise.inputs import Prepared, Scope, Workspace, model_arrays
 from mpbayes.stepwise.problems import Problems
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.subsets import Subsets
 from mpbayes.stepwise.trace import Target
+from mpbayes.stepwise.units import Units
 
 # Versions of the estimates: by name, (version, *the shape of that variable of ``params``).
 Versions = dict[str, np.ndarray]
@@ -84,7 +85,7 @@ class Fitted:
         """The subsets of a step that have estimates, grouped by the candidate that they chose."""
         if step.name not in self._groups:
             scope = self.own.scope(step)
-            units = Units.of(step, model_arrays(step, scope))
+            units = Units.of(step, scope)
             groups = []
             for settings in step._candidates():
                 chosen = units.stack(has_estimate(self.status[step.name]))
@@ -98,8 +99,8 @@ class Fitted:
     def marginal_model(self, name: str, where: Mapping[str, Any]) -> Any:
         """The model of one subset of a step, as the runner saw it."""
         step = self.structure.step(name)
-        arrays = model_arrays(step, self.own.scope(step))
-        units = Units.of(step, arrays)
+        scope = self.own.scope(step)
+        arrays, units = model_arrays(step, scope), Units.of(step, scope)
         unit, settings = units.locate(where), {}
         for setting, candidates in step.choose.items():
             chosen = units.stack(self.params[setting])[unit]

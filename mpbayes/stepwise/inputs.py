@@ -1,15 +1,13 @@
-"""Finding a step's arguments by name, and cutting them into the subsets it is repeated over."""
+"""Finding a step's arguments by name: in the data, the estimates, or what was prepared."""
 
-import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import gathered, is_lazy, unlabelled
+from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.stepwise.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Function, Step, function_name
@@ -32,6 +30,13 @@ class Workspace:
         if clashes := [name for name in self.owners if name in data.variables]:
             raise ValueError(
                 f"{clashes[0]!r} is both a parameter and a variable of the data. Rename one."
+            )
+        # In the results, such a variable would be taken for the labels of the dim.
+        labels = {*data.dims, *data.coords, *(name for step in steps for name in step.over)}
+        if clashes := [name for name in [*self.owners, *(s.name for s in steps)] if name in labels]:
+            raise ValueError(
+                f"{clashes[0]!r} names both a dim or coordinate, and a step or parameter. Rename "
+                "the parameter, or give the step another `name`."
             )
 
     def scope(self, step: Step) -> Scope:
@@ -108,102 +113,3 @@ def call_for_arrays(step: Step, function: Function, scope: Scope) -> dict[str, x
         str(name): value if isinstance(value, xr.DataArray) else xr.DataArray(value)
         for name, value in result.items()
     }
-
-
-@dataclass(frozen=True)
-class Units:
-    """The subsets that a step is repeated over, numbered in C order of its ``over`` dims."""
-
-    sizes: dict[str, int]
-    coords: dict[Hashable, xr.Variable]
-
-    @classmethod
-    def of(cls, step: Step, arrays: Mapping[str, xr.DataArray]) -> "Units":
-        sizes: dict[str, int] = {}
-        coords: dict[Hashable, xr.Variable] = {}
-        for dim in step.over:
-            holders = {name: array for name, array in arrays.items() if dim in array.dims}
-            if not holders:
-                found = {name: array.dims for name, array in arrays.items()}
-                raise ValueError(
-                    f"Step {step.name!r} is repeated over {dim!r}, but none of its model's "
-                    f"arguments has that dim. They have: {found}."
-                )
-            others = {d for array in holders.values() for d in array.dims} - {dim}
-            try:
-                xr.align(*holders.values(), join="exact", exclude=others, copy=False)
-            except ValueError as error:
-                raise ValueError(
-                    f"The arguments {', '.join(holders)} of step {step.name!r} differ along "
-                    f"{dim!r}. `prepare` must keep every label of a dim in `over`, in order."
-                ) from error
-            for array in holders.values():
-                sizes[dim] = array.sizes[dim]
-                for name, coord in array.coords.items():
-                    if coord.ndim and set(coord.dims) <= set(step.over):
-                        coords.setdefault(name, coord.variable)
-        if 0 in sizes.values():
-            raise ValueError(f"Step {step.name!r} has no subset to fit: its dims are {sizes}.")
-        return cls(sizes, coords)
-
-    @property
-    def count(self) -> int:
-        return math.prod(self.sizes.values())
-
-    def repeats(self, array: xr.DataArray) -> bool:
-        """Whether the array differs from subset to subset."""
-        return any(dim in array.dims for dim in self.sizes)
-
-    def stack(self, array: xr.DataArray) -> np.ndarray:
-        """The values, lazy if they were, with one leading axis for the subsets."""
-        rest = {dim: size for dim, size in array.sizes.items() if dim not in self.sizes}
-        spread = array.variable.set_dims({**self.sizes, **rest})
-        return unlabelled(spread).reshape(self.count, *rest.values())
-
-    def unstack(
-        self, values: np.ndarray, dims: Sequence[str] = (), coords: Mapping[Any, Any] | None = None
-    ) -> xr.DataArray:
-        """The reverse of `stack`; ``dims`` and ``coords`` describe the other axes."""
-        shaped = values.reshape((*self.sizes.values(), *values.shape[1:]))
-        return xr.DataArray(
-            shaped, dims=(*self.sizes, *dims), coords={**self.coords, **(coords or {})}
-        )
-
-    def locate(self, selection: Mapping[str, Any]) -> int:
-        """The number of the subset at the given coordinates; the nearest, for floats."""
-        numbers = self.unstack(np.arange(self.count))
-        distance = np.zeros(self.count)
-        # A name may be the start of a dim's, as lat is of lat_pair.
-        longer = {name: d for name in selection for d in self.sizes if d.startswith(f"{name}_")}
-        selection = {
-            k if k in numbers.coords else longer.get(k, k): v for k, v in selection.items()
-        }
-        for name, label in selection.items():
-            if name not in numbers.coords and name not in numbers.dims:
-                known = ", ".join(map(str, self.coords or self.sizes)) or "nothing"
-                raise ValueError(f"Cannot select by {name!r}: this step is repeated over {known}.")
-            values = self.stack(numbers[name])
-            if values.dtype.kind == "f" or (values.dtype.kind in "iu" and isinstance(label, float)):
-                _check_within_reach(name, label, values)
-                distance += np.nan_to_num((values - label) ** 2, nan=np.inf)
-            else:
-                distance[values != np.asarray(label)] = np.inf
-        if np.isinf(distance.min()):
-            raise ValueError(f"There is no subset at {dict(selection)}.")
-        nearest = np.flatnonzero(distance == distance.min())
-        labels = [self.stack(numbers[name])[nearest] for name in selection]
-        halfway = any(len(np.unique(values)) > 1 for values in labels)
-        if len(nearest) > 1 and not halfway:
-            known = ", ".join(f"{name}=..." for name in self.coords or self.sizes)
-            raise ValueError(f"{len(nearest):,} subsets match. Pick one with {known}.")
-        return int(nearest[0])
-
-
-def _check_within_reach(name: str, label: float, values: np.ndarray) -> None:
-    distinct = np.unique(values[~np.isnan(values)]).astype(float)
-    reach = np.diff(distinct).max(initial=1e-6 * (1 + abs(distinct[0])))
-    if not distinct[0] - reach <= label <= distinct[-1] + reach:
-        raise ValueError(
-            f"{name}={label} is outside the data, which run from {distinct[0]:g} "
-            f"to {distinct[-1]:g}."
-        )

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.inputs import arguments
@@ -17,6 +18,8 @@ from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.subsets import Subsets
 from mpbayes.stepwise.trace import build
+
+Fixed = str | Sequence[str] | Mapping[str, Any]  # names, or names with the values to hold
 
 
 def joint_model(fitted: Fitted) -> Any:
@@ -94,14 +97,24 @@ class Joint:
         return scale
 
 
+def _with_values(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
+    params = fitted.params.copy()
+    for name in set(values) & set(fitted.arrays):  # `Joint` reports any other name
+        given = params[name].where(~params[name].copy(data=fitted.estimated(name)), values[name])
+        params[name] = given.transpose(*params[name].dims).assign_attrs(params[name].attrs)
+    return params
+
+
 def refine(
-    fitted: Fitted, fixed: str | Sequence[str], progressbar: bool, warn: bool = True
+    fitted: Fitted, fixed: Fixed, progressbar: bool, warn: bool = True
 ) -> tuple[Fitted, float, float]:
     """The refined fit, its joint log-likelihood, and the seconds that it took."""
     if JOINT in fitted.status and not fitted.structure.is_refined(fitted.status):
         raise ValueError(f"`refine` adds a stage called {JOINT!r}. Give your step another `name`.")
     began = time.perf_counter()
     fitted = replace(fitted, fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed))
+    if isinstance(fixed, Mapping):
+        fitted = replace(fitted, params=_with_values(fitted, fixed))
     with announcing_compilation(progressbar), progress(JOINT, None, progressbar) as advance:
         joint = Joint(fitted)
         x, status = joint.solve(advance)

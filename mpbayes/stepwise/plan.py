@@ -8,6 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 import pandas as pd
 import xarray as xr
 
+from mpbayes.stepwise import display
 from mpbayes.stepwise.checkpoint import Checkpoint
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.runner import run
@@ -15,6 +16,7 @@ from mpbayes.stepwise.signature import signature
 from mpbayes.stepwise.status import trouble, warn_once
 from mpbayes.stepwise.step import Function, Step, function_name
 from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.units import is_grouping
 
 
 class Plan:
@@ -82,6 +84,9 @@ class Plan:
         """
         dataset, folder = _as_dataset(data), None
         dataset = dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
+        # As a coordinate, a grouping would clash with the dim that it becomes in the estimates.
+        over = {name for step in self._structure.steps for name in step.over}
+        dataset = dataset.reset_coords([name for name in over if is_grouping(name, dataset.coords)])
         if checkpoint is not None:
             folder = Checkpoint.opened(checkpoint, signature(dataset), signature(self.stages))
         fitted = run(self._structure, dataset, workers, progressbar, folder)
@@ -90,23 +95,23 @@ class Plan:
         return fitted
 
     def _table(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {
+        rows = {
+            step.name: {
                 "stage": number,
-                "step": step.name,
                 "for each": " × ".join(step.over) or "-",
                 "estimates": ", ".join(step.estimates),
                 "given": ", ".join(step.needs) or "-",
             }
             for number, stage in enumerate(self.stages, start=1)
             for step in stage
-        )
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
 
     def __repr__(self) -> str:
-        return "Plan\n" + self._table().to_string(index=False)
+        return display.as_text("Plan", self._table())
 
     def _repr_html_(self) -> str:
-        return "<strong>Plan</strong>" + self._table().to_html(index=False, border=0)
+        return display.as_html("Plan", self._table())
 
 
 def _breaches(steps: list[Step]) -> list[str]:

@@ -44,7 +44,7 @@ class Problems:
         ) -> None:
             priors = [part[units] for name in traced.weak for part in (weak or {})[name]]
             marks = [*marks, *[True] * len(priors), *[False] * len(traced.held)]
-            compiled = program(traced, marks, many=len(units) > 1)
+            compiled = program(traced, marks, many=len(units) > 1 and not variants[0].ragged)
             objective = Objective(compiled, [*data, *priors, *traced.held])
             with np.errstate(all="ignore"):
                 x, self.bounded = objective.start(

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed
-from mpbayes.stepwise import joint
+from mpbayes.stepwise import display, joint
 from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.structure import JOINT
@@ -85,7 +85,7 @@ class PlanFit:
         """The plan's ``joint`` model of all the data, as a ``pm.Model``."""
         return joint.joint_model(self._fitted.loaded("joint_model"))
 
-    def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "PlanFit":
+    def refine(self, fixed: joint.Fixed = (), *, progressbar: bool = True) -> "PlanFit":
         """Go on to the mode of the ``joint`` model, holding the ``fixed`` parameters."""
         refined, loglik, seconds = joint.refine(self._fitted.loaded("refine"), fixed, progressbar)
         times = {**self._seconds, JOINT: seconds}
@@ -100,7 +100,7 @@ class PlanFit:
         return summary_table(self._fitted.structure, self.status, loglik, self._seconds, found)
 
     def __repr__(self) -> str:
-        return "Fitted plan\n" + self._table(None).to_string()
+        return display.as_text("Fitted plan", self._table(None))
 
     def _repr_html_(self) -> str:
-        return "<strong>Fitted plan</strong>" + self._table(None).to_html(border=0)
+        return display.as_html("Fitted plan", self._table(None))

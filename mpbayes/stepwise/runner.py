@@ -14,7 +14,6 @@ from mpbayes.stepwise.checkpoint import Checkpoint
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.inputs import (
     Scope,
-    Units,
     Workspace,
     arguments,
     call_for_arrays,
@@ -30,6 +29,7 @@ from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.subsets import Subsets
 from mpbayes.stepwise.trace import PlanError
+from mpbayes.stepwise.units import Units
 
 
 def run(
@@ -47,7 +47,7 @@ def run(
         for number, step in enumerate(steps):
             began = time.perf_counter()
             scope = workspace.scope(step)
-            units = Units.of(step, model_arrays(step, scope))
+            units = Units.of(step, scope)
             with progress(step.name, units.count * len(step._candidates()), progressbar) as advance:
                 record = checkpoint.within("step", number)
                 solution = _best_candidate(step, scope, units, workspace, record, advance)

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.garbage import uncollected
-from mpbayes.stepwise.inputs import Units
 from mpbayes.stepwise.objective import Objective, Program, program
 from mpbayes.stepwise.optimize import minimize
 from mpbayes.stepwise.solution import Solution
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.subsets import Subsets
 from mpbayes.stepwise.trace import PlanError, Trace
+from mpbayes.stepwise.units import Units
 
 _tracing = threading.RLock()  # PyTensor changes global settings while it builds a graph
 
@@ -41,7 +41,7 @@ class Search:
             self, subsets=self.subsets.part(block), starts=starts, usable=self.usable[block]
         )
 
-    def compiled(self, many: bool) -> tuple[Trace, Program] | Exception:
+    def compiled(self) -> tuple[Trace, Program] | Exception:
         """The one program of all subsets; or, if the model needs actual numbers, its complaint."""
         with _tracing, uncollected():
             try:
@@ -51,6 +51,7 @@ class Search:
             except Exception as error:
                 return error
             repeated = [name in self.subsets.repeated for name in self.subsets.arrays]
+            many = not (self.subsets.only or self.subsets.ragged)
             return traced, program(traced, repeated + [False] * len(traced.held), many)
 
     def together(self, traced: Trace, compiled: Program, tick: Callable[[], None]) -> Solution:

@@ -64,7 +64,7 @@ def _here(
 ) -> None:
     """``tick`` keeps a bar's clock running."""
     subsets = search.subsets
-    compiled = search.compiled(many=not subsets.only)
+    compiled = search.compiled()
     if not isinstance(compiled, Exception):
         size = min(2 * CACHE_BYTES // max(subsets.bytes_each, 1), LARGEST_BLOCK)
         map_blocks(
@@ -85,7 +85,7 @@ def _here(
 def _on_dask(search: Search, pending: np.ndarray, finished: Finished) -> None:
     """Each task gets whole subsets, however the arrays were chunked."""
     subsets, step = search.subsets, copy.copy(search.subsets.step)
-    search.compiled(many=not subsets.only)  # a faulty plan is refused before any data are read
+    search.compiled()  # a faulty plan is refused before any data are read
     step.key = step.key or uuid.uuid4()  # so that each worker builds the model once
     lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
     tasks = max(_FEWEST_TASKS, *(array.numblocks[0] for array in lazy.values()))

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+from mpbayes.stepwise.display import as_html
+
 Function = Callable[..., Any]
 
 
@@ -23,7 +25,8 @@ class Step:
     estimates
         Names of the model's free variables, or of Deterministics made of them.
     over
-        Dims of the data to repeat the step over. By default it runs once.
+        Dims of the data to repeat the step over; or one variable, such as each site's region,
+        whose labels cut another dim into groups of any sizes. By default it runs once.
     needs
         Parameters of other steps, which enter as fixed values.
     name
@@ -129,6 +132,9 @@ class Step:
         if self.over:
             text += f" for each {' × '.join(self.over)}"
         return text + (f", given {', '.join(self.needs)}" if self.needs else "")
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
 
 
 def function_name(function: Function) -> str:

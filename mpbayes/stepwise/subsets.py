@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered
-from mpbayes.stepwise.inputs import Units
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.trace import Target, Trace, build, placeholder, trace
+from mpbayes.stepwise.units import Units
 
 _traces: dict[Hashable, Trace] = {}
 _MOST_TRACES = 256
@@ -53,6 +53,11 @@ class Subsets:
     def bytes_each(self) -> int:
         return sum(8 * math.prod(self.arrays[name].shape[1:]) for name in self.repeated)
 
+    @property
+    def ragged(self) -> bool:
+        """Whether the subsets differ in size, so that they cannot be evaluated as one array."""
+        return any(_is_ragged(self.arrays[name]) for name in self.repeated)
+
     def part(self, index: slice | np.ndarray) -> "Subsets":
         count = len(range(self.count)[index] if isinstance(index, slice) else index)
         return replace(
@@ -68,10 +73,7 @@ class Subsets:
 
     def trace_all(self, starts: Mapping[str, tuple[int, ...]], target: Target = "mode") -> Trace:
         """One trace for every subset. It raises if the function needs actual numbers."""
-        tensors = {
-            name: placeholder(_dtype(array), array.shape[name in self.repeated :], name)
-            for name, array in self.arrays.items()
-        }
+        tensors = {name: self._placeholder(name) for name in self.arrays}
         types = tuple((name, tensor.type) for name, tensor in tensors.items())
         key = (self.step.key, repr(self.settings), types, tuple(starts.items()), target)
         if self.step.key is not None and key in _traces:
@@ -83,6 +85,12 @@ class Subsets:
                 _traces.clear()
             _traces[key] = traced
         return traced
+
+    def _placeholder(self, name: str) -> Any:
+        array = self.arrays[name]
+        if name in self.repeated and _is_ragged(array):
+            return placeholder(array[0].dtype, np.max([part.shape for part in array], axis=0), name)
+        return placeholder(_dtype(array), array.shape[name in self.repeated :], name)
 
     def trace_one(
         self, unit: int, starts: Mapping[str, tuple[int, ...]], target: Target = "mode"
@@ -115,6 +123,10 @@ class Subsets:
             name: _doubles(np.array(array[unit] if name in self.repeated else array))[()]
             for name, array in self.arrays.items()
         }
+
+
+def _is_ragged(array: Any) -> bool:
+    return array.dtype == object and array.ndim == 1 and isinstance(array[0], np.ndarray)
 
 
 def _dtype(array: Any) -> np.dtype:

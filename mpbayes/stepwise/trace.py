@@ -1,6 +1,6 @@
 """Reading the graphs that the runner needs off a PyMC model."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -66,7 +66,7 @@ class Trace:
         return tuple(v.type for v in inputs), tuple(table), tuple(map(refer, outputs))
 
 
-def placeholder(dtype: Any, shape: tuple[int, ...], name: str | None = None) -> Any:
+def placeholder(dtype: Any, shape: Iterable[int], name: str | None = None) -> Any:
     """A tensor of symbolic size, so that one compiled function serves data of any size."""
     return pt.tensor(name, dtype=str(dtype), shape=[1 if n == 1 else None for n in shape])
 

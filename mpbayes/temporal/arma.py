@@ -77,10 +77,14 @@ class ARMA(Settings):
                 "`variance_harmonics` cannot exceed `harmonics`. "
                 f"Pass harmonics={self.variance_harmonics}."
             )
+        self._normalise(priors=checked_priors(self.priors, self._free, "ARMA"))
+
+    @property
+    def _free(self) -> list[str]:
+        """The parameters that it can have; ``beta`` needs harmonics or covariates."""
         names = ["mu"] * self.constant + ["trend"] * self.trend + ["beta", "sigma"]
         names += ["gamma"] * bool(self.variance_harmonics)
-        names += ["phi"] * any(_listed(self.p)) + ["theta"] * any(_listed(self.q))
-        self._normalise(priors=checked_priors(self.priors, names, "ARMA"))
+        return names + ["phi"] * any(_listed(self.p)) + ["theta"] * any(_listed(self.q))
 
     def _stage(self, space: Space, time: TimeAxis, covariates: Sequence[str]) -> TemporalStage:
         period = self.period or time.steps_a_year

@@ -1,6 +1,5 @@
 """`Fit`: a fitted diagonal VARMA."""
 
-import html
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,7 +15,7 @@ from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
 from mpbayes.data.write import check_writable
-from mpbayes.stepwise import joint
+from mpbayes.stepwise import display, joint
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.inputs import Prepared
 from mpbayes.stepwise.settings import whole_number
@@ -29,6 +28,7 @@ from mpbayes.varma import posterior, storage
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.parameters import checked_sites, overview
+from mpbayes.varma.plotting import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor
 from mpbayes.varma.process import Process
@@ -86,6 +86,11 @@ class Fit:
         residuals = self._layout.like_data(standardised).rename("residuals")
         residuals.attrs = {"long_name": "standardised innovation", "units": "1"}
         return residuals
+
+    @property
+    def plot(self) -> Plots:
+        """The figures, as in ``fit.plot.params()``."""
+        return Plots(self)
 
     def summary(self) -> pd.DataFrame:
         """A row for each stage: parameters, outcomes, log-likelihood, time and typical errors.
@@ -302,7 +307,7 @@ class Fit:
         """All parameters in one ``pm.Model``: the density of `score`, started at the estimates."""
         return joint.joint_model(self._in_memory("joint_model"))
 
-    def refine(self, fixed: str | Sequence[str] = (), *, progressbar: bool = True) -> "Fit":
+    def refine(self, fixed: joint.Fixed = (), *, progressbar: bool = True) -> "Fit":
         """A new fit at the joint maximum likelihood, or with priors, the joint posterior mode.
 
         It is more precise if the spatial model is right. If that is wrong, its error leaks into
@@ -311,7 +316,7 @@ class Fit:
         Parameters
         ----------
         fixed
-            Parameters to hold at their present values.
+            Parameters to hold at their present values, or a dict of them and the values to hold.
         """
         refined, loglik, seconds = joint.refine(self._in_memory("refine"), fixed, progressbar)
         record = replace(
@@ -419,11 +424,7 @@ class Fit:
         return f"Fit of {self.model!r} to {layout.name or 'data'} ({shape})"
 
     def __repr__(self) -> str:
-        stages = self._table(None).rename_axis(None).to_string()
-        estimates = overview(self.params).to_string(float_format="{:.5g}".format)
-        return f"{self._title()}\n\n{stages}\n\n{estimates}"
+        return display.as_text(self._title(), self._table(None), overview(self.params))
 
     def _repr_html_(self) -> str:
-        stages = self._table(None).to_html(border=0)
-        estimates = overview(self.params).to_html(border=0, float_format="{:.5g}".format)
-        return f"<p>{html.escape(self._title())}</p>{stages}{estimates}"
+        return display.as_html(self._title(), self._table(None), overview(self.params))

@@ -15,13 +15,14 @@ from mpbayes.data.panel import Layout, as_panel
 from mpbayes.data.time import TimeAxis, requested_stamps
 from mpbayes.spatial.independent import Independent
 from mpbayes.spatial.protocol import SpatialModel
+from mpbayes.stepwise import display
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
 from mpbayes.temporal.arma import ARMA
 from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.estimation import estimate
 from mpbayes.varma.fit import Fit
-from mpbayes.varma.parameters import space_of
+from mpbayes.varma.parameters import space_of, structure
 from mpbayes.varma.simulation import simulate
 
 
@@ -55,6 +56,15 @@ class DiagonalVARMA:
                 "`spatial` must be a model of the innovations, such as AxiallySymmetric(); got "
                 f"{self.spatial!r}."
             )
+
+    def __str__(self) -> str:
+        return display.as_text(repr(self), structure(self.temporal, self.spatial))
+
+    def _repr_html_(self) -> str:
+        return display.as_html(repr(self), structure(self.temporal, self.spatial))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
     def fit(
         self,

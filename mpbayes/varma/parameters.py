@@ -7,6 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.data.space import OTHER, Space
+from mpbayes.spatial.protocol import SpatialModel
+from mpbayes.temporal.arma import ARMA
 from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.stationary import is_stationary
 from mpbayes.temporal.step import TemporalStage
@@ -75,6 +77,28 @@ def overview(params: xr.Dataset) -> pd.DataFrame:
             spread = {"min": values.min(), "median": values.median(), "max": values.max()}
             rows[name] = {"count": len(values), **spread, "units": array.attrs.get("units", "")}
     return pd.DataFrame.from_dict(rows, orient="index").replace({"units": {"1": ""}})
+
+
+def structure(temporal: ARMA, spatial: SpatialModel) -> pd.DataFrame:
+    """A row for each parameter of a model that has met no data yet."""
+    priors = {**(temporal.priors or {}), **(getattr(spatial, "priors", None) or {})}
+    usual = {"weight": "normal, set from the data"}
+    own = [
+        name for name in temporal._free if name != "beta" or temporal.harmonics or name in priors
+    ]
+    orders = [name for name in "pq" if not isinstance(getattr(temporal, name), int)]
+    usual |= {name: f"chosen by {temporal.criterion.upper()}" for name in orders}
+    rows = {
+        name: (
+            stage,
+            each or "-",
+            _LONG_NAMES[name],
+            str(priors.get(name, usual.get(name, "flat"))),
+        )
+        for stage, each, names in [("temporal", "site", own + orders), *spatial._outline()]
+        for name in names
+    }
+    return pd.DataFrame.from_dict(rows, "index", columns=["stage", "for each", "meaning", "prior"])
 
 
 def space_of(params: Any) -> Space:

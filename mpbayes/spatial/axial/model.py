@@ -66,6 +66,10 @@ class AxiallySymmetric(SpatialModel):
             return []
         return [f"AxiallySymmetric marginalises {share:.2%} of the values: missing or constant"]
 
+    def _outline(self) -> list[tuple[str, str, list[str]]]:
+        pairs = "pair of rings" if self.coherence == "latitude" else ""
+        return [("longitudinal", "ring", ["alpha", "kappa"]), ("latitudinal", pairs, ["xi", "tau"])]
+
     def _steps(self, space: Space, source: Source) -> list[Step]:
         by_latitude = self.coherence == "latitude"
         return AxialStages(space, Rings.of(space), self.priors or {}, by_latitude).steps(source)

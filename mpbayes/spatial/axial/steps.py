@@ -15,6 +15,7 @@ from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.spectra import Periodograms
 from mpbayes.spatial.protocol import Source
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.inputs import Scope
 from mpbayes.stepwise.parameter import POSITIVE, UNIT, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.runner import run
@@ -196,6 +197,29 @@ class AxialStages:
             whole[southern[adjacent]] = values[adjacent]
             pairs[name] = self.rings.by_pair(whole, *["wavenumber"] * (values.ndim - 1))
         return pairs | {name: guess + 0 * pairs["separation"] for name, guess in guesses.items()}
+
+
+def fitted_and_empirical(rings: Rings, params: xr.Dataset, scope: Scope) -> xr.Dataset:
+    """The spectra of each ring that varies, and of it with the next to the north."""
+    power, count = scope["power"].values[rings.order], float(scope["count"])
+    live = ~np.isnan(power[:, 0])
+    chain = chain_of(rings, params).subset(live)
+    cross = np.exp(chain.log_rho + (chain.log_f[1:] + chain.log_f[:-1]) / 2)
+    own = np.stack([power[live] / count, np.exp(chain.log_f)])
+    between = np.stack([scope["cross_power"].values / count, cross])
+    lat = rings.latitudes[live]
+    return xr.Dataset(
+        {
+            "own": (("source", "lat", "wavenumber"), own),
+            "cross": (("source", "south", "wavenumber"), between),
+        },
+        {
+            "source": ["empirical", "fitted"],
+            "lat": lat,
+            "south": lat[:-1],
+            "north": ("south", lat[1:]),
+        },
+    )
 
 
 def chain_of(rings: Rings, params: xr.Dataset) -> Chain:

@@ -61,8 +61,11 @@ class Matern(SpatialModel):
         if self.neighbors not in ("auto", None):
             self._normalise(neighbors=whole_number("neighbors", self.neighbors, 1))
         self._normalise(nugget=flag("nugget", self.nugget), kappa=self.kappa and float(self.kappa))
-        names = ["alpha"] + ["kappa"] * (self.kappa is None) + ["nugget"] * self.nugget
-        self._normalise(priors=checked_priors(self.priors, names, "Matern"))
+        self._normalise(priors=checked_priors(self.priors, self._free, "Matern"))
+
+    @property
+    def _free(self) -> list[str]:
+        return ["alpha"] + ["kappa"] * (self.kappa is None) + ["nugget"] * self.nugget
 
     def _check(self, panel: Panel) -> list[str]:
         space, sites = panel.layout.space, np.flatnonzero(panel.survey.usable)
@@ -87,7 +90,12 @@ class Matern(SpatialModel):
             require_memory(64 * len(sites) ** 2, what, "Use neighbors='auto'.")
 
     def _stage(self, space: Space) -> MaternStage:
-        return MaternStage(space, self.nugget, self.kappa, self.neighbors, self.priors or {})
+        return MaternStage(
+            space, self._free, self.nugget, self.kappa, self.neighbors, self.priors or {}
+        )
+
+    def _outline(self) -> list[tuple[str, str, list[str]]]:
+        return [("spatial", "", self._free)]
 
     def _steps(self, space: Space, source: Source) -> list[Step]:
         return [self._stage(space).step(source)]

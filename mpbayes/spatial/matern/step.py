@@ -31,14 +31,11 @@ from mpbayes.stepwise.step import Step
 @dataclass(frozen=True, eq=False)
 class MaternStage:
     space: Space
+    parameters: list[str]
     nugget: bool
     kappa: float | None
     neighbors: int | str | None
     priors: Mapping[str, Prior]
-
-    @property
-    def parameters(self) -> list[str]:
-        return ["alpha"] + ["kappa"] * (self.kappa is None) + ["nugget"] * self.nugget
 
     def step(self, source: Source) -> Step:
         return source.step(

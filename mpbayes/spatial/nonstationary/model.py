@@ -62,6 +62,9 @@ class Nonstationary(SpatialModel):
         )
         return sites[order], neighbors
 
+    def _outline(self) -> list[tuple[str, str, list[str]]]:
+        return [("spatial", "site", ["weight", "conditional_sd"])]
+
     def _steps(self, space: Space, source: Source) -> list[Step]:
         def regressions(innovations: xr.DataArray, sigma: xr.DataArray) -> dict[str, xr.DataArray]:
             sites, neighbors = self._sets(space, space.flatten(sigma) > 0)

@@ -17,7 +17,6 @@ from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.uncertainty import nuts
 from mpbayes.stepwise.uncertainty.errors import delta_method
 
-_JOINT_SIZE = 200  # parameters of independent subsets that share one run of NUTS
 _CHECK_DRAWS = 100
 
 
@@ -65,7 +64,7 @@ class Marginal:
         return 1 / (weights**2).sum(axis=0) / _CHECK_DRAWS
 
     def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [rows[block] for block in slices(len(rows), _JOINT_SIZE // self.size)]
+        return [rows[block] for block in slices(len(rows), nuts.JOINT_SIZE // self.size)]
 
     def nuts(
         self,

@@ -11,6 +11,8 @@ from pytensor.compile.mode import Mode
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.kernel import LogDensityOp
 
+JOINT_SIZE = 200  # parameters of independent subsets that share one run
+
 # A point -> its log density and gradient. The density should be close to a standard normal.
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Run = tuple[np.ndarray, dict[str, np.ndarray]]

@@ -33,8 +33,8 @@ def pointwise(points: Mapping[Marginal, np.ndarray], request: Request) -> xr.Dat
     result = xr.Dataset()
     for marginal, x in points.items():
         group = marginal.group
-        if group.step.needs:
-            continue  # its observations are made from earlier estimates, so they vary by draw
+        if group.step.needs or group.units.labels is not None:
+            continue  # its observations vary by draw, or do not form one array
         problems = group.problems(target="pointwise")
         for name, values in problems.estimates(x).items():
             table = np.zeros((group.units.count, *request.shape, *values.shape[3:]))
@@ -42,5 +42,7 @@ def pointwise(points: Mapping[Marginal, np.ndarray], request: Request) -> xr.Dat
             array = group.units.unstack(table, ("chain", "draw", *problems.trace.dims[name]))
             result[name] = result.get(name, 0) + array.transpose("chain", "draw", ...)
     if not result:
-        raise ValueError("`log_likelihood` needs a first-stage step with an observed variable.")
+        raise ValueError(
+            "`log_likelihood` needs a first-stage step over dims, with an observed variable."
+        )
     return result

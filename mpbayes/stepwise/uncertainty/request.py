@@ -12,6 +12,7 @@ from mpbayes.compute.threads import Seed
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.nuts import JOINT_SIZE
 from mpbayes.stepwise.uncertainty.rehearsal import REPLICATES
 
 _MOST_NUTS_ROWS = 300
@@ -115,8 +116,8 @@ class Selection:
                     problems, np.arange(len(group.rows))
                 )
                 if self.uses_nuts(step) and wanted.size:
-                    runs = -(-len(wanted) * size // max(size, 200))
-                    each = _seconds(problems, wanted[: max(200 // size, 1)])
+                    runs = -(-len(wanted) * size // max(size, JOINT_SIZE))
+                    each = _seconds(problems, wanted[: max(JOINT_SIZE // size, 1)])
                     seconds += (
                         runs * each * _LEAPFROGS * request.chains * (request.tune + request.draws)
                     )

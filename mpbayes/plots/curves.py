@@ -1,0 +1,136 @@
+"""Figures along a line: spectra, correlations, residual checks and forecasts."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from mpbayes.data import calendars
+from mpbayes.plots.panels import DATA, MODEL, titled, with_units
+
+_LEGEND = {"frameon": False, "fontsize": "small"}
+
+
+def spectrum(ax: Any, both: xr.DataArray, name: str, title: str) -> None:
+    """A negative cross-periodogram has no place on the log scale, and is left out."""
+    empirical, fitted = (both.sel(source=source) for source in ("empirical", "fitted"))
+    ax.semilogy(empirical.where(empirical > 0), ".", color=DATA, markersize=4, label=name)
+    ax.semilogy(fitted, color=MODEL, label="fitted")
+    ax.set(xlabel="wavenumber", ylabel="power of the innovations")
+    ax.legend(**_LEGEND)
+    titled(ax, title)
+
+
+def correlation(ax: Any, pairs: xr.Dataset) -> None:
+    """Every pair's correlation, and the means of both kinds in bins of distance."""
+    pairs = pairs.sortby("distance")
+    distance = pairs["distance"].values
+    shown = pairs.isel(pair=slice(None, None, -(-len(distance) // 3000)))
+    opacity = float(np.clip(300 / len(distance), 0.12, 0.7))
+    ax.scatter(
+        shown["distance"],
+        shown["empirical"],
+        8,
+        DATA,
+        alpha=opacity,
+        linewidths=0,
+        rasterized=True,
+        label="pairs of sites",
+    )
+    wide = distance[-1] > 50 * distance[0]
+    edges = (np.geomspace if wide else np.linspace)(
+        distance[0], distance[-1], int(np.clip(len(distance) ** 0.5, 2, 24))
+    )
+    means = pairs.groupby(
+        xr.DataArray(np.digitize(distance, edges[1:-1]), dims="pair", name="bin")
+    ).mean()
+    ax.plot(
+        means["distance"],
+        means["empirical"],
+        "o",
+        color=DATA,
+        markeredgecolor="white",
+        label="their mean",
+    )
+    ax.plot(means["distance"], means["fitted"], color=MODEL, label="fitted")
+    ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
+    ax.set(
+        xlabel=with_units("distance", pairs["distance"]),
+        ylabel="correlation",
+        xscale="log" if wide else "linear",
+    )
+    ax.legend(**_LEGEND)
+    titled(ax, "Correlation of the innovations")
+
+
+def autocorrelation(ax: Any, by_site: xr.DataArray, count: float) -> None:
+    """(lag, site) autocorrelations, beside the range that white noise of this length gives."""
+    low, middle, high = np.nanquantile(by_site, [0.025, 0.5, 0.975], axis=1)
+    lags, limit = by_site["lag"].values, 1.96 / np.sqrt(count)
+    ax.axhspan(-limit, limit, color=MODEL, alpha=0.15, linewidth=0, label="95% of white noise")
+    ax.errorbar(
+        lags,
+        middle,
+        [middle - low, high - middle],
+        fmt="o",
+        color=DATA,
+        markersize=4,
+        label="median and 95% of sites",
+    )
+    ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
+    ax.set(xlabel="lag (time steps)", ylabel="autocorrelation")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.margins(y=0.3)
+    ax.legend(loc="upper right", ncols=2, **_LEGEND)
+    titled(ax, "Autocorrelation of the residuals")
+
+
+def quantiles(ax: Any, residuals: np.ndarray) -> None:
+    ordered = np.sort(residuals[~np.isnan(residuals)])
+    normal = scipy.special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    # Even steps along the axis, which keeps every point of the tails.
+    shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 300)))
+    ax.plot(normal[shown], ordered[shown], ".", color=DATA, markersize=4, label="residuals")
+    ax.axline((0, 0), slope=1, color=MODEL, linewidth=1, label="standard normal")
+    ax.set(xlabel="normal quantile", ylabel="standardised residual")
+    ax.legend(**_LEGEND)
+    titled(ax, "Quantiles of the residuals")
+
+
+def fan(ax: Any, past: xr.DataArray | None, future: xr.Dataset, title: str) -> None:
+    """Of one series, whose only dim is time."""
+    expected, sd = future["expected"], future["sd"]
+    (dim,) = expected.dims
+    times = _times(expected[dim].values)
+    if past is not None:
+        ax.plot(
+            _times(past[dim].values),
+            past,
+            ".-",
+            color=DATA,
+            linewidth=0.8,
+            markersize=3,
+            label="observed",
+        )
+    for level, opacity in [(0.95, 0.14), (0.8, 0.26), (0.5, 0.42)]:
+        half = scipy.special.ndtri((1 + level) / 2) * sd
+        shade = np.array([0.78, 0.21, 0.18]) * opacity + 1 - opacity
+        ax.fill_between(times, expected - half, expected + half, color=shade, label=f"{level:.0%}")
+    ax.plot(times, expected, ".-" if len(times) < 3 else "-", color=MODEL, label="forecast")
+    if times.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(
+        xlabel="year" if expected[dim].dtype == object else with_units(dim, expected[dim]),
+        ylabel=with_units(future.attrs["name"], expected),
+    )
+    ax.margins(y=0.15)
+    ax.legend(loc="upper left", ncols=5, **_LEGEND)
+    titled(ax, title)
+
+
+def _times(stamps: np.ndarray) -> np.ndarray:
+    """Matplotlib knows no model calendars, so their dates become years."""
+    return calendars.in_months(stamps) / 12 if stamps.dtype == object else stamps

@@ -1,0 +1,144 @@
+"""The subsets that a step is repeated over, and the way between them and labelled arrays."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.compute.chunks import gathered, unlabelled
+from mpbayes.stepwise.inputs import Scope, model_arrays
+from mpbayes.stepwise.step import Step
+
+
+@dataclass(frozen=True)
+class Units:
+    """The subsets that a step is repeated over, numbered in C order of its ``over`` dims."""
+
+    sizes: dict[str, int]
+    coords: dict[Hashable, xr.Variable]
+    labels: xr.Variable | None = None  # for a step over groups: the group of each point of a dim
+
+    @classmethod
+    def of(cls, step: Step, scope: Scope) -> "Units":
+        if groups := [name for name in step.over if is_grouping(name, scope)]:
+            return cls._of_groups(step, groups[0], scope[groups[0]].variable.compute())
+        arrays = model_arrays(step, scope)
+        sizes: dict[str, int] = {}
+        coords: dict[Hashable, xr.Variable] = {}
+        for dim in step.over:
+            holders = {name: array for name, array in arrays.items() if dim in array.dims}
+            if not holders:
+                found = {name: array.dims for name, array in arrays.items()}
+                raise ValueError(
+                    f"Step {step.name!r} is repeated over {dim!r}, but none of its model's "
+                    f"arguments has that dim. They have: {found}."
+                )
+            others = {d for array in holders.values() for d in array.dims} - {dim}
+            try:
+                xr.align(*holders.values(), join="exact", exclude=others, copy=False)
+            except ValueError as error:
+                raise ValueError(
+                    f"The arguments {', '.join(holders)} of step {step.name!r} differ along "
+                    f"{dim!r}. `prepare` must keep every label of a dim in `over`, in order."
+                ) from error
+            for array in holders.values():
+                sizes[dim] = array.sizes[dim]
+                for name, coord in array.coords.items():
+                    if coord.ndim and set(coord.dims) <= set(step.over):
+                        coords.setdefault(name, coord.variable)
+        if 0 in sizes.values():
+            raise ValueError(f"Step {step.name!r} has no subset to fit: its dims are {sizes}.")
+        return cls(sizes, coords)
+
+    @classmethod
+    def _of_groups(cls, step: Step, name: str, labels: xr.Variable) -> "Units":
+        if len(step.over) > 1 or labels.ndim != 1 or labels.isnull().any():
+            raise ValueError(
+                f"Step {step.name!r} is repeated over the groups in {name!r}. That must be its "
+                "only `over`, and lie along one dim, with no label missing."
+            )
+        distinct = np.unique(labels.values)
+        return cls({name: len(distinct)}, {name: xr.Variable(name, distinct)}, labels)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def repeats(self, array: xr.DataArray) -> bool:
+        """Whether the array differs from subset to subset."""
+        return any(dim in array.dims for dim in self.sizes) or self._splits(array)
+
+    def _splits(self, array: xr.DataArray) -> bool:
+        return self.labels is not None and self.labels.dims[0] in array.dims
+
+    def stack(self, array: xr.DataArray) -> np.ndarray:
+        """The values, lazy if they were, with one leading axis for the subsets.
+
+        Groups differ in size, so their parts come as an array of arrays.
+        """
+        if self.labels is not None and self._splits(array):
+            whole = gathered(array.variable, "A step over groups loads its data, which")
+            parts, (distinct,) = np.empty(self.count, object), self.coords.values()
+            for k, label in enumerate(distinct.values):
+                part = whole.isel({self.labels.dims[0]: self.labels.values == label}).values
+                parts[k] = part.astype(float) if part.dtype.kind == "f" else part
+            return parts
+        rest = {dim: size for dim, size in array.sizes.items() if dim not in self.sizes}
+        spread = array.variable.set_dims({**self.sizes, **rest})
+        return unlabelled(spread).reshape(self.count, *rest.values())
+
+    def unstack(
+        self, values: np.ndarray, dims: Sequence[str] = (), coords: Mapping[Any, Any] | None = None
+    ) -> xr.DataArray:
+        """The reverse of `stack`; ``dims`` and ``coords`` describe the other axes."""
+        shaped = values.reshape((*self.sizes.values(), *values.shape[1:]))
+        return xr.DataArray(
+            shaped, dims=(*self.sizes, *dims), coords={**self.coords, **(coords or {})}
+        )
+
+    def locate(self, selection: Mapping[str, Any]) -> int:
+        """The number of the subset at the given coordinates; the nearest, for floats."""
+        numbers = self.unstack(np.arange(self.count))
+        distance = np.zeros(self.count)
+        # A name may be the start of a dim's, as lat is of lat_pair.
+        longer = {name: d for name in selection for d in self.sizes if d.startswith(f"{name}_")}
+        selection = {
+            k if k in numbers.coords else longer.get(k, k): v for k, v in selection.items()
+        }
+        for name, label in selection.items():
+            if name not in numbers.coords and name not in numbers.dims:
+                known = ", ".join(map(str, self.coords or self.sizes)) or "nothing"
+                raise ValueError(f"Cannot select by {name!r}: this step is repeated over {known}.")
+            values = self.stack(numbers[name])
+            if values.dtype.kind == "f" or (values.dtype.kind in "iu" and isinstance(label, float)):
+                _check_within_reach(name, label, values)
+                distance += np.nan_to_num((values - label) ** 2, nan=np.inf)
+            else:
+                distance[values != np.asarray(label)] = np.inf
+        if np.isinf(distance.min()):
+            raise ValueError(f"There is no subset at {dict(selection)}.")
+        nearest = np.flatnonzero(distance == distance.min())
+        labels = [self.stack(numbers[name])[nearest] for name in selection]
+        halfway = any(len(np.unique(values)) > 1 for values in labels)
+        if len(nearest) > 1 and not halfway:
+            known = ", ".join(f"{name}=..." for name in self.coords or self.sizes)
+            raise ValueError(f"{len(nearest):,} subsets match. Pick one with {known}.")
+        return int(nearest[0])
+
+
+def is_grouping(name: str, variables: Mapping[Any, Any]) -> bool:
+    """Whether a name in ``over`` is not a dim, but a variable that labels another dim's points."""
+    return name in variables and name not in variables[name].dims
+
+
+def _check_within_reach(name: str, label: float, values: np.ndarray) -> None:
+    distinct = np.unique(values[~np.isnan(values)]).astype(float)
+    reach = np.diff(distinct).max(initial=1e-6 * (1 + abs(distinct[0])))
+    if not distinct[0] - reach <= label <= distinct[-1] + reach:
+        raise ValueError(
+            f"{name}={label} is outside the data, which run from {distinct[0]:g} "
+            f"to {distinct[-1]:g}."
+        )

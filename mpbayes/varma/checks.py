@@ -1,0 +1,70 @@
+"""What the diagnostic figures show, from a sample of the sites."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial.distance import pdist
+
+from mpbayes.data.space import Space
+from mpbayes.spatial import sums
+from mpbayes.spatial.protocol import Law
+
+_MOST_PAIRED, _CENTRES = 300, 25
+_MOST_VALUES = 2_000_000
+_FEWEST_SHARED = 10  # steps, for a pair's correlation to be shown
+
+
+def pair_correlations(space: Space, law: Law, random: np.ndarray, innovations: Any) -> xr.Dataset:
+    """The distance, and the empirical and fitted correlation, of pairs of sites."""
+    sites = np.flatnonzero(random & law.has_covariance & np.isfinite(space.points).all(axis=1))
+    if len(sites) > _MOST_PAIRED:
+        sites = sites[_near_and_far(space.points[sites])]
+    values = sums.columns(innovations, sites)
+    seen, values = (~np.isnan(values)).astype(float), np.nan_to_num(values)
+    squares, upper = (values**2).T @ seen, np.triu_indices(len(sites), 1)
+    distance = pdist(space.points[sites])
+    kept = (distance > 0) & ((seen.T @ seen)[upper] >= min(_FEWEST_SHARED, len(values)))
+    if not kept.any():
+        raise ValueError("No two sites at different positions share enough steps to correlate.")
+    scale = np.sqrt(squares * squares.T)[upper][kept]
+    units = "km" if space.on_sphere else space.coords[space.name("x")].attrs.get("units", "1")
+    return xr.Dataset(
+        {
+            "distance": ("pair", distance[kept], {"units": units}),
+            "empirical": ("pair", (values.T @ values)[upper][kept] / scale),
+            "fitted": ("pair", law.correlation(sites)[upper][kept]),
+        }
+    )
+
+
+def _near_and_far(points: np.ndarray) -> np.ndarray:
+    """Clusters of points. Among points drawn evenly, few would be neighbours."""
+    centres = np.random.default_rng(0).choice(len(points), _CENTRES, replace=False)
+    ranks = np.geomspace(1, len(points) // 4, _MOST_PAIRED // _CENTRES).astype(int) - 1
+    ranks = np.maximum(ranks, np.arange(len(ranks)))
+    by_distance = (np.argsort(((points - points[k]) ** 2).sum(axis=1)) for k in centres)
+    return np.unique([order[ranks] for order in by_distance])
+
+
+def some_residuals(residuals: Any, random: np.ndarray) -> np.ndarray:
+    """(member, step, site) residuals at an even sample of the sites that have any."""
+    sites = np.flatnonzero(random)
+    if not sites.size:
+        raise ValueError("No site has a temporal fit, so there are no residuals. See fit.status.")
+    most = np.clip(_MOST_VALUES // residuals[..., 0].size, 50, 2000)
+    chosen = np.random.default_rng(0).choice(sites, min(most, len(sites)), replace=False)
+    return np.asarray(residuals[..., np.sort(chosen)])
+
+
+def autocorrelations(residuals: np.ndarray, lags: int) -> xr.DataArray:
+    """By lag from 1 and by site, over the pairs of steps that both have values."""
+    values, seen = np.nan_to_num(residuals), ~np.isnan(residuals)
+
+    def mean_product(lag: int) -> np.ndarray:
+        later, earlier = slice(lag, None), slice(values.shape[1] - lag)
+        pairs = (seen[:, later] & seen[:, earlier]).sum(axis=(0, 1))
+        return (values[:, later] * values[:, earlier]).sum(axis=(0, 1)) / np.maximum(pairs, 1)
+
+    found = np.array([mean_product(lag) for lag in range(lags + 1)])
+    return xr.DataArray(found[1:] / found[0], {"lag": np.arange(1, lags + 1)}, ("lag", "site"))

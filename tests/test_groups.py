@@ -1,0 +1,77 @@
+"""Steps over groups of different sizes."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import logp_at
+from scipy import stats
+
+import mpbayes as mp
+from mpbayes.stepwise.compat import pm
+
+REGION = np.array(["b", "a", "b", "c", "b", "a"])
+
+
+def level(y):
+    with pm.Model() as model:
+        pm.Normal("observed", pm.Flat("mu"), 1, observed=y)
+    return model
+
+
+def spread(y, mu):
+    with pm.Model() as model:
+        pm.Normal("observed", mu, pm.HalfFlat("sd"), observed=y)
+    return model
+
+
+PLAN = mp.Plan(
+    mp.Step(level, estimates="mu", over="site"),
+    mp.Step(spread, estimates="sd", over="region", needs="mu"),
+)
+
+
+@pytest.fixture
+def y():
+    values = np.random.default_rng(0).normal(size=(60, 6)) * [2, 1, 2, 3, 2, 1]
+    return xr.DataArray(values, {"region": ("site", REGION)}, ("time", "site"), name="y")
+
+
+def pooled(y):
+    return np.sqrt(y.var("time").groupby("region").mean())
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_each_group_gets_its_own_estimate(y, lazy):
+    fit = PLAN.fit(y.chunk(site=2) if lazy else y)
+    xr.testing.assert_allclose(fit.params["sd"], pooled(y), rtol=1e-4)
+    own = y[:, REGION == "a"]
+    expected = stats.norm.logpdf(own, own.mean("time"), 1.5).sum()
+    assert logp_at(fit.marginal_model("spread", region="a"), sd=1.5) == pytest.approx(expected)
+
+
+def test_a_failed_site_leaves_its_group(y):
+    y[:, 2] = np.nan
+    with pytest.warns(mp.FitWarning, match="level: 1 of 6"):
+        fit = PLAN.fit(y)
+    xr.testing.assert_allclose(fit.params["sd"], pooled(y.drop_isel(site=2)), rtol=1e-4)
+
+
+def test_uncertainty(y):
+    fit = PLAN.fit(y)
+    theory = fit.params["sd"] / np.sqrt(2 * 60 * np.array([2, 3, 1]))
+    np.testing.assert_allclose(fit.stderr()["sd"], theory, rtol=0.3)
+    width = fit.intervals(replicates=80, seed=0)["sd"].diff("bound").squeeze()
+    np.testing.assert_allclose(width, 3.92 * theory, rtol=0.4)
+    draws = fit.sample(300, method="laplace", seed=0).posterior["sd"]
+    np.testing.assert_allclose(draws.std(["chain", "draw"]), theory, rtol=0.3)
+
+
+@pytest.mark.parametrize("name", ["site", "region"])
+def test_a_step_cannot_share_the_name_of_a_dim(y, name):
+    with pytest.raises(ValueError, match="give the step another `name`"):
+        mp.Plan(mp.Step(level, estimates="mu", over=name, name=name)).fit(y)
+
+
+def test_a_grouping_stands_alone(y):
+    with pytest.raises(ValueError, match="must be its only `over`"):
+        mp.Plan(mp.Step(level, estimates="mu", over=["region", "time"])).fit(y)

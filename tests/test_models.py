@@ -1,0 +1,52 @@
+"""The gallery in models/ runs, and finds the truth that it simulates from."""
+
+import ast
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mpbayes as mp
+
+FILES = sorted((Path(__file__).parent.parent / "models").glob("*.py"))
+
+
+def paper_simulation(fit, joint, **_):
+    assert fit.params["alpha"] == pytest.approx(0.3, abs=0.12)
+    assert abs(joint.params["phi"][:, 0] - 0.5).mean() < abs(fit.params["phi"][:, 0] - 0.5).mean()
+
+
+def paper_global(fit, ensemble, **_):
+    assert [fit.params["xi"], fit.params["tau"]] == pytest.approx([0.96, 0.3], abs=0.01)
+    assert ensemble.shape == (20, 95, 48, 72)
+
+
+def stations(fit, error, filled, records, **_):
+    assert (fit.params["p"] == 1).mean() > 0.8
+    assert (error / filled["sd"]).where(records.isnull()).std() == pytest.approx(1, abs=0.1)
+
+
+def scenario_emulator(inside, **_):
+    assert inside == pytest.approx(0.9, abs=0.05)
+
+
+def gamma_copula(fit, errors, **_):
+    assert abs(fit.params["length"] - 3) < 3 * errors["length"] < 0.9
+
+
+def regional_matern(fit, **_):
+    np.testing.assert_allclose(fit.params["length"], [0.5, 1, 2], rtol=0.2)
+    np.testing.assert_allclose(fit.params["share"], 0.4, atol=0.12)
+    assert fit.params["link"] == pytest.approx(0.6, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_a_model(path):
+    globals()[path.stem](**runpy.run_path(str(path)))
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    assert not [node.attr for node in attributes if node.attr.startswith("_")]
+    assert {n.attr for n in attributes if getattr(n.value, "id", "") == "mp"} <= set(mp.__all__)
+    assert "mpbayes." not in path.read_text()
