@@ -1,28 +1,127 @@
-"""The examples that a new user runs first."""
+"""The manual's examples run, its links lead somewhere, and its claims on the layout hold."""
 
+import ast
+import inspect
+import json
 import re
+import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
-from helpers import global_data
+import xarray as xr
+from helpers import flags_allowed, global_data, station_data, years
+
+import mpbayes as mp
+from mpbayes.cli import main
+from mpbayes.varma.plotting import Plots
 
 ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RESULTS = {
+    "README": lambda ensemble, **_: ensemble.shape == (20, 80, 5, 12),
+    "data": lambda tas, wind, fit, **_: (len(tas), wind.shape[1], fit.params.mu.size) == (3, 6, 3),
+    "figures": lambda right, **_: len(right.lines[1].get_ydata()) == 20,
+    "large-data": lambda runs, **_: mp.read("runs.zarr").equals(runs),
+    "models": lambda runs, ranking, **_: (
+        runs.time[0].dt.year == 2030 and "Axial" in ranking.index[0]
+    ),
+    "own-models": lambda fit, **_: np.allclose(fit.params.sd, [1, 3], rtol=0.1),
+    "prediction": lambda fit, **_: fit.impute().expected.notnull().all(),
+    "uncertainty": lambda tree, **_: tree.posterior["alpha"].shape == (2, 200),
+}
 
 
-def run_example(page):
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1], names)
-    return names
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-def test_the_readme(tmp_path, monkeypatch):
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    """Those that the examples name."""
     monkeypatch.chdir(tmp_path)
-    for number, member in enumerate(global_data(), start=1):
-        member.to_netcdf(f"r{number}.nc")
-    assert run_example("README.md")["ensemble"].shape == (20, 80, 5, 12)
+    plt.switch_backend("agg")
+    for number, member in enumerate(global_data(members=3), start=1):
+        member.drop_vars("member").to_netcdf(f"r{number}.nc")
+    for name, first in {"gmt": 1950, "scenario": 2030}.items():
+        warming = np.arange(first - 1950, first - 1870) / 80
+        xr.DataArray(warming, {"time": years(80, first)}, name="gmt").to_netcdf(f"{name}.nc")
+    wind = station_data(count=6, missing=0.02)[0]
+    table = wind.to_pandas().add_prefix("s")
+    table.set_index(pd.date_range("2001-01", periods=120, freq="MS", name="date")).to_csv(
+        "wind.csv"
+    )
+    places = {"lat": 52 + wind.y / 5, "lon": -9 + wind.x / 3}
+    pd.DataFrame(places, pd.Index(table.columns, name="station")).to_csv("stations.csv")
+    yield
+    plt.close("all")
 
 
-def test_the_copula():
-    names = run_example("docs/own-models.md")
-    assert names["fit"].params.length == pytest.approx(3, abs=3 * float(names["errors"].length))
-    assert names["errors"].length < 0.3
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.stem)
+def test_the_python_examples(page, files):
+    names = {}
+    with flags_allowed():
+        for example in examples(page, "python"):
+            exec(example, names)
+    assert RESULTS[page.stem](**names)
+
+
+def test_the_commands(files):
+    (commands,) = examples(ROOT / "docs/command-line.md", "sh")
+    for command in commands.splitlines():
+        assert main(shlex.split(command)[1:]) == 0, command
+    assert mp.read("runs.nc").sizes["member"] == 20
+
+
+def test_the_links():
+    notebooks = {
+        path: "".join(
+            line for cell in json.loads(path.read_text())["cells"] for line in cell["source"]
+        )
+        for path in ROOT.glob("notebooks/*.ipynb")
+    }
+    for page, text in ({page: page.read_text() for page in PAGES} | notebooks).items():
+        for target, heading in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", text):
+            assert (page.parent / target).exists(), (page, target)
+            if heading:
+                titles = re.findall("^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+                assert heading in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_api_page_has_every_public_call_and_argument():
+    page = (ROOT / "docs/api.md").read_text()
+    calls = {
+        name: getattr(mp, name) for name in set(mp.__all__) - {"Fit", "FitWarning", "ARMASeries"}
+    }
+    for prefix, owner in {
+        "model": mp.DiagonalVARMA,
+        "fit": mp.Fit,
+        "plot": Plots,
+        "plan": mp.Plan,
+    }.items():
+        calls |= {f"{prefix}.{k}": v for k, v in vars(owner).items() if not k.startswith("_")}
+    for name, call in calls.items():
+        if callable(call):
+            name += f"({', '.join(p for p in inspect.signature(call).parameters if p != 'self')})"
+        assert f"`{name}`" in page
+
+
+def test_imports_run_one_way():
+    layers = [
+        "compute",
+        "data stepwise",
+        "plots spatial temporal",
+        "varma",
+        "demo",
+        "commands",
+        "cli",
+    ]
+    height = {package: k for k, layer in enumerate(layers) for package in layer.split()}
+    for path in (ROOT / "mpbayes").rglob("*.py"):
+        own = path.relative_to(ROOT / "mpbayes").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if own in height else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("mpbayes."):
+                other = node.module.split(".")[1]
+                assert other == own or height[other] < height[own], (path, node.module)
