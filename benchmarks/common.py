@@ -24,6 +24,11 @@ def best_time(work, repeats=5):
     return min(times)
 
 
+def best_times(*works, repeats=15):
+    """As `best_time` for each, but in turns, so that a busy spell slows them all."""
+    return np.min([[best_time(work, 1) for work in works] for _ in range(repeats)], axis=0)
+
+
 def scattered(sites, spatial):
     """AR(1) series at random places in the unit square, over 100 steps."""
     import xarray as xr

@@ -14,15 +14,11 @@ from common import best_time, scratch
 def floor(data):
     """One NumPy pass: three lagged products, a real FFT and its two spectral products."""
     x = data.values
-
-    def work():
-        for lag in range(3):
-            np.einsum("tij,tij->ij", x[lag:], x[: len(x) - lag])
-        waves = np.fft.rfft(x).view(float)
-        np.einsum("tij,tij->ij", waves, waves)
-        np.einsum("tij,tij->ij", waves[:, 1:], waves[:, :-1])
-
-    return best_time(work, 10)
+    for lag in range(3):
+        np.einsum("tij,tij->ij", x[lag:], x[: len(x) - lag])
+    waves = np.fft.rfft(x).view(float)
+    np.einsum("tij,tij->ij", waves, waves)
+    np.einsum("tij,tij->ij", waves[:, 1:], waves[:, :-1])
 
 
 def _sample(data, count):

@@ -1,6 +1,6 @@
 """mpbayes beside its peers, in one run. A peer that is not installed is left out, with a note.
 
-Usage: speed.py [temporal] [matern] [emulator] [start] [scaling]
+Usage: speed.py [floors] [temporal] [matern] [emulator] [start] [scaling]
 """
 
 import sys
@@ -11,7 +11,7 @@ from functools import cache, partial
 
 import numpy as np
 import peers
-from common import best_time, in_new_process, machine, scattered, scratch, table
+from common import best_time, best_times, in_new_process, machine, scattered, scratch, table
 
 import mpbayes as mp
 from mpbayes.demo import MODEL, true_parameters
@@ -55,14 +55,15 @@ def temporal():
             rows.append(beside(work, ours, name, partial(loop, data, *orders)))
     table(HEADER, rows)
 
+
+def floors():
     data = globe()
     fit, rng = MODEL.fit(data), np.random.default_rng(0)
     pairs = {
-        "Three stages": (best_time(lambda: MODEL.fit(data, progressbar=False)), peers.floor(data)),
-        "Drawing one member": (
-            best_time(fit.simulate),
-            best_time(lambda: rng.standard_normal(data.shape)),
+        "Three stages": best_times(
+            lambda: MODEL.fit(data, progressbar=False), lambda: peers.floor(data)
         ),
+        "Drawing one member": best_times(fit.simulate, lambda: rng.standard_normal(data.shape)),
     }
     rows = [[k, f"{shown(a)} s", f"{shown(b)} s", f"{a / b:.1f}×"] for k, (a, b) in pairs.items()]
     table(["Work", "mpbayes", "Floor", "Ours over the floor"], rows)
@@ -144,6 +145,6 @@ def scaling():
 
 
 print(machine(), end="\n\n")
-for study in [temporal, matern, emulator, start, scaling]:
+for study in [floors, temporal, matern, emulator, start, scaling]:
     if study.__name__ in sys.argv or len(sys.argv) == 1:
         study()

@@ -21,7 +21,8 @@ SPATIAL = {
 
 def fit(arguments: argparse.Namespace) -> None:
     """Fit a model to data files, and save it."""
-    from mpbayes.varma.plotting import write_figures
+    from mpbayes.compute.threads import using_workers
+    from mpbayes.data.panel import as_panel
 
     _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
     if arguments.plots:
@@ -36,7 +37,7 @@ def fit(arguments: argparse.Namespace) -> None:
         period=arguments.period,
         variance_harmonics=arguments.variance_harmonics,
     )
-    with _scheduled(arguments.scheduler):
+    with _scheduled(arguments.scheduler), using_workers(arguments.workers):
         data = mp.read(
             arguments.files,
             arguments.var,
@@ -49,15 +50,11 @@ def fit(arguments: argparse.Namespace) -> None:
         )
         if arguments.scheduler and data.chunks is None:  # a table
             data = data.chunk()
-        fit = mp.DiagonalVARMA(temporal, _spatial(arguments, data)).fit(
-            data,
-            covariates=_covariates(arguments),
-            progressbar=not arguments.quiet,
-            workers=arguments.workers,
-            checkpoint=arguments.checkpoint,
-        )
+        panel = as_panel(data)
+        model = mp.DiagonalVARMA(temporal, _spatial(arguments, panel))
+        fit = model._fit(panel, _covariates(arguments), not arguments.quiet, arguments.checkpoint)
         fit.save(arguments.output, include_data=arguments.include_data)
-        figures, reasons = write_figures(fit, arguments.plots) if arguments.plots else ([], [])
+        figures, reasons = _write_figures(fit, arguments.plots) if arguments.plots else ([], [])
     if not arguments.quiet:
         print(
             f"{fit}\n",
@@ -137,8 +134,7 @@ def _scheduled(address: str | None) -> Iterator[None]:
         yield
 
 
-def _spatial(arguments: argparse.Namespace, data: Any) -> Any:
-    from mpbayes.data.panel import as_panel
+def _spatial(arguments: argparse.Namespace, panel: Any) -> Any:
     from mpbayes.varma.choice import suited_to
 
     given = {name: getattr(arguments, name) for name in ("kappa", "neighbors", "coherence")}
@@ -147,7 +143,7 @@ def _spatial(arguments: argparse.Namespace, data: Any) -> Any:
     name = arguments.spatial
     if name == "auto":
         if not options:
-            return suited_to(as_panel(data))
+            return suited_to(panel)
         name = "axial" if "coherence" in options else "matern"
     model = getattr(mp, SPATIAL[name])
     if foreign := set(options) - set(model()._arguments()):
@@ -168,6 +164,28 @@ def _covariates(arguments: argparse.Namespace) -> dict[str, Any] | None:
     if len(named) < len(series):
         raise ValueError("Two covariates have the same name. Rename one variable in its file.")
     return named or None
+
+
+def _write_figures(fit: Any, folder: Path) -> tuple[list[Path], list[str]]:
+    """Each figure as a PNG file. Returns their paths, and why any are missing."""
+    import matplotlib.pyplot as plt
+
+    from mpbayes.data.write import atomically
+    from mpbayes.varma.plotting import FIGURES
+
+    plt.switch_backend("agg")
+    paths, reasons = [], []
+    for name in FIGURES:
+        try:
+            getattr(fit.plot, name)()
+        except ValueError as error:  # the figure does not apply to this fit
+            reasons.append(f"No {name} figure: {error}")
+            continue
+        paths.append(folder / f"{name}.png")
+        with atomically(paths[-1]) as draft:
+            plt.savefig(draft, dpi=130)
+        plt.close()
+    return paths, reasons
 
 
 def _make_folder(path: Path) -> None:

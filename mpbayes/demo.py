@@ -62,7 +62,6 @@ def beside_truth(truth: xr.Dataset, estimates: xr.Dataset) -> pd.DataFrame:
 
 
 def run(size: tuple[int, int, int], seed: int, figure: Path) -> None:
-
     if min(size) < 1:
         raise ValueError(f"The size must be three positive numbers; got {size}.")
     steps, n_lat, n_lon = size

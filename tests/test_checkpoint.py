@@ -1,22 +1,27 @@
 """Interrupting a fit, and going on."""
 
+import importlib
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import GLOBAL, STATIONS, assert_same_fit, flags_allowed, global_data, station_data
 from plans import SLOW_PLAN, levels, rain
+from scipy import stats
 
 import mpbayes as mp
 from mpbayes.cli import main
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.search import Search
+from mpbayes.stepwise.signature import signature
 from mpbayes.temporal.step import TemporalStage
 
 
@@ -81,7 +86,7 @@ def test_a_fit_begun_on_dask_goes_on_in_memory(tmp_path, searched):
         next(tmp_path.glob("mpbayes-step-0-1-*")).unlink()
         searched.clear()
         assert_same_fit(model.fit(data, checkpoint=tmp_path), first)
-    assert searched == [20]
+    assert searched in ([20], [20, 1])  # the second stage too, if a last digit has moved
 
 
 def test_other_data_and_other_models_are_refused(tmp_path):
@@ -90,7 +95,12 @@ def test_other_data_and_other_models_are_refused(tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     changed = data.copy()
     changed[1, 7, 2, 3] += 1e-9
-    for other in [changed, data[:1], data.assign_coords(lat=data.lat + 1)]:
+    for other in [
+        changed,
+        data[:1],
+        data.assign_coords(lat=data.lat + 1),
+        data.assign_coords(member=[1, 0]),
+    ]:
         with pytest.raises(ValueError, match=r"made from other data\. Name another folder"):
             GLOBAL.fit(other, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="other data"):
@@ -130,6 +140,60 @@ def test_a_change_to_a_users_code_or_its_globals_is_another_model(tmp_path):
             plan(source.replace(old, new)).fit(rain(), checkpoint=tmp_path)
     with pytest.raises(ValueError, match="other data"):
         plan(source).fit(rain() + 1, checkpoint=tmp_path)
+
+
+def test_what_a_function_reads_of_modules_and_objects_counts(tmp_path, monkeypatch):
+    (tmp_path / "own_settings.py").write_text("SCALE = 1\nUNUSED = 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    settings = importlib.import_module("own_settings")
+
+    def scale():
+        return settings.SCALE
+
+    first = signature(scale)
+    settings.UNUSED = 2
+    assert signature(scale) == first
+    settings.SCALE = 2
+    assert signature(scale) != first
+    for make in [
+        lambda k: SimpleNamespace(scale=k),
+        lambda k: pd.Timestamp(2000 + k, 1, 1),
+        lambda k: pd.Series([1.0], [k]),
+        lambda k: stats.norm(0, k),
+    ]:
+        assert signature(make(1)) == signature(make(1)) != signature(make(2))
+
+
+def test_later_stages_follow_a_step_that_succeeds_at_the_second_try(tmp_path, monkeypatch):
+    def level(y):
+        if y[0] > 5 and os.environ.get("DISK_AWAY"):
+            raise OSError("try again")
+        with pm.Model() as model:
+            pm.Normal("observed", pm.Flat("mu"), 1, observed=y)
+        return model
+
+    def centre(mu):
+        return {"middle": mu.mean().assign_attrs(offset=np.float32(1))}
+
+    def overall(middle):
+        with pm.Model() as model:
+            pm.Normal("observed", pm.Flat("grand"), 1, observed=middle)
+        return model
+
+    def start(middle):
+        return {"grand": middle.attrs["offset"]}
+
+    second = mp.Step(overall, estimates="grand", needs="mu", prepare=centre, start=start)
+    plan = mp.Plan(mp.Step(level, estimates="mu", over="site"), second)
+    y = xr.DataArray([[0, 1, 9], [0.5, 1.5, 9.5]], dims=("time", "site"), name="y")
+    monkeypatch.setenv("DISK_AWAY", "yes")
+    with pytest.warns(mp.FitWarning, match="try again"):
+        assert plan.fit(y, checkpoint=tmp_path).params["grand"] == pytest.approx(0.75)
+    monkeypatch.delenv("DISK_AWAY")
+    for _ in range(2):
+        assert plan.fit(y, checkpoint=tmp_path).params["grand"] == pytest.approx(y.mean())
+        for record in tmp_path.glob("mpbayes-step-1-*"):
+            record.unlink()
 
 
 def test_the_command_line(tmp_path, monkeypatch, capsys):

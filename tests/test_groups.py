@@ -56,6 +56,27 @@ def test_a_failed_site_leaves_its_group(y):
     xr.testing.assert_allclose(fit.params["sd"], pooled(y.drop_isel(site=2)), rtol=1e-4)
 
 
+def test_a_group_with_no_site_left_is_flagged_and_dropped_from_later_steps(y):
+    def pooled_spread(y, mu, region, sd):
+        with pm.Model() as model:
+            pm.Normal("observed", mu, pm.HalfFlat("factor") * sd[region], observed=y)
+        return model
+
+    y = y.assign_coords(region=("site", [1, 0, 1, 2, 1, 0]))
+    y[:, y["region"] == 0] = np.nan
+    last = mp.Step(pooled_spread, estimates="factor", needs=["mu", "sd"])
+    with pytest.warns(mp.FitWarning, match="spread: 1 of 3 with degenerate data.*region=0"):
+        fit = mp.Plan(*PLAN.stages, last).fit(y)
+    assert fit.params["sd"].isnull().values.tolist() == [True, False, False]
+    assert fit.params["factor"] == pytest.approx(1, abs=1e-4)
+
+
+def test_starts_are_by_group(y):
+    step = mp.Step(level, estimates="mu", over="region", start=lambda y: {"mu": y.mean("time")})
+    with pytest.raises(ValueError, match="one value for all groups, or one for each"):
+        mp.Plan(step).fit(y)
+
+
 def test_uncertainty(y):
     fit = PLAN.fit(y)
     theory = fit.params["sd"] / np.sqrt(2 * 60 * np.array([2, 3, 1]))

@@ -1,5 +1,7 @@
 """Dask-backed data give the results of the same data in memory. These use Dask's threads."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import dask
 import numpy as np
 import pytest
@@ -161,6 +163,14 @@ def test_a_users_plan(chunking):
     assert_same_fit(*both(RAIN_PLAN, data, chunking))
 
 
+@pytest.mark.parametrize("scheduler", ["threads", lambda graph, keys, **_: dask.get(graph, keys)])
+def test_results_arrive_beside_other_work_and_from_any_scheduler(scheduler):
+    data, expected = rain().chunk(site=3), RAIN_PLAN.fit(rain())
+    with dask.config.set(scheduler=scheduler), ThreadPoolExecutor(3) as pool:
+        for fit in pool.map(RAIN_PLAN.fit, [data] * 3):
+            assert_same_fit(fit, expected)
+
+
 def test_files_are_read_lazily_and_joined(tmp_path):
     data = global_data().assign_attrs(valid_min=262.0)
     data[0, 3, 1, 1] = 999
@@ -175,6 +185,8 @@ def test_files_are_read_lazily_and_joined(tmp_path):
         xr.testing.assert_identical(lazy, loaded)
     with pytest.raises(ValueError, match="sizes by dim"):
         mp.read(tmp_path / "*.nc", chunks=5)
+    with pytest.raises(ValueError, match="names 'tme'"):
+        mp.read(tmp_path / "*.nc", chunks={"tme": 5})
 
 
 @pytest.mark.parametrize("many_sites", [2, 2000])
@@ -188,6 +200,11 @@ def test_a_seed_gives_the_same_runs_however_they_are_chunked(chunking, many_site
     assert lazy.data.npartitions > 3
     for _ in range(2):
         xr.testing.assert_identical(lazy.compute(), model.simulate(station_params(), **options))
+
+
+def test_a_seed_sequence_can_be_used_again():
+    options = {"time": 10, "seed": np.random.SeedSequence(1)}
+    xr.testing.assert_identical(*(GLOBAL.simulate(global_params(), **options) for _ in range(2)))
 
 
 def test_runs_without_a_seed_are_drawn_once():

@@ -176,6 +176,7 @@ def test_mistakes_are_explained_and_leave_no_figure(grid, stations, tmp_path):
         (lambda: grid.plot.periodogram(120), "from -90 to 90"),
         (lambda: grid.plot.fields("1800"), "They run from 1950"),
         (lambda: grid.plot.forecast(member=9), "no member 9"),
+        (mp.DiagonalVARMA().fit(station_data()[0, :, 0]).plot.params, "one site"),
         (stations.plot.periodogram, "Only AxiallySymmetric"),
         (nowhere.plot.correlation, "needs the sites' positions"),
         (mp.load(tmp_path / "fit.nc").plot.qq, "needs the training data"),

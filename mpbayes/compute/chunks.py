@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpbayes.compute.memory import require_memory
-from mpbayes.compute.tasks import alone, computed, constant, each_result, task
+from mpbayes.compute.tasks import alone, computed, constant, each_result, require_dask, task
 
 Result = TypeVar("Result")
 Index = tuple[slice, ...]  # where a chunk lies in its array
@@ -37,6 +37,17 @@ def gathered(array: Any, what: str, instead: str = "Select a part of the data.")
 
 def _size(array: Any) -> int:
     return sum(a.size for a in array.values()) if hasattr(array, "data_vars") else array.size
+
+
+def check_chunks(chunks: Any, dims: Collection[Any]) -> None:
+    """A user's ``chunks=`` for an array with these dims."""
+    require_dask("`chunks`")
+    if chunks != "auto" and not isinstance(chunks, dict):
+        raise ValueError(
+            f"`chunks` must be 'auto' or sizes by dim, as in {{'time': 10}}; got {chunks!r}."
+        )
+    if chunks != "auto" and (unknown := set(chunks) - set(dims)):
+        raise ValueError(f"`chunks` names {unknown.pop()!r}, but the dims are {tuple(dims)}.")
 
 
 def chunk_bytes() -> int:

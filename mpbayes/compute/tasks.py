@@ -41,16 +41,23 @@ def each_result(
     tasks: Sequence[Any], arrived: Callable[[int, Any], None] = lambda number, result: None
 ) -> list[Any]:
     """The tasks' results in order. ``arrived`` is told of each, here, as soon as it is ready."""
-    number = {each.key: position for position, each in enumerate(tasks)}
+    waiting = {each.key: position for position, each in enumerate(tasks)}
+
+    def after(key: Any, result: Any, *_: Any) -> None:
+        if key in waiting:
+            arrived(waiting.pop(key), result)
+
     with _scheduling() as (dask, client, options):
         if client is None:
-
-            def after(key: Any, result: Any, *_: Any) -> None:
-                if key in number:
-                    arrived(number[key], result)
-
-            with import_module("dask.callbacks").Callback(posttask=after):
-                return list(dask.compute(*tasks, **options))
+            # Not registered globally, where another thread's computation could take it.
+            hooks = [
+                *import_module("dask.callbacks").Callback.active,
+                (None, None, None, after, None),
+            ]
+            found = list(dask.compute(*tasks, callbacks=hooks, **options))
+            for key, position in list(waiting.items()):  # some schedulers call no hooks
+                after(key, found[position])
+            return found
 
         futures, results = client.compute(list(tasks)), [None] * len(tasks)
         number = {future.key: position for position, future in enumerate(futures)}

@@ -1,5 +1,6 @@
 """Running blocks of work on several cores, with results that do not depend on how many."""
 
+import copy
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -87,7 +88,9 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
     """Independent generators from a user's ``seed``, one for each piece of work."""
     try:
-        return np.random.default_rng(seed).spawn(count)
+        # Spawning moves a SeedSequence on, but only a Generator is expected to move.
+        fixed = copy.copy(seed) if isinstance(seed, np.random.SeedSequence) else seed
+        return np.random.default_rng(fixed).spawn(count)
     except (TypeError, ValueError):
         raise ValueError(
             f"`seed` must be a whole number from 0 up, a Generator or None; got {seed!r}."

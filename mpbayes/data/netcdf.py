@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import chunk_bytes, is_lazy
-from mpbayes.compute.tasks import require_dask
+from mpbayes.compute.chunks import check_chunks, chunk_bytes, is_lazy
 from mpbayes.data import calendars
 from mpbayes.data.names import find_dim, role_of, time_variable
 
@@ -44,7 +43,7 @@ def read_netcdf(path: Path, var: str | None, chunks: Any = None) -> xr.DataArray
 
 def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
     """With "auto", in whole multiples of the file's own chunks. Coordinates are loaded."""
-    require_dask("`chunks`")
+    check_chunks(chunks, array.dims)
     from dask.array.core import normalize_chunks
 
     if chunks == "auto":
@@ -56,11 +55,7 @@ def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
         ]
         sizes = normalize_chunks("auto", array.shape, chunk_bytes(), np.dtype(float), tuple(own))
         chunks = dict(zip(array.dims, sizes, strict=True))
-    elif not isinstance(chunks, dict):
-        raise ValueError(
-            f"`chunks` must be 'auto' or sizes by dim, as in {{'time': 10}}; got {chunks!r}."
-        )
-    chunked = array.variable.chunk({d: size for d, size in chunks.items() if d in array.dims})
+    chunked = array.variable.chunk(chunks)
     return array.copy(deep=False, data=chunked.data).assign_coords(
         array.coords.to_dataset().compute().coords
     )

@@ -76,8 +76,12 @@ class Panel:
         return replace(self, values=values.astype(float, copy=False))
 
     def rows(self, table: np.ndarray) -> np.ndarray:
-        """The rows of a (member or 1, step, column) table at which there are data."""
-        return np.broadcast_to(table, (*self.present.shape, table.shape[-1]))[self.present]
+        return rows_at(self.present, table)
+
+
+def rows_at(present: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The rows of a (member or 1, step, column) table at the marked (member, step)."""
+    return np.broadcast_to(table, (*present.shape, table.shape[-1]))[present]
 
 
 def as_panel(data: Any, like: Layout | None = None) -> Panel:

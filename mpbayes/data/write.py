@@ -23,7 +23,7 @@ def check_writable(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) ->
         raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
     if target.is_dir():
         raise IsADirectoryError(
-            f"Cannot write {path}: it is a folder. Add a file name, or use another."
+            f"Cannot write {path}: it is a folder, which is never replaced. Give another name."
         )
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot write {path}: it is not an ordinary file. Give another name.")

@@ -27,8 +27,8 @@ def _counts(chunk: np.ndarray, index: Index) -> np.ndarray:
 def columns(values: Any, sites: np.ndarray) -> np.ndarray:
     """The values of some sites, in memory."""
     distinct, which = np.unique(sites, return_inverse=True)
-    what = "With gaps, this spatial model needs the innovations themselves, which"
-    instead = "Fit fewer members, or a period without gaps."
+    what = f"The innovations of {len(distinct):,} sites"
+    instead = "Use fewer members; or a period without gaps, whose innovations can be summed."
     return (
         gathered(values[:, distinct], what, instead)[:, which]
         if is_lazy(values)

@@ -7,14 +7,15 @@ import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-import mpbayes
+from mpbayes import __version__
+from mpbayes.stepwise.signature import signature
 from mpbayes.stepwise.solution import Solution
 
 _IDENTITY = "mpbayes-checkpoint.json"
@@ -27,6 +28,7 @@ class Checkpoint:
 
     folder: Path | None = None
     prefix: str = "mpbayes"
+    inputs: str = ""
 
     @classmethod
     def opened(cls, path: str | os.PathLike[str], data: str, model: str) -> "Checkpoint":
@@ -39,7 +41,7 @@ class Checkpoint:
                 f"The checkpoint {path} must be a folder, but is a file. Name another."
             )
         folder.mkdir(parents=True, exist_ok=True)
-        identity = {"data": data, "model": model, "version": mpbayes.__version__}
+        identity = {"data": data, "model": model, "version": __version__}
         advice = "Name another folder, or delete this one to start again."
         if not (folder / _IDENTITY).exists() and not any(folder.glob("mpbayes-*.npz")):
             _write(folder / _IDENTITY, json.dumps(identity).encode())
@@ -56,7 +58,13 @@ class Checkpoint:
         return cls(folder)
 
     def within(self, *numbers: object) -> "Checkpoint":
-        return Checkpoint(self.folder, "-".join(map(str, [self.prefix, *numbers])))
+        return replace(self, prefix="-".join(map(str, [self.prefix, *numbers])))
+
+    def given(self, estimates: list[xr.DataArray]) -> "Checkpoint":
+        """Only the records made from these estimates, which a second try may have changed."""
+        if self.folder is None:
+            return self
+        return replace(self, inputs=signature([each.variable for each in estimates])[:12])
 
     def keep_solution(self, block: slice, solution: Solution) -> None:
         """An exception may have been a passing one, so a block that met one is tried again."""
@@ -86,15 +94,19 @@ class Checkpoint:
         for k, (name, array) in enumerate(prepared.items()):
             variables = {"": array.variable, **array.coords.variables}
             arrays |= {f"{k} {label}": variable.values for label, variable in variables.items()}
-            notes[name] = {label: variable.dims for label, variable in variables.items()}
-        self._keep(0, arrays, notes)
+            notes[name] = array.name, {label: (v.dims, v.attrs) for label, v in variables.items()}
+        with suppress(TypeError):  # an attribute that JSON cannot hold
+            self._keep(0, arrays, notes)
 
     def prepared(self) -> dict[str, xr.DataArray] | None:
         for arrays, notes in self._records():
             found = {}
-            for k, (name, dims) in enumerate(notes.items()):
-                coords = {label: xr.Variable(dims[label], arrays[f"{k} {label}"]) for label in dims}
-                found[name] = xr.DataArray(coords.pop(""), coords)
+            for k, (key, (name, parts)) in enumerate(notes.items()):
+                coords = {
+                    label: xr.Variable(dims, arrays[f"{k} {label}"], attrs)
+                    for label, (dims, attrs) in parts.items()
+                }
+                found[key] = xr.DataArray(coords.pop(""), coords, name=name)
             return found
         return None
 
@@ -107,16 +119,23 @@ class Checkpoint:
                 if not all(isinstance(label, str) for label in array.flat):
                     return  # it would need pickle, so it is worked out again
                 plain[name] = array.astype(str)
-        np.savez(content := io.BytesIO(), notes=json.dumps(notes), **plain)
-        _write(self.folder / f"{self.prefix}-{number}.npz", content.getvalue())
+        np.savez(content := io.BytesIO(), notes=json.dumps(notes, default=_as_list), **plain)
+        _write(self.folder / f"{self.prefix}-{self.inputs}-{number}.npz", content.getvalue())
 
     def _records(self) -> Iterator[tuple[dict[str, np.ndarray], Any]]:
-        for path in sorted(self.folder.glob(f"{self.prefix}-*.npz")) if self.folder else ():
+        pattern = f"{self.prefix}-{self.inputs}-*.npz"
+        for path in sorted(self.folder.glob(pattern)) if self.folder else ():
             # A record that a crash cut short is simply made again.
             with suppress(zipfile.BadZipFile, EOFError, ValueError, KeyError):
                 with np.load(io.BytesIO(path.read_bytes())) as stored:
                     arrays = dict(stored)
                 yield arrays, json.loads(str(arrays.pop("notes")))
+
+
+def _as_list(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        raise TypeError(f"{type(value).__name__} is not plain data")
+    return value.tolist()
 
 
 def _starting(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -12,6 +12,8 @@ from mpbayes.stepwise.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Function, Step, function_name
 
+ALL_LABELS = "all labels"  # of a step's grouping, with those of any points that were dropped
+
 Scope = dict[str, Any]
 Prepared = dict[Hashable, Mapping[str, xr.DataArray]]  # by the functions that led to each
 
@@ -27,6 +29,7 @@ class Workspace:
         self.status: dict[str, xr.DataArray] = {}
         self.owners = {name: step for step in steps for name in step.estimates}
         self.prepared: Prepared = {}
+        self._steps = list(steps)
         if clashes := [name for name in self.owners if name in data.variables]:
             raise ValueError(
                 f"{clashes[0]!r} is both a parameter and a variable of the data. Rename one."
@@ -46,16 +49,25 @@ class Workspace:
         kept = self.kept(step)
         if kept:
             scope = {name: a.isel(kept, missing_dims="ignore") for name, a in scope.items()}
+        for name in filter(lambda name: is_grouping(name, self.data), step.over):
+            scope[ALL_LABELS] = self.data[name]
         history: tuple[Hashable, ...] = tuple((dim, k.tobytes()) for dim, k in kept.items())
-        for function in step.prepare:
+        for position, function in enumerate(step.prepare):
             history += (function,)
             if history not in self.prepared:
-                self.prepared[history] = self._prepare(step, function, scope)
+                record = self.records(step, "prepared").within(position)
+                self.prepared[history] = self._prepare(step, function, scope, record)
             scope |= self.prepared[history]
         return scope
 
-    def _prepare(self, step: Step, function: Function, scope: Scope) -> Mapping[str, xr.DataArray]:
-        record = self._checkpoint.within("prepared", len(self.prepared))
+    def records(self, step: Step, kind: str) -> Checkpoint:
+        """The part of the checkpoint that belongs to a step, under the estimates so far."""
+        own = self._checkpoint.within(kind, self._steps.index(step))
+        return own.given([self.estimates[name] for name in step.needs])
+
+    def _prepare(
+        self, step: Step, function: Function, scope: Scope, record: Checkpoint
+    ) -> Mapping[str, xr.DataArray]:
         if (found := record.prepared()) is None:
             found = call_for_arrays(step, function, scope)
             # Statistics are worth keeping, but not another copy of the data.
@@ -69,10 +81,19 @@ class Workspace:
         kept: dict[str, np.ndarray] = {}
         for earlier in [self.owners[name] for name in step.needs if step.drop_failed]:
             if len(earlier.over) == 1 and (dim := earlier.over[0]) not in step.over:
-                usable = has_estimate(self.status[earlier.name]).values
-                if usable.any() and not usable.all():
+                found = has_estimate(self.status[earlier.name])
+                if is_grouping(dim, self.data):  # its members go, and its own label stays
+                    found = found.sel({dim: self.data[dim].variable.compute()})
+                    dim = str(found.dims[0])
+                usable = found.values
+                if dim not in step.over and usable.any() and not usable.all():
                     kept[dim] = kept.get(dim, True) & usable
         return kept
+
+
+def is_grouping(name: str, variables: Mapping[Any, Any]) -> bool:
+    """Whether a name in ``over`` is not a dim, but a variable that labels another dim's points."""
+    return name in variables and name not in variables[name].dims
 
 
 def arguments(step: Step, function: Function, scope: Scope) -> Scope:

@@ -40,17 +40,16 @@ def run(
     checkpoint: Checkpoint | None = None,
 ) -> PlanFit:
     """Fit each step with the estimates of earlier stages held fixed."""
-    steps, checkpoint = structure.steps, checkpoint or Checkpoint()
+    steps = structure.steps
     workspace = Workspace(steps, data, checkpoint)
     loglik, seconds, errors = {}, {}, []
     with using_workers(workers), announcing_compilation(progressbar):
-        for number, step in enumerate(steps):
+        for step in steps:
             began = time.perf_counter()
             scope = workspace.scope(step)
             units = Units.of(step, scope)
             with progress(step.name, units.count * len(step._candidates()), progressbar) as advance:
-                record = checkpoint.within("step", number)
-                solution = _best_candidate(step, scope, units, workspace, record, advance)
+                solution = _best_candidate(step, scope, units, workspace, advance)
             workspace.estimates |= _labelled(step, solution, units, workspace)
             workspace.status[step.name] = units.unstack(LABELS[solution.status])
             loglik[step.name] = units.unstack(solution.loglik)
@@ -68,7 +67,6 @@ def _best_candidate(
     scope: Scope,
     units: Units,
     workspace: Workspace,
-    checkpoint: Checkpoint,
     advance: Callable[[int], None],
 ) -> Solution:
     def search(settings: dict[str, Any]) -> Search:
@@ -76,6 +74,7 @@ def _best_candidate(
         subsets = Subsets.of(step, settings, workspace.owners, model_arrays(step, scope), units)
         return Search.of(subsets, gathered(starts, f"The starts of step {step.name!r}"), units)
 
+    checkpoint = workspace.records(step, "step")
     best, lowest = Solution.blank(units.count), np.full(units.count, np.inf)
     for number, settings in enumerate(step._candidates()):
         solution = solve(units.count, partial(search, settings), checkpoint.within(number), advance)

@@ -28,8 +28,13 @@ class Search:
     @classmethod
     def of(cls, subsets: Subsets, starts: Mapping[str, xr.DataArray], units: Units) -> "Search":
         tries = max((start.sizes.get("start", 1) for start in starts.values()), default=1)
-        stacked, usable = {}, np.ones((units.count, tries), dtype=bool)
+        stacked, usable = {}, np.repeat(~units.empty[:, None], tries, axis=1)
         for name, start in starts.items():
+            if units.labels is not None and units.labels.dims[0] in start.dims:
+                raise PlanError(
+                    f"`start` of step {subsets.step.name!r} gives {name!r} for each "
+                    f"{units.labels.dims[0]}. Give one value for all groups, or one for each."
+                )
             start = start if "start" in start.dims else start.expand_dims(start=tries)
             stacked[name] = values = units.stack(start.transpose("start", ...)).astype(float)
             usable &= ~np.isnan(values).reshape(units.count, tries, -1).any(axis=2)

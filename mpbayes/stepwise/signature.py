@@ -10,11 +10,14 @@ from types import CodeType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.checksum import checksum
 from mpbayes.compute.chunks import unlabelled
 from mpbayes.stepwise.step import Step
+
+_PLAIN = str | bytes | int | float | complex | range | slice | np.generic | None
 
 
 def signature(*things: Any) -> str:
@@ -23,7 +26,7 @@ def signature(*things: Any) -> str:
 
 
 def _parts(thing: Any, seen: dict[int, Any]) -> Iterator[str]:
-    if isinstance(thing, str | bytes | int | float | complex | range | slice | np.generic | None):
+    if isinstance(thing, _PLAIN):
         yield repr(thing)
     elif isinstance(thing, set | frozenset):
         yield repr(sorted(map(repr, thing)))
@@ -57,11 +60,11 @@ def _contents(thing: Any) -> Any:
     if isinstance(thing, Step):
         return [vars(thing)]
     if _is_installed(thing):
-        if hasattr(thing, "__array__") and not isinstance(thing, type):
-            return [np.asarray(thing)]
-        return [getattr(thing, "__name__", getattr(thing, "name", None))]
+        return _of_library(thing)
     if inspect.isfunction(thing):
         return thing.__code__, thing.__defaults__, thing.__kwdefaults__, _named_by(thing)
+    if inspect.ismodule(thing):  # `_named_by` takes what is used of it
+        return [thing.__name__]
     return [type(thing), dict(getattr(thing, "__dict__", {}))]
 
 
@@ -72,12 +75,26 @@ def _is_installed(thing: Any) -> bool:
         return False
     path = getattr(module, "__file__", None) or "site-packages"
     standard = path.startswith(inspect.__file__.removesuffix("inspect.py"))
-    return inspect.ismodule(thing) or standard or "-packages" in path
+    return standard or "-packages" in path or module.__name__.split(".")[0] == "mpbayes"
+
+
+def _of_library(thing: Any) -> list[Any]:
+    """What tells such objects apart, short of inner state that would differ between processes."""
+    if isinstance(thing, pd.Series | pd.DataFrame):
+        return [thing.to_numpy(), [axis.to_numpy() for axis in thing.axes]]
+    if hasattr(thing, "__name__"):
+        return [thing.__name__]
+    if hasattr(thing, "__array__"):
+        return [np.asarray(thing)]
+    if " at 0x" not in (text := repr(thing)):
+        return [text]
+    public = {k: v for k, v in getattr(thing, "__dict__", {}).items() if not k.startswith("_")}
+    return [{k: v for k, v in public.items() if isinstance(v, _PLAIN | tuple | dict | np.ndarray)}]
 
 
 def _named_by(function: Any) -> list[Any]:
-    """The values in a function's closure, and the globals that it or a function in it reads."""
-    values, pending = [], [function.__code__]
+    """The closure of a function, the globals that it reads, and what it reads of own modules."""
+    values, names, pending = [], [], [function.__code__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not yet assigned
             values.append(cell.cell_contents)
@@ -86,4 +103,9 @@ def _named_by(function: Any) -> list[Any]:
         pending += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
         read = (i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL")
         values += [function.__globals__.get(name) for name in read]
+        names += code.co_names
+    for value in values:  # which grows, so that submodules are reached
+        if inspect.ismodule(value) and not _is_installed(value):
+            used = (vars(value)[name] for name in names if name in vars(value))
+            values += [each for each in used if not any(each is known for known in values)]
     return values

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, unlabelled
-from mpbayes.stepwise.inputs import Scope, model_arrays
+from mpbayes.stepwise.inputs import ALL_LABELS, Scope, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step
 
 
@@ -24,7 +24,7 @@ class Units:
     @classmethod
     def of(cls, step: Step, scope: Scope) -> "Units":
         if groups := [name for name in step.over if is_grouping(name, scope)]:
-            return cls._of_groups(step, groups[0], scope[groups[0]].variable.compute())
+            return cls._of_groups(step, groups[0], scope)
         arrays = model_arrays(step, scope)
         sizes: dict[str, int] = {}
         coords: dict[Hashable, xr.Variable] = {}
@@ -54,13 +54,14 @@ class Units:
         return cls(sizes, coords)
 
     @classmethod
-    def _of_groups(cls, step: Step, name: str, labels: xr.Variable) -> "Units":
+    def _of_groups(cls, step: Step, name: str, scope: Scope) -> "Units":
+        labels = scope[name].variable.compute()
         if len(step.over) > 1 or labels.ndim != 1 or labels.isnull().any():
             raise ValueError(
                 f"Step {step.name!r} is repeated over the groups in {name!r}. That must be its "
                 "only `over`, and lie along one dim, with no label missing."
             )
-        distinct = np.unique(labels.values)
+        distinct = np.unique(scope.get(ALL_LABELS, labels).values)
         return cls({name: len(distinct)}, {name: xr.Variable(name, distinct)}, labels)
 
     @property
@@ -70,6 +71,13 @@ class Units:
     def repeats(self, array: xr.DataArray) -> bool:
         """Whether the array differs from subset to subset."""
         return any(dim in array.dims for dim in self.sizes) or self._splits(array)
+
+    @property
+    def empty(self) -> np.ndarray:
+        """Marks the groups that have lost all their points."""
+        if self.labels is None:
+            return np.zeros(self.count, dtype=bool)
+        return ~np.isin(next(iter(self.coords.values())), self.labels)
 
     def _splits(self, array: xr.DataArray) -> bool:
         return self.labels is not None and self.labels.dims[0] in array.dims
@@ -127,11 +135,6 @@ class Units:
             known = ", ".join(f"{name}=..." for name in self.coords or self.sizes)
             raise ValueError(f"{len(nearest):,} subsets match. Pick one with {known}.")
         return int(nearest[0])
-
-
-def is_grouping(name: str, variables: Mapping[Any, Any]) -> bool:
-    """Whether a name in ``over`` is not a dim, but a variable that labels another dim's points."""
-    return name in variables and name not in variables[name].dims
 
 
 def _check_within_reach(name: str, label: float, values: np.ndarray) -> None:

@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.tensor.blockwise import Blockwise
 
 from mpbayes.compute.chunks import Index, fold
+from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
 from mpbayes.stepwise.compat import pm
@@ -195,7 +196,7 @@ class TemporalStage:
         )
         if self.mean.harmonics and found.count.min() < members * steps:
             # A few months can be fitted by harmonics that are absurd for the rest of the year.
-            rows = np.broadcast_to(terms, (*present.shape, terms.shape[-1]))[present]
+            rows = rows_at(present, terms)
             unseen = reach(~np.isnan(values)[present], rows[:, self.mean.seasonal]) > _WILDEST
             found.coefficients[:, unseen] = np.nan
         return found

@@ -48,7 +48,9 @@ def estimate(
 
     folder = Checkpoint()
     if checkpoint is not None:
-        inputs = signature(survey.fingerprint, layout.time.stamps, space.coords, covariates)
+        inputs = signature(
+            survey.fingerprint, layout.time.stamps, layout.members, space.coords, covariates
+        )
         folder = Checkpoint.opened(
             checkpoint, inputs, signature(*map(to_plain, [temporal, spatial]))
         )

@@ -11,7 +11,7 @@ import xarray as xr
 from mpbayes.compute.threads import Seed, using_workers
 from mpbayes.data.covariates import as_covariates
 from mpbayes.data.objects import as_array
-from mpbayes.data.panel import Layout, as_panel
+from mpbayes.data.panel import Layout, Panel, as_panel
 from mpbayes.data.time import TimeAxis, requested_stamps
 from mpbayes.spatial.independent import Independent
 from mpbayes.spatial.protocol import SpatialModel
@@ -97,10 +97,12 @@ class DiagonalVARMA:
             A folder for finished work. The same call then goes on from where it stopped.
         """
         with using_workers(workers):
-            panel, given = as_panel(as_array(data, coords)), as_covariates(covariates)
-            assembly, record, prepared, notes = estimate(
-                self.temporal, self.spatial, panel, given, progressbar, checkpoint
-            )
+            return self._fit(as_panel(as_array(data, coords)), covariates, progressbar, checkpoint)
+
+    def _fit(self, panel: Panel, covariates: Any, progressbar: bool, checkpoint: Any) -> Fit:
+        assembly, record, prepared, notes = estimate(
+            self.temporal, self.spatial, panel, as_covariates(covariates), progressbar, checkpoint
+        )
         warn_once(notes)
         return Fit(self, record, panel, assembly, prepared)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,6 @@ import xarray as xr
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data import calendars
 from mpbayes.data.space import OTHER
-from mpbayes.data.write import atomically
 from mpbayes.plots import curves
 from mpbayes.plots.panels import panels, returned
 from mpbayes.spatial.axial import AxiallySymmetric
@@ -26,7 +24,7 @@ if TYPE_CHECKING:
     from mpbayes.varma.fit import Fit
 
 _SIGNED = ("trend", "beta", "gamma", "phi", "theta", "weight")
-_FIGURES = (
+FIGURES = (
     "params", "status", "periodogram", "cross_periodogram", "correlation", "acf", "qq",
     "forecast", "fields",
 )  # fmt: skip
@@ -43,7 +41,7 @@ class Plots:
         self._fit, self._layout, self._space = fit, fit._layout, fit._layout.space
 
     def __repr__(self) -> str:
-        return f"Figures of a fit: {', '.join(f'{name}()' for name in _FIGURES)}"
+        return f"Figures of a fit: {', '.join(f'{name}()' for name in FIGURES)}"
 
     def params(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Maps of the sites' parameters, and profiles of the rings'.
@@ -206,6 +204,8 @@ class Plots:
                 f"weight[{k.item()}]": weights.sel(neighbor_rank=k)
                 for k in weights["neighbor_rank"]
             }
+        if not found:
+            raise ValueError("There is one site, so there is nothing to map. See fit.params.")
         if names is None:
             same = [n for n in ("p", "q") if n in found and found[n].min() == found[n].max()]
             minor = [n for n in found if n.startswith("weight") and n != "weight[1]"]
@@ -261,22 +261,3 @@ class Plots:
 
 def _latitude(value: xr.DataArray) -> str:
     return f"{abs(float(value)):.3g}°{'S' if value < 0 else 'N'}"
-
-
-def write_figures(fit: "Fit", folder: Path) -> tuple[list[Path], list[str]]:
-    """Each figure as a PNG file. Returns their paths, and why any are missing."""
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("agg")
-    paths, reasons = [], []
-    for name in _FIGURES:
-        try:
-            figure = np.ravel(getattr(fit.plot, name)())[0].figure
-        except ValueError as error:  # the figure does not apply to this fit
-            reasons.append(f"No {name} figure: {error}")
-            continue
-        paths.append(folder / f"{name}.png")
-        with atomically(paths[-1]) as draft:
-            figure.savefig(draft, dpi=130)
-        plt.close(figure)
-    return paths, reasons

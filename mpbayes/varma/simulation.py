@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import chunk_bytes
+from mpbayes.compute.chunks import check_chunks, chunk_bytes
 from mpbayes.compute.memory import require_memory
-from mpbayes.compute.tasks import alone, constant, require_dask, task
+from mpbayes.compute.tasks import alone, constant, task
 from mpbayes.compute.threads import Seed, map_blocks, spawn
 from mpbayes.data.covariates import Covariates, on_steps
 from mpbayes.data.panel import Layout
@@ -35,6 +35,8 @@ def simulate(
         what = f"{count:,} member(s) of {len(stamps):,} steps"
         instead = "Draw fewer at a time, or draw them lazily with chunks='auto'."
         require_memory(8 * count * len(stamps) * layout.space.size, what, instead)
+    else:
+        check_chunks(chunks, dict.fromkeys([layout.member_dim or "member", *layout.dims]))
     labels = _member_labels(members, covariates)
     wanted = layout.time.locate(stamps, "`time`")
     steps = np.arange(wanted[0], wanted[-1] + 1)
@@ -56,7 +58,6 @@ def _in_memory(process: Process, design: np.ndarray, generators: list[Any]) -> n
 
 def _lazily(process: Process, design: np.ndarray, generators: list[Any]) -> Any:
     """A long run is a chain of tasks, each of which goes on from the state that the last left."""
-    require_dask("`chunks`")
     import dask.array as da
 
     sites, shared = len(process.sites.sigma), constant(process)
@@ -81,12 +82,6 @@ def _continued(process: Process, start: Position, design: np.ndarray) -> tuple[A
 def _rechunked(runs: xr.DataArray, chunks: Any) -> Any:
     """With "auto", the chunks in which the runs are drawn. Zarr needs all but the last equal."""
     regular = runs.chunk({dim: max(sizes) for dim, sizes in runs.chunksizes.items()})
-    if isinstance(chunks, dict) and (unknown := set(chunks) - set(runs.dims)):
-        raise ValueError(f"`chunks` names {unknown.pop()!r}, but the runs' dims are {runs.dims}.")
-    if chunks != "auto" and not isinstance(chunks, dict):
-        raise ValueError(
-            f"`chunks` must be 'auto' or sizes by dim, as in {{'member': 1}}; got {chunks!r}."
-        )
     return (regular if chunks == "auto" else regular.chunk(chunks)).data
 
 
