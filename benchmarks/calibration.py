@@ -1,4 +1,4 @@
-"""How often 95% intervals cover the truth, and what `refine` gains.
+"""How often 95% intervals cover the truth.
 
 Usage: calibration.py DESIGN [N]
 
@@ -53,7 +53,7 @@ def timed(work):
     return work(), time.perf_counter() - began
 
 
-cover, estimates, seconds = [], [], []
+cover = []
 for seed in range(count):
     data = model.simulate(truth, time=steps, seed=seed)
     fit, fit_time = timed(lambda data=data: model.fit(data, progressbar=False))
@@ -68,30 +68,12 @@ for seed in range(count):
             covered(quantiles.isel(quantile=0), quantiles.isel(quantile=1)),
         ]
     )
-    if design == "paper":
-        refined, refine_time = timed(lambda fit=fit: fit.refine(progressbar=False))
-        assert refined.score(data) >= fit.score(data)
-        estimates.append(xr.concat([fit.params, refined.params], "way", data_vars="all"))
-        seconds.append([fit_time, refine_time])
     print(seed + 1, np.mean(cover, axis=0).round(2).tolist(), file=sys.stderr, flush=True)
 
 print(f"{machine()}; {count} replicates", end="\n\n")
 ways = ["Uncorrected: estimate ± 1.96 errors, earlier stages fixed", "`intervals()`", "`sample()`"]
 rows = zip(ways, np.mean(cover, axis=0), strict=True)
 table([design, *names], [[way, *(f"{share:.1%}" for share in shares)] for way, shares in rows])
-if estimates:
-    found = xr.concat(estimates, "replicate", data_vars="all")
-    columns = [found.sigma, *found.phi.transpose("ar_lag", ...), found.alpha, found.kappa]
-    table(
-        ["Mean (sd)", "sigma", "phi 1", "phi 2", "alpha", "kappa", "Median time"],
-        [
-            [
-                way,
-                *(f"{c.isel(way=k).mean():.3f} ({c.isel(way=k).std():.3f})" for c in columns),
-                f"{np.median(seconds, axis=0)[k]:.2f} s",
-            ]
-            for k, way in enumerate(["Stepwise", "`refine()`"])
-        ],
-    )
+if design == "paper":
     _, default_time = timed(lambda: fit.sample(seed=0, progressbar=False))
     print(f"sample() with its defaults: {default_time:.0f} s")

@@ -22,6 +22,7 @@ SPATIAL = {
 def fit(arguments: argparse.Namespace) -> None:
     """Fit a model to data files, and save it."""
     from mpbayes.compute.threads import using_workers
+    from mpbayes.data.codes import mask_codes
     from mpbayes.data.panel import as_panel
 
     _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
@@ -51,6 +52,9 @@ def fit(arguments: argparse.Namespace) -> None:
         if arguments.scheduler and data.chunks is None:  # a table
             data = data.chunk()
         panel = as_panel(data)
+        # A lazy read has not seen the values, and the flag must not change the answer.
+        if arguments.scheduler and arguments.missing is None and (codes := panel.codes):
+            panel = as_panel(mask_codes(data, None, suspected=codes))
         model = mp.DiagonalVARMA(temporal, _spatial(arguments, panel))
         fit = model._fit(panel, _covariates(arguments), not arguments.quiet, arguments.checkpoint)
         fit.save(arguments.output, include_data=arguments.include_data)

@@ -228,3 +228,15 @@ def test_the_command_line_goes_from_zarr_to_zarr(tmp_path, monkeypatch, capsys):
         == 0
     )
     assert_same_fit(mp.load("fit.nc"), GLOBAL.fit(fit.simulate(3, seed=1)))
+
+
+def test_the_scheduler_flag_does_not_change_what_is_missing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = global_data()
+    data[0, 7] = -9999
+    data.to_netcdf("tas.nc")
+    for name, flags in {"loaded.nc": [], "lazy.nc": ["--scheduler", "threads"]}.items():
+        with flags_allowed(UserWarning):
+            assert main(["fit", "tas.nc", "-o", name, *flags]) == 0
+    assert_same_fit(mp.load("lazy.nc"), mp.load("loaded.nc"))
+    assert mp.load("lazy.nc").params["sigma"].max() < 5

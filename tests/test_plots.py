@@ -113,8 +113,29 @@ def test_the_fan(grid):
     assert (ax.get_title(), ax.get_ylabel()) == ("lat=0, lon=60", "tas (K)")
 
 
+def test_the_fan_of_a_closed_station_on_a_model_calendar():
+    days = xr.date_range("1920-11-01", periods=120, calendar="noleap", use_cftime=True)
+    data = station_data()[0].assign_coords(time=days)
+    data[50:, 1], data[:, 2] = np.nan, np.nan
+    fit = mp.DiagonalVARMA().fit(data)
+    ax = fit.plot.forecast(3, site=1)
+    past, future = (line.get_xydata() for line in ax.lines)
+    assert np.isfinite(past[:, 1]).sum() == 40
+    np.testing.assert_allclose(np.diff(np.r_[past[:, 0], future[:, 0]]), 1 / 365)
+    assert ax.xaxis.get_major_formatter()(future[0, 0] + 1e-6, 0) == "1921-03-01"
+    with pytest.raises(ValueError, match="has no estimates"):
+        fit.plot.forecast(site=2)
+
+
+def test_profiles_of_real_and_simulated_share_a_scale():
+    real, drawn = mp.DiagonalVARMA().fit(line_data(0)).plot.fields()
+    values = np.concatenate([ax.collections[0].get_offsets()[:, 1] for ax in (real, drawn)])
+    assert real.get_ylim() == drawn.get_ylim()
+    assert real.get_ylim()[0] < values.min() < values.max() < real.get_ylim()[1]
+
+
 def test_real_beside_simulated(grid):
-    real, drawn = (ax.collections[0] for ax in grid.plot.fields("1960", member=1, anomalies=False))
+    real, drawn = (ax.collections[0] for ax in grid.plot.fields(1960, member=1, anomalies=False))
     np.testing.assert_array_equal(real.get_array(), global_data(members=8)[1, 10])
     assert real.norm is drawn.norm
     ratio = (real.get_array() - drawn.get_array()) / grid.params["sigma"].values

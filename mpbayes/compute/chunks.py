@@ -42,7 +42,10 @@ def _size(array: Any) -> int:
 def check_chunks(chunks: Any, dims: Collection[Any]) -> None:
     """A user's ``chunks=`` for an array with these dims."""
     require_dask("`chunks`")
-    if chunks != "auto" and not isinstance(chunks, dict):
+    sizes = chunks.values() if isinstance(chunks, dict) else [0]
+    if chunks != "auto" and not all(
+        isinstance(n, int | np.integer) and (n > 0 or n == -1) for n in sizes
+    ):
         raise ValueError(
             f"`chunks` must be 'auto' or sizes by dim, as in {{'time': 10}}; got {chunks!r}."
         )

@@ -38,9 +38,13 @@ def _is_usual(value: float) -> bool:
     return bool(_HUGE <= abs(value) < np.inf or np.isclose(_USUAL, value, 1e-7, 0).any())
 
 
-def mask_codes(array: xr.DataArray, codes: Sequence[float | str] | None) -> xr.DataArray:
-    """Mask the codes; or, given None, those suspected in loaded data, and warn."""
-    numbers = suspected_codes(array.values) if codes is None and not is_lazy(array) else []
+def mask_codes(
+    array: xr.DataArray, codes: Sequence[float | str] | None, suspected: Sequence[float] = ()
+) -> xr.DataArray:
+    """Mask the codes. Given None, mask and warn of those found in loaded data or ``suspected``."""
+    numbers = (
+        suspected_codes(array.values) if codes is None and not is_lazy(array) else [*suspected]
+    )
     for code in codes or ():
         with suppress(ValueError):  # a word, which the table's reader has dealt with
             numbers.append(float(code))
@@ -51,7 +55,8 @@ def mask_codes(array: xr.DataArray, codes: Sequence[float | str] | None) -> xr.D
         shown = ", ".join(f"{number:g}" for number in numbers)
         warnings.warn(
             f"{int(coded.sum()):,} value(s) of {shown} look like a code for missing data, and were "
-            f"read as missing. Confirm it with missing=[{shown}], or keep them with missing=[].",
+            f"read as missing. Confirm it with missing=[{shown}], or keep them with missing=[]. "
+            f"On the command line: --missing={numbers[0]:.10g}.",
             stacklevel=3,
         )
     return array.where(~coded)

@@ -10,6 +10,7 @@ import xarray as xr
 from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars
+from mpbayes.data.codes import suspected_codes
 from mpbayes.data.names import find_dim, role_of, time_variable
 from mpbayes.data.objects import as_array, without_seam
 from mpbayes.data.space import Space
@@ -69,6 +70,12 @@ class Panel:
     @property
     def present(self) -> np.ndarray:
         return self.survey.present
+
+    @property
+    def codes(self) -> list[float]:
+        """Values that look like codes for missing data. Of lazy data, the sites' extremes tell."""
+        ends = np.concatenate([self.survey.low, self.survey.high])
+        return suspected_codes(ends if is_lazy(self.values) else self.values)
 
     def loaded(self, purpose: str) -> "Panel":
         """In memory, for work that cannot be done a chunk at a time."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cftime
 import numpy as np
 import scipy
 import xarray as xr
@@ -9,6 +10,7 @@ import xarray as xr
 from mpbayes.data import calendars
 from mpbayes.plots.panels import DATA, MODEL, titled, with_units
 
+_EPOCH = "days since 2000-01-01"
 _LEGEND = {"frameon": False, "fontsize": "small"}
 
 
@@ -118,19 +120,32 @@ def fan(ax: Any, past: xr.DataArray | None, future: xr.Dataset, title: str) -> N
         shade = np.array([0.78, 0.21, 0.18]) * opacity + 1 - opacity
         ax.fill_between(times, expected - half, expected + half, color=shade, label=f"{level:.0%}")
     ax.plot(times, expected, ".-" if len(times) < 3 else "-", color=MODEL, label="forecast")
-    if times.dtype.kind == "M":
-        from matplotlib.dates import ConciseDateFormatter
-
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.set(
-        xlabel="year" if expected[dim].dtype == object else with_units(dim, expected[dim]),
-        ylabel=with_units(future.attrs["name"], expected),
-    )
+    ax.set(xlabel=with_units(dim, expected[dim]), ylabel=with_units(future.attrs["name"], expected))
+    _label_dates(ax, expected[dim].values[0])
     ax.margins(y=0.15)
     ax.legend(loc="upper left", ncols=5, **_LEGEND)
     titled(ax, title)
 
 
 def _times(stamps: np.ndarray) -> np.ndarray:
-    """Matplotlib knows no model calendars, so their dates become years."""
-    return calendars.in_months(stamps) / 12 if stamps.dtype == object else stamps
+    """Matplotlib knows no model calendars, so their dates become years of their own length."""
+    if stamps.dtype != object:
+        return stamps
+    days = cftime.date2num(stamps, _EPOCH)
+    return 2000 + days / calendars.days_a_year(stamps[0].calendar)
+
+
+def _label_dates(ax: Any, stamp: Any) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    def date(year: float, position: int) -> str:
+        days = (year - 2000) * calendars.days_a_year(stamp.calendar)
+        when = cftime.num2date(days, _EPOCH, stamp.calendar, has_year_zero=True)
+        return when.strftime("%Y-%m-%d" if np.ptp(ax.get_xlim()) > 0.02 else "%m-%d %H:%M")
+
+    if isinstance(stamp, np.datetime64):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif isinstance(stamp, cftime.datetime):
+        short = np.ptp(ax.get_xlim()) < 4
+        ax.xaxis.get_major_locator().set_params(nbins=6, integer=not short)
+        ax.xaxis.set_major_formatter(date if short else "{x:.0f}")

@@ -53,9 +53,12 @@ def whole_numbers(values: np.ndarray) -> dict[str, Any]:
 
 def field(ax: Any, space: Space, values: xr.DataArray, title: str, scale: dict[str, Any]) -> None:
     titled(ax, title)
-    if not _is_map(space, values):
+    if not is_map(space, values):
         _profile(ax, space, values, DATA)
         ax.set_ylabel(units(values))
+        # Estimates on a boundary can be huge, and would flatten the rest.
+        if scale["cmap"] == "viridis" and values.max() > 50 * values.median() > 0 <= values.min():
+            ax.set_yscale("log")
         return
     artist, norm = _coloured(ax, space, space.flatten(values), scale), scale["norm"]
     beyond = bool((values < norm.vmin).any()) + 2 * bool((values > norm.vmax).any())
@@ -74,7 +77,7 @@ def outcomes(ax: Any, space: Space, status: xr.DataArray, title: str) -> None:
     labels, colours = np.array(list(_OUTCOMES)), list(_OUTCOMES.values())
     codes = status.copy(data=(status.values[..., None] == labels).argmax(axis=-1))
     titled(ax, title)
-    if _is_map(space, status):
+    if is_map(space, status):
         scale = {"cmap": ListedColormap(colours), "norm": Normalize(-0.5, len(labels) - 0.5)}
         _coloured(ax, space, space.flatten(codes), scale)
     else:
@@ -106,7 +109,7 @@ def _positions(space: Space) -> tuple[np.ndarray, np.ndarray] | None:
     return None
 
 
-def _is_map(space: Space, values: xr.DataArray) -> bool:
+def is_map(space: Space, values: xr.DataArray) -> bool:
     return set(values.dims) == set(space.dims) and (
         len(space.dims) == 2 or _positions(space) is not None
     )

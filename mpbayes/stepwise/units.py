@@ -127,7 +127,8 @@ class Units:
             else:
                 distance[values != np.asarray(label)] = np.inf
         if np.isinf(distance.min()):
-            raise ValueError(f"There is no subset at {dict(selection)}.")
+            first = {name: self.stack(numbers[name])[:1].tolist()[0] for name in selection}
+            raise ValueError(f"There is no subset at {dict(selection)}. The first is at {first}.")
         nearest = np.flatnonzero(distance == distance.min())
         labels = [self.stack(numbers[name])[nearest] for name in selection]
         halfway = any(len(np.unique(values)) > 1 for values in labels)

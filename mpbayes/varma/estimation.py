@@ -5,8 +5,6 @@ import os
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import is_lazy
-from mpbayes.data.codes import suspected_codes
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Panel
 from mpbayes.spatial.protocol import SpatialModel
@@ -38,9 +36,7 @@ def estimate(
     _check_length(stage, panel, design)
     stage.mean.check_independent(panel.rows(design))
     notes = spatial._check(panel)
-    # Another pass over lazy data is not worth a warning, and the sites' extremes show most codes.
-    ends = np.concatenate([survey.low, survey.high])
-    if codes := suspected_codes(ends if is_lazy(panel.values) else panel.values):
+    if codes := panel.codes:
         notes.append(
             f"The value {codes[0]:g} looks like a code for missing data, but was fitted as data. "
             f"If it is a code, use data.where(data != {codes[0]:.10g})"

@@ -1,5 +1,6 @@
 """A Dataset of parameters: labelling a fit's, and checking a user's."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from mpbayes.temporal.stationary import is_stationary
 from mpbayes.temporal.step import TemporalStage
 
 _OWN_DIMS = {"beta": "covariate", "gamma": "harmonic", "phi": "ar_lag", "theta": "ma_lag"}
+_PER_COVARIATE = " per unit of covariate"
 _LONG_NAMES = {
     "mu": "constant of the mean",
     "trend": "trend of the mean",
@@ -43,7 +45,7 @@ def labelled(params: xr.Dataset, units: str | None) -> xr.Dataset:
         "mu": "{}",
         "sigma": "{}",
         "trend": "{} per time step",
-        "beta": "{} per unit of covariate",
+        "beta": "{}" + _PER_COVARIATE,
     }
     params = params.copy()
     for name, array in params.items():
@@ -61,10 +63,17 @@ def entries(params: xr.Dataset) -> dict[str, xr.DataArray]:
     split: dict[str, xr.DataArray] = {}
     for name, array in params.items():
         if (dim := _OWN_DIMS.get(str(name))) in array.dims:
-            split |= {f"{name}[{k}]": array.sel({dim: k}) for k in array[dim].values}
+            split |= {f"{name}[{k}]": _entry(array, str(dim), k) for k in array[dim].values}
         else:
             split[str(name)] = array
     return split
+
+
+def _entry(array: xr.DataArray, dim: str, label: Any) -> xr.DataArray:
+    entry = array.sel({dim: label})
+    if "units" in entry.attrs and re.fullmatch(r"(cos|sin)\d+", str(label)):  # these have no unit
+        return entry.assign_attrs(units=entry.attrs["units"].removesuffix(_PER_COVARIATE))
+    return entry
 
 
 def overview(params: xr.Dataset) -> pd.DataFrame:

@@ -110,7 +110,7 @@ class Plots:
     def acf(self, lags: int = 12, *, ax: Any = None) -> Any:
         """The residuals' autocorrelation at up to 2,000 sites, beside that of white noise."""
         residuals = self._residuals("plot.acf")
-        lags = min(whole_number("lags", lags, 1), residuals.shape[1] - 1)
+        lags = min(whole_number("lags", lags, 1), residuals.shape[1] // 2)
         count = float(np.median((~np.isnan(residuals)).sum(axis=(0, 1))))
         (panel,) = panels(ax, 1, (5.5, 3.6))
         curves.autocorrelation(panel, checks.autocorrelations(residuals, lags), count)
@@ -142,6 +142,11 @@ class Plots:
         site = int(random[len(random) // 2]) if random.size else 0
         if where:
             site = Units(space.sizes, space.coords).locate(space.selection(where))
+        if np.isnan(space.flatten(fit.params["sigma"])[site]):
+            raise ValueError(
+                f"The site at {space.describe(site)} has no estimates, so no forecast. Choose "
+                "another; fit.plot.status() shows which have them."
+            )
         number, past = self._member(member), None
         at: dict[Any, Any] = dict(
             zip(space.dims, np.unravel_index(site, tuple(space.sizes.values())), strict=True)
@@ -149,9 +154,11 @@ class Plots:
         at |= {layout.member_dim: number} if layout.member_dim else {}
         future = fit.forecast(steps, covariates=covariates).isel(at)
         if fit._panel is not None:
-            recent = fit._panel.steps[-max(4 * steps, 40) :]
-            values = np.asarray(fit._panel.values[number, -len(recent) :, site])
-            past = xr.DataArray(values, {layout.time_dim: layout.time.stamps_at(recent)})
+            values = np.asarray(fit._panel.values[number, :, site])
+            # A record that ended early is still shown, with the gap after it.
+            end = len(values) - int(np.isnan(values)[::-1].argmin())
+            recent = fit._panel.steps[max(end - max(4 * steps, 40), 0) :]
+            past = xr.DataArray(values[recent], {layout.time_dim: layout.time.stamps_at(recent)})
         (panel,) = panels(ax, 1, (7, 3.4))
         curves.fan(
             panel, past, future.assign_attrs(name=layout.name or "value"), space.describe(site)
@@ -193,6 +200,9 @@ class Plots:
         ):
             field = space.unflatten(each).assign_attrs(units=layout.units or "1")
             maps.field(panel, space, field, title, scale)
+        if not maps.is_map(space, field):
+            axes[1].sharey(axes[0])
+            axes[0].autoscale(axis="y")
         return returned(axes)
 
     def _entries(self, names: str | Sequence[str] | None) -> dict[str, xr.DataArray]:
@@ -207,7 +217,7 @@ class Plots:
         if not found:
             raise ValueError("There is one site, so there is nothing to map. See fit.params.")
         if names is None:
-            same = [n for n in ("p", "q") if n in found and found[n].min() == found[n].max()]
+            same = [n for n in "pq" if isinstance(getattr(self._fit.model.temporal, n), int)]
             minor = [n for n in found if n.startswith("weight") and n != "weight[1]"]
             return {name: values for name, values in found.items() if name not in same + minor}
         shown: dict[str, xr.DataArray] = {}
@@ -249,8 +259,10 @@ class Plots:
             raise ValueError("This member has no values. Choose another with `member`.")
         if time is None:
             return int(np.flatnonzero(present)[-1])
+        dated = calendars.calendar_of(axis.stamps) is not None
+        label = f"{time:04}" if dated and isinstance(time, int | np.integer) else time  # a year
         with suppress(KeyError, TypeError, ValueError):
-            steps = np.ravel(xr.DataArray(axis.steps, {"time": axis.stamps}).sel(time=time))
+            steps = np.ravel(xr.DataArray(axis.steps, {"time": axis.stamps}).sel(time=label))
             if present[steps].any():
                 return int(steps[present[steps]][0])
         first, last = map(calendars.describe, axis.stamps[[0, -1]])
