@@ -56,7 +56,7 @@ def timed(work):
 cover = []
 for seed in range(count):
     data = model.simulate(truth, time=steps, seed=seed)
-    fit, fit_time = timed(lambda data=data: model.fit(data, progressbar=False))
+    fit = model.fit(data, progressbar=False)
     naive = 1.96 * typical(fit._fitted("coverage"))
     bounds = fit.intervals(replicates=79, seed=seed, progressbar=False)
     tree = fit.sample(119, chains=1, tune=40, seed=seed, stages=stages, progressbar=False)
