@@ -80,6 +80,6 @@ def test_a_model_that_disagrees_with_its_step_is_named(steps, message):
 
 def test_plans_print_as_text_and_as_escaped_html():
     plan = Plan(step("<b>", ["x", "w"], over="site"), step("joint", "z", "x"))
-    rows = [line.split() for line in repr(plan).splitlines()[2:]]
-    assert rows == [["1", "<b>", "site", "x,", "w", "-"], ["2", "joint", "-", "z", "x"]]
+    rows = [line.split() for line in repr(plan).splitlines()[3:]]
+    assert rows == [["<b>", "1", "site", "x,", "w", "-"], ["joint", "2", "-", "z", "x"]]
     assert "&lt;b&gt;" in plan._repr_html_()
