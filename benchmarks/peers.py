@@ -29,7 +29,7 @@ def _sample(data, count):
 def _loop(fit, data, count):
     chosen, factor = _sample(data, count)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # their notes on starting values
+        warnings.simplefilter("ignore")  # the peers' own notes, such as on starting values
         fit(chosen[0])
         began = time.perf_counter()
         for y in chosen:

@@ -1,4 +1,4 @@
-"""The temporal stage: one PyMC model, repeated over the sites."""
+"""The temporal stage: what one site's model is given, and what is made of its estimates."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,26 +6,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
-from pytensor.tensor.blockwise import Blockwise
 
 from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
-from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.inputs import Scope
-from mpbayes.stepwise.parameter import POSITIVE, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal import sufficient
-from mpbayes.temporal.distribution import ARMASeries
 from mpbayes.temporal.mean import Mean
 from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
+from mpbayes.temporal.site_models import SiteModels
 from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.starts import lags_needed, starts
-from mpbayes.temporal.stationary import Stationary
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
 _LEAST_NOISE = 1e-3  # σ over the series' spread; below it, sums of products lose too many digits
@@ -78,8 +73,9 @@ class TemporalStage:
 
     def step(self, summed: bool) -> Step:
         """With ``summed``, the model has sufficient statistics for data, where there are any."""
+        models = SiteModels(self.mean, self.priors)
         return Step(
-            self.summed_model if summed else self.site_model,
+            models.summed if summed else models.observed,
             name="temporal",
             estimates=self.parameters,
             over=self.space.dims,
@@ -95,80 +91,6 @@ class TemporalStage:
                 self.mean.variance_harmonics,
                 repr(self.priors),
             ),
-        )
-
-    def site_model(
-        self, series: Any, design: Any, least_squares: Any, spread: Any, p: int, q: int
-    ) -> Any:
-        """One site's exact likelihood. The last arrays only set scales and the initial point."""
-        with pm.Model(coords=self._coords(p, q)) as model:
-            coefficients, sigma, phi, theta = self._variables(design, least_squares, spread, p, q)
-            mean, season = design @ coefficients if self.mean.parameters else 0.0, 1.0
-            if self.mean.variance_labels:
-                zeros = np.zeros(len(self.mean.variance_labels))
-                gamma = parameter("gamma", self.priors, zeros, dims="harmonic")
-                season = pt.exp(design[..., self.mean.variance_terms] @ gamma)
-            ARMASeries("y", mean, sigma, phi, theta, season, observed=series)
-        return model
-
-    def summed_model(
-        self,
-        evidence: Any,
-        term_products: Any,
-        triangle: Any,
-        sizes: Any,
-        design: Any,
-        least_squares: Any,
-        spread: Any,
-        p: int,
-        q: int,
-    ) -> Any:
-        """The same density, at a cost that does not grow with the length of the series."""
-        if not term_products.ndim:
-            return self.site_model(evidence, design, least_squares, spread, p, q)
-        with pm.Model(coords=self._coords(p, q)) as model:
-            coefficients, sigma, phi, _ = self._variables(design, least_squares, spread, p, q)
-            offset = (
-                (triangle * (coefficients - least_squares)).sum(axis=-1)
-                if self.mean.parameters
-                else np.zeros(0)
-            )
-            sums = evidence, term_products, sizes[0], sizes[1]
-            pm.Potential("y", Blockwise(sufficient.SummedLoglik())(offset, sigma, phi, *sums)[0])
-        return model
-
-    def _coords(self, p: int, q: int) -> dict[str, Any]:
-        coords: dict[str, Any] = {
-            "ar_lag": np.arange(1, p + 1),
-            "ma_lag": np.arange(1, q + 1),
-            "covariate": self.mean.labels,
-            "harmonic": self.mean.variance_labels,
-        }
-        return {dim: labels for dim, labels in coords.items() if len(labels)}
-
-    def _variables(
-        self, design: Any, least_squares: Any, spread: Any, p: int, q: int
-    ) -> tuple[Any, Any, Any, Any]:
-        """The mean's coefficients, σ, φ and θ, added to the open model."""
-        scale = spread / pt.sqrt((design**2).mean(axis=tuple(range(design.ndim - 1))))
-
-        def coefficient(name: str, at: int | slice, dims: tuple[str, ...] = ()) -> Any:
-            return parameter(name, self.priors, least_squares[at], scale=scale[at], dims=dims)
-
-        def lagged(name: str, dim: str, region: Stationary) -> Any:
-            zeros = np.zeros(region.order)
-            if not region.order:
-                return zeros
-            return parameter(name, self.priors, zeros, transform=region, dims=dim)
-
-        terms = [coefficient(name, k)[None] for k, name in enumerate(self.mean.scalars)]
-        if self.mean.labels:
-            terms.append(coefficient("beta", slice(len(terms), None), ("covariate",)))
-        return (
-            pt.concatenate(terms) if terms else None,
-            parameter("sigma", self.priors, spread, POSITIVE),
-            lagged("phi", "ar_lag", Stationary(p)),
-            lagged("theta", "ma_lag", Stationary(q, sign=-1)),
         )
 
     def first_guess(
@@ -224,9 +146,8 @@ class TemporalStage:
 
     def outruns_sums(self, params: xr.Dataset, status: xr.Dataset, scope: Scope) -> bool:
         """Whether a fit to sums met a series so nearly determined that it needs the series."""
-        doubtful = (params["sigma"] < _LEAST_NOISE * scope["spread"]) | (
-            status["temporal"] == "failed"
-        )
+        doubtful = params["sigma"] < _LEAST_NOISE * scope["spread"]
+        doubtful |= status["temporal"] == "failed"
         return bool(scope["term_products"].ndim and doubtful.any())
 
     def start(

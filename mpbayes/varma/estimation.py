@@ -1,6 +1,7 @@
 """Fitting a diagonal VARMA: checks, the run of its plan, and the record of the result."""
 
 import os
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -42,18 +43,9 @@ def estimate(
             f"If it is a code, use data.where(data != {codes[0]:.10g})"
         )
 
-    folder = Checkpoint()
-    if checkpoint is not None:
-        inputs = signature(
-            survey.fingerprint, layout.time.stamps, layout.members, space.coords, covariates
-        )
-        folder = Checkpoint.opened(
-            checkpoint, inputs, signature(*map(to_plain, [temporal, spatial]))
-        )
-    structure, data = (
-        assembly.plan(summed=True)._structure,
-        stage.data(panel.values, design, panel.present),
-    )
+    folder = _opened(checkpoint, temporal, spatial, panel, covariates)
+    structure = assembly.plan(summed=True)._structure
+    data = stage.data(panel.values, design, panel.present)
     fitted = run(structure, data, None, progressbar, folder)
     guess = fitted._fitted.own.scope(structure.step("temporal"))
     if stage.outruns_sums(fitted.params, fitted.status, guess):
@@ -79,6 +71,17 @@ def estimate(
         survey.fingerprint,
     )
     return assembly, record, fitted._fitted.prepared, trouble(status) + fitted._raised + notes
+
+
+def _opened(
+    path: Any, temporal: ARMA, spatial: SpatialModel, panel: Panel, covariates: Covariates
+) -> Checkpoint:
+    if path is None:
+        return Checkpoint()
+    layout = panel.layout
+    labels = layout.time.stamps, layout.members, layout.space.coords
+    data = signature(panel.survey.fingerprint, labels, covariates)
+    return Checkpoint.opened(path, data, signature(to_plain(temporal), to_plain(spatial)))
 
 
 def _check_length(stage: TemporalStage, panel: Panel, design: np.ndarray) -> None:

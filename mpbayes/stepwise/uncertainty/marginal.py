@@ -19,6 +19,9 @@ from mpbayes.stepwise.uncertainty.errors import delta_method
 
 _CHECK_DRAWS = 100
 
+# A density, with the centre and the root of the covariance by which NUTS's coordinates are scaled.
+Frame = tuple[Problems, np.ndarray, np.ndarray | None]
+
 
 class Marginal:
     def __init__(self, group: Group) -> None:
@@ -66,6 +69,13 @@ class Marginal:
     def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[block] for block in slices(len(rows), nuts.JOINT_SIZE // self.size)]
 
+    def prior(self) -> Frame:
+        problems = self.group.problems(target="prior", weak=self.weak)
+        if self.root is None:
+            return problems, self.mode, None
+        mode = problems.modes()[0]
+        return problems, mode, covariance_root(problems.curvature(mode).inverse.transpose(2, 0, 1))
+
     def nuts(
         self,
         rows: np.ndarray,
@@ -73,15 +83,11 @@ class Marginal:
         tune: int,
         rng: np.random.Generator,
         advance: Callable[[int], None],
-        prior: Problems | None = None,
+        prior: Frame | None = None,
     ) -> nuts.Run:
         """Draws of some rows, from their posterior or from the given ``prior``."""
-        mode, problems = self.mode[:, rows], prior or self.problems
-        root = None if self.root is None else self.root[rows]
-        if prior is not None and root is not None:
-            mode = prior.modes()[0]
-            root = covariance_root(prior.curvature(mode).inverse.transpose(2, 0, 1))[rows]
-            mode = mode[:, rows]
+        problems, mode, root = prior or (self.problems, self.mode, self.root)
+        mode, root = mode[:, rows], None if root is None else root[rows]
 
         def density(z: np.ndarray) -> tuple[float, np.ndarray]:
             z = z.reshape(len(rows), self.size, 1)

@@ -130,7 +130,7 @@ class _Sampler:
         versions, request = self.fitted.versions(self.request.total), self.request
         for step in self.selection.shown:
             for marginal in self.marginals[step.name]:
-                prior = marginal.group.problems(target="prior", weak=marginal.weak)
+                prior = marginal.prior()
                 x = marginal.laplace(np.zeros((marginal.size, *request.shape, marginal.count)))
                 for rows in marginal.blocks(np.flatnonzero(self.selection.wanted(marginal.group))):
                     x[..., rows], _ = marginal.nuts(
