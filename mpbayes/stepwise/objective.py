@@ -16,7 +16,7 @@ from mpbayes.stepwise.batch import Arrays, BatchFunction
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.trace import Trace
 
-CACHE_BYTES = 1_600_000  # of data in one evaluation, so that its temporaries stay in cache
+CACHE_BYTES = 3_200_000  # of data in one evaluation, so that its temporaries stay in cache
 
 
 class Program:

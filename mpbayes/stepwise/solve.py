@@ -66,7 +66,9 @@ def _here(
     subsets = search.subsets
     compiled = search.compiled()
     if not isinstance(compiled, Exception):
-        size = min(2 * CACHE_BYTES // max(subsets.bytes_each, 1), LARGEST_BLOCK)
+        # Threads wait less for each other's Python in large blocks, if there are still several.
+        usual = CACHE_BYTES // max(subsets.bytes_each, 1)
+        size = min(max(usual, -(-subsets.count // 4)), 4 * usual, LARGEST_BLOCK)
         map_blocks(
             lambda block: finished(block, search.part(block).together(*compiled, tick)),
             [block for block in slices(subsets.count, size) if pending[block].any()],
