@@ -14,7 +14,7 @@ from common import machine, table
 from matplotlib.figure import Figure
 
 import mpbayes as mp
-from mpbayes.stepwise.objective import Objective
+from mpbayes.stepwise.optimize.objective import Objective
 
 warnings.simplefilter("ignore", mp.FitWarning)  # every outcome is counted below
 REPLICATES = int(sys.argv[1]) if len(sys.argv) > 1 else 200

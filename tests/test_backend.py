@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from helpers import INTERPRETED
 
-from mpbayes.stepwise.batch import BatchFunction
+from mpbayes.stepwise.compile.batch import BatchFunction
 
 EXPRESSIONS = {
     "arithmetic": lambda v, m: (v * 2 * m[0] + v + 1) / m[1] ** 2,

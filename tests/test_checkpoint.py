@@ -20,8 +20,8 @@ from scipy import stats
 import mpbayes as mp
 from mpbayes.cli import main
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.run.signature import signature
 from mpbayes.stepwise.search import Search
-from mpbayes.stepwise.signature import signature
 from mpbayes.temporal.step import TemporalStage
 
 

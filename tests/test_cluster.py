@@ -13,8 +13,8 @@ from plans import RAIN_PLAN, rain
 
 import mpbayes as mp
 from mpbayes.cli import main
-from mpbayes.stepwise import objective
-from mpbayes.stepwise.checkpoint import Checkpoint
+from mpbayes.stepwise.optimize import objective
+from mpbayes.stepwise.run.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.xdist_group("cluster")
 

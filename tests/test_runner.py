@@ -15,8 +15,8 @@ from pytensor.graph.op import Op
 from scipy import optimize, stats
 
 from mpbayes import FitWarning, Plan, Step
-from mpbayes.stepwise import objective
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.optimize import objective
 
 
 def normal(y):
@@ -371,6 +371,6 @@ def test_progress_shows_in_a_terminal_and_not_in_a_pipe(stream, enabled, shown, 
 
 
 def test_progress_shows_in_a_notebook(monkeypatch, capsys):
-    monkeypatch.setattr("mpbayes.stepwise.progress._in_notebook", lambda: True)
+    monkeypatch.setattr("mpbayes.stepwise.run.progress._in_notebook", lambda: True)
     NORMAL.fit(normals())
     assert "6/6" in capsys.readouterr().out

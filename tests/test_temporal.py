@@ -8,7 +8,7 @@ from helpers import ARIMA, flags_allowed, series, statsmodels_fit, years
 from scipy.signal import lfilter
 
 import mpbayes as mp
-from mpbayes.stepwise import objective
+from mpbayes.stepwise.optimize import objective
 
 
 def fit_sites(data, covariates=None, **settings):

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
-from mpbayes.stepwise.inputs import Prepared, Scope, Workspace, model_arrays
-from mpbayes.stepwise.problems import Problems
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.trace import Target
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.run.inputs import Prepared, Scope, Workspace, model_arrays
+from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import Structure
-from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.trace import Target
-from mpbayes.stepwise.units import Units
 
 # Versions of the estimates: by name, (version, *the shape of that variable of ``params``).
 Versions = dict[str, np.ndarray]

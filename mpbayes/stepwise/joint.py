@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.trace import build
 from mpbayes.stepwise.fitted import Fitted, Versions
-from mpbayes.stepwise.inputs import arguments
-from mpbayes.stepwise.optimize import MOST_DENSE
-from mpbayes.stepwise.problems import Problems
-from mpbayes.stepwise.progress import announcing_compilation, progress
+from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.run.inputs import arguments
+from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import LABELS, Status, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
-from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.trace import build
 
 Fixed = str | Sequence[str] | Mapping[str, Any]  # names, or names with the values to hold
 

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compile.trace import PlanError
 from mpbayes.stepwise.prior import Prior
-from mpbayes.stepwise.trace import PlanError
 
 REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.stepwise import display
-from mpbayes.stepwise.checkpoint import Checkpoint
-from mpbayes.stepwise.inputs import is_grouping
 from mpbayes.stepwise.result import PlanFit
-from mpbayes.stepwise.runner import run
-from mpbayes.stepwise.signature import signature
+from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.inputs import is_grouping
+from mpbayes.stepwise.run.runner import run
+from mpbayes.stepwise.run.signature import signature
 from mpbayes.stepwise.status import trouble, warn_once
 from mpbayes.stepwise.step import Function, Step, function_name
 from mpbayes.stepwise.structure import Structure

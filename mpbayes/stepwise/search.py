@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.garbage import uncollected
-from mpbayes.stepwise.objective import Objective, Program, program
-from mpbayes.stepwise.optimize import minimize
-from mpbayes.stepwise.solution import Solution
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.trace import PlanError, Trace
+from mpbayes.stepwise.optimize.bfgs import minimize
+from mpbayes.stepwise.optimize.objective import Objective, Program, program
+from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.status import Status
-from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.trace import PlanError, Trace
-from mpbayes.stepwise.units import Units
 
 _tracing = threading.RLock()  # PyTensor changes global settings while it builds a graph
 

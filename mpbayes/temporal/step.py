@@ -12,8 +12,8 @@ from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
-from mpbayes.stepwise.inputs import Scope
 from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.run.inputs import Scope
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal import sufficient
 from mpbayes.temporal.mean import Mean

@@ -9,10 +9,10 @@ import xarray as xr
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Panel
 from mpbayes.spatial.protocol import SpatialModel
-from mpbayes.stepwise.checkpoint import Checkpoint
-from mpbayes.stepwise.inputs import Prepared
-from mpbayes.stepwise.runner import run
-from mpbayes.stepwise.signature import signature
+from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.inputs import Prepared
+from mpbayes.stepwise.run.runner import run
+from mpbayes.stepwise.run.signature import signature
 from mpbayes.stepwise.status import places, trouble
 from mpbayes.temporal.arma import ARMA
 from mpbayes.temporal.step import SPARE_VALUES, TemporalStage

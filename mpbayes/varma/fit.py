@@ -17,7 +17,7 @@ from mpbayes.data.time import requested_stamps
 from mpbayes.data.write import check_writable
 from mpbayes.stepwise import display, joint
 from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.inputs import Prepared
+from mpbayes.stepwise.run.inputs import Prepared
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.structure import JOINT

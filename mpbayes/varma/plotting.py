@@ -15,8 +15,8 @@ from mpbayes.plots.panels import panels, returned
 from mpbayes.spatial.axial import AxiallySymmetric
 from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.steps import fitted_and_empirical
+from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.settings import whole_number
-from mpbayes.stepwise.units import Units
 from mpbayes.varma import checks
 from mpbayes.varma.parameters import checked_sites, entries
 

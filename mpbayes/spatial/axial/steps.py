@@ -15,10 +15,10 @@ from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.spectra import Periodograms
 from mpbayes.spatial.protocol import Source
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.inputs import Scope
 from mpbayes.stepwise.parameter import POSITIVE, UNIT, parameter
 from mpbayes.stepwise.prior import Prior
-from mpbayes.stepwise.runner import run
+from mpbayes.stepwise.run.inputs import Scope
+from mpbayes.stepwise.run.runner import run
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import Structure
 

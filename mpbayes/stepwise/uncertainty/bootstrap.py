@@ -6,8 +6,8 @@ import xarray as xr
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.optimize import MOST_DENSE
-from mpbayes.stepwise.progress import announcing_compilation, progress
+from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.refit import batches, refit, replicate

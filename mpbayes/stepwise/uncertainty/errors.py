@@ -5,9 +5,9 @@ import xarray as xr
 
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
-from mpbayes.stepwise.optimize import FLAT_VARIANCE, MOST_DENSE
-from mpbayes.stepwise.problems import Problems
-from mpbayes.stepwise.progress import announcing_compilation, progress
+from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.uncertainty.refit import batches, cluster_size, refit, without
 
 _TYPICAL_ROWS = 500

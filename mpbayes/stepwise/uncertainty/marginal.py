@@ -11,8 +11,8 @@ from scipy.special import softmax
 
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.fitted import Group
-from mpbayes.stepwise.optimize import MOST_DENSE
-from mpbayes.stepwise.problems import Problems
+from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.uncertainty import nuts
 from mpbayes.stepwise.uncertainty.errors import delta_method

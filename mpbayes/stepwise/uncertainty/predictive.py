@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.stepwise.fitted import Fitted, Versions
-from mpbayes.stepwise.progress import progress
+from mpbayes.stepwise.run.progress import progress
 from mpbayes.stepwise.uncertainty.marginal import Marginal
 from mpbayes.stepwise.uncertainty.request import Request
 

@@ -8,8 +8,8 @@ import xarray as xr
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
-from mpbayes.stepwise.inputs import Scope
-from mpbayes.stepwise.problems import Problems
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.run.inputs import Scope
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.structure import JOINT
 

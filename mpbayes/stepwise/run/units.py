@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, unlabelled
-from mpbayes.stepwise.inputs import ALL_LABELS, Scope, is_grouping, model_arrays
+from mpbayes.stepwise.run.inputs import ALL_LABELS, Scope, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from mpbayes.stepwise.curvature import Curvature, Loss, hessian, invert
+from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
 from mpbayes.stepwise.status import Status
 
 _TOLERANCE = 1e-9  # on the decrement: within 3e-5 standard errors of the optimum

@@ -10,13 +10,13 @@ import numpy as np
 from mpbayes.compute.chunks import chunk_bytes, is_lazy
 from mpbayes.compute.tasks import alone, constant, each_result, task
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.checkpoint import Checkpoint
-from mpbayes.stepwise.objective import CACHE_BYTES
-from mpbayes.stepwise.optimize import LARGEST_BLOCK
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
+from mpbayes.stepwise.optimize.objective import CACHE_BYTES
+from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.solution import Solution
 from mpbayes.stepwise.search import Search
-from mpbayes.stepwise.solution import Solution
 from mpbayes.stepwise.status import Status
-from mpbayes.stepwise.subsets import Subsets
 
 Finished = Callable[[slice, Solution], None]
 

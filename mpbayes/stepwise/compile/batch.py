@@ -14,7 +14,7 @@ from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.tensor.shape import Shape, Shape_i
 
 from mpbayes.compute.threads import stop_if_abandoned
-from mpbayes.stepwise.numpy_backend import has_loop, is_batched, rewritten, to_numpy
+from mpbayes.stepwise.compile.numpy_backend import has_loop, is_batched, rewritten, to_numpy
 
 Arrays = Sequence[np.ndarray]
 

@@ -10,26 +10,26 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered
 from mpbayes.compute.threads import using_workers
-from mpbayes.stepwise.checkpoint import Checkpoint
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.trace import PlanError
 from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.inputs import (
+from mpbayes.stepwise.result import PlanFit
+from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.inputs import (
     Scope,
     Workspace,
     arguments,
     call_for_arrays,
     model_arrays,
 )
-from mpbayes.stepwise.progress import announcing_compilation, progress
-from mpbayes.stepwise.result import PlanFit
+from mpbayes.stepwise.run.progress import announcing_compilation, progress
+from mpbayes.stepwise.run.schedule import solve
+from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.search import Search
-from mpbayes.stepwise.solution import Solution
-from mpbayes.stepwise.solve import solve
 from mpbayes.stepwise.status import LABELS, Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import Structure
-from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.trace import PlanError
-from mpbayes.stepwise.units import Units
 
 
 def run(

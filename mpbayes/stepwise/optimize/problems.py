@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.curvature import Curvature, Loss, hessian, invert
-from mpbayes.stepwise.objective import Objective, program
-from mpbayes.stepwise.optimize import LARGEST_BLOCK, minimize
-from mpbayes.stepwise.subsets import Subsets
-from mpbayes.stepwise.trace import Target, Trace
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.trace import Target, Trace
+from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, minimize
+from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
+from mpbayes.stepwise.optimize.objective import Objective, program
 
 Named = Mapping[str, np.ndarray]
 _ROWS_A_REPORT = 20_000

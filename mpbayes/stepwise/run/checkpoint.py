@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from mpbayes import __version__
-from mpbayes.stepwise.signature import signature
-from mpbayes.stepwise.solution import Solution
+from mpbayes.stepwise.run.signature import signature
+from mpbayes.stepwise.run.solution import Solution
 
 _IDENTITY = "mpbayes-checkpoint.json"
 _OTHER = {"data": "other data", "model": "another model", "version": "another version of mpbayes"}

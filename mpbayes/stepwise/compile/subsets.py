@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered
+from mpbayes.stepwise.compile.trace import Target, Trace, build, placeholder, trace
+from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.trace import Target, Trace, build, placeholder, trace
-from mpbayes.stepwise.units import Units
 
 _traces: dict[Hashable, Trace] = {}
 _MOST_TRACES = 256

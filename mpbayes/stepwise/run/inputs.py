@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
-from mpbayes.stepwise.checkpoint import Checkpoint
+from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Function, Step, function_name
 

@@ -12,9 +12,9 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from mpbayes.compute.threads import slices
-from mpbayes.stepwise.batch import Arrays, BatchFunction
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.trace import Trace
+from mpbayes.stepwise.compile.batch import Arrays, BatchFunction
+from mpbayes.stepwise.compile.trace import Trace
 
 CACHE_BYTES = 3_200_000  # of data in one evaluation, so that its temporaries stay in cache
 

@@ -1,0 +1,1 @@
+"""From a PyMC model to a log density of many subsets at once."""

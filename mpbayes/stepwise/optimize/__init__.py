@@ -1,0 +1,1 @@
+"""Finding the modes of many small problems at once."""

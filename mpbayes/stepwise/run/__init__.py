@@ -1,0 +1,1 @@
+"""Cutting the data into subsets, and sharing out and keeping the work."""
