@@ -14,7 +14,7 @@ from common import machine, table
 from matplotlib.figure import Figure
 
 import mpbayes as mp
-from mpbayes.stepwise.optimize.objective import Objective
+from mpbayes.stepwise.compile.objective import Objective
 
 warnings.simplefilter("ignore", mp.FitWarning)  # every outcome is counted below
 REPLICATES = int(sys.argv[1]) if len(sys.argv) > 1 else 200
@@ -33,11 +33,11 @@ TABLE_2 = {
 evaluations, plain_loss = {}, Objective.loss
 
 
-def counted_loss(self, units, x):
+def counted_loss(self, units, x, part):
     """Counts the evaluations of the sites, which have three parameters, apart from the others."""
     step = "sites" if len(x) == 3 else "whole"
     evaluations[step] = evaluations.get(step, 0) + len(units)
-    return plain_loss(self, units, x)
+    return plain_loss(self, units, x, part)
 
 
 Objective.loss = counted_loss

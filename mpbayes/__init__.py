@@ -7,6 +7,7 @@ from mpbayes.compute.garbage import uncollected
 
 if TYPE_CHECKING:
     from mpbayes.data.read import read
+    from mpbayes.saved import load
     from mpbayes.spatial.axial import AxiallySymmetric
     from mpbayes.spatial.independent import Independent
     from mpbayes.spatial.matern import Matern
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from mpbayes.temporal.distribution import ARMASeries
     from mpbayes.varma.compare import compare
     from mpbayes.varma.fit import Fit
-    from mpbayes.varma.load import load
     from mpbayes.varma.model import DiagonalVARMA
 
 __version__ = "0.1.0"
@@ -60,7 +60,7 @@ _HOMES = {
     "Step": "stepwise.step",
     "Unstructured": "spatial.unstructured",
     "compare": "varma.compare",
-    "load": "varma.load",
+    "load": "saved",
     "read": "data.read",
 }
 

@@ -74,13 +74,22 @@ def summary(arguments: argparse.Namespace) -> None:
     print(f"{fit}\n\n{fit.summary().iloc[:, -2:].rename_axis(None).to_string()}")
 
 
+def _built_in(path: str) -> "mp.Fit":
+    if not isinstance(fit := mp.load(path), mp.Fit):
+        raise ValueError(
+            f"{path} holds the result of your own plan, whose code is not in the file. In Python, "
+            "use mpbayes.load(path, data=..., plan=...)."
+        )
+    return fit
+
+
 def simulate(arguments: argparse.Namespace) -> None:
     """Draw new runs from a saved fit."""
-    from mpbayes.data.write import write
+    from mpbayes.compute.files import write
 
     _check_output(arguments, [arguments.fit])
     with _scheduled(arguments.scheduler):
-        runs = mp.load(arguments.fit).simulate(
+        runs = _built_in(arguments.fit).simulate(
             arguments.members,
             seed=arguments.seed,
             time=arguments.steps,
@@ -93,10 +102,10 @@ def simulate(arguments: argparse.Namespace) -> None:
 
 def forecast(arguments: argparse.Namespace) -> None:
     """Forecast the steps after the data, from a saved fit."""
-    from mpbayes.data.write import write
+    from mpbayes.compute.files import write
 
     _check_output(arguments, [arguments.fit])
-    forecast = mp.load(arguments.fit).forecast(
+    forecast = _built_in(arguments.fit).forecast(
         arguments.steps,
         covariates=_covariates(arguments),
         draws=arguments.draws,
@@ -174,7 +183,7 @@ def _write_figures(fit: Any, folder: Path) -> tuple[list[Path], list[str]]:
     """Each figure as a PNG file. Returns their paths, and why any are missing."""
     import matplotlib.pyplot as plt
 
-    from mpbayes.data.write import atomically
+    from mpbayes.compute.files import atomically
     from mpbayes.varma.plotting import FIGURES
 
     plt.switch_backend("agg")
@@ -200,8 +209,8 @@ def _make_folder(path: Path) -> None:
 
 def _check_output(arguments: argparse.Namespace, inputs: list[Any]) -> None:
     """Refuse a bad output before the work is done."""
+    from mpbayes.compute.files import check_writable
     from mpbayes.data.read import expand
-    from mpbayes.data.write import check_writable
 
     inputs = [*inputs, *(path for path, _ in _covariate_sources(arguments))]
     check_writable(arguments.output, [file for given in inputs for file in expand(given)])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.data.write import atomically
+from mpbayes.compute.files import atomically
 from mpbayes.plots.recovery import recovery
 from mpbayes.spatial.axial import AxiallySymmetric
 from mpbayes.temporal.arma import ARMA

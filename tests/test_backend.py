@@ -28,7 +28,7 @@ def test_values_and_gradients_of_a_batch(name, shared):
     outputs = [value, pytensor.grad(value.sum(), v)]
     rng = np.random.default_rng(0)
     vs, ms = rng.normal(size=(4, 3)), rng.normal(size=(4, 3, 3))
-    batch = BatchFunction([v, m], outputs, [True, not shared], vectorise=True)
+    batch = BatchFunction([v, m], outputs, [True, not shared], "some")
     results = batch(4, [vs, ms[0] if shared else ms])
     single = pytensor.function([v, m], outputs, mode=INTERPRETED, on_unused_input="ignore")
     for row in range(4):

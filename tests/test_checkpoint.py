@@ -20,8 +20,8 @@ from scipy import stats
 import mpbayes as mp
 from mpbayes.cli import main
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.signature import signature
-from mpbayes.stepwise.search import Search
 from mpbayes.temporal.step import TemporalStage
 
 
@@ -34,9 +34,9 @@ def started(code, **environment):
 @pytest.fixture
 def searched(monkeypatch):
     """The sizes of the blocks that are fitted from here on."""
-    sizes, together = [], Search.together
+    sizes, solve = [], Block.solve
     monkeypatch.setattr(
-        Search, "together", lambda self, *a: sizes.append(self.subsets.count) or together(self, *a)
+        Block, "solve", lambda self, *a: sizes.append(self.subsets.count) or solve(self, *a)
     )
     return sizes
 

@@ -13,7 +13,7 @@ from plans import RAIN_PLAN, rain
 
 import mpbayes as mp
 from mpbayes.cli import main
-from mpbayes.stepwise.optimize import objective
+from mpbayes.stepwise.compile import program
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -50,11 +50,11 @@ def test_from_a_seed_through_zarr_to_the_same_fit(client, tmp_path):
 
 def test_a_users_plan_is_built_and_compiled_once_on_each_worker(client, cluster):
     def programs():
-        return len(objective._programs)
+        return len(program._programs)
 
     before = client.run(programs)
     assert_same_fit(RAIN_PLAN.fit(rain(48).chunk(time=50)), RAIN_PLAN.fit(rain(48)))
-    assert {log.read_text() for log in cluster.logs.iterdir()} == {"built\n"}
+    assert {log.read_text() for log in cluster.logs.iterdir()} == {"built\n" * 2}  # one to check
     assert max(count - before[worker] for worker, count in client.run(programs).items()) == 1
 
 

@@ -114,7 +114,7 @@ def test_imports_run_one_way():
         "data stepwise",
         "plots spatial temporal",
         "varma",
-        "demo",
+        "demo saved",
         "commands",
         "cli",
     ]

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 import sys
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import optimize, stats
 
 from mpbayes import FitWarning, Plan, Step
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.optimize import objective
+from mpbayes.stepwise.compile import program as programs
 
 
 def normal(y):
@@ -45,8 +46,8 @@ def normals(sites=6, steps=40):
 @pytest.fixture
 def compiled(monkeypatch):
     """The programs compiled during a test."""
-    monkeypatch.setattr(objective, "_programs", {})
-    return objective._programs.values()
+    monkeypatch.setattr(programs, "_programs", {})
+    return programs._programs.values()
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-9, 0), (1e9, 0), (1, 1e6)])
@@ -65,7 +66,7 @@ def test_a_non_gaussian_step_matches_scipy(compiled):
     shape, _, scale = np.transpose([stats.gamma.fit(y, floc=0) for y in data.y.values])
     np.testing.assert_allclose(fit.params["shape"], shape, rtol=1e-4)
     np.testing.assert_allclose(fit.params.rate, 1 / scale, rtol=1e-4)
-    assert [program.loss.vectorised for program in compiled] == [True]
+    assert [program.loss("none").vectorised for program in compiled] == [True]
 
 
 def test_a_prior_gives_the_posterior_mode_in_the_parameters_own_units():
@@ -120,7 +121,7 @@ def test_estimates_pass_forward_as_fixed_values():
 def test_bad_subsets_neither_stop_nor_taint_the_rest():
     data = correlated()
     spoilt = data.copy(deep=True)
-    spoilt.y[1, 5], spoilt.y[4] = np.nan, 7.0
+    spoilt.y[1], spoilt.y[4] = np.nan, 7.0
     with pytest.warns(FitWarning, match="normal: 2 of 6 with degenerate.*site=10; site=40") as seen:
         fit = TWO_STAGES.fit(spoilt)
     assert [warning.filename for warning in seen] == [__file__]
@@ -223,7 +224,7 @@ def test_vectors_deterministics_and_two_dims(compiled):
     assert fit.params.weights.dims == ("row", "column", "power")
     expected = np.polynomial.polynomial.polyfit(data.x, data.y.values.reshape(6, -1).T, 2)
     np.testing.assert_allclose(fit.params.weights.values.reshape(6, 3), expected.T, atol=1e-5)
-    assert [program.loss.vectorised for program in compiled] == [True]
+    assert [program.loss("none").vectorised for program in compiled] == [True]
 
 
 def test_each_subset_keeps_its_best_candidate():
@@ -299,14 +300,21 @@ def black_box(y):
     return model
 
 
-@pytest.mark.parametrize("model", [masked, with_numpy, black_box])
-def test_a_model_that_cannot_be_vectorised_runs_compiled_once(model, compiled):
+@pytest.mark.parametrize(
+    ("model", "ran"),
+    [
+        (masked, "vectorised; padded to one size"),
+        (with_numpy, "rebuilt for each case, as line .*for value in y"),
+        (black_box, "one at a time, in NumPy, as PositivePart is not vectorised"),
+    ],
+)
+def test_a_model_of_ragged_values_says_how_it_ran(model, ran):
     data = normals()
     fit = Plan(Step(model, estimates=["mu", "sd"], over="site")).fit(data)
     positive = data.y.where(data.y > 0)
     np.testing.assert_allclose(fit.params.mu, positive.mean("time"), rtol=1e-4)
     np.testing.assert_allclose(fit.params.sd, positive.std("time"), rtol=1e-4)
-    assert [program.loss.vectorised for program in compiled] == [False]
+    assert re.search(ran, fit.summary().ran.item())
 
 
 def test_an_exception_costs_only_its_own_subset():

@@ -8,7 +8,7 @@ from helpers import ARIMA, flags_allowed, series, statsmodels_fit, years
 from scipy.signal import lfilter
 
 import mpbayes as mp
-from mpbayes.stepwise.optimize import objective
+from mpbayes.stepwise.compile import program as programs
 
 
 def fit_sites(data, covariates=None, **settings):
@@ -138,11 +138,13 @@ def test_bad_sites_are_flagged_and_leave_the_others_alone():
     [{"constant": False}, {"p": 0}, {"q": 1, "trend": True, "harmonics": 1, "period": 7}],
 )
 def test_every_form_of_the_model_is_vectorised(settings, monkeypatch):
-    monkeypatch.setattr(objective, "_programs", {})
+    monkeypatch.setattr(programs, "_programs", {})
     with flags_allowed():
         fit_sites(series(autoregression([0.5], (50, 3))), **settings)
-    (program,) = objective._programs.values()
-    assert [f.vectorised for f in (program.initial, program.loss, program.report)] == [True] * 3
+    (program,) = programs._programs.values()
+    assert [f.vectorised for f in (program.initial, program.loss("none"), program.report)] == [
+        True
+    ] * 3
 
 
 def test_a_high_order():

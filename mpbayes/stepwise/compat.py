@@ -13,10 +13,21 @@ with warnings.catch_warnings():
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.op import Op
+from pytensor.graph.replace import clone_replace
 
-__all__ = ["DifferentiableOp", "for_arviz", "pm", "standard_normals"]
+__all__ = [
+    "DifferentiableOp",
+    "for_arviz",
+    "index_of",
+    "inner_graph",
+    "linalg",
+    "pm",
+    "standard_normals",
+]
 
 _PYMC_5 = pm.__version__.startswith("5.")
+
+linalg = import_module("pytensor.tensor." + ("slinalg" if _PYMC_5 else "linalg"))
 
 
 class DifferentiableOp(Op):
@@ -40,3 +51,20 @@ def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
     if _PYMC_5:
         return import_module("arviz").InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))
+
+
+def inner_graph(node: Any) -> list[Any]:
+    """The outputs of an OpFromGraph's node, as the graph that it wraps."""
+    given = dict(zip(node.op.fgraph.inputs, node.inputs, strict=True))
+    if _PYMC_5:
+        return clone_replace(node.op.inner_outputs, given, rebuild_strict=False)
+    return node.op.fgraph.bind(given)
+
+
+def index_of(op: Any, inputs: Sequence[Any]) -> tuple[Any, ...]:
+    """The index of an indexing Op, from those of its inputs that hold parts of it."""
+    if not _PYMC_5:
+        return tuple(pt.subtensor.unflatten_index_variables(inputs, op.idx_list))
+    if hasattr(op, "idx_list"):
+        return tuple(pt.subtensor.indices_from_subtensor(inputs, op.idx_list))
+    return tuple(inputs)

@@ -1,7 +1,9 @@
 """A plan with its data and estimates, from which any step can be rebuilt or run again."""
 
+import copy
 import inspect
-from collections.abc import Mapping, Sequence
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +12,11 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
+from mpbayes.stepwise.compile import build
 from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import Target
+from mpbayes.stepwise.compile.trace import Target, Trace, dims_of
 from mpbayes.stepwise.optimize.problems import Problems
-from mpbayes.stepwise.run.inputs import Prepared, Scope, Workspace, model_arrays
+from mpbayes.stepwise.run.inputs import Prepared, Scope, Workspace
 from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Step
@@ -31,6 +34,7 @@ class Fitted:
     status: xr.Dataset
     fixed: tuple[str, ...] = ()  # by `refine`
     prepared: Prepared = field(default_factory=dict)  # from these data and estimates, if known
+    job: Hashable = field(default_factory=uuid.uuid4)  # under which the steps' traces are kept
     _groups: dict[str, list["Group"]] = field(default_factory=dict, init=False)
 
     def release(self) -> None:
@@ -49,6 +53,9 @@ class Fitted:
         """For the fit's own data or a variant of them, holding the fit's estimates."""
         workspace = Workspace(self.structure.steps, self.data if data is None else data)
         workspace.estimates, workspace.status = dict(self.arrays), self._outcomes
+        workspace.job = self.job
+        if data is not None:  # a variant may have lost a group
+            workspace.labels = self.own.labels
         return workspace
 
     def scope(self, workspace: Workspace, step: Step, versions: Versions, k: int) -> Scope:
@@ -91,22 +98,33 @@ class Fitted:
                 chosen = units.stack(has_estimate(self.status[step.name]))
                 for name, value in settings.items():
                     chosen = chosen & (units.stack(self.params[name]) == value)
-                if chosen.any():
-                    groups.append(Group(self, step, settings, units, np.flatnonzero(chosen)))
+                for rows in self._by_shape(step, units, np.flatnonzero(chosen)):
+                    groups.append(Group(self, step, settings, units, rows))
             self._groups[step.name] = groups
         return self._groups[step.name]
+
+    def _by_shape(self, step: Step, units: Units, rows: np.ndarray) -> list[np.ndarray]:
+        """Subsets whose parameters differ in length are padded differently with NaN."""
+        arrays = (
+            units.stack(self.arrays[n].isnull()) for n in step.estimates if n in self.continuous
+        )
+        padding = np.hstack([array.reshape(units.count, -1)[rows] for array in arrays])
+        if (padding == padding[:1]).all():
+            return [rows] if rows.size else []
+        kinds = np.unique(padding, axis=0, return_inverse=True)[1]
+        return [rows[kinds == kind] for kind in range(kinds.max() + 1)]
 
     def marginal_model(self, name: str, where: Mapping[str, Any]) -> Any:
         """The model of one subset of a step, as the runner saw it."""
         step = self.structure.step(name)
         scope = self.own.scope(step)
-        arrays, units = model_arrays(step, scope), Units.of(step, scope)
+        units = Units.of(step, scope)
         unit, settings = units.locate(where), {}
         for setting, candidates in step.choose.items():
             chosen = units.stack(self.params[setting])[unit]
             # A subset without an estimate made no choice, so it shows the first candidate.
             settings[setting] = next((c for c in candidates if c == chosen), candidates[0])
-        return Subsets.of(step, settings, self.own.owners, arrays, units).model(unit)
+        return build.of_subset(units.subsets(step, settings, scope, self.own), unit)
 
     def simulated(
         self, rng: np.random.Generator, params: Mapping[str, xr.DataArray]
@@ -176,7 +194,10 @@ class Group:
             units,
             rows,
         )
-        model = self._subsets(fitted.own.scope(step), rows[:1]).model(0)
+        with build.data_as_given():
+            model = build.of_subset(self._subsets(fitted.own.scope(step), rows[:1]), 0)
+        self._dims = {name: dims_of(model, name) for name in model.named_vars}
+        self.deterministics = [d.name for d in model.deterministics if d.name not in step.estimates]
         self.names = [n for n in step.estimates if n in model.named_vars and n not in step.choose]
         self._cells, self.starts = {}, {}
         for name in self.names:
@@ -195,18 +216,51 @@ class Group:
                 self.starts[name] = stored[:, present].reshape(len(rows), *shape)
 
     def subset(self, keep: np.ndarray) -> "Group":
-        return Group(self.fitted, self.step, self.settings, self.units, self.rows[keep])
+        some = copy.copy(self)
+        vars(some).pop("_observed_shapes", None)
+        some.rows, some.starts = self.rows[keep], {k: v[keep] for k, v in self.starts.items()}
+        return some
+
+    def spread(self, most: int) -> "Group":
+        """An even sample of the rows."""
+        return self.subset(np.arange(0, len(self.rows), -(-len(self.rows) // most)))
 
     def problems(
         self, scopes: Sequence[Scope] | None = None, target: Target = "mode", weak: Any = None
     ) -> Problems:
         """The rows under each of some scopes, or under the fit's own, started at the estimates."""
         scopes = scopes or [self.fitted.own.scope(self.step)]
-        return Problems([self._subsets(s, self.rows) for s in scopes], self.starts, target, weak)
+        given = {"seed": np.zeros(len(self.rows), np.int64)}
+        for name, (centre, scale) in (weak or {}).items():
+            given |= {f"{name} centre": centre, f"{name} scale": scale}
+        variants = [self._subsets(scope, self.rows) for scope in scopes]
+        return Problems.near(variants, self.starts, target, given)
+
+    @cached_property
+    def trace(self) -> Trace:
+        return self.subset(np.zeros(1, int)).problems().trace
+
+    def dims_of(self, name: str) -> tuple[str, ...]:
+        """The model's own names for a variable's axes."""
+        return self._dims[name]
+
+    def lengths(self, name: str, axis: int) -> np.ndarray:
+        """By row, that of an axis of an observed variable."""
+        return self._observed_shapes[name][:, axis]
+
+    @cached_property
+    def _observed_shapes(self) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        for each in self.problems(target="observed").objectives:
+            outputs = each.report(each.units[:1], each.starts[:, :1, 0])[1]
+            for name, values in zip(each.trace.outputs, outputs, strict=True):
+                blank = np.zeros((len(self.rows), values.ndim - 1), int)
+                found.setdefault(name, blank)[each.rows] = values.shape[1:]
+        return found
 
     def at_estimates(self, problems: Problems) -> np.ndarray:
         """The fit's own point. A free variable that is not among the estimates is found again."""
-        return problems.x if set(problems.owners) <= set(self.starts) else problems.modes()[0]
+        return problems.x if set(problems.owners) <= set(self.starts) else problems.solve().x
 
     def store(self, versions: Versions, found: Mapping[str, np.ndarray]) -> None:
         """Write values of (version × row, ...) into their places."""
@@ -218,6 +272,6 @@ class Group:
             table[:, self.rows[:, None], np.flatnonzero(cells)] = values
 
     def _subsets(self, scope: Scope, rows: np.ndarray) -> Subsets:
-        arrays = model_arrays(self.step, scope)
-        subsets = Subsets.of(self.step, self.settings, self.fitted.own.owners, arrays, self.units)
+        units = Units.of(self.step, scope) if self.units.members else self.units
+        subsets = units.subsets(self.step, self.settings, scope, self.fitted.own)
         return subsets if len(rows) == subsets.count else subsets.part(rows)

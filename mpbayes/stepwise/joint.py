@@ -1,6 +1,7 @@
 """From the stepwise estimates to the mode of the joint model."""
 
 import time
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.compile.build import build
 from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import build
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.problems import Problems
@@ -42,13 +43,13 @@ class Joint:
         model = joint_model(fitted)
         estimated = [name for name in fitted.arrays if name in fitted.own.owners]
         self._arrays = {name: fitted.arrays[name] for name in estimated if name in model.named_vars}
-        step = Step(lambda: model, estimates=list(self._arrays), name=JOINT)
+        step = Step(lambda: model, estimates=list(self._arrays), name=JOINT, key=JOINT)
         starts = {
             name: array.values[None].astype(float)
             for name, array in self._arrays.items()
             if model[name] in model.free_RVs
         }
-        self.problems = Problems([Subsets(step, {}, [], 1, {}, (), True)], starts)
+        self.problems = Problems.near([Subsets(step, {}, [], 1, {}, (), 1, uuid.uuid4())], starts)
         held = []
         for name in fitted.fixed:
             if name not in self._arrays:
@@ -82,8 +83,8 @@ class Joint:
             value, gradient = problems.loss(rows, start + scale * (x - start))
             return value, scale * gradient
 
-        x, status = problems.modes(loss, self.free)
-        return start + scale * (x - start), Status(status[0])
+        found = problems.solve(loss=loss, free=self.free)
+        return start + scale * (found.x - start), Status(found.status[0])
 
     def _scales(self) -> np.ndarray:
         """A standard error for each variable, without which L-BFGS would crawl."""

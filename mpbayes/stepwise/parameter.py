@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.compile.trace import PlanError
+from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.prior import Prior
 
 REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)

@@ -2,16 +2,16 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
 
 import pandas as pd
-import xarray as xr
 
 from mpbayes.stepwise import display
+from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.run.checkpoint import Checkpoint
-from mpbayes.stepwise.run.inputs import is_grouping
+from mpbayes.stepwise.run.datasets import Data, as_dataset, table_of
 from mpbayes.stepwise.run.runner import run
 from mpbayes.stepwise.run.signature import signature
 from mpbayes.stepwise.status import trouble, warn_once
@@ -27,14 +27,14 @@ class Plan:
     Parameters
     ----------
     simulate
-        Draws new data, for `intervals` and `sample`. It takes ``rng``, estimates and variables
-        of the data by name, and returns a dict of the variables that it replaces. Without it,
-        ``cluster`` is resampled.
+        Draws new data, for `simulate`, `intervals` and `sample`. It takes ``rng``, estimates and
+        variables of the data by name, and returns a dict of the variables that it replaces.
+        Without it, the steps' own models draw them, or else blocks of ``cluster`` are resampled.
     joint
         Returns the ``pm.Model`` of all the data, for `refine`. It takes whole DataArrays by name,
         and its variables have the names and shapes of the estimates.
     cluster
-        The dim along which the data are independent replicates, or nearly so.
+        The dim, or a table's column, along which the data repeat, as they do in time.
     leave_out
         For `stderr`, where cutting clusters out would not do, as in a time series. It takes the
         Dataset and a mask along ``cluster``, and returns the Dataset without those values.
@@ -63,7 +63,7 @@ class Plan:
 
     def fit(
         self,
-        data: xr.Dataset | xr.DataArray | Mapping[str, xr.DataArray],
+        data: Data,
         *,
         workers: int | None = None,
         progressbar: bool = True,
@@ -74,7 +74,8 @@ class Plan:
         Parameters
         ----------
         data
-            The variables that the steps' functions name. If Dask backs them, so it does the fit.
+            The variables that the steps' functions name: xarray objects, or the columns of a
+            DataFrame. If Dask backs them, so it does the fit.
         workers
             Threads to use; by default, one a core. The result does not depend on it.
         progressbar
@@ -82,17 +83,13 @@ class Plan:
         checkpoint
             A folder for finished work. The same call then goes on from where it stopped.
         """
-        dataset, folder = _as_dataset(data), None
-        dataset = dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
-        # As a coordinate, a grouping would clash with the dim that it becomes in the estimates.
-        over = {name for step in self._structure.steps for name in step.over}
-        dataset = dataset.reset_coords([name for name in over if is_grouping(name, dataset.coords)])
+        dataset, folder = as_dataset(data, self._structure), None
         if checkpoint is not None:
             folder = Checkpoint.opened(checkpoint, signature(dataset), signature(self.stages))
-        fitted = run(self._structure, dataset, workers, progressbar, folder)
-        fitted._fitted.release()
-        warn_once(trouble(fitted.status) + fitted._raised)
-        return fitted
+        done = run(self._structure, dataset, workers, progressbar, folder)
+        done.fitted.release()
+        warn_once(trouble(done.fitted.status) + done.raised + done.warnings)
+        return PlanFit(Record.of(done), done.fitted, table_of(data))
 
     def _table(self) -> pd.DataFrame:
         rows = {
@@ -135,7 +132,11 @@ def _breaches(steps: list[Step]) -> list[str]:
     for step in steps:
         for need in step.needs:
             if need in step.estimates:
-                found.append(f"Step {step.name!r} needs {need!r}, which it estimates itself.")
+                found.append(
+                    f"Step {step.name!r} needs {need!r}, which it estimates itself. Its subsets "
+                    "are fitted at once, so none can use another's estimate. Make a Step for "
+                    "each link of the chain, or fit first estimates in an earlier step."
+                )
             elif need not in owners:
                 found.append(
                     f"Step {step.name!r} needs {need!r}, which no step estimates. "
@@ -167,15 +168,3 @@ def _stages(steps: list[Step]) -> tuple[tuple[Step, ...], ...]:
         stages.append(tuple(sorted(ready, key=steps.index)))
         sorter.done(*ready)
     return tuple(stages)
-
-
-def _as_dataset(data: xr.Dataset | xr.DataArray | Mapping[str, xr.DataArray]) -> xr.Dataset:
-    if isinstance(data, xr.DataArray):
-        if data.name is None:
-            raise ValueError("The DataArray has no name for the steps to use; call .rename('y').")
-        return data.to_dataset()
-    if isinstance(data, xr.Dataset):
-        return data
-    if isinstance(data, Mapping):
-        return xr.Dataset(data)
-    raise TypeError(f"A plan is fitted to an xarray Dataset, not to {type(data).__name__}.")

@@ -20,13 +20,13 @@ class Step:
     Parameters
     ----------
     model
-        Returns the ``pm.Model`` of one subset. Its arguments arrive as tensors, without the
-        dims in ``over``. Flat priors give maximum likelihood, others the posterior mode.
+        Returns the ``pm.Model`` of one subset. Treat its arguments as NumPy arrays, without
+        the dims in ``over``. Flat priors give maximum likelihood, others the posterior mode.
     estimates
         Names of the model's free variables, or of Deterministics made of them.
     over
-        Dims of the data to repeat the step over; or one variable, such as each site's region,
-        whose labels cut another dim into groups of any sizes. By default it runs once.
+        Dims of the data to repeat the step over; or variables, such as each site's region or a
+        table's columns, whose labels cut a dim into groups of any sizes. By default it runs once.
     needs
         Parameters of other steps, which enter as fixed values.
     name
@@ -50,7 +50,11 @@ class Step:
         with NaN estimates.
     key
         A promise that all steps with this key build the same model. It is then built once in
-        all, not once a fit, which saves about a tenth of a second.
+        all, not once a fit, and is not checked against PyMC's own density. That saves about a
+        fifth of a second.
+    latent
+        Free variables to integrate out by Laplace's approximation, such as random effects or
+        states: up to 2,000 values in a subset. Their modes are among the estimates.
 
     Examples
     --------
@@ -76,6 +80,7 @@ class Step:
         criterion: Function | None = None,
         drop_failed: bool = True,
         key: Hashable = None,
+        latent: str | Sequence[str] = (),
     ) -> None:
         if not callable(model):
             raise TypeError(
@@ -85,7 +90,9 @@ class Step:
         self.model = model
         self.name = name or function_name(model)
         self.choose = {key: tuple(values) for key, values in (choose or {}).items()}
-        self.estimates = (*_names(estimates), *self.choose)
+        self.latent = _names(latent)
+        unlisted = [name for name in self.latent if name not in _names(estimates)]
+        self.estimates = (*_names(estimates), *unlisted, *self.choose)
         self.over = _names(over)
         self.needs = _names(needs)
         self.prepare = (prepare,) if callable(prepare) else tuple(prepare)
@@ -131,6 +138,8 @@ class Step:
         text = f"Step {self.name}: estimates {', '.join(self.estimates)}"
         if self.over:
             text += f" for each {' × '.join(self.over)}"
+        if self.latent:
+            text += f", with {', '.join(self.latent)} integrated out"
         return text + (f", given {', '.join(self.needs)}" if self.needs else "")
 
     def _repr_html_(self) -> str:

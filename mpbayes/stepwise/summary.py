@@ -1,6 +1,6 @@
 """The table of a fit's steps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,14 +26,38 @@ class Errors:
         )
 
 
+@dataclass(frozen=True)
+class Outline:
+    """A step as plain data."""
+
+    name: str
+    stage: int
+    estimates: list[str]  # without the settings that had one candidate
+    chosen: list[str]
+    over: list[str]
+    needs: list[str]
+    latent: list[str]
+
+    @classmethod
+    def of(cls, structure: Structure) -> list["Outline"]:
+        found = []
+        for number, stage in enumerate(structure.stages, start=1):
+            for step in stage:
+                settled = [name for name, values in step.choose.items() if len(values) == 1]
+                estimates = [name for name in step.estimates if name not in settled]
+                lists = map(list, (step.choose, step.over, step.needs, step.latent))
+                found.append(cls(step.name, number, estimates, *lists))
+        return found
+
+
 def summary_table(
-    structure: Structure,
+    steps: Sequence[Outline],
     status: xr.Dataset,
     loglik: Mapping[str, float],
     seconds: Mapping[str, float],
     errors: Errors | None,
 ) -> pd.DataFrame:
-    refined = structure.is_refined(status)
+    refined = JOINT in status and all(step.name != JOINT for step in steps)
 
     def row(name: str, stage: int, estimates: list[str], has_needs: bool) -> dict[str, Any]:
         counts = {str(label): int((status[name] == label).sum()) for label in LABELS}
@@ -55,13 +79,8 @@ def summary_table(
             scope, shown = ("the joint model", shown) if name == JOINT else ("", [])
         return cells | {"median stderr": ", ".join(shown), "accounts for": scope if shown else ""}
 
-    rows, everything = {}, []
-    for number, stage in enumerate(structure.stages, start=1):
-        for step in stage:
-            settled = [name for name, candidates in step.choose.items() if len(candidates) == 1]
-            estimates = [name for name in step.estimates if name not in settled]
-            rows[step.name] = row(step.name, number, estimates, bool(step.needs))
-            everything += [name for name in estimates if name not in step.choose]
+    rows = {s.name: row(s.name, s.stage, s.estimates, bool(s.needs)) for s in steps}
     if refined:
-        rows[JOINT] = row(JOINT, len(structure.stages) + 1, everything, False)
+        everything = [name for s in steps for name in s.estimates if name not in s.chosen]
+        rows[JOINT] = row(JOINT, steps[-1].stage + 1, everything, False)
     return pd.DataFrame.from_dict(rows, orient="index")

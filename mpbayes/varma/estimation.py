@@ -46,11 +46,12 @@ def estimate(
     folder = _opened(checkpoint, temporal, spatial, panel, covariates)
     structure = assembly.plan(summed=True)._structure
     data = stage.data(panel.values, design, panel.present)
-    fitted = run(structure, data, None, progressbar, folder)
-    guess = fitted._fitted.own.scope(structure.step("temporal"))
-    if stage.outruns_sums(fitted.params, fitted.status, guess):
-        fitted = run(assembly.plan()._structure, data, None, progressbar, folder.within("again"))
-    fitted._fitted.release()
+    done = run(structure, data, None, progressbar, folder)
+    guess = done.fitted.own.scope(structure.step("temporal"))
+    if stage.outruns_sums(done.fitted.params, done.fitted.status, guess):
+        done = run(assembly.plan()._structure, data, None, progressbar, folder.within("again"))
+    fitted = done.fitted
+    fitted.release()
     masked = space.unflatten(survey.count == 0)
     by_site = {name: each for name, each in fitted.status.items() if each.dims == masked.dims}
     status = fitted.status.assign({k: each.where(~masked, "masked") for k, each in by_site.items()})
@@ -66,11 +67,11 @@ def estimate(
         _with_stamps(covariates, panel),
         labelled(params, layout.units),
         status,
-        {str(name): float(values.sum(min_count=1)) for name, values in fitted.loglik.items()},
-        dict(fitted._seconds),
+        {str(name): float(values.sum(min_count=1)) for name, values in done.loglik.items()},
+        done.seconds,
         survey.fingerprint,
     )
-    return assembly, record, fitted._fitted.prepared, trouble(status) + fitted._raised + notes
+    return assembly, record, fitted.prepared, trouble(status) + done.raised + notes
 
 
 def _opened(

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.files import check_writable
 from mpbayes.compute.threads import Seed
 from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
-from mpbayes.data.write import check_writable
 from mpbayes.stepwise import display, joint
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.run.inputs import Prepared
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.structure import JOINT
-from mpbayes.stepwise.summary import Errors, summary_table
+from mpbayes.stepwise.summary import Errors, Outline, summary_table
 from mpbayes.stepwise.uncertainty import bootstrap, errors
 from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.varma import posterior, storage
@@ -367,8 +367,8 @@ class Fit:
         return self._record.errors
 
     def _table(self, found: Errors | None) -> pd.DataFrame:
-        record, structure = self._record, self._assembly.plan()._structure
-        table = summary_table(structure, record.status, record.loglik, record.seconds, found)
+        record, steps = self._record, Outline.of(self._assembly.plan()._structure)
+        table = summary_table(steps, record.status, record.loglik, record.seconds, found)
         return table.drop(columns="stage").rename_axis("stage")
 
     @cached_property

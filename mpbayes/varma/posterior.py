@@ -10,6 +10,7 @@ from mpbayes.data.space import Space
 from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.uncertainty import posterior
+from mpbayes.stepwise.uncertainty.predictive import without_gaps
 from mpbayes.stepwise.uncertainty.request import Request, Selection
 from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.step import TemporalStage
@@ -22,7 +23,7 @@ def sample(fitted: Fitted, stage: TemporalStage, layout: Layout, request: Reques
     selection = Selection(fitted, request)
     if request.log_likelihood and fitted.structure.step("temporal") not in selection.shown:
         raise ValueError("`log_likelihood` is that of the temporal stage, so add it to `stages`.")
-    groups = posterior.sample(fitted, request, log_likelihood=False)
+    groups = posterior.sample(fitted, request, own_layout=True)
     observed = groups["observed_data"]
     space = Space.of(observed, list(layout.space.dims))
     shown, name = replace(layout, space=space), layout.name or "value"
@@ -43,13 +44,13 @@ def sample(fitted: Fitted, stage: TemporalStage, layout: Layout, request: Reques
             replace(stage, space=space), observed, groups["posterior"], request
         )
         groups["log_likelihood"] = like_data(pointwise, "chain", "draw").drop_attrs()
-    return for_arviz(groups)
+    return for_arviz(without_gaps(groups))
 
 
 def _log_likelihood(
     stage: TemporalStage, data: xr.Dataset, draws: xr.Dataset, request: Request
 ) -> np.ndarray:
-    """Each value's density given its own site's past, under each draw; 0 at gaps."""
+    """Each value's density given its own site's past, under each draw; NaN at gaps."""
     values, design = stage.plain(data["series"], data["design"])
     result = np.empty((*request.shape, *values.shape))
     for chain, draw in np.ndindex(request.shape):
@@ -57,5 +58,5 @@ def _log_likelihood(
         errors, variances = sites.standardise(values, design)
         with np.errstate(divide="ignore"):
             terms = errors**2 + np.log(2 * np.pi * variances * sites.sd(design) ** 2)
-        result[chain, draw] = np.nan_to_num(-terms / 2)
+        result[chain, draw] = np.where(np.isfinite(terms), -terms / 2, np.nan)
     return result

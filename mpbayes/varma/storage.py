@@ -4,19 +4,17 @@ import json
 import os
 import zlib
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any
 
 import cftime
 import numpy as np
 import xarray as xr
 
 import mpbayes
+from mpbayes.compute.files import atomically, write_group
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
-from mpbayes.data.write import atomically, write_group
 from mpbayes.spatial.protocol import SpatialModel
 from mpbayes.stepwise.summary import Errors
 from mpbayes.temporal.arma import ARMA
@@ -94,26 +92,6 @@ def write(
             )
 
 
-def read(path: str | os.PathLike[str]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
-    if not Path(path).expanduser().is_file():
-        raise FileNotFoundError(f"There is no file {path}. Check the path.")
-    damaged = f"{path} is damaged, cut short or not netCDF. Restore it, or save the fit again"
-    try:
-        opened = xr.open_groups(Path(path).expanduser(), engine="netcdf4", decode_times=False)
-        try:
-            _check_format(path, opened["/"].attrs)
-            groups = {name: group.load().drop_encoding() for name, group in opened.items()}
-        finally:
-            for group in opened.values():
-                group.close()
-    except (OSError, RuntimeError) as error:
-        raise ValueError(f"{damaged} ({getattr(error, 'strerror', error)}).") from None
-    try:
-        return _assemble(groups)
-    except (KeyError, TypeError, IndexError, ValueError) as error:
-        raise ValueError(f"{damaged} ({error!r}).") from error
-
-
 def is_of(record: Record, panel: Panel) -> bool:
     """Whether a saved fit was made from these data."""
     if len(record.fingerprint) != 8:
@@ -126,21 +104,7 @@ def is_of(record: Record, panel: Panel) -> bool:
     return record.fingerprint == f"{checksum:08x}"
 
 
-def _check_format(path: str | os.PathLike[str], attrs: dict[str, Any]) -> None:
-    if not isinstance(attrs.get("mpbayes_format"), int | np.integer):
-        raise ValueError(
-            f"{path} is not a saved mpbayes fit. To open data, use mpbayes.read; to fit them on "
-            "the command line, `mpbayes fit`."
-        )
-    if attrs["mpbayes_format"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format {attrs['mpbayes_format']}, written by mpbayes "
-            f"{attrs.get('mpbayes_version')}. This version reads up to format {FORMAT_VERSION}: "
-            "upgrade mpbayes."
-        )
-
-
-def _assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
+def assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
     params, axes = groups["/"], groups["/axes"]
     description = json.loads(params.attrs["mpbayes_fit"])
     params.attrs, data = {}, description["data"]

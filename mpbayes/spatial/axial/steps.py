@@ -127,7 +127,9 @@ class AxialStages:
         stages = Structure([[step] for step in pilots._steps(_plain_step, [])])
         history = [statistics.bridged(self.rings, live, values)]
         for seed in range(_EM_ROUNDS):
-            pilot = run(stages, xr.Dataset(self._as_arrays(history[-1], live)), None, False).params
+            pilot = run(
+                stages, xr.Dataset(self._as_arrays(history[-1], live)), None, False
+            ).fitted.params
             # A ring whose pilot fit failed still needs some spectrum to draw its gaps from.
             pilot = pilot.fillna({"alpha": 1.0, "kappa": 0.5, "xi": 0.5, "tau": 0.0})
             chain = chain_of(self.rings, pilot).subset(live)

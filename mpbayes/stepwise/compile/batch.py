@@ -1,48 +1,57 @@
 """Compiling a graph of one subset into a function of many."""
 
-import threading
-import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import applys_between, graph_inputs
-from pytensor.tensor.shape import Shape, Shape_i
 
 from mpbayes.compute.threads import stop_if_abandoned
-from mpbayes.stepwise.compile.numpy_backend import has_loop, is_batched, rewritten, to_numpy
+from mpbayes.stepwise.compile.numba_backend import to_numba
+from mpbayes.stepwise.compile.numpy_backend import is_from_library, to_numpy, unbatched
+from mpbayes.stepwise.compile.rewriting import for_numpy, inlined, with_plain_shapes
 
 Arrays = Sequence[np.ndarray]
+
+# For "one" subset a graph is taken as it is. For "some", it is vectorised if it can be. For
+# "many", compiling is worth its seconds where it cannot. "pytensor" always compiles.
+Scale = Literal["one", "some", "many", "pytensor"]
 
 
 class BatchFunction:
     """Evaluates a graph for many subsets, compiled once.
 
-    Inputs marked in ``repeated`` have a leading axis for the subsets, as do all outputs. The
-    graph is vectorised if it can be, and otherwise evaluated subset by subset.
+    Inputs marked in ``repeated`` have a leading axis for the subsets, as do all outputs.
+
+    Attributes
+    ----------
+    vectorised, compiled
+        Whether all subsets are evaluated at once; and if not, whether each is by machine code.
+    obstacle
+        The operation that kept it from being vectorised.
     """
 
     def __init__(
-        self,
-        inputs: Sequence[Any],
-        outputs: Sequence[Any],
-        repeated: Sequence[bool],
-        vectorise: bool,
+        self, inputs: Sequence[Any], outputs: Sequence[Any], repeated: Sequence[bool], scale: Scale
     ) -> None:
         roots = set(graph_inputs(outputs))
         self._repeated = tuple(repeated)
         self.reads = [variable in roots for variable in inputs]
         self._ndims = [output.ndim for output in outputs]
-        recursive = has_loop(applys_between(inputs, outputs))
-        whole = _vectorised(inputs, outputs, repeated) if vectorise and not recursive else None
+        ops = [getattr(node.op, "core_op", node.op) for node in applys_between(inputs, outputs)]
+        control = next((op for op in ops if type(op).__name__ in ("Scan", "IfElse")), None)
+        whole, self.obstacle = None, type(control).__name__ if control else ""
+        if scale in ("some", "many") and control is None:
+            whole, self.obstacle = _vectorised(inputs, outputs, repeated)
         self.vectorised = whole is not None
-        self._function = whole or (
-            _with_numba(inputs, outputs) if recursive else to_numpy(rewritten(inputs, outputs))
-        )
+        worthwhile = (control is not None or scale == "many") and all(map(is_from_library, ops))
+        self.compiled = whole is None and (worthwhile or scale == "pytensor")
+        if self.compiled:
+            self._function = to_numba(inputs, outputs)
+        else:
+            self._function = whole or to_numpy(for_numpy(inputs, outputs))
 
     def __call__(self, count: int, arrays: Arrays) -> list[np.ndarray]:
         stop_if_abandoned()
@@ -55,48 +64,35 @@ class BatchFunction:
         results = []
         for row in range(count):
             stop_if_abandoned()
-            results.append(
-                self._function(*(np.asarray(a[row]) if repeats else a for a, repeats in marked))
-            )
-        return [np.stack(column) for column in zip(*results, strict=True)]
+            results.append(self._function(*(a[row, ...] if own else a for a, own in marked)))
+        return [padded(column) for column in zip(*results, strict=True)]
+
+
+def padded(arrays: Arrays) -> np.ndarray:
+    """The arrays along a new first axis, the smaller ones filled out with NaN."""
+    shapes = {np.shape(array) for array in arrays}
+    if len(shapes) == 1:
+        return np.stack(arrays)
+    whole = np.full((len(arrays), *np.max(list(shapes), axis=0)), np.nan)
+    for row, array in enumerate(arrays):
+        whole[row, *map(slice, array.shape)] = array
+    return whole
 
 
 def _vectorised(
     inputs: Sequence[Any], outputs: Sequence[Any], repeated: Sequence[bool]
-) -> Callable[..., Arrays] | None:
+) -> tuple[Callable[..., Arrays] | None, str]:
+    """The function, or else the name of the operation in the way."""
     batched = {
         variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
         for variable, repeats in zip(inputs, repeated, strict=True)
         if repeats
     }
     try:
-        results = vectorize_graph(_with_plain_shapes(inputs, outputs), batched)
-    except Exception:  # PyTensor has no one error for an Op that it cannot batch
-        return None
-    graph = rewritten([batched.get(variable, variable) for variable in inputs], results)
-    return to_numpy(graph) if is_batched(graph) else None
-
-
-def _with_plain_shapes(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
-    """PyTensor knows that all subsets have one ``shape``, but not one ``Shape_i``."""
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True, copy_inputs=False)
-    for node in graph.toposort():
-        if isinstance(node.op, Shape_i):
-            graph.replace(node.outputs[0], Shape()(node.inputs[0])[node.op.i])
-    return graph.outputs
-
-
-def _with_numba(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Arrays]:
-    with warnings.catch_warnings():
-        # A Python Op inside the graph is slow, but the user chose it and it works.
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        function = pytensor.function(
-            list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore"
-        )
-    lock = threading.Lock()  # a PyTensor function keeps its arguments in shared storage
-
-    def call(*arrays: np.ndarray) -> Arrays:
-        with lock:
-            return function(*(np.array(array, order="C") for array in arrays))
-
-    return call
+        results = vectorize_graph(with_plain_shapes(inputs, inlined(outputs)), batched)
+    except Exception as error:  # PyTensor has no one error for an Op that it cannot batch
+        return None, f"an operation ({str(error).strip().splitlines()[:1]})"
+    graph = for_numpy([batched.get(variable, variable) for variable in inputs], results)
+    if (op := unbatched(graph)) is not None:
+        return None, type(op).__name__
+    return to_numpy(graph), ""

@@ -1,74 +1,81 @@
 """Turning a PyTensor graph into a plain NumPy function.
 
 A vectorised log density spends its time inside large array operations, so machine code would
-gain little and cost seconds to compile. The function made here is also stateless, which lets
-threads share it.
+gain little and cost seconds to compile. Only the operations that NumPy would loop over in Python
+are compiled. The function made here keeps no state, which lets threads share it.
 """
 
+import math
 import operator
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Callable
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
+import scipy
 from pytensor import scalar
-from pytensor.compile.mode import Mode, optdb
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.scan.op import Scan
-from pytensor.tensor.basic import Join, MakeVector, Split
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Max, Sum
 from pytensor.tensor.utils import import_func_from_string
 
-_REWRITES = RewriteDatabaseQuery(
-    include=["fast_run"],
-    # These serve compiled code. In NumPy, the last would loop over every element in Python.
-    exclude=[
-        "cxx_only",
-        "BlasOpt",
-        "fusion",
-        "inplace",
-        "local_usmm",
-        "local_pow_to_nested_squaring",
-    ],
-)
+from mpbayes.stepwise.compile import batched
+from mpbayes.stepwise.compile.numba_backend import node_to_numba
 
-# Scalar operations for which PyTensor would loop in Python.
-_UFUNCS: dict[type, Callable[..., Any]] = {
-    scalar.Add: lambda *terms: reduce(operator.add, terms),
-    scalar.Mul: lambda *factors: reduce(operator.mul, factors),
-    scalar.Cast: lambda x: x,
-    scalar.Identity: lambda x: x,
-    scalar.Second: lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
-    scalar.Clip: np.clip,
-    scalar.Reciprocal: lambda x: 1 / x,
-    scalar.Softplus: lambda x: np.logaddexp(0, x),
-    scalar.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+_LONGEST_LOOP = 100  # in Python, over the subsets of one operation; a longer one is compiled
+
+
+def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
+    # Most switches check a support or a parameter, and every value takes the same branch.
+    shape = np.broadcast_shapes(condition.shape, yes.shape, no.shape)
+    if condition.size > 1000 or condition.size < math.prod(shape):
+        if yes.shape == shape and condition.all():
+            return yes
+        if no.shape == shape and not condition.any():
+            return no
+    return np.where(condition, yes, no)
+
+
+def _largest(x: np.ndarray, axis: int) -> np.ndarray:
+    # NumPy's own is ten times slower along a short axis, such as a mixture's components.
+    if 0 < x.shape[axis] <= 8:
+        return np.asarray(reduce(np.maximum, np.moveaxis(x, axis, 0)))
+    return np.asarray(x.max(axis, initial=-np.inf))
+
+
+# Scalar operations for which PyTensor would loop in Python, by the names of their classes.
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    "Add": lambda *terms: reduce(operator.add, terms),
+    "Mul": lambda *factors: reduce(operator.mul, factors),
+    "Switch": _switch,
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Second": lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    "Reciprocal": lambda x: 1 / x,
+    "Softplus": lambda x: np.logaddexp(0, x),
+    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "TriGamma": lambda x: scipy.special.polygamma(1, x),
+    "XlogX": lambda x: scipy.special.xlogy(x, x),
+    "XlogY0": lambda x, y: np.where(x == 0, 0, x * np.log(y)),
+    "RoundHalfAwayFromZero": lambda x: np.trunc(x + np.copysign(0.5, x)),
 }
 
 
-def rewritten(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
-    """The graph after PyTensor's simplifying and stabilising rewrites."""
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
-    Mode(linker="py", optimizer=_REWRITES, db=optdb).optimizer.rewrite(graph)
-    return graph
+def is_from_library(op: Any) -> bool:
+    """False for an Op written in Python by a user, which compiling would not speed up."""
+    return type(getattr(op, "core_op", op)).__module__.startswith(("pytensor.", "pymc."))
 
 
-def has_loop(nodes: Any) -> bool:
-    """Whether any of the nodes is a recursion, which only machine code runs at speed."""
-    return any(isinstance(getattr(node.op, "core_op", node.op), Scan) for node in nodes)
-
-
-def is_batched(graph: FunctionGraph) -> bool:
-    """Whether every node of a vectorised graph is sure to give one shape for all subsets."""
-    return all(
-        type(node.op.core_op) in _BATCHED or hasattr(node.op.core_op, "gufunc_signature")
-        for node in graph.apply_nodes
-        if isinstance(node.op, Blockwise)
-    )
+def unbatched(graph: FunctionGraph) -> Any:
+    """An Op of a vectorised graph that may give subsets different shapes; or None."""
+    for node in graph.apply_nodes:
+        if isinstance(node.op, Blockwise) and not hasattr(node.op.core_op, "gufunc_signature"):
+            if batched.implementation(node) is None:
+                return node.op.core_op
+    return None
 
 
 def to_numpy(graph: FunctionGraph) -> Callable[..., list[np.ndarray]]:
@@ -80,7 +87,7 @@ def to_numpy(graph: FunctionGraph) -> Callable[..., list[np.ndarray]]:
     last_use = {v: node for node in nodes for v in node.inputs if v not in graph.outputs}
     program = [
         (
-            _implementation(node.op, node),
+            _implementation(node),
             [slots[v] for v in node.inputs],
             [slots[v] for v in node.outputs],
             [slots[v] for v in node.inputs if last_use.get(v) is node],
@@ -102,13 +109,12 @@ def to_numpy(graph: FunctionGraph) -> Callable[..., list[np.ndarray]]:
     return evaluate
 
 
-def _implementation(op: Any, node: Any) -> Callable[..., Any]:
-    if isinstance(op, Elemwise) and (ufunc := _ufunc(op, node)):
-        dtype = node.outputs[0].dtype
-        if dtype != "bool" and all(variable.dtype != dtype for variable in node.inputs):
-            # NumPy would take the log of an int8 in half precision, and add booleans with `or`.
-            return lambda *inputs: np.asarray(ufunc(*(x.astype(dtype) for x in inputs)), dtype)
-        return lambda *inputs: np.asarray(ufunc(*inputs), dtype)
+def _implementation(node: Any) -> Callable[..., Any]:
+    op = node.op
+    if isinstance(op, Elemwise):
+        return _elementwise(node)
+    if isinstance(op, Blockwise):
+        return _blockwise(node)
     if isinstance(op, DimShuffle):
         order = [*op.shuffle, *op.drop]
         kept = (None if axis == "x" else slice(None) for axis in op.new_order)
@@ -119,59 +125,62 @@ def _implementation(op: Any, node: Any) -> Callable[..., Any]:
         axes = list(range(node.inputs[0].ndim))
         left = [axis for axis in axes if op.axis is not None and axis not in op.axis]
         return lambda x: np.asarray(np.einsum(x, axes, left) if x.size and left else x.sum(op.axis))
-    if isinstance(op, Blockwise) and type(op.core_op) in _BATCHED:
-        return partial(_BATCHED[type(op.core_op)], op.core_op, op.batch_ndim(node))
+    if isinstance(op, Max) and len(op.axis or ()) == 1 and node.inputs[0].dtype == "float64":
+        return lambda x: _largest(x, op.axis[0])
+    # An inner graph is run by a function with storage of its own.
+    if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
+        return node_to_numba(node)
+    return _performed(node)
 
-    op.prepare_node(node, None, None, "py")
+
+def _performed(node: Any) -> Callable[..., Any]:
+    node.op.prepare_node(node, None, None, "py")
 
     def perform(*inputs: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        op.perform(node, inputs, storage)
+        node.op.perform(node, inputs, storage)
         return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
     return perform
 
 
-def _ufunc(op: Elemwise, node: Any) -> Callable[..., Any] | None:
-    if type(op.scalar_op) in _UFUNCS:
-        return _UFUNCS[type(op.scalar_op)]
-    spec = getattr(op.scalar_op, "nfunc_spec", None)
-    if spec and spec[1:] == (len(node.inputs), 1):
+def _elementwise(node: Any) -> Callable[..., Any]:
+    op, dtype = node.op.scalar_op, node.outputs[0].dtype
+    spec = getattr(op, "nfunc_spec", None)
+    if is_from_library(op) and type(op).__name__ in _UFUNCS:
+        ufunc = _UFUNCS[type(op).__name__]
+    elif spec and spec[1:] == (len(node.inputs), 1):
+        ufunc = import_func_from_string(spec[0])
+    else:
+        return node_to_numba(node) if is_from_library(op) else _performed(node)
+
+    # PyTensor computes in the type of the result. NumPy would take the log of an int8 in half
+    # precision, add two booleans with `or`, and overflow in a product that starts with int16.
+    selects = isinstance(op, scalar.Switch | scalar.Second)
+    if selects or dtype == "bool" or all(each.dtype == dtype for each in node.inputs):
+        return lambda *inputs: np.asarray(ufunc(*inputs), dtype)
+    return lambda *inputs: np.asarray(ufunc(*(np.asarray(x, dtype) for x in inputs)), dtype)
+
+
+def _blockwise(node: Any) -> Callable[..., Any]:
+    op, batch = node.op, node.op.batch_ndim(node)
+    if (function := batched.implementation(node)) is not None:
+        if len(node.outputs) > 1:
+            return function
+        return lambda *inputs: np.asarray(function(*inputs), node.outputs[0].dtype)
+    if spec := op.gufunc_spec or getattr(op.core_op, "gufunc_spec", None):
         return import_func_from_string(spec[0])
-    return None
+    core = _implementation(op._create_dummy_core_node(node.inputs))
+    compiled = cache(lambda: node_to_numba(node))
 
+    def in_turn(*inputs: np.ndarray) -> Any:
+        shape = np.broadcast_shapes(*(x.shape[:batch] for x in inputs))
+        if math.prod(shape) > _LONGEST_LOOP and is_from_library(op):
+            return compiled()(*inputs)
+        spread = [np.broadcast_to(x, shape + x.shape[batch:]) for x in inputs]
+        results = [core(*(x[*at, ...] for x in spread)) for at in np.ndindex(shape)]
+        columns = [results] if len(node.outputs) == 1 else zip(*results, strict=True)
+        stacked = [np.reshape(column, shape + np.shape(column[0])) for column in columns]
+        return stacked[0] if len(stacked) == 1 else stacked
 
-def _dot(op: Dot, batch_ndim: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    # One large product in place of many small ones, where either side is shared.
-    if b.size == b.shape[-2] * b.shape[-1] and a.size:
-        return (a.reshape(-1, a.shape[-1]) @ b.reshape(b.shape[-2:])).reshape(*a.shape[:-1], -1)
-    if a.size == a.shape[-2] * a.shape[-1] and b.size:
-        return _dot(op, batch_ndim, b.mT, a.mT).mT
-    return a @ b
-
-
-def _make_vector(op: MakeVector, batch_ndim: int, *entries: np.ndarray) -> np.ndarray:
-    return np.stack(np.broadcast_arrays(*entries), axis=-1).astype(op.dtype, copy=False)
-
-
-def _join(op: Join, batch_ndim: int, *inputs: np.ndarray) -> np.ndarray:
-    axis, parts = (op.axis, inputs) if hasattr(op, "axis") else (inputs[0].flat[0], inputs[1:])
-    batch = np.broadcast_shapes(*(part.shape[:batch_ndim] for part in parts))
-    spread = [np.broadcast_to(part, batch + part.shape[batch_ndim:]) for part in parts]
-    return np.concatenate(spread, axis=axis + batch_ndim * (axis >= 0))
-
-
-def _split(op: Split, batch_ndim: int, x: np.ndarray, *rest: np.ndarray) -> Any:
-    axis = op.axis if hasattr(op, "axis") else rest[0].flat[0]
-    edges = np.cumsum(rest[-1][(0,) * batch_ndim][:-1])
-    parts = np.split(x, edges, axis=axis + batch_ndim * (axis >= 0))
-    return parts[0] if len(parts) == 1 else parts
-
-
-_BATCHED: dict[type, Callable[..., Any]] = {
-    Dot: _dot,
-    ViewOp: lambda op, batch_ndim, x: x,
-    MakeVector: _make_vector,
-    Join: _join,
-    Split: _split,
-}
+    return in_turn

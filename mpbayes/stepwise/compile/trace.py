@@ -1,6 +1,6 @@
 """Reading the graphs that the runner needs off a PyMC model."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -11,39 +11,70 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.compile import forward
+from mpbayes.stepwise.compile.declared import estimates_of
+from mpbayes.stepwise.compile.hierarchy import random_effects
+from mpbayes.stepwise.compile.recording import StandIn, placeholder
+from mpbayes.stepwise.compile.replay import Recipe
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.terms import Term, term_of
 
-# What a trace's ``logp`` is: the density whose mode is the estimate; or, with Jacobians and with
-# weak priors for flat ones, the posterior or the prior. "pointwise" is the first, but reports
-# each observation's log density in place of the estimates.
-Target = Literal["mode", "posterior", "prior", "pointwise"]
+# The density is that whose mode is the estimate, except for "posterior" and "prior", which add
+# Jacobians, and weak priors for flat ones. These three report the estimates. The others report
+# the Deterministics, or for each observed variable: its values, their log densities, or draws.
+# "predictive" draws are given the latent variables, and "simulation" draws those anew.
+Target = Literal[
+    "mode",
+    "posterior",
+    "prior",
+    "deterministics",
+    "observed",
+    "pointwise",
+    "predictive",
+    "simulation",
+]
+DENSITIES = ("mode", "posterior", "prior")
 
 _UNBOUNDED_TRANSFORMS = ("affine", "zerosum", "sumto1")
 
 
-class PlanError(ValueError):
-    """A step's model is not what its `Step` says. No data could make it fit."""
+@dataclass(frozen=True)
+class Observed:
+    """Where an observed variable's values come from, by the names of the model's arguments."""
+
+    argument: str | None  # that it is, unchanged
+    made_of: set[str]
+    given: set[str]  # the arrays on which its law depends
 
 
 @dataclass(frozen=True)
 class Trace:
     """One subset's model as graphs. All are functions of ``data``."""
 
-    data: list[Any]  # the function's arguments, the weak priors', and arrays that the model holds
-    held: list[np.ndarray]  # the values of the last
+    target: Target
+    data: list[Any]  # the recipes' results, what ``given`` names, and the ``held`` arrays
+    recipes: list[Recipe]
+    given: list[str]  # by the caller, for each subset: the weak priors, or a seed
+    held: list[np.ndarray]  # numbers that are built into the model
     free: list[str]
+    latent: list[str]
     flat: list[str]
-    weak: list[str]  # the variables whose priors' centre and scale are among ``data``
-    sources: dict[str, list[str]]  # the free variables that each estimate is made of
+    widths: list[str]  # the positive vectors of a mixture: probably its components' scales
+    random_effects: list[str]  # that are not latent
+    sources: dict[str, list[str]]  # the free variables that each output is made of
     starts: list[Any]  # the user's starting values, in the parameters' own units
     values: list[Any]  # the free variables, transformed to be unconstrained
     bounded: list[bool]  # whether each is a transform of a constrained variable
     initial: list[Any]  # of ``starts``: where the search begins
-    logp: Any  # of ``values``
-    log_prior: Any
-    estimates: dict[str, Any]  # of ``values``
+    log_prior: Any  # of ``values``, as are the next three
+    log_latent: Any  # the latent variables' density, on their unconstrained scale
+    terms: dict[str, Term]
+    outputs: dict[str, Any]
+    observed: dict[str, Observed]
+    potentials_of_data: bool  # whether a Potential reads the data, and so is a likelihood
     dims: dict[str, tuple[str, ...]]
     coords: dict[str, Any]
 
@@ -51,11 +82,14 @@ class Trace:
     def key(self) -> Hashable:
         """Equal for traces that compute the same, whichever objects their graphs are made of."""
         inputs = [*self.values, *self.starts, *self.data]
-        outputs = [self.logp, self.log_prior, *self.initial, *self.estimates.values()]
+        outputs = [self.log_prior, self.log_latent, *self.initial, *self.outputs.values()]
+        outputs += [graph for term in self.terms.values() for graph in term.graphs]
         number = {variable: position for position, variable in enumerate(inputs)}
         table: dict[Hashable, int] = {}  # numbers each distinct computation as it is first met
 
         def refer(variable: Any) -> Hashable:
+            if not variable.owner and isinstance(variable.type, RandomGeneratorType):
+                return "generator"  # only the shape of its draw is used
             return variable.signature() if isinstance(variable, Constant) else number[variable]
 
         for node in toposort(outputs, blockers=inputs):
@@ -66,111 +100,139 @@ class Trace:
         return tuple(v.type for v in inputs), tuple(table), tuple(map(refer, outputs))
 
 
-def placeholder(dtype: Any, shape: Iterable[int], name: str | None = None) -> Any:
-    """A tensor of symbolic size, so that one compiled function serves data of any size."""
-    return pt.tensor(name, dtype=str(dtype), shape=[1 if n == 1 else None for n in shape])
-
-
-def build(step: Step, arguments: Mapping[str, Any]) -> Any:
-    """Call the step's function, outside any model that the caller has open."""
-    open_models = pm.model.core.MODEL_MANAGER.active_contexts
-    suspended = open_models.copy()
-    open_models.clear()
-    try:
-        model = step.model(**arguments)
-    finally:
-        open_models[:] = suspended
-    if not isinstance(model, pm.Model):
-        raise PlanError(
-            f"The function of step {step.name!r} returned {type(model).__name__}, not a "
-            "pm.Model. End it with `return model`."
-        )
-    return model
-
-
 def trace(
-    step: Step,
+    subsets: Subsets,
     model: Any,
-    data: list[Any],
     start_shapes: Mapping[str, tuple[int, ...]],
-    parameters: Collection[str],
-    target: Target = "mode",
-    lift_constants: bool = False,
+    target: Target,
+    lift_constants: bool,
 ) -> Trace:
-    """The graphs of a model built on the tensors ``data``.
+    """The graphs of a model built on stand-ins.
 
-    ``parameters`` are those of the whole plan. With ``lift_constants``, numbers built into the
-    model become inputs, so that models of different subsets compile to the same function.
+    With ``lift_constants``, numbers built into the model become inputs, so that models of
+    different subsets compile to the same function.
     """
-    names = _check(step, model, start_shapes, parameters)
+    step = subsets.step
+    names = estimates_of(step, model, start_shapes, subsets.parameters)
     free = {rv.name: rv for rv in model.free_RVs}
-    starts = {
-        name: placeholder("float64", shape, f"{name} start") for name, shape in start_shapes.items()
-    }
-    initial = _initial_point(model, {free[name]: start for name, start in starts.items()})
-    reported = {name: model[name] for name in [*names, *free]}
+    latent = [name for name in free if name in step.latent]
     flat = [
         name
         for name, rv in free.items()
-        if getattr(rv.owner.op, "name", "") in ("flat", "half_flat")
+        if getattr(rv.owner.op, "name", "") in ("flat", "half_flat") and name not in latent
     ]
-    weak = flat if target in ("posterior", "prior") else []
-    density = model.logp(
-        model.free_RVs if target == "prior" else None, jacobian=target in ("posterior", "prior")
-    )
-    estimates = dict(
-        zip(reported, model.replace_rvs_by_values(list(reported.values())), strict=True)
-    )
-    for name in weak:
-        centre, scale = (free[name].type(f"{name} {part}") for part in ("centre", "scale"))
-        density -= (((estimates[name] - centre) / scale) ** 2).sum() / 2
-        data = [*data, centre, scale]
-    if target == "pointwise":
-        terms = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
-        estimates = {rv.name: term for rv, term in zip(model.observed_RVs, terms, strict=True)}
-    outputs = [density, model.varlogp_nojac, *initial, *estimates.values()]
+    starts = {name: placeholder("float64", shape) for name, shape in start_shapes.items()}
+    initial = _initial_point(model, {free[name]: start for name, start in starts.items()})
+    log_prior, log_latent, terms = _density(model, latent, target)
 
-    roots = list(graph_inputs(outputs))
-    held = [root for root in roots if _is_held(root, lift_constants)]
-    lifted = {root: root.type() for root in held}
-    logp, log_prior, *rest = clone_replace(
-        outputs, _restored(roots, [*data, *starts.values()]) | lifted
-    )
-    transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
-    dims = {name: _dims(model, name)[: value.ndim] for name, value in estimates.items()}
+    given: dict[str, Any] = {}
+    if target in ("predictive", "simulation"):
+        given["seed"] = pt.lscalar()
+    outputs = _outputs(model, [*names, *free], terms, target, given.get("seed"), latent)
+    for name in flat if target in ("posterior", "prior") else []:
+        centre, scale = free[name].type(), free[name].type()
+        given |= {f"{name} centre": centre, f"{name} scale": scale}
+        log_prior -= (((outputs[name] - centre) / scale) ** 2).sum() / 2
+
+    values = [model.rvs_to_values[rv] for rv in free.values()]
+    graphs = [log_prior, log_latent, *initial, *outputs.values()]
+    graphs += [graph for term in terms.values() for graph in term.graphs]
+    own = [*values, *starts.values(), *given.values()]
+    recipes, held, new = _with_own_inputs(graphs, own, lift_constants)
+    transforms = [model.rvs_to_transforms[rv] for rv in free.values()]
     return Trace(
-        data=[*data, *lifted.values()],
-        held=[np.asarray(r.data if isinstance(r, Constant) else r.get_value()) for r in held],
+        target=target,
+        data=[*recipes, *given.values(), *held],
+        recipes=list(recipes.values()),
+        given=list(given),
+        held=list(held.values()),
         free=list(free),
+        latent=latent,
         flat=flat,
-        weak=weak,
-        sources={
-            name: [
-                k for k, rv in free.items() if rv in set(ancestors([model[name]], model.free_RVs))
-            ]
-            for name in names
-        },
+        widths=_widths(model),
+        random_effects=random_effects(model, latent),
+        sources={name: _sources(model, name) for name in outputs},
         starts=list(starts.values()),
-        values=[model.rvs_to_values[rv] for rv in model.free_RVs],
+        values=values,
         bounded=[t is not None and t.name not in _UNBOUNDED_TRANSFORMS for t in transforms],
-        initial=rest[: len(initial)],
-        logp=logp,
-        log_prior=log_prior,
-        estimates=dict(zip(estimates, rest[len(initial) :], strict=True)),
-        dims=dims,
+        initial=[new[graph] for graph in initial],
+        log_prior=new[log_prior],
+        log_latent=new[log_latent],
+        terms={name: term.substituted(new) for name, term in terms.items()},
+        outputs={name: new[graph] for name, graph in outputs.items()},
+        observed={rv.name: _observed(rv, terms[rv.name]) for rv in model.observed_RVs if terms},
+        potentials_of_data=bool(model.potentials)
+        and (not model.observed_RVs or any(map(_arrays_in, model.potentials))),
+        dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
         coords={dim: list(labels) for dim, labels in model.coords.items() if labels is not None},
     )
 
 
-def _restored(roots: list[Any], data: list[Any]) -> dict[Any, Any]:
-    """Stand-ins for roots that are not inputs."""
-    originals, stand_ins = {variable.name: variable for variable in data}, {}
-    for root in roots:
-        if isinstance(root, SharedVariable):  # a generator, left behind for its draw's shape
-            stand_ins[root] = Constant(root.type, root.get_value(borrow=True))
-        elif not isinstance(root, Constant) and originals.get(root.name, root) is not root:
-            stand_ins[root] = originals[root.name]  # PyMC's initial point is built on copies
-    return stand_ins
+def _density(model: Any, latent: list[str], target: Target) -> tuple[Any, Any, dict[str, Term]]:
+    data = [] if target == "prior" else model.observed_RVs + model.potentials
+    jacobian = target in ("posterior", "prior")
+    variables = model.free_RVs + data
+    parts = dict(zip(variables, model.logp(variables, jacobian, sum=False), strict=True))
+    integrated = [model[name] for name in latent]
+    if integrated and not jacobian:
+        parts |= zip(integrated, model.logp(integrated, True, sum=False), strict=True)
+
+    def total(chosen: list[Any]) -> Any:
+        return sum((term_of(model, rv, parts[rv]).logp.sum() for rv in chosen), pt.zeros(()))
+
+    return (
+        total([rv for rv in model.free_RVs if rv.name not in latent]),
+        total(integrated),
+        {variable.name: term_of(model, variable, parts[variable]) for variable in data},
+    )
+
+
+def _outputs(
+    model: Any,
+    estimates: list[str],
+    terms: Mapping[str, Term],
+    target: Target,
+    seed: Any,
+    latent: list[str],
+) -> dict[str, Any]:
+    if target in ("predictive", "simulation"):
+        return forward.draws(model, seed, latent if target == "simulation" else ())
+    if target in ("observed", "pointwise"):
+        chosen = {rv.name: terms[rv.name] for rv in model.observed_RVs}
+        return {k: t.observed if target == "observed" else t.gappy for k, t in chosen.items()}
+    names = list(dict.fromkeys(estimates))
+    if target == "deterministics":
+        names = [each.name for each in model.deterministics if each.name not in estimates]
+    graphs = model.replace_rvs_by_values([model[name] for name in names]) if names else []
+    return {name: getattr(g, "values", g) for name, g in zip(names, graphs, strict=True)}
+
+
+def _with_own_inputs(
+    graphs: list[Any], own: list[Any], lift_constants: bool
+) -> tuple[dict[Any, Recipe], dict[Any, np.ndarray], dict[Any, Any]]:
+    """New inputs with their recipes or their values, and each graph rebuilt on those."""
+    recipes, held, replaced = {}, {}, {}
+    inputs: dict[Recipe, Any] = {}
+    for root in graph_inputs(graphs):
+        if (stand_in := _stand_in(root)) is not None:
+            replaced[root] = inputs.setdefault(stand_in._recipe, root.type())
+            recipes[replaced[root]] = stand_in._recipe
+        elif _is_held(root, lift_constants):
+            values = np.asarray(root.data if isinstance(root, Constant) else root.get_value())
+            replaced[root] = placeholder(root.dtype, values.shape)
+            held[replaced[root]] = values
+        elif isinstance(root, SharedVariable):  # a generator, left behind for its draw's shape
+            replaced[root] = Constant(root.type, root.get_value(borrow=True))
+        elif not isinstance(root, Constant) and root not in own:  # PyMC copied it
+            replaced[root] = next(each for each in own if each.auto_name == root.tag.original)
+    loosened = any(root.type != new.type for root, new in replaced.items())
+    rebuilt = clone_replace(graphs, replaced, rebuild_strict=not loosened)
+    return recipes, held, dict(zip(graphs, rebuilt, strict=True))
+
+
+def _stand_in(root: Any) -> StandIn | None:
+    """The root, or the stand-in of which PyMC made it a copy."""
+    return root if isinstance(root, StandIn) else getattr(root.tag, "stands_for", None)
 
 
 def _is_held(root: Any, lift_constants: bool) -> bool:
@@ -182,7 +244,40 @@ def _is_held(root: Any, lift_constants: bool) -> bool:
     return isinstance(root, SharedVariable)
 
 
-def _dims(model: Any, name: str) -> tuple[str, ...]:
+def _widths(model: Any) -> list[str]:
+    mixtures = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, pm.Mixture.rv_type)]
+    used = set(ancestors(mixtures, model.free_RVs))
+    vectors = [rv for rv in model.free_RVs if rv.ndim and rv in used]
+    return [rv.name for rv in vectors if getattr(model.rvs_to_transforms[rv], "name", "") == "log"]
+
+
+def _sources(model: Any, name: str) -> list[str]:
+    reached = set(ancestors([model[name]], model.free_RVs))
+    return [rv.name for rv in model.free_RVs if rv in reached]
+
+
+def _stand_ins(graph: Any) -> list[StandIn]:
+    roots = {root for root in graph_inputs([graph]) if isinstance(root, StandIn)}
+    return forward.depends_on(graph, roots)
+
+
+def _arrays_in(graph: Any) -> list[StandIn]:
+    return [each for each in _stand_ins(graph) if each.ndim]
+
+
+def _observed(rv: Any, term: Term) -> Observed:
+    def arguments(found: Collection[StandIn]) -> set[str]:
+        return {name for each in found for name in each._recipe.arguments}
+
+    function = term.observed._recipe.function if isinstance(term.observed, StandIn) else None
+    return Observed(
+        function if isinstance(function, str) else None,
+        arguments(_stand_ins(term.observed)),
+        arguments(_arrays_in(rv)),
+    )
+
+
+def dims_of(model: Any, name: str) -> tuple[str, ...]:
     named = model.named_vars_to_dims.get(name) or [None] * model[name].ndim
     return tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))
 
@@ -201,6 +296,8 @@ def _initial_point(model: Any, starts: Mapping[Any, Any]) -> list[Any]:
     default = expression(own, transformed=True)
     if not starts:
         return default
+    for start in starts.values():
+        start.tag.original = start.auto_name
     shapes = dict(zip(model.free_RVs, default, strict=True))
     if any(start.ndim != rv.ndim for rv, start in starts.items()):
         shapes = dict(zip(model.free_RVs, expression(own, transformed=False), strict=True))
@@ -215,45 +312,3 @@ def _initial_point(model: Any, starts: Mapping[Any, Any]) -> list[Any]:
         pt.switch(pt.isnan(given) | pt.isinf(given), fallback, given)
         for given, fallback in zip(expression(own | spread, True), default, strict=True)
     ]
-
-
-def _check(
-    step: Step, model: Any, starts: Collection[str], parameters: Collection[str]
-) -> list[str]:
-    """The estimates that the model holds, if it agrees with what the step declares."""
-    where = f"The model of step {step.name!r}"
-    free = [rv.name for rv in model.free_RVs]
-    offered = free + [variable.name for variable in model.deterministics]
-    declared = [name for name in step.estimates if name not in step.choose]
-    names = [name for name in declared if name in offered]
-    # A candidate may do without some of the step's parameters.
-    if not free or not names or (names != declared and not step.choose):
-        absent = [name for name in declared if name not in free]
-        raise PlanError(
-            f"{where} does not estimate {', '.join(absent)}. Its free variables and "
-            f"Deterministics are: {', '.join(offered) or 'none'}. Correct `estimates`."
-        )
-    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
-        raise PlanError(
-            f"{where} has the discrete parameter {discrete[0]!r}, which has no gradient. "
-            "Sum it out, or list its values in `choose`."
-        )
-    derived = [model[name] for name in names if name not in free]
-    reported = set(ancestors(derived, blockers=model.free_RVs))
-    for rv in model.free_RVs:
-        if rv.name in parameters and rv.name not in names:
-            raise PlanError(
-                f"{where} has {rv.name!r} free, but another step estimates it. Take it as an "
-                "argument and list it in `needs`, or rename it."
-            )
-        if rv.name not in names and rv not in reported:
-            raise PlanError(
-                f"{where} has the free variable {rv.name!r}, which no step estimates. Add it to "
-                "`estimates`."
-            )
-    if unknown := [name for name in starts if name not in free]:
-        raise PlanError(
-            f"`start` of step {step.name!r} gives {unknown[0]!r}, but the model's free variables "
-            f"are {', '.join(free)}."
-        )
-    return names

@@ -19,6 +19,7 @@ _ROUNDS, _ITERATIONS = 25, 25
 LARGEST_BLOCK = 16_384  # problems that share the Python overhead of an iteration
 MOST_DENSE = 150  # parameters of a problem whose Hessian is measured
 _LONGEST_STEP = 2.0  # of a transformed parameter; longer ones land on plateaus near its bounds
+_SHARPEST = 1e26  # a parameter over its standard error, squared
 FLAT_VARIANCE = 1e4  # of a transformed parameter: the density is level towards its bound
 
 
@@ -40,18 +41,18 @@ class Point:
 
 
 def minimize(
-    loss: Loss, start: np.ndarray, bounded: np.ndarray, rivals: np.ndarray | None = None
+    loss: Loss, first: Point, bounded: np.ndarray, rivals: np.ndarray | None = None
 ) -> tuple[Point, np.ndarray]:
     """Minimise every problem from its start, and return the end points and their `Status`.
 
     ``bounded`` marks the parameters that are transforms of constrained ones. Problems with the
     same number in ``rivals`` are one problem from several starts, of which only the best matters.
     """
+    start, first_value = first.x, first.value
     size, count = start.shape
     status = np.full(count, Status.FAILED, dtype=np.int8)
     with np.errstate(all="ignore"):
-        point = Point(start.copy(), *loss(np.arange(count), start))
-        first_value = point.value.copy()
+        point = Point(start.copy(), first_value.copy(), first.gradient.copy())
         if size > MOST_DENSE:
             for row in np.flatnonzero(np.isfinite(point.value)).tolist():
                 status[row] = _limited_memory(loss, row, point)
@@ -114,10 +115,11 @@ def _round(
 
     Returns who has finished, who has at least come to rest, and the outcomes.
     """
-    curvature = invert(hessian(loss, rows, point.x, point.gradient, bounded))
+    measured = hessian(loss, rows, point.x, point.gradient, bounded)
+    curvature = invert(measured)
     decrement = np.einsum("in,ijn,jn->n", point.gradient, curvature.inverse, point.gradient)
     origin, first_value = point.x.copy(), point.value.copy()
-    converged = _descend(
+    converged = descend(
         loss, rows, point, curvature.inverse, bounded, _ITERATIONS + 2 * len(bounded)
     )
 
@@ -130,8 +132,11 @@ def _round(
 
     variances = np.einsum("iin->in", curvature.inverse) * bounded[:, None]
     flat = variances.max(axis=0) > FLAT_VARIANCE
+    # A peak as narrow as rounding error is where an unbounded density ran out of digits.
+    sharpness = (np.abs(np.einsum("iin->in", measured)) * point.x**2).max(axis=0)
+    spike = sharpness > np.where(converged & close, _SHARPEST, _SHARPEST * 1e-6)
     outcome = np.select(
-        [~(converged | level), flat, curvature.singular],
+        [~(converged | level) | spike, flat, curvature.singular],
         [Status.FAILED, Status.BOUNDARY, Status.DEGENERATE],
         Status.CONVERGED,
     )
@@ -163,7 +168,7 @@ def _escape(
     return escaped
 
 
-def _descend(
+def descend(
     loss: Loss,
     rows: np.ndarray,
     point: Point,

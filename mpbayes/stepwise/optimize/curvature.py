@@ -47,7 +47,7 @@ def hessian(
             value, shifted = loss(rows[todo], moved)
             column = (shifted - gradient[:, todo]) / step
             defined = np.isfinite(value) & (step != 0)
-            result[i][:, todo] = np.where(defined, column, 0)
+            result[i][:, todo] = np.where(defined, column, result[i][:, todo])
             length = np.abs(step) * np.sqrt(np.abs(column[i]))
             retry = ~defined | (~bounded[i] & ((length < _SHORTEST) | (length > _LONGEST)))
             if not retry.any():
@@ -84,3 +84,14 @@ def invert(matrix: np.ndarray) -> Curvature:
         lowest[doubtful] = values[:, 0]
         weakest[:, doubtful] = vectors[:, :, 0].T * scale[:, doubtful]
     return Curvature(inverse * outer, lowest, weakest)
+
+
+def covariance_root(covariance: np.ndarray, power: float = 0.5) -> np.ndarray:
+    """D C^½ for standard deviations D and correlations C; with ``power`` -½, its inverse.
+
+    Unlike a Cholesky factor or eigenvectors, it changes little between similar subsets.
+    """
+    sd = np.sqrt(np.maximum(np.einsum("nii->ni", covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / (sd[:, :, None] * sd[:, None]))
+    root = (vectors * np.maximum(values, 1e-12)[:, None] ** power) @ vectors.mT
+    return sd[:, :, None] * root if power > 0 else root / sd[:, None]

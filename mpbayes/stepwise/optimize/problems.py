@@ -1,180 +1,297 @@
-"""Many small problems of one model, addressed by row, for work that starts from known estimates."""
+"""Many small problems of one model, addressed by row. Fits and refits alike are solved here."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import Target, Trace
-from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, minimize
+from mpbayes.stepwise.compile.build import PlanError
+from mpbayes.stepwise.compile.gaps import without_gaps
+from mpbayes.stepwise.compile.objective import Objective
+from mpbayes.stepwise.compile.padding import merged
+from mpbayes.stepwise.compile.program import Part
+from mpbayes.stepwise.compile.subsets import Subsets, can_be_joined, joined
+from mpbayes.stepwise.compile.trace import DENSITIES, Target
+from mpbayes.stepwise.compile.tracer import Tracer
+from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
-from mpbayes.stepwise.optimize.objective import Objective, program
+from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
+from mpbayes.stepwise.optimize.search import Optimum, search
 
 Named = Mapping[str, np.ndarray]
 _ROWS_A_REPORT = 20_000
 
 
-class Problems:
-    """The same subsets in one or more variants of the data. Rows run variant by variant.
+@dataclass
+class Bound:
+    """The objectives of some subsets, and what was learnt in making them."""
 
-    ``starts`` and ``weak`` (the centre and scale of each flat variable's prior) are by subset.
+    objectives: list[Objective] = field(default_factory=list)
+    examples: list[Objective] = field(default_factory=list)  # also of subsets without data
+    raised: list[int] = field(default_factory=list)  # the rows whose model could not be built
+    most_lost: float = 0.0  # the largest share of a subset's values that NaN beside them cost
+    error: Exception | None = None
+
+    @classmethod
+    def of(
+        cls,
+        subsets: Subsets,
+        starts: Named,
+        wanted: np.ndarray,
+        target: Target = "mode",
+        given: Named | None = None,
+    ) -> "Bound":
+        """``starts`` are (subset, try, ...), and ``given`` is what the trace asks for by subset."""
+        tracer, found = Tracer(subsets, starts), cls()
+        for traced, rows in tracer.partition(wanted, target):
+            if traced is None:
+                found.raised += rows.tolist()
+            else:
+                found._add(
+                    lambda rows, traced=traced: tracer.bound(traced, rows, given or {}), rows
+                )
+        if target in DENSITIES:
+            with np.errstate(all="ignore"):
+                found.objectives = merged(found.objectives)
+        found.error = tracer.error or found.error
+        return found
+
+    def _add(self, bind: Callable[[np.ndarray], list[Objective]], rows: np.ndarray) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                whole = bind(rows)
+                parts = list(map(without_gaps, whole))
+        except MemoryError:
+            raise
+        except Exception as error:  # it costs only the subset that raised it
+            self.error = self.error or error
+            if len(rows) == 1:
+                self.raised += rows.tolist()
+            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
+                self._add(bind, half)
+            return
+        self.examples += whole
+        for objectives, lost in parts:
+            self.objectives += objectives
+            self.most_lost = max(self.most_lost, lost.max())
+
+    def by_shape(self) -> list[list[Objective]]:
+        """Grouped so that each group's parameters make vectors of one kind."""
+        groups = defaultdict(list)
+        for each in self.objectives:
+            groups[(*each.trace.free, *each.shapes, *each.trace.bounded)].append(each)
+        return list(groups.values())
+
+
+class Problems:
+    """Points are (parameter, row), unconstrained, and without any latent variables.
+
+    A row that no objective has is undefined everywhere.
 
     Attributes
     ----------
     x
-        The starting points, (parameter, row).
+        The first starting point of each row.
+    bounded, owners
+        By parameter: whether it is a transform of a constrained one, and its free variable.
     """
 
-    def __init__(
-        self,
+    def __init__(self, objectives: Sequence[Objective], count: int) -> None:
+        self.objectives, first = list(objectives), objectives[0]
+        self.trace, self.count = first.trace, count
+        self._which, self._unit = np.full(count, -1), np.zeros(count, int)
+        whole = np.zeros((len(first.starts), count, first.starts.shape[2]))
+        for k, objective in enumerate(objectives):
+            self._which[objective.rows], self._unit[objective.rows] = k, objective.units
+            whole[:, objective.rows] = objective.starts
+        self.exists = self._which >= 0
+        self._only = first if len(first.rows) == count else None
+        latent = np.isin(first.owners, self.trace.latent)
+        self.bounded, self.owners = first.bounded[~latent], first.owners[~latent]
+        self._starts = whole[~latent]
+        self.x = self._starts[..., 0]
+        self.laplace = None
+        if latent.sum() > MOST_LATENT:
+            raise PlanError(
+                f"{', '.join(self.trace.latent)}: {latent.sum():,} latent values in one subset, "
+                f"and the limit is {MOST_LATENT:,}. Cut the data into smaller subsets with "
+                "`over`, or write the marginal likelihood itself, as mp.ARMASeries does."
+            )
+        if latent.any():
+            rows = np.flatnonzero(self.exists)
+            self.laplace = Laplace(self._joint, whole[..., 0], latent, first.bounded, rows)
+
+    @classmethod
+    def near(
+        cls,
         variants: Sequence[Subsets],
         starts: Named,
         target: Target = "mode",
-        weak: Mapping[str, tuple[np.ndarray, np.ndarray]] | None = None,
-    ) -> None:
-        self._objectives: list[Objective] = []
-        points, count = [], variants[0].count
-        shapes = {name: start.shape[1:] for name, start in starts.items()}
-
-        def add(
-            traced: Trace, data: list[np.ndarray], marks: list[bool], units: np.ndarray
-        ) -> None:
-            priors = [part[units] for name in traced.weak for part in (weak or {})[name]]
-            marks = [*marks, *[True] * len(priors), *[False] * len(traced.held)]
-            compiled = program(traced, marks, many=len(units) > 1 and not variants[0].ragged)
-            objective = Objective(compiled, [*data, *priors, *traced.held])
-            with np.errstate(all="ignore"):
-                x, self.bounded = objective.start(
-                    np.arange(len(units)), [s[units] for s in starts.values()]
-                )
-            self.trace, self.owners = traced, objective.owners(traced)
-            self._objectives.append(objective)
-            points.append(x)
-
-        traces: dict[tuple[object, ...], Trace] = {}
-        for subsets in _merged(variants):
-            units, marks = (
-                np.arange(subsets.count) % count,
-                [n in subsets.repeated for n in subsets.arrays],
-            )
-            kind = tuple(tuple(n == 1 for n in a.shape) for a in subsets.arrays.values())
-            if subsets.arrays and kind not in traces:
-                with suppress(Exception):  # the function needs actual numbers
-                    traces[kind] = subsets.trace_all(shapes, target)
-            if kind in traces:
-                add(traces[kind], subsets.rows(slice(None)), marks, units)
-            else:
-                for row in range(subsets.count):
-                    add(subsets.trace_one(row, shapes, target), [], [], units[row : row + 1])
-        self.x = np.concatenate(points, axis=1)
-        self._edges = np.cumsum([0, *(x.shape[1] for x in points)])
+        given: Named | None = None,
+    ) -> "Problems":
+        """The same subsets in variants of the data, from one start each. Rows run by variant."""
+        count, whole = variants[0].count, Bound()
+        batches = [joined(variants)] if can_be_joined(variants) else variants
+        for k, subsets in enumerate(batches):
+            units, wanted = np.arange(subsets.count) % count, np.ones(subsets.count, dtype=bool)
+            tiled = {name: start[units, None] for name, start in starts.items()}
+            own = {name: values[units] for name, values in (given or {}).items()}
+            bound = Bound.of(subsets, tiled, wanted, target, own)
+            whole.objectives += [
+                replace(each, rows=each.rows + k * count) for each in bound.objectives
+            ]
+            whole.error = whole.error or bound.error
+        if not whole.objectives:
+            raise whole.error or ValueError(f"Step {variants[0].step.name!r} has no data left.")
+        # A variant may have lost a level, and with it a parameter. It then has no estimate.
+        return cls(max(whole.by_shape(), key=_size), count * len(variants))
 
     @property
     def error(self) -> Exception | None:
         """The first exception that the model raised."""
-        return next((objective.error for objective in self._objectives if objective.error), None)
+        return next((error for each in self.objectives for error in each.errors), None)
 
     def loss(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._objectives) == 1:
-            return self._objectives[0].loss(rows, x)
-        value, gradient = np.empty(len(rows)), np.empty(x.shape)
-        for objective, at, own in self._parts(rows):
-            value[at], gradient[:, at] = objective.loss(own, x[:, at])
-        return value, gradient
+        return self.laplace.loss(rows, x) if self.laplace else self._joint(rows, x)
 
-    def estimates(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """The model's variables at points (parameter, ..., row), each as (..., row, *shape)."""
-        flat = x.reshape(len(x), -1)
-        found: dict[str, np.ndarray] = {}
-        rows = np.arange(flat.shape[1]) % x.shape[-1]
-        size = x.shape[-1] * max(_ROWS_A_REPORT // x.shape[-1], 1)
-        for first in range(0, len(rows), size):
-            for objective, at, own in self._parts(rows[first : first + size]):
-                with np.errstate(all="ignore"):
-                    _, values = objective.report(own, flat[:, first + at])
-                for name, value in zip(self.trace.estimates, values, strict=True):
-                    if name not in found:
-                        found[name] = np.empty((len(rows), *value.shape[1:]))
-                    found[name][first + at] = value
-        return {name: v.reshape(*x.shape[1:], *v.shape[1:]) for name, v in found.items()}
+    def solve(
+        self,
+        usable: np.ndarray | None = None,
+        loss: Loss | None = None,
+        free: np.ndarray | slice = slice(None),
+        persist: bool = False,
+    ) -> Optimum:
+        """The optimum of every row, from its (row, try) ``usable`` starts. Only ``free`` moves."""
+        usable = self.exists[:, None] & (True if usable is None else usable)
 
-    def loglik(self, x: np.ndarray) -> np.ndarray:
-        """By row, priors left out."""
-        rows = np.arange(x.shape[1])
-        with np.errstate(all="ignore"):
-            priors = [
-                objective.report(own, x[:, at])[0] for objective, at, own in self._parts(rows)
-            ]
-            return -self.loss(rows, x)[0] - np.concatenate(priors)
+        widths = [self.owners[free] == name for name in self.trace.widths if name in self.owners]
 
-    def modes(
-        self, loss: Loss | None = None, free: np.ndarray | slice = slice(None)
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The optimum of every row, and its `Status`. Only the ``free`` parameters move."""
-        x = self.x.copy()
-
-        def work(block: slice) -> np.ndarray:
-            rows = np.arange(block.start, block.stop)
-            point, status = minimize(
-                self._on(rows, free, loss), x[free][:, block], self.bounded[free]
+        def work(block: slice) -> Optimum:
+            own = self._on(block, free, loss)
+            return search(
+                own,
+                self._starts[free][:, block],
+                usable[block],
+                self.bounded[free],
+                persist,
+                widths,
             )
-            x[free, block] = point.x
-            return status
 
-        return x, np.concatenate(map_blocks(work, self._blocks))
+        parts, x = map_blocks(work, self._blocks), self.x.copy()
+        x[free] = np.hstack([part.x for part in parts])
+        return Optimum(x, np.hstack([p.value for p in parts]), np.hstack([p.status for p in parts]))
 
     def curvature(self, x: np.ndarray, free: np.ndarray | slice = slice(None)) -> Curvature:
         """The inverse Hessian of every row, in the ``free`` parameters."""
 
         def work(block: slice) -> Curvature:
             rows, at = np.arange(block.stop - block.start), x[free][:, block]
-            loss = self._on(rows + block.start, free, None)
+            loss = self._on(block, free, None)
             with np.errstate(all="ignore"):
                 return invert(hessian(loss, rows, at, loss(rows, at)[1], self.bounded[free]))
 
         parts = [vars(part).values() for part in map_blocks(work, self._blocks)]
         return Curvature(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
+    def completed(self, x: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Points (parameter, ..., row) with any latent values: modes, or with ``rng``, draws."""
+        if self.laplace is None:
+            return x
+        flat = x.reshape(len(x), -1)
+        with np.errstate(all="ignore"):
+            whole = self.laplace.completed(np.arange(flat.shape[1]) % self.count, flat, rng)
+        return whole.reshape(-1, *x.shape[1:])
+
+    def estimates(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """The model's variables at points (parameter, ..., row), each as (..., row, *shape)."""
+        return self.outputs(self.completed(x))
+
+    def outputs(
+        self,
+        whole: np.ndarray,
+        rng: np.random.Generator | None = None,
+        rows: np.ndarray | None = None,
+    ) -> dict[str, np.ndarray]:
+        """The same, at completed points. NaN pads what is short, and marks what has no data."""
+        flat = whole.reshape(len(whole), -1)
+        rows = np.resize(np.arange(self.count) if rows is None else rows, flat.shape[1])
+        pieces = defaultdict(list)
+        for block in slices(len(rows), _ROWS_A_REPORT):
+            for objective, at, own in self._parts(rows[block]):
+                at = at + block.start
+                seeds = None if rng is None else rng.integers(2**62, size=len(at))
+                with np.errstate(all="ignore"):
+                    _, values = objective.report(own, flat[:, at], seeds)
+                masks = dict(zip(objective.trace.terms, objective.masks, strict=False))
+                for name, value in zip(objective.trace.outputs, values, strict=True):
+                    # A draw is sound even at a gap, unless a predictor may be missing there.
+                    if name in masks and (rng is None or objective.trace.observed[name].given):
+                        value = _masked(value, masks[name][own])
+                    pieces[name].append((at, value))
+        return {name: _assembled(each, whole.shape[1:]) for name, each in pieces.items()}
+
+    def loglik(self, x: np.ndarray) -> np.ndarray:
+        """By row, priors left out."""
+        with np.errstate(all="ignore"):
+            return -self.loss(np.arange(self.count), x)[0] - self.log_prior(self.completed(x))
+
+    def log_prior(self, whole: np.ndarray) -> np.ndarray:
+        """By row, at completed points."""
+        found = np.full(self.count, np.nan)
+        for objective, at, own in self._parts(np.arange(self.count)):
+            with np.errstate(all="ignore"):
+                found[at] = objective.report(own, whole[:, at])[0]
+        return found
+
+    def _joint(
+        self, rows: np.ndarray, x: np.ndarray, part: Part = "all"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self._only is not None:
+            return self._only.loss(self._unit[rows], x, part)
+        value, gradient = np.full(len(rows), np.inf), np.zeros(x.shape)
+        for objective, at, own in self._parts(rows):
+            value[at], gradient[:, at] = objective.loss(own, x[:, at], part)
+        return value, gradient
+
     @property
     def _blocks(self) -> list[slice]:
-        return slices(self.x.shape[1], LARGEST_BLOCK)
+        return slices(self.count, LARGEST_BLOCK)
 
-    def _on(self, own: np.ndarray, free: np.ndarray | slice, loss: Loss | None) -> Loss:
+    def _on(self, block: slice, free: np.ndarray | slice, loss: Loss | None) -> Loss:
         """The loss of some rows, numbered from 0, as a function of the free parameters."""
 
         def partial(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            whole = self.x[:, own[rows]]
+            if isinstance(free, slice):
+                return (loss or self.loss)(block.start + rows, x)
+            whole = self.x[:, block.start + rows]
             whole[free] = x
-            value, gradient = (loss or self.loss)(own[rows], whole)
+            value, gradient = (loss or self.loss)(block.start + rows, whole)
             return value, gradient[free]
 
         return partial
 
-    def _parts(self, rows: np.ndarray) -> list[tuple[Objective, np.ndarray, np.ndarray]]:
-        part = np.searchsorted(self._edges, rows, side="right") - 1
-        places = [(k, np.flatnonzero(part == k)) for k in np.unique(part)]
-        return [(self._objectives[k], at, rows[at] - self._edges[k]) for k, at in places]
+    def _parts(self, rows: np.ndarray) -> Iterator[tuple[Objective, np.ndarray, np.ndarray]]:
+        """Each objective that has some of the rows, their positions, and its own numbers."""
+        which = self._which[rows]
+        order = np.argsort(which, kind="stable")
+        for at in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
+            if at.size and which[at[0]] >= 0:
+                yield self.objectives[which[at[0]]], at, self._unit[rows[at]]
 
 
-def _merged(variants: Sequence[Subsets]) -> Sequence[Subsets]:
-    """The variants as one long list of subsets, if their arrays have the same shapes."""
-    first, arrays, repeated = variants[0], {}, set(variants[0].repeated)
-    if len(variants) == 1:
-        return variants
-    for name, array in first.arrays.items():
-        versions = [variant.arrays[name] for variant in variants]
-        if any(version.shape != array.shape for version in versions):
-            return variants
-        if name in first.repeated:
-            arrays[name] = np.concatenate(versions)
-        elif all(version is array or np.array_equal(version, array) for version in versions):
-            arrays[name] = array
-        elif first.count * array.size * len(variants) > 5e6:
-            return variants  # each subset would need its own copy
-        else:
-            arrays[name] = np.repeat(versions, first.count, axis=0)
-            repeated.add(name)
-    return [replace(first, count=first.count * len(variants), arrays=arrays, repeated=repeated)]
+def _size(objectives: list[Objective]) -> int:
+    return len(objectives[0].starts)
+
+
+def _masked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return np.where(np.expand_dims(mask, tuple(range(mask.ndim, values.ndim))), values, np.nan)
+
+
+def _assembled(pieces: list[tuple[np.ndarray, np.ndarray]], leading: tuple[int, ...]) -> np.ndarray:
+    shape = np.max([values.shape[1:] for _, values in pieces], axis=0).astype(int)
+    whole = np.full((int(np.prod(leading)), *shape), np.nan)
+    for at, values in pieces:
+        whole[at, *map(slice, values.shape[1:])] = values
+    return whole.reshape(*leading, *shape)

@@ -74,7 +74,8 @@ class Checkpoint:
             }
             arrays |= {f"estimate {name}": values for name, values in solution.estimates.items()}
             arrays |= {f"coord {dim}": labels for dim, labels in solution.coords.items()}
-            self._keep(block.start, arrays, {"first": block.start, "dims": solution.dims})
+            notes = {"ran": sorted(solution.ran), "warnings": sorted(solution.warnings)}
+            self._keep(block.start, arrays, {"first": block.start, "dims": solution.dims, **notes})
 
     def solutions(self) -> Iterator[tuple[slice, Solution]]:
         for arrays, notes in self._records():
@@ -85,6 +86,8 @@ class Checkpoint:
                 _starting("estimate ", arrays),
                 {name: tuple(dims) for name, dims in notes["dims"].items()},
                 {dim: list(labels) for dim, labels in _starting("coord ", arrays).items()},
+                ran=set(notes.get("ran", ())),
+                warnings=set(notes.get("warnings", ())),
             )
             yield slice(notes["first"], notes["first"] + len(solution.status)), solution
 

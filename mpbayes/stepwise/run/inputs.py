@@ -1,10 +1,13 @@
 """Finding a step's arguments by name: in the data, the estimates, or what was prepared."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+import uuid
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
@@ -12,7 +15,7 @@ from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Function, Step, function_name
 
-ALL_LABELS = "all labels"  # of a step's grouping, with those of any points that were dropped
+ALL_LABELS = "all labels"  # by grouping, with those of any points that were dropped
 
 Scope = dict[str, Any]
 Prepared = dict[Hashable, Mapping[str, xr.DataArray]]  # by the functions that led to each
@@ -25,6 +28,7 @@ class Workspace:
         self, steps: Sequence[Step], data: xr.Dataset, checkpoint: Checkpoint | None = None
     ) -> None:
         self.data, self._checkpoint = data, checkpoint or Checkpoint()
+        self.job: Hashable = uuid.uuid4()  # under which the steps' traces are kept
         self.estimates: dict[str, xr.DataArray] = {}
         self.status: dict[str, xr.DataArray] = {}
         self.owners = {name: step for step in steps for name in step.estimates}
@@ -42,6 +46,13 @@ class Workspace:
                 "the parameter, or give the step another `name`."
             )
 
+    @cached_property
+    def labels(self) -> dict[str, np.ndarray]:
+        """Those of each grouping, in order."""
+        names = {name for step in self._steps for name in step.over if is_grouping(name, self.data)}
+        known = {name: self.data[name].values.ravel() for name in names}
+        return {k: np.sort(pd.unique(v[pd.notna(v)])).astype(v.dtype) for k, v in known.items()}
+
     def scope(self, step: Step) -> Scope:
         """Everything that the step's model can name."""
         scope: Scope = {str(name): self.data[name] for name in self.data.variables}
@@ -49,16 +60,27 @@ class Workspace:
         kept = self.kept(step)
         if kept:
             scope = {name: a.isel(kept, missing_dims="ignore") for name, a in scope.items()}
-        for name in filter(lambda name: is_grouping(name, self.data), step.over):
-            scope[ALL_LABELS] = self.data[name]
-        history: tuple[Hashable, ...] = tuple((dim, k.tobytes()) for dim, k in kept.items())
-        for position, function in enumerate(step.prepare):
-            history += (function,)
+        if self.labels.keys() & set(step.over):
+            scope[ALL_LABELS] = self.labels
+        for position, (function, history) in enumerate(self._histories(step)):
             if history not in self.prepared:
                 record = self.records(step, "prepared").within(position)
                 self.prepared[history] = self._prepare(step, function, scope, record)
             scope |= self.prepared[history]
         return scope
+
+    def prepared_from(self, step: Step, sources: Collection[str] | None) -> set[str]:
+        """The names that `prepare` makes with the help of some others; or, for None, all."""
+        self.scope(step)
+        found: set[str] = set()
+        for function, history in self._histories(step):
+            if sources is None or {*sources, *found} & set(step._arguments(function)):
+                found |= set(self.prepared[history])
+        return found
+
+    def _histories(self, step: Step) -> list[tuple[Function, Hashable]]:
+        kept = tuple((dim, mask.tobytes()) for dim, mask in self.kept(step).items())
+        return [(f, (*kept, *step.prepare[: k + 1])) for k, f in enumerate(step.prepare)]
 
     def records(self, step: Step, kind: str) -> Checkpoint:
         """The part of the checkpoint that belongs to a step, under the estimates so far."""
@@ -102,7 +124,8 @@ def arguments(step: Step, function: Function, scope: Scope) -> Scope:
     if unknown := [name for name in names if name not in scope]:
         raise ValueError(
             f"{function_name(function)}, of step {step.name!r}, takes {unknown[0]!r}, which is "
-            f"not in the data, in `needs` or made by `prepare`. Available: {', '.join(scope)}."
+            f"not in the data, in `needs` or made by `prepare`. Available: "
+            f"{', '.join(name for name in scope if name != ALL_LABELS)}."
         )
     return {name: scope[name] for name in names}
 

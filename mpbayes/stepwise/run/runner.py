@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,26 +11,35 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered
 from mpbayes.compute.threads import using_workers
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import PlanError
+from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.result import PlanFit
+from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.inputs import (
     Scope,
     Workspace,
     arguments,
     call_for_arrays,
-    model_arrays,
 )
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.run.schedule import solve
 from mpbayes.stepwise.run.solution import Solution
 from mpbayes.stepwise.run.units import Units
-from mpbayes.stepwise.search import Search
 from mpbayes.stepwise.status import LABELS, Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import Structure
+
+
+@dataclass(frozen=True)
+class Run:
+    """The dicts are by step. ``raised`` and ``warnings`` are lines for a `FitWarning`."""
+
+    fitted: Fitted
+    loglik: xr.Dataset
+    seconds: dict[str, float]
+    ran: dict[str, str]
+    raised: list[str]
+    warnings: list[str]
 
 
 def run(
@@ -38,11 +48,11 @@ def run(
     workers: int | None,
     progressbar: bool,
     checkpoint: Checkpoint | None = None,
-) -> PlanFit:
+) -> Run:
     """Fit each step with the estimates of earlier stages held fixed."""
     steps = structure.steps
     workspace = Workspace(steps, data, checkpoint)
-    loglik, seconds, errors = {}, {}, []
+    loglik, seconds, ran, errors, warnings = {}, {}, {}, [], []
     with using_workers(workers), announcing_compilation(progressbar):
         for step in steps:
             began = time.perf_counter()
@@ -54,12 +64,18 @@ def run(
             workspace.status[step.name] = units.unstack(LABELS[solution.status])
             loglik[step.name] = units.unstack(solution.loglik)
             seconds[step.name] = time.perf_counter() - began
+            ran[step.name] = "; ".join(sorted(solution.ran, key=_method_first))
+            warnings += [f"{step.name}: {line}" for line in sorted(solution.warnings)]
             if solution.error is not None:
                 first_line = str(solution.error).partition("\n")[0]
                 errors.append(f"{step.name} raised {type(solution.error).__name__}: {first_line}")
     params, status = xr.Dataset(workspace.estimates), xr.Dataset(workspace.status)
-    fitted = Fitted(structure, data, params, status, (), workspace.prepared)
-    return PlanFit(fitted, xr.Dataset(loglik), seconds, errors)
+    fitted = Fitted(structure, data, params, status, (), workspace.prepared, workspace.job)
+    return Run(fitted, xr.Dataset(loglik), seconds, ran, errors, warnings)
+
+
+def _method_first(phrase: str) -> tuple[bool, str]:
+    return phrase.startswith(("with", "padded", "rebuilt")), phrase
 
 
 def _best_candidate(
@@ -69,15 +85,15 @@ def _best_candidate(
     workspace: Workspace,
     advance: Callable[[int], None],
 ) -> Solution:
-    def search(settings: dict[str, Any]) -> Search:
+    def block(settings: dict[str, Any]) -> Block:
         starts = call_for_arrays(step, step.start, scope | settings) if step.start else {}
-        subsets = Subsets.of(step, settings, workspace.owners, model_arrays(step, scope), units)
-        return Search.of(subsets, gathered(starts, f"The starts of step {step.name!r}"), units)
+        subsets = units.subsets(step, settings, scope, workspace)
+        return Block.of(subsets, gathered(starts, f"The starts of step {step.name!r}"), units)
 
     checkpoint = workspace.records(step, "step")
     best, lowest = Solution.blank(units.count), np.full(units.count, np.inf)
     for number, settings in enumerate(step._candidates()):
-        solution = solve(units.count, partial(search, settings), checkpoint.within(number), advance)
+        solution = solve(units.count, partial(block, settings), checkpoint.within(number), advance)
         if not step.choose:
             return solution
         fitted = solution.status <= Status.BOUNDARY
@@ -124,7 +140,7 @@ def _labelled(
                 shape = [*values.shape[:axis], len(kept[dim]), *values.shape[axis + 1 :]]
                 values, present = np.full(shape, np.nan), values
                 values[(slice(None),) * axis + (kept[dim],)] = present
-            if dim in workspace.data.coords:
+            if dim in workspace.data.coords and workspace.data[dim].shape == (values.shape[axis],):
                 coords[dim] = workspace.data[dim].variable
             elif dim in solution.coords and dim not in kept:
                 coords[dim] = solution.coords[dim]

@@ -1,33 +1,36 @@
 """Sharing out the subsets of a step: to threads, or to Dask's workers if the data are lazy."""
 
-import copy
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mpbayes.compute.chunks import chunk_bytes, is_lazy
 from mpbayes.compute.tasks import alone, constant, each_result, task
 from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.stepwise.compile.build import PlanError, data_as_given, on_arrays
+from mpbayes.stepwise.compile.declared import estimates_of
+from mpbayes.stepwise.compile.objective import CACHE_BYTES
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
-from mpbayes.stepwise.optimize.objective import CACHE_BYTES
+from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING
 from mpbayes.stepwise.run.solution import Solution
-from mpbayes.stepwise.search import Search
-from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.status import Status, warn_once
 
 Finished = Callable[[slice, Solution], None]
 
-_PATIENCE = 200  # if this many subsets raise before any builds, the function is at fault
+_SLOW_BLOCK = 100  # subsets, where each needs a model of its own
+_WORTH_A_WARNING = 50  # subsets, at about 50 ms each
 _FEWEST_TASKS = 16
 
 
 def solve(
-    count: int, search: Callable[[], Search], checkpoint: Checkpoint, advance: Callable[[int], None]
+    count: int, make: Callable[[], Block], checkpoint: Checkpoint, advance: Callable[[int], None]
 ) -> Solution:
-    """Fit the subsets that the checkpoint lacks. ``search`` is called only if there are any."""
+    """Fit the subsets that the checkpoint lacks. ``make`` is called only if there are any."""
     parts, pending = list(checkpoint.solutions()), np.ones(count, dtype=bool)
     for block, _ in parts:
         pending[block] = False
@@ -40,14 +43,14 @@ def solve(
 
     if not pending.any():
         return _joined(count, parts)
-    searched = search()
-    if any(map(is_lazy, searched.subsets.arrays.values())):
-        _on_dask(searched, pending, finished)
+    block = make()
+    if any(map(is_lazy, block.subsets.arrays.values())):
+        _on_dask(block, pending, finished)
     else:
-        _here(searched, pending, finished, tick=lambda: advance(0), patient=False)
+        _here(block, pending, finished, tick=lambda: advance(0), warn=True)
     whole = _joined(count, parts)
     if whole.error is not None and (whole.status > Status.BOUNDARY).all():
-        whole.error.add_note(f"Raised by the model of step {searched.subsets.step.name!r}.")
+        whole.error.add_note(f"Raised by the model of step {block.subsets.step.name!r}.")
         raise whole.error
     return whole
 
@@ -60,36 +63,41 @@ def _joined(count: int, parts: Sequence[tuple[slice, Solution]]) -> Solution:
 
 
 def _here(
-    search: Search, pending: np.ndarray, finished: Finished, tick: Callable[[], None], patient: bool
+    whole: Block, pending: np.ndarray, finished: Finished, tick: Callable[[], None], warn: bool
 ) -> None:
-    """``tick`` keeps a bar's clock running."""
-    subsets = search.subsets
-    compiled = search.compiled()
-    if not isinstance(compiled, Exception):
-        # Threads wait less for each other's Python in large blocks, if there are still several.
-        usual = CACHE_BYTES // max(subsets.bytes_each, 1)
-        size = min(max(usual, -(-subsets.count // 4)), 4 * usual, LARGEST_BLOCK)
-        map_blocks(
-            lambda block: finished(block, search.part(block).together(*compiled, tick)),
-            [block for block in slices(subsets.count, size) if pending[block].any()],
+    subsets, survey = whole.subsets, whole.survey()
+    # Threads wait less for each other's Python in large blocks, if there are still several.
+    usual = CACHE_BYTES // max(survey.bytes_each, 1)
+    size = min(max(usual, -(-subsets.count // 4)), 4 * usual, LARGEST_BLOCK)
+    ran, warnings = set(), set()
+    if survey.why_rebuilt:
+        often = "for each subset or shape" if survey.slow else "for each case"
+        ran.add(f"rebuilt {often}, as {survey.why_rebuilt}")
+    if survey.slow:
+        size = min(size, _SLOW_BLOCK)
+    if survey.slow and subsets.total >= _WORTH_A_WARNING:
+        warnings.add(
+            "its model is built again for many subsets, which is slow, because "
+            f"{survey.why_rebuilt}. {HOW_TO_AVOID_REBUILDING}"
         )
-        return
-    refused = 0
-    for unit in np.flatnonzero(pending).tolist():
-        solution = search.part(slice(unit, unit + 1)).on_numbers(compiled, tick)
-        finished(slice(unit, unit + 1), solution)
-        patient = patient or bool(solution.estimates)
-        refused += solution.error is not None
-        if refused == _PATIENCE and solution.error is not None and not patient:
-            raise solution.error
+    if warn:  # before the wait, and not after it
+        lines = [f"{subsets.step.name}: {line}" for line in warnings]
+        warn_once(lines, "This fit will be slow.")
+        warnings = set()
+
+    def work(block: slice) -> None:
+        found = whole.part(block).solve(tick)
+        finished(block, replace(found, ran=found.ran | ran, warnings=found.warnings | warnings))
+
+    map_blocks(work, [block for block in slices(subsets.count, size) if pending[block].any()])
 
 
-def _on_dask(search: Search, pending: np.ndarray, finished: Finished) -> None:
+def _on_dask(whole: Block, pending: np.ndarray, finished: Finished) -> None:
     """Each task gets whole subsets, however the arrays were chunked."""
-    subsets, step = search.subsets, copy.copy(search.subsets.step)
-    search.compiled()  # a faulty plan is refused before any data are read
-    step.key = step.key or uuid.uuid4()  # so that each worker builds the model once
+    subsets = whole.subsets
     lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
+    if subsets.step.key is None:
+        _rehearse(whole, lazy)
     tasks = max(_FEWEST_TASKS, *(array.numblocks[0] for array in lazy.values()))
     size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), LARGEST_BLOCK)
     blocks = slices(subsets.count, size)
@@ -100,18 +108,33 @@ def _on_dask(search: Search, pending: np.ndarray, finished: Finished) -> None:
     }
     # Only what all subsets share is sent to every worker.
     own = dict.fromkeys(subsets.repeated, np.zeros(0))
-    shared = constant(replace(subsets, step=step, arrays={**subsets.arrays, **own}))
+    shared = constant(replace(subsets, arrays={**subsets.arrays, **own}))
 
     def remote(k: int) -> object:
         arrays = {
             name: chunks[name][k] if name in lazy else subsets.arrays[name][blocks[k]]
             for name in own
         }
-        starts = {name: start[blocks[k]] for name, start in search.starts.items()}
-        return task(_on_worker, shared, arrays, starts, search.usable[blocks[k]])
+        starts = {name: start[blocks[k]] for name, start in whole.starts.items()}
+        return task(_on_worker, shared, arrays, starts, whole.usable[blocks[k]])
 
     numbers = [k for k, block in enumerate(blocks) if pending[block].any()]
     each_result(list(map(remote, numbers)), lambda n, found: finished(blocks[numbers[n]], found))
+
+
+def _rehearse(whole: Block, lazy: dict[str, Any]) -> None:
+    """Build the model on made-up values, so that a faulty plan is refused before data are read."""
+    subsets = whole.subsets
+    arrays = {name: np.ones((1, *array.shape[1:]), array.dtype) for name, array in lazy.items()}
+    first = replace(subsets, arrays={**subsets.arrays, **arrays}).values(0)
+    try:
+        with data_as_given(), np.errstate(all="ignore"):
+            model = on_arrays(subsets, first)
+    except PlanError:
+        raise
+    except Exception:  # it may object to those values
+        return
+    estimates_of(subsets.step, model, whole.starts, subsets.parameters)
 
 
 def _on_worker(
@@ -122,6 +145,6 @@ def _on_worker(
 ) -> Solution:
     subsets = replace(shared, count=len(usable), arrays={**shared.arrays, **arrays})
     parts: list[tuple[slice, Solution]] = []
-    everything, search = np.ones(len(usable), dtype=bool), Search(subsets, starts, usable)
-    alone(_here, search, everything, lambda *part: parts.append(part), lambda: None, True)
+    everything, block = np.ones(len(usable), dtype=bool), Block(subsets, starts, usable)
+    alone(_here, block, everything, lambda *part: parts.append(part), lambda: None, False)
     return _joined(len(usable), parts)

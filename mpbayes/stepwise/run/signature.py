@@ -5,19 +5,23 @@ import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import partial
-from types import CodeType
+from functools import cached_property, partial, partialmethod
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from mpbayes.compute.checksum import checksum
 from mpbayes.compute.chunks import unlabelled
 from mpbayes.stepwise.step import Step
 
 _PLAIN = str | bytes | int | float | complex | range | slice | np.generic | None
+# What Python itself puts in a class. Some of it comes and goes, or differs between processes.
+_NOT_BEHAVIOUR = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__"}
+_NOT_BEHAVIOUR |= {"__slotnames__", "__annotations__", "__dataclass_fields__", "_abc_impl"}
 
 
 def signature(*things: Any) -> str:
@@ -59,13 +63,61 @@ def _contents(thing: Any) -> Any:
         return thing.__func__, thing.__self__
     if isinstance(thing, Step):
         return [vars(thing)]
+    if inner := _wrapped_by(thing):
+        return inner
     if _is_installed(thing):
         return _of_library(thing)
     if inspect.isfunction(thing):
         return thing.__code__, thing.__defaults__, thing.__kwdefaults__, _named_by(thing)
     if inspect.ismodule(thing):  # `_named_by` takes what is used of it
         return [thing.__name__]
-    return [type(thing), dict(getattr(thing, "__dict__", {}))]
+    if inspect.isclass(thing):
+        own = {k: v for k, v in vars(thing).items() if k not in _NOT_BEHAVIOUR}
+        return [thing.__name__, thing.__bases__, own]
+    return [type(thing), _state(thing)]
+
+
+def _state(thing: Any) -> dict[str, Any]:
+    """An object's attributes, wherever it keeps them, less any that it has only cached."""
+    kinds = type(thing).__mro__
+    members = {name: member for kind in kinds for name, member in vars(kind).items()}
+    slots = [name for name, member in members.items() if inspect.ismemberdescriptor(member)]
+    found = {name: getattr(thing, name, None) for name in slots} | getattr(thing, "__dict__", {})
+    return {k: v for k, v in found.items() if not isinstance(members.get(k), cached_property)}
+
+
+def _wrapped_by(thing: Any) -> list[Any]:
+    """The user's own code or values inside an object of a library."""
+    if isinstance(thing, property):
+        return [thing.fget]
+    if isinstance(thing, cached_property | partialmethod):
+        return [thing.func, getattr(thing, "args", ()), getattr(thing, "keywords", {})]
+    if isinstance(thing, np.vectorize):
+        return [thing.pyfunc, thing.otypes, thing.signature]
+    if isinstance(thing, SimpleNamespace):
+        return [vars(thing)]
+    if isinstance(thing, Variable):
+        return [
+            thing.name,
+            getattr(thing, "data", None),
+            getattr(thing, "get_value", int)(),
+            *_graph(thing),
+        ]
+    if _is_installed(type(thing)) and not (inspect.isclass(thing) or inspect.ismodule(thing)):
+        # As made by staticmethod, functools.cache or Numba. A decorator's function has a closure.
+        inner = getattr(thing, "py_func", None) or getattr(thing, "__wrapped__", None)
+        if inner is not None and not _is_installed(inner):
+            return [inner, *([thing.__code__, _named_by(thing)] if _has_own_code(thing) else [])]
+    return []
+
+
+def _graph(variable: Variable) -> list[Any]:
+    return [str(variable.owner.op), variable.owner.inputs] if variable.owner else []
+
+
+def _has_own_code(thing: Any) -> bool:
+    """Whether it is a function of the user's, whatever name a decorator has given it."""
+    return inspect.isfunction(thing) and not _is_library_path(thing.__code__.co_filename)
 
 
 def _is_installed(thing: Any) -> bool:
@@ -74,8 +126,11 @@ def _is_installed(thing: Any) -> bool:
     if module is None or module.__name__ == "__main__":
         return False
     path = getattr(module, "__file__", None) or "site-packages"
-    standard = path.startswith(inspect.__file__.removesuffix("inspect.py"))
-    return standard or "-packages" in path or module.__name__.split(".")[0] == "mpbayes"
+    return _is_library_path(path) or module.__name__.split(".")[0] == "mpbayes"
+
+
+def _is_library_path(path: str) -> bool:
+    return path.startswith(inspect.__file__.removesuffix("inspect.py")) or "-packages" in path
 
 
 def _of_library(thing: Any) -> list[Any]:
@@ -86,7 +141,7 @@ def _of_library(thing: Any) -> list[Any]:
         return [thing.__name__]
     if hasattr(thing, "__array__"):
         return [np.asarray(thing)]
-    if " at 0x" not in (text := repr(thing)):
+    if " at 0x" not in (text := repr(thing)) and "..." not in text:
         return [text]
     public = {k: v for k, v in getattr(thing, "__dict__", {}).items() if not k.startswith("_")}
     return [{k: v for k, v in public.items() if isinstance(v, _PLAIN | tuple | dict | np.ndarray)}]

@@ -19,6 +19,8 @@ class Solution:
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
     coords: dict[str, Any] = field(default_factory=dict)
     error: Exception | None = None
+    ran: set[str] = field(default_factory=set)  # phrases that say how
+    warnings: set[str] = field(default_factory=set)
 
     @classmethod
     def blank(cls, count: int, status: Status = Status.DEGENERATE) -> "Solution":
@@ -44,3 +46,4 @@ class Solution:
         for dim, labels in other.coords.items():
             self.coords[dim] = max(self.coords.get(dim, []), labels, key=len)
         self.error = self.error or other.error
+        self.ran, self.warnings = self.ran | other.ran, self.warnings | other.warnings

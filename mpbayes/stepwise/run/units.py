@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, unlabelled
-from mpbayes.stepwise.run.inputs import ALL_LABELS, Scope, is_grouping, model_arrays
+from mpbayes.stepwise.compile.subsets import Subsets, doubles
+from mpbayes.stepwise.run.inputs import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step
 
 
@@ -19,12 +21,13 @@ class Units:
 
     sizes: dict[str, int]
     coords: dict[Hashable, xr.Variable]
-    labels: xr.Variable | None = None  # for a step over groups: the group of each point of a dim
+    # For a step over groups: the dims that it cuts, each with the positions in every group.
+    members: dict[Hashable, list[np.ndarray]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, step: Step, scope: Scope) -> "Units":
-        if groups := [name for name in step.over if is_grouping(name, scope)]:
-            return cls._of_groups(step, groups[0], scope)
+        if any(is_grouping(name, scope) for name in step.over):
+            return cls._of_groups(step, scope)
         arrays = model_arrays(step, scope)
         sizes: dict[str, int] = {}
         coords: dict[Hashable, xr.Variable] = {}
@@ -54,15 +57,35 @@ class Units:
         return cls(sizes, coords)
 
     @classmethod
-    def _of_groups(cls, step: Step, name: str, scope: Scope) -> "Units":
-        labels = scope[name].variable.compute()
-        if len(step.over) > 1 or labels.ndim != 1 or labels.isnull().any():
+    def _of_groups(cls, step: Step, scope: Scope) -> "Units":
+        labels = [scope[name].variable for name in step.over if is_grouping(name, scope)]
+        dims = {each.dims for each in labels}
+        if len(labels) < len(step.over) or len(dims) > 1 or labels[0].ndim != 1:
             raise ValueError(
-                f"Step {step.name!r} is repeated over the groups in {name!r}. That must be its "
-                "only `over`, and lie along one dim, with no label missing."
+                f"Step {step.name!r} is repeated over the groups in {', '.join(step.over)}. These "
+                "must be its only `over`, and lie along one dim."
             )
-        distinct = np.unique(scope.get(ALL_LABELS, labels).values)
-        return cls({name: len(distinct)}, {name: xr.Variable(name, distinct)}, labels)
+        if any(each.isnull().any() for each in labels):
+            raise ValueError(
+                f"Step {step.name!r} is repeated over {', '.join(step.over)}, where a label is "
+                "missing. Drop those points, or give them a label of their own."
+            )
+        distinct = scope[ALL_LABELS]
+        sizes = {name: len(distinct[name]) for name in step.over}
+        codes = {
+            name: pd.Index(values).get_indexer(scope[name].values)
+            for name, values in distinct.items()
+            if scope[name].dims in dims
+        }
+        group = np.ravel_multi_index([codes[name] for name in sizes], tuple(sizes.values()))
+        members = {labels[0].dims[0]: _positions(group, math.prod(sizes.values()))}
+        # Estimates by finer groups, such as stores within regions, go with their own group.
+        for name in codes.keys() - sizes.keys():
+            finer = np.full(len(distinct[name]), -1)
+            finer[codes[name]] = group
+            if (finer[codes[name]] == group).all():
+                members[name] = _positions(finer, math.prod(sizes.values()))
+        return cls(sizes, {name: xr.Variable(name, distinct[name]) for name in sizes}, members)
 
     @property
     def count(self) -> int:
@@ -70,33 +93,53 @@ class Units:
 
     def repeats(self, array: xr.DataArray) -> bool:
         """Whether the array differs from subset to subset."""
-        return any(dim in array.dims for dim in self.sizes) or self._splits(array)
+        return any(dim in array.dims for dim in self.sizes) or bool(self.splits(array))
 
     @property
     def empty(self) -> np.ndarray:
-        """Marks the groups that have lost all their points."""
-        if self.labels is None:
+        """Marks the groups that have no points."""
+        if not self.members:
             return np.zeros(self.count, dtype=bool)
-        return ~np.isin(next(iter(self.coords.values())), self.labels)
+        return np.array([not len(positions) for positions in next(iter(self.members.values()))])
 
-    def _splits(self, array: xr.DataArray) -> bool:
-        return self.labels is not None and self.labels.dims[0] in array.dims
+    def splits(self, array: xr.DataArray) -> Hashable:
+        """The dim of the array that the groups cut; or None."""
+        return next((dim for dim in self.members if dim in array.dims), None)
 
-    def stack(self, array: xr.DataArray) -> np.ndarray:
+    def stack(self, array: xr.DataArray) -> Any:
         """The values, lazy if they were, with one leading axis for the subsets.
 
-        Groups differ in size, so their parts come as an array of arrays.
+        Groups differ in size, so their parts come as a list.
         """
-        if self.labels is not None and self._splits(array):
-            whole = gathered(array.variable, "A step over groups loads its data, which")
-            parts, (distinct,) = np.empty(self.count, object), self.coords.values()
-            for k, label in enumerate(distinct.values):
-                part = whole.isel({self.labels.dims[0]: self.labels.values == label}).values
-                parts[k] = part.astype(float) if part.dtype.kind == "f" else part
-            return parts
         rest = {dim: size for dim, size in array.sizes.items() if dim not in self.sizes}
-        spread = array.variable.set_dims({**self.sizes, **rest})
-        return unlabelled(spread).reshape(self.count, *rest.values())
+        if (dim := self.splits(array)) is None:
+            spread = array.variable.set_dims({**self.sizes, **rest})
+            return unlabelled(spread).reshape(self.count, *rest.values())
+        whole = gathered(array.variable, "A step over groups loads its data, which")
+        values = doubles(whole.set_dims({**self.sizes, **rest}).values)
+        places, axis = np.ndindex(*self.sizes.values()), list(rest).index(dim)
+        return [
+            values[at].take(own, axis) for at, own in zip(places, self.members[dim], strict=True)
+        ]
+
+    def subsets(
+        self, step: Step, settings: Mapping[str, Any], scope: Scope, workspace: Workspace
+    ) -> Subsets:
+        """The arguments of the step's model, as plain arrays."""
+        arrays = model_arrays(step, scope)
+        repeated = {name for name, array in arrays.items() if self.repeats(array)}
+        shared = gathered(
+            {name: array for name, array in arrays.items() if name not in repeated},
+            f"What the subsets of step {step.name!r} share",
+            "Reduce it to statistics in `prepare`.",
+        )
+        plain = {
+            name: self.stack(array) if name in repeated else doubles(shared[name].values)
+            for name, array in arrays.items()
+        }
+        job = workspace.job if step.key is None else step.key
+        parameters, count = list(workspace.owners), self.count
+        return Subsets(step, settings, parameters, count, plain, repeated, count, job)
 
     def unstack(
         self, values: np.ndarray, dims: Sequence[str] = (), coords: Mapping[Any, Any] | None = None
@@ -136,6 +179,11 @@ class Units:
             known = ", ".join(f"{name}=..." for name in self.coords or self.sizes)
             raise ValueError(f"{len(nearest):,} subsets match. Pick one with {known}.")
         return int(nearest[0])
+
+
+def _positions(group: np.ndarray, count: int) -> list[np.ndarray]:
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.searchsorted(group[order], np.arange(count)))[1:]
 
 
 def _check_within_reach(name: str, label: float, values: np.ndarray) -> None:

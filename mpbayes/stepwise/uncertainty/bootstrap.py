@@ -1,6 +1,7 @@
 """Bootstrap intervals of all stages, corrected for bias."""
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from mpbayes.compute.memory import require_memory
@@ -10,7 +11,10 @@ from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.uncertainty.refit import batches, refit, replicate
+from mpbayes.stepwise.uncertainty.clusters import Clusters
+from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
+from mpbayes.stepwise.uncertainty.refit import batches, refit, unreached
+from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
 
 
 class Tails:
@@ -54,30 +58,87 @@ def intervals(
     names = fitted.continuous
     size = sum(fitted.arrays[name].size for name in names)
     require_memory(48 * depth * size, "These intervals", "Use fewer replicates.")
-    tails = {name: Tails(fitted.arrays[name].shape, depth) for name in names}
     generators = spawn(seed, replicates)
-    with (
-        announcing_compilation(progressbar),
-        progress("bootstrap", replicates, progressbar) as advance,
-    ):
-        for batch in batches(fitted, replicates):
-            versions = refit(fitted, [replicate(fitted, rng) for rng in generators[batch]])
-            for name in names:
-                tails[name].add(versions[name] - fitted.arrays[name].values)
+    z, limits = scipy.stats.norm.isf(share), _limits(fitted)
+    bounds = {name: np.array([a.values, a.values]) for name, a in fitted.arrays.items()}
+    with announcing_compilation(progressbar):
+        source = replicates_of(fitted, across=any(step.needs for step in fitted.structure.steps))
+        if isinstance(source, str):
+            normal = names
+            warn_once(
+                [f"There is no bootstrap, as {source}. For one, give the Plan `simulate=`."],
+                "These intervals are from the standard errors, with no correction for bias.",
+            )
+        else:
+            # A latent variable is drawn anew in each replicate, so its refits say nothing of it.
+            normal = _of_latent(fitted)
+            bounds |= _percentiles(fitted, source, share, depth, generators, progressbar)
+    errors = stderr(fitted, progressbar) if normal else xr.Dataset()
+    for name in normal:
+        bounds[name] = _normal(fitted.arrays[name].values, z * errors[name].values, *limits[name])
+    bounds |= {name: np.clip(bounds[name], *limits[name]) for name in names}
+    return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
+
+
+def _percentiles(
+    fitted: Fitted,
+    source: Replicates,
+    share: float,
+    depth: int,
+    generators: list[np.random.Generator],
+    progressbar: bool,
+) -> dict[str, np.ndarray]:
+    count, (spare,) = len(generators), generators[0].spawn(1)
+    tails = {name: Tails(fitted.arrays[name].shape, depth) for name in fitted.continuous}
+    noisy = unreached(fitted, source.draw(spare))
+    with progress("bootstrap", count, progressbar) as advance:
+        for batch in batches(fitted, count):
+            versions = refit(fitted, [source.draw(rng) for rng in generators[batch]], noisy, spare)
+            for name, seen in tails.items():
+                seen.add(versions[name] - fitted.arrays[name].values)
             advance(batch.stop - batch.start)
 
-    bounds = {name: np.array([a.values, a.values]) for name, a in fitted.arrays.items()}
-    limits, notes = _limits(fitted), []
+    least, bounds, notes = _least_errors(fitted, source), {}, []
     for name, seen in tails.items():
         estimate = fitted.arrays[name].values
         with np.errstate(all="ignore"):
-            ends = estimate + seen.quantiles(share) - 2 * seen.centre()
-        enough = seen.count > max(replicates / 2, 2 * depth)
-        bounds[name] = np.where(enough, np.clip(ends, *limits[name]), np.nan)
-        if lost := int(((seen.count < 0.9 * replicates) & ~np.isnan(estimate)).sum()):
+            spread = (seen.quantiles(share) - seen.centre()) * source.inflation
+        if name in least:
+            reach = scipy.stats.norm.isf(share) * least[name]
+            spread = np.array([np.fmin(spread[0], -reach), np.fmax(spread[1], reach)])
+        enough = seen.count > max(count / 2, 2 * depth)
+        with np.errstate(all="ignore"):
+            bounds[name] = np.where(enough, estimate + spread - seen.centre(), np.nan)
+        if lost := int(((seen.count < 0.9 * count) & ~np.isnan(estimate)).sum()):
             notes.append(f"{name}: over a tenth of the replicates failed for {lost:,} value(s)")
     warn_once(notes)
-    return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
+    return bounds
+
+
+def _least_errors(fitted: Fitted, source: Replicates) -> dict[str, np.ndarray]:
+    """The own errors of steps whose data resampling moves, but does not draw anew."""
+    clusters = Clusters.of(fitted) if source.kind == "blocks" else None
+    steps = [step for step in fitted.structure.steps if summarises(fitted, step, clusters)]
+    own = conditional(fitted)[0] if steps else {}
+    return {name: own[name] for step in steps for name in step.estimates}
+
+
+def _of_latent(fitted: Fitted) -> list[str]:
+    """The estimates that are latent variables, or are made of them."""
+    groups = [
+        group for step in fitted.structure.steps if step.latent for group in fitted.groups(step)
+    ]
+    return [n for g in groups for n in g.names if set(g.trace.sources[n]) & set(g.step.latent)]
+
+
+def _normal(
+    estimate: np.ndarray, reach: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """The estimate ± ``reach``, taken on the log scale if it has a lower limit alone."""
+    signs, above = np.reshape([-1, 1], (2, *[1] * estimate.ndim)), estimate - low
+    with np.errstate(all="ignore"):
+        logged = low + above * np.exp(signs * reach / above)
+    return np.where(np.isfinite(low) & np.isinf(high), logged, estimate + signs * reach)
 
 
 def _limits(fitted: Fitted) -> dict[str, np.ndarray]:
@@ -91,8 +152,8 @@ def _limits(fitted: Fitted) -> dict[str, np.ndarray]:
             problems = group.problems()
             if len(problems.x) > MOST_DENSE:
                 continue
-            far = np.multiply.outer(np.ones(problems.x.shape), [-700, 700]).transpose(0, 2, 1)
-            found = problems.estimates(far)
+            everything = np.ones((len(problems.objectives[0].starts), 1, problems.count))
+            found = problems.outputs(everything * np.array([[-700], [700]]))
             for name, ends in found.items():
                 own = problems.owners == name
                 # A vector's entries may constrain each other, so only scalars have a fixed range.

@@ -8,9 +8,13 @@ from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
-from mpbayes.stepwise.uncertainty.refit import batches, cluster_size, refit, without
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.clusters import Clusters, required
+from mpbayes.stepwise.uncertainty.observations import observations
+from mpbayes.stepwise.uncertainty.refit import batches, refit, unreached
 
 _TYPICAL_ROWS = 500
+_OWN_DRAWS = 400
 _MOST_JOINT = 1000  # parameters
 _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
 
@@ -19,20 +23,83 @@ def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
     with announcing_compilation(progressbar):
         if fitted.structure.is_refined(fitted.status):
             return _of_joint(fitted)
-        errors, later = _zero_where_estimated(fitted), []
-        for step in fitted.structure.steps:
-            for group in fitted.groups(step):
-                found = _conditional(group)
-                if step.needs or found is None:
-                    later += group.names
-                    # Only its NaN is kept: on a boundary every refit agrees, which is no certainty.
-                    found = found and {name: 0 * error for name, error in found.items()}
-                if found:
-                    group.store(errors, found)
+        errors, later = conditional(fitted)
         if later:
-            spread = _jackknife(fitted, progressbar)
-            errors |= {name: errors[name] + spread[name] for name in later}
-    return fitted.labelled({name: values[0] for name, values in errors.items()})
+            errors |= _of_later(fitted, later, errors, progressbar)
+    return fitted.labelled(errors)
+
+
+def conditional(fitted: Fitted) -> tuple[dict[str, np.ndarray], list[Step]]:
+    """Errors with earlier stages held fixed, and the steps for which those will not do."""
+    errors, later = _zero_where_estimated(fitted), []
+    for step in fitted.structure.steps:
+        found = {group: _conditional(group) for group in fitted.groups(step)}
+        for group, each in found.items():
+            if each is not None:
+                group.store(errors, each)
+        if found and (step.needs or None in found.values()):
+            later.append(step)
+    return {name: values[0] for name, values in errors.items()}, later
+
+
+def _of_later(
+    fitted: Fitted, later: list[Step], own: dict[str, np.ndarray], progressbar: bool
+) -> dict[str, np.ndarray]:
+    """The jackknife's errors, with what it cannot see of the steps' own."""
+    clusters = required(fitted) if _share_data(fitted) else Clusters.of(fitted)
+    squares = {name: np.zeros(fitted.arrays[name].shape) for name in fitted.continuous}
+    unseen = fitted.structure.steps
+    if clusters is not None:
+        squares = _jackknife(fitted, clusters, progressbar)
+        unseen = unreached(
+            fitted, _without(fitted, clusters, clusters.numbers < clusters.count / 3)
+        )
+    needed = {fitted.own.owners[name] for step in later for name in step.needs}
+    if noisy := [step for step in unseen if step in needed]:
+        rng, count = np.random.default_rng(0), _OWN_DRAWS
+        runs = [
+            refit(fitted, [fitted.data] * len(range(count)[b]), noisy, rng)
+            for b in batches(fitted, count)
+        ]
+        for name in squares:
+            squares[name] += (
+                np.ma.masked_invalid(np.concatenate([r[name] for r in runs]))
+                .var(axis=0)
+                .filled(np.nan)
+            )
+    found = {}
+    for step in later:
+        for name in set(step.estimates) & set(squares):
+            total = squares[name]
+            if step in unseen and step not in noisy:
+                total = total + own[name] ** 2
+            elif step.latent or summarises(fitted, step, clusters):
+                total = np.maximum(total, own[name] ** 2)
+            # On a boundary every refit agrees, which is no certainty.
+            found[name] = np.where(np.isnan(own[name]), np.nan, np.sqrt(total))
+    return found
+
+
+def summarises(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:
+    """Whether a step observes values without clusters, whose scatter resampling leaves alone."""
+    if clusters is None or fitted.structure.leave_out is not None:
+        return False
+    scope = fitted.own.scope(step)
+    return any(
+        not any(clusters.dim in scope[name].dims for name in each.source.made_of)
+        for each in observations(fitted, [step])
+    )
+
+
+def _share_data(fitted: Fitted) -> bool:
+    """Whether a later step reads a variable that another reads, so that their errors depend."""
+    reads = {
+        step: {name for f in (step.model, *step.prepare) for name in step._arguments(f)}
+        & set(fitted.data.data_vars)
+        for step in fitted.structure.steps
+    }
+    others = {step: [own for other, own in reads.items() if other is not step] for step in reads}
+    return any(step.needs and own & set().union(*others[step]) for step, own in reads.items())
 
 
 def typical(fitted: Fitted) -> xr.Dataset:
@@ -65,15 +132,35 @@ def delta_method(
     steps = np.nan_to_num(steps, posinf=0)
     above, below = (problems.estimates(x[:, None] + sign * steps) for sign in (1, -1))
     flat = (sd**2 > FLAT_VARIANCE) & problems.bounded[free, None]
-    errors = {}
+    errors, unexplained = {}, _latent_variances(problems, x)
     for name, values in above.items():
         change = (values - below[name]).reshape(*sd.shape, -1)
         with np.errstate(all="ignore"):
             slope = change / (2 * steps.sum(axis=0)[..., None])
         variance = np.einsum("ink,ijn,jnk->nk", slope, covariance, slope, optimize=len(sd) > 20)
+        variance += unexplained.get(name, 0)
         variance[((change != 0) & flat[..., None]).any(axis=0)] = np.nan
         errors[name] = np.sqrt(np.abs(variance)).reshape(values.shape[1:])
     return errors
+
+
+def _latent_variances(problems: Problems, x: np.ndarray) -> dict[str, np.ndarray]:
+    """What the latent variables leave uncertain at given parameters, as (row, entry)."""
+    if problems.laplace is None:
+        return {}
+    found: dict[str, np.ndarray] = {}
+    with np.errstate(all="ignore"):
+        for rows, centre, steps in problems.laplace.spreads(x):
+            above, below = (
+                problems.outputs(centre[:, None] + size * steps, rows=rows)
+                for size in (1e-3, -1e-3)
+            )
+            for name in above:
+                squares = (
+                    (((above[name] - below[name]) / 2e-3) ** 2).sum(axis=0).reshape(len(rows), -1)
+                )
+                found.setdefault(name, np.zeros((problems.count, squares.shape[1])))[rows] = squares
+    return found
 
 
 def _conditional(group: Group) -> dict[str, np.ndarray] | None:
@@ -100,27 +187,36 @@ def _zero_where_estimated(fitted: Fitted) -> Versions:
     return {name: np.where(fitted.estimated(name), 0.0, np.nan)[None] for name in fitted.arrays}
 
 
-def _jackknife(fitted: Fitted, progressbar: bool) -> dict[str, np.ndarray]:
-    """Refit all stages without each block of clusters in turn.
+def _without(fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
+    """The data less the marked points."""
+    if fitted.structure.leave_out is not None:
+        return fitted.structure.leave_out(fitted.data, dropped)
+    return fitted.data.isel({clusters.dim: ~dropped})
+
+
+def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[str, np.ndarray]:
+    """Variances, from refitting all stages without each block of clusters in turn.
 
     This estimates Godambe's sandwich without needing derivatives of ``prepare`` functions.
     """
-    size = cluster_size(fitted)
-    count = min(size, _BLOCKS_SMALL if fitted.data.nbytes < _SMALL_BYTES else _BLOCKS_LARGE)
-    block = np.arange(size) * count // size
+    count = min(
+        clusters.count, _BLOCKS_SMALL if fitted.data.nbytes < _SMALL_BYTES else _BLOCKS_LARGE
+    )
+    if fitted.structure.leave_out is None:  # which would see to the data's memory itself
+        count = min(count, clusters.count // clusters.length)
+    block = clusters.numbers * count // clusters.count
     names = fitted.continuous
     sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in names}
     with progress("jackknife", count, progressbar) as advance:
         for batch in batches(fitted, count):
-            versions = refit(fitted, [without(fitted, block == k) for k in range(count)[batch]])
+            variants = [_without(fitted, clusters, block == k) for k in range(count)[batch]]
+            versions = refit(fitted, variants)
             for name in names:
                 change = versions[name] - fitted.arrays[name].values
                 sums[name] += np.nansum([change * 0 + 1, change, change**2], axis=1)
             advance(batch.stop - batch.start)
     with np.errstate(all="ignore"):
         return {
-            name: np.where(
-                n > count / 2, np.sqrt((count - 1) * np.abs(b / n - (a / n) ** 2)), np.nan
-            )
+            name: np.where(n > count / 2, (count - 1) * np.abs(b / n - (a / n) ** 2), np.nan)
             for name, (n, a, b) in sums.items()
         }

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.compute.threads import map_blocks, slices, using_workers
 from mpbayes.stepwise.fitted import Group
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.uncertainty import nuts
@@ -27,7 +28,7 @@ class Marginal:
     def __init__(self, group: Group) -> None:
         self.group, self.weak = group, _weak_priors(group)
         self.problems = group.problems(target="posterior", weak=self.weak)
-        self.mode, _ = self.problems.modes()
+        self.mode = self.problems.solve().x
         self.size, self.count = self.mode.shape
 
     @cached_property
@@ -63,7 +64,9 @@ class Marginal:
                     rows, self.laplace(normals)
                 )[0]
 
-        weights = softmax(np.maximum(map_blocks(log_weight, streams), -1e300), axis=0)
+        # Latent modes start from the last ones found, which threads would make a matter of chance.
+        with using_workers(1 if self.problems.laplace else None):
+            weights = softmax(np.maximum(map_blocks(log_weight, streams), -1e300), axis=0)
         return 1 / (weights**2).sum(axis=0) / _CHECK_DRAWS
 
     def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
@@ -73,7 +76,7 @@ class Marginal:
         problems = self.group.problems(target="prior", weak=self.weak)
         if self.root is None:
             return problems, self.mode, None
-        mode = problems.modes()[0]
+        mode = problems.solve().x
         return problems, mode, covariance_root(problems.curvature(mode).inverse.transpose(2, 0, 1))
 
     def nuts(
@@ -104,17 +107,6 @@ class Marginal:
         return np.moveaxis(x, -1, 0), statistics
 
 
-def covariance_root(covariance: np.ndarray, power: float = 0.5) -> np.ndarray:
-    """D C^½ for standard deviations D and correlations C; with ``power`` -½, its inverse.
-
-    Unlike a Cholesky factor or eigenvectors, it changes little between similar subsets.
-    """
-    sd = np.sqrt(np.maximum(np.einsum("nii->ni", covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / (sd[:, :, None] * sd[:, None]))
-    root = (vectors * np.maximum(values, 1e-12)[:, None] ** power) @ vectors.mT
-    return sd[:, :, None] * root if power > 0 else root / sd[:, None]
-
-
 def _weak_priors(group: Group) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The centre and scale of a wide normal for each flat variable, within its own range."""
     problems = group.problems()
@@ -126,8 +118,8 @@ def _weak_priors(group: Group) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     # With the Jacobian, the mode is inside the range even where the estimate is on its edge.
     endless = {name: (estimates[name], np.full(estimates[name].shape, np.inf)) for name in names}
     flat = group.problems(target="posterior", weak=endless)
-    inside, status = flat.modes()
-    x = np.where(status == Status.CONVERGED, inside, mode)
+    inside = flat.solve()
+    x = np.where(inside.status == Status.CONVERGED, inside.x, mode)
     centres, errors, weak = flat.estimates(x), delta_method(flat, x), {}
     for name in names:
         centre = centres[name]

@@ -5,7 +5,8 @@ say. Their uncertainty is added afterwards: each draw moves by as much as the st
 under that draw of the earlier stages.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -18,17 +19,22 @@ from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import places, warn_once
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty import nuts, predictive
+from mpbayes.stepwise.uncertainty import nuts
 from mpbayes.stepwise.uncertainty.marginal import Marginal
+from mpbayes.stepwise.uncertainty.predictive import Draws, shown_observations, without_gaps
 from mpbayes.stepwise.uncertainty.refit import batches, solved
 from mpbayes.stepwise.uncertainty.rehearsal import REPLICATES, Rehearsal, reordered
+from mpbayes.stepwise.uncertainty.replicates import replicates_of
 from mpbayes.stepwise.uncertainty.request import Request, Selection
 
 _WORST_R_HAT, _LEAST_IMPORTANCE = 1.05, 0.2
 
 
-def sample(fitted: Fitted, request: Request, log_likelihood: bool = True) -> dict[str, xr.Dataset]:
-    """The groups by name. A caller that has its own pointwise likelihood turns this one off."""
+def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[str, xr.Dataset]:
+    """The groups by name.
+
+    With ``own_layout``, the caller sees to the pointwise likelihood, and to gaps.
+    """
     if fitted.structure.is_refined(fitted.status):
         raise ValueError(
             "A refined fit has no stages to sample. Call sample() on the stepwise fit, or give "
@@ -37,29 +43,73 @@ def sample(fitted: Fitted, request: Request, log_likelihood: bool = True) -> dic
     selection = Selection(fitted, request)
     with announcing_compilation(request.progressbar):
         sampler = _Sampler(fitted, request, selection)
-        groups = sampler.run()
-        if request.posterior_predictive:
-            groups["posterior_predictive"] = predictive.draws(
-                fitted, sampler.versions, request, sampler.rng
-            )
-        if request.prior:
-            versions = sampler.prior_versions()
-            groups["prior"] = sampler.by_draw(versions)
-            if fitted.structure.simulate is not None:
-                groups["prior_predictive"] = predictive.draws(
-                    fitted, versions, request, sampler.rng
-                )
-        if request.log_likelihood and log_likelihood:
-            groups["log_likelihood"] = predictive.pointwise(sampler.points, request)
-    groups["observed_data"] = fitted.data
+        posterior, groups = sampler.run()
+        prior = sampler.prior() if request.prior else None
+        for name, draws in {"posterior": posterior, "prior": prior}.items():
+            if draws is not None:
+                groups[name] = sampler.by_draw(draws.versions).assign(draws.deterministics())
+        attrs = {"sampler": nuts.sampler_name(), "propagate": int(request.propagate)}
+        groups = {"posterior": groups.pop("posterior").assign_attrs(attrs), **groups}
+        pointwise = request.log_likelihood and not own_layout
+        groups |= _about_data(posterior, prior, selection.shown, pointwise, sampler.rng)
     numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
-    return {
-        name: group.isel(selection.indexers, missing_dims="ignore").assign_coords(
+    groups = {
+        name: group.isel(selection.along(group)).assign_coords(
             numbers if "draw" in group.dims else {}
         )
         for name, group in groups.items()
         if group.data_vars
     }
+    return without_gaps(groups)
+
+
+def _about_data(
+    posterior: Draws, prior: Draws | None, steps: Sequence[Step], pointwise: bool, rng: Any
+) -> dict[str, xr.Dataset]:
+    """The groups that ArviZ compares with each other, which must have the same variables."""
+    fitted, request = posterior.fitted, posterior.request
+    predicted = {"posterior_predictive": posterior} if request.posterior_predictive else {}
+    predicted |= {"prior_predictive": prior} if prior else {}
+    groups, given = {}, fitted.structure.simulate is not None
+    if given:
+        groups = {name: draws.simulated(rng) for name, draws in predicted.items()}
+    if not (pointwise or (predicted and not given)):
+        shown = next(iter(groups.values()), fitted.data)
+        return groups | {"observed_data": _beside(fitted.data[list(shown)], fitted.data)}
+
+    chosen = shown_observations(fitted, steps)
+    if not chosen and (pointwise or request.posterior_predictive):
+        raise ValueError(
+            "`log_likelihood` and `posterior_predictive` need a step with an observed variable. "
+            "Write the Potential as a pm.CustomDist, or for the draws, give the Plan `simulate=`."
+        )
+    for name, draws in predicted.items():
+        if given:  # its draws of the same variables, under the observed ones' names
+            same = {
+                k: groups[name][v.variable] for k, v in chosen.items() if v.variable in groups[name]
+            }
+            groups[name] = _beside(xr.Dataset(same), groups[name]) if same else groups[name]
+        elif draws is posterior:
+            groups[name] = draws.of_observed(chosen, "predictive", rng)
+        else:
+            with suppress(ValueError):  # only the prior was asked for
+                groups[name] = draws.of_observed(chosen, "simulation", rng)
+    if pointwise:
+        groups["log_likelihood"] = posterior.of_observed(chosen, "pointwise")
+    observed = _beside(posterior.observed(chosen), fitted.data) if chosen else fitted.data
+    return groups | {"observed_data": observed, "constant_data": fitted.data}
+
+
+def _beside(shown: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
+    """With other variables as coordinates, where they can be looked up but ArviZ leaves them."""
+    fitting = {
+        name: variable
+        for name, variable in others.variables.items()
+        if name not in shown.variables
+        and (name not in shown.dims or variable.dims == (name,))
+        and all(shown.sizes.get(dim, size) == size for dim, size in variable.sizes.items())
+    }
+    return shown.assign_coords(fitting)
 
 
 class _Sampler:
@@ -83,11 +133,8 @@ class _Sampler:
             name: np.full((4, *fitted.arrays[name].shape), np.nan) for name in self.names
         }
 
-    def run(self) -> dict[str, xr.Dataset]:
-        rehearsal, every = None, [m for group in self.marginals.values() for m in group]
-        if self.request.propagate and (len(every) > 1 or any(m.count > 1 for m in every)):
-            with progress("rehearsal", REPLICATES, self.request.progressbar) as advance:
-                rehearsal = Rehearsal(self.fitted, self.marginals, self.rng, advance)
+    def run(self) -> tuple[Draws, dict[str, xr.Dataset]]:
+        rehearsal = self._rehearsal()
         for step in self.selection.drawn:
             weights = self.rng.standard_normal((*self.request.shape, REPLICATES))
             marginals = self.marginals[step.name]
@@ -101,24 +148,53 @@ class _Sampler:
                 feeds[marginal] = (
                     self.points[marginal] if normals is None else marginal.laplace(normals)
                 )
-            if rehearsal and step.needs:
+            if self.request.propagate and step.needs:
                 for marginal, shift in zip(marginals, self._shifts(step, marginals), strict=True):
-                    shift -= rehearsal.bias[marginal][:, None, None]
+                    shift -= rehearsal.bias[marginal][:, None, None] if rehearsal else 0
                     self.points[marginal], feeds[marginal] = (
                         self.points[marginal] + shift,
                         feeds[marginal] + shift,
                     )
             for marginal, x in feeds.items() if step in self.selection.feeding else ():
-                marginal.group.store(self.versions, marginal.problems.estimates(x))
-        for marginal, x in self.points.items():
-            marginal.group.store(self.versions, marginal.problems.estimates(x))
-        attrs = {"sampler": nuts.sampler_name(), "propagate": int(self.request.propagate)}
-        return {
-            "posterior": self.by_draw(self.versions).assign_attrs(attrs),
+                whole = marginal.problems.completed(x, self.rng)
+                marginal.group.store(self.versions, marginal.problems.outputs(whole))
+        return self._completed(self.points, self.versions), {
             "sample_stats": self._sample_stats(),
             "diagnostics": self._diagnostics(),
             "default_priors": self._default_priors(),
         }
+
+    def _rehearsal(self) -> Rehearsal | None:
+        every = [marginal for group in self.marginals.values() for marginal in group]
+        if not (self.request.propagate and (len(every) > 1 or any(m.count > 1 for m in every))):
+            return None
+        staged = any(step.needs for step in self.selection.drawn)
+        source = replicates_of(self.fitted, across=True)
+        if isinstance(source, str):
+            warn_once(
+                [f"There are no replicates, as {source}. Give the Plan `simulate=`."] * staged,
+                "Later stages are not corrected for bias, nor for dependence between subsets.",
+            )
+            return None
+        if source.kind == "models" and not staged:  # the subsets are independent
+            return None
+        with progress("rehearsal", REPLICATES, self.request.progressbar) as advance:
+            return Rehearsal(self.fitted, self.marginals, source, self.rng, advance)
+
+    def _completed(
+        self, points: Mapping[Marginal, np.ndarray], versions: Versions, prior: bool = False
+    ) -> Draws:
+        """Draws the latent variables too, and stores the parameters' values."""
+        wholes = {}
+        for marginal, x in points.items():
+            problems = (
+                marginal.prior()[0] if prior and marginal.problems.laplace else marginal.problems
+            )
+            whole = problems.completed(x, self.rng)
+            marginal.group.store(versions, problems.outputs(whole))
+            if marginal.group.step in self.selection.shown:
+                wholes[marginal.group] = whole
+        return Draws(self.fitted, self.request, versions, wholes)
 
     def by_draw(self, versions: Versions) -> xr.Dataset:
         shaped = {
@@ -126,8 +202,8 @@ class _Sampler:
         }
         return self.fitted.labelled(shaped, "chain", "draw")
 
-    def prior_versions(self) -> Versions:
-        versions, request = self.fitted.versions(self.request.total), self.request
+    def prior(self) -> Draws:
+        points, request = {}, self.request
         for step in self.selection.shown:
             for marginal in self.marginals[step.name]:
                 prior = marginal.prior()
@@ -136,8 +212,8 @@ class _Sampler:
                     x[..., rows], _ = marginal.nuts(
                         rows, request.shape, request.tune, self.rng, lambda n: None, prior
                     )
-                marginal.group.store(versions, marginal.problems.estimates(x))
-        return versions
+                points[marginal] = x
+        return self._completed(points, self.fitted.versions(request.total), prior=True)
 
     def _at_estimates(self, marginal: Marginal, normals: np.ndarray | None) -> np.ndarray:
         """Draws (parameter, chain, draw, row) given the earlier estimates; checks are recorded."""

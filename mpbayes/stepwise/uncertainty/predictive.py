@@ -1,48 +1,169 @@
 """The groups that turn draws of parameters into statements about data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.fitted import Fitted, Versions
+from mpbayes.compute.memory import memory_bytes
+from mpbayes.stepwise.compile.trace import Target
+from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.run.progress import progress
-from mpbayes.stepwise.uncertainty.marginal import Marginal
+from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.observations import Observation, laid_out, observations
+from mpbayes.stepwise.uncertainty.refit import batches
 from mpbayes.stepwise.uncertainty.request import Request
+from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
+
+_BY_DRAW = ("chain", "draw")
 
 
-def draws(
-    fitted: Fitted, versions: Versions, request: Request, rng: np.random.Generator
-) -> xr.Dataset:
-    """One simulation of the data for each version of the parameters."""
-    found: dict[str, np.ndarray] = {}
-    with progress("predictive", request.total, request.progressbar) as advance:
-        for k, stream in enumerate(rng.spawn(request.total)):
-            params = {n: a.copy(deep=False, data=versions[n][k]) for n, a in fitted.arrays.items()}
-            for name, array in fitted.simulated(stream, params).items():
-                if name not in found:
-                    found[name] = np.empty((*request.shape, *array.shape), array.dtype)
-                found[name][divmod(k, request.draws)] = array.values
-            advance(1)
-    variables = {name: (("chain", "draw", *fitted.data[name].dims), v) for name, v in found.items()}
-    return xr.Dataset(variables, fitted.data[list(found)].coords)
+class Draws:
+    """Draws of the parameters, and what the steps' models make of each.
+
+    ``points`` are (parameter, chain, draw, row), unconstrained and with any latent variables.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        request: Request,
+        versions: Versions,
+        points: Mapping[Group, np.ndarray],
+    ) -> None:
+        self.fitted, self.request, self.versions, self.points = fitted, request, versions, points
+
+    def deterministics(self) -> dict[str, xr.DataArray]:
+        """Those that are not estimates already."""
+        found: dict[str, xr.DataArray] = {}
+        for step in dict.fromkeys(group.step for group in self.points if group.deterministics):
+            group = next(g for g in self.points if g.step is step and g.deterministics)
+            one = group.problems(target="deterministics").outputs(self.points[group][:, 0, 0])
+            size = sum(values[0].size for values in one.values()) * group.units.count
+            if 8 * size * self.request.total > memory_bytes() / 10:
+                warn_once(
+                    [
+                        f"{step.name}: {', '.join(one)}. Ask for fewer draws, or drop the large ones."
+                    ],
+                    "These Deterministics would fill too much memory, and are left out.",
+                )
+                continue
+            for name, array in self._evaluated(step, "deterministics").items():
+                taken = name in found or name in self.fitted.arrays
+                found[f"{step.name}_{name}" if taken else name] = array
+        return found
+
+    def of_observed(
+        self, chosen: Mapping[str, Observation], target: Target, rng: Any = None
+    ) -> xr.Dataset:
+        steps = dict.fromkeys(each.step for each in chosen.values())
+        try:
+            found = {step: self._evaluated(step, target, rng) for step in steps}
+        except NotImplementedError as error:
+            raise ValueError(f"There are no predictive draws. {CANNOT_DRAW}") from error
+        return xr.Dataset({name: found[each.step][each.name] for name, each in chosen.items()})
+
+    def observed(self, chosen: Mapping[str, Observation]) -> xr.Dataset:
+        """The values themselves; NaN where they have no part in the likelihood."""
+        found = {}
+        for name, each in chosen.items():
+            values = {
+                group: group.problems(target="observed").outputs(x[:, 0, 0])[each.name]
+                for group, x in self.points.items()
+                if group.step is each.step and each.name in group.trace.observed
+            }
+            found[name] = laid_out(self.fitted, each.step, each.name, values)
+        return xr.Dataset(found)
+
+    def simulated(self, rng: np.random.Generator) -> xr.Dataset:
+        """One run of the plan's ``simulate`` for each draw."""
+        fitted, request = self.fitted, self.request
+        found: dict[str, np.ndarray] = {}
+        with progress("predictive", request.total, request.progressbar) as advance:
+            for k, stream in enumerate(rng.spawn(request.total)):
+                params = {
+                    name: array.copy(deep=False, data=self.versions[name][k])
+                    for name, array in fitted.arrays.items()
+                }
+                for name, array in fitted.simulated(stream, params).items():
+                    if name not in found:
+                        found[name] = np.empty((*request.shape, *array.shape), array.dtype)
+                    found[name][divmod(k, request.draws)] = array.values
+                advance(1)
+        variables = {name: ((*_BY_DRAW, *fitted.data[name].dims), v) for name, v in found.items()}
+        return xr.Dataset(variables, fitted.data[list(found)].coords)
+
+    def _evaluated(self, step: Step, target: Target, rng: Any = None) -> dict[str, xr.DataArray]:
+        by_name: dict[str, dict[Group, np.ndarray]] = {}
+        for group in (group for group in self.points if group.step is step):
+            for name, values in self._outputs(group, target, rng).items():
+                by_name.setdefault(name, {})[group] = values
+        return {n: laid_out(self.fitted, step, n, each, _BY_DRAW) for n, each in by_name.items()}
+
+    def _outputs(self, group: Group, target: Target, rng: Any) -> dict[str, np.ndarray]:
+        """Each is (chain, draw, row, ...), given the same draw of the earlier stages."""
+        fitted, request, x = self.fitted, self.request, self.points[group]
+        if not (group.step.needs and request.propagate):
+            return group.problems(target=target).outputs(x, rng)
+        x, parts = x.reshape(len(x), request.total, -1), []
+        for batch in batches(fitted, request.total):
+            numbers = range(request.total)[batch]
+            scopes = [
+                fitted.scope(fitted.workspace(), group.step, self.versions, k) for k in numbers
+            ]
+            problems = group.problems(scopes, target)
+            parts.append(problems.outputs(x[:, batch].reshape(len(x), -1), rng))
+        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return {n: v.reshape(*request.shape, -1, *v.shape[1:]) for n, v in joined.items()}
 
 
-def pointwise(points: Mapping[Marginal, np.ndarray], request: Request) -> xr.Dataset:
-    """The log density of each observation of the steps that need no other; 0 where unfitted."""
-    result = xr.Dataset()
-    for marginal, x in points.items():
-        group = marginal.group
-        if group.step.needs or group.units.labels is not None:
-            continue  # its observations vary by draw, or do not form one array
-        problems = group.problems(target="pointwise")
-        for name, values in problems.estimates(x).items():
-            table = np.zeros((group.units.count, *request.shape, *values.shape[3:]))
-            table[group.rows] = np.moveaxis(values, 2, 0)
-            array = group.units.unstack(table, ("chain", "draw", *problems.trace.dims[name]))
-            result[name] = result.get(name, 0) + array.transpose("chain", "draw", ...)
-    if not result:
-        raise ValueError(
-            "`log_likelihood` needs a first-stage step over dims, with an observed variable."
-        )
-    return result
+def shown_observations(fitted: Fitted, steps: Sequence[Step]) -> dict[str, Observation]:
+    """By their names in ArviZ's groups: those of the first stage that observes any data.
+
+    Where a later step observes the same variable, its model is the fuller, and is used instead.
+    """
+    every = [each for each in observations(fitted, steps) if not each.of_estimates]
+    every = every or observations(fitted, steps)
+    first = [each for each in every if not each.step.needs] or every
+    found: dict[str, Observation] = {}
+    for each in first:
+        same = [other for other in every if each.variable and other.variable == each.variable]
+        fullest = same[-1] if same and same[-1].step.needs else each
+        found[f"{each.step.name}_{each.name}" if each.name in found else each.name] = fullest
+    return found
+
+
+def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """ArviZ takes NaN for an observation, so variables with gaps become lists of their values.
+
+    The new dim has the old dims' labels as coordinates.
+    """
+    found = dict(groups)
+    densities = groups.get("log_likelihood", xr.Dataset())
+    for name, array in densities.data_vars.items():
+        known = array.isel(chain=0, draw=0, drop=True).notnull()
+        if known.all():
+            continue
+        dim = "observation" if len(densities) == 1 else f"{name}_observation"
+        places = {
+            d: xr.Variable(dim, at)
+            for d, at in zip(known.dims, np.nonzero(known.values), strict=True)
+        }
+        for group in {
+            "observed_data",
+            "log_likelihood",
+            "posterior_predictive",
+            "prior_predictive",
+        } & set(found):
+            if name in found[group]:
+                whole = found[group][name].reset_coords(drop=True)
+                listed = whole.assign_coords({d: whole[d] for d in places}).isel(places)
+                if len(densities) > 1:
+                    listed = listed.rename({d: f"{name}_{d}" for d in places})
+                rest = found[group].drop_vars(name) if len(densities) > 1 else xr.Dataset()
+                found[group] = rest.assign(
+                    {name: listed.assign_coords({dim: np.arange(known.sum())})}
+                )
+    return found

@@ -1,6 +1,6 @@
-"""Variants of the data, and the plan's estimates on them. Chosen settings are kept."""
+"""The plan's estimates on variants of the data. Chosen settings are kept."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import xarray as xr
@@ -8,9 +8,12 @@ import xarray as xr
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
+from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
+from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import Problems
-from mpbayes.stepwise.run.inputs import Scope
+from mpbayes.stepwise.run.inputs import Scope, model_arrays
 from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
 
 _BYTES_AT_ONCE = 20e6
@@ -21,33 +24,29 @@ def batches(fitted: Fitted, count: int) -> list[slice]:
     return slices(count, min(int(_BYTES_AT_ONCE / max(fitted.data.nbytes, 1)), 100))
 
 
-def cluster_size(fitted: Fitted) -> int:
-    dim = fitted.structure.cluster
-    if dim not in fitted.data.dims:
-        raise ValueError(
-            f"The data have no dim {dim!r}. Name the dim of their independent replicates with "
-            "Plan(..., cluster=...)."
-        )
-    return fitted.data.sizes[dim]
+def unreached(fitted: Fitted, variant: xr.Dataset) -> list[Step]:
+    """The steps whose own data a variant leaves as they were, as when those are estimates.
+
+    Refits show nothing of such a step's own error.
+    """
+    workspace, found = fitted.workspace(variant), []
+    for step in fitted.structure.steps:
+        before, after = (model_arrays(step, w.scope(step)) for w in (fitted.own, workspace))
+        if all(array.variable.equals(after[name].variable) for name, array in before.items()):
+            found.append(step)
+    return found
 
 
-def replicate(fitted: Fitted, rng: np.random.Generator) -> xr.Dataset:
-    """New data from the fitted model; without a way to simulate, resampled clusters."""
-    if fitted.structure.simulate is not None:
-        return fitted.data.assign(fitted.simulated(rng, fitted.arrays))
-    size = cluster_size(fitted)
-    return fitted.data.isel({fitted.structure.cluster: rng.integers(size, size=size)})
+def refit(
+    fitted: Fitted,
+    variants: Sequence[xr.Dataset],
+    noisy: Collection[Step] = (),
+    rng: np.random.Generator | None = None,
+) -> Versions:
+    """Every stage on each variant, started from the estimates; NaN where a step fails.
 
-
-def without(fitted: Fitted, dropped: np.ndarray) -> xr.Dataset:
-    """The data less the marked clusters."""
-    if fitted.structure.leave_out is not None:
-        return fitted.structure.leave_out(fitted.data, dropped)
-    return fitted.data.isel({fitted.structure.cluster: ~dropped})
-
-
-def refit(fitted: Fitted, variants: Sequence[xr.Dataset]) -> Versions:
-    """Every stage on each variant, started from the estimates; NaN where a step fails."""
+    The estimates of ``noisy`` steps get a draw of their own error, which later stages then see.
+    """
     versions = fitted.versions(len(variants))
     if fitted.structure.is_refined(fitted.status):
         for k, data in enumerate(variants):
@@ -62,8 +61,19 @@ def refit(fitted: Fitted, variants: Sequence[xr.Dataset]) -> Versions:
         scopes = [fitted.scope(w, step, versions, k) for k, w in enumerate(workspaces)]
         for group in fitted.groups(step):
             problems, x = solved(group, scopes)
+            if rng is not None and step in noisy:
+                x = x + own_errors(group, len(variants), rng).reshape(x.shape)
             group.store(versions, problems.estimates(x))
     return versions
+
+
+def own_errors(group: Group, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Normal draws (parameter, draw, row) by each row's curvature; none towards a boundary."""
+    problems = group.problems()
+    covariance = problems.curvature(group.at_estimates(problems)).inverse.transpose(2, 0, 1)
+    normals = rng.standard_normal((len(problems.x), count, problems.count))
+    flat = (np.einsum("nii->in", covariance) > FLAT_VARIANCE) & problems.bounded[:, None]
+    return np.einsum("nij,jdn->idn", covariance_root(covariance), normals) * ~flat[:, None]
 
 
 def solved(
@@ -71,5 +81,5 @@ def solved(
 ) -> tuple[Problems, np.ndarray]:
     """The group under each scope, and its modes: of the posterior, given ``weak`` priors."""
     problems = group.problems(scopes, "mode" if weak is None else "posterior", weak)
-    x, status = problems.modes()
-    return problems, np.where(status <= Status.BOUNDARY, x, np.nan)
+    found = problems.solve()
+    return problems, np.where(found.status <= Status.BOUNDARY, found.x, np.nan)

@@ -11,8 +11,10 @@ import numpy as np
 import scipy
 
 from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.uncertainty.marginal import Marginal, covariance_root
-from mpbayes.stepwise.uncertainty.refit import batches, replicate, solved
+from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.uncertainty.marginal import Marginal
+from mpbayes.stepwise.uncertainty.refit import batches, own_errors, solved, unreached
+from mpbayes.stepwise.uncertainty.replicates import Replicates
 
 REPLICATES = 60
 
@@ -22,6 +24,7 @@ class Rehearsal:
         self,
         fitted: Fitted,
         marginals: Mapping[str, Sequence[Marginal]],
+        replicates: Replicates,
         rng: np.random.Generator,
         advance: Callable[[int], None],
     ) -> None:
@@ -32,7 +35,7 @@ class Rehearsal:
         }
         generators = rng.spawn(REPLICATES)
         for batch in batches(fitted, REPLICATES):
-            variants = [replicate(fitted, stream) for stream in generators[batch]]
+            variants = [replicates.draw(stream) for stream in generators[batch]]
             versions, shape = fitted.versions(len(variants)), (len(variants), -1)
             stepwise, exact = ([fitted.workspace(data) for data in variants] for _ in range(2))
             for name, group in marginals.items():
@@ -51,6 +54,9 @@ class Rehearsal:
                         shifts[marginal][:, batch] = (biased - x).reshape(len(x), *shape)
                     self._errors[marginal][:, batch] = (x - problems.x).reshape(len(x), *shape)
             advance(len(variants))
+        for step in unreached(fitted, variants[0]):
+            for marginal in marginals.get(step.name, ()):
+                self._errors[marginal][:] = own_errors(marginal.group, REPLICATES, rng)
         self.bias = {
             m: scipy.stats.trim_mean(np.nan_to_num(s), 0.05, axis=1) for m, s in shifts.items()
         }

@@ -1,7 +1,7 @@
 """What a user asks of `sample`, and whether it can be done in reasonable time."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,6 +82,19 @@ class Selection:
         if not chosen.size:
             raise ValueError(f"There is no {dim}={labels!r} in the data.")
         return np.unique(chosen)
+
+    def along(self, group: xr.Dataset) -> dict[Hashable, np.ndarray]:
+        """The indexers that take the chosen subsets, and a table's rows of them, from a group."""
+        found: dict[Hashable, np.ndarray] = {}
+        for name, positions in self.indexers.items():
+            if name in group.dims:
+                found[name] = positions
+            if name in self._fitted.own.labels:
+                labels = self._fitted.data[name]
+                chosen = labels.isin(self._fitted.own.labels[name][positions]).values
+                if labels.dims[0] in group.dims:
+                    found[labels.dims[0]] = found.get(labels.dims[0], True) & chosen
+        return found
 
     def wanted(self, group: Group) -> np.ndarray:
         """Marks the rows of a group that are shown."""

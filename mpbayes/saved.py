@@ -1,0 +1,95 @@
+"""`load`: a saved file back as what was saved."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.panel import as_panel
+from mpbayes.stepwise import storage as plan_storage
+from mpbayes.stepwise.plan import Plan
+from mpbayes.stepwise.restore import restored
+from mpbayes.varma import storage
+from mpbayes.varma.fit import Fit
+from mpbayes.varma.model import DiagonalVARMA
+
+_NEWEST_FORMAT = max(storage.FORMAT_VERSION, plan_storage.FORMAT_VERSION)
+
+
+def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = None) -> Any:
+    """Open a file written by ``save``: as a `Fit`, or as the result of a `Plan`.
+
+    Parameters
+    ----------
+    data
+        The training data, if the file does not hold them. A `Fit` does not need them to score,
+        simulate or forecast.
+    plan
+        The plan that was fitted, as a file holds no code. Without it and the data, its result
+        has its estimates, outcomes and summary, and any errors that were worked out.
+    """
+    groups = _groups(path)
+    if plan_storage.DESCRIPTION in groups["/"].attrs:
+        with _as_damage(path):
+            result = plan_storage.assemble(groups)
+        return restored(result, data, plan, str(path))
+    if plan is not None:
+        raise ValueError(f"{path} holds a built-in model, which needs no `plan`. Leave it out.")
+    with _as_damage(path):
+        temporal, spatial, record, panel = storage.assemble(groups)
+    if data is not None:
+        panel = replace(as_panel(data, like=record.layout), layout=record.layout)
+        if panel.steps[0] != 0 or not storage.is_of(record, panel):
+            raise ValueError(
+                f"These are not the data that {path} was fitted to: their values, times or "
+                "members differ. To judge the fit on other data, use fit.score(data)."
+            )
+    return Fit(DiagonalVARMA(temporal, spatial), record, panel)
+
+
+def _groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
+    if not Path(path).expanduser().is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        opened = xr.open_groups(Path(path).expanduser(), engine="netcdf4", decode_times=False)
+        try:
+            _check_format(path, opened["/"].attrs)
+            return {name: group.load().drop_encoding() for name, group in opened.items()}
+        finally:
+            for group in opened.values():
+                group.close()
+    except (OSError, RuntimeError) as error:
+        raise ValueError(_damaged(path, getattr(error, "strerror", error))) from None
+
+
+@contextmanager
+def _as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, IndexError, ValueError) as error:
+        raise ValueError(_damaged(path, repr(error))) from error
+
+
+def _damaged(path: str | os.PathLike[str], detail: object) -> str:
+    return (
+        f"{path} is damaged, cut short or not netCDF. Restore it, or save the fit again ({detail})."
+    )
+
+
+def _check_format(path: str | os.PathLike[str], attrs: dict[str, Any]) -> None:
+    if not isinstance(attrs.get("mpbayes_format"), int | np.integer):
+        raise ValueError(
+            f"{path} is not a saved mpbayes fit. To open data, use mpbayes.read; to fit them on "
+            "the command line, `mpbayes fit`."
+        )
+    if attrs["mpbayes_format"] > _NEWEST_FORMAT:
+        raise ValueError(
+            f"{path} has format {attrs['mpbayes_format']}, written by mpbayes "
+            f"{attrs.get('mpbayes_version')}. This version reads up to format {_NEWEST_FORMAT}: "
+            "upgrade mpbayes."
+        )

@@ -1,0 +1,101 @@
+"""Calling a step's function, on real arrays or on stand-ins."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import shared_constructor
+from pytensor.graph.basic import Variable
+
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.step import Step
+
+# PyTensor changes global settings while it builds or rewrites a graph.
+one_at_a_time = threading.RLock()
+
+
+class PlanError(ValueError):
+    """A step's model is not what its `Step` says. No data could make it fit."""
+
+
+def build(step: Step, arguments: Mapping[str, Any]) -> Any:
+    """Call the step's function, outside any model that the caller has open."""
+    open_models = pm.model.core.MODEL_MANAGER.active_contexts
+    suspended = open_models.copy()
+    open_models.clear()
+    try:
+        model = step.model(**arguments)
+    finally:
+        open_models[:] = suspended
+    if not isinstance(model, pm.Model):
+        raise PlanError(
+            f"The function of step {step.name!r} returned {type(model).__name__}, not a "
+            "pm.Model. End it with `return model`."
+        )
+    return model
+
+
+def on_arrays(subsets: Subsets, values: Mapping[str, Any]) -> Any:
+    """The model as PyMC builds it from real arrays, which the function is free to change."""
+    copies = {name: value.copy() for name, value in values.items()}
+    return build(subsets.step, {**copies, **subsets.settings})
+
+
+def of_subset(subsets: Subsets, unit: int) -> Any:
+    """One subset's model; on constants, if the function uses what only tensors have."""
+    values = subsets.values(unit)
+    with suppress(Exception):
+        return on_arrays(subsets, values)
+    with data_as_given():
+        try:
+            return on_arrays(subsets, values)
+        except Exception:
+            if not all(value.dtype.kind in "biuf" for value in values.values()):
+                raise
+        tensors = {name: pt.constant(v, name=name, dtype=v.dtype) for name, v in values.items()}
+        return build(subsets.step, {**tensors, **subsets.settings})
+
+
+@dataclass(frozen=True)
+class _Contained:
+    tensor: Any
+
+
+@shared_constructor.register(_Contained)
+def _as_container(value: _Contained, name: str | None = None, **options: Any) -> Any:
+    return pt.tensor_copy(value.tensor).copy(name)
+
+
+@contextmanager
+def data_as_given() -> Iterator[None]:
+    """On this thread, `pm.Data` takes tensors, and NaN is neither refused nor imputed."""
+    usual, thread = pm.pytensorf.convert_data, threading.get_ident()
+
+    def for_observed(data: Any) -> Any:
+        converted = usual(data)
+        if threading.get_ident() == thread and isinstance(converted, np.ma.MaskedArray):
+            return pt.as_tensor(_with_nan(data, converted.mask))
+        return converted
+
+    def for_container(data: Any) -> Any:
+        converted = for_observed(data)
+        if threading.get_ident() == thread and isinstance(converted, Variable):
+            return _Contained(converted)
+        return converted
+
+    with one_at_a_time:
+        before = pm.pytensorf.convert_data, pm.data.convert_data
+        pm.pytensorf.convert_data, pm.data.convert_data = for_observed, for_container
+        try:
+            yield
+        finally:
+            pm.pytensorf.convert_data, pm.data.convert_data = before
+
+
+def _with_nan(data: Any, mask: np.ndarray) -> np.ndarray:
+    return np.where(mask, np.nan, np.asarray(data, dtype=float))

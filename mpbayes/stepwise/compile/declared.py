@@ -1,0 +1,74 @@
+"""Whether a model agrees with what its step declares."""
+
+from collections.abc import Collection
+from typing import Any
+
+from pytensor.graph.traversal import ancestors
+
+from mpbayes.stepwise.compile.build import PlanError
+from mpbayes.stepwise.step import Step
+
+
+def estimates_of(
+    step: Step, model: Any, starts: Collection[str], parameters: Collection[str]
+) -> list[str]:
+    """The step's estimates that the model holds. ``parameters`` are those of the whole plan."""
+    where = f"The model of step {step.name!r}"
+    free = [rv.name for rv in model.free_RVs]
+    offered = free + [variable.name for variable in model.deterministics]
+    declared = [name for name in step.estimates if name not in step.choose]
+    names = [name for name in declared if name in offered]
+    # A candidate may do without some of the step's parameters.
+    if not free or not names or (names != declared and not step.choose):
+        absent = [name for name in declared if name not in offered]
+        raise PlanError(
+            f"{where} does not estimate {', '.join(absent)}. Its free variables and "
+            f"Deterministics are: {', '.join(offered) or 'none'}. Correct `estimates`."
+        )
+    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+        raise PlanError(
+            f"{where} has the discrete parameter {discrete[0]!r}, which has no gradient. "
+            "Sum it out, or list its values in `choose`."
+        )
+    derived = [model[name] for name in names if name not in free]
+    reported = set(ancestors(derived, blockers=model.free_RVs))
+    for rv in model.free_RVs:
+        if rv.name in parameters and rv.name not in names:
+            raise PlanError(
+                f"{where} has {rv.name!r} free, but another step estimates it. Take it as an "
+                "argument and list it in `needs`, or rename it."
+            )
+        if rv.name not in names and rv not in reported:
+            raise PlanError(
+                f"{where} has the free variable {rv.name!r}, which no step estimates. Add it to "
+                "`estimates`, or to `latent` if it is a random effect or a state."
+            )
+        _check_normalised(where, rv, model)
+    if unknown := [name for name in starts if name not in free]:
+        raise PlanError(
+            f"`start` of step {step.name!r} gives {unknown[0]!r}, but the model's free variables "
+            f"are {', '.join(free)}."
+        )
+    if derived_latent := [name for name in step.latent if name in names and name not in free]:
+        raise PlanError(
+            f"`latent` of step {step.name!r} names the Deterministic {derived_latent[0]!r}. Name "
+            f"the free variables that it is made of, from: {', '.join(free)}."
+        )
+    if set(free) <= set(step.latent):
+        raise PlanError(
+            f"Every free variable of step {step.name!r} is latent, so nothing is left to "
+            "estimate. Leave `latent` out to get their joint mode."
+        )
+    return names
+
+
+def _check_normalised(where: str, rv: Any, model: Any) -> None:
+    if getattr(rv.owner.op, "name", "") != "icar":
+        return
+    sigma = rv.owner.op.dist_params(rv.owner)[1]
+    if set(ancestors([sigma])) & set(model.free_RVs):
+        raise PlanError(
+            f"{where} estimates the sigma of the ICAR {rv.name!r}, but PyMC's density leaves out "
+            "the factor that depends on it, so the estimate would be wrong. Write "
+            f"sigma * pm.ICAR({rv.name!r}, W=W)."
+        )

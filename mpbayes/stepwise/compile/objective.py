@@ -1,0 +1,206 @@
+"""A trace bound to the data of some subsets: a loss and its gradient, of one vector for each."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpbayes.compute.threads import slices
+from mpbayes.stepwise.compile.batch import Arrays, BatchFunction, Scale
+from mpbayes.stepwise.compile.program import Masking, Part, Program, program
+from mpbayes.stepwise.compile.trace import Trace
+
+CACHE_BYTES = 3_200_000  # of data in one evaluation, so that its temporaries stay in cache
+_JITTERS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """Its subsets have arrays of one shape. Points are (parameter, unit), and unconstrained."""
+
+    trace: Trace
+    scale: Scale
+    rows: np.ndarray  # the caller's number for each unit
+    data: Sequence[np.ndarray]
+    repeated: Sequence[bool]
+    shapes: Sequence[tuple[int, ...]]  # of the free variables
+    starts: np.ndarray  # (parameter, unit, try)
+    masking: Masking = "none"
+    masks: Sequence[np.ndarray] = ()  # by term: the entries that count
+    # An exception costs only the subset that raised it. The first is kept here.
+    errors: list[Exception] = field(default_factory=list)
+
+    @classmethod
+    def started(
+        cls,
+        trace: Trace,
+        scale: Scale,
+        rows: np.ndarray,
+        data: Sequence[np.ndarray],
+        repeated: Sequence[bool],
+        starts: Arrays,
+    ) -> "Objective":
+        """From the user's starts, each (unit, try, ...) in its parameter's own units."""
+        blank, units = (
+            cls(trace, scale, rows, data, repeated, (), np.zeros(0)),
+            np.arange(len(rows)),
+        )
+        initial, points = blank.program.initial, []
+        for k in range(starts[0].shape[1] if starts else 1):
+            with np.errstate(all="ignore"):
+                given = [*(start[:, k] for start in starts), *blank._data_of(initial, units)]
+                values = initial(len(rows), given)
+            points.append(_flatten(values))
+        return replace(blank, shapes=[v.shape[1:] for v in values], starts=np.stack(points, -1))
+
+    @cached_property
+    def program(self) -> Program:
+        return program(self.trace, self.repeated, self.scale)
+
+    @cached_property
+    def bounded(self) -> np.ndarray:
+        """Marks the parameters that are transforms of constrained ones."""
+        return np.repeat(self.trace.bounded, [math.prod(shape) for shape in self.shapes])
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The free variable that each parameter belongs to."""
+        return np.repeat(self.trace.free, [math.prod(shape) for shape in self.shapes])
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.arange(len(self.rows))
+
+    def part(self, chosen: np.ndarray) -> "Objective":
+        """The units that a mask marks."""
+        if chosen.all():
+            return self
+        return replace(
+            self,
+            rows=self.rows[chosen],
+            data=[a[chosen] if own else a for a, own in zip(self.data, self.repeated, strict=True)],
+            starts=self.starts[:, chosen],
+            masks=[mask[chosen] for mask in self.masks],
+        )
+
+    def loss(
+        self, units: np.ndarray, x: np.ndarray, part: Part = "all"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The negative log density and its gradient; inf where either is undefined."""
+        function = self.program.loss(self.masking, part)
+        value, gradient = np.full(len(units), np.inf), np.zeros(x.shape)
+        chunk = self._chunk(function)
+        pending = slices(len(units), chunk) if len(units) > chunk else [slice(0, len(units))]
+        while pending:
+            at = pending.pop()
+            try:
+                value[at], gradient[:, at] = self._evaluate(function, units[at], x[:, at])
+            except MemoryError:
+                raise
+            except Exception as error:  # a user's model may raise anything
+                self.errors[:] = self.errors or [error]
+                middle = (at.start + at.stop) // 2
+                if middle > at.start:
+                    pending += [slice(at.start, middle), slice(middle, at.stop)]
+        undefined = ~(np.isfinite(value) & np.isfinite(gradient).all(axis=0))
+        value[undefined], gradient[:, undefined] = np.inf, 0
+        return value, gradient
+
+    def report(
+        self, units: np.ndarray, x: np.ndarray, seeds: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Arrays]:
+        """The log prior and the trace's outputs. A trace that draws needs a seed for each."""
+        function = self.program.report
+        data = self._data_of(function, units)
+        if seeds is not None:
+            data[len(self.trace.recipes)] = seeds
+        log_prior, *outputs = function(len(units), [*self._values(x), *data])
+        return log_prior, outputs
+
+    def gaps(self, x: np.ndarray) -> tuple[Arrays, Arrays]:
+        """For each term, the entries without an observed value, and those that are not finite."""
+        function, count = self.program.gaps, len(self.trace.terms)
+        found = function(len(self.rows), [*self._values(x), *self._data_of(function, self.units)])
+        return found[:count], found[count:]
+
+    def probe(self) -> np.ndarray:
+        """A point near each unit's start, of no special symmetry, and defined if one is found."""
+        x = jittered(self.starts[..., 0], self.bounded, 0, size=0.1)
+        return defined(self.loss, self.units, x, self.bounded)
+
+    def _chunk(self, function: BatchFunction) -> int:
+        marks = zip(self.data, self.repeated, function.reads[-len(self.data) :], strict=False)
+        unit_bytes = sum(array.nbytes for array, own, read in marks if own and read)
+        return max(CACHE_BYTES * len(self.rows) // max(unit_bytes, 1), 1)
+
+    def _evaluate(
+        self, function: BatchFunction, units: np.ndarray, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        def call(units: np.ndarray, x: np.ndarray) -> Arrays:
+            masks = [mask[_index(units)] for mask in self.masks]
+            return function(len(units), [*self._values(x), *masks, *self._data_of(function, units)])
+
+        value, *gradients = call(units, x)
+        gradient = _flatten(gradients) if gradients else np.full(x.shape, np.nan)
+        # An Op may lack a gradient, and a `switch` lets the NaN of its other branch into one.
+        lacking = np.isnan(gradient) & np.isfinite(value)
+        for i in np.flatnonzero(lacking.any(axis=1)):
+            at = np.flatnonzero(lacking[i])
+            step = np.zeros((len(x), len(at)))
+            step[i] = 1e-5 * np.maximum(np.abs(x[i, at]), 1)
+            above, below = (call(units[at], x[:, at] + each)[0] for each in (step, -step))
+            gradient[i, at] = (above - below) / (2 * step[i])
+        return value, gradient
+
+    def _values(self, x: np.ndarray) -> list[np.ndarray]:
+        values, first = [], 0
+        for shape in self.shapes:
+            last = first + math.prod(shape)
+            values.append(np.ascontiguousarray(x[first:last].T).reshape(x.shape[1], *shape))
+            first = last
+        return values
+
+    def _data_of(self, function: BatchFunction, units: np.ndarray) -> list[np.ndarray]:
+        index, rows = _index(units), []
+        reads = function.reads[len(function.reads) - len(self.data) :]
+        for array, repeats, read in zip(self.data, self.repeated, reads, strict=True):
+            if repeats and not read:  # only its shape has to be right, so nothing is copied
+                rows.append(np.broadcast_to(array[:1], (len(units), *array.shape[1:])))
+            else:
+                rows.append(array[index] if repeats else array)
+        return rows
+
+
+def jittered(x: np.ndarray, bounded: np.ndarray, seed: int, size: float = 1.0) -> np.ndarray:
+    """Points moved at random. Each gets the same draw, so none depends on its companions."""
+    x = np.nan_to_num(x, posinf=0, neginf=0)
+    scale = np.where(bounded[:, None] | (x == 0), 1, np.minimum(np.abs(x), 1))
+    return x + size * scale * np.random.default_rng(seed).uniform(-1, 1, (len(x), 1))
+
+
+def defined(
+    loss: Callable[..., Arrays], rows: np.ndarray, x: np.ndarray, bounded: np.ndarray
+) -> np.ndarray:
+    """The points, each moved if need be to somewhere near at which its loss is finite."""
+    x = x.copy()
+    with np.errstate(all="ignore"):
+        lost = np.flatnonzero(np.isinf(loss(rows, x)[0]))
+        for seed in range(1, _JITTERS + 1):
+            if not lost.size:
+                break
+            # The sizes run from 0.01 to 10, and each is tried in several directions.
+            trial = jittered(x[:, lost], bounded, seed, size=10.0 ** ((seed - 1) // 6 - 2))
+            found = np.isfinite(loss(rows[lost], trial)[0])
+            x[:, lost[found]], lost = trial[:, found], lost[~found]
+    return x
+
+
+def _index(units: np.ndarray) -> slice | np.ndarray:
+    consecutive = len(units) == 1 or (units[1:] - units[:-1] == 1).all()
+    return slice(units[0], units[-1] + 1) if consecutive else units
+
+
+def _flatten(arrays: Arrays) -> np.ndarray:
+    return np.concatenate([array.reshape(len(array), -1).T for array in arrays], dtype=float)

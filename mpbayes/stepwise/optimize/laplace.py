@@ -1,0 +1,251 @@
+"""Latent variables integrated out by Laplace's approximation, for many problems at once.
+
+With f the joint loss, and H its Hessian in the latent u at their mode û,
+
+    loss(θ) = f(θ, û) + ½ log det H - ½ m log 2π,
+
+which is exact if f is quadratic in u. H and the third derivatives in this loss's gradient come
+from differences of f's gradient. Latent values that never meet in a term are moved together, so
+random intercepts or a random walk take a few differences, however many they are.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpbayes.compute.threads import slices
+from mpbayes.stepwise.compile.objective import jittered
+from mpbayes.stepwise.compile.program import Part
+
+Joint = Callable[[np.ndarray, np.ndarray, Part], tuple[np.ndarray, np.ndarray]]
+
+MOST_LATENT = 2000
+_PARTS: tuple[Part, ...] = ("priors", "likelihood")  # one is cheap, and the other is sparse
+_MOST_ENTRIES = 4e6  # of the Hessians, or of the points, in hand at one time
+_SECOND, _THIRD = 1e-3, 1e-2  # steps for these derivatives, in standard deviations
+_ARRIVED, _NEAR = 1e-13, 1e-7  # Newton decrements
+
+
+@dataclass(frozen=True)
+class _Colouring:
+    """Groups of latent values, no two of which have a neighbour in common."""
+
+    part: Part
+    pattern: np.ndarray  # (latent, latent): where the Hessian can be other than 0
+    colours: np.ndarray
+
+    @classmethod
+    def of(cls, part: Part, pattern: np.ndarray) -> "_Colouring":
+        links = pattern.astype(np.float32)
+        clashes, colours = links @ links > 0, np.full(len(pattern), -1)
+        for j in range(len(pattern)):
+            taken = np.zeros(len(pattern) + 1, dtype=bool)
+            taken[colours[:j][clashes[j, :j]]] = True
+            colours[j] = taken.argmin()
+        return cls(part, pattern, colours)
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        """(latent, colour)"""
+        return (self.colours[:, None] == np.arange(self.colours.max() + 1)).astype(float)
+
+
+class Laplace:
+    """Points are (parameter, row). Each row's last mode is kept as the start of its next."""
+
+    def __init__(
+        self,
+        joint: Joint,
+        start: np.ndarray,
+        latent: np.ndarray,
+        bounded: np.ndarray,
+        rows: np.ndarray,
+    ) -> None:
+        """``latent`` marks those among the parameters, and ``rows`` the problems that exist."""
+        self._joint, self._latent, self._size = joint, latent, int(latent.sum())
+        self._start, self._bounded, self._rows = np.nan_to_num(start), bounded, rows
+        self._modes = self._start[latent]
+        self._scales = np.full(self._modes.shape, np.nan)  # each one's sd given all the others
+
+    def loss(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = np.full(len(rows), np.inf), np.zeros(theta.shape)
+        for at in self._chunks(len(rows)):
+            x, joint, scales, hessian = self._at_modes(rows[at], theta[:, at])
+            inverse, log_det, definite = _inverted(hessian)
+            if not (found := np.flatnonzero(definite & np.isfinite(joint))).size:
+                continue
+            slope = self._gradient(rows[at][found], x[:, found], scales[:, found], inverse[found])
+            whole = joint + (log_det - self._size * np.log(2 * np.pi)) / 2
+            value[at.start + found], gradient[:, at.start + found] = whole[found], slope
+        undefined = ~np.isfinite(gradient).all(axis=0)
+        value[undefined], gradient[:, undefined] = np.inf, 0
+        return value, gradient
+
+    def completed(
+        self, rows: np.ndarray, theta: np.ndarray, rng: np.random.Generator | None = None
+    ) -> np.ndarray:
+        """The points with the latent values: their modes, or with ``rng``, draws about those."""
+        whole = np.empty((len(self._latent), len(rows)))
+        for at in self._chunks(len(rows)):
+            whole[:, at], _, _, hessian = self._at_modes(rows[at], theta[:, at])
+            if rng is not None:
+                normals = rng.standard_normal((len(hessian), self._size))
+                whole[self._latent, at] += np.einsum("nij,nj->in", _root(hessian), normals)
+        return whole
+
+    def spreads(self, theta: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Rows, their completed points, and uncorrelated steps (parameter, step, row) of one sd."""
+        for at in self._chunks(len(self._rows)):
+            rows = self._rows[at]
+            x, _, _, hessian = self._at_modes(rows, theta[:, rows])
+            steps = np.zeros((len(x), self._size, len(rows)))
+            steps[self._latent] = _root(hessian).transpose(1, 2, 0)
+            yield rows, x, steps
+
+    def _chunks(self, count: int) -> list[slice]:
+        return slices(count, int(_MOST_ENTRIES / self._size**2))
+
+    def _at_modes(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Newton's method. Returns the points, the joint loss, the scales and the Hessians."""
+        x = np.empty((len(self._latent), len(rows)))
+        x[~self._latent], x[self._latent] = theta, self._modes[:, rows]
+        value, gradient = self._joint(rows, x, "all")
+        if (lost := np.flatnonzero(np.isinf(value))).size:
+            x[np.ix_(self._latent, lost)] = self._start[self._latent][:, rows[lost]]
+            value[lost], gradient[:, lost] = self._joint(rows[lost], x[:, lost], "all")
+        scales = self._scales[:, rows]
+        scales = np.where(np.isnan(scales), 1e-2 * np.maximum(np.abs(x[self._latent]), 1), scales)
+        hessian = np.zeros((len(rows), self._size, self._size))
+        live, arrived = np.flatnonzero(np.isfinite(value)), np.zeros(len(rows), dtype=bool)
+        for _ in range(60):
+            if not live.size:
+                break
+            hessian[live] = self._hessian(rows[live], x[:, live], scales[:, live])
+            diagonal = np.abs(np.einsum("nii->in", hessian[live]))
+            found = np.where(diagonal > 0, diagonal**-0.5, 100 * scales[:, live])
+            measured = (np.abs(np.log(found / scales[:, live])) < 2.5).all(axis=0)
+            scales[:, live], slope = found, gradient[self._latent][:, live]
+            step = -np.einsum("nij,jn->in", _inverted(hessian[live])[0], slope)
+            decrement = -(step * slope).sum(axis=0)
+            arrived[live] = measured & (decrement < _ARRIVED)
+            going = ~arrived[live] & np.isfinite(decrement)
+            live, step, decrement, measured = (
+                a[..., going] for a in (live, step, decrement, measured)
+            )
+            moved = self._advance(rows, live, x, value, gradient, step, decrement)
+            arrived[live] = ~moved & measured & (decrement < _NEAR)
+            live = live[moved | ~measured]
+        self._modes[:, rows[arrived]] = x[self._latent][:, arrived]
+        self._scales[:, rows[arrived]] = scales[:, arrived]
+        x[np.ix_(self._latent, ~arrived)] = np.nan
+        return x, np.where(arrived, value, np.inf), scales, hessian
+
+    def _advance(
+        self,
+        rows: np.ndarray,
+        live: np.ndarray,
+        x: np.ndarray,
+        value: np.ndarray,
+        gradient: np.ndarray,
+        step: np.ndarray,
+        decrement: np.ndarray,
+    ) -> np.ndarray:
+        """Take each step, or the longest half of it that helps, in place. Marks who moved."""
+        moved = np.zeros(len(live), dtype=bool)
+        for halvings in range(30):
+            if not (todo := np.flatnonzero(~moved & ((decrement > _NEAR) | (halvings == 0)))).size:
+                break
+            at = live[todo]
+            trial = x[:, at]
+            trial[self._latent] += step[:, todo] / 2**halvings
+            new_value, new_gradient = self._joint(rows[at], trial, "all")
+            # Near the mode a change in value drowns in rounding error, but the slope does not.
+            slope = np.abs((new_gradient[self._latent] * step[:, todo]).sum(axis=0))
+            flatter = (slope < decrement[todo] / 4) & np.isfinite(new_value)
+            good = np.where(decrement[todo] > _NEAR, new_value < value[at], flatter)
+            x[:, at[good]], value[at[good]] = trial[:, good], new_value[good]
+            gradient[:, at[good]], moved[todo[good]] = new_gradient[:, good], True
+        return moved
+
+    def _hessian(self, rows: np.ndarray, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """(row, latent, latent)"""
+        whole = np.zeros((len(rows), self._size, self._size))
+        for colouring in self._colourings:
+            steps = _SECOND * colouring.members[..., None] * scales[:, None]
+            above, below = (self._slopes(rows, x, s, colouring.part) for s in (steps, -steps))
+            columns = (above - below)[self._latent][:, colouring.colours] / (2 * _SECOND * scales)
+            whole += np.where(colouring.pattern, columns.transpose(2, 0, 1), 0)
+        return (whole + whole.mT) / 2
+
+    def _gradient(
+        self, rows: np.ndarray, x: np.ndarray, scales: np.ndarray, inverse: np.ndarray
+    ) -> np.ndarray:
+        # The slope of ½ log det H in every variable is ½ Σ ∇(wᵀ H v), over the colours' v.
+        slope = np.zeros(x.shape)
+        for colouring in self._colourings:
+            v = _THIRD * colouring.members[..., None] * scales[:, None]
+            w = (np.where(colouring.pattern, inverse, 0) / scales.T[:, None]) @ colouring.members
+            w = w.transpose(1, 2, 0)
+            length = np.maximum(np.abs(w / scales[:, None]).max(axis=0), 1e-300) / _THIRD
+            w = w / length
+            a, b, c, d = (
+                self._slopes(rows, x, s, colouring.part) for s in (v + w, -v - w, v - w, w - v)
+            )
+            slope += (((a - c) + (b - d)) * length).sum(axis=1) / (8 * _THIRD)
+        # The modes move with θ, which changes H, and f too if they are not quite exact.
+        slope += self._joint(rows, x, "all")[1]
+        shift = np.einsum("nij,jn->in", inverse, slope[self._latent])
+        length = np.maximum(np.abs(shift / scales).max(axis=0), 1e-300) / _SECOND
+        step = (shift / length)[:, None]
+        above, below = (self._slopes(rows, x, s, "all")[:, 0] for s in (step, -step))
+        return (slope - (above - below) * length / 2)[~self._latent]
+
+    def _slopes(self, rows: np.ndarray, x: np.ndarray, steps: np.ndarray, part: Part) -> np.ndarray:
+        """Gradients (parameter, step, row) after (latent, step, row) steps; NaN if undefined."""
+        points = np.repeat(x[:, None], steps.shape[1], axis=1)
+        points[self._latent] += steps
+        numbers = np.tile(rows, steps.shape[1])
+        value, gradient = self._joint(numbers, points.reshape(len(x), -1), part)
+        return np.where(np.isinf(value), np.nan, gradient).reshape(points.shape)
+
+    @cached_property
+    def _colourings(self) -> list[_Colouring]:
+        """From the slopes that each latent value moves, in any row, at a point of no symmetry."""
+        x = jittered(self._start, self._bounded, 0, size=0.1)
+        found = []
+        for part in _PARTS:
+            pattern = np.eye(self._size, dtype=bool)
+            for at in self._chunks(len(self._rows)):
+                rows = self._rows[at]
+                sizes = 1e-2 * np.maximum(np.abs(x[self._latent][:, rows]), 1)
+                steps = np.eye(self._size, self._size + 1)[..., None] * sizes[:, None]
+                slopes = self._slopes(rows, x[:, rows], steps, part)[self._latent]
+                change = np.abs(slopes[:, :-1] - slopes[:, -1:])
+                # Where the probe is undefined, nothing is known, so every pair may be linked.
+                pattern |= ~(change <= 1e-13 * np.abs(slopes[:, -1:])).all(axis=-1)
+            found.append(_Colouring.of(part, pattern | pattern.T))
+        return found
+
+
+def _inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Inverses with any negative eigenvalues turned positive, log determinants, and who had none."""
+    try:
+        log_det = 2 * np.log(np.einsum("nii->ni", np.linalg.cholesky(matrices))).sum(axis=1)
+        return np.linalg.inv(matrices), log_det, np.isfinite(log_det)
+    except np.linalg.LinAlgError:
+        if len(matrices) > 1:
+            halves = map(_inverted, np.array_split(matrices, 2))
+            inverse, log_det, definite = map(np.concatenate, zip(*halves, strict=True))
+            return inverse, log_det, definite
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices, posinf=0, neginf=0))
+    values = np.maximum(np.abs(values), 1e-10 * np.abs(values).max())
+    return (vectors / values[:, None]) @ vectors.mT, np.full(1, np.nan), np.zeros(1, dtype=bool)
+
+
+def _root(hessians: np.ndarray) -> np.ndarray:
+    """Of their inverses; NaN for one that is not positive definite."""
+    definite, roots = _inverted(hessians)[2], np.full(hessians.shape, np.nan)
+    roots[definite] = np.linalg.inv(np.linalg.cholesky(hessians[definite])).mT
+    return roots

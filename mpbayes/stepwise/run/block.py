@@ -1,0 +1,129 @@
+"""Fitting a block of subsets from their starts, and saying how it went."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.stepwise.compile.build import PlanError
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.tracer import Tracer
+from mpbayes.stepwise.optimize.problems import Bound, Problems
+from mpbayes.stepwise.run import remarks
+from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.units import Units
+from mpbayes.stepwise.status import Status
+
+_SURVEYED, _MOST_SURVEYED_BYTES = 64, 2e7
+_SEVERAL = 8  # models among the surveyed subsets, beyond which building them is the main cost
+_PATIENCE = 50  # if this many subsets raise before any builds, the function is at fault
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a sample of the subsets shows of their model."""
+
+    bytes_each: int
+    why_rebuilt: str = ""  # if one trace does not serve them all
+    slow: bool = False
+
+
+@dataclass(frozen=True)
+class Block:
+    subsets: Subsets
+    starts: Mapping[str, np.ndarray]  # (subset, start, ...)
+    usable: np.ndarray  # (subset, start)
+
+    @classmethod
+    def of(cls, subsets: Subsets, starts: Mapping[str, xr.DataArray], units: Units) -> "Block":
+        tries = max((start.sizes.get("start", 1) for start in starts.values()), default=1)
+        stacked, usable = {}, np.repeat(~units.empty[:, None], tries, axis=1)
+        for name, start in starts.items():
+            if units.splits(start):
+                raise PlanError(
+                    f"`start` of step {subsets.step.name!r} gives {name!r} for each "
+                    f"{units.splits(start)}. Give one value for all groups, or one for each."
+                )
+            start = start if "start" in start.dims else start.expand_dims(start=tries)
+            stacked[name] = values = units.stack(start.transpose("start", ...)).astype(float)
+            usable &= ~np.isnan(values).reshape(units.count, tries, -1).any(axis=2)
+        return cls(subsets, stacked, usable)
+
+    def part(self, index: slice | np.ndarray) -> "Block":
+        starts = {name: start[index] for name, start in self.starts.items()}
+        return Block(self.subsets.part(index), starts, self.usable[index])
+
+    def survey(self) -> Survey:
+        """Trace and check the model, before the work is shared out."""
+        rows, size = np.flatnonzero(self.usable.any(axis=1)), self.subsets.bytes_each
+        count = int(min(len(rows), _SURVEYED, max(_MOST_SURVEYED_BYTES / max(size, 1), 2)))
+        sample = self.part(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
+        tracer = Tracer(sample.subsets, sample.starts)
+        found = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
+        traces = [(traced, rows) for traced, rows in islice(found, _SEVERAL + 1) if traced]
+        if not traces and tracer.error is not None and count >= _PATIENCE:
+            tracer.error.add_note(f"Raised by the model of step {self.subsets.step.name!r}.")
+            raise tracer.error
+        size = max([size, *(traced.bytes_each for traced, _ in traces)])
+        if len(traces) < 2:
+            return Survey(size)
+        why = traces[0][0].why_not(tracer.replay, traces[1][1][0])
+        return Survey(size, why, slow=len(traces) > _SEVERAL)
+
+    def solve(self, tick: Callable[[], None]) -> Solution:
+        """``tick`` keeps a bar's clock running."""
+        count, wanted = self.subsets.count, self.usable.any(axis=1)
+        solution = Solution.blank(count)
+        # With nothing to fit, one subset is still traced, for the shapes of the estimates.
+        bound = Bound.of(
+            self.subsets, self.starts, wanted if wanted.any() else np.arange(count) == 0
+        )
+        solution.status[[row for row in bound.raised if wanted[row]]] = Status.FAILED
+        for objectives in bound.by_shape() if wanted.any() else ():
+            problems = Problems(objectives, count)
+            rows = np.flatnonzero(problems.exists)
+            solution.put(rows, self._solved(problems, tick), rows)
+        if not solution.estimates and bound.examples:
+            solution.put(slice(0), _outline(Problems(bound.examples[:1], count)), slice(0))
+        solution.error = solution.error or (bound.error if wanted.any() else None)
+        solution.warnings |= remarks.on_lost_values(bound.most_lost)
+        return solution
+
+    def _solved(self, problems: Problems, tick: Callable[[], None]) -> Solution:
+        def loss(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            tick()
+            return problems.loss(rows, x)
+
+        found = problems.solve(self.usable, loss, persist=True)
+        failed = problems.exists & (found.status == Status.FAILED)
+        for row in np.flatnonzero(failed):
+            if self.subsets.is_constant(row):
+                found.status[row], failed[row] = Status.DEGENERATE, False
+        reasons, for_nan = remarks.on_failures(problems, found, failed)
+        found.status[for_nan] = Status.DEGENERATE
+
+        fitted = problems.exists & (found.status <= Status.BOUNDARY)
+        whole = problems.completed(np.where(fitted, found.x, problems.x))
+        solution = _outline(problems, whole)
+        for values in solution.estimates.values():
+            values[~fitted] = np.nan
+        return replace(
+            solution,
+            status=found.status,
+            loglik=np.where(fitted, -found.value - problems.log_prior(whole), np.nan),
+            error=None if fitted[problems.exists].all() else problems.error,
+            ran=remarks.on_running(problems),
+            warnings=reasons
+            | remarks.on_hierarchy(problems.trace)
+            | remarks.on_slow_loop(problems, self.subsets.total),
+        )
+
+
+def _outline(problems: Problems, whole: np.ndarray | None = None) -> Solution:
+    """The estimates at completed points, or at the starts, with their labels."""
+    trace, solution = problems.trace, Solution.blank(problems.count)
+    estimates = problems.estimates(problems.x) if whole is None else problems.outputs(whole)
+    solution.n_parameters[:] = len(problems.x)
+    return replace(solution, estimates=estimates, dims=trace.dims, coords=trace.coords)

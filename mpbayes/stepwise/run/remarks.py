@@ -1,0 +1,108 @@
+"""What a user is told about how a step ran, and about why it failed."""
+
+import numpy as np
+
+from mpbayes.stepwise.compile.gaps import has_nan
+from mpbayes.stepwise.compile.objective import Objective
+from mpbayes.stepwise.compile.trace import Trace
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.search import Optimum
+
+_MOST_LOST = 0.25
+_SLOW_LOOP = 500  # subsets
+
+HOW_TO_AVOID_REBUILDING = (
+    "Keep the data in NumPy's or PyTensor's own functions: np.where in place of `if` or of "
+    "assigning to an array, y.shape[0] in place of len(y), and no float(), np.asarray() or "
+    "pandas. Or compute the value for all subsets in `prepare`."
+)
+
+
+def on_running(problems: Problems) -> set[str]:
+    found = {_how(objective) for objective in problems.objectives}
+    maskings = {objective.masking for objective in problems.objectives}
+    found |= {"padded to one size"} if "padding" in maskings else set()
+    found |= {"with gaps skipped"} if "gaps" in maskings else set()
+    if latent := problems.trace.latent:
+        found.add(f"with {', '.join(latent)} integrated out")
+    return found
+
+
+def _how(objective: Objective) -> str:
+    function = objective.program.loss(objective.masking)
+    if objective.scale == "pytensor":
+        return "compiled by PyTensor, as NumPy's result differed from PyMC's"
+    if function.vectorised:
+        return "vectorised"
+    how = "compiled" if function.compiled else "in NumPy"
+    if objective.scale == "one":
+        return f"once, {how}"
+    return f"one at a time, {how}, as {function.obstacle} is not vectorised"
+
+
+def on_slow_loop(problems: Problems, total: int) -> set[str]:
+    functions = (each.program.loss(each.masking) for each in problems.objectives)
+    slow = next((f for f in functions if not (f.vectorised or f.compiled)), None)
+    if slow is None or total < _SLOW_LOOP:
+        return set()
+    return {
+        f"ran one subset at a time in Python, which is slow, because of {slow.obstacle}. Write "
+        "that part with PyTensor's own operations, or give the Op a `gufunc_signature`"
+    }
+
+
+def on_hierarchy(trace: Trace) -> set[str]:
+    if not (names := trace.random_effects):
+        return set()
+    return {
+        f"{', '.join(names)} has a prior or a scale with parameters of its own. Their joint mode "
+        "is no estimate: a scale collapses to 0, or is far too large. Integrate it out, with "
+        f"Step(..., latent={[*trace.latent, *names]!r})"
+    }
+
+
+def on_lost_values(share: float) -> set[str]:
+    if share <= _MOST_LOST:
+        return set()
+    return {
+        "some subsets lost over a quarter of their observed values to NaN in a predictor, a lag "
+        "or another entry of the same vector. Fill the predictors, or use a law that allows for "
+        "gaps, such as mp.ARMASeries or pm.MvNormal"
+    }
+
+
+def on_failures(
+    problems: Problems, found: Optimum, failed: np.ndarray
+) -> tuple[set[str], np.ndarray]:
+    """The reasons, and a mask of the failures that NaN in the data explains."""
+    reasons, for_nan = set(), np.zeros(len(failed), dtype=bool)
+    undefined = failed & np.isinf(found.value)
+    if (failed & ~undefined).any():
+        reasons.add(
+            "where it failed, the search did not settle. The density may grow without bound, as "
+            "when a scale shrinks to 0, or have a kink or an edge at its mode. Add priors, or "
+            "give a better `start`"
+        )
+    for objective in problems.objectives:
+        if not (own := undefined[objective.rows]).any() or objective.errors:
+            continue
+        gappy = has_nan(objective)
+        for_nan[objective.rows] = own & gappy
+        if (own & gappy).any():
+            reasons.add(
+                "NaN in the data reaches a prior, a sum or a whole series, where it cannot be "
+                "skipped. Use np.nanmean, np.nanstd and the like, or mp.ARMASeries, or fill it"
+            )
+        if (own & ~gappy).any():
+            reasons.add(
+                f"the log density of {_undefined_part(objective.part(own & ~gappy))} is not "
+                "finite at the start, nor anywhere near it. Check that the data lie in its "
+                "support, or give a `start` or an `initval` at which they do"
+            )
+    return reasons, for_nan
+
+
+def _undefined_part(objective: Objective) -> str:
+    with np.errstate(all="ignore"):
+        terms = zip(objective.trace.terms, objective.gaps(objective.starts[..., 0])[1], strict=True)
+    return " and ".join(repr(name) for name, undefined in terms if undefined.any()) or "the model"

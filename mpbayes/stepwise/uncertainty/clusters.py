@@ -1,0 +1,121 @@
+"""The times, or other clusters, along which data repeat, and blocks of them that keep memory."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mpbayes.stepwise.fitted import Fitted
+
+_FEWEST_BLOCKS = 8
+_MOST_SERIES = 500  # that are looked at to choose a block's length
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    data: xr.Dataset
+    dim: str
+    numbers: np.ndarray  # of each point along ``dim``, in the order of time
+    series: np.ndarray  # of each point, where a table has several series along the one dim
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Clusters | None":
+        data, name = fitted.data, fitted.structure.cluster
+        groupings = {k: data[k] for k in fitted.own.labels}
+        if name in data.variables and data[name].ndim == 1 and name not in data.dims:
+            dim, stamps = str(data[name].dims[0]), data[name]
+        elif name in data.dims:
+            dim, stamps = name, None
+        elif len(data.dims) == 1:  # a table
+            dates = [array for array in data.values() if array.dtype.kind == "M"]
+            dim, stamps = str(next(iter(data.dims))), dates[0] if len(dates) == 1 else None
+        else:
+            return None
+        if any({dim, name} & set(step.over) for step in fitted.structure.steps):
+            return None
+        series = np.zeros(data.sizes[dim], int)
+        if columns := {k: each.values for k, each in groupings.items() if each.dims == (dim,)}:
+            series = pd.DataFrame(columns).groupby(list(columns)).ngroup().to_numpy()
+        if stamps is None:
+            return cls(data, dim, pd.Series(series).groupby(series).cumcount().to_numpy(), series)
+        return cls(
+            data, dim, pd.factorize(stamps.values, sort=True, use_na_sentinel=False)[0], series
+        )
+
+    @property
+    def count(self) -> int:
+        return int(self.numbers.max()) + 1
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """Puts each series' points together, and in order of time."""
+        return np.lexsort((self.numbers, self.series))
+
+    def in_order(self, array: xr.Variable, *leading: str) -> np.ndarray:
+        """As (*leading, point, series), in that order."""
+        values = array.transpose(*leading, self.dim, ...).values
+        values = values.reshape(*values.shape[: len(leading) + 1], -1)
+        stride = -(-values.shape[-1] // _MOST_SERIES)
+        return values[..., self.order, ::stride]
+
+    @cached_property
+    def wanted_length(self) -> int:
+        """Of a block: half as long again as is best for the mean of a like autoregression."""
+        arrays = [
+            a.variable for a in self.data.values() if self.dim in a.dims and a.dtype.kind in "biuf"
+        ]
+        memory = min(max((self._memory(array) for array in arrays), default=0), 0.999)
+        best = (1.5 * self.count) ** (1 / 3) * (2 * memory / (1 - memory**2)) ** (2 / 3)
+        return max(round(1.5 * best), 1)
+
+    @property
+    def length(self) -> int:
+        return min(self.wanted_length, max(self.count // _FEWEST_BLOCKS, 1))
+
+    @property
+    def inflation(self) -> float:
+        """Blocks vary about their own mean, which understates the spread by this factor."""
+        return math.sqrt(self.count / max(self.count - self.length, 1))
+
+    def resampled(self, rng: np.random.Generator) -> xr.Dataset:
+        """Blocks that start anywhere, and wrap round at the end."""
+        firsts = rng.integers(self.count, size=-(-self.count // self.length))
+        chosen = (firsts[:, None] + np.arange(self.length)).ravel()[: self.count] % self.count
+        return self.data.isel({self.dim: np.concatenate([self._points[k] for k in chosen])})
+
+    def shuffled(self) -> xr.Dataset:
+        return self.data.isel({self.dim: np.random.default_rng(0).permutation(len(self.numbers))})
+
+    @cached_property
+    def _points(self) -> list[np.ndarray]:
+        order = np.argsort(self.numbers, kind="stable")
+        return np.split(order, np.searchsorted(self.numbers[order], np.arange(1, self.count)))
+
+    def _memory(self, array: xr.Variable) -> float:
+        """The lag-1 correlation of ranks, less each series' own trend; 0 if chance explains it."""
+        series, time = self.series[self.order], self.numbers[self.order].astype(float)
+        ranks = pd.DataFrame(self.in_order(array).astype(float)).groupby(series).rank()
+        times = ranks.notna().mul(time, axis=0).where(ranks.notna())
+        ranks, times = (each - each.groupby(series).transform("mean") for each in (ranks, times))
+        products, squares = (
+            (times * each).groupby(series).transform("sum") for each in (ranks, times)
+        )
+        left = np.nan_to_num((ranks - times * products / squares).to_numpy())
+        if not (total := (left**2).sum()) > 1e-6 * np.nansum(ranks.to_numpy() ** 2):
+            return 0.0
+        memory = (left[1:] * left[:-1])[series[1:] == series[:-1]].sum() / total
+        return (
+            float(memory) if memory > min(2 / math.sqrt(len(left)), 0.2) and memory > 0.05 else 0.0
+        )
+
+
+def required(fitted: Fitted) -> Clusters:
+    if (found := Clusters.of(fitted)) is None:
+        raise ValueError(
+            f"The data have no dim {fitted.structure.cluster!r} within the subsets. Name the dim "
+            "along which they repeat with Plan(..., cluster=...)."
+        )
+    return found

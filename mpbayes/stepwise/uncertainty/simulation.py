@@ -1,0 +1,110 @@
+"""New data at the estimates: from the plan's ``simulate``, or from its steps' own models."""
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.uncertainty.observations import Observation, laid_out, observations
+
+CANNOT_DRAW = (
+    "A Potential cannot be drawn from, nor a CustomDist without `random` or `dist`, nor a flat "
+    "law. Give the Plan a `simulate=` function."
+)
+
+
+class Simulator:
+    """Draws each observed variable from the last step that observes it.
+
+    Attributes
+    ----------
+    drawn
+        By the name of the result: that of the data's variable, or else of the observed one.
+    left_out
+        Why the draws are not the plan's whole joint model; empty if they are.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, every = fitted, observations(fitted)
+        self.drawn: dict[str, Observation] = {}
+        for each in every:
+            if not each.of_estimates:
+                taken = each.variable is None and each.name in {*self.drawn, *fitted.data.variables}
+                self.drawn[
+                    f"{each.step.name}_{each.name}" if taken else each.variable or each.name
+                ] = each
+        self.left_out = _left_out(fitted, every, self.drawn)
+        self._ready = {}
+        for step in dict.fromkeys(each.step for each in self.drawn.values()):
+            for group in fitted.groups(step):
+                problems = group.problems()
+                whole = problems.completed(group.at_estimates(problems))
+                self._ready[group] = group.problems(target="simulation"), whole
+
+    def __call__(self, rng: np.random.Generator) -> dict[str, xr.DataArray]:
+        """NaN at the data's gaps, and where a subset has no estimate."""
+        by_group: dict[Group, dict[str, np.ndarray]] = {
+            group: problems.outputs(whole, rng) for group, (problems, whole) in self._ready.items()
+        }
+        found = {}
+        for name, each in self.drawn.items():
+            values = {
+                g: own[each.name]
+                for g, own in by_group.items()
+                if g.step is each.step and each.name in own
+            }
+            found[name] = laid_out(self._fitted, each.step, each.name, values)
+            if each.variable is not None:
+                found[name] = _like(self._fitted.data[name], found[name])
+        return found
+
+
+def _like(data: xr.DataArray, drawn: xr.DataArray) -> xr.DataArray:
+    """With the data's own dims, gaps and attributes, and their type if it can hold the draws."""
+    if set(drawn.dims) != set(data.dims):  # the model has its own names for some
+        theirs = (dim for dim in data.dims if dim not in drawn.dims)
+        drawn = drawn.rename(
+            dict(zip((d for d in drawn.dims if d not in data.dims), theirs, strict=True))
+        )
+    values = np.where(data.notnull(), drawn.transpose(*data.dims).values, np.nan)
+    with np.errstate(invalid="ignore"):
+        typed = values if data.dtype.kind == "f" else values.astype(data.dtype)
+    return data.copy(data=typed if np.array_equal(typed, values) else values)
+
+
+def _left_out(fitted: Fitted, every: list[Observation], drawn: dict[str, Observation]) -> list[str]:
+    found = []
+    for step in fitted.structure.steps:
+        traces = [group.trace for group in fitted.groups(step)]
+        if any(trace.potentials_of_data for trace in traces):
+            found.append(f"step {step.name!r} has a Potential")
+    for each in every:
+        if each.of_estimates and not each.source.made_of <= set(each.step.needs):
+            found.append(f"step {each.step.name!r} observes what it derives from earlier estimates")
+    variables = {name for each in drawn.values() for name in each.source.made_of}
+    for each in drawn.values():
+        if inputs := (each.source.given & variables) | (
+            each.source.given & fitted.own.prepared_from(each.step, variables)
+        ):
+            found.append(
+                f"step {each.step.name!r} takes the observed {min(inputs)!r} as a predictor"
+            )
+    return found
+
+
+def simulate(fitted: Fitted, rng: np.random.Generator) -> dict[str, xr.DataArray]:
+    if fitted.structure.simulate is not None:
+        return fitted.simulated(rng, fitted.arrays)
+    simulator = Simulator(fitted)
+    if not simulator.drawn:
+        raise ValueError(f"No step has an observed variable to draw. {CANNOT_DRAW}")
+    try:
+        found = simulator(rng)
+    except NotImplementedError as error:
+        raise ValueError(f"The steps' models cannot be simulated. {CANNOT_DRAW}") from error
+    warn_once(
+        simulator.left_out,
+        "The draws leave out part of the plan's model, such as the dependence between subsets or "
+        "on the past. To draw all of it, give the Plan a `simulate=` function.",
+    )
+    return found
