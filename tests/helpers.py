@@ -1,5 +1,6 @@
 """Small data, and answers worked out without the library."""
 
+import inspect
 import warnings
 from contextlib import contextmanager
 
@@ -175,3 +176,22 @@ def assert_same_fit(found, expected):
     """Sums taken in another order may move where a search stops, within its tolerance."""
     xr.testing.assert_identical(found.status, expected.status)
     xr.testing.assert_allclose(found.params, expected.params, rtol=1e-5, atol=1e-6)
+
+
+def modelled(body):
+    """A step's function, from one that only adds variables to the open model."""
+
+    def model(*arguments, **named):
+        with pm.Model() as whole:
+            body(*arguments, **named)
+        return whole
+
+    model.__signature__ = inspect.signature(body)
+    return model
+
+
+def by_site(body, estimates, latent=(), **arrays):
+    """The fit of such a model to (site, time, entry) arrays."""
+    data = {k: xr.DataArray(v, dims=("site", "time", "entry")[: v.ndim]) for k, v in arrays.items()}
+    step = mp.Step(modelled(body), estimates=estimates, over="site", latent=latent)
+    return mp.Plan(step).fit(data)

@@ -28,7 +28,9 @@ RESULTS = {
     "models": lambda runs, ranking, **_: (
         runs.time[0].dt.year == 2030 and "Axial" in ranking.index[0]
     ),
-    "own-models": lambda fit, **_: np.allclose(fit.params.sd, [1, 3], rtol=0.1),
+    "own-models": lambda fit, farms, **_: (
+        np.allclose(fit.params.sd, [1, 3], rtol=0.1) and np.allclose(farms.params.tau, 2, rtol=0.4)
+    ),
     "prediction": lambda fit, **_: fit.impute().expected.notnull().all(),
     "uncertainty": lambda tree, **_: tree.posterior["alpha"].shape == (2, 200),
 }

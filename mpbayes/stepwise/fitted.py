@@ -126,6 +126,10 @@ class Fitted:
             settings[setting] = next((c for c in candidates if c == chosen), candidates[0])
         return build.of_subset(units.subsets(step, settings, scope, self.own), unit)
 
+    def with_values(self, arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
+        """The data with some variables replaced or added."""
+        return self.data.assign({k: a.variable if k in self.data else a for k, a in arrays.items()})
+
     def simulated(
         self, rng: np.random.Generator, params: Mapping[str, xr.DataArray]
     ) -> dict[str, Any]:

@@ -65,9 +65,9 @@ class PlanFit:
         fitted = self._in_memory("simulate")
         drawn = simulate(fitted, spawn(seed, 1)[0])
         if self._data_table is None:
-            return fitted.data.assign(drawn)
+            return fitted.with_values(drawn)
         if any(array.dims != tuple(fitted.data.dims) for array in drawn.values()):
-            return fitted.data.assign(drawn)
+            return fitted.with_values(drawn)
         return self._data_table.assign(**{name: array.values for name, array in drawn.items()})
 
     def stderr(self, *, progressbar: bool = True) -> xr.Dataset:

@@ -5,13 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import applys_between, graph_inputs
 
 from mpbayes.compute.threads import stop_if_abandoned
 from mpbayes.stepwise.compile.numba_backend import to_numba
 from mpbayes.stepwise.compile.numpy_backend import is_from_library, to_numpy, unbatched
-from mpbayes.stepwise.compile.rewriting import for_numpy, inlined, with_plain_shapes
+from mpbayes.stepwise.compile.rewriting import for_numpy, inlined, vectorised
 
 Arrays = Sequence[np.ndarray]
 
@@ -48,6 +47,7 @@ class BatchFunction:
         self.vectorised = whole is not None
         worthwhile = (control is not None or scale == "many") and all(map(is_from_library, ops))
         self.compiled = whole is None and (worthwhile or scale == "pytensor")
+        self._function: Callable[..., Arrays]
         if self.compiled:
             self._function = to_numba(inputs, outputs)
         else:
@@ -75,8 +75,13 @@ def padded(arrays: Arrays) -> np.ndarray:
         return np.stack(arrays)
     whole = np.full((len(arrays), *np.max(list(shapes), axis=0)), np.nan)
     for row, array in enumerate(arrays):
-        whole[row, *map(slice, array.shape)] = array
+        whole[row][corner(array.shape)] = array
     return whole
+
+
+def corner(shape: Sequence[int]) -> tuple[slice, ...]:
+    """The index of the part of a padded array that has this shape."""
+    return tuple(map(slice, shape))
 
 
 def _vectorised(
@@ -89,7 +94,7 @@ def _vectorised(
         if repeats
     }
     try:
-        results = vectorize_graph(with_plain_shapes(inputs, inlined(outputs)), batched)
+        results = vectorised(inlined(outputs), batched)
     except Exception as error:  # PyTensor has no one error for an Op that it cannot batch
         return None, f"an operation ({str(error).strip().splitlines()[:1]})"
     graph = for_numpy([batched.get(variable, variable) for variable in inputs], results)

@@ -79,7 +79,7 @@ def data_as_given() -> Iterator[None]:
     def for_observed(data: Any) -> Any:
         converted = usual(data)
         if threading.get_ident() == thread and isinstance(converted, np.ma.MaskedArray):
-            return pt.as_tensor(_with_nan(data, converted.mask))
+            return pt.as_tensor(_with_nan(data, np.ma.getmaskarray(converted)))
         return converted
 
     def for_container(data: Any) -> Any:

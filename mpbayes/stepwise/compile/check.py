@@ -56,12 +56,8 @@ class Reference:
         if not np.isclose(-value[-1], logp, rtol=_TOLERANCE, atol=1e-8):
             return False
         outputs = objective.report(objective.units, x)[1]
-        return self._has_slope(x[:, -1], -gradient[:, -1]) and all(
-            np.shape(theirs) == ours.shape[1:]
-            and np.allclose(ours[-1], theirs, rtol=_TOLERANCE, atol=0, equal_nan=True)
-            or np.allclose(ours[-1], theirs, rtol=0, atol=1e-10 * np.abs(theirs).max(initial=0))
-            for ours, theirs in zip(outputs, estimates, strict=True)
-        )
+        same_estimates = all(map(_is_close, (each[-1] for each in outputs), estimates))
+        return same_estimates and self._has_slope(x[:, -1], -gradient[:, -1])
 
     def _has_slope(self, x: np.ndarray, gradient: np.ndarray) -> bool:
         """A difference usually settles it, and saves building PyMC's gradient."""
@@ -93,6 +89,11 @@ class Reference:
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
         parts = np.split(x, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+
+def _is_close(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    least = 1e-10 * np.abs(np.nan_to_num(1.0 * theirs, posinf=0, neginf=0)).max(initial=0)
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, _TOLERANCE, least, True)
 
 
 def _function(inputs: list[Any], outputs: list[Any], *rewrites: str) -> Any:

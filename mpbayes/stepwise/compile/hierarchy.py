@@ -33,7 +33,7 @@ def _scaled(vectors: set[Any], free: set[Any], outputs: list[Any]) -> set[Any]:
     found: set[Any] = set()
     for node in toposort(outputs, blockers=free):
         name = type(getattr(node.op, "core_op", node.op)).__name__
-        varying = [each for each in node.inputs if depends.get(each) and "Shape" != name]
+        varying = [each for each in node.inputs if depends.get(each) and name != "Shape"]
         is_product = name == "Dot" or isinstance(getattr(node.op, "scalar_op", None), scalar.Mul)
         if is_product and len(varying) > 1:
             found |= {rv for each in varying for rv in linear_in.get(each, ())}

@@ -22,7 +22,9 @@ def to_numba(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., lis
 
     def call(*arrays: Any) -> list[np.ndarray]:
         nonlocal function
-        given = [np.require(a, None, "CWA") if isinstance(a, np.ndarray) else a for a in arrays]
+        given = [
+            np.require(a, None, ["C", "W", "A"]) if isinstance(a, np.ndarray) else a for a in arrays
+        ]
         with lock:
             try:
                 return function(*given)

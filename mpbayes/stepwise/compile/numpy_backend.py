@@ -46,7 +46,7 @@ def _largest(x: np.ndarray, axis: int) -> np.ndarray:
 
 
 # Scalar operations for which PyTensor would loop in Python, by the names of their classes.
-_UFUNCS: dict[str, Callable[..., Any]] = {
+_UFUNCS: dict[str, Any] = {
     "Add": lambda *terms: reduce(operator.add, terms),
     "Mul": lambda *factors: reduce(operator.mul, factors),
     "Switch": _switch,
@@ -71,10 +71,10 @@ def is_from_library(op: Any) -> bool:
 
 def unbatched(graph: FunctionGraph) -> Any:
     """An Op of a vectorised graph that may give subsets different shapes; or None."""
-    for node in graph.apply_nodes:
-        if isinstance(node.op, Blockwise) and not hasattr(node.op.core_op, "gufunc_signature"):
-            if batched.implementation(node) is None:
-                return node.op.core_op
+    for node in graph.toposort():
+        core = node.op.core_op if isinstance(node.op, Blockwise) else None
+        if core and not hasattr(core, "gufunc_signature") and not batched.implementation(node):
+            return core
     return None
 
 

@@ -16,6 +16,8 @@ import numpy as np
 from mpbayes.stepwise.compile.objective import Objective, jittered
 from mpbayes.stepwise.compile.subsets import same
 
+_WORTH_PADDING = 4  # shapes; fewer are evaluated in turn sooner than a masked graph is built
+
 
 def merged(objectives: Sequence[Objective]) -> list[Objective]:
     if len(objectives) < 2:
@@ -23,7 +25,7 @@ def merged(objectives: Sequence[Objective]) -> list[Objective]:
     found = []
     for similar in _grouped(objectives, _size_class):
         stacked = [_stacked(each) for each in _grouped(similar, _shapes)]
-        found += _padded(stacked) if len(stacked) > 1 else stacked
+        found += _padded(stacked) if len(stacked) >= _WORTH_PADDING else stacked
     return found
 
 
@@ -54,6 +56,8 @@ def _padded(parts: list[Objective]) -> list[Objective]:
     try:
         masked = [_with_masks(part, at) for part, at in zip(parts, x, strict=True)]
         whole = _stacked(masked)
+        if not whole.program.loss(whole.masking).vectorised:
+            return parts
         if not np.isfinite(whole.loss(whole.units, np.hstack(x))[0]).all():
             x = [part.probe() for part in masked]
         apart = zip(*map(_results, masked, x), strict=True)

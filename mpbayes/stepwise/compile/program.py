@@ -27,7 +27,7 @@ def program(trace: Trace, repeated: Sequence[bool], scale: Scale) -> "Program":
     """
     with one_at_a_time:
         key = (trace.key, tuple(repeated), scale)
-        _programs[key] = _programs.pop(key, None) or Program(trace, repeated, scale)
+        _programs[key] = _programs.pop(key) if key in _programs else Program(trace, repeated, scale)
         if len(_programs) > _MOST_PROGRAMS:
             del _programs[next(iter(_programs))]
         return _programs[key]

@@ -18,7 +18,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from mpbayes.stepwise.compile import replay
-from mpbayes.stepwise.compile.replay import Guard, Recipe, Replay, form, leaves, mapped
+from mpbayes.stepwise.compile.replay import (
+    Guard,
+    Recipe,
+    Replay,
+    form,
+    leaves,
+    length,
+    mapped,
+    tensor_dtype,
+)
 
 _TENSOR_LIBRARIES = ("pytensor.", "pymc.", "pymc_extras.", "mpbayes.")
 _OTHER_LIBRARIES = ("numpy", "scipy", "pandas", "xarray", *_TENSOR_LIBRARIES)
@@ -52,7 +61,7 @@ class Recorder:
             value.flags.writeable = False  # a change in place would go unrecorded
         made: StandIn
         if value.dtype.kind in "biuf":
-            made = TensorStandIn(placeholder(value.dtype, value.shape).type, None)
+            made = TensorStandIn(placeholder(tensor_dtype(value.dtype), value.shape).type, None)
         else:
             made = StandIn()
         made._recorder, made._recipe, made._value, made._repeated = self, recipe, value, repeated
@@ -128,9 +137,9 @@ class StandIn:
         shapes = self._recorder.subsets.column(Recipe(np.shape, (self._recipe,)))
         seen = {s for s in shapes.values if isinstance(s, tuple)} if shapes.repeated else set()
         lengths = []
-        for axis, length in enumerate(self._value.shape):
-            varies = any(shape[axis : axis + 1] != (length,) for shape in seen)
-            lengths.append(self._recorder.call(_length if varies else np.size, self, axis))
+        for axis, own in enumerate(self._value.shape):
+            varies = any(shape[axis : axis + 1] != (own,) for shape in seen)
+            lengths.append(self._recorder.call(length if varies else np.size, self, axis))
         return tuple(lengths)
 
     @property
@@ -138,7 +147,7 @@ class StandIn:
         if self._acts_as_tensor(_from_tensor_library()):
             return pt.prod(pt.shape(self)) if self.ndim != 1 else pt.shape(self)[0]
         varies = not self._recorder.subsets.column(self._recipe).stacked and self._repeated
-        return self._recorder.call(_length if varies else np.size, self)
+        return self._recorder.call(length if varies else np.size, self)
 
     @property
     def T(self) -> Any:
@@ -212,12 +221,8 @@ class TensorStandIn(StandIn, pt.TensorVariable):
         return f"<data of one subset: {self.type}>"
 
 
-def _length(array: np.ndarray, axis: int | None = None) -> np.int64:
-    return np.int64(np.size(array, axis))
-
-
 def _on_values(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    if isinstance(args[0], StandIn) and "out" not in kwargs or leaves(kwargs.get("out"), StandIn):
+    if (isinstance(args[0], StandIn) and "out" not in kwargs) or leaves(kwargs.get("out"), StandIn):
         raise TypeError("An array of the data cannot be changed in place.")
     args, kwargs = mapped((args, kwargs), StandIn, StandIn._read)
     return function(*args, **kwargs)

@@ -16,6 +16,9 @@ UNARY = ("neg", "pos", "abs", "invert")
 REDUCTIONS = ("sum", "prod", "mean", "std", "var", "min", "max", "any", "all")
 
 _ELEMENTWISE = {getattr(operator, f"__{name}__") for name in (*ARITHMETIC, *COMPARISONS, *UNARY)}
+_COMPARING = {getattr(operator, name) for name in COMPARISONS} | {
+    np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal,
+}  # fmt: skip
 _REDUCING = {np.median, np.nanmedian, np.ptp} | {
     getattr(np, prefix + name, np.sum) for name in REDUCTIONS for prefix in ("", "nan")
 }
@@ -30,18 +33,28 @@ class Recipe:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
 
     @property
-    def ingredients(self) -> list["Recipe"]:
-        return leaves((self.args, self.kwargs), Recipe)
-
-    @property
     def arguments(self) -> set[str]:
         """The model's arguments that it is made of."""
+        return {each.function for each in self._history() if isinstance(each.function, str)}
+
+    @property
+    def compared(self) -> set[str]:
+        """The arguments that reach it through a comparison, which takes NaN for an answer."""
+        if any(each.function in (np.isnan, np.isfinite) for each in self._history()):
+            return set()
+        comparisons = (each for each in self._history(indices=False) if each.function in _COMPARING)
+        return {name for each in comparisons for name in each.arguments}
+
+    def _history(self, indices: bool = True) -> set["Recipe"]:
         seen, pending = {self}, [self]
         while pending:
-            further = set(pending.pop().ingredients) - seen
+            recipe = pending.pop()
+            only_array = recipe.function is operator.getitem and not indices
+            given = recipe.args[0] if only_array else (recipe.args, recipe.kwargs)
+            further = set(leaves(given, Recipe)) - seen
             seen |= further
             pending += further
-        return {recipe.function for recipe in seen if isinstance(recipe.function, str)}
+        return seen
 
 
 @dataclass(frozen=True)
@@ -70,19 +83,32 @@ class Column:
     def taken(self, rows: np.ndarray) -> np.ndarray:
         """As one array, for rows in rising order whose values have one shape."""
         if not self.repeated or (self.stacked and len(rows) == len(self.values)):
-            return np.asarray(self.values)
-        return self.values[rows] if self.stacked else np.stack([self.values[k] for k in rows])
+            array = np.asarray(self.values)
+        else:
+            array = self.values[rows] if self.stacked else np.stack([self.values[k] for k in rows])
+        return array.astype(tensor_dtype(array.dtype), copy=False)
 
 
 class _Raised:
     """Stands for the result of a call that raised. No guard accepts it."""
 
 
+def tensor_dtype(dtype: np.dtype) -> np.dtype:
+    """Integers are widened, as PyTensor's rewrites may multiply two that the model did not."""
+    return np.dtype(np.int64) if dtype.kind in "iu" else dtype
+
+
 def form(value: Any) -> tuple[str, tuple[bool, ...]] | None:
     """What a compiled graph relies on: the dtype, and which axes have length 1."""
     if not isinstance(value, np.ndarray | np.generic):
         return None
-    return value.dtype.name, tuple(n == 1 for n in value.shape)
+    kind = "text" if value.dtype.kind in "US" else tensor_dtype(value.dtype).name
+    return kind, tuple(n == 1 for n in value.shape)
+
+
+def length(array: np.ndarray, axis: int | None = None) -> np.int64:
+    """`np.size` where it differs between subsets, and so is data and not a plain number."""
+    return np.int64(np.size(array, axis))
 
 
 def mapped(nested: Any, kind: type, function: Callable[[Any], Any]) -> Any:
@@ -109,13 +135,14 @@ class Replay:
 
     def __init__(self, subsets: Subsets) -> None:
         self.subsets = subsets
-        self._columns: dict[Recipe, Column] = {}
+        self._columns: dict[Recipe | str, Column] = {}
 
     def column(self, recipe: Recipe) -> Column:
-        if recipe not in self._columns:
+        key = recipe.function if isinstance(recipe.function, str) else recipe
+        if key not in self._columns:
             with np.errstate(all="ignore"):
-                self._columns[recipe] = self._followed(recipe)
-        return self._columns[recipe]
+                self._columns[key] = self._followed(recipe)
+        return self._columns[key]
 
     def passes(self, guard: Guard) -> np.ndarray:
         """Marks the subsets at which the model would have read the same value."""
@@ -127,10 +154,10 @@ class Replay:
     def _followed(self, recipe: Recipe) -> Column:
         function = recipe.function
         if isinstance(function, str):
-            array, repeated = self.subsets.arrays[function], function in self.subsets.repeated
+            array, own = self.subsets.arrays[function], function in self.subsets.repeated
             if isinstance(array, list):
                 return _gathered([part[()] for part in array])
-            return Column(doubles(array) if repeated else array[()], repeated)
+            return Column(doubles(array) if own else array[()], own)
         args, kwargs = mapped((recipe.args, dict(recipe.kwargs)), Recipe, self.column)
         repeated = [column for column in leaves((args, kwargs), Column) if column.repeated]
 

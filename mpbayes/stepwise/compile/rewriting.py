@@ -1,16 +1,18 @@
 """The rewrites that a graph goes through before it is evaluated."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, optdb
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import _vectorize_node, clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -68,15 +70,28 @@ def _unwrapped(node: Any) -> list[Any]:
         return inlined(inner_graph(node))
     if isinstance(node.op, Blockwise) and isinstance(node.op.core_op, OpFromGraph):
         core = node.op._create_dummy_core_node(node.inputs)
-        inner = with_plain_shapes(core.inputs, inlined(inner_graph(core)))
-        return vectorize_graph(inner, dict(zip(core.inputs, node.inputs, strict=True)))
+        inner = inlined(inner_graph(core))
+        return vectorised(inner, dict(zip(core.inputs, node.inputs, strict=True)))
     return node.outputs
 
 
-def with_plain_shapes(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
-    """PyTensor knows that all subsets have one ``shape``, but not one ``Shape_i``."""
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True, copy_inputs=False)
-    for node in graph.toposort():
-        if isinstance(node.op, Shape_i):
-            graph.replace(node.outputs[0], Shape()(node.inputs[0])[node.op.i])
-    return graph.outputs
+def vectorised(graphs: Sequence[Any], batched: Mapping[Any, Any]) -> list[Any]:
+    """As PyTensor's ``vectorize_graph``, but all subsets share one shape.
+
+    PyTensor would give each a copy of it, which takes seconds to rewrite away.
+    """
+    new = dict(batched)
+    for node in toposort(graphs, blockers=list(batched)):
+        if not any(each in new for each in node.inputs):
+            continue
+        inputs = [new.get(each, each) for each in node.inputs]
+        if isinstance(node.op, Shape | Shape_i):
+            axes = range(inputs[0].ndim - node.inputs[0].ndim, inputs[0].ndim)
+            lengths = [pt.shape(inputs[0])[axis] for axis in axes]
+            is_whole = isinstance(node.op, Shape)
+            outputs = [MakeVector("int64")(*lengths) if is_whole else lengths[node.op.i]]
+        else:
+            made = _vectorize_node(node.op, node, *inputs)
+            outputs = getattr(made, "outputs", made)
+        new |= zip(node.outputs, outputs, strict=True)
+    return [new.get(graph, graph) for graph in graphs]

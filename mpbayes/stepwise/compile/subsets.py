@@ -43,7 +43,7 @@ class Subsets:
     def values(self, unit: int) -> dict[str, Any]:
         """One subset's arguments, as views. Those without axes are scalars."""
         return {
-            name: doubles(np.asarray(array[unit] if name in self.repeated else array))[()]
+            name: doubles(_row(array, unit) if name in self.repeated else array)[()]
             for name, array in self.arrays.items()
         }
 
@@ -98,7 +98,14 @@ def same(a: Any, b: Any) -> bool:
 
 
 def doubles(array: np.ndarray) -> np.ndarray:
+    """Floats in double precision, and text in NumPy's own type."""
+    if array.dtype.kind == "O" and all(isinstance(each, str) for each in array.flat):
+        return array.astype(str)
     return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+
+
+def _row(array: Any, unit: int) -> np.ndarray:
+    return array[unit] if isinstance(array, list) else array[unit, ...]
 
 
 def _chained(versions: Sequence[Any]) -> list[np.ndarray]:

@@ -50,7 +50,8 @@ def term_of(model: Any, variable: Any, logp: Any) -> Term:
     if isinstance(op, pm.AR.rv_type) and not variable.owner.inputs[2].owner.op.ndim_supp:
         (logp,) = (gappy,) = model.replace_rvs_by_values([_by_time(variable.owner, value)])
     elif getattr(op, "name", "") == "multivariate_normal":
-        (gappy,) = model.replace_rvs_by_values([_marginal(*op.dist_params(variable.owner), value)])
+        mean, covariance = op.dist_params(variable.owner)
+        (gappy,) = model.replace_rvs_by_values([_marginal(mean, covariance, value)])
     hides_gaps = logp.ndim == value.ndim or not value.dtype.startswith("float")
     return Term(logp, gappy, _uncast(value), hides_gaps)
 

@@ -48,6 +48,7 @@ class Observed:
     argument: str | None  # that it is, unchanged
     made_of: set[str]
     given: set[str]  # the arrays on which its law depends
+    compared: set[str]  # those of ``made_of`` whose NaN a comparison would hide
 
 
 @dataclass(frozen=True)
@@ -269,11 +270,15 @@ def _observed(rv: Any, term: Term) -> Observed:
     def arguments(found: Collection[StandIn]) -> set[str]:
         return {name for each in found for name in each._recipe.arguments}
 
+    sources = _stand_ins(term.observed)
     function = term.observed._recipe.function if isinstance(term.observed, StandIn) else None
     return Observed(
         function if isinstance(function, str) else None,
-        arguments(_stand_ins(term.observed)),
+        arguments(sources),
         arguments(_arrays_in(rv)),
+        arguments(sources)
+        if term.observed.owner and term.observed.dtype == "bool"
+        else {name for each in sources for name in each._recipe.compared},
     )
 
 

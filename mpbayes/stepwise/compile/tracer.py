@@ -17,7 +17,7 @@ from mpbayes.stepwise.compile.check import Reference
 from mpbayes.stepwise.compile.gaps import without_nan
 from mpbayes.stepwise.compile.objective import Objective
 from mpbayes.stepwise.compile.recording import Recorder, describe_line
-from mpbayes.stepwise.compile.replay import Guard, Recipe, Replay, form
+from mpbayes.stepwise.compile.replay import Column, Guard, Recipe, Replay, form, length
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.trace import Target, Trace, trace
 
@@ -63,6 +63,7 @@ class Traced:
 class _Job:
     traces: dict[Hashable, list[Traced]] = field(default_factory=lambda: defaultdict(list))
     verdicts: dict[Hashable, bool] = field(default_factory=dict)  # ``by_pytensor``, by trace
+    way: tuple[Way, str] | None = None  # of the first trace, and why; later ones begin with it
 
 
 _jobs: dict[Hashable, _Job] = {}
@@ -83,7 +84,7 @@ class Tracer:
         self.error: Exception | None = None
         key = (subsets.job, subsets.step.name, repr(subsets.settings))
         with one_at_a_time:
-            self._job = _jobs[key] = _jobs.pop(key, None) or _Job()
+            self._job = _jobs[key] = _jobs.pop(key) if key in _jobs else _Job()
             if len(_jobs) > _MOST_JOBS:
                 del _jobs[next(iter(_jobs))]
 
@@ -135,13 +136,14 @@ class Tracer:
         except Exception as error:  # a user's function may raise anything
             self.error = self.error or error
             return None, alone
+        self._job.way = self._job.way or (traced.way, traced.why)
         return traced, traced.serves(self.replay, pending) | alone
 
     def _checked(
         self, unit: int, pending: np.ndarray, lift: bool, target: Target = "mode"
     ) -> Traced:
-        why, failure = "", None
-        for way in _WAYS:
+        (first, why), failure = self._job.way or (_WAYS[0], ""), None
+        for way in _WAYS[_WAYS.index(first) :]:
             try:
                 traced = self._recorded(unit, way, why, target, lift)
                 if self.subsets.step.key is not None or way == "tensors":
@@ -154,7 +156,7 @@ class Tracer:
             except (PlanError, MemoryError):
                 raise
             except Exception as error:
-                failure = failure if way == "tensors" else error
+                failure = (failure or error) if way == "tensors" else error
                 why = why if way == "real arrays" else _complaint(error)
         raise failure or RuntimeError(why)
 
@@ -163,6 +165,7 @@ class Tracer:
         recorder, arguments = Recorder(self.replay, as_tensors=way == "tensors"), {}
         for name, value in subsets.values(unit).items():
             repeated = name in subsets.repeated
+            recorder.guards.append(Guard(Recipe(form, (Recipe(name),)), form(value), ""))
             if way == "real arrays" or (way == "real shared arrays" and not repeated):
                 arguments[name] = recorder.read(Recipe(name), value)
             else:
@@ -185,7 +188,7 @@ class Tracer:
             return self._job.verdicts[key]
         # On another subset than it was made from, so that no number can have been left in it.
         served = np.flatnonzero(traced.serves(self.replay, pending))
-        rows = np.array([unit, served[-1] if served.size else unit])
+        rows = np.array([unit, served[served != unit][0] if served.size > 1 else unit])
         pair = self.subsets.part(rows)
         whole = replace(pair, arrays={name: _whole(a) for name, a in pair.arrays.items()})
         replay = Replay(whole)
@@ -221,22 +224,32 @@ def _bound(
     scale: Scale = "one" if total == 1 else "some" if total < _WORTH_COMPILING else "many"
     scale = "pytensor" if traced.by_pytensor else scale
     columns = [replay.column(recipe) for recipe in trace.recipes]
-    repeated = [column.repeated for column in columns]
+    # Subsets of one shape share their lengths, which a vectorised graph may need for a shape.
+    lengths = [recipe.function is length for recipe in trace.recipes]
+    repeated = [c.repeated and not fixed for c, fixed in zip(columns, lengths, strict=True)]
     repeated += [True] * len(trace.given) + [False] * len(trace.held)
-    by_shape = {(): rows}
-    if ragged := [column for column in columns if column.repeated and not column.stacked]:
-        listed = defaultdict(list)
-        for row in rows.tolist():
-            listed[tuple(column[row].shape for column in ragged)].append(row)
-        by_shape = {shapes: np.array(each) for shapes, each in listed.items()}
     objectives = []
-    for each in by_shape.values():
+    for each in _by_shape(columns, lengths, rows):
         at = slice(None) if len(each) == replay.subsets.count else each
-        data = [column.taken(each) for column in columns]
+        data = [
+            np.asarray(column[each[0]]) if fixed else column.taken(each)
+            for column, fixed in zip(columns, lengths, strict=True)
+        ]
         data += [*(given[name][at] for name in trace.given), *trace.held]
         own_starts = [start[at] for start in starts.values()]
         objectives.append(Objective.started(trace, scale, each, data, repeated, own_starts))
     return objectives
+
+
+def _by_shape(columns: list[Column], lengths: list[bool], rows: np.ndarray) -> list[np.ndarray]:
+    ragged = [column for column in columns if column.repeated and not column.stacked]
+    sizes = [column for column, is_length in zip(columns, lengths, strict=True) if is_length]
+    if not ragged and not sizes:
+        return [rows]
+    listed = defaultdict(list)
+    for row in rows.tolist():
+        listed[*(c[row].shape for c in ragged), *(int(c[row]) for c in sizes)].append(row)
+    return [np.array(each) for each in listed.values()]
 
 
 def _complaint(error: Exception) -> str:

@@ -156,7 +156,7 @@ def _escape(
     loss: Loss, rows: np.ndarray, point: Point, suspect: np.ndarray, direction: np.ndarray
 ) -> np.ndarray:
     """Look along a direction for lower ground, which a saddle or a plateau would hide."""
-    lengths = np.array([-12, -6, -3, -1, -0.1, 0.1, 1, 3, 6, 12])
+    lengths = np.outer([-1, 1], [0.1, 1, 3, 6, 12, 18, 24, 30]).ravel()
     trials = point.x[:, suspect, None] + direction[..., None] * lengths
     trials = trials.reshape(len(trials), -1)
     tried = Point(trials, *loss(np.repeat(rows[suspect], len(lengths)), trials))

@@ -7,7 +7,7 @@ still accurate, and the others are fitted beside it.
 
 import numpy as np
 
-from mpbayes.stepwise.optimize.bfgs import Point, minimize
+from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, Point, minimize
 from mpbayes.stepwise.optimize.curvature import Loss
 from mpbayes.stepwise.status import Status
 
@@ -21,13 +21,47 @@ def settle_at_infinity(
 ) -> None:
     """Turns those failures into estimates on a boundary, in place."""
     travelled = np.where(bounded[:, None], point.x - start, 0)
-    for i in np.flatnonzero(bounded):
-        rows = np.flatnonzero((status == Status.FAILED) & (np.abs(travelled[i]) > _FAR))
-        if rows.size:
-            x = point.x[:, rows]
-            outward = np.sign(travelled[i, rows])
-            x[i] = start[i, rows] + outward * _FAR
-            _walk_out(loss, rows, x, i, outward, point, status, bounded)
+    for i in np.flatnonzero(bounded).tolist():
+        rows = np.flatnonzero((np.abs(travelled[i]) > _FAR) & (status != Status.DEGENERATE))
+        if not rows.size:
+            continue
+        outward = np.sign(travelled[i, rows])
+        back, halfway, near, further = (
+            _with(point.x[:, rows], i, value)
+            for value in (
+                point.x[i, rows] - outward,
+                point.x[i, rows] - outward / 3,
+                start[i, rows] + outward * _FAR,
+                start[i, rows] + outward * (_FAR + _STRIDE),
+            )
+        )
+        # Rounding error can also pass for curvature, and so a level stretch for a peak.
+        change = np.abs([loss(rows, x)[0] - point.value[rows] for x in (back, halfway)])
+        level = (change.max(axis=0) < _LEVEL / 10) & (status[rows] != Status.FAILED)
+        status[rows[level]] = Status.BOUNDARY
+        if (rest := np.flatnonzero(~level)).size:
+            values = (loss(rows[rest], x[:, rest])[0] for x in (near, further))
+            rest = rest[np.abs(np.subtract(*values)) < 1]  # unlike a scale in large or small units
+        if rest.size:
+            _walk_out(loss, rows[rest], near[:, rest], i, outward[rest], point, status, bounded)
+
+
+def levelled(
+    loss: Loss, x: np.ndarray, value: np.ndarray, hessian: np.ndarray, bounded: np.ndarray
+) -> np.ndarray:
+    """The Hessians, without the rounding error of parameters along which the density is level."""
+    for i in np.flatnonzero(bounded).tolist():
+        if (rows := np.flatnonzero(np.abs(x[i]) > _FAR)).size:
+            inward = loss(rows, _with(x[:, rows], i, x[i, rows] - np.sign(x[i, rows])))[0]
+            rows = rows[np.abs(inward - value[rows]) < _LEVEL / 10]
+            hessian[i][:, rows] = hessian[:, i][:, rows] = 0
+            hessian[i, i, rows] = 0.1 / FLAT_VARIANCE
+    return hessian
+
+
+def _with(x: np.ndarray, i: int, values: np.ndarray) -> np.ndarray:
+    x[i] = values
+    return x
 
 
 def _walk_out(

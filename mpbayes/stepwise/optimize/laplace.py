@@ -131,9 +131,8 @@ class Laplace:
             decrement = -(step * slope).sum(axis=0)
             arrived[live] = measured & (decrement < _ARRIVED)
             going = ~arrived[live] & np.isfinite(decrement)
-            live, step, decrement, measured = (
-                a[..., going] for a in (live, step, decrement, measured)
-            )
+            live, step = live[going], step[:, going]
+            decrement, measured = decrement[going], measured[going]
             moved = self._advance(rows, live, x, value, gradient, step, decrement)
             arrived[live] = ~moved & measured & (decrement < _NEAR)
             live = live[moved | ~measured]
@@ -230,7 +229,7 @@ class Laplace:
 
 
 def _inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Inverses with any negative eigenvalues turned positive, log determinants, and who had none."""
+    """Inverses with negative eigenvalues turned positive, log determinants, and who had none."""
     try:
         log_det = 2 * np.log(np.einsum("nii->ni", np.linalg.cholesky(matrices))).sum(axis=1)
         return np.linalg.inv(matrices), log_det, np.isfinite(log_det)

@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.stepwise.compile.batch import corner
 from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.compile.gaps import without_gaps
 from mpbayes.stepwise.compile.objective import Objective
@@ -17,6 +19,7 @@ from mpbayes.stepwise.compile.trace import DENSITIES, Target
 from mpbayes.stepwise.compile.tracer import Tracer
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
+from mpbayes.stepwise.optimize.infinity import levelled
 from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
 from mpbayes.stepwise.optimize.search import Optimum, search
 
@@ -49,9 +52,7 @@ class Bound:
             if traced is None:
                 found.raised += rows.tolist()
             else:
-                found._add(
-                    lambda rows, traced=traced: tracer.bound(traced, rows, given or {}), rows
-                )
+                found._add(partial(tracer.bound, traced, given=given or {}), rows)
         if target in DENSITIES:
             with np.errstate(all="ignore"):
                 found.objectives = merged(found.objectives)
@@ -133,6 +134,7 @@ class Problems:
     ) -> "Problems":
         """The same subsets in variants of the data, from one start each. Rows run by variant."""
         count, whole = variants[0].count, Bound()
+        variants = [variant.part(slice(None)) for variant in variants]
         batches = [joined(variants)] if can_be_joined(variants) else variants
         for k, subsets in enumerate(batches):
             units, wanted = np.arange(subsets.count) % count, np.ones(subsets.count, dtype=bool)
@@ -190,7 +192,9 @@ class Problems:
             rows, at = np.arange(block.stop - block.start), x[free][:, block]
             loss = self._on(block, free, None)
             with np.errstate(all="ignore"):
-                return invert(hessian(loss, rows, at, loss(rows, at)[1], self.bounded[free]))
+                value, gradient = loss(rows, at)
+                measured = hessian(loss, rows, at, gradient, self.bounded[free])
+                return invert(levelled(loss, at, value, measured, self.bounded[free]))
 
         parts = [vars(part).values() for part in map_blocks(work, self._blocks)]
         return Curvature(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
@@ -262,7 +266,7 @@ class Problems:
     def _on(self, block: slice, free: np.ndarray | slice, loss: Loss | None) -> Loss:
         """The loss of some rows, numbered from 0, as a function of the free parameters."""
 
-        def partial(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def own(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if isinstance(free, slice):
                 return (loss or self.loss)(block.start + rows, x)
             whole = self.x[:, block.start + rows]
@@ -270,7 +274,7 @@ class Problems:
             value, gradient = (loss or self.loss)(block.start + rows, whole)
             return value, gradient[free]
 
-        return partial
+        return own
 
     def _parts(self, rows: np.ndarray) -> Iterator[tuple[Objective, np.ndarray, np.ndarray]]:
         """Each objective that has some of the rows, their positions, and its own numbers."""
@@ -293,5 +297,5 @@ def _assembled(pieces: list[tuple[np.ndarray, np.ndarray]], leading: tuple[int, 
     shape = np.max([values.shape[1:] for _, values in pieces], axis=0).astype(int)
     whole = np.full((int(np.prod(leading)), *shape), np.nan)
     for at, values in pieces:
-        whole[at, *map(slice, values.shape[1:])] = values
+        whole[:, *corner(values.shape[1:])][at] = values
     return whole.reshape(*leading, *shape)

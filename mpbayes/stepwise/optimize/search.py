@@ -7,7 +7,7 @@ import numpy as np
 
 from mpbayes.stepwise.compile.objective import defined, jittered
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE, Point, descend, minimize
-from mpbayes.stepwise.optimize.curvature import Loss, hessian, invert
+from mpbayes.stepwise.optimize.curvature import Loss, hessian
 from mpbayes.stepwise.optimize.infinity import settle_at_infinity
 from mpbayes.stepwise.status import Status
 
@@ -104,10 +104,24 @@ def _is_symmetric(start: Point) -> np.ndarray:
 def _parted(loss: Loss, point: Point, bounded: np.ndarray) -> np.ndarray:
     """Two points some standard errors from the best symmetric one, in any units of the data."""
     rows = np.arange(len(point.value))
-    for _ in range(3):
-        measured = hessian(loss, rows, point.x, point.gradient, bounded)
-        descend(loss, rows, point, invert(measured).inverse, bounded, iterations=4)
-    curvature = np.abs(np.einsum("iin->in", hessian(loss, rows, point.x, point.gradient, bounded)))
+    slope = point.gradient
+    tied = (point.x[:, None] == point.x) & np.isclose(slope[:, None], slope, rtol=1e-10, atol=0)
+    # Tied parameters move as one, and those without a slope, such as a mixture's weights, stay.
+    average = tied / tied.sum(axis=1, keepdims=True) * (np.abs(slope) > 1e-6)
+
+    def symmetric(which: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = loss(which, x)
+        return value, np.einsum("ijn,jn->in", average[..., which], gradient)
+
+    for _ in range(25):
+        before = point.value.copy()
+        measured = hessian(loss, rows, point.x, loss(rows, point.x)[1], bounded)
+        together = np.einsum("ijn,jkn,kln->iln", average, measured, average, optimize=True)
+        curvature = np.abs(np.einsum("iin->in", together) * tied.sum(axis=1))
+        inverse = average * np.where(curvature > 0, 1 / curvature, 0)
+        descend(symmetric, rows, point, inverse, bounded, iterations=5)
+        if not (before - point.value > 0.5).any():
+            break
     reach = np.where(bounded[:, None] | ~(curvature > 0), 0.2, 5 / np.sqrt(curvature))
     # No two parameters move alike, and in the first, neighbours move apart.
     rng, spread = np.random.default_rng(0), np.linspace(-1.5, 1.5, len(bounded))

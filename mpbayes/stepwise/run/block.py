@@ -98,7 +98,7 @@ class Block:
 
         found = problems.solve(self.usable, loss, persist=True)
         failed = problems.exists & (found.status == Status.FAILED)
-        for row in np.flatnonzero(failed):
+        for row in np.flatnonzero(failed).tolist():
             if self.subsets.is_constant(row):
                 found.status[row], failed[row] = Status.DEGENERATE, False
         reasons, for_nan = remarks.on_failures(problems, found, failed)
@@ -117,6 +117,7 @@ class Block:
             ran=remarks.on_running(problems),
             warnings=reasons
             | remarks.on_hierarchy(problems.trace)
+            | remarks.on_hidden_gaps(problems.trace, self.subsets)
             | remarks.on_slow_loop(problems, self.subsets.total),
         )
 

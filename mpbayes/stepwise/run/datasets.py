@@ -1,6 +1,7 @@
 """The forms in which a plan takes its data, and the one in which it keeps them."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import xarray as xr
 from mpbayes.stepwise.run.inputs import is_grouping
 from mpbayes.stepwise.structure import Structure
 
-Data = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, xr.DataArray]
+Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, xr.DataArray]
 
 
 def as_dataset(data: Data, structure: Structure) -> xr.Dataset:

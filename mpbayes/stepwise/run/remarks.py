@@ -4,6 +4,7 @@ import numpy as np
 
 from mpbayes.stepwise.compile.gaps import has_nan
 from mpbayes.stepwise.compile.objective import Objective
+from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.trace import Trace
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.search import Optimum
@@ -58,6 +59,20 @@ def on_hierarchy(trace: Trace) -> set[str]:
         f"{', '.join(names)} has a prior or a scale with parameters of its own. Their joint mode "
         "is no estimate: a scale collapses to 0, or is far too large. Integrate it out, with "
         f"Step(..., latent={[*trace.latent, *names]!r})"
+    }
+
+
+def on_hidden_gaps(trace: Trace, subsets: Subsets) -> set[str]:
+    def has_gaps(array: np.ndarray | list[np.ndarray]) -> bool:
+        parts = array if isinstance(array, list) else [array]
+        return any(part.dtype.kind == "f" and np.isnan(part).any() for part in parts)
+
+    return {
+        f"{name!r} is made from {argument} by a comparison, which counts NaN as a value. To skip "
+        f"the gaps, keep them: np.where(np.isnan({argument}), np.nan, ...)"
+        for name, source in trace.observed.items()
+        for argument in source.compared
+        if has_gaps(subsets.arrays[argument])
     }
 
 

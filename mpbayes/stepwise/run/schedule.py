@@ -43,14 +43,14 @@ def solve(
 
     if not pending.any():
         return _joined(count, parts)
-    block = make()
-    if any(map(is_lazy, block.subsets.arrays.values())):
-        _on_dask(block, pending, finished)
+    work = make()
+    if any(map(is_lazy, work.subsets.arrays.values())):
+        _on_dask(work, pending, finished)
     else:
-        _here(block, pending, finished, tick=lambda: advance(0), warn=True)
+        _here(work, pending, finished, tick=lambda: advance(0), warn=True)
     whole = _joined(count, parts)
     if whole.error is not None and (whole.status > Status.BOUNDARY).all():
-        whole.error.add_note(f"Raised by the model of step {block.subsets.step.name!r}.")
+        whole.error.add_note(f"Raised by the model of step {work.subsets.step.name!r}.")
         raise whole.error
     return whole
 

@@ -111,13 +111,13 @@ class Units:
 
         Groups differ in size, so their parts come as a list.
         """
-        rest = {dim: size for dim, size in array.sizes.items() if dim not in self.sizes}
+        rest = {str(dim): size for dim, size in array.sizes.items() if dim not in self.sizes}
         if (dim := self.splits(array)) is None:
             spread = array.variable.set_dims({**self.sizes, **rest})
             return unlabelled(spread).reshape(self.count, *rest.values())
         whole = gathered(array.variable, "A step over groups loads its data, which")
         values = doubles(whole.set_dims({**self.sizes, **rest}).values)
-        places, axis = np.ndindex(*self.sizes.values()), list(rest).index(dim)
+        places, axis = np.ndindex(*self.sizes.values()), list(rest).index(str(dim))
         return [
             values[at].take(own, axis) for at, own in zip(places, self.members[dim], strict=True)
         ]

@@ -62,11 +62,8 @@ def _of_later(
             for b in batches(fitted, count)
         ]
         for name in squares:
-            squares[name] += (
-                np.ma.masked_invalid(np.concatenate([r[name] for r in runs]))
-                .var(axis=0)
-                .filled(np.nan)
-            )
+            draws = np.ma.masked_invalid(np.concatenate([run[name] for run in runs]))
+            squares[name] = squares[name] + np.ma.filled(draws.var(axis=0), np.nan)
     found = {}
     for step in later:
         for name in set(step.estimates) & set(squares):

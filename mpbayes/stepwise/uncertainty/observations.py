@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.compile.batch import corner
 from mpbayes.stepwise.compile.trace import Observed
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.step import Step
@@ -55,7 +56,7 @@ def laid_out(
     table = np.full((units.count, *lead, *shape), np.nan)
     for group, each in values.items():
         moved = np.moveaxis(each, count, 0)
-        table[group.rows, *map(slice, moved.shape[1:])] = moved
+        table[:, *corner(moved.shape[1:])][group.rows] = moved
 
     dims = first.dims_of(name)[: len(shape)]
     like = _array_like(values, name, shape, scope)

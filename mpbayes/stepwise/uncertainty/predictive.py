@@ -44,9 +44,7 @@ class Draws:
             size = sum(values[0].size for values in one.values()) * group.units.count
             if 8 * size * self.request.total > memory_bytes() / 10:
                 warn_once(
-                    [
-                        f"{step.name}: {', '.join(one)}. Ask for fewer draws, or drop the large ones."
-                    ],
+                    [f"{step.name}: {', '.join(one)}. Ask for fewer draws, or drop some."],
                     "These Deterministics would fill too much memory, and are left out.",
                 )
                 continue
@@ -162,8 +160,8 @@ def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
                 listed = whole.assign_coords({d: whole[d] for d in places}).isel(places)
                 if len(densities) > 1:
                     listed = listed.rename({d: f"{name}_{d}" for d in places})
-                rest = found[group].drop_vars(name) if len(densities) > 1 else xr.Dataset()
+                rest = found[group].drop_vars([name]) if len(densities) > 1 else xr.Dataset()
                 found[group] = rest.assign(
-                    {name: listed.assign_coords({dim: np.arange(known.sum())})}
+                    {name: listed.assign_coords({dim: np.arange(listed.sizes[dim])})}
                 )
     return found

@@ -32,12 +32,12 @@ def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
     """
     if fitted.structure.simulate is not None:
         return Replicates(
-            "given", lambda rng: fitted.data.assign(fitted.simulated(rng, fitted.arrays))
+            "given", lambda rng: fitted.with_values(fitted.simulated(rng, fitted.arrays))
         )
     clusters = Clusters.of(fitted)
     simulator = Simulator(fitted)
     if not (why := _objection(fitted, simulator, clusters, across)):
-        return Replicates("models", partial(_simulated, fitted.data, simulator))
+        return Replicates("models", partial(_simulated, fitted, simulator))
     if clusters is None:
         return f"{why}, and the data have no dim {fitted.structure.cluster!r} to resample"
     if clusters.wanted_length > max(clusters.count / 3, 2):
@@ -47,9 +47,11 @@ def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
     return Replicates("blocks", clusters.resampled, clusters.inflation)
 
 
-def _simulated(data: xr.Dataset, simulator: Simulator, rng: np.random.Generator) -> xr.Dataset:
+def _simulated(fitted: Fitted, simulator: Simulator, rng: np.random.Generator) -> xr.Dataset:
     drawn = simulator(rng)
-    return data.assign({name: array.fillna(data[name]) for name, array in drawn.items()})
+    return fitted.with_values(
+        {name: array.fillna(fitted.data[name]) for name, array in drawn.items()}
+    )
 
 
 def _objection(
