@@ -164,6 +164,34 @@ def test_what_a_function_reads_of_modules_and_objects_counts(tmp_path, monkeypat
         assert signature(make(1)) == signature(make(1)) != signature(make(2))
 
 
+HIDING_PLACES = {
+    "slots": "@dataclasses.dataclass(slots=True)\nclass S:\n    k: float\nthing = S(K)",
+    "base class": "class B:\n    k = K\nclass S(B):\n    pass\nthing = S()",
+    "property": "class S:\n    @property\n    def k(self):\n        return K\nthing = S()",
+    "static method": "class S:\n    @staticmethod\n    def k():\n        return K\nthing = S",
+    "class method": "class S:\n    @classmethod\n    def k(cls):\n        return K\nthing = S",
+    "cached property": "class S:\n    k = functools.cached_property(lambda _: K)\nthing = S()",
+    "vectorize": "thing = np.vectorize(lambda x: K * x)",
+    "cache": "thing = functools.cache(lambda x: K * x)",
+    "decorator": "thing = functools.wraps(np.sin)(lambda x: K * x)",
+    "numba": "thing = numba.njit(lambda x: K * x)",
+    "shared variable": "thing = 2 * pytensor.shared(K)",
+    "long array": "thing = types.SimpleNamespace(k=np.r_[np.zeros(999), K, np.zeros(999)])",
+    "enum": "thing = enum.Enum('S', {'k': K}).k",
+}
+
+
+@pytest.mark.parametrize("place", HIDING_PLACES)
+def test_a_setting_counts_wherever_it_is_kept(place):
+    def signed(value):
+        names = {"__name__": "__main__"}
+        imports = "import dataclasses, enum, functools, types, numba, pytensor, numpy as np\n"
+        exec(imports + HIDING_PLACES[place].replace("K", value) + "\nread = lambda: thing", names)
+        return signature(names["read"])
+
+    assert signed("1.5") == signed("1.5") != signed("2.5")
+
+
 def test_later_stages_follow_a_step_that_succeeds_at_the_second_try(tmp_path, monkeypatch):
     def level(y):
         if y[0] > 5 and os.environ.get("DISK_AWAY"):

@@ -67,6 +67,13 @@ def test_memory_that_the_model_lacks_is_kept_by_blocks(rng):
     assert found == pytest.approx(1 / (1 - 0.6) / 20, rel=0.15)  # twice the model's own
 
 
+def test_the_dim_of_time_may_have_another_name(rng):
+    y = xr.DataArray(persistent(rng, (10, 200)), dims=("site", "year"), name="y")
+    assert kind_of(mp.Plan(FIRST).fit(y)) == "blocks"
+    with pytest.raises(ValueError, match="`cluster` is 'day', but the data's dims are"):
+        mp.Plan(FIRST, cluster="day").fit(y).intervals()
+
+
 def test_overdispersion_that_the_model_lacks_is_kept_by_resampling(rng):
     def counts(y):
         pm.Poisson("obs", pm.HalfFlat("mu"), observed=y)

@@ -10,7 +10,7 @@ from mpbayes.data.space import Space
 from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.uncertainty import posterior
-from mpbayes.stepwise.uncertainty.predictive import without_gaps
+from mpbayes.stepwise.uncertainty.groups import without_gaps
 from mpbayes.stepwise.uncertainty.request import Request, Selection
 from mpbayes.temporal.sites import Sites
 from mpbayes.temporal.step import TemporalStage

@@ -8,10 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
-from pytensor.tensor.shape import Shape, Shape_i
 
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.compile.batched import register
@@ -58,14 +57,6 @@ def _seeded(graphs: list[Any], seed: Any) -> list[Any]:
 
 def _is_none(size: Any) -> bool:
     return isinstance(size, Constant) and size.data is None
-
-
-def depends_on(graph: Any, roots: Collection[Any]) -> list[Any]:
-    """Those of the roots whose values the graph reads, and not just their shapes."""
-    blockers = [
-        v for v in ancestors([graph]) if v.owner and isinstance(v.owner.op, Shape | Shape_i)
-    ]
-    return [v for v in ancestors([graph], blockers) if v in roots]
 
 
 class Draw(Op):

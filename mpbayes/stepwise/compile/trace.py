@@ -1,6 +1,6 @@
 """Reading the graphs that the runner needs off a PyMC model."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -17,6 +17,8 @@ from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.compile import forward
 from mpbayes.stepwise.compile.declared import estimates_of
 from mpbayes.stepwise.compile.hierarchy import random_effects
+from mpbayes.stepwise.compile.initial import initial_point
+from mpbayes.stepwise.compile.origins import Observed, has_likelihood_potential, origin_of
 from mpbayes.stepwise.compile.recording import StandIn, placeholder
 from mpbayes.stepwise.compile.replay import Recipe
 from mpbayes.stepwise.compile.subsets import Subsets
@@ -39,16 +41,6 @@ Target = Literal[
 DENSITIES = ("mode", "posterior", "prior")
 
 _UNBOUNDED_TRANSFORMS = ("affine", "zerosum", "sumto1")
-
-
-@dataclass(frozen=True)
-class Observed:
-    """Where an observed variable's values come from, by the names of the model's arguments."""
-
-    argument: str | None  # that it is, unchanged
-    made_of: set[str]
-    given: set[str]  # the arrays on which its law depends
-    compared: set[str]  # those of ``made_of`` whose NaN a comparison would hide
 
 
 @dataclass(frozen=True)
@@ -123,7 +115,7 @@ def trace(
         if getattr(rv.owner.op, "name", "") in ("flat", "half_flat") and name not in latent
     ]
     starts = {name: placeholder("float64", shape) for name, shape in start_shapes.items()}
-    initial = _initial_point(model, {free[name]: start for name, start in starts.items()})
+    initial = initial_point(model, {free[name]: start for name, start in starts.items()})
     log_prior, log_latent, terms = _density(model, latent, target)
 
     given: dict[str, Any] = {}
@@ -138,8 +130,7 @@ def trace(
     values = [model.rvs_to_values[rv] for rv in free.values()]
     graphs = [log_prior, log_latent, *initial, *outputs.values()]
     graphs += [graph for term in terms.values() for graph in term.graphs]
-    own = [*values, *starts.values(), *given.values()]
-    recipes, held, new = _with_own_inputs(graphs, own, lift_constants)
+    recipes, held, new = _with_own_inputs(graphs, lift_constants)
     transforms = [model.rvs_to_transforms[rv] for rv in free.values()]
     return Trace(
         target=target,
@@ -161,9 +152,8 @@ def trace(
         log_latent=new[log_latent],
         terms={name: term.substituted(new) for name, term in terms.items()},
         outputs={name: new[graph] for name, graph in outputs.items()},
-        observed={rv.name: _observed(rv, terms[rv.name]) for rv in model.observed_RVs if terms},
-        potentials_of_data=bool(model.potentials)
-        and (not model.observed_RVs or any(map(_arrays_in, model.potentials))),
+        observed={rv.name: origin_of(rv, terms[rv.name]) for rv in model.observed_RVs if terms},
+        potentials_of_data=has_likelihood_potential(model),
         dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
         coords={dim: list(labels) for dim, labels in model.coords.items() if labels is not None},
     )
@@ -209,31 +199,27 @@ def _outputs(
 
 
 def _with_own_inputs(
-    graphs: list[Any], own: list[Any], lift_constants: bool
+    graphs: list[Any], lift_constants: bool
 ) -> tuple[dict[Any, Recipe], dict[Any, np.ndarray], dict[Any, Any]]:
     """New inputs with their recipes or their values, and each graph rebuilt on those."""
     recipes, held, replaced = {}, {}, {}
     inputs: dict[Recipe, Any] = {}
     for root in graph_inputs(graphs):
-        if (stand_in := _stand_in(root)) is not None:
-            replaced[root] = inputs.setdefault(stand_in._recipe, root.type())
-            recipes[replaced[root]] = stand_in._recipe
+        original = getattr(root.tag, "stands_for", root)  # of which PyMC may have made a copy
+        if isinstance(original, StandIn):
+            replaced[root] = inputs.setdefault(original._recipe, root.type())
+            recipes[replaced[root]] = original._recipe
         elif _is_held(root, lift_constants):
             values = np.asarray(root.data if isinstance(root, Constant) else root.get_value())
             replaced[root] = placeholder(root.dtype, values.shape)
             held[replaced[root]] = values
         elif isinstance(root, SharedVariable):  # a generator, left behind for its draw's shape
             replaced[root] = Constant(root.type, root.get_value(borrow=True))
-        elif not isinstance(root, Constant) and root not in own:  # PyMC copied it
-            replaced[root] = next(each for each in own if each.auto_name == root.tag.original)
+        elif original is not root:
+            replaced[root] = original
     loosened = any(root.type != new.type for root, new in replaced.items())
     rebuilt = clone_replace(graphs, replaced, rebuild_strict=not loosened)
     return recipes, held, dict(zip(graphs, rebuilt, strict=True))
-
-
-def _stand_in(root: Any) -> StandIn | None:
-    """The root, or the stand-in of which PyMC made it a copy."""
-    return root if isinstance(root, StandIn) else getattr(root.tag, "stands_for", None)
 
 
 def _is_held(root: Any, lift_constants: bool) -> bool:
@@ -257,63 +243,6 @@ def _sources(model: Any, name: str) -> list[str]:
     return [rv.name for rv in model.free_RVs if rv in reached]
 
 
-def _stand_ins(graph: Any) -> list[StandIn]:
-    roots = {root for root in graph_inputs([graph]) if isinstance(root, StandIn)}
-    return forward.depends_on(graph, roots)
-
-
-def _arrays_in(graph: Any) -> list[StandIn]:
-    return [each for each in _stand_ins(graph) if each.ndim]
-
-
-def _observed(rv: Any, term: Term) -> Observed:
-    def arguments(found: Collection[StandIn]) -> set[str]:
-        return {name for each in found for name in each._recipe.arguments}
-
-    sources = _stand_ins(term.observed)
-    function = term.observed._recipe.function if isinstance(term.observed, StandIn) else None
-    return Observed(
-        function if isinstance(function, str) else None,
-        arguments(sources),
-        arguments(_arrays_in(rv)),
-        arguments(sources)
-        if term.observed.owner and term.observed.dtype == "bool"
-        else {name for each in sources for name in each._recipe.compared},
-    )
-
-
 def dims_of(model: Any, name: str) -> tuple[str, ...]:
     named = model.named_vars_to_dims.get(name) or [None] * model[name].ndim
     return tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))
-
-
-def _initial_point(model: Any, starts: Mapping[Any, Any]) -> list[Any]:
-    def expression(strategies: Mapping[Any, Any], transformed: bool) -> list[Any]:
-        return pm.initial_point.make_initial_point_expression(
-            free_rvs=model.free_RVs,
-            rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies=strategies,
-            return_transformed=transformed,
-        )
-
-    # A draw from the prior would make the fit differ from run to run.
-    own = {rv: v for rv, v in model.rvs_to_initial_values.items() if not isinstance(v, str)}
-    default = expression(own, transformed=True)
-    if not starts:
-        return default
-    for start in starts.values():
-        start.tag.original = start.auto_name
-    shapes = dict(zip(model.free_RVs, default, strict=True))
-    if any(start.ndim != rv.ndim for rv, start in starts.items()):
-        shapes = dict(zip(model.free_RVs, expression(own, transformed=False), strict=True))
-    spread = {
-        rv: pt.specify_shape(
-            start if start.ndim == rv.ndim else start + pt.zeros_like(shapes[rv]), rv.type.shape
-        )
-        for rv, start in starts.items()
-    }
-    # A start outside the support of a prior falls back on the model's own.
-    return [
-        pt.switch(pt.isnan(given) | pt.isinf(given), fallback, given)
-        for given, fallback in zip(expression(own | spread, True), default, strict=True)
-    ]

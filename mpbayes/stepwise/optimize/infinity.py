@@ -46,6 +46,27 @@ def settle_at_infinity(
             _walk_out(loss, rows[rest], near[:, rest], i, outward[rest], point, status, bounded)
 
 
+def off_plateaus(
+    loss: Loss, x: np.ndarray, value: np.ndarray, bounded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Marks the points on a level stretch, and gives each the lowest point along it.
+
+    It goes by values alone, for a loss whose gradient is too rough to show such a stretch.
+    """
+    level, best, lowest = np.zeros(len(value), dtype=bool), x.copy(), value.copy()
+    everyone = np.arange(len(value))
+    for i in np.flatnonzero(bounded).tolist():
+        beside = [loss(everyone, _with(x.copy(), i, x[i] + step))[0] for step in (-1, 1)]
+        rows = np.flatnonzero(np.abs(beside - value).min(axis=0) < _LEVEL / 10)
+        level[rows] = True
+        for step in np.outer([-1, 1], np.arange(3, 31, 3)).ravel() if rows.size else ():
+            trial = _with(x[:, rows], i, x[i, rows] + step)
+            found = loss(rows, trial)[0]
+            lower = found < lowest[rows] - _LEVEL / 10
+            best[:, rows[lower]], lowest[rows[lower]] = trial[:, lower], found[lower]
+    return level, best
+
+
 def levelled(
     loss: Loss, x: np.ndarray, value: np.ndarray, hessian: np.ndarray, bounded: np.ndarray
 ) -> np.ndarray:

@@ -171,10 +171,12 @@ class Laplace:
     def _hessian(self, rows: np.ndarray, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """(row, latent, latent)"""
         whole = np.zeros((len(rows), self._size, self._size))
+        latent = x[self._latent]
+        lengths = (latent + _SECOND * scales) - latent  # as rounding leaves them
         for colouring in self._colourings:
-            steps = _SECOND * colouring.members[..., None] * scales[:, None]
+            steps = colouring.members[..., None] * lengths[:, None]
             above, below = (self._slopes(rows, x, s, colouring.part) for s in (steps, -steps))
-            columns = (above - below)[self._latent][:, colouring.colours] / (2 * _SECOND * scales)
+            columns = (above - below)[self._latent][:, colouring.colours] / (2 * lengths)
             whole += np.where(colouring.pattern, columns.transpose(2, 0, 1), 0)
         return (whole + whole.mT) / 2
 

@@ -1,89 +1,27 @@
 """Many small problems of one model, addressed by row. Fits and refits alike are solved here."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.compile.batch import corner
+from mpbayes.stepwise.compile.binding import Bound
 from mpbayes.stepwise.compile.build import PlanError
-from mpbayes.stepwise.compile.gaps import without_gaps
 from mpbayes.stepwise.compile.objective import Objective
-from mpbayes.stepwise.compile.padding import merged
 from mpbayes.stepwise.compile.program import Part
 from mpbayes.stepwise.compile.subsets import Subsets, can_be_joined, joined
-from mpbayes.stepwise.compile.trace import DENSITIES, Target
-from mpbayes.stepwise.compile.tracer import Tracer
-from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
+from mpbayes.stepwise.compile.trace import Target
+from mpbayes.stepwise.compile.tracer import Named
+from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
 from mpbayes.stepwise.optimize.infinity import levelled
 from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
-from mpbayes.stepwise.optimize.search import Optimum, search
+from mpbayes.stepwise.optimize.search import Optimum, Search
 
-Named = Mapping[str, np.ndarray]
 _ROWS_A_REPORT = 20_000
-
-
-@dataclass
-class Bound:
-    """The objectives of some subsets, and what was learnt in making them."""
-
-    objectives: list[Objective] = field(default_factory=list)
-    examples: list[Objective] = field(default_factory=list)  # also of subsets without data
-    raised: list[int] = field(default_factory=list)  # the rows whose model could not be built
-    most_lost: float = 0.0  # the largest share of a subset's values that NaN beside them cost
-    error: Exception | None = None
-
-    @classmethod
-    def of(
-        cls,
-        subsets: Subsets,
-        starts: Named,
-        wanted: np.ndarray,
-        target: Target = "mode",
-        given: Named | None = None,
-    ) -> "Bound":
-        """``starts`` are (subset, try, ...), and ``given`` is what the trace asks for by subset."""
-        tracer, found = Tracer(subsets, starts), cls()
-        for traced, rows in tracer.partition(wanted, target):
-            if traced is None:
-                found.raised += rows.tolist()
-            else:
-                found._add(partial(tracer.bound, traced, given=given or {}), rows)
-        if target in DENSITIES:
-            with np.errstate(all="ignore"):
-                found.objectives = merged(found.objectives)
-        found.error = tracer.error or found.error
-        return found
-
-    def _add(self, bind: Callable[[np.ndarray], list[Objective]], rows: np.ndarray) -> None:
-        try:
-            with np.errstate(all="ignore"):
-                whole = bind(rows)
-                parts = list(map(without_gaps, whole))
-        except MemoryError:
-            raise
-        except Exception as error:  # it costs only the subset that raised it
-            self.error = self.error or error
-            if len(rows) == 1:
-                self.raised += rows.tolist()
-            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
-                self._add(bind, half)
-            return
-        self.examples += whole
-        for objectives, lost in parts:
-            self.objectives += objectives
-            self.most_lost = max(self.most_lost, lost.max())
-
-    def by_shape(self) -> list[list[Objective]]:
-        """Grouped so that each group's parameters make vectors of one kind."""
-        groups = defaultdict(list)
-        for each in self.objectives:
-            groups[(*each.trace.free, *each.shapes, *each.trace.bounded)].append(each)
-        return list(groups.values())
 
 
 class Problems:
@@ -171,18 +109,19 @@ class Problems:
         widths = [self.owners[free] == name for name in self.trace.widths if name in self.owners]
 
         def work(block: slice) -> Optimum:
-            own = self._on(block, free, loss)
-            return search(
-                own,
-                self._starts[free][:, block],
-                usable[block],
-                self.bounded[free],
-                persist,
-                widths,
-            )
+            search = Search(self._on(block, free, loss), self.bounded[free], len(usable[block]))
+            rows, tries = np.nonzero(usable[block])
+            starts = self._starts[free][:, block.start + rows, tries]
+            with np.errstate(all="ignore"):
+                if rows.size and persist and len(starts) <= MOST_DENSE:
+                    search.persistently(rows, starts, widths, rough=self.laplace is not None)
+                elif rows.size:
+                    search.attempt(rows, starts)
+            return search.found
 
         parts, x = map_blocks(work, self._blocks), self.x.copy()
-        x[free] = np.hstack([part.x for part in parts])
+        found = np.hstack([part.x for part in parts])
+        x[free] = np.where(np.isnan(found), x[free], found)
         return Optimum(x, np.hstack([p.value for p in parts]), np.hstack([p.status for p in parts]))
 
     def curvature(self, x: np.ndarray, free: np.ndarray | slice = slice(None)) -> Curvature:

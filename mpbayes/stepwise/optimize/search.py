@@ -8,7 +8,7 @@ import numpy as np
 from mpbayes.stepwise.compile.objective import defined, jittered
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE, Point, descend, minimize
 from mpbayes.stepwise.optimize.curvature import Loss, hessian
-from mpbayes.stepwise.optimize.infinity import settle_at_infinity
+from mpbayes.stepwise.optimize.infinity import off_plateaus, settle_at_infinity
 from mpbayes.stepwise.status import Status
 
 
@@ -33,64 +33,73 @@ class Optimum:
         self.status[at] = status[best]
 
 
-def search(
-    loss: Loss,
-    starts: np.ndarray,
-    usable: np.ndarray,
-    bounded: np.ndarray,
-    persist: bool,
-    widths: Sequence[np.ndarray] = (),
-) -> Optimum:
-    """From the ``usable`` ones of (parameter, problem, try) starts.
+class Search:
+    """Keeps the best that its attempts have ``found``. A problem may have several starts."""
 
-    With ``persist``, a problem that fails, or whose start cannot tell two parameters apart, is
-    tried again from further points. So is a mixture, whose scales ``widths`` mark.
-    """
-    count = len(usable)
-    found = Optimum(
-        starts[..., 0].copy(), np.full(count, np.inf), np.full(count, Status.FAILED, np.int8)
-    )
+    def __init__(self, loss: Loss, bounded: np.ndarray, count: int) -> None:
+        self._loss, self._bounded = loss, bounded
+        x, status = np.full((len(bounded), count), np.nan), np.full(count, Status.FAILED, np.int8)
+        self.found = Optimum(x, np.full(count, np.inf), status)
 
-    persist = persist and len(starts) <= MOST_DENSE
+    def attempt(self, rows: np.ndarray, starts: np.ndarray) -> None:
+        self._descend(rows, self._begun(rows, starts))
 
-    def on(rows: np.ndarray) -> Loss:
-        return lambda which, x: loss(rows[which], x)
+    def persistently(
+        self, rows: np.ndarray, starts: np.ndarray, widths: Sequence[np.ndarray], rough: bool
+    ) -> None:
+        """With further starts wherever there is reason to doubt these.
 
-    def begun(rows: np.ndarray, x: np.ndarray) -> Point:
-        first = Point(x, *loss(rows, x))
+        ``widths`` mark the scales of a mixture. ``rough`` says that the gradient comes from
+        differences, so that its rounding error can pass for a peak.
+        """
+        first = self._begun(rows, starts)
+        if (tied := np.flatnonzero(_is_symmetric(first))).size:
+            parted = _parted(self._on(rows[tied]), first.take(tied), self._bounded)
+            for own in widths:
+                parted[0, own] = parted[0, own].mean(axis=0) - np.log(2)
+            first.put(tied, self._begun(rows[tied], parted[0]))
+            self.attempt(rows[tied], parted[1])
+        self._descend(rows, first)
+        if widths:
+            self._narrow(widths)
+        if rough:
+            self._leave_plateaus()
+        failed = (self.found.status[rows] == Status.FAILED) & np.isfinite(first.value)
+        if failed.any():
+            self.attempt(rows[failed], jittered(first.x[:, failed], self._bounded, seed=0))
+
+    def _narrow(self, widths: Sequence[np.ndarray]) -> None:
+        """A component that starts wide may stay so, and swallow its neighbours."""
+        if (rows := np.flatnonzero(np.isfinite(self.found.value))).size:
+            x = self.found.x[:, rows]
+            for own in widths:
+                x[own] = x[own].min(axis=0)
+            self.attempt(rows, x)
+
+    def _leave_plateaus(self) -> None:
+        found = self.found
+        if (rows := np.flatnonzero(found.status <= Status.BOUNDARY)).size:
+            x, value = found.x[:, rows], found.value[rows]
+            level, lower = off_plateaus(self._on(rows), x, value, self._bounded)
+            found.status[rows[level]] = Status.BOUNDARY
+            if (moved := (lower != x).any(axis=0)).any():
+                self.attempt(rows[moved], lower[:, moved])
+
+    def _begun(self, rows: np.ndarray, x: np.ndarray) -> Point:
+        first = Point(x, *self._loss(rows, x))
         if (lost := np.flatnonzero(np.isinf(first.value))).size:
-            moved = defined(loss, rows[lost], x[:, lost], bounded)
-            first.put(lost, Point(moved, *loss(rows[lost], moved)))
+            moved = defined(self._loss, rows[lost], x[:, lost], self._bounded)
+            first.put(lost, Point(moved, *self._loss(rows[lost], moved)))
         return first
 
-    def attempt(rows: np.ndarray, first: Point) -> None:
-        point, status = minimize(on(rows), first, bounded, rivals=rows)
-        if len(starts) <= MOST_DENSE:
-            settle_at_infinity(on(rows), first.x, point, status, bounded)
-        found.improve(rows, point, status)
+    def _descend(self, rows: np.ndarray, first: Point) -> None:
+        point, status = minimize(self._on(rows), first, self._bounded, rivals=rows)
+        if len(self._bounded) <= MOST_DENSE:
+            settle_at_infinity(self._on(rows), first.x, point, status, self._bounded)
+        self.found.improve(rows, point, status)
 
-    with np.errstate(all="ignore"):
-        rows, tries = np.nonzero(usable)
-        if not rows.size:
-            return found
-        first = begun(rows, starts[:, rows, tries])
-        if persist and (tied := np.flatnonzero(_is_symmetric(first))).size:
-            # Parted any sooner, one component of a mixture could take all the data on the way.
-            parted = _parted(on(rows[tied]), first.take(tied), bounded)
-            for own in widths:
-                parted[0, own] = parted[0, own].mean(axis=0) - 0.7
-            first.put(tied, begun(rows[tied], parted[0]))
-            attempt(rows[tied], begun(rows[tied], parted[1]))
-        attempt(rows, first)
-        if persist and widths:  # a component that starts wide may stay so, and swallow others
-            narrow = found.x[:, rows]
-            for own in widths:
-                narrow[own] = narrow[own].min(axis=0)
-            attempt(rows, begun(rows, narrow))
-        failed = np.flatnonzero((found.status[rows] == Status.FAILED) & np.isfinite(first.value))
-        if persist and failed.size:
-            attempt(rows[failed], begun(rows[failed], jittered(first.x[:, failed], bounded, 0)))
-    return found
+    def _on(self, rows: np.ndarray) -> Loss:
+        return lambda which, x: self._loss(rows[which], x)
 
 
 def _is_symmetric(start: Point) -> np.ndarray:
@@ -102,7 +111,10 @@ def _is_symmetric(start: Point) -> np.ndarray:
 
 
 def _parted(loss: Loss, point: Point, bounded: np.ndarray) -> np.ndarray:
-    """Two points some standard errors from the best symmetric one, in any units of the data."""
+    """Two points some standard errors from the best symmetric one, in any units of the data.
+
+    Parted any sooner, one component of a mixture could take all the data on the way.
+    """
     rows = np.arange(len(point.value))
     slope = point.gradient
     tied = (point.x[:, None] == point.x) & np.isclose(slope[:, None], slope, rtol=1e-10, atol=0)

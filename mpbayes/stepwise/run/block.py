@@ -7,10 +7,11 @@ from itertools import islice
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.compile.binding import Bound
 from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.tracer import Tracer
-from mpbayes.stepwise.optimize.problems import Bound, Problems
+from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run import remarks
 from mpbayes.stepwise.run.solution import Solution
 from mpbayes.stepwise.run.units import Units

@@ -3,6 +3,7 @@
 import dis
 import hashlib
 import inspect
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property, partial, partialmethod
@@ -103,11 +104,12 @@ def _wrapped_by(thing: Any) -> list[Any]:
             getattr(thing, "get_value", int)(),
             *_graph(thing),
         ]
-    if _is_installed(type(thing)) and not (inspect.isclass(thing) or inspect.ismodule(thing)):
-        # As made by staticmethod, functools.cache or Numba. A decorator's function has a closure.
+    if callable(thing) or isinstance(thing, classmethod):
+        # As made by staticmethod, functools.cache, Numba or another library's decorator.
         inner = getattr(thing, "py_func", None) or getattr(thing, "__wrapped__", None)
-        if inner is not None and not _is_installed(inner):
-            return [inner, *([thing.__code__, _named_by(thing)] if _has_own_code(thing) else [])]
+        is_wrapper = _is_installed(thing if inspect.isfunction(thing) else type(thing))
+        if is_wrapper and inner is not None and not _is_installed(inner):
+            return [inner]
     return []
 
 
@@ -115,22 +117,16 @@ def _graph(variable: Variable) -> list[Any]:
     return [str(variable.owner.op), variable.owner.inputs] if variable.owner else []
 
 
-def _has_own_code(thing: Any) -> bool:
-    """Whether it is a function of the user's, whatever name a decorator has given it."""
-    return inspect.isfunction(thing) and not _is_library_path(thing.__code__.co_filename)
-
-
 def _is_installed(thing: Any) -> bool:
     """Whether it comes from a library, whose workings are taken as given."""
     module = inspect.getmodule(thing if hasattr(thing, "__name__") else type(thing))
+    if inspect.isfunction(thing):  # whichever module a decorator says that it is from
+        module = sys.modules.get(thing.__globals__.get("__name__", ""))
     if module is None or module.__name__ == "__main__":
         return False
     path = getattr(module, "__file__", None) or "site-packages"
-    return _is_library_path(path) or module.__name__.split(".")[0] == "mpbayes"
-
-
-def _is_library_path(path: str) -> bool:
-    return path.startswith(inspect.__file__.removesuffix("inspect.py")) or "-packages" in path
+    standard = path.startswith(inspect.__file__.removesuffix("inspect.py"))
+    return standard or "-packages" in path or module.__name__.split(".")[0] == "mpbayes"
 
 
 def _of_library(thing: Any) -> list[Any]:

@@ -11,7 +11,6 @@ from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.uncertainty.clusters import Clusters
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
 from mpbayes.stepwise.uncertainty.refit import batches, refit, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
@@ -98,11 +97,12 @@ def _percentiles(
                 seen.add(versions[name] - fitted.arrays[name].values)
             advance(batch.stop - batch.start)
 
+    inflation = source.clusters.inflation(share) if source.clusters else 1
     least, bounds, notes = _least_errors(fitted, source), {}, []
     for name, seen in tails.items():
         estimate = fitted.arrays[name].values
         with np.errstate(all="ignore"):
-            spread = (seen.quantiles(share) - seen.centre()) * source.inflation
+            spread = (seen.quantiles(share) - seen.centre()) * inflation
         if name in least:
             reach = scipy.stats.norm.isf(share) * least[name]
             spread = np.array([np.fmin(spread[0], -reach), np.fmax(spread[1], reach)])
@@ -117,8 +117,7 @@ def _percentiles(
 
 def _least_errors(fitted: Fitted, source: Replicates) -> dict[str, np.ndarray]:
     """The own errors of steps whose data resampling moves, but does not draw anew."""
-    clusters = Clusters.of(fitted) if source.kind == "blocks" else None
-    steps = [step for step in fitted.structure.steps if summarises(fitted, step, clusters)]
+    steps = [step for step in fitted.structure.steps if summarises(fitted, step, source.clusters)]
     own = conditional(fitted)[0] if steps else {}
     return {name: own[name] for step in steps for name in step.estimates}
 

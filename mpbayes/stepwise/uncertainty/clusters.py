@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from mpbayes.stepwise.fitted import Fitted
@@ -27,11 +28,9 @@ class Clusters:
         groupings = {k: data[k] for k in fitted.own.labels}
         if name in data.variables and data[name].ndim == 1 and name not in data.dims:
             dim, stamps = str(data[name].dims[0]), data[name]
-        elif name in data.dims:
-            dim, stamps = name, None
-        elif len(data.dims) == 1:  # a table
-            dates = [array for array in data.values() if array.dtype.kind == "M"]
-            dim, stamps = str(next(iter(data.dims))), dates[0] if len(dates) == 1 else None
+        elif (found := _dim_of(fitted)) is not None:
+            dates = [a for a in data.values() if a.dtype.kind == "M" and a.dims == (found,)]
+            dim, stamps = found, dates[0] if len(dates) == 1 and groupings else None
         else:
             return None
         if any({dim, name} & set(step.over) for step in fitted.structure.steps):
@@ -75,10 +74,14 @@ class Clusters:
     def length(self) -> int:
         return min(self.wanted_length, max(self.count // _FEWEST_BLOCKS, 1))
 
-    @property
-    def inflation(self) -> float:
-        """Blocks vary about their own mean, which understates the spread by this factor."""
-        return math.sqrt(self.count / max(self.count - self.length, 1))
+    def inflation(self, share: float) -> float:
+        """The factor by which resampling understates the quantile that cuts off ``share``.
+
+        Blocks vary about their own mean, and there are too few to know their spread exactly.
+        """
+        rest = max(self.count - self.length, 1)
+        heavier = scipy.stats.t.isf(share, rest / self.length) / scipy.stats.norm.isf(share)
+        return math.sqrt(self.count / rest) * heavier
 
     def resampled(self, rng: np.random.Generator) -> xr.Dataset:
         """Blocks that start anywhere, and wrap round at the end."""
@@ -110,6 +113,24 @@ class Clusters:
         return (
             float(memory) if memory > min(2 / math.sqrt(len(left)), 0.2) and memory > 0.05 else 0.0
         )
+
+
+def _dim_of(fitted: Fitted) -> str | None:
+    """The plan's own; or else the subsets' only dim, or their only one of dates."""
+    data, name = fitted.data, fitted.structure.cluster
+    if name not in data.dims and name != "time":
+        raise ValueError(f"`cluster` is {name!r}, but the data's dims are {tuple(data.dims)}.")
+    read: list[xr.DataArray] = []
+    for step in fitted.structure.steps:
+        names = {name for each in (step.model, *step.prepare) for name in step._arguments(each)}
+        read += [array for name, array in data.items() if name in names]
+    over = {dim for step in fitted.structure.steps for dim in step.over}
+    if any(name in array.dims for array in read):
+        return name
+    own = [array for array in read if over & set(array.dims)] or read
+    dims = {str(dim) for array in own for dim in array.dims} - over
+    dated = {dim for dim in dims if hasattr(data[dim], "dt")}
+    return next((each.pop() for each in (dims, dated) if len(each) == 1), None)
 
 
 def required(fitted: Fitted) -> Clusters:

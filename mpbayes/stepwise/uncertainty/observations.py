@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.stepwise.compile.batch import corner
-from mpbayes.stepwise.compile.trace import Observed
+from mpbayes.stepwise.compile.origins import Observed
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.step import Step
 

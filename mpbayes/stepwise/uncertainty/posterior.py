@@ -6,7 +6,6 @@ under that draw of the earlier stages.
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -20,8 +19,9 @@ from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import places, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty import nuts
+from mpbayes.stepwise.uncertainty.groups import about_data, without_gaps
 from mpbayes.stepwise.uncertainty.marginal import Marginal
-from mpbayes.stepwise.uncertainty.predictive import Draws, shown_observations, without_gaps
+from mpbayes.stepwise.uncertainty.predictive import Draws
 from mpbayes.stepwise.uncertainty.refit import batches, solved
 from mpbayes.stepwise.uncertainty.rehearsal import REPLICATES, Rehearsal, reordered
 from mpbayes.stepwise.uncertainty.replicates import replicates_of
@@ -51,7 +51,7 @@ def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[s
         attrs = {"sampler": nuts.sampler_name(), "propagate": int(request.propagate)}
         groups = {"posterior": groups.pop("posterior").assign_attrs(attrs), **groups}
         pointwise = request.log_likelihood and not own_layout
-        groups |= _about_data(posterior, prior, selection.shown, pointwise, sampler.rng)
+        groups |= about_data(posterior, prior, selection.shown, pointwise, sampler.rng)
     numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
     groups = {
         name: group.isel(selection.along(group)).assign_coords(
@@ -61,55 +61,6 @@ def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[s
         if group.data_vars
     }
     return without_gaps(groups)
-
-
-def _about_data(
-    posterior: Draws, prior: Draws | None, steps: Sequence[Step], pointwise: bool, rng: Any
-) -> dict[str, xr.Dataset]:
-    """The groups that ArviZ compares with each other, which must have the same variables."""
-    fitted, request = posterior.fitted, posterior.request
-    predicted = {"posterior_predictive": posterior} if request.posterior_predictive else {}
-    predicted |= {"prior_predictive": prior} if prior else {}
-    groups, given = {}, fitted.structure.simulate is not None
-    if given:
-        groups = {name: draws.simulated(rng) for name, draws in predicted.items()}
-    if not (pointwise or (predicted and not given)):
-        shown = next(iter(groups.values()), fitted.data)
-        return groups | {"observed_data": _beside(fitted.data[list(shown)], fitted.data)}
-
-    chosen = shown_observations(fitted, steps)
-    if not chosen and (pointwise or request.posterior_predictive):
-        raise ValueError(
-            "`log_likelihood` and `posterior_predictive` need a step with an observed variable. "
-            "Write the Potential as a pm.CustomDist, or for the draws, give the Plan `simulate=`."
-        )
-    for name, draws in predicted.items():
-        if given:  # its draws of the same variables, under the observed ones' names
-            same = {
-                k: groups[name][v.variable] for k, v in chosen.items() if v.variable in groups[name]
-            }
-            groups[name] = _beside(xr.Dataset(same), groups[name]) if same else groups[name]
-        elif draws is posterior:
-            groups[name] = draws.of_observed(chosen, "predictive", rng)
-        else:
-            with suppress(ValueError):  # only the prior was asked for
-                groups[name] = draws.of_observed(chosen, "simulation", rng)
-    if pointwise:
-        groups["log_likelihood"] = posterior.of_observed(chosen, "pointwise")
-    observed = _beside(posterior.observed(chosen), fitted.data) if chosen else fitted.data
-    return groups | {"observed_data": observed, "constant_data": fitted.data}
-
-
-def _beside(shown: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
-    """With other variables as coordinates, where they can be looked up but ArviZ leaves them."""
-    fitting = {
-        name: variable
-        for name, variable in others.variables.items()
-        if name not in shown.variables
-        and (name not in shown.dims or variable.dims == (name,))
-        and all(shown.sizes.get(dim, size) == size for dim, size in variable.sizes.items())
-    }
-    return shown.assign_coords(fitting)
 
 
 class _Sampler:

@@ -1,6 +1,6 @@
-"""The groups that turn draws of parameters into statements about data."""
+"""What the steps' models make of each draw of the parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.run.progress import progress
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.observations import Observation, laid_out, observations
+from mpbayes.stepwise.uncertainty.observations import Observation, laid_out
 from mpbayes.stepwise.uncertainty.refit import batches
 from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
@@ -115,53 +115,3 @@ class Draws:
             parts.append(problems.outputs(x[:, batch].reshape(len(x), -1), rng))
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return {n: v.reshape(*request.shape, -1, *v.shape[1:]) for n, v in joined.items()}
-
-
-def shown_observations(fitted: Fitted, steps: Sequence[Step]) -> dict[str, Observation]:
-    """By their names in ArviZ's groups: those of the first stage that observes any data.
-
-    Where a later step observes the same variable, its model is the fuller, and is used instead.
-    """
-    every = [each for each in observations(fitted, steps) if not each.of_estimates]
-    every = every or observations(fitted, steps)
-    first = [each for each in every if not each.step.needs] or every
-    found: dict[str, Observation] = {}
-    for each in first:
-        same = [other for other in every if each.variable and other.variable == each.variable]
-        fullest = same[-1] if same and same[-1].step.needs else each
-        found[f"{each.step.name}_{each.name}" if each.name in found else each.name] = fullest
-    return found
-
-
-def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """ArviZ takes NaN for an observation, so variables with gaps become lists of their values.
-
-    The new dim has the old dims' labels as coordinates.
-    """
-    found = dict(groups)
-    densities = groups.get("log_likelihood", xr.Dataset())
-    for name, array in densities.data_vars.items():
-        known = array.isel(chain=0, draw=0, drop=True).notnull()
-        if known.all():
-            continue
-        dim = "observation" if len(densities) == 1 else f"{name}_observation"
-        places = {
-            d: xr.Variable(dim, at)
-            for d, at in zip(known.dims, np.nonzero(known.values), strict=True)
-        }
-        for group in {
-            "observed_data",
-            "log_likelihood",
-            "posterior_predictive",
-            "prior_predictive",
-        } & set(found):
-            if name in found[group]:
-                whole = found[group][name].reset_coords(drop=True)
-                listed = whole.assign_coords({d: whole[d] for d in places}).isel(places)
-                if len(densities) > 1:
-                    listed = listed.rename({d: f"{name}_{d}" for d in places})
-                rest = found[group].drop_vars([name]) if len(densities) > 1 else xr.Dataset()
-                found[group] = rest.assign(
-                    {name: listed.assign_coords({dim: np.arange(listed.sizes[dim])})}
-                )
-    return found

@@ -22,7 +22,7 @@ _MOST_COMPARED = 200_000  # values
 class Replicates:
     kind: Literal["given", "models", "blocks"]
     draw: Callable[[np.random.Generator], xr.Dataset]
-    inflation: float = 1.0  # of the spread, that would make it right
+    clusters: Clusters | None = None  # that are resampled
 
 
 def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
@@ -44,7 +44,7 @@ def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
         return f"{why}, and the data are too persistent to resample in blocks"
     if any(step.latent for step in fitted.structure.steps) or _needs_order(fitted, clusters):
         return f"{why}, and resampling would break the dependence that the model describes"
-    return Replicates("blocks", clusters.resampled, clusters.inflation)
+    return Replicates("blocks", clusters.resampled, clusters)
 
 
 def _simulated(fitted: Fitted, simulator: Simulator, rng: np.random.Generator) -> xr.Dataset:

@@ -1,0 +1,74 @@
+"""From a step's subsets to the objectives that evaluate them."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from mpbayes.stepwise.compile.gaps import without_gaps
+from mpbayes.stepwise.compile.objective import Objective
+from mpbayes.stepwise.compile.padding import merged
+from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compile.trace import DENSITIES, Target
+from mpbayes.stepwise.compile.tracer import Named, Tracer
+
+
+@dataclass
+class Bound:
+    """The objectives of some subsets, and what was learnt in making them."""
+
+    objectives: list[Objective] = field(default_factory=list)
+    examples: list[Objective] = field(default_factory=list)  # also of subsets without data
+    raised: list[int] = field(default_factory=list)  # the rows whose model could not be built
+    most_lost: float = 0.0  # the largest share of a subset's values that NaN beside them cost
+    error: Exception | None = None
+
+    @classmethod
+    def of(
+        cls,
+        subsets: Subsets,
+        starts: Named,
+        wanted: np.ndarray,
+        target: Target = "mode",
+        given: Named | None = None,
+    ) -> "Bound":
+        """``starts`` are (subset, try, ...), and ``given`` is what the trace asks for by subset."""
+        tracer, found = Tracer(subsets, starts), cls()
+        for traced, rows in tracer.partition(wanted, target):
+            if traced is None:
+                found.raised += rows.tolist()
+            else:
+                found._add(partial(tracer.bound, traced, given=given or {}), rows)
+        if target in DENSITIES:
+            with np.errstate(all="ignore"):
+                found.objectives = merged(found.objectives)
+        found.error = tracer.error or found.error
+        return found
+
+    def _add(self, bind: Callable[[np.ndarray], list[Objective]], rows: np.ndarray) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                whole = bind(rows)
+                parts = list(map(without_gaps, whole))
+        except MemoryError:
+            raise
+        except Exception as error:  # it costs only the subset that raised it
+            self.error = self.error or error
+            if len(rows) == 1:
+                self.raised += rows.tolist()
+            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
+                self._add(bind, half)
+            return
+        self.examples += whole
+        for objectives, lost in parts:
+            self.objectives += objectives
+            self.most_lost = max(self.most_lost, lost.max())
+
+    def by_shape(self) -> list[list[Objective]]:
+        """Grouped so that each group's parameters make vectors of one kind."""
+        groups = defaultdict(list)
+        for each in self.objectives:
+            groups[(*each.trace.free, *each.shapes, *each.trace.bounded)].append(each)
+        return list(groups.values())
