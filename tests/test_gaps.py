@@ -117,12 +117,39 @@ def test_a_subset_without_data_does_not_pass_its_prior_for_an_estimate(select, r
         assert by_site(model, "mu", y=y).params.mu.isnull().values.tolist() == [True, False, False]
 
 
-def test_a_comparison_that_hides_gaps_is_pointed_out(rng):
-    def model(y):
-        pm.Bernoulli("obs", pm.Uniform("p"), observed=y > 0)
+HIDING = {
+    "observed": lambda c, x, y: pm.Bernoulli("obs", logit_p=c, observed=x > 0),
+    "cast": lambda c, x, y: pm.Poisson(
+        "obs", pt.exp(c), observed=abs(x).clip(0, 9).astype("uint8")
+    ),
+    "predictor": lambda c, x, y: pm.Normal("obs", c * np.digitize(x, [0]), 1, observed=y),
+    "tensor": lambda c, x, y: pm.Normal("obs", c * (pm.Data("d", x) > 0), 1, observed=y),
+}
 
-    with pytest.warns(mp.FitWarning, match="'obs' is made from y.*NaN.*np.where"):
-        by_site(model, "p", y=holed(rng.normal(size=(3, 50)), rng))
+
+@pytest.mark.parametrize("how", HIDING)
+def test_gaps_that_a_comparison_or_a_cast_hides_are_pointed_out(how, rng):
+    x, y = holed(rng.normal(size=(3, 50)), rng), rng.normal(size=(3, 50))
+    with flags_allowed(RuntimeWarning), pytest.warns(mp.FitWarning, match="x has gaps, which"):
+        by_site(lambda x, y: HIDING[how](pm.Flat("c"), x, y), "c", x=x, y=y)
+
+
+def test_the_remedy_for_hidden_gaps_works_and_is_not_warned_of(rng):
+    def model(y):
+        pm.Bernoulli("obs", pm.Uniform("p"), observed=np.where(np.isnan(y), np.nan, y > 0))
+
+    y = holed(rng.normal(size=(3, 50)), rng)
+    expected = (y > 0).sum(axis=1) / np.isfinite(y).sum(axis=1)
+    np.testing.assert_allclose(by_site(model, "p", y=y).params.p, expected, atol=1e-5)
+
+
+def test_fractions_in_counts_and_missing_labels_are_pointed_out():
+    def model(y, soil):
+        pm.Poisson("obs", pm.HalfFlat("rate") * (1 + (soil == "sand")), observed=y)
+
+    table = pd.DataFrame({"y": [1, 2.5, 3], "soil": ["sand", None, "clay"]})
+    with pytest.warns(mp.FitWarning, match=r"(?s)soil has gaps.*drop those rows.*y has fractions"):
+        mp.Plan(mp.Step(modelled(model), estimates="rate")).fit(table)
 
 
 @pytest.mark.parametrize("spoilt", [np.nan, 7.0])

@@ -1,6 +1,7 @@
 """Steps over groups of different sizes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import logp_at
@@ -96,3 +97,30 @@ def test_a_step_cannot_share_the_name_of_a_dim(y, name):
 def test_a_grouping_stands_alone(y):
     with pytest.raises(ValueError, match="must be its only `over`"):
         mp.Plan(mp.Step(level, estimates="mu", over=["region", "time"])).fit(y)
+
+
+@pytest.mark.parametrize("sort", [True, False])
+def test_groups_with_their_own_levels_are_lined_up_by_label(sort, tmp_path):
+    def by_soil(y, soil):
+        index, levels = pd.factorize(soil, sort=sort)
+        with pm.Model(coords={"kind": levels}) as model:
+            mean = pm.Flat("mean", dims="kind")
+            pm.Deterministic("twice", 2 * mean, dims="kind")
+            pm.Normal("observed", mean[index], 1, observed=y)
+        return model
+
+    soils = {"a": "clay sand sand", "b": "sand clay sand", "c": "sand loam loam"}
+    rows = [(farm, soil) for farm, own in soils.items() for soil in own.split() * 8]
+    table = pd.DataFrame(rows, columns=["farm", "soil"])
+    noise = np.random.default_rng(0).normal(size=len(table))
+    table["y"] = table.soil.map({"clay": 0, "loam": 5, "sand": 10}) + noise
+    plan = mp.Plan(mp.Step(by_soil, estimates="mean", over="farm"))
+    fit, cells = plan.fit(table), table.groupby(["farm", "soil"]).y
+    means, errors = cells.mean().unstack(), cells.count().unstack() ** -0.5
+    assert fit.params["kind"].values.tolist() == ["clay", "loam", "sand"]
+    np.testing.assert_allclose(fit.params["mean"], means, atol=1e-5)
+    np.testing.assert_allclose(fit.stderr()["mean"], errors, rtol=1e-4)
+    np.testing.assert_allclose(fit.intervals(seed=0)["mean"].mean("bound"), means, atol=0.15)
+    draws = fit.sample(200, method="laplace", seed=0).posterior
+    np.testing.assert_allclose(draws["mean"].mean(["chain", "draw"]), means, atol=0.1)
+    np.testing.assert_allclose(draws["twice"], 2 * draws["mean"])

@@ -229,6 +229,31 @@ def test_a_model_written_for_tensors_alone_still_fits():
     assert fit.summary().ran.item() == "vectorised"
 
 
+def test_a_model_written_with_labelled_tensors():
+    with flags_allowed(UserWarning):  # that it is experimental
+        import pymc.dims as pmd
+
+    def model(y, X, coef):
+        with pm.Model(coords={"coef": coef, "time": range(STEPS)}) as whole:
+            predictors = pmd.Data("predictors", X, dims=("time", "coef"))
+            mean = (predictors * pmd.Flat("beta", dims="coef")).sum("coef")
+            pmd.Normal("obs", mean, pmd.HalfFlat("sd"), observed=pmd.as_xtensor(y, dims=("time",)))
+        return whole
+
+    fit = mp.Plan(mp.Step(model, estimates=["beta", "sd"], over="site")).fit(DATA)
+    np.testing.assert_allclose(fit.params.beta.T, np.linalg.lstsq(DATA.X, Y.T)[0], atol=1e-4)
+    assert fit.summary().ran.item() == "vectorised"
+    options = {"method": "laplace", "log_likelihood": True, "posterior_predictive": True}
+    tree = fit.sample(100, seed=0, **options)
+    np.testing.assert_allclose(
+        tree.posterior["beta"].std(["chain", "draw"]), fit.stderr().beta, rtol=0.3
+    )
+    np.testing.assert_allclose(
+        tree.posterior_predictive["obs"].std(["chain", "draw", "time"]), fit.params.sd, rtol=0.2
+    )
+    assert np.isfinite(fit.simulate(seed=0).y).all()
+
+
 def test_parameters_may_differ_in_length_between_subsets():
     def model(y, k):
         with pm.Model() as whole:

@@ -177,6 +177,16 @@ def test_a_joint_mode_over_a_hierarchy_warns_and_is_never_a_collapsed_estimate(m
     assert not (fit.params.tau < 1e-8).any()
 
 
+def test_a_conjugate_prior_is_no_hierarchy():
+    def model(y):
+        sigma = pm.HalfFlat("sigma")
+        pm.Normal("obs", pm.Normal("b", 0, 10 * sigma, shape=2)[G % 2], sigma, observed=y)
+
+    np.testing.assert_allclose(
+        by_site(model, ["b", "sigma"], y=Y).params.sigma, Y.std(axis=1), rtol=0.05
+    )
+
+
 def test_intervals_draws_and_simulations_know_of_the_latent_variables():
     fit = by_site(noncentred, ["mu", "tau", "sigma", "effect"], latent="u", y=Y)
     errors, bounds = fit.stderr(), fit.intervals(replicates=100, seed=0)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from helpers import by_site, modelled
+from helpers import by_site, flags_allowed, modelled
 from scipy import signal
 
 import mpbayes as mp
@@ -163,3 +163,48 @@ def test_a_table_is_resampled_by_its_dates_whatever_the_order_of_its_rows(rng):
     fit = mp.Plan(FIRST).fit(table.sample(frac=0.98, random_state=0))
     found = errors_of(fit.intervals(replicates=60, seed=0).mu).mean()
     assert found == pytest.approx(1 / (1 - 0.6) / 20, rel=0.17)
+
+
+def test_a_kink_at_the_mode_gives_no_standard_error_but_an_interval(rng):
+    fit = by_site(
+        lambda y: pm.Laplace("obs", pm.Flat("mu"), 1, observed=y),
+        "mu",
+        y=rng.laplace(size=(20, 101)),
+    )
+    with pytest.warns(mp.FitWarning, match=r"mu: 20 value.*not smooth.*intervals"):
+        assert fit.stderr().mu.isnull().all()
+    assert errors_of(fit.intervals(replicates=80, seed=0).mu).mean() == pytest.approx(
+        0.105, rel=0.15
+    )
+
+
+def test_an_angles_interval_goes_the_short_way_round(rng):
+    def model(y):
+        pm.VonMises("obs", pm.VonMises("angle", 0, 1e-3, initval=2.5), 4, observed=y)
+
+    fit = by_site(model, "angle", y=rng.vonmises(np.pi, 4, (6, 50)))
+    bounds = fit.intervals(seed=0).angle
+    np.testing.assert_allclose(bounds.mean("bound"), fit.params.angle, atol=0.04)
+    np.testing.assert_allclose(errors_of(bounds), fit.stderr().angle, rtol=0.25)
+
+
+def test_no_event_seen_does_not_make_its_chance_certainly_zero():
+    with pytest.warns(mp.FitWarning, match="at a boundary"):
+        fit = by_site(
+            lambda y: pm.Bernoulli("obs", pm.Uniform("p"), observed=y),
+            "p",
+            y=np.zeros((2, 60), int),
+        )
+    upper = 1 - np.exp(-(1.96**2) / 2 / 60)
+    np.testing.assert_allclose(fit.intervals(seed=0).p[:, 0], [0, upper], atol=1e-4)
+
+
+def test_intervals_of_a_parameter_that_may_run_to_infinity(rng):
+    def model(y):
+        pm.StudentT("obs", pm.HalfFlat("nu"), observed=y)
+
+    with flags_allowed():
+        fit = by_site(model, "nu", y=rng.standard_t(15, (60, 100)))
+        lower, upper = fit.intervals(replicates=100, seed=0).nu
+    assert np.isinf(upper[fit.status.model == "boundary"]).all()
+    assert ((lower < 15) & (upper > 15)).mean() > 0.85

@@ -119,6 +119,29 @@ def test_a_simulation_that_lacks_the_joint_model_warns_and_one_without_a_law_is_
             call()
 
 
+def test_values_that_cannot_be_drawn_are_never_passed_off_as_drawn():
+    fit = by_site(
+        lambda y: pm.Normal("obs", pm.Flat("c"), 1, observed=np.exp(y)), "c", y=grid().y.values
+    )
+    with pytest.warns(mp.FitWarning, match="'obs' is drawn, and y is left out"):
+        drawn = fit.simulate(seed=0)
+    assert list(drawn) == ["obs"]
+    np.testing.assert_allclose(drawn.obs.mean("time"), fit.params.c, atol=0.4)
+
+
+def test_arviz_takes_an_autoregression_and_counts():
+    def series(y):
+        pm.AR("obs", pm.Flat("rho", shape=1), 1.0, init_dist=pm.Normal.dist(), observed=y)
+
+    rng, options = np.random.default_rng(0), {"log_likelihood": True, "posterior_predictive": True}
+    fit = by_site(series, "rho", y=rng.normal(size=(2, 50)))
+    elpd, count, _ = draw_with_arviz(fit.sample(100, **options, **LAPLACE), "obs")
+    assert (elpd, count) == (pytest.approx(float(fit.loglik.model.sum()) - 2, abs=1.5), 100)
+    counts = lambda y: pm.Poisson("obs", pm.HalfFlat("rate"), observed=y)  # noqa: E731
+    tree = by_site(counts, "rate", y=rng.poisson(3, (2, 50))).sample(20, **options, **LAPLACE)
+    assert tree.posterior_predictive["obs"].dtype == tree.observed_data["obs"].dtype == np.int64
+
+
 def draw_with_arviz(tree, name):
     plt.switch_backend("agg")
     old = az.__version__.startswith("0.")
@@ -199,6 +222,22 @@ def test_a_table_works_through_every_method(tmp_path):
     pd.testing.assert_frame_equal(mp.load(tmp_path / "fit.nc", rows, PLAN).simulate(seed=0), drawn)
 
 
+def test_a_groups_estimate_can_be_given_to_each_of_its_rows():
+    def pooled(y, x, slope):
+        pm.Normal("obs", pm.Flat("level") + slope * x, 1, observed=y)
+
+    rows = table().dropna()
+    step = mp.Step(
+        modelled(pooled),
+        estimates="level",
+        needs="b",
+        prepare=lambda b, site: {"slope": b.sel(site=site.variable)},
+    )
+    params = mp.Plan(LINES, step).fit(rows).params
+    expected = (rows.y - params.b.to_series()[rows.site].to_numpy() * rows.x).mean()
+    assert params.level == pytest.approx(expected, abs=1e-5)
+
+
 def test_a_table_may_be_grouped_by_its_index_by_two_columns_and_by_coarser_groups():
     rows = grid().to_dataframe()
     rows["half"], rows["coast"] = rows.x > 0, rows.index.get_level_values("site") == "q"
@@ -250,7 +289,7 @@ def test_the_first_format_of_a_plans_result_opens():
 
 def test_what_a_saved_result_lacks_or_does_not_match_is_named(tmp_path, capsys):
     def wider(x, y):
-        pm.Normal("obs", pm.Flat("a") + pm.Flat("b") * x, 2 * pm.HalfFlat("sd"), observed=y)
+        pm.Normal("obs", pm.Flat("a") + pm.Flat("b") * x, pm.HalfNormal("sd", 0.1), observed=y)
 
     PLAN.fit(grid()).save(path := tmp_path / "fit.nc")
     edited = mp.Step(modelled(wider), estimates=["a", "b", "sd"], over="site", name="line")

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,8 @@ from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.stepwise.compile import build
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.trace import Target, Trace, dims_of
+from mpbayes.stepwise.compile.tracer import Tracer
+from mpbayes.stepwise.labels import positions
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.inputs import Prepared, Scope, Workspace
 from mpbayes.stepwise.run.units import Units
@@ -81,6 +84,13 @@ class Fitted:
         }
         return xr.Dataset(variables).assign_coords(self.params[list(values)].coords)
 
+    def changes(self, versions: Versions) -> Versions:
+        """From the estimates; for an angle, the shorter way round."""
+        groups = (group for step in self.structure.steps for group in self.groups(step))
+        angles = {name for group in groups for name in group.trace.circular}
+        found = {name: versions[name] - self.arrays[name].values for name in self.continuous}
+        return found | {n: (found[n] + np.pi) % (2 * np.pi) - np.pi for n in angles & set(found)}
+
     def estimated(self, name: str) -> np.ndarray:
         """Marks the entries of a parameter that its step did estimate."""
         known = self.arrays[name].notnull()
@@ -99,7 +109,7 @@ class Fitted:
                 for name, value in settings.items():
                     chosen = chosen & (units.stack(self.params[name]) == value)
                 for rows in self._by_shape(step, units, np.flatnonzero(chosen)):
-                    groups.append(Group(self, step, settings, units, rows))
+                    groups += Group(self, step, settings, units, rows).by_labels()
             self._groups[step.name] = groups
         return self._groups[step.name]
 
@@ -203,21 +213,37 @@ class Group:
         self._dims = {name: dims_of(model, name) for name in model.named_vars}
         self.deterministics = [d.name for d in model.deterministics if d.name not in step.estimates]
         self.names = [n for n in step.estimates if n in model.named_vars and n not in step.choose]
+        self.coords = {dim: own for dim, own in model.coords.items() if own is not None}
+        self._has_labels = any(self.coords.keys() & set(self._dims[name]) for name in self.names)
         self._cells, self.starts = {}, {}
         for name in self.names:
             stored = units.stack(fitted.arrays[name])[rows]
-            # The model has neither the padding of a larger candidate nor subsets that were dropped.
-            present = ~np.isnan(stored).all(axis=0)
-            for axis, dim in enumerate(model.named_vars_to_dims.get(name, ())):
-                if model.coords.get(dim) is not None:
-                    np.moveaxis(present, axis, 0)[len(model.coords[dim]) :] = False
-            self._cells[name] = present
+            dims = fitted.arrays[name].dims[len(units.sizes) :]
+            axes = [self._entries(stored, k, dim, model.coords) for k, dim in enumerate(dims)]
+            flat = np.arange(math.prod(stored.shape[1:])).reshape(stored.shape[1:])
+            self._cells[name] = cells = np.asarray(flat[np.ix_(*axes)])
             if model[name] in model.free_RVs:
-                shape = [
-                    np.moveaxis(present, a, 0).reshape(n, -1).any(axis=1).sum()
-                    for a, n in enumerate(present.shape)
-                ]
-                self.starts[name] = stored[:, present].reshape(len(rows), *shape)
+                self.starts[name] = stored.reshape(len(rows), -1)[:, cells]
+
+    def _entries(self, stored: np.ndarray, axis: int, dim: Hashable, coords: Any) -> np.ndarray:
+        """Where the model's entries along an axis are among the estimates'."""
+        own, index = coords.get(dim), self.fitted.params.indexes.get(dim)
+        if own is not None and index is not None and (found := positions(own, index)) is not None:
+            return found
+        # The model has neither the padding of a larger candidate nor subsets that were dropped.
+        present = ~np.isnan(np.moveaxis(stored, axis + 1, 0)).all(axis=tuple(range(1, stored.ndim)))
+        return np.flatnonzero(present)[: None if own is None else len(own)]
+
+    def by_labels(self) -> list["Group"]:
+        """Split, if its subsets give their parameters different labels."""
+        if len(self.rows) == 1 or not (self._has_labels and self.trace.is_specific):
+            return [self]
+        subsets = self._subsets(self.fitted.own.scope(self.step), self.rows).part(slice(None))
+        rows: dict[str, list[int]] = {}
+        for traced, own in Tracer(subsets, {}).partition(np.ones(len(self.rows), dtype=bool)):
+            rows.setdefault(traced.trace.label_key if traced else "", []).extend(self.rows[own])
+        parts = (np.sort(each) for key, each in rows.items() if key)
+        return [Group(self.fitted, self.step, self.settings, self.units, each) for each in parts]
 
     def subset(self, keep: np.ndarray) -> "Group":
         some = copy.copy(self)
@@ -238,11 +264,14 @@ class Group:
         for name, (centre, scale) in (weak or {}).items():
             given |= {f"{name} centre": centre, f"{name} scale": scale}
         variants = [self._subsets(scope, self.rows) for scope in scopes]
-        return Problems.near(variants, self.starts, target, given)
+        labels = self.trace.label_key if self._has_labels else None
+        return Problems.near(variants, self.starts, target, given, labels)
 
     @cached_property
     def trace(self) -> Trace:
-        return self.subset(np.zeros(1, int)).problems().trace
+        """That of the first row."""
+        first = self._subsets(self.fitted.own.scope(self.step), self.rows[:1])
+        return Problems.near([first], {name: v[:1] for name, v in self.starts.items()}).trace
 
     def dims_of(self, name: str) -> tuple[str, ...]:
         """The model's own names for a variable's axes."""
@@ -272,8 +301,12 @@ class Group:
             cells = self._cells[name].ravel()
             table = versions[name].reshape(len(versions[name]), self.units.count, -1)
             values = found[name].reshape(len(table), len(self.rows), -1)
-            values = values[..., cells] if values.shape[-1] == cells.size else values
-            table[:, self.rows[:, None], np.flatnonzero(cells)] = values
+            padded = values.shape[-1] != cells.size  # as the estimates are
+            table[:, self.rows[:, None], cells] = values[..., cells] if padded else values
+
+    def forget(self, versions: Versions) -> None:
+        for name in self.names:
+            versions[name].reshape(len(versions[name]), self.units.count, -1)[:, self.rows] = np.nan
 
     def _subsets(self, scope: Scope, rows: np.ndarray) -> Subsets:
         units = Units.of(self.step, scope) if self.units.members else self.units

@@ -40,12 +40,12 @@ def _check_likelihoods(fitted: Fitted, record: Record, path: str) -> None:
         for group in fitted.groups(step):
             some = group.spread(_ROWS_CHECKED)
             problems = some.problems()
-            found = problems.loglik(some.at_estimates(problems))
+            found = problems.loglik(problems.solve().x)  # another prior would move the mode
             saved = some.units.stack(record.loglik[step.name])[some.rows]
             inside = some.units.stack(record.status[step.name])[some.rows] == "converged"
             if not np.allclose(found[inside], saved[inside], rtol=1e-6, atol=1e-2):
                 raise ValueError(
                     f"Step {step.name!r} is not the one that {path} was fitted with: its "
-                    "log-likelihood at the saved estimates differs. Pass the plan as it was, or "
+                    "mode is not at the saved estimates. Pass the plan as it was, or "
                     "fit this one afresh."
                 )

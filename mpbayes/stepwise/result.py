@@ -63,12 +63,12 @@ class PlanFit:
         from the plan's ``simulate`` if it has one, and otherwise from the steps' own models.
         """
         fitted = self._in_memory("simulate")
-        drawn = simulate(fitted, spawn(seed, 1)[0])
-        if self._data_table is None:
-            return fitted.with_values(drawn)
-        if any(array.dims != tuple(fitted.data.dims) for array in drawn.values()):
-            return fitted.with_values(drawn)
-        return self._data_table.assign(**{name: array.values for name, array in drawn.items()})
+        drawn, stale = simulate(fitted, spawn(seed, 1)[0])
+        table = self._data_table
+        if table is None or any(a.dims != tuple(fitted.data.dims) for a in drawn.values()):
+            return fitted.with_values(drawn).drop_vars(stale)
+        table = table.drop(columns=list(stale), errors="ignore")
+        return table.assign(**{name: array.values for name, array in drawn.items()})
 
     def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
         """Standard errors, shaped like `params`. Those of later stages include earlier ones'."""

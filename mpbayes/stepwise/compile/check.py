@@ -11,7 +11,7 @@ from pytensor.gradient import NullTypeGradError
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.compile.numba_backend import INTERPRETED
 from mpbayes.stepwise.compile.objective import Objective
-from mpbayes.stepwise.compile.rewriting import inlined, smoothed
+from mpbayes.stepwise.compile.rewriting import inlined, smoothed, unlabelled
 
 _TOLERANCE = 1e-5  # PyTensor may fold constants in single precision
 
@@ -84,10 +84,11 @@ class Reference:
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         """NaN if an Op has none."""
         try:
-            slopes = pt.grad(smoothed(self._logp), self._values, disconnected_inputs="ignore")
+            values, (logp,) = unlabelled(self._values, [self._logp])
+            slopes = pt.grad(smoothed(logp), values, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError):
             return np.full(len(x), np.nan)
-        return np.concatenate(_function(self._values, slopes)(*self._split(x)), axis=None)
+        return np.concatenate(_function(values, slopes)(*self._split(x)), axis=None)
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
         parts = np.split(x, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1])
@@ -100,6 +101,7 @@ def _is_close(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 
 def _function(inputs: list[Any], outputs: list[Any], *rewrites: str) -> Any:
+    inputs, outputs = unlabelled(inputs, outputs)
     mode = INTERPRETED.including(*rewrites)
     with pytensor.config.change_flags(cxx=""):  # or else inner graphs would be compiled to C
         return pytensor.function(

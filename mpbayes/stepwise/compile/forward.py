@@ -14,7 +14,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.compile.batched import register
-from mpbayes.stepwise.compile.rewriting import inlined
+from mpbayes.stepwise.compile.rewriting import inlined, lowered
 
 
 def draws(model: Any, seed: Any, redrawn: Collection[str]) -> dict[str, Any]:
@@ -27,7 +27,8 @@ def draws(model: Any, seed: Any, redrawn: Collection[str]) -> dict[str, Any]:
         if isinstance(rv.owner.op, pm.AR.rv_type)
     }
     values = dict(zip(given, model.replace_rvs_by_values(given), strict=True))
-    graphs = inlined(clone_replace(model.observed_RVs, values | starts, rebuild_strict=False))
+    graphs = clone_replace(model.observed_RVs, values | starts, rebuild_strict=False)
+    graphs = inlined(lowered(graphs))
     return dict(zip((rv.name for rv in model.observed_RVs), _seeded(graphs, seed), strict=True))
 
 

@@ -16,7 +16,9 @@ def random_effects(model: Any, latent: Collection[str]) -> list[str]:
     vectors = {
         rv for rv in free if rv.ndim and getattr(rv.owner.op, "name", "") not in _NO_RANDOM_EFFECT
     }
-    found = {rv for rv in vectors if free & set(ancestors(rv.owner.inputs))}
+    # A parameter that the data see directly, as in a conjugate prior, cannot run away.
+    direct = set(ancestors(model.observed_RVs + model.potentials, blockers=free))
+    found = {rv for rv in vectors if (free - direct) & set(ancestors(rv.owner.inputs))}
     unbounded = {rv for rv in vectors if _is_unbounded(model.rvs_to_transforms[rv])}
     found |= _scaled(unbounded, free, model.observed_RVs + model.potentials)
     return [rv.name for rv in model.free_RVs if rv in found and rv.name not in latent]

@@ -6,16 +6,18 @@ from typing import Any
 import pytensor.tensor as pt
 
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compile.rewriting import as_tensor
 
 
 def initial_point(model: Any, starts: Mapping[Any, Any]) -> list[Any]:
     def expression(strategies: Mapping[Any, Any], transformed: bool) -> list[Any]:
-        return pm.initial_point.make_initial_point_expression(
+        point = pm.initial_point.make_initial_point_expression(
             free_rvs=model.free_RVs,
             rvs_to_transforms=model.rvs_to_transforms,
             initval_strategies=strategies,
             return_transformed=transformed,
         )
+        return list(map(as_tensor, point))
 
     # A draw from the prior would make the fit differ from run to run.
     own = {rv: v for rv, v in model.rvs_to_initial_values.items() if not isinstance(v, str)}

@@ -1,14 +1,16 @@
 """Which of a model's arguments its observed variables and Potentials are made of."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pytensor.graph.traversal import ancestors, graph_inputs
+import numpy as np
+from pytensor import scalar
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.shape import Shape, Shape_i
 
 from mpbayes.stepwise.compile.recording import StandIn
-from mpbayes.stepwise.compile.terms import Term
+from mpbayes.stepwise.compile.terms import Term, uncast
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Observed:
     argument: str | None  # that it is, unchanged
     made_of: set[str]
     given: set[str]  # the arrays on which its law depends
-    compared: set[str]  # those of ``made_of`` whose NaN a comparison would hide
+    discrete: bool
 
 
 def has_likelihood_potential(model: Any) -> bool:
@@ -37,17 +39,39 @@ def _arrays_in(graph: Any) -> list[StandIn]:
     return [each for each in _stand_ins(graph) if each.ndim]
 
 
-def origin_of(rv: Any, term: Term) -> Observed:
+def origin_of(rv: Any, term: Term, real: Mapping[str, Any]) -> Observed:
+    """``real`` are the arguments that the model was given as they are, and not as stand-ins."""
+
     def arguments(found: Collection[StandIn]) -> set[str]:
         return {name for each in found for name in each._recipe.arguments}
 
-    sources = _stand_ins(term.observed)
-    function = term.observed._recipe.function if isinstance(term.observed, StandIn) else None
-    return Observed(
-        function if isinstance(function, str) else None,
-        arguments(sources),
-        arguments(_arrays_in(rv)),
-        arguments(sources)
-        if term.observed.owner and term.observed.dtype == "bool"
-        else {name for each in sources for name in each._recipe.compared},
-    )
+    values, discrete = term.observed, not rv.dtype.startswith("float")
+    made_of, given = arguments(_stand_ins(values)), arguments(_arrays_in(rv))
+    if made_of or not real:
+        function = values._recipe.function if isinstance(values, StandIn) else None
+        return Observed(function if isinstance(function, str) else None, made_of, given, discrete)
+    # Nothing was recorded, so only equal values show which argument it is.
+    numbers = {name: each for name, each in real.items() if each.dtype.kind in "biuf"}
+    held = values.get_value() if hasattr(values, "get_value") else getattr(values, "data", np.nan)
+    same = next((k for k, v in numbers.items() if np.array_equal(v, held, equal_nan=True)), None)
+    made_of = {same} if same else set(numbers)
+    return Observed(same, made_of, given | {k for k in real if real[k].ndim} - made_of, discrete)
+
+
+def hiding_gaps(model: Any) -> set[str]:
+    """The arguments whose NaN the model would take for a value, in a comparison or a cast."""
+    # PyMC's own cast of counts is not among them, and a skipped term needs no predictor.
+    values = [uncast(model.rvs_to_values[rv]) for rv in model.observed_RVs]
+    skipped = {each._recipe.function for each in values if isinstance(each, StandIn)}
+    graphs = [*model.observed_RVs, *model.potentials, *values]
+    recipes = {each._recipe for graph in graphs for each in _stand_ins(graph)}
+    hidden = {name for recipe in recipes for name in recipe.compared}
+    tested = {name for recipe in recipes for name in recipe.tested}
+    for node in toposort(graphs):
+        op = getattr(node.op, "scalar_op", None)
+        to_whole = isinstance(op, scalar.Cast) and not node.outputs[0].dtype.startswith("float")
+        if to_whole or isinstance(op, scalar.LogicalComparison | scalar.IsNan):
+            given = [each for each in map(uncast, node.inputs) if isinstance(each, StandIn)]
+            names = {name for each in given for name in each._recipe.arguments}
+            (tested if isinstance(op, scalar.IsNan) else hidden).update(names)
+    return hidden - tested - skipped

@@ -45,7 +45,7 @@ def _size_class(objective: Objective) -> Hashable:
     """Sizes within a class differ fourfold at most, unless they are too small to matter."""
     sizes = [math.prod(shape) for shape in _shapes(objective)]
     size = int(math.log(max([100, *sizes]), 4) - 0.5) if all(sizes) else _shapes(objective)
-    traced = objective.trace.key
+    traced = objective.trace.key, objective.trace.label_key
     return traced, objective.scale, objective.masking, tuple(objective.shapes), size
 
 

@@ -17,6 +17,7 @@ REDUCTIONS = ("sum", "prod", "mean", "std", "var", "min", "max", "any", "all")
 
 _ELEMENTWISE = {getattr(operator, f"__{name}__") for name in (*ARITHMETIC, *COMPARISONS, *UNARY)}
 _COMPARING = {getattr(operator, name) for name in COMPARISONS} | {
+    np.digitize, np.searchsorted, np.isin,
     np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal,
 }  # fmt: skip
 _REDUCING = {np.median, np.nanmedian, np.ptp} | {
@@ -39,11 +40,21 @@ class Recipe:
 
     @property
     def compared(self) -> set[str]:
-        """The arguments that reach it through a comparison, which takes NaN for an answer."""
-        if any(each.function in (np.isnan, np.isfinite) for each in self._history()):
-            return set()
-        comparisons = (each for each in self._history(indices=False) if each.function in _COMPARING)
-        return {name for each in comparisons for name in each.arguments}
+        """The arguments that reach it through a comparison or a cast, which lose their NaN."""
+        hiding = (each for each in self._history(indices=False) if each._hides_nan)
+        return {name for each in hiding for name in each.arguments}
+
+    @property
+    def tested(self) -> set[str]:
+        """The arguments that it looks for NaN in."""
+        tests = (each for each in self._history() if each.function in (np.isnan, np.isfinite))
+        return {name for each in tests for name in each.arguments}
+
+    @property
+    def _hides_nan(self) -> bool:
+        if self.function is cast:
+            return np.dtype(self.kwargs.get("dtype") or self.args[1]).kind in "biu"
+        return self.function in _COMPARING
 
     def _history(self, indices: bool = True) -> set["Recipe"]:
         seen, pending = {self}, [self]
@@ -104,6 +115,10 @@ def form(value: Any) -> tuple[str, tuple[bool, ...]] | None:
         return None
     kind = "text" if value.dtype.kind in "US" else tensor_dtype(value.dtype).name
     return kind, tuple(n == 1 for n in value.shape)
+
+
+def cast(array: np.ndarray, *args: Any, **kwargs: Any) -> np.ndarray:
+    return array.astype(*args, **kwargs)
 
 
 def length(array: np.ndarray, axis: int | None = None) -> np.int64:

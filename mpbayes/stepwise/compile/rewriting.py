@@ -1,20 +1,25 @@
 """The rewrites that a graph goes through before it is evaluated."""
 
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, optdb
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import _vectorize_node, clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor
 
 from mpbayes.stepwise.compat import inner_graph, pm
 
@@ -37,6 +42,40 @@ def for_numpy(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
     graph = FunctionGraph(list(inputs), list(outputs), clone=True)
     Mode(linker="py", optimizer=_FOR_NUMPY, db=optdb).optimizer.rewrite(graph)
     return FunctionGraph(graph.inputs, inlined(graph.outputs), clone=True)
+
+
+def as_tensor(variable: Any) -> Any:
+    """Also for one of `pymc.dims`, which has labelled axes."""
+    return pt.as_tensor(getattr(variable, "values", variable))
+
+
+def unlabelled(inputs: list[Any], graphs: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The inputs and graphs of a model written with `pymc.dims`, as plain tensors throughout."""
+    if not any(hasattr(each.type, "dims") for each in ancestors(graphs)):
+        return inputs, graphs
+    xtensor = import_module("pytensor.xtensor")
+    plain = [as_tensor(each).type() if hasattr(each.type, "dims") else each for each in inputs]
+    labelled = {
+        old: xtensor.as_xtensor(new, dims=old.type.dims)
+        for old, new in zip(inputs, plain, strict=True)
+        if old is not new
+    }
+    return plain, lowered(clone_replace(graphs, labelled))
+
+
+def lowered(graphs: list[Any]) -> list[Any]:
+    """With operations on labelled axes turned into plain ones."""
+    if not any(hasattr(each.type, "dims") for each in ancestors(graphs)):
+        return graphs
+    xtensor, held = import_module("pytensor.xtensor"), {}
+    for root in graph_inputs(graphs):
+        if hasattr(root.type, "dims") and isinstance(root, Constant | SharedVariable):
+            values = root.data if isinstance(root, Constant) else root.get_value()
+            held[root] = xtensor.as_xtensor(
+                pytensor.shared(values, shape=root.type.shape), root.type.dims
+            )
+    plain = clone_replace(list(map(as_tensor, graphs)), held)
+    return list(rewrite_graph(plain, include=("lower_xtensor",), exclude=("constant_folding",)))
 
 
 def smoothed(logp: Any) -> Any:
@@ -85,13 +124,38 @@ def vectorised(graphs: Sequence[Any], batched: Mapping[Any, Any]) -> list[Any]:
         if not any(each in new for each in node.inputs):
             continue
         inputs = [new.get(each, each) for each in node.inputs]
+        grown = [
+            getattr(a, "ndim", 0) > getattr(b, "ndim", 0)
+            for a, b in zip(inputs, node.inputs, strict=True)
+        ]
         if isinstance(node.op, Shape | Shape_i):
             axes = range(inputs[0].ndim - node.inputs[0].ndim, inputs[0].ndim)
             lengths = [pt.shape(inputs[0])[axis] for axis in axes]
             is_whole = isinstance(node.op, Shape)
             outputs = [MakeVector("int64")(*lengths) if is_whole else lengths[node.op.i]]
+        elif not any(grown):
+            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+        elif _has_slices(node) and not any(grown[1 + isinstance(node.op, AdvancedIncSubtensor) :]):
+            outputs = vectorised([_by_position(node)], {k: new[k] for k in node.inputs if k in new})
         else:
             made = _vectorize_node(node.op, node, *inputs)
             outputs = getattr(made, "outputs", made)
         new |= zip(node.outputs, outputs, strict=True)
     return [new.get(graph, graph) for graph in graphs]
+
+
+def _has_slices(node: Any) -> bool:
+    is_index = isinstance(node.op, AdvancedSubtensor | AdvancedIncSubtensor)
+    return is_index and not all(isinstance(each.type, pt.TensorType) for each in node.inputs)
+
+
+def _by_position(node: Any) -> Any:
+    """The same indexing on the flattened array. Older PyTensor cannot batch a slice as an input."""
+    updating, x = isinstance(node.op, AdvancedIncSubtensor), node.inputs[0]
+    numbers = pt.arange(x.size).reshape(x.shape, ndim=x.ndim)
+    positions = AdvancedSubtensor()(numbers, *node.inputs[1 + updating :])
+    if not updating:
+        return x.ravel()[positions]
+    update = pt.set_subtensor if node.op.set_instead_of_inc else pt.inc_subtensor
+    values = pt.broadcast_to(node.inputs[1], positions.shape).ravel()
+    return update(x.ravel()[positions.ravel()], values).reshape(x.shape, ndim=x.ndim)

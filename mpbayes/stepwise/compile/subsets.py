@@ -50,8 +50,11 @@ class Subsets:
     def is_constant(self, unit: int) -> bool:
         """Whether one of the subset's own arrays has no two values that differ."""
         own = self.arrays if self.total == 1 else self.repeated
-        arrays = [np.ravel(values) for name, values in self.values(unit).items() if name in own]
-        known = [values[values == values] for values in arrays if values.size > 1]
+        known = [
+            values[values == values]
+            for name, values in self.values(unit).items()
+            if name in own and (values.size > 1 or isinstance(self.arrays[name], list))
+        ]
         return any((values == values[:1]).all() for values in known)
 
 

@@ -10,6 +10,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.tensor.math import Sum
 
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compile.rewriting import as_tensor
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,13 @@ class Term:
 
 
 def term_of(model: Any, variable: Any, logp: Any) -> Term:
-    logp = pt.as_tensor(getattr(logp, "values", logp))  # `pymc.dims` gives labelled tensors
+    logp = as_tensor(logp)
     if variable not in model.observed_RVs:
         if logp.owner and isinstance(logp.owner.op, Sum) and logp.dtype.startswith("float"):
             logp = logp.owner.inputs[0].astype(logp.dtype)
         return Term(logp, logp)
     value, op = model.rvs_to_values[variable], variable.owner.op
-    value = pt.as_tensor(getattr(value, "values", value))
+    value = as_tensor(value)
     gappy = logp
     if isinstance(op, pm.AR.rv_type) and not variable.owner.inputs[2].owner.op.ndim_supp:
         (logp,) = (gappy,) = model.replace_rvs_by_values([_by_time(variable.owner, value)])
@@ -53,12 +54,14 @@ def term_of(model: Any, variable: Any, logp: Any) -> Term:
         mean, covariance = op.dist_params(variable.owner)
         (gappy,) = model.replace_rvs_by_values([_marginal(mean, covariance, value)])
     hides_gaps = logp.ndim == value.ndim or not value.dtype.startswith("float")
-    return Term(logp, gappy, _uncast(value), hides_gaps)
+    return Term(logp, gappy, as_tensor(uncast(value)), hides_gaps)
 
 
-def _uncast(value: Any) -> Any:
+def uncast(value: Any) -> Any:
+    """A tensor as it was before any casts and copies."""
     while value.owner and (
         isinstance(value.owner.op, ViewOp)
+        or type(value.owner.op).__name__ in ("TensorFromXTensor", "XTensorFromTensor")
         or isinstance(getattr(value.owner.op, "scalar_op", None), scalar.Cast | scalar.Identity)
     ):
         value = value.owner.inputs[0]

@@ -18,9 +18,15 @@ from mpbayes.stepwise.compile import forward
 from mpbayes.stepwise.compile.declared import estimates_of
 from mpbayes.stepwise.compile.hierarchy import random_effects
 from mpbayes.stepwise.compile.initial import initial_point
-from mpbayes.stepwise.compile.origins import Observed, has_likelihood_potential, origin_of
+from mpbayes.stepwise.compile.origins import (
+    Observed,
+    has_likelihood_potential,
+    hiding_gaps,
+    origin_of,
+)
 from mpbayes.stepwise.compile.recording import StandIn, placeholder
 from mpbayes.stepwise.compile.replay import Recipe
+from mpbayes.stepwise.compile.rewriting import as_tensor, unlabelled
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.terms import Term, term_of
 
@@ -40,7 +46,7 @@ Target = Literal[
 ]
 DENSITIES = ("mode", "posterior", "prior")
 
-_UNBOUNDED_TRANSFORMS = ("affine", "zerosum", "sumto1")
+_UNBOUNDED_TRANSFORMS = ("affine", "zerosum", "sumto1", "circular")
 
 
 @dataclass(frozen=True)
@@ -67,9 +73,16 @@ class Trace:
     terms: dict[str, Term]
     outputs: dict[str, Any]
     observed: dict[str, Observed]
+    hiding_gaps: set[str]  # the arguments whose NaN would count as values
     potentials_of_data: bool  # whether a Potential reads the data, and so is a likelihood
     dims: dict[str, tuple[str, ...]]
-    coords: dict[str, Any]
+    labels: dict[str, Any]  # the coords of the parameters
+    circular: list[str]
+    is_specific: bool = False  # to some subsets, as the model took a Python value from their data
+
+    @cached_property
+    def label_key(self) -> str:
+        return repr({dim: list(map(str, labels)) for dim, labels in self.labels.items()})
 
     @cached_property
     def key(self) -> Hashable:
@@ -99,8 +112,9 @@ def trace(
     start_shapes: Mapping[str, tuple[int, ...]],
     target: Target,
     lift_constants: bool,
+    real: Mapping[str, Any],
 ) -> Trace:
-    """The graphs of a model built on stand-ins.
+    """The graphs of a model built on stand-ins, and on the ``real`` values of other arguments.
 
     With ``lift_constants``, numbers built into the model become inputs, so that models of
     different subsets compile to the same function.
@@ -123,15 +137,19 @@ def trace(
         given["seed"] = pt.lscalar()
     outputs = _outputs(model, [*names, *free], terms, target, given.get("seed"), latent)
     for name in flat if target in ("posterior", "prior") else []:
-        centre, scale = free[name].type(), free[name].type()
+        centre, scale = outputs[name].type(), outputs[name].type()
         given |= {f"{name} centre": centre, f"{name} scale": scale}
         log_prior -= (((outputs[name] - centre) / scale) ** 2).sum() / 2
 
     values = [model.rvs_to_values[rv] for rv in free.values()]
     graphs = [log_prior, log_latent, *initial, *outputs.values()]
     graphs += [graph for term in terms.values() for graph in term.graphs]
-    recipes, held, new = _with_own_inputs(graphs, lift_constants)
+    values, plain = unlabelled(values, graphs)
+    recipes, held, rebuilt = _with_own_inputs(plain, lift_constants)
+    new = dict(zip(graphs, rebuilt, strict=True))
     transforms = [model.rvs_to_transforms[rv] for rv in free.values()]
+    coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
+    labelled = {dim for name in [*names, *free] for dim in dims_of(model, name)}
     return Trace(
         target=target,
         data=[*recipes, *given.values(), *held],
@@ -152,10 +170,14 @@ def trace(
         log_latent=new[log_latent],
         terms={name: term.substituted(new) for name, term in terms.items()},
         outputs={name: new[graph] for name, graph in outputs.items()},
-        observed={rv.name: origin_of(rv, terms[rv.name]) for rv in model.observed_RVs if terms},
+        observed={
+            rv.name: origin_of(rv, terms[rv.name], real) for rv in model.observed_RVs if terms
+        },
+        hiding_gaps=hiding_gaps(model),
         potentials_of_data=has_likelihood_potential(model),
         dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
-        coords={dim: list(labels) for dim, labels in model.coords.items() if labels is not None},
+        labels={dim: labels for dim, labels in coords.items() if dim in labelled},
+        circular=[k for k, t in zip(free, transforms, strict=True) if t and t.name == "circular"],
     )
 
 
@@ -195,12 +217,12 @@ def _outputs(
     if target == "deterministics":
         names = [each.name for each in model.deterministics if each.name not in estimates]
     graphs = model.replace_rvs_by_values([model[name] for name in names]) if names else []
-    return {name: getattr(g, "values", g) for name, g in zip(names, graphs, strict=True)}
+    return dict(zip(names, map(as_tensor, graphs), strict=True))
 
 
 def _with_own_inputs(
     graphs: list[Any], lift_constants: bool
-) -> tuple[dict[Any, Recipe], dict[Any, np.ndarray], dict[Any, Any]]:
+) -> tuple[dict[Any, Recipe], dict[Any, np.ndarray], list[Any]]:
     """New inputs with their recipes or their values, and each graph rebuilt on those."""
     recipes, held, replaced = {}, {}, {}
     inputs: dict[Recipe, Any] = {}
@@ -218,8 +240,7 @@ def _with_own_inputs(
         elif original is not root:
             replaced[root] = original
     loosened = any(root.type != new.type for root, new in replaced.items())
-    rebuilt = clone_replace(graphs, replaced, rebuild_strict=not loosened)
-    return recipes, held, dict(zip(graphs, rebuilt, strict=True))
+    return recipes, held, clone_replace(graphs, replaced, rebuild_strict=not loosened)
 
 
 def _is_held(root: Any, lift_constants: bool) -> bool:

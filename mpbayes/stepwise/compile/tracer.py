@@ -163,23 +163,31 @@ class Tracer:
     def _recorded(self, unit: int, way: Way, why: str, target: Target, lift: bool) -> Traced:
         subsets = self.subsets
         recorder, arguments = Recorder(self.replay, as_tensors=way == "tensors"), {}
+        real = {}
         for name, value in subsets.values(unit).items():
             repeated = name in subsets.repeated
             recorder.guards.append(Guard(Recipe(form, (Recipe(name),)), form(value), ""))
             if way == "real arrays" or (way == "real shared arrays" and not repeated):
-                arguments[name] = recorder.read(Recipe(name), value)
+                real[name], arguments[name] = value, recorder.read(Recipe(name), value)
             else:
                 arguments[name] = recorder.stand_in(Recipe(name), value, repeated)
         with data_as_given():
             model = build.build(subsets.step, {**arguments, **subsets.settings})
-            columns = (self.replay.column(guard.recipe) for guard in recorder.guards)
-            lift = lift or any(column.repeated for column in columns)
-            traced = trace(subsets, model, self._shapes, target, lift)
+            specific = any(map(self._may_differ, recorder.guards))
+            traced = trace(subsets, model, self._shapes, target, lift or specific, real)
+        traced = replace(traced, is_specific=specific)
         forms = [
             Guard(Recipe(form, (recipe,)), (each.dtype, each.type.broadcastable), "")
             for recipe, each in zip(traced.recipes, traced.data, strict=False)
         ]
         return Traced(traced, [*recorder.guards, *forms], way, why, recorder.bytes_each)
+
+    def _may_differ(self, guard: Guard) -> bool:
+        """Whether other subsets, also beyond these, could fail a guard that the model asked for."""
+        names = guard.recipe.arguments & set(self.subsets.repeated)
+        of_size = guard.recipe.function in (len, np.size) and not guard.recipe.args[0].args
+        ragged = any(isinstance(self.subsets.arrays[name], list) for name in names)
+        return bool(names) and guard.recipe.function is not form and (ragged or not of_size)
 
     def _verdict(self, traced: Traced, unit: int, pending: np.ndarray) -> bool | None:
         """Whether the trace needs PyTensor's backend to agree with PyMC; None if it cannot."""

@@ -14,6 +14,7 @@ from mpbayes.stepwise.status import Status
 _FAR = 9.0  # on a log scale, from the start
 _LEVEL = 0.01  # the most that the log density may still rise
 _STRIDE = 2.0
+_END = 300.0  # about where a square underflows
 
 
 def settle_at_infinity(
@@ -39,6 +40,8 @@ def settle_at_infinity(
         change = np.abs([loss(rows, x)[0] - point.value[rows] for x in (back, halfway)])
         level = (change.max(axis=0) < _LEVEL / 10) & (status[rows] != Status.FAILED)
         status[rows[level]] = Status.BOUNDARY
+        # Still steep where the floating-point numbers end, so the density has no upper bound.
+        status[rows[~level & (np.abs(point.x[i, rows]) > _END)]] = Status.FAILED
         if (rest := np.flatnonzero(~level)).size:
             values = (loss(rows[rest], x[:, rest])[0] for x in (near, further))
             rest = rest[np.abs(np.subtract(*values)) < 1]  # unlike a scale in large or small units

@@ -24,6 +24,10 @@ from mpbayes.stepwise.optimize.search import Optimum, Search
 _ROWS_A_REPORT = 20_000
 
 
+class OtherParameters(ValueError):
+    """No variant of the data gives the model the parameters that were estimated."""
+
+
 class Problems:
     """Points are (parameter, row), unconstrained, and without any latent variables.
 
@@ -69,8 +73,13 @@ class Problems:
         starts: Named,
         target: Target = "mode",
         given: Named | None = None,
+        label_key: str | None = None,
     ) -> "Problems":
-        """The same subsets in variants of the data, from one start each. Rows run by variant."""
+        """The same subsets in variants of the data, from one start each. Rows run by variant.
+
+        A variant may have lost a level or reordered them, and so have other parameters than
+        ``label_key`` says. It then has no estimates.
+        """
         count, whole = variants[0].count, Bound()
         variants = [variant.part(slice(None)) for variant in variants]
         batches = [joined(variants)] if can_be_joined(variants) else variants
@@ -85,8 +94,10 @@ class Problems:
             whole.error = whole.error or bound.error
         if not whole.objectives:
             raise whole.error or ValueError(f"Step {variants[0].step.name!r} has no data left.")
-        # A variant may have lost a level, and with it a parameter. It then has no estimate.
-        return cls(max(whole.by_shape(), key=_size), count * len(variants))
+        alike = [each for each in whole.by_shape() if label_key in (None, each[0].trace.label_key)]
+        if not alike:
+            raise OtherParameters(f"The levels of step {variants[0].step.name!r} have changed.")
+        return cls(max(alike, key=_size), count * len(variants))
 
     @property
     def error(self) -> Exception | None:

@@ -65,7 +65,7 @@ class Block:
         found = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
         traces = [(traced, rows) for traced, rows in islice(found, _SEVERAL + 1) if traced]
         if not traces and tracer.error is not None and count >= _PATIENCE:
-            tracer.error.add_note(f"Raised by the model of step {self.subsets.step.name!r}.")
+            tracer.error.add_note(remarks.on_raising(self.subsets))
             raise tracer.error
         size = max([size, *(traced.bytes_each for traced, _ in traces)])
         if len(traces) < 2:
@@ -118,7 +118,7 @@ class Block:
             ran=remarks.on_running(problems),
             warnings=reasons
             | remarks.on_hierarchy(problems.trace)
-            | remarks.on_hidden_gaps(problems.trace, self.subsets)
+            | remarks.on_data(problems.trace, self.subsets)
             | remarks.on_slow_loop(problems, self.subsets.total),
         )
 
@@ -128,4 +128,4 @@ def _outline(problems: Problems, whole: np.ndarray | None = None) -> Solution:
     trace, solution = problems.trace, Solution.blank(problems.count)
     estimates = problems.estimates(problems.x) if whole is None else problems.outputs(whole)
     solution.n_parameters[:] = len(problems.x)
-    return replace(solution, estimates=estimates, dims=trace.dims, coords=trace.coords)
+    return replace(solution, estimates=estimates, dims=trace.dims, coords=trace.labels)

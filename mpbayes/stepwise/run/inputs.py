@@ -78,6 +78,15 @@ class Workspace:
                 found |= set(self.prepared[history])
         return found
 
+    def sources_of(self, step: Step, names: Collection[str]) -> set[str]:
+        """The data's variables that go into some of a step's arguments."""
+        self.scope(step)
+        found = set(names)
+        for function, history in reversed(self._histories(step)):
+            if made := found & set(self.prepared[history]):
+                found = found - made | set(step._arguments(function))
+        return found & set(map(str, self.data.data_vars))
+
     def _histories(self, step: Step) -> list[tuple[Function, Hashable]]:
         kept = tuple((dim, mask.tobytes()) for dim, mask in self.kept(step).items())
         return [(f, (*kept, *step.prepare[: k + 1])) for k, f in enumerate(step.prepare)]

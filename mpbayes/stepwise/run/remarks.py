@@ -1,6 +1,7 @@
 """What a user is told about how a step ran, and about why it failed."""
 
 import numpy as np
+import pandas as pd
 
 from mpbayes.stepwise.compile.gaps import has_nan
 from mpbayes.stepwise.compile.objective import Objective
@@ -62,18 +63,24 @@ def on_hierarchy(trace: Trace) -> set[str]:
     }
 
 
-def on_hidden_gaps(trace: Trace, subsets: Subsets) -> set[str]:
-    def has_gaps(array: np.ndarray | list[np.ndarray]) -> bool:
+def on_data(trace: Trace, subsets: Subsets) -> set[str]:
+    """Values that NumPy and PyMC would take for something that they are not."""
+    found = set()
+    counts = {each.argument for each in trace.observed.values() if each.discrete}
+    for name, array in subsets.arrays.items():
         parts = array if isinstance(array, list) else [array]
-        return any(part.dtype.kind == "f" and np.isnan(part).any() for part in parts)
-
-    return {
-        f"{name!r} is made from {argument} by a comparison, which counts NaN as a value. To skip "
-        f"the gaps, keep them: np.where(np.isnan({argument}), np.nan, ...)"
-        for name, source in trace.observed.items()
-        for argument in source.compared
-        if has_gaps(subsets.arrays[argument])
-    }
+        is_text = any(part.dtype.kind == "O" for part in parts)
+        if (name in trace.hiding_gaps or is_text) and any(pd.isna(p.ravel()).any() for p in parts):
+            remedy = f"keep them, as in np.where(np.isnan({name}), np.nan, ...)"
+            found.add(
+                f"{name} has gaps, which a comparison, a cast or a code counts as values. To skip "
+                f"them, {'drop those rows' if is_text else remedy}"
+            )
+        if name in counts and any(p.dtype.kind == "f" and (p % 1 > 0).any() for p in parts):
+            found.add(
+                f"{name} has fractions, which its discrete law cuts off. Use a continuous one"
+            )
+    return found
 
 
 def on_lost_values(share: float) -> set[str]:
@@ -95,8 +102,8 @@ def on_failures(
     if (failed & ~undefined).any():
         reasons.add(
             "where it failed, the search did not settle. The density may grow without bound, as "
-            "when a scale shrinks to 0, or have a kink or an edge at its mode. Add priors, or "
-            "give a better `start`"
+            "when a scale shrinks to 0, or have a kink or an edge at its mode. Use priors that "
+            "keep scales from 0, or give a better `start`"
         )
     for objective in problems.objectives:
         if not (own := undefined[objective.rows]).any() or objective.errors:
@@ -121,3 +128,15 @@ def _undefined_part(objective: Objective) -> str:
     with np.errstate(all="ignore"):
         terms = zip(objective.trace.terms, objective.gaps(objective.starts[..., 0])[1], strict=True)
     return " and ".join(repr(name) for name, undefined in terms if undefined.any()) or "the model"
+
+
+def on_raising(subsets: Subsets) -> str:
+    """A note for an exception, as mismatched shapes and NaN are its usual causes."""
+    described = [
+        f"{name} {np.shape(value)}" + (" with NaN" if pd.isna(np.ravel(value)).any() else "")
+        for name, value in subsets.part(slice(1)).values(0).items()
+    ]
+    return (
+        f"Raised by the model of step {subsets.step.name!r}. For the first subset, it was given: "
+        f"{', '.join(described) or 'nothing'}."
+    )

@@ -13,6 +13,7 @@ from mpbayes.compute.chunks import gathered
 from mpbayes.compute.threads import using_workers
 from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.labels import aligned
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.inputs import (
@@ -135,6 +136,8 @@ def _labelled(
             continue
         dims = solution.dims.get(name, ())
         coords: dict[str, Any] = {}
+        own = {dim: index for dim, index in workspace.data.indexes.items() if dim not in kept}
+        values = aligned(values, dims, solution.coords, own)
         for axis, dim in enumerate(dims, start=1):
             if dim in kept:
                 shape = [*values.shape[:axis], len(kept[dim]), *values.shape[axis + 1 :]]

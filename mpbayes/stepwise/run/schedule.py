@@ -16,7 +16,7 @@ from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
-from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING
+from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING, on_raising
 from mpbayes.stepwise.run.solution import Solution
 from mpbayes.stepwise.status import Status, warn_once
 
@@ -50,7 +50,7 @@ def solve(
         _here(work, pending, finished, tick=lambda: advance(0), warn=True)
     whole = _joined(count, parts)
     if whole.error is not None and (whole.status > Status.BOUNDARY).all():
-        whole.error.add_note(f"Raised by the model of step {work.subsets.step.name!r}.")
+        whole.error.add_note(on_raising(work.subsets))
         raise whole.error
     return whole
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mpbayes.stepwise.labels import aligned, union
 from mpbayes.stepwise.status import Status
 
 
@@ -27,13 +28,17 @@ class Solution:
         return cls(np.full(count, status, np.int8), np.full(count, np.nan), np.zeros(count, int))
 
     def put(self, index: Any, other: "Solution", source: Any = slice(None)) -> None:
-        """Take over some subsets of another solution. Shorter estimates are padded with NaN."""
+        """Take over some subsets of another solution. Estimates are lined up by their labels."""
+        labels = {dim: union(self.coords.get(dim, []), own) for dim, own in other.coords.items()}
+        for name, values in self.estimates.items():
+            self.estimates[name] = aligned(values, self.dims.get(name, ()), self.coords, labels)
         self.status[index] = other.status[source]
         self.loglik[index] = other.loglik[source]
         self.n_parameters[index] = other.n_parameters[source]
         for values in self.estimates.values():
             values[index] = np.nan
         for name, values in other.estimates.items():
+            values = aligned(values, other.dims.get(name, ()), other.coords, labels)
             mine = self.estimates.get(name, np.empty((len(self.status), *[0] * (values.ndim - 1))))
             growth = np.maximum(np.subtract(values.shape[1:], mine.shape[1:]), 0).astype(int)
             if name not in self.estimates:
@@ -43,7 +48,6 @@ class Solution:
             mine[(index, *map(slice, values.shape[1:]))] = values[source]
             self.estimates[name] = mine
         self.dims |= other.dims
-        for dim, labels in other.coords.items():
-            self.coords[dim] = max(self.coords.get(dim, []), labels, key=len)
+        self.coords |= labels
         self.error = self.error or other.error
         self.ran, self.warnings = self.ran | other.ran, self.warnings | other.warnings

@@ -7,13 +7,15 @@ import xarray as xr
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
+from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
 from mpbayes.stepwise.uncertainty.refit import batches, refit, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
+
+_WILDEST_SKEW = 20  # how much further the replicates reach above an estimate than below
 
 
 class Tails:
@@ -58,7 +60,7 @@ def intervals(
     size = sum(fitted.arrays[name].size for name in names)
     require_memory(48 * depth * size, "These intervals", "Use fewer replicates.")
     generators = spawn(seed, replicates)
-    z, limits = scipy.stats.norm.isf(share), _limits(fitted)
+    z, limits = scipy.stats.norm.isf(share), limits_of(fitted)
     bounds = {name: np.array([a.values, a.values]) for name, a in fitted.arrays.items()}
     with announcing_compilation(progressbar):
         source = replicates_of(fitted, across=any(step.needs for step in fitted.structure.steps))
@@ -75,7 +77,13 @@ def intervals(
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
     for name in normal:
         bounds[name] = _normal(fitted.arrays[name].values, z * errors[name].values, *limits[name])
-    bounds |= {name: np.clip(bounds[name], *limits[name]) for name in names}
+    edges = {} if fitted.structure.is_refined(fitted.status) else from_edges(fitted, z)
+    for name in names:
+        bounds[name] = np.clip(bounds[name], *limits[name])
+        if name in edges:
+            bounds[name] = _at_edges(
+                bounds[name], edges[name], fitted.arrays[name].values, limits[name]
+            )
     return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
 
 
@@ -93,8 +101,8 @@ def _percentiles(
     with progress("bootstrap", count, progressbar) as advance:
         for batch in batches(fitted, count):
             versions = refit(fitted, [source.draw(rng) for rng in generators[batch]], noisy, spare)
-            for name, seen in tails.items():
-                seen.add(versions[name] - fitted.arrays[name].values)
+            for name, change in fitted.changes(versions).items():
+                tails[name].add(change)
             advance(batch.stop - batch.start)
 
     inflation = source.clusters.inflation(share) if source.clusters else 1
@@ -102,13 +110,16 @@ def _percentiles(
     for name, seen in tails.items():
         estimate = fitted.arrays[name].values
         with np.errstate(all="ignore"):
-            spread = (seen.quantiles(share) - seen.centre()) * inflation
+            low, high = seen.quantiles(share)
+            # Where some replicates run off towards infinity, their mean is no measure of bias.
+            centre = np.where((low < 0) & (high > -_WILDEST_SKEW * low), 0, seen.centre())
+            spread = (np.array([low, high]) - centre) * inflation
         if name in least:
             reach = scipy.stats.norm.isf(share) * least[name]
             spread = np.array([np.fmin(spread[0], -reach), np.fmax(spread[1], reach)])
         enough = seen.count > max(count / 2, 2 * depth)
         with np.errstate(all="ignore"):
-            bounds[name] = np.where(enough, estimate + spread - seen.centre(), np.nan)
+            bounds[name] = np.where(enough, estimate + spread - centre, np.nan)
         if lost := int(((seen.count < 0.9 * count) & ~np.isnan(estimate)).sum()):
             notes.append(f"{name}: over a tenth of the replicates failed for {lost:,} value(s)")
     warn_once(notes)
@@ -120,6 +131,16 @@ def _least_errors(fitted: Fitted, source: Replicates) -> dict[str, np.ndarray]:
     steps = [step for step in fitted.structure.steps if summarises(fitted, step, source.clusters)]
     own = conditional(fitted)[0] if steps else {}
     return {name: own[name] for step in steps for name in step.estimates}
+
+
+def _at_edges(
+    bounds: np.ndarray, edge: np.ndarray, estimate: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """The interval from the edge, where that is at infinity or the replicates never left it."""
+    endless = (limits[1] > 1e300) & (edge[1] - estimate < estimate - edge[0])
+    with np.errstate(invalid="ignore"):
+        collapsed = ~np.isnan(edge[0]) & ~(bounds[1] - bounds[0] > (edge[1] - edge[0]) / 10)
+    return np.where(endless | collapsed, [edge[0], np.where(endless, np.inf, edge[1])], bounds)
 
 
 def _of_latent(fitted: Fitted) -> list[str]:
@@ -138,27 +159,3 @@ def _normal(
     with np.errstate(all="ignore"):
         logged = low + above * np.exp(signs * reach / above)
     return np.where(np.isfinite(low) & np.isinf(high), logged, estimate + signs * reach)
-
-
-def _limits(fitted: Fitted) -> dict[str, np.ndarray]:
-    """The range of each scalar estimate: where its transform takes it at either extreme."""
-    limits = {
-        name: np.multiply.outer([-np.inf, np.inf], np.ones(a.shape))
-        for name, a in fitted.arrays.items()
-    }
-    for step in fitted.structure.steps:
-        for group in fitted.groups(step):
-            problems = group.problems()
-            if len(problems.x) > MOST_DENSE:
-                continue
-            everything = np.ones((len(problems.objectives[0].starts), 1, problems.count))
-            found = problems.outputs(everything * np.array([[-700], [700]]))
-            for name, ends in found.items():
-                own = problems.owners == name
-                # A vector's entries may constrain each other, so only scalars have a fixed range.
-                simple = own.sum() == 1 and problems.bounded[own].all()
-                ends[:] = np.sort(ends, axis=0) if simple else np.nan
-                ends[np.abs(ends) < 1e-280] = 0
-                ends[0], ends[1] = np.fmax(ends[0], -np.inf), np.fmin(ends[1], np.inf)
-            group.store(limits, found)
-    return limits

@@ -26,6 +26,7 @@ class Clusters:
     def of(cls, fitted: Fitted) -> "Clusters | None":
         data, name = fitted.data, fitted.structure.cluster
         groupings = {k: data[k] for k in fitted.own.labels}
+        stamps: xr.DataArray | None
         if name in data.variables and data[name].ndim == 1 and name not in data.dims:
             dim, stamps = str(data[name].dims[0]), data[name]
         elif (found := _dim_of(fitted)) is not None:

@@ -6,11 +6,14 @@ import xarray as xr
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
+from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
+from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.clusters import Clusters, required
 from mpbayes.stepwise.uncertainty.observations import observations
+from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
 from mpbayes.stepwise.uncertainty.refit import batches, refit, unreached
 
 _TYPICAL_ROWS = 500
@@ -26,7 +29,21 @@ def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
         errors, later = conditional(fitted)
         if later:
             errors |= _of_later(fitted, later, errors, progressbar)
+    warn_once(_lacking(fitted, errors), "Some standard errors are NaN.")
     return fitted.labelled(errors)
+
+
+def _lacking(fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:
+    lines = []
+    for step in (step for step in fitted.structure.steps if step.key is None):
+        for name in step.estimates:
+            lost = fitted.arrays[name].copy(data=np.isnan(errors[name]) & fitted.estimated(name))
+            if count := int((lost & (fitted.status[step.name] == "converged")).sum()):
+                lines.append(
+                    f"{name}: {count:,} value(s), where the density is not smooth at its mode, as "
+                    "with a Laplace law, or most refits failed. Try intervals()"
+                )
+    return lines
 
 
 def conditional(fitted: Fitted) -> tuple[dict[str, np.ndarray], list[Step]]:
@@ -165,7 +182,30 @@ def _conditional(group: Group) -> dict[str, np.ndarray] | None:
     problems = group.problems()
     if len(problems.x) > MOST_DENSE:
         return None
-    return delta_method(problems, group.at_estimates(problems))
+    x = group.at_estimates(problems)
+    errors = delta_method(problems, x)
+    if group.step.key is None:
+        kinked = _is_kinked(problems, x)
+        for values in errors.values():
+            values[kinked] = np.nan
+    return errors
+
+
+def _is_kinked(problems: Problems, x: np.ndarray) -> np.ndarray:
+    """Marks rows whose density falls quite otherwise than its curvature at the mode foretells."""
+    rows, kinked = np.arange(problems.count), np.zeros(problems.count, dtype=bool)
+    with np.errstate(all="ignore"):
+        value, gradient = problems.loss(rows, x)
+        curvature = np.einsum(
+            "iin->in", hessian(problems.loss, rows, x, gradient, problems.bounded)
+        )
+        for i, sd in enumerate(curvature**-0.5):
+            step = np.where(np.arange(len(x))[:, None] == i, np.nan_to_num(sd, posinf=0), 0)
+            rise = sum(problems.loss(rows, x + each)[0] - value for each in (step, -step))
+            rise[problems.bounded[i] & (np.abs(x[i]) > NEAR_AN_END)] = 1
+            unlike = (rise < 0.2) | ((rise > 20) & np.isfinite(rise))
+            kinked |= unlike & (sd < (1 if problems.bounded[i] else np.inf))  # it should be 1
+    return kinked
 
 
 def _of_joint(fitted: Fitted) -> xr.Dataset:
@@ -208,8 +248,7 @@ def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[st
         for batch in batches(fitted, count):
             variants = [_without(fitted, clusters, block == k) for k in range(count)[batch]]
             versions = refit(fitted, variants)
-            for name in names:
-                change = versions[name] - fitted.arrays[name].values
+            for name, change in fitted.changes(versions).items():
                 sums[name] += np.nansum([change * 0 + 1, change, change**2], axis=1)
             advance(batch.stop - batch.start)
     with np.errstate(all="ignore"):

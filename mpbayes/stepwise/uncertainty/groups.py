@@ -1,5 +1,6 @@
 """ArviZ's groups about data, made to agree in their variables and dims."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -45,9 +46,32 @@ def about_data(
             with suppress(ValueError):  # only the prior was asked for
                 groups[name] = draws.of_observed(chosen, "simulation", rng)
     if pointwise:
-        groups["log_likelihood"] = posterior.of_observed(chosen, "pointwise")
+        groups["log_likelihood"] = posterior.of_observed(chosen, "pointwise").map(_never_constant)
     observed = _beside(posterior.observed(chosen), fitted.data) if chosen else fitted.data
     return groups | {"observed_data": observed, "constant_data": fitted.data}
+
+
+def _never_constant(densities: xr.DataArray) -> xr.DataArray:
+    """ArviZ's `loo` fails on a term that no parameter moves, such as a series' first value."""
+    constant = densities.max(["chain", "draw"]) == densities.min(["chain", "draw"])
+    shape = densities.sizes["chain"], densities.sizes["draw"]
+    ripple = xr.Variable(("chain", "draw"), np.linspace(0, 1e-9, math.prod(shape)).reshape(shape))
+    return (
+        densities + (constant * ripple * np.maximum(abs(densities), 1))
+        if constant.any()
+        else densities
+    )
+
+
+def with_whole_counts(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Draws of a discrete law as integers, and its observed values too, as ArviZ expects."""
+    found = dict(groups)
+    for drawn in {"posterior_predictive", "prior_predictive"} & set(groups):
+        for name in groups[drawn].data_vars.keys() & groups["observed_data"].data_vars.keys():
+            arrays = {group: found[group][name] for group in (drawn, "observed_data")}
+            if all(a.dtype.kind == "f" and (a % 1 == 0).all() for a in arrays.values()):
+                found |= {g: found[g].assign({name: a.astype(np.int64)}) for g, a in arrays.items()}
+    return found
 
 
 def _beside(shown: xr.Dataset, others: xr.Dataset) -> xr.Dataset:

@@ -9,6 +9,7 @@ import xarray as xr
 from mpbayes.stepwise.compile.batch import corner
 from mpbayes.stepwise.compile.origins import Observed
 from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.labels import Labels, aligned
 from mpbayes.stepwise.step import Step
 
 # By group of subsets: values (..., row, *shape), padded with NaN.
@@ -51,6 +52,16 @@ def laid_out(
     """An observed variable, its log densities or a Deterministic; NaN where there is no fit."""
     first, scope = next(iter(values)), fitted.own.scope(step)
     units, count = first.units, len(leading)
+    every = {str(dim): list(index) for dim, index in fitted.params.indexes.items()}
+    every = {
+        dim: every[dim]
+        for dim in first.trace.labels
+        if dim in every and dim not in fitted.own.kept(step)
+    }
+    values = {
+        group: aligned(each, group.dims_of(name)[: each.ndim - count - 1], group.coords, every)
+        for group, each in values.items()
+    }
     lead = next(iter(values.values())).shape[:count]
     shape = tuple(np.max([each.shape[count + 1 :] for each in values.values()], axis=0).astype(int))
     table = np.full((units.count, *lead, *shape), np.nan)
@@ -71,7 +82,9 @@ def laid_out(
         array = xr.DataArray(whole, dims=(*leading, *dims))
     else:
         array = units.unstack(table, (*leading, *dims)).transpose(*leading, ...)
-    array = _on_all_labels(array, fitted, step, first.trace.coords)
+    array = _on_all_labels(
+        array, fitted, step, ({} if first.trace.is_specific else first.coords) | every
+    )
     if like is not None:
         array = array.transpose(*leading, *(dim for dim in like.dims if dim in array.dims), ...)
     return array
@@ -107,9 +120,7 @@ def _scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: in
     return np.moveaxis(whole, 0, axis)
 
 
-def _on_all_labels(
-    array: xr.DataArray, fitted: Fitted, step: Step, labels: Mapping[str, list[object]]
-) -> xr.DataArray:
+def _on_all_labels(array: xr.DataArray, fitted: Fitted, step: Step, labels: Labels) -> xr.DataArray:
     """With the data's coordinates, and NaN for the points that the step was not given."""
     for dim, kept in fitted.own.kept(step).items():
         if array.sizes.get(dim) == kept.sum():
@@ -117,5 +128,5 @@ def _on_all_labels(
             array = array.isel({dim: back}).where(xr.Variable(dim, kept))
     fitting = {dim for dim in array.dims if array.sizes[dim] == fitted.data.sizes.get(dim)}
     coords = {k: v.variable for k, v in fitted.data.coords.items() if set(v.dims) <= fitting}
-    own = {dim: each for dim, each in labels.items() if array.sizes.get(dim) == len(each)}
+    own = {dim: list(each) for dim, each in labels.items() if array.sizes.get(dim) == len(each)}
     return array.assign_coords(own | coords)

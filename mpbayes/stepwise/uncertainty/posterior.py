@@ -19,7 +19,7 @@ from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import places, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty import nuts
-from mpbayes.stepwise.uncertainty.groups import about_data, without_gaps
+from mpbayes.stepwise.uncertainty.groups import about_data, with_whole_counts, without_gaps
 from mpbayes.stepwise.uncertainty.marginal import Marginal
 from mpbayes.stepwise.uncertainty.predictive import Draws
 from mpbayes.stepwise.uncertainty.refit import batches, solved
@@ -60,7 +60,7 @@ def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[s
         for name, group in groups.items()
         if group.data_vars
     }
-    return without_gaps(groups)
+    return groups if own_layout else with_whole_counts(without_gaps(groups))
 
 
 class _Sampler:

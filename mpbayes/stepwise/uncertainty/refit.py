@@ -10,7 +10,7 @@ from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
 from mpbayes.stepwise.optimize.curvature import covariance_root
-from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.problems import OtherParameters, Problems
 from mpbayes.stepwise.run.inputs import Scope, model_arrays
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
@@ -60,7 +60,11 @@ def refit(
     for step in fitted.structure.steps:
         scopes = [fitted.scope(w, step, versions, k) for k, w in enumerate(workspaces)]
         for group in fitted.groups(step):
-            problems, x = solved(group, scopes)
+            try:
+                problems, x = solved(group, scopes)
+            except OtherParameters:
+                group.forget(versions)
+                continue
             if rng is not None and step in noisy:
                 x = x + own_errors(group, len(variants), rng).reshape(x.shape)
             group.store(versions, problems.estimates(x))

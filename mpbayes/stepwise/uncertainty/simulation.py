@@ -92,9 +92,10 @@ def _left_out(fitted: Fitted, every: list[Observation], drawn: dict[str, Observa
     return found
 
 
-def simulate(fitted: Fitted, rng: np.random.Generator) -> dict[str, xr.DataArray]:
+def simulate(fitted: Fitted, rng: np.random.Generator) -> tuple[dict[str, xr.DataArray], set[str]]:
+    """The variables that are drawn; and those of the data that would now pass for drawn."""
     if fitted.structure.simulate is not None:
-        return fitted.simulated(rng, fitted.arrays)
+        return fitted.simulated(rng, fitted.arrays), set()
     simulator = Simulator(fitted)
     if not simulator.drawn:
         raise ValueError(f"No step has an observed variable to draw. {CANNOT_DRAW}")
@@ -107,4 +108,15 @@ def simulate(fitted: Fitted, rng: np.random.Generator) -> dict[str, xr.DataArray
         "The draws leave out part of the plan's model, such as the dependence between subsets or "
         "on the past. To draw all of it, give the Plan a `simulate=` function.",
     )
-    return found
+    stale, lines = set(), []
+    for name, each in simulator.drawn.items():
+        if each.variable is None:
+            sources = fitted.own.sources_of(each.step, each.source.made_of) - set(found)
+            stale |= sources
+            lines.append(f"{name!r} is drawn, and {', '.join(sorted(sources))} is left out")
+    warn_once(
+        lines,
+        "The model observes values derived from the data, which cannot be traced back. Transform "
+        "the data before fitting, or give the Plan a `simulate=` function.",
+    )
+    return found, stale
