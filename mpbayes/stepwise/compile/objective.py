@@ -145,6 +145,8 @@ class Objective:
         value, *gradients = call(units, x)
         gradient = _flatten(gradients) if gradients else np.full(x.shape, np.nan)
         # An Op may lack a gradient, and a `switch` lets the NaN of its other branch into one.
+        if not np.isnan(gradient.sum()):
+            return value, gradient
         lacking = np.isnan(gradient) & np.isfinite(value)
         for i in np.flatnonzero(lacking.any(axis=1)):
             at = np.flatnonzero(lacking[i])

@@ -41,7 +41,8 @@ def for_numpy(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
     """The graph after PyTensor's simplifying and stabilising rewrites."""
     graph = FunctionGraph(list(inputs), list(outputs), clone=True)
     Mode(linker="py", optimizer=_FOR_NUMPY, db=optdb).optimizer.rewrite(graph)
-    return FunctionGraph(graph.inputs, inlined(graph.outputs), clone=True)
+    outputs = inlined(graph.outputs)
+    return graph if outputs == graph.outputs else FunctionGraph(graph.inputs, outputs, clone=True)
 
 
 def as_tensor(variable: Any) -> Any:

@@ -103,7 +103,10 @@ class Trace:
             for index, output in enumerate(node.outputs):
                 entry = (node.op, arguments, index)
                 number[output] = table.setdefault(entry, len(inputs) + len(table))
-        return tuple(v.type for v in inputs), tuple(table), tuple(map(refer, outputs))
+        # A frozenset keeps its hash, which for so many Ops is slow to work out.
+        return frozenset(
+            [(tuple(v.type for v in inputs), tuple(table), tuple(map(refer, outputs)))]
+        )
 
 
 def trace(

@@ -42,7 +42,8 @@ def settle_at_infinity(
         status[rows[level]] = Status.BOUNDARY
         # Still steep where the floating-point numbers end, so the density has no upper bound.
         status[rows[~level & (np.abs(point.x[i, rows]) > _END)]] = Status.FAILED
-        if (rest := np.flatnonzero(~level)).size:
+        noisy = (status[rows] != Status.BOUNDARY) | (np.abs(travelled[i, rows]) > 2 * _FAR)
+        if (rest := np.flatnonzero(~level & noisy)).size:
             values = (loss(rows[rest], x[:, rest])[0] for x in (near, further))
             rest = rest[np.abs(np.subtract(*values)) < 1]  # unlike a scale in large or small units
         if rest.size:

@@ -122,7 +122,7 @@ class Problems:
         def work(block: slice) -> Optimum:
             search = Search(self._on(block, free, loss), self.bounded[free], len(usable[block]))
             rows, tries = np.nonzero(usable[block])
-            starts = self._starts[free][:, block.start + rows, tries]
+            starts = np.ascontiguousarray(self._starts[free][:, block.start + rows, tries])
             with np.errstate(all="ignore"):
                 if rows.size and persist and len(starts) <= MOST_DENSE:
                     search.persistently(rows, starts, widths, rough=self.laplace is not None)

@@ -23,8 +23,10 @@ class Optimum:
     def improve(self, rows: np.ndarray, point: Point, status: np.ndarray) -> None:
         """Keep the best of each problem's attempts: the lowest that has an estimate."""
         rank = np.maximum(status, Status.BOUNDARY)
-        ranked = np.lexsort((point.value, rank, rows))
-        best = ranked[np.diff(rows[ranked], prepend=-1) > 0]
+        best = np.arange(len(rows))
+        if (np.diff(rows) < 1).any():
+            ranked = np.lexsort((point.value, rank, rows))
+            best = ranked[np.diff(rows[ranked], prepend=-1) > 0]
         at, before = rows[best], np.maximum(self.status[rows[best]], Status.BOUNDARY)
         lower = point.value[best] < self.value[at] - 1e-6
         better = (rank[best] < before) | ((rank[best] == before) & lower)
@@ -104,6 +106,8 @@ class Search:
 
 def _is_symmetric(start: Point) -> np.ndarray:
     """Two parameters with one value and one slope would stay equal, as in a mixture."""
+    if not (np.diff(np.sort(start.x.T), axis=1) == 0).any():
+        return np.zeros(len(start.value), dtype=bool)
     order = np.argsort(start.gradient, axis=0)
     x, slope = (np.take_along_axis(each, order, axis=0) for each in (start.x, start.gradient))
     alike = np.abs(np.diff(slope, axis=0)) < 1e-10 * np.abs(slope[1:])

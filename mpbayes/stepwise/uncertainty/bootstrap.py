@@ -59,7 +59,7 @@ def intervals(
     names = fitted.continuous
     size = sum(fitted.arrays[name].size for name in names)
     require_memory(48 * depth * size, "These intervals", "Use fewer replicates.")
-    generators = spawn(seed, replicates)
+    generators = spawn(seed, replicates + 1)
     z, limits = scipy.stats.norm.isf(share), limits_of(fitted)
     bounds = {name: np.array([a.values, a.values]) for name, a in fitted.arrays.items()}
     with announcing_compilation(progressbar):
@@ -95,7 +95,8 @@ def _percentiles(
     generators: list[np.random.Generator],
     progressbar: bool,
 ) -> dict[str, np.ndarray]:
-    count, (spare,) = len(generators), generators[0].spawn(1)
+    *generators, spare = generators
+    count = len(generators)
     tails = {name: Tails(fitted.arrays[name].shape, depth) for name in fitted.continuous}
     noisy = unreached(fitted, source.draw(spare))
     with progress("bootstrap", count, progressbar) as advance:
