@@ -97,12 +97,20 @@ def flu():
     )
     table(
         ["Data", "Outcome", "sigma", "Time"],
-        [[dict(cases.sizes), fit.status.districts.item(), sigma, f"{seconds:.1f} s"]],
+        [
+            [
+                f"{len(cases)} weeks × {cases.shape[1]} districts",
+                fit.status.districts.item(),
+                sigma,
+                f"{seconds:.1f} s",
+            ]
+        ],
     )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mp.FitWarning)  # the outcomes are counted
+    warnings.filterwarnings("ignore", "`find_MAP` will", FutureWarning)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(machine(), end="\n\n")
     chosen = sys.argv[1:] or [*ZOO, "flu"]

@@ -339,7 +339,9 @@ def latent_level(y):
 @case(
     "tau mu sigma",
     lambda rng, sites: rng.normal(rng.normal(3, 0.7, (sites, 20))[:, GROUP]),
-    lambda y: np.sqrt(sm.MixedLM(y, X[:, :1], GROUP).fit(reml=False).cov_re.item()),
+    lambda y: np.sqrt(
+        sm.MixedLM(y, X[:, :1], GROUP).fit(reml=False, method="powell").cov_re.item()
+    ),
     options={"latent": "z"},
 )
 def latent_intercepts(y, group):

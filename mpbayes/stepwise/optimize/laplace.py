@@ -10,7 +10,7 @@ random intercepts or a random walk take a few differences, however many they are
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,14 @@ import numpy as np
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compile.objective import jittered
 from mpbayes.stepwise.compile.program import Part
+from mpbayes.stepwise.optimize.curvature import covariance_root
 
 Joint = Callable[[np.ndarray, np.ndarray, Part], tuple[np.ndarray, np.ndarray]]
 
 MOST_LATENT = 2000
 _PARTS: tuple[Part, ...] = ("priors", "likelihood")  # one is cheap, and the other is sparse
 _MOST_ENTRIES = 4e6  # of the Hessians, or of the points, in hand at one time
+_MOST_KEPT = 3e7  # entries of Hessians
 _SECOND, _THIRD = 1e-3, 1e-2  # steps for these derivatives, in standard deviations
 _ARRIVED, _NEAR = 1e-13, 1e-7  # Newton decrements
 
@@ -35,6 +37,7 @@ class _Colouring:
     part: Part
     pattern: np.ndarray  # (latent, latent): where the Hessian can be other than 0
     colours: np.ndarray
+    is_constant: bool = False  # whether this part's Hessian is the same everywhere
 
     @classmethod
     def of(cls, part: Part, pattern: np.ndarray) -> "_Colouring":
@@ -68,13 +71,15 @@ class Laplace:
         self._start, self._bounded, self._rows = np.nan_to_num(start), bounded, rows
         self._modes = self._start[latent]
         self._scales = np.full(self._modes.shape, np.nan)  # each one's sd given all the others
+        self._inverses = None  # of each row's last Hessian
+        if start.shape[1] * self._size**2 <= _MOST_KEPT:
+            self._inverses = np.zeros((start.shape[1], self._size, self._size))
 
     def loss(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = np.full(len(rows), np.inf), np.zeros(theta.shape)
         for at in self._chunks(len(rows)):
-            x, joint, scales, hessian = self._at_modes(rows[at], theta[:, at])
-            inverse, log_det, definite = _inverted(hessian)
-            if not (found := np.flatnonzero(definite & np.isfinite(joint))).size:
+            x, joint, scales, inverse, log_det = self._at_modes(rows[at], theta[:, at])
+            if not (found := np.flatnonzero(np.isfinite(joint + log_det))).size:
                 continue
             slope = self._gradient(rows[at][found], x[:, found], scales[:, found], inverse[found])
             whole = joint + (log_det - self._size * np.log(2 * np.pi)) / 2
@@ -89,26 +94,26 @@ class Laplace:
         """The points with the latent values: their modes, or with ``rng``, draws about those."""
         whole = np.empty((len(self._latent), len(rows)))
         for at in self._chunks(len(rows)):
-            whole[:, at], _, _, hessian = self._at_modes(rows[at], theta[:, at])
+            whole[:, at], _, _, inverse, _ = self._at_modes(rows[at], theta[:, at])
             if rng is not None:
-                normals = rng.standard_normal((len(hessian), self._size))
-                whole[self._latent, at] += np.einsum("nij,nj->in", _root(hessian), normals)
+                normals = rng.standard_normal((len(inverse), self._size))
+                whole[self._latent, at] += np.einsum("nij,nj->in", _root(inverse), normals)
         return whole
 
     def spreads(self, theta: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Rows, their completed points, and uncorrelated steps (parameter, step, row) of one sd."""
         for at in self._chunks(len(self._rows)):
             rows = self._rows[at]
-            x, _, _, hessian = self._at_modes(rows, theta[:, rows])
+            x, _, _, inverse, _ = self._at_modes(rows, theta[:, rows])
             steps = np.zeros((len(x), self._size, len(rows)))
-            steps[self._latent] = _root(hessian).transpose(1, 2, 0)
+            steps[self._latent] = _root(inverse).transpose(1, 2, 0)
             yield rows, x, steps
 
     def _chunks(self, count: int) -> list[slice]:
         return slices(count, int(_MOST_ENTRIES / self._size**2))
 
     def _at_modes(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Newton's method. Returns the points, the joint loss, the scales and the Hessians."""
+        """Newton's method. Gives the points, their loss and scales, H⁻¹, and log det H."""
         x = np.empty((len(self._latent), len(rows)))
         x[~self._latent], x[self._latent] = theta, self._modes[:, rows]
         value, gradient = self._joint(rows, x, "all")
@@ -117,17 +122,19 @@ class Laplace:
             value[lost], gradient[:, lost] = self._joint(rows[lost], x[:, lost], "all")
         scales = self._scales[:, rows]
         scales = np.where(np.isnan(scales), 1e-2 * np.maximum(np.abs(x[self._latent]), 1), scales)
-        hessian = np.zeros((len(rows), self._size, self._size))
+        self._approach(rows, x, value, gradient)
+        inverse, log_det = np.zeros((len(rows), self._size, self._size)), np.full(len(rows), np.nan)
         live, arrived = np.flatnonzero(np.isfinite(value)), np.zeros(len(rows), dtype=bool)
         for _ in range(60):
             if not live.size:
                 break
-            hessian[live] = self._hessian(rows[live], x[:, live], scales[:, live])
-            diagonal = np.abs(np.einsum("nii->in", hessian[live]))
+            hessian = self._hessian(rows[live], x[:, live], scales[:, live], self._colourings)
+            inverse[live], log_det[live] = _inverted(hessian)
+            diagonal = np.abs(np.einsum("nii->in", hessian))
             found = np.where(diagonal > 0, diagonal**-0.5, 100 * scales[:, live])
             measured = (np.abs(np.log(found / scales[:, live])) < 2.5).all(axis=0)
             scales[:, live], slope = found, gradient[self._latent][:, live]
-            step = -np.einsum("nij,jn->in", _inverted(hessian[live])[0], slope)
+            step = -np.einsum("nij,jn->in", inverse[live], slope)
             decrement = -(step * slope).sum(axis=0)
             arrived[live] = measured & (decrement < _ARRIVED)
             going = ~arrived[live] & np.isfinite(decrement)
@@ -139,7 +146,26 @@ class Laplace:
         self._modes[:, rows[arrived]] = x[self._latent][:, arrived]
         self._scales[:, rows[arrived]] = scales[:, arrived]
         x[np.ix_(self._latent, ~arrived)] = np.nan
-        return x, np.where(arrived, value, np.inf), scales, hessian
+        if self._inverses is not None:
+            self._inverses[rows[arrived]] = inverse[arrived]
+        inverse[np.isnan(log_det)] = np.nan
+        return x, np.where(arrived, value, np.inf), scales, inverse, log_det
+
+    def _approach(
+        self, rows: np.ndarray, x: np.ndarray, value: np.ndarray, gradient: np.ndarray
+    ) -> None:
+        """Steps by each row's last Hessian, in place, for as long as they close in fast."""
+        if self._inverses is None:
+            return
+        inverse, before = self._inverses[rows], np.full(len(rows), np.inf)
+        for _ in range(12):
+            step = -np.einsum("nij,jn->in", inverse, gradient[self._latent])
+            decrement = -(step * gradient[self._latent]).sum(axis=0)
+            live = np.flatnonzero((decrement > _ARRIVED / 10) & (decrement < before / 4))
+            if not live.size:
+                return
+            self._advance(rows, live, x, value, gradient, step[:, live], decrement[live])
+            before = np.where(decrement < before / 4, decrement, 0)
 
     def _advance(
         self,
@@ -168,12 +194,14 @@ class Laplace:
             gradient[:, at[good]], moved[todo[good]] = new_gradient[:, good], True
         return moved
 
-    def _hessian(self, rows: np.ndarray, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    def _hessian(
+        self, rows: np.ndarray, x: np.ndarray, scales: np.ndarray, parts: list[_Colouring]
+    ) -> np.ndarray:
         """(row, latent, latent)"""
         whole = np.zeros((len(rows), self._size, self._size))
         latent = x[self._latent]
         lengths = (latent + _SECOND * scales) - latent  # as rounding leaves them
-        for colouring in self._colourings:
+        for colouring in parts:
             steps = colouring.members[..., None] * lengths[:, None]
             above, below = (self._slopes(rows, x, s, colouring.part) for s in (steps, -steps))
             columns = (above - below)[self._latent][:, colouring.colours] / (2 * lengths)
@@ -185,7 +213,7 @@ class Laplace:
     ) -> np.ndarray:
         # The slope of ½ log det H in every variable is ½ Σ ∇(wᵀ H v), over the colours' v.
         slope = np.zeros(x.shape)
-        for colouring in self._colourings:
+        for colouring in (each for each in self._colourings if not each.is_constant):
             v = _THIRD * colouring.members[..., None] * scales[:, None]
             w = (np.where(colouring.pattern, inverse, 0) / scales.T[:, None]) @ colouring.members
             w = w.transpose(1, 2, 0)
@@ -226,27 +254,41 @@ class Laplace:
                 change = np.abs(slopes[:, :-1] - slopes[:, -1:])
                 # Where the probe is undefined, nothing is known, so every pair may be linked.
                 pattern |= ~(change <= 1e-13 * np.abs(slopes[:, -1:])).all(axis=-1)
-            found.append(_Colouring.of(part, pattern | pattern.T))
+            colouring = _Colouring.of(part, pattern | pattern.T)
+            found.append(replace(colouring, is_constant=self._is_constant(colouring)))
         return found
 
+    def _is_constant(self, colouring: _Colouring) -> bool:
+        """As a standard normal prior's Hessian is, which then has no third derivatives."""
+        for at in self._chunks(len(self._rows)):
+            rows = self._rows[at]
+            points = (jittered(self._start[:, rows], self._bounded, seed) for seed in (1, 2))
+            one, other = (
+                self._hessian(rows, x, np.ones((self._size, len(rows))), [colouring])
+                for x in points
+            )
+            if not np.allclose(one, other, rtol=1e-8, atol=0):
+                return False
+        return True
 
-def _inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Inverses with negative eigenvalues turned positive, log determinants, and who had none."""
+
+def _inverted(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Inverses and log determinants. Negative eigenvalues are turned positive, and give NaN."""
     try:
         log_det = 2 * np.log(np.einsum("nii->ni", np.linalg.cholesky(matrices))).sum(axis=1)
-        return np.linalg.inv(matrices), log_det, np.isfinite(log_det)
+        return np.linalg.inv(matrices), log_det
     except np.linalg.LinAlgError:
         if len(matrices) > 1:
             halves = map(_inverted, np.array_split(matrices, 2))
-            inverse, log_det, definite = map(np.concatenate, zip(*halves, strict=True))
-            return inverse, log_det, definite
+            inverse, log_det = map(np.concatenate, zip(*halves, strict=True))
+            return inverse, log_det
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices, posinf=0, neginf=0))
     values = np.maximum(np.abs(values), 1e-10 * np.abs(values).max())
-    return (vectors / values[:, None]) @ vectors.mT, np.full(1, np.nan), np.zeros(1, dtype=bool)
+    return (vectors / values[:, None]) @ vectors.mT, np.full(1, np.nan)
 
 
-def _root(hessians: np.ndarray) -> np.ndarray:
-    """Of their inverses; NaN for one that is not positive definite."""
-    definite, roots = _inverted(hessians)[2], np.full(hessians.shape, np.nan)
-    roots[definite] = np.linalg.inv(np.linalg.cholesky(hessians[definite])).mT
+def _root(covariances: np.ndarray) -> np.ndarray:
+    """NaN where they are."""
+    known, roots = np.isfinite(covariances).all(axis=(1, 2)), np.full(covariances.shape, np.nan)
+    roots[known] = covariance_root(covariances[known])
     return roots

@@ -63,16 +63,16 @@ class Search:
             self.attempt(rows[tied], parted[1])
         self._descend(rows, first)
         if widths:
-            self._narrow(widths)
+            self._narrow(np.setdiff1d(rows, rows[tied]), widths)
         if rough:
             self._leave_plateaus()
         failed = (self.found.status[rows] == Status.FAILED) & np.isfinite(first.value)
         if failed.any():
             self.attempt(rows[failed], jittered(first.x[:, failed], self._bounded, seed=0))
 
-    def _narrow(self, widths: Sequence[np.ndarray]) -> None:
+    def _narrow(self, rows: np.ndarray, widths: Sequence[np.ndarray]) -> None:
         """A component that starts wide may stay so, and swallow its neighbours."""
-        if (rows := np.flatnonzero(np.isfinite(self.found.value))).size:
+        if (rows := rows[np.isfinite(self.found.value[rows])]).size:
             x = self.found.x[:, rows]
             for own in widths:
                 x[own] = x[own].min(axis=0)
