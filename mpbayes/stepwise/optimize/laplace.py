@@ -204,9 +204,12 @@ class Laplace:
         for colouring in parts:
             steps = colouring.members[..., None] * lengths[:, None]
             above, below = (self._slopes(rows, x, s, colouring.part) for s in (steps, -steps))
-            columns = (above - below)[self._latent][:, colouring.colours] / (2 * lengths)
-            whole += np.where(colouring.pattern, columns.transpose(2, 0, 1), 0)
-        return (whole + whole.mT) / 2
+            slopes = (above - below)[self._latent]
+            i, j = np.nonzero(colouring.pattern)
+            entries = slopes[i, colouring.colours[j]] / (2 * lengths[j])
+            mirrored = slopes[j, colouring.colours[i]] / (2 * lengths[i])
+            whole[:, i, j] += (entries + mirrored).T / 2
+        return whole
 
     def _gradient(
         self, rows: np.ndarray, x: np.ndarray, scales: np.ndarray, inverse: np.ndarray
