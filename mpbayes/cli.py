@@ -77,6 +77,13 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("files", nargs="+", metavar="FILE", help="members, or parts of a record")
     fit.add_argument("--var", help="the variable, if the files hold several")
     fit.add_argument("--stations", type=Path, metavar="FILE", help="a table of station positions")
+    fit.add_argument(
+        "--columns",
+        action="append",
+        type=_role,
+        metavar="ROLE=NAME",
+        help="which column is which, as in time=Datum or station=Site+POC; may be repeated",
+    )
     fit.add_argument("--missing", action="append", metavar="CODE", help="as in --missing=-9999")
     fit.add_argument("--date-format", metavar="FORMAT", help="of a table, such as %%d/%%m/%%Y")
     fit.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of a table: . or ,")
@@ -150,6 +157,14 @@ def _parser() -> argparse.ArgumentParser:
         help="default 95 192 288, as in the paper",
     )
     return parser
+
+
+def _role(text: str) -> dict[str, list[str]]:
+    """One or more of ROLE=NAME, separated by commas."""
+    pairs = [part.partition("=") for part in re.split(r",\s*(?=\w+=)", text)]
+    if not all(sign for _, sign, _ in pairs):
+        raise argparse.ArgumentTypeError(f"expected ROLE=NAME, such as time=Datum; got {text!r}")
+    return {role: names.split("+") if names else [] for role, _, names in pairs}
 
 
 def _orders(text: str) -> int | list[int]:

@@ -48,6 +48,7 @@ def fit(arguments: argparse.Namespace) -> None:
             decimal=arguments.decimal,
             encoding=arguments.encoding,
             chunks=arguments.scheduler and "auto",
+            columns={k: v for given in arguments.columns or () for k, v in given.items()},
         )
         if arguments.scheduler and data.chunks is None:  # a table
             data = data.chunk()

@@ -123,3 +123,33 @@ def test_files_of_every_format_still_mean_what_they_did(name):
     assert mp.load(FIXTURES / name, data=data).score(data) == fit.score(data)
     with pytest.raises(ValueError, match="not the data"):
         mp.load(FIXTURES / name, data=data + 1e-9)
+
+
+def test_a_changed_value_is_noticed(fit, tmp_path):
+    fit[0].save(path := tmp_path / "fit.nc")
+    with netCDF4.Dataset(path, "a") as file:
+        file["sigma"][0, 0] *= 1 + 1e-12
+    with pytest.raises(ValueError, match="damaged"):
+        mp.load(path)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.to_datetime(["1990-01-01", "2001-02-03"]).values,
+        pd.to_timedelta([1, 2], "D").values,
+        xr.date_range("2001", periods=2, calendar="noleap", use_cftime=True).values,
+        np.array([True, False]),
+        np.array([3, 200], np.uint8),
+        np.array([b"a", b"bc"]),
+        np.array(["a", None], object),
+    ],
+)
+def test_coordinates_keep_their_type(labels, tmp_path):
+    coords = {"member": labels, "time": np.arange(30), "opened": ("site", labels)}
+    values = np.random.default_rng(0).normal(size=(2, 30, 2))
+    fit = mp.DiagonalVARMA().fit(xr.DataArray(values, coords, ("member", "time", "site")))
+    fit.save(tmp_path / "fit.nc")
+    before, after = fit.forecast(1), mp.load(tmp_path / "fit.nc").forecast(1)
+    xr.testing.assert_identical(after, before)
+    assert [after[name].dtype for name in coords] == [before[name].dtype for name in coords]

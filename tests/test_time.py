@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mpbayes.data.calendars import decode, describe
+from mpbayes.data.calendars import describe
+from mpbayes.data.decoding import decode
 from mpbayes.data.time import TimeAxis
 
 

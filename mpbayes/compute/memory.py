@@ -2,16 +2,15 @@
 
 import os
 from contextlib import suppress
-from pathlib import Path
+
+from mpbayes.compute import cgroups
 
 
 def memory_bytes() -> float:
-    """This machine's memory, or its container's if that is less; inf if unknown."""
-    limits = [float("inf")]
+    """This machine's memory, or its container's or job's if that is less; inf if unknown."""
+    limits = [cgroups.memory_limit()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
 
 

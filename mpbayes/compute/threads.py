@@ -1,18 +1,21 @@
 """Running blocks of work on several cores, with results that do not depend on how many."""
 
 import copy
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from mpbayes.compute import cgroups
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")
@@ -20,6 +23,7 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+_limiting_blas = threading.Lock()
 
 
 class _Abandoned(BaseException):
@@ -81,8 +85,17 @@ def worker_count() -> int:
     return _workers.get() or _cores()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    return _blas().limit(limits=1)
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Of calls that overlap only the first sets the limit, as a later one would restore it to 1."""
+    if not _limiting_blas.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _limiting_blas.release()
 
 
 def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
@@ -98,9 +111,11 @@ def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
 
 
 def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _quota()))
+
+
+_quota = cache(cgroups.cpu_limit)
 
 
 @cache

@@ -1,21 +1,41 @@
 """Covariates of the mean, matched to the data by calendar period and member label."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.data import calendars
+from mpbayes.data import calendars, decoding
 from mpbayes.data.names import find_dim, time_variable
 from mpbayes.data.time import TimeAxis
 
 Covariates = dict[str, xr.DataArray]
 
 
-def as_covariates(covariates: Any, unnamed: str = "covariate") -> Covariates:
-    """Each covariate by name, on dims "time" and perhaps "member", sorted by time."""
+@dataclass(frozen=True)
+class GivenTimes:
+    """What the data's times lost in being sorted and turned into UTC."""
+
+    order: np.ndarray  # that sorted them
+    zone: Any
+
+
+def zone_of(times: Any) -> Any:
+    """The time zone of an index or a variable, or None."""
+    first = np.asarray(times).flat[0] if np.size(times) else None
+    return getattr(times.dtype, "tz", None) or getattr(first, "tzinfo", None)
+
+
+def as_covariates(
+    covariates: Any, unnamed: str = "covariate", data: GivenTimes | None = None
+) -> Covariates:
+    """Each covariate by name, on dims "time" and perhaps "member", sorted by time.
+
+    One without times follows the ``data`` as those were given, and one without a zone is in theirs.
+    """
     if covariates is None:
         return {}
     if isinstance(covariates, xr.DataArray) and "covariate" in covariates.dims:
@@ -24,13 +44,16 @@ def as_covariates(covariates: Any, unnamed: str = "covariate") -> Covariates:
         covariates = dict(covariates.items())
     if not isinstance(covariates, Mapping):
         covariates = {getattr(covariates, "name", None) or unnamed: covariates}
-    return {str(name): _as_series(str(name), value) for name, value in covariates.items()}
+    return {str(name): _as_series(str(name), value, data) for name, value in covariates.items()}
 
 
-def _as_series(name: str, value: Any) -> xr.DataArray:
+def _as_series(name: str, value: Any, data: GivenTimes | None) -> xr.DataArray:
     if isinstance(value, pd.Series):
-        stamps = calendars.decode(xr.Variable("time", np.asarray(value.index)))
-        value = xr.DataArray(value.to_numpy(), coords={"time": stamps})
+        attrs = {key: text for key, text in value.attrs.items() if key == "units"}
+        stamps = _stamps(
+            name, xr.Variable("time", np.asarray(value.index)), zone_of(value.index), data
+        )
+        value, data = xr.DataArray(value.to_numpy(), {"time": stamps}, attrs=attrs), None
     elif not isinstance(value, xr.DataArray):
         if np.ndim(value) != 1:
             raise ValueError(
@@ -56,9 +79,37 @@ def _as_series(name: str, value: Any) -> xr.DataArray:
     if member_dim in value.coords:
         series["member"] = value[member_dim].values
     if any(variable.dims == (time_dim,) for variable in value.coords.variables.values()):
-        series["time"] = calendars.decode(time_variable(value, time_dim))
-        series = series.sortby("time")
-    return series
+        times = time_variable(value, time_dim)
+        series["time"] = _stamps(name, times, zone_of(times), data)
+        return series.sortby("time")
+    if data is None or (np.diff(data.order) > 0).all():
+        return series
+    if series.sizes["time"] != len(data.order):
+        raise ValueError(
+            f"The data are not in order of time, and the covariate {name!r} has neither times nor "
+            "their length. Give it a time coordinate."
+        )
+    return series.isel(time=data.order)
+
+
+def _stamps(name: str, times: xr.Variable, zone: Any, data: GivenTimes | None) -> np.ndarray:
+    """In UTC, as the data's are if they have a zone; or else by the clock on the wall."""
+    stamps = decoding.decode(times)
+    if data is None or stamps.dtype.kind != "M" or (zone is None) == (data.zone is None):
+        return stamps
+    index = pd.DatetimeIndex(stamps)
+    if zone is None:
+        options = {"ambiguous": np.ones(len(index), dtype=bool), "nonexistent": "shift_forward"}
+        moved = index.tz_localize(data.zone, **options).tz_convert(None).values
+    else:
+        moved = index.tz_localize("UTC").tz_convert(zone).tz_localize(None).values
+    within_days = len(index) > 1 and np.diff(np.sort(stamps)).min() < np.timedelta64(20, "h")
+    if within_days and (moved != stamps).any():
+        raise ValueError(
+            f"Only one of the data and the covariate {name!r} has a time zone, so their hours "
+            "cannot be matched. Give both one, with .tz_localize, or neither."
+        )
+    return moved
 
 
 def on_steps(

@@ -1,69 +1,122 @@
-"""Joining the contents of several files along time, along member, or both."""
+"""Joining the contents of several files as periods, members or stations."""
 
-from contextlib import suppress
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.data.calendars import calendar_of
+from mpbayes.data.calendars import describe
 from mpbayes.data.names import find_dim
+from mpbayes.data.network import Files, as_stations, side_by_side
 from mpbayes.data.panel import on_every_step
+from mpbayes.data.provenance import Provenance
 from mpbayes.data.space import Space
-from mpbayes.data.time import TimeAxis
+from mpbayes.data.time import common_axis
+from mpbayes.data.units import same_units
+
+_LEVELS = "plev lev level pressure_level isobaricinhpa depth height"
+_SEPARATELY = "Read each member's files separately, and use xr.concat(..., 'member')."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Piece:
     """Consecutive steps of one member."""
 
     source: str
+    origin: Provenance
     label: object
     steps: np.ndarray
-    array: xr.DataArray
+    values: np.ndarray  # (step, site), perhaps lazy
 
-    def overlaps(self, other: "_Piece") -> bool:
-        return bool(np.intersect1d(self.steps, other.steps).size)
+    def clashes(self, other: "_Piece") -> bool:
+        """Whether they share steps, and have not the very same values there."""
+        _, mine, theirs = np.intersect1d(self.steps, other.steps, return_indices=True)
+        # The last shared step tells most members apart, without reading the others.
+        return bool(mine.size) and not all(
+            np.array_equal(np.asarray(self.values[a]), np.asarray(other.values[b]), equal_nan=True)
+            for a, b in [(mine[-1:], theirs[-1:]), (mine, theirs)]
+        )
+
+    def barely_overlaps(self, other: "_Piece") -> bool:
+        shared = np.intersect1d(self.steps, other.steps).size
+        return 0 < shared < min(len(self.steps), len(other.steps)) / 2
 
 
-def join(arrays: dict[str, xr.DataArray]) -> xr.DataArray:
-    """One array from several, keyed by file name.
+def join(arrays: Files, origins: Mapping[str, Provenance], placed: bool) -> xr.DataArray:
+    """One array from several, keyed by file name. ``placed`` says that a list gives positions.
 
-    Files that cover the same period are members, and files that follow each other are one
-    member's history. Ensemble labels decide which is which; without them, the files' order does.
+    Files of different stations stand side by side. Otherwise, those that cover the same period are
+    members, and those that follow each other are one member's history.
     """
+    units = {source: array.attrs.get("units") for source, array in arrays.items()}
+    first, usual = next(iter(units.items()))
+    for source, own in units.items():
+        if not same_units(own, usual) or bool(own) != bool(usual):
+            raise ValueError(
+                f"{source} is in {own!r}, but {first} is in {usual!r}. Read them separately and "
+                "convert one."
+            )
+    if (stations := as_stations(arrays, origins)) is not None:
+        return side_by_side(stations, placed)
+    _check_one_level(arrays)
+    return _as_runs(arrays, origins)
+
+
+def _check_one_level(arrays: Files) -> None:
+    first: dict[object, tuple[str, float]] = {}
+    for source, array in arrays.items():
+        for name, level in array.coords.variables.items():
+            vertical = str(name).lower() in _LEVELS.split() or "positive" in level.attrs
+            if vertical and level.size == 1 and level.dtype.kind in "iuf":
+                other, usual = first.setdefault(name, (source, level.values.item()))
+                if not np.isclose(level.values.item(), usual, equal_nan=True):
+                    raise ValueError(
+                        f"{other} is at {name}={usual:g}, but {source} at {level.values.item():g}. "
+                        "Read the files of one level at a time."
+                    )
+
+
+def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
     first = next(iter(arrays.values()))
     time_dim = str(find_dim(first, "time"))
     member_dim = find_dim(first, "member") or "member"
     space = Space.of(first, [str(d) for d in first.dims if d not in (time_dim, member_dim)])
-    axis = _common_axis([array[find_dim(array, "time")].values for array in arrays.values()])
+    stamps = {source: array[find_dim(array, "time")].values for source, array in arrays.items()}
+    axis = common_axis(stamps)
 
     pieces = []
     for source, array in arrays.items():
-        if array.attrs.get("units") != first.attrs.get("units"):
-            raise ValueError(
-                f"{source} is in {array.attrs.get('units')!r}, but {next(iter(arrays))} is in "
-                f"{first.attrs.get('units')!r}. Read them separately and convert one."
-            )
-        label, own_members = array.encoding.get("member"), find_dim(array, "member")
+        origin, own_members = origins[source], find_dim(array, "member")
         array = space.align(array, source).rename({find_dim(array, "time"): time_dim})
         array = array.sortby(time_dim)
         steps = axis.locate(array[time_dim].values, source)
         if own_members is None:
-            pieces.append(_Piece(source, label, steps, array))
+            parts = [(origin.member, array)]
         else:
-            labelled = own_members in array.coords
-            for index, label in enumerate(array[own_members].values.tolist()):
-                part = array.isel({own_members: index})
-                pieces.append(_Piece(source, label if labelled else None, steps, part))
+            labels = array[own_members].values.tolist()
+            known = labels if own_members in array.coords else [None] * len(labels)
+            parts = [(label, array.isel({own_members: k})) for k, label in enumerate(known)]
+        pieces += [_Piece(source, origin, k, steps, space.flatten(a, time_dim)) for k, a in parts]
 
     members = _members(pieces)
+    counted = all(times.dtype.kind in "iuf" and times.min() in (0, 1) for times in stamps.values())
+    if counted and len(members) > 1 and pieces[0].label is None and member_dim not in first.dims:
+        warnings.warn(
+            f"Each file counts its times from {describe(axis.stamps[0])}, so they were read as "
+            "members. If they are periods that follow each other, give them dates, or open them "
+            "with xarray and use xr.concat(..., 'time').",
+            stacklevel=4,
+        )
     steps = np.unique(np.concatenate([piece.steps for piece in pieces]))
-    dtype = np.result_type(np.float32, *(piece.array.dtype for piece in pieces))
+    dtype = np.result_type(np.float32, *(piece.values.dtype for piece in pieces))
 
     def record(history: list[_Piece]) -> np.ndarray:
-        flat = np.concatenate([space.flatten(piece.array, time_dim) for piece in history])
-        return on_every_step(flat, np.concatenate([piece.steps for piece in history]), steps, dtype)
+        flat = np.concatenate([piece.values for piece in history])
+        own, once = np.unique(np.concatenate([piece.steps for piece in history]), return_index=True)
+        in_order = np.array_equal(once, np.arange(len(flat)))
+        return on_every_step(flat if in_order else flat[once], own, steps, dtype)
 
     values = np.stack([record(history) for history in members.values()])
 
@@ -74,38 +127,65 @@ def join(arrays: dict[str, xr.DataArray]) -> xr.DataArray:
     return joined.transpose(..., *first.dims).assign_attrs(first.attrs)
 
 
-def _common_axis(stamps: list[np.ndarray]) -> TimeAxis:
-    """The axis of all files if they follow each other regularly, or else of the longest."""
-    longest = np.sort(max(stamps, key=len))
-    kinds = {(times.dtype.kind, calendar_of(times)) for times in stamps}
-    if len(kinds) == 1:
-        merged = longest
-        for times in sorted(stamps, key=min):
-            if len(merged) < 2 or times.min() > merged[-1] or times.max() < merged[0]:
-                merged = np.union1d(merged, times)
-        with suppress(ValueError):  # files that stamp their periods differently
-            axis = TimeAxis.of(merged)
-            if len(longest) < 2 or axis.length == TimeAxis.of(longest).length:
-                return axis
-    return TimeAxis.of(longest)
-
-
 def _members(pieces: list[_Piece]) -> dict[object, list[_Piece]]:
     """The pieces of each member, by its label."""
+    labels = {piece.label for piece in pieces}
+    if None in labels and len(labels) > 2:
+        bare = next(piece.source for piece in pieces if piece.label is None)
+        raise ValueError(f"{bare} does not say which member it is, as others do. {_SEPARATELY}")
     members: dict[object, list[_Piece]] = {}
-    labelled = all(piece.label is not None for piece in pieces)
     for piece in pieces:
-        free = (k for k, past in members.items() if not any(map(piece.overlaps, past)))
-        key = piece.label if labelled else next(free, len(members))
-        if clash := next(filter(piece.overlaps, members.get(key, [])), None):
+        key = piece.label
+        if None in labels:
+            free = (k for k, past in members.items() if _may_follow(piece, past))
+            key = next(free, len(members))
+        if clash := next(filter(piece.clashes, members.get(key, [])), None):
             raise ValueError(
                 f"{clash.source} and {piece.source} both hold member {key} for the same times. "
                 "Pass one scenario of one model, or read them separately and use xr.concat."
             )
         members.setdefault(key, []).append(piece)
-    if not labelled and len({len(history) for history in members.values()}) > 1:
+    if None in labels:
+        _check_unlabelled(pieces, list(members.values()))
+    for history in members.values():
+        _check_one_run(history)
+    return members
+
+
+def _may_follow(piece: _Piece, past: list[_Piece]) -> bool:
+    return not any(other.source == piece.source or piece.clashes(other) for other in past)
+
+
+def _check_unlabelled(pieces: list[_Piece], histories: list[list[_Piece]]) -> None:
+    if len(histories) == 1:
+        return
+    for piece in pieces:
+        other = next(filter(piece.barely_overlaps, pieces), None)
+        if other is not None and piece.clashes(other):
+            raise ValueError(
+                f"{piece.source} and {other.source} overlap by a few steps, at which their values "
+                "differ. If they are one run, cut those steps from one. If they are members: "
+                + _SEPARATELY
+            )
+    if len(set(map(len, histories))) > 1:
         raise ValueError(
             "The files have no ensemble labels, and their periods do not show which belong to "
-            "one member. Read each member's files separately, and use xr.concat(..., 'member')."
+            f"one member. {_SEPARATELY}"
         )
-    return members
+    if len(histories[0]) > 1 and len({piece.source for piece in pieces}) == len(pieces):
+        example = " + ".join(piece.source for piece in histories[0][:3])
+        warnings.warn(
+            "The files have no ensemble labels, so their order decided which periods are one "
+            f"member: {example}. If that is wrong: {_SEPARATELY}",
+            stacklevel=6,
+        )
+
+
+def _check_one_run(history: list[_Piece]) -> None:
+    for kind in ("model", "scenario"):
+        sources = {getattr(piece.origin, kind): piece.source for piece in history}
+        if len(named := [f"{path} ({name})" for name, path in sources.items() if name]) > 1:
+            raise ValueError(
+                f"{named[0]} and {named[1]} would be joined into one member, but are of different "
+                f"{kind}s. Pass the files of one {kind}, or read them separately and use xr.concat."
+            )

@@ -6,14 +6,16 @@ from collections.abc import Hashable, Mapping
 import cftime
 import xarray as xr
 
+from mpbayes.data.packed import form_in
+
 _NAMES = {
-    "time": "time t date datetime timestamp valid_time time_counter year yr month day",
+    "time": "time times xtime t date datetime timestamp valid_time time_counter year yr month day",
     "member": "member members member_id ens ensemble ensemble_member ens_member realization "
     "realisation number run replicate variant_label",
     "lat": "lat lats latitude latitudes nav_lat xlat tlat",
     "lon": "lon lons long longitude longitudes lng nav_lon xlong tlong",
-    "x": "x easting",
-    "y": "y northing",
+    "x": "x easting rlon",
+    "y": "y northing rlat",
     "z": "z",
 }
 _STANDARD_NAMES = {
@@ -23,6 +25,8 @@ _STANDARD_NAMES = {
     "longitude": "lon",
     "projection_x_coordinate": "x",
     "projection_y_coordinate": "y",
+    "grid_longitude": "x",
+    "grid_latitude": "y",
 }
 _UNITS = {
     "lat": "degrees_north degree_north degrees_n degree_n degreesn degreen",
@@ -49,7 +53,12 @@ def role_of(name: Hashable, variable: xr.Variable | None) -> str | None:
                 return role
         if standard := _STANDARD_NAMES.get(str(variable.attrs.get("standard_name"))):
             return standard
-        if variable.attrs.get("axis") == "T" or " since " in units or _holds_dates(variable):
+        if (
+            variable.attrs.get("axis") == "T"
+            or " since " in units
+            or form_in(units)
+            or _holds_dates(variable)
+        ):
             return "time"
     return role_of_name(name)
 
@@ -66,13 +75,13 @@ def find_dim(array: xr.DataArray, role: str) -> str | None:
         return role
     variables = array.coords.variables
     found = [str(dim) for dim in array.dims if role_of(dim, variables.get(dim)) == role]
-    if not found:  # a dim without labels of its own, along which such a coordinate runs
+    if not found:  # a dim along which such a coordinate runs, as valid_time does along steps
         found = list(
             {
                 str(variable.dims[0])
                 for name, variable in variables.items()
                 if variable.ndim == 1
-                and variable.dims[0] not in variables
+                and (variable.dims[0] not in variables or role == "time")
                 and role_of(name, variable) == role
             }
         )
@@ -93,4 +102,7 @@ def find_coord(coords: Mapping[Hashable, xr.Variable], role: str) -> str | None:
 def time_variable(array: xr.DataArray, dim: str) -> xr.Variable:
     """The stamps along a time dim; 0, 1, 2, … if it has none."""
     along = {name: v for name, v in array.coords.variables.items() if v.dims == (dim,)}
-    return array[dim if dim in along else find_coord(along, "time") or dim].variable
+    times = [name for name, variable in along.items() if role_of(name, variable) == "time"]
+    # Of several, as WRF has, one that holds dates and not just minutes from the start.
+    dated = [name for name in times if along[name].dtype.kind in "MOSU"]
+    return array[dim if dim in times else next(iter(dated + times), dim)].variable

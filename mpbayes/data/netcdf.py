@@ -1,18 +1,24 @@
 """Reading one variable from a netCDF file or a Zarr store."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import check_chunks, chunk_bytes, is_lazy
-from mpbayes.data import calendars
+from mpbayes.compute.chunks import check_chunks, chunk_bytes
+from mpbayes.data import decoding
+from mpbayes.data.conventions import conventional, unrotated
 from mpbayes.data.names import find_dim, role_of, time_variable
+from mpbayes.data.provenance import Provenance
+from mpbayes.data.tables.roles import Columns
+from mpbayes.data.unpacking import PACKING, decoded
+
+_LARGEST_COPIED = 1e7  # bytes
 
 
 def is_netcdf(path: Path) -> bool:
@@ -25,20 +31,61 @@ def _signature(path: Path) -> bytes:
         return file.read(4)
 
 
-def read_netcdf(path: Path, var: str | None, chunks: Any = None) -> xr.DataArray:
-    """The variable, with its times decoded and its ensemble label in ``encoding``."""
-    with _opened(path) as dataset:
+def read_netcdf(
+    path: Path, var: str | None, chunks: Any = None, columns: Columns | None = None
+) -> tuple[xr.DataArray, Provenance]:
+    """The variable, with its values and times decoded."""
+    with _opened(path) as raw:
+        dataset = _with_roles(_with_decoded_labels(raw), columns or {}, path)
         array = pick_variable(dataset, var, str(path))
-        array = _within_valid_range(array.load() if chunks is None else _lazy(array, chunks))
+        array = array.load() if chunks is None else _lazy(array, chunks)
+        unwritten = None if path.is_dir() else netCDF4.default_fillvals.get(array.dtype.str[1:])
+        values = decoded(array.variable, array.name, unwritten)
+        array = xr.DataArray(values, array.coords, name=array.name)
+        array = unrotated(conventional(array), dataset.get(array.attrs.pop("grid_mapping", None)))
         time_dim = find_dim(array, "time")
         if time_dim is None:
             raise ValueError(
-                f"{array.name!r} in {path} has no time dim: its dims are {array.dims}. Open it "
-                "with xarray and rename the right one to 'time'."
+                f"{array.name!r} in {path} has no time dim: its dims are {array.dims}. Name the "
+                "right one with columns={'time': ...} (--columns on the command line)."
             )
-        array = array.assign_coords({time_dim: _stamps(dataset, time_variable(array, time_dim))})
-        array.encoding = {"member": dataset.attrs.get("variant_label")}
-        return array
+        stamps = _stamps(dataset, time_variable(array, time_dim))
+        # Other forms of the time, still undecoded, would only compete with it.
+        stale = [k for k, v in array.coords.variables.items() if role_of(k, v) == "time"]
+        array = array.drop_vars(stale).assign_coords({time_dim: stamps})
+        return array.drop_encoding(), Provenance.of(dataset, path)
+
+
+def _with_decoded_labels(raw: xr.Dataset) -> xr.Dataset:
+    """Coordinates, bounds and positions may be packed too. The fields are left as they are."""
+    bounds = {variable.attrs.get("bounds") for variable in raw.variables.values()}
+    labels = {
+        name: decoded(variable, name)
+        for name, variable in raw.variables.items()
+        if variable.dtype.kind in "iuf"
+        and set(PACKING) & set(variable.attrs)
+        and (name in raw.coords or name in bounds or role_of(name, variable))
+    }
+    return raw.assign(labels)
+
+
+def _with_roles(dataset: xr.Dataset, columns: Columns, path: Path) -> xr.Dataset:
+    """With the variables or dims that the user named under their roles' own names."""
+    for role, names in columns.items():
+        for name in (name for name in names if name != role):
+            if name not in dataset.variables and name not in dataset.dims:
+                if role in ("time", "member"):  # the others may be meant for a list of stations
+                    raise ValueError(
+                        f"{path} has no {name!r}. It has: "
+                        f"{', '.join(map(str, {**dataset.variables, **dataset.sizes}))}."
+                    )
+                continue
+            dataset = dataset.drop_vars(role, errors="ignore")
+            if name in dataset.variables and role in ("time", "member", "station"):
+                dataset = dataset.swap_dims(dict.fromkeys(dataset[name].dims[:1], name))
+            dataset = dataset.rename({name: role})
+            dataset = dataset.set_coords([role] if role in dataset.variables else [])
+    return dataset
 
 
 def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
@@ -71,14 +118,10 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
             raise ValueError(f"Reading {path} needs the package zarr: pip install zarr.")
         options = {"engine": "zarr", "consolidated": False, "chunks": None}
     try:
-        with warnings.catch_warnings():
-            # Both a _FillValue and a missing_value: xarray masks the two, as it should.
-            warnings.filterwarnings("ignore", ".* has multiple fill values")
-            with xr.open_dataset(
-                path, decode_times=False, decode_timedelta=False, **options
-            ) as dataset:
-                _check_whole(path, dataset)
-                yield dataset
+        _check_whole(path)
+        options |= {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
+        with xr.open_dataset(path, **options) as dataset:
+            yield dataset
     except (OSError, RuntimeError) as error:
         raise ValueError(
             f"Cannot read {path} as netCDF ({getattr(error, 'strerror', error)}). It is damaged, "
@@ -86,38 +129,31 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
         ) from None
 
 
-def _check_whole(path: Path, dataset: xr.Dataset) -> None:
-    """The netCDF library reads the lost end of a truncated classic file as zeros."""
-    if path.is_file() and _signature(path).startswith(b"CDF"):
-        stored = (
-            v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize
-            for v in dataset.variables.values()
-        )
-        if path.stat().st_size < sum(stored):
+def _check_whole(path: Path) -> None:
+    """The netCDF library reads the lost end of a truncated classic file as zeros.
+
+    So where a variable ends in a zero, it is read again from a copy that goes on with other bytes.
+    """
+    if not (path.is_file() and _signature(path).startswith(b"CDF")):
+        return
+    with netCDF4.Dataset(path) as file:
+        ends = _last_values(file)
+    if all(any(end[-1:]) for end in ends):
+        return
+    if path.stat().st_size > _LARGEST_COPIED:  # from memory, the library refuses to read on
+        content: Any = np.memmap(path, mode="r")
+    else:
+        content = path.read_bytes() + b"\xff" * 2**16
+    with netCDF4.Dataset(path.name, memory=content) as file:
+        if _last_values(file) != ends:
             raise OSError(0, "it is smaller than its header says")
 
 
-def _within_valid_range(array: xr.DataArray) -> xr.DataArray:
-    """CF marks values outside this range as missing. It is in the file's packed units."""
-    low, high = np.ravel(array.attrs.get("valid_range", [-np.inf, np.inf]))[[0, -1]]
-    limits = np.array([array.attrs.get("valid_min", low), array.attrs.get("valid_max", high)])
-    if limits.dtype.kind not in "iuf" or np.isinf(limits).all():
-        return array
-    stated = (array.attrs[k] for k in ("valid_range", "valid_min", "valid_max") if k in array.attrs)
-    if np.asarray(next(stated)).dtype.kind in "iu":  # packed data with float limits are unpacked
-        limits = np.sort(
-            limits * array.encoding.get("scale_factor", 1) + array.encoding.get("add_offset", 0)
-        )
-    slack = 1e-6 * np.abs(limits)
-    outside = (array < limits[0] - slack[0]) | (array > limits[1] + slack[1])
-    if not is_lazy(array) and outside.any():
-        warnings.warn(
-            f"{int(outside.sum()):,} value(s) of {array.name!r} lie outside its valid range, "
-            f"{limits[0]:g} to {limits[1]:g}, and were read as missing. To keep them, open the "
-            "file with xarray.",
-            stacklevel=5,
-        )
-    return array.where(~outside)
+def _last_values(file: Any) -> list[bytes]:
+    file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
+    ends = (np.asarray(v[(-1,) * v.ndim]) for v in file.variables.values() if v.size)
+    return [end.astype(end.dtype.newbyteorder(">")).tobytes() for end in ends]
 
 
 def pick_variable(
@@ -128,7 +164,9 @@ def pick_variable(
 ) -> xr.DataArray:
     """The variable that was asked for, or the only field that there is."""
     positions = [
-        name for name, array in dataset.items() if role_of(name, array.variable) in ("lat", "lon")
+        name
+        for name, array in dataset.items()
+        if role_of(name, array.variable) in ("lat", "lon") or _labels_a_bare_dim(dataset, name)
     ]
     dataset = dataset.set_coords([name for name in positions if name != var])
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
@@ -153,6 +191,15 @@ def pick_variable(
     return dataset[var]
 
 
+def _labels_a_bare_dim(dataset: xr.Dataset, name: Hashable) -> bool:
+    """Whether a variable holds the times of a dim without labels, as WRF's text `Times` does."""
+    variable = dataset[name].variable
+    if variable.ndim != 1 or variable.dims[0] in dataset.variables:
+        return False
+    is_measured = variable.dtype.kind == "f" and role_of("", variable) != "time"
+    return role_of(name, variable) == "time" and not is_measured
+
+
 def _stamps(dataset: xr.Dataset, time: xr.Variable) -> np.ndarray:
     """Decoded times. One at the very end of its period would be taken for the next period's."""
     bounds = dataset.get(time.attrs.get("bounds"))
@@ -161,4 +208,4 @@ def _stamps(dataset: xr.Dataset, time: xr.Variable) -> np.ndarray:
         widths = np.ptp(bounds.values, axis=1)
         middles = time.values - np.where(widths > 0, widths, np.median(widths)) / 2
         time = xr.Variable(time.dims, middles, time.attrs)
-    return calendars.decode(time)
+    return decoding.decode(time)

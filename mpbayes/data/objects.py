@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import unlabelled
+from mpbayes.data.conventions import conventional
 from mpbayes.data.names import find_coord, role_of_name
 from mpbayes.data.netcdf import pick_variable
+from mpbayes.data.tables.dates import time_columns
 from mpbayes.data.tables.shapes import from_frame
 from mpbayes.data.tables.table import Spelling, Table
 
@@ -25,7 +27,12 @@ def as_array(data: Any, coords: Mapping[str, Any] | None = None) -> xr.DataArray
     elif isinstance(data, xr.Dataset):
         data = pick_variable(data, None, "The Dataset", how="Pass one, as in dataset['tas'],")
     elif isinstance(data, pd.DataFrame | pd.Series):
-        data = from_frame(Table.of(data, Spelling()), None)
+        table = Table.of(data, Spelling())
+        data = from_frame(table)
+        zones = [
+            getattr(table.frame[name].dtype, "tz", None) for name in time_columns(table).values()
+        ]
+        data.encoding["zone"] = next(filter(None, zones), None)
     elif not isinstance(data, xr.DataArray):
         raise TypeError(
             f"The data must be a DataArray, a Dataset, a DataFrame or an array, not "
@@ -38,7 +45,7 @@ def as_array(data: Any, coords: Mapping[str, Any] | None = None) -> xr.DataArray
         holder = xr.Dataset({"values": data.variable})
         decoded = xr.decode_cf(holder, decode_times=False, decode_timedelta=False)
         data = data.copy(data=unlabelled(decoded["values"]))
-    return without_multiindex(data)
+    return conventional(without_multiindex(data))
 
 
 def without_multiindex(data: Labelled) -> Labelled:

@@ -9,13 +9,16 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.compute.memory import require_memory
-from mpbayes.data import calendars
+from mpbayes.data import calendars, decoding
 from mpbayes.data.codes import suspected_codes
+from mpbayes.data.conventions import check_site_dims
+from mpbayes.data.covariates import GivenTimes, zone_of
 from mpbayes.data.names import find_dim, role_of, time_variable
 from mpbayes.data.objects import as_array, without_seam
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
+from mpbayes.data.units import same_units
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class Panel:
     steps: np.ndarray  # consecutive; counted from the first step of the training data
     survey: Survey
     sources: tuple[Path, ...] = ()  # the files that the data came from, where that is known
+    given: GivenTimes | None = None
 
     @property
     def present(self) -> np.ndarray:
@@ -97,6 +101,7 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
     With ``like``, the sites and the time step must be those of earlier data.
     """
     array = as_array(data)
+    zone = array.encoding.get("zone")  # that of a DataFrame, whose times are now in UTC
     named = array.encoding.get("sources", [array.encoding.get("source")])
     sources = tuple(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
     time_dim, member_dim = find_dim(array, "time"), find_dim(array, "member")
@@ -111,6 +116,8 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
     if like is not None:
         array = like.space.align(array, "The new data")
     site_dims = [str(dim) for dim in array.dims if dim not in (time_dim, member_dim)]
+    if like is None:
+        check_site_dims(array, site_dims)
     if len(site_dims) > (len(like.space.dims) if like else 2):
         raise ValueError(
             f"Besides time and member, the data have the dims {site_dims}. Expected two for a "
@@ -118,7 +125,7 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         )
     space = like.space if like else Space.of(array, site_dims)
 
-    stamps = calendars.decode(time_variable(array, time_dim))
+    stamps = decoding.decode(time_variable(array, time_dim))
     order = np.argsort(stamps, kind="stable")
     time = TimeAxis.of(stamps[order])
     first = 0
@@ -151,7 +158,8 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         {k: v for k, v in array.attrs.items() if k in ("units", "long_name", "standard_name")},
     )
     _check_units(layout, like)
-    panel = Panel(values, layout, first + np.arange(time.size), Survey.of(values), sources)
+    given = GivenTimes(order, zone or zone_of(time_variable(array, time_dim)))
+    panel = Panel(values, layout, first + np.arange(time.size), Survey.of(values), sources, given)
     _check_values(panel)
     return panel
 
@@ -195,7 +203,7 @@ def _check_values(panel: Panel) -> None:
 
 
 def _check_units(layout: Layout, like: Layout | None) -> None:
-    if like is not None and like.units and layout.units and like.units != layout.units:
+    if like is not None and not same_units(like.units, layout.units):
         raise ValueError(
             f"The new data are in {layout.units!r}, but the fit is in {like.units!r}. Convert "
             "them, and set their `units` attribute."

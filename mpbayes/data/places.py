@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.data.conventions import in_degrees
 from mpbayes.data.names import find_coord
 from mpbayes.data.objects import without_multiindex
 from mpbayes.data.space import Space
@@ -29,7 +30,7 @@ def as_places(sites: Any, fitted: Space) -> Space:
             f"`sites` must be a DataFrame, a dict or an xarray object with {' and '.join(roles)}, "
             f"not {type(sites).__name__}."
         )
-    sites = without_multiindex(sites)
+    sites = in_degrees(without_multiindex(sites))
     names = [find_coord(sites.coords.variables, role) for role in roles]
     if None in names:
         raise ValueError(

@@ -2,20 +2,26 @@
 
 import glob
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.chunks import is_lazy
 from mpbayes.data.codes import mask_codes
 from mpbayes.data.join import join
 from mpbayes.data.netcdf import is_netcdf, read_netcdf
+from mpbayes.data.network import with_spellings_merged
+from mpbayes.data.provenance import Provenance, run_in
+from mpbayes.data.tables.qualifiers import other_ids
+from mpbayes.data.tables.roles import checked, matching
 from mpbayes.data.tables.shapes import from_frame
 from mpbayes.data.tables.stations import with_stations
 from mpbayes.data.tables.table import Spelling, Table
-from mpbayes.data.tables.text import read_table
+from mpbayes.data.tables.workbook import read_table
 
 PathLike = str | os.PathLike[str]
 
@@ -30,19 +36,21 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     chunks: str | dict[str, int] | None = None,
+    columns: Mapping[str, str | Sequence[str] | None] | None = None,
 ) -> xr.DataArray:
     """Read one variable from netCDF files, Zarr stores or tables.
 
-    Files that cover the same period become the members of an ensemble, and files that follow
-    each other are joined in time. Tables may be long or wide.
+    Files of different stations stand side by side. Otherwise, files that cover the same period
+    become the members of an ensemble, and files that follow each other are joined in time. Tables
+    may be long or wide, and text, .xlsx or Parquet.
 
     Parameters
     ----------
     paths
         A file, a pattern such as ``"tas_*.nc"``, a list of either, or a DataFrame.
     var
-        The variable, or a long table's column of values. It can be left out if there is only
-        one. For a wide table, it names the result.
+        The variable, or a table's column of values. It can be left out if there is only one. If
+        it is none of a wide table's columns, it names the result.
     stations
         A table of station ids with their ``lat`` and ``lon``, or ``x`` and ``y``.
     missing
@@ -53,21 +61,32 @@ def read(
     chunks
         ``"auto"``, or sizes by dim, to leave netCDF and Zarr values on disk as a Dask array. Only
         the codes in ``missing`` are then masked.
+    columns
+        Which column, or netCDF variable, is which, where the names do not show it:
+        ``{"time": ..., "station": ..., "lat": ..., "lon": ...}``. Other keys are "member", "x",
+        "y", "z", "date", "year", "month", "day", "day_of_year", "dekad", "hour" and "minute".
+        A station may be a list of columns, as may a time: its date and clock, or its parts from
+        the year down. None says that there is no such column. It also applies to ``stations``.
     """
     listed = [missing] if isinstance(missing, str | int | float | np.number) else missing
     codes = None if listed is None else tuple(listed)
-    spelling = Spelling(date_format, decimal, encoding, codes or ())
-    if isinstance(paths, pd.DataFrame):
-        arrays = {"the table": from_frame(Table.of(paths, spelling), var)}
-    else:
-        arrays = {str(path): _read_one(path, var, spelling, chunks) for path in expand(paths)}
-    if len(names := {array.name for array in arrays.values()}) > 1:
-        raise ValueError(f"The files hold different variables, {names}. Choose one with `var`.")
-    array = join(arrays) if len(arrays) > 1 else next(iter(arrays.values()))
+    spelling = Spelling(date_format, decimal, encoding, codes or (), checked(columns), var)
+    listing = None
     if isinstance(stations, pd.DataFrame):
-        array = with_stations(array, Table.of(stations, spelling))
+        listing = Table.of(stations, replace(spelling, var=None))
     elif stations is not None:
-        array = with_stations(array, read_table(expand(stations)[0], spelling))
+        listing = read_table(expand(stations)[0], replace(spelling, var=None))
+    if isinstance(paths, pd.DataFrame):
+        files = {"the table": _from_table(Table.of(paths, spelling), listing)}
+    else:
+        files = {str(path): _read_one(path, spelling, listing, chunks) for path in expand(paths)}
+    arrays = {source: array for source, (array, _) in files.items()}
+    origins = {source: origin for source, (_, origin) in files.items()}
+    array = _joined(arrays, origins, placed=listing is not None)
+    if listing is not None:
+        array = with_stations(array, listing)
+    if "station" in array.indexes and not is_lazy(array):
+        array = with_spellings_merged(array)
     array = mask_codes(array, codes)
     # So that a fit of these data is never saved over them.
     array.encoding = {
@@ -76,10 +95,59 @@ def read(
     return array
 
 
-def _read_one(path: Path, var: str | None, spelling: Spelling, chunks: object) -> xr.DataArray:
+def _read_one(
+    path: Path, spelling: Spelling, listing: Table | None, chunks: object
+) -> tuple[xr.DataArray, Provenance]:
     if path.is_dir() or is_netcdf(path):
-        return read_netcdf(path, var, chunks)
-    return from_frame(read_table(path, spelling), var)
+        return read_netcdf(path, spelling.var, chunks, spelling.columns)
+    array, origin = _from_table(read_table(path, spelling), listing)
+    return array, replace(origin, member=run_in(path))
+
+
+def _from_table(table: Table, listing: Table | None) -> tuple[xr.DataArray, Provenance]:
+    headers = [*table.frame, *(() if listing is None else listing.frame)]
+    for role, names in table.spelling.columns.items():
+        if absent := [name for name in names if matching(name, dict.fromkeys(headers)) is None]:
+            raise ValueError(
+                f"`columns` gives {absent[0]!r} as the {role}, but {table.source} has no such "
+                f"column. {table.listing}"
+            )
+    array = from_frame(table, placed_later=listing is not None)
+    return array, Provenance(
+        unnamed=array.encoding.get("unnamed", False),
+        lacks_var=table.spelling.var is not None and table.values is None,
+        other_ids=frozenset(other_ids(table)),
+    )
+
+
+def _joined(
+    arrays: dict[str, xr.DataArray], origins: dict[str, Provenance], placed: bool
+) -> xr.DataArray:
+    _check_names_are_ids(origins.values())
+    if len(arrays) == 1:
+        return next(iter(arrays.values()))
+    lacking = [source for source, origin in origins.items() if origin.lacks_var]
+    if 0 < len(lacking) < len(origins):
+        raise ValueError(
+            f"{lacking[0]} has no column {arrays[lacking[0]].name!r}, which other files have. "
+            "Leave it out, or rename its column."
+        )
+    if len(names := {str(array.name) for array in arrays.values()}) > 1:
+        raise ValueError(
+            f"The files hold different variables, {sorted(names)}. Choose one with `var`. If those "
+            "are the names of stations, give `var` a new name for them all."
+        )
+    return join(arrays, origins, placed)
+
+
+def _check_names_are_ids(origins: Iterable[Provenance]) -> None:
+    ids: dict[tuple[str, str], str] = {}
+    for name, column, own in sorted({each for origin in origins for each in origin.other_ids}):
+        if (other := ids.setdefault((name, column), own)) != own:
+            raise ValueError(
+                f"The station {name} has the {column} {other} and also {own}. Say which column "
+                f"tells stations apart, as with columns={{'station': {column!r}}}."
+            )
 
 
 def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:

@@ -124,12 +124,10 @@ class Space:
         chosen = {aliases.get(name, name): label for name, label in where.items()}
         for role, name in aliases.items():
             if name in chosen and name in self.coords:
-                values = self.along_sites(role)
-                offset = (values - chosen[name] + 180) % 360 - 180
+                label, values = chosen[name], self.along_sites(role)
                 if role == "lon":
-                    nearest = np.nanargmin(np.abs(offset))
-                    chosen[name] = values[nearest] - offset[nearest]
-                chosen[name] = float(chosen[name])
+                    label = _in_own_span(label, values)
+                chosen[name] = float(label) if isinstance(label, int | np.number) else label
         return chosen
 
     def align(self, array: xr.DataArray, what: str) -> xr.DataArray:
@@ -170,3 +168,18 @@ def _agree(mine: np.ndarray, theirs: np.ndarray) -> bool:
             mine, theirs, rtol=0, atol=1e-6 * np.nanmax(np.abs(mine)), equal_nan=True
         )
     return bool((mine.astype(str) == theirs.astype(str)).all())
+
+
+def _in_own_span(label: Any, longitudes: np.ndarray) -> Any:
+    """A longitude, a list or a slice of them, moved by whole turns to lie among those of sites."""
+    if isinstance(label, slice):
+        ends = [end for end in (label.start, label.stop) if end is not None]
+        own = np.unique(longitudes)
+        if len(ends) < 2 or own[0] <= min(ends) <= max(ends) <= own[-1]:
+            return label
+        return own[(own - min(ends)) % 360 <= max(ends) - min(ends)][:: label.step].tolist()
+    if np.ndim(label):
+        return [_in_own_span(each, longitudes) for each in np.asarray(label)]
+    offset = (longitudes - float(label) + 180) % 360 - 180
+    nearest = np.nanargmin(np.abs(offset))
+    return float(longitudes[nearest] - offset[nearest])

@@ -1,6 +1,8 @@
 """A regular time axis, and where any other stamps fall on it."""
 
 import datetime
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.data import calendars
+from mpbayes.data import calendars, decoding
 from mpbayes.data.calendars import DAY, describe
+from mpbayes.data.slots import Slots
 
 _SLACK = 0.2  # of a step: covers mid-month stamps and undeclared calendars
 _SPARSEST = 100  # steps of the axis for each stamp
@@ -22,7 +25,7 @@ class TimeAxis:
     stamps: np.ndarray
     steps: np.ndarray  # of each stamp, from 0; a skipped step is a gap in the data
     length: float  # of a step: in months, in seconds, or in the units of plain numbers
-    monthly: bool  # whether steps are counted in calendar months
+    monthly: bool  # whether steps are counted in calendar months; or if shorter, in `Slots`
 
     @classmethod
     def of(cls, stamps: np.ndarray) -> "TimeAxis":
@@ -41,7 +44,14 @@ class TimeAxis:
             four_weekly = (gaps % (28 * DAY) == 0).all()
             if months and abs(length / DAY - 30.44 * months) < 2.5 + 0.3 * months:
                 length, monthly = (length, False) if four_weekly else (months, True)
-        steps = cls(stamps, np.zeros(0, int), length, monthly)._count(stamps)
+        try:
+            steps = cls(stamps, np.zeros(0, int), length, monthly)._count(stamps)
+        except ValueError:
+            dated = calendars.calendar_of(stamps) is not None and not monthly
+            if not dated or (slots := Slots.of(stamps, length / DAY)) is None:
+                raise
+            length, monthly = 12 / slots.count, True
+            steps = cls(stamps, np.zeros(0, int), length, monthly)._count(stamps)
         if steps[-1] > _SPARSEST * len(steps):
             wide = int(np.argmax(gaps))
             raise ValueError(
@@ -91,6 +101,8 @@ class TimeAxis:
         base, ahead = self.stamps[before], steps - self.steps[before]
         if self.stamps.dtype.kind in "iuf":
             return (base + ahead * self.length).astype(self.stamps.dtype)
+        if self._slots is not None:
+            return self._in_slots(self._slots, base, ahead)
         if self.stamps.dtype.kind == "O":
             return self._shifted(base, self.stamps[-24:], ahead)
         kind = f"{self.stamps.dtype.kind}8"
@@ -102,6 +114,17 @@ class TimeAxis:
         # Nanoseconds reach only from 1678 to 2261.
         in_range = (np.abs(later.astype(np.int64)) < np.iinfo(np.int64).max // 1000).all()
         return later.astype(self.stamps.dtype) if in_range else later
+
+    def _in_slots(self, slots: Slots, base: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        like = pd.Timestamp(base[0]).as_unit("us") if base.dtype.kind == "M" else base[0]
+        later = np.array(slots.stamps(slots.locate(base)[0] + ahead, like))
+        return np.where(
+            ahead == 0, base, later.astype("M8[us]") if base.dtype.kind == "M" else later
+        )
+
+    @property
+    def _slots(self) -> Slots | None:
+        return Slots(round(12 / self.length)) if self.monthly and self.length < 1 else None
 
     def _shifted(self, base: Any, recent: Any, ahead: np.ndarray) -> np.ndarray:
         pairs = zip(base, (ahead * self.length).tolist(), strict=True)
@@ -121,6 +144,8 @@ class TimeAxis:
         return float(np.quantile(self._period(self.stamps) - self.steps, 0.5, method="lower"))
 
     def _position(self, stamps: np.ndarray) -> np.ndarray:
+        if self._slots is not None:
+            return self._slots.locate(stamps)[0].astype(float)
         measure = calendars.in_months if self.monthly else calendars.in_seconds
         return measure(stamps) / self.length
 
@@ -173,6 +198,42 @@ class TimeAxis:
         return (years - np.floor(self._origin)).astype(int)
 
 
+def common_axis(stamps: Mapping[str, np.ndarray]) -> TimeAxis:
+    """The axis of all files if they follow each other regularly, or else of the longest."""
+    longest = np.sort(max(stamps.values(), key=len))
+    kinds = {(times.dtype.kind, calendars.calendar_of(times)) for times in stamps.values()}
+    if len(longest) > 2:
+        _check_same_step(stamps, TimeAxis.of(longest))
+    if len(kinds) == 1:
+        merged = longest
+        for times in sorted(stamps.values(), key=min):
+            if len(merged) < 2 or times.min() > merged[-1] or times.max() < merged[0]:
+                merged = np.union1d(merged, times)
+        with suppress(ValueError):  # files that stamp their periods differently
+            axis = TimeAxis.of(merged)
+            if (
+                len(longest) < 2
+                or np.isclose(axis.length, TimeAxis.of(longest).length)
+                or axis._slots
+            ):
+                return axis
+    return TimeAxis.of(longest)
+
+
+def _check_same_step(stamps: Mapping[str, np.ndarray], usual: TimeAxis) -> None:
+    """A month's mean would otherwise pass for the value of its first day."""
+    for source, times in stamps.items():
+        if len(times) > 4 and calendars.calendar_of(times) and calendars.calendar_of(usual.stamps):
+            gap, own = (
+                np.diff(np.sort(calendars.in_seconds(t))).min() for t in (times, usual.stamps)
+            )
+            if gap > 11 * own:
+                raise ValueError(
+                    f"The time step of {source} is {gap / own:.0f} times that of another file, "
+                    f"{usual._describe_step()}. Read them separately, and resample one."
+                )
+
+
 def requested_stamps(time: Any, axis: TimeAxis | None = None) -> np.ndarray:
     """The sorted stamps in a ``time=`` argument. A slice selects from those of ``axis``."""
     if isinstance(time, slice):
@@ -184,4 +245,4 @@ def requested_stamps(time: Any, axis: TimeAxis | None = None) -> np.ndarray:
         raise ValueError(
             "`time` must be a number of steps, or a non-empty list of dates or numbers."
         )
-    return np.sort(calendars.decode(variable))
+    return np.sort(decoding.decode(variable))

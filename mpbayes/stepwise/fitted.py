@@ -19,6 +19,7 @@ from mpbayes.stepwise.compile.trace import Target, Trace, dims_of
 from mpbayes.stepwise.compile.tracer import Tracer
 from mpbayes.stepwise.labels import positions
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.inputs import Prepared, Scope, Workspace
 from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.status import has_estimate
@@ -124,6 +125,7 @@ class Fitted:
         kinds = np.unique(padding, axis=0, return_inverse=True)[1]
         return [rows[kinds == kind] for kind in range(kinds.max() + 1)]
 
+    @double_precision
     def marginal_model(self, name: str, where: Mapping[str, Any]) -> Any:
         """The model of one subset of a step, as the runner saw it."""
         step = self.structure.step(name)

@@ -14,6 +14,7 @@ from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.inputs import arguments
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import LABELS, Status, warn_once
@@ -23,6 +24,7 @@ from mpbayes.stepwise.structure import JOINT
 Fixed = str | Sequence[str] | Mapping[str, Any]  # names, or names with the values to hold
 
 
+@double_precision
 def joint_model(fitted: Fitted) -> Any:
     """The plan's model of all the data, built on whole DataArrays of data and of estimates."""
     if fitted.structure.joint is None:
@@ -106,6 +108,7 @@ def _with_values(fitted: Fitted, values: Mapping[str, Any]) -> xr.Dataset:
     return params
 
 
+@double_precision
 def refine(
     fitted: Fitted, fixed: Fixed, progressbar: bool, warn: bool = True
 ) -> tuple[Fitted, float, float]:

@@ -2,52 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 import numba
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from filelock import FileLock
-from numba.core.compiler_lock import global_compiler_lock
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.utils import import_func_from_string
 
 from mpbayes.stepwise.compat import DifferentiableOp
+from mpbayes.stepwise.kernel_cache import cached
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
 def kernel(function: Kernel) -> Kernel:
-    """Compile a function with Numba, free of the GIL and cached on disk.
-
-    The cache lies beside PyTensor's, so there is one directory to keep or to clear.
-    """
-    chosen = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder = chosen or str(pytensor.config.base_compiledir / "mpbayes")
-    try:
-        options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-        dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
-    finally:
-        numba.config.CACHE_DIR = chosen
-    compile_or_load = getattr(dispatcher, "compile", None)  # absent if Numba is switched off
-
-    def in_turn(types: Any) -> Any:
-        # Numba's cache is not safe for two writers. The second to come also finds the work done.
-        with global_compiler_lock, _cache_lock(folder):
-            return compile_or_load and compile_or_load(types)
-
-    dispatcher.compile = in_turn
-    return dispatcher
-
-
-@cache
-def _cache_lock(folder: str) -> FileLock:
-    return FileLock(Path(folder) / "mpbayes.lock")
+    """Compile a function with Numba, free of the GIL and cached on disk."""
+    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    return cached(numba.njit(nogil=True, **options)(function))
 
 
 class PythonOp(DifferentiableOp):

@@ -33,7 +33,7 @@ class _Affine(pm.distributions.transforms.Transform):
 class _FlatRV(RandomVariable):
     name = "flat"
     signature = "(),()->()"
-    dtype = "floatX"
+    dtype = "float64"
     _print_name = ("Flat", "\\operatorname{Flat}")
 
     @classmethod

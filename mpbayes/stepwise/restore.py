@@ -5,6 +5,7 @@ import numpy as np
 from mpbayes.stepwise import storage
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.plan import Plan
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.run.datasets import Data, as_dataset, table_of
@@ -34,6 +35,7 @@ def restored(record: Record, data: Data | None, plan: Plan | None, path: str) ->
     return PlanFit(record, fitted, table_of(data))
 
 
+@double_precision
 def _check_likelihoods(fitted: Fitted, record: Record, path: str) -> None:
     """Code cannot be compared between machines, but what it computes can."""
     for step in fitted.structure.steps:

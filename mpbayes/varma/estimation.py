@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.data.copies import near_copies
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Panel
 from mpbayes.spatial.protocol import SpatialModel
@@ -36,7 +37,7 @@ def estimate(
     stage, design = assembly.stage, assembly.design(panel, covariates)
     _check_length(stage, panel, design)
     stage.mean.check_independent(panel.rows(design))
-    notes = spatial._check(panel)
+    notes = spatial._check(panel) + (near_copies(panel) if spatial._outline() else [])
     if codes := panel.codes:
         notes.append(
             f"The value {codes[0]:g} looks like a code for missing data, but was fitted as data. "

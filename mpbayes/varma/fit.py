@@ -15,6 +15,7 @@ from mpbayes.compute.threads import Seed
 from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
+from mpbayes.data.units import same_units
 from mpbayes.stepwise import display, joint
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.run.inputs import Prepared
@@ -33,7 +34,7 @@ from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor
 from mpbayes.varma.process import Process
 from mpbayes.varma.record import Record
-from mpbayes.varma.simulation import simulate
+from mpbayes.varma.simulation import check_size, simulate
 
 if TYPE_CHECKING:
     from mpbayes.varma.model import DiagonalVARMA
@@ -161,7 +162,9 @@ class Fit:
         """
         given, axis = self._covariates(covariates), self._layout.time
         if isinstance(time, int | np.integer):
-            stamps = axis.stamps_at(np.arange(whole_number("time", time, 1)))
+            count = whole_number("time", time, 1)
+            check_size(members, count, self._layout.space.size, given, chunks)
+            stamps = axis.stamps_at(np.arange(count))
         elif time is not None:
             stamps = requested_stamps(time, axis)
         else:
@@ -400,19 +403,31 @@ class Fit:
         if (dim := self._layout.member_dim) in getattr(data, "coords", ()) and dim not in data.dims:
             data = data.expand_dims(str(dim))
         panel = as_panel(data, like=self._layout).loaded("score")
-        return panel.values, self._assembly.design(panel, self._covariates(covariates))
+        return panel.values, self._assembly.design(panel, self._covariates(covariates, panel))
 
-    def _covariates(self, covariates: Any) -> Covariates:
+    def _covariates(self, covariates: Any, beside: Panel | None = None) -> Covariates:
         """A user's new covariates in the order of the fit's, or else the fit's own."""
         names = list(self._record.covariates)
         if covariates is None:
             return self._record.covariates
-        given = as_covariates(covariates, unnamed=names[0] if len(names) == 1 else "covariate")
+        times = beside.given if beside else self._panel and self._panel.given
+        if times and not beside:  # they go with new times, which are in order
+            times = replace(times, order=np.zeros(0, int))
+        given = as_covariates(
+            covariates, names[0] if len(names) == 1 else "covariate", times or None
+        )
         if not names or not set(names) <= set(given):
             raise ValueError(
                 f"The fit's covariates are {names}, but those passed are {list(given)}. Pass "
                 "each under the name that it was fitted with, as in {'name': values}."
             )
+        for name in names:
+            units = [each[name].attrs.get("units") for each in (given, self._record.covariates)]
+            if not same_units(*units):
+                raise ValueError(
+                    f"The covariate {name!r} is in {units[0]!r}, but was fitted in {units[1]!r}. "
+                    "Convert it, and set its `units` attribute."
+                )
         return {name: given[name] for name in names}
 
     def _title(self) -> str:

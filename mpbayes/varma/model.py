@@ -23,7 +23,7 @@ from mpbayes.varma.assembly import Assembly
 from mpbayes.varma.estimation import estimate
 from mpbayes.varma.fit import Fit
 from mpbayes.varma.parameters import space_of, structure
-from mpbayes.varma.simulation import simulate
+from mpbayes.varma.simulation import check_size, simulate
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,12 @@ class DiagonalVARMA:
 
     def _fit(self, panel: Panel, covariates: Any, progressbar: bool, checkpoint: Any) -> Fit:
         assembly, record, prepared, notes = estimate(
-            self.temporal, self.spatial, panel, as_covariates(covariates), progressbar, checkpoint
+            self.temporal,
+            self.spatial,
+            panel,
+            as_covariates(covariates, data=panel.given),
+            progressbar,
+            checkpoint,
         )
         warn_once(notes)
         return Fit(self, record, panel, assembly, prepared)
@@ -135,8 +140,9 @@ class DiagonalVARMA:
             As for `Fit.simulate`.
         """
         space, given = space_of(params), as_covariates(covariates)
-        counted = isinstance(time, int | np.integer)
-        stamps = np.arange(whole_number("time", time, 1)) if counted else requested_stamps(time)
+        if counted := isinstance(time, int | np.integer):
+            check_size(members, whole_number("time", time, 1), space.size, given, chunks)
+        stamps = np.arange(time) if counted else requested_stamps(time)
         axis = TimeAxis.of(np.arange(2) if counted else stamps)
         units = params["sigma"].attrs.get("units") if "sigma" in params else None
         attrs = {"units": units} if units else {}

@@ -18,8 +18,7 @@ from mpbayes.temporal.step import TemporalStage
 
 def sample(fitted: Fitted, stage: TemporalStage, layout: Layout, request: Request) -> xr.DataTree:
     if request.sites is not None:
-        aliases = {role: layout.space.name(role) or role for role in ("lat", "lon")}
-        request = replace(request, sites={aliases.get(k, k): v for k, v in request.sites.items()})
+        request = replace(request, sites=layout.space.selection(request.sites))
     selection = Selection(fitted, request)
     if request.log_likelihood and fitted.structure.step("temporal") not in selection.shown:
         raise ValueError("`log_likelihood` is that of the temporal stage, so add it to `stages`.")

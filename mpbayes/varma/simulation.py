@@ -30,15 +30,11 @@ def simulate(
     chunks: Any = None,
 ) -> xr.DataArray:
     """Independent runs at the given stamps. A member depends only on the seed and its number."""
-    count = 1 if members is None else whole_number("members", members, 1)
-    if chunks is None:
-        what = f"{count:,} member(s) of {len(stamps):,} steps"
-        instead = "Draw fewer at a time, or draw them lazily with chunks='auto'."
-        require_memory(8 * count * len(stamps) * layout.space.size, what, instead)
-    else:
+    if chunks is not None:
         check_chunks(chunks, dict.fromkeys([layout.member_dim or "member", *layout.dims]))
-    labels = _member_labels(members, covariates)
     wanted = layout.time.locate(stamps, "`time`")
+    check_size(members, int(wanted[-1] - wanted[0] + 1), layout.space.size, covariates, chunks)
+    labels = _member_labels(members, covariates)
     steps = np.arange(wanted[0], wanted[-1] + 1)
     needed = np.isin(steps, wanted)
     design = mean.design(steps, on_steps(covariates, layout.time, steps, labels, needed))
@@ -46,6 +42,19 @@ def simulate(
     values = draw(process, design, spawn(seed, len(labels)))
     runs = layout.ensemble(values if needed.all() else values[:, needed], stamps, labels)
     return runs if chunks is None else runs.copy(data=_rechunked(runs, chunks))
+
+
+def check_size(
+    members: int | None, steps: int, sites: int, covariates: Covariates, chunks: Any
+) -> None:
+    """``steps`` counts those between the wanted ones, which are drawn too."""
+    driven = max((series.sizes.get("member", 1) for series in covariates.values()), default=1)
+    count = driven if members is None else whole_number("members", members, 1)
+    what = f"{count:,} member(s) of {steps:,} steps"
+    require_memory(100.0 * (steps + count), f"The labels of {what}", "Draw fewer at a time.")
+    if chunks is None:
+        instead = "Draw fewer at a time, or draw them lazily with chunks='auto'."
+        require_memory(8.0 * count * steps * sites, what, instead)
 
 
 def _in_memory(process: Process, design: np.ndarray, generators: list[Any]) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 import mpbayes
+from mpbayes.compute import exact
 from mpbayes.compute.files import atomically, write_group
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
@@ -22,7 +23,7 @@ from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.record import Record
 from mpbayes.varma.specification import from_plain, to_plain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STATUS_FLAGS = np.array(["converged", "boundary", "degenerate", "failed", "masked"])
 _EPOCH = "microseconds since 1970-01-01"
 
@@ -59,11 +60,7 @@ def write(
     if layout.members is not None:
         axes["label"] = ("member", layout.members)
     groups = {
-        "/": record.params.assign_attrs(
-            mpbayes_format=FORMAT_VERSION,
-            mpbayes_version=mpbayes.__version__,
-            mpbayes_fit=json.dumps(description),
-        ),
+        "/": record.params,
         "/status": xr.Dataset({name: _as_flags(v) for name, v in record.status.items()}),
         "/axes": axes,
     }
@@ -84,6 +81,12 @@ def write(
             {"value": (("member", "step", "site"), panel.values.astype(float))}
         )
 
+    groups = {name: exact.encoded(group) for name, group in groups.items()}
+    groups["/"].attrs |= {
+        "mpbayes_format": FORMAT_VERSION,
+        "mpbayes_version": mpbayes.__version__,
+        "mpbayes_fit": json.dumps(description | {"checksums": exact.checksums(groups)}),
+    }
     with atomically(path) as draft:
         for group, dataset in groups.items():
             large = [name for name, v in dataset.items() if v.size > 500 and v.dtype.kind in "iuf"]
@@ -105,8 +108,10 @@ def is_of(record: Record, panel: Panel) -> bool:
 
 
 def assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
+    description = json.loads(groups["/"].attrs["mpbayes_fit"])
+    if groups["/"].attrs["mpbayes_format"] >= 3:
+        groups = exact.verified(groups, description["checksums"])
     params, axes = groups["/"], groups["/axes"]
-    description = json.loads(params.attrs["mpbayes_fit"])
     params.attrs, data = {}, description["data"]
     stamps = _decoded(axes["stamp"])
     layout = Layout(

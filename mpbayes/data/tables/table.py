@@ -1,23 +1,11 @@
 """A table whose cells may still be text, with what is needed to point at one in a message."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import pandas as pd
 
-from mpbayes.data.names import plain, role_of_name
-
-_COLUMNS = {
-    "station": "station station_id stationid station_code station_no station_number stn stn_id "
-    "site site_id site_code id code location loc station_name site_name name",
-    "date": "date datetime date_time timestamp valid_time yyyymmdd yyyymm year_month datum fecha",
-    "time": "time t",
-    "year": "year yr yyyy",
-    "month": "month mon mo mm",
-    "day": "day dy dd",
-    "hour": "hour hr hh",
-    "minute": "minute",
-}
-TIME_ROLES = ("date", "time", "year", "month", "day", "hour", "minute")
+from mpbayes.data.tables.roles import Columns, assigned, column_role, matching, may_be_time
 
 
 @dataclass(frozen=True)
@@ -28,16 +16,12 @@ class Spelling:
     decimal: str | None = None
     encoding: str | None = None
     missing: tuple[float | str, ...] = ()
+    columns: Columns = field(default_factory=dict)
+    var: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"`decimal` must be '.' or ','; got {self.decimal!r}.")
-
-
-def column_role(name: object) -> str | None:
-    """What a header commonly means: a part of the time, a station, a member or a position."""
-    roles = (role for role, names in _COLUMNS.items() if plain(name) in names.split())
-    return next(roles, None) or role_of_name(str(name))
 
 
 @dataclass(frozen=True)
@@ -50,7 +34,9 @@ class Table:
     delimiter: str | None = None
 
     @classmethod
-    def of(cls, frame: pd.DataFrame | pd.Series, spelling: Spelling) -> "Table":
+    def of(
+        cls, frame: pd.DataFrame | pd.Series, spelling: Spelling, source: str = "the table"
+    ) -> "Table":
         frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
         if frame.columns.nlevels > 1:
             raise ValueError("The DataFrame has several levels of columns. Use .stack() first.")
@@ -60,22 +46,39 @@ class Table:
             frame = frame.rename_axis("date").reset_index()
         elif any(frame.index.names):
             frame = frame.reset_index(drop=frame.index.name in frame)
-        elif not any(map(column_role, frame)) and not frame.select_dtypes(exclude="number").size:
+        elif not (
+            spelling.columns
+            or any(column_role(name) or may_be_time(name) for name in frame)
+            or frame.select_dtypes(exclude="number").size
+        ):
             frame = frame.rename_axis("time").reset_index()
         elif not isinstance(frame.index, pd.RangeIndex) and frame.index.dtype.kind not in "iu":
             frame = frame.rename_axis("").reset_index()
-        return cls(frame.reset_index(drop=True), spelling)
+        return cls(frame.reset_index(drop=True), spelling, source)
 
     def __post_init__(self) -> None:
         if self.frame.columns.has_duplicates:
             twice = self.frame.columns[self.frame.columns.duplicated()][0]
             raise ValueError(f"Two columns of {self.source} are called {twice!r}. Rename one.")
 
+    @cached_property
+    def values(self) -> str | None:
+        """The column that ``var`` names."""
+        return None if self.spelling.var is None else matching(self.spelling.var, self.frame)
+
+    @cached_property
+    def roles(self) -> dict[str, list[str]]:
+        return assigned(list(self.frame), self.spelling.columns, self.values)
+
     def column(self, role: str) -> str | None:
-        """The column with a role; among several, the one whose name says it most clearly."""
-        found = [name for name in self.frame if column_role(name) == role]
-        order = _COLUMNS.get(role, "").split()
-        return min(found, key=lambda name: order.index(plain(name)) if order else 0, default=None)
+        return self.roles.get(role, [None])[0]
+
+    @property
+    def listing(self) -> str:
+        """Its columns, for a message."""
+        names = list(map(repr, self.frame))
+        shown = names if len(names) <= 30 else [*names[:25], "…", *names[-3:]]
+        return f"Its columns are {', '.join(shown)}."
 
     def at(self, row: object) -> str:
         return f"{'line' if self.delimiter else 'row'} {row} of {self.source}"

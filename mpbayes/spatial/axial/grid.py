@@ -37,7 +37,12 @@ class Rings:
         if not (np.diff(lat[order]) > 0).all():
             raise ValueError("A latitude is missing or appears twice. Drop the row that has it.")
         spacing = np.diff((lon[eastward] - lon[0]) % 360, append=360)
-        if not (np.abs(spacing * len(lon) / 360 - 1) < 0.02).all():
+        if not _is_even(lon):
+            if stray := [k for k in (-1, 0) if _is_even(np.delete(lon, k))]:
+                raise ValueError(
+                    f"The longitude {lon[stray[0]]:g} is out of step with the others, which "
+                    f"circle the globe. Drop it: data.drop_isel({space.grid_dims[1]}={stray[0]})."
+                )
             raise ValueError(
                 "AxiallySymmetric needs longitudes that circle the globe in equal steps, but these "
                 f"{len(lon)} run from {lon.min():g} to {lon.max():g}, in steps of "
@@ -81,3 +86,8 @@ class Rings:
 
     def in_users_order(self, by_ring: np.ndarray) -> np.ndarray:
         return by_ring[np.argsort(self.order)]
+
+
+def _is_even(lon: np.ndarray) -> bool:
+    spacing = np.diff(np.sort((lon - lon[0]) % 360), append=360)
+    return bool((np.abs(spacing * len(lon) / 360 - 1) < 0.02).all())

@@ -14,6 +14,7 @@ from mpbayes.compute.threads import using_workers
 from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.labels import aligned
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.inputs import (
@@ -43,6 +44,7 @@ class Run:
     warnings: list[str]
 
 
+@double_precision
 def run(
     structure: Structure,
     data: xr.Dataset,

@@ -14,6 +14,7 @@ from mpbayes.stepwise.compile.declared import estimates_of
 from mpbayes.stepwise.compile.objective import CACHE_BYTES
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING, on_raising
@@ -137,6 +138,7 @@ def _rehearse(whole: Block, lazy: dict[str, Any]) -> None:
     estimates_of(subsets.step, model, whole.starts, subsets.parameters)
 
 
+@double_precision
 def _on_worker(
     shared: Subsets,
     arrays: dict[str, np.ndarray],

@@ -7,6 +7,7 @@ import xarray as xr
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
@@ -44,6 +45,7 @@ class Tails:
         return (self._total - low + high) / (self.count - 2 * self._ends.shape[1])
 
 
+@double_precision
 def intervals(
     fitted: Fitted, level: float, replicates: int, seed: Seed, progressbar: bool
 ) -> xr.Dataset:

@@ -8,6 +8,7 @@ from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
@@ -22,6 +23,7 @@ _MOST_JOINT = 1000  # parameters
 _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
 
 
+@double_precision
 def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
     with announcing_compilation(progressbar):
         if fitted.structure.is_refined(fitted.status):
@@ -116,6 +118,7 @@ def _share_data(fitted: Fitted) -> bool:
     return any(step.needs and own & set().union(*others[step]) for step, own in reads.items())
 
 
+@double_precision
 def typical(fitted: Fitted) -> xr.Dataset:
     """Errors with earlier stages held fixed, at an even sample of subsets; 0 at the others."""
     if fitted.structure.is_refined(fitted.status):

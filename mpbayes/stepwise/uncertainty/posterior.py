@@ -15,6 +15,7 @@ import xarray as xr
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import spawn
 from mpbayes.stepwise.fitted import Fitted, Versions
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import places, warn_once
 from mpbayes.stepwise.step import Step
@@ -30,6 +31,7 @@ from mpbayes.stepwise.uncertainty.request import Request, Selection
 _WORST_R_HAT, _LEAST_IMPORTANCE = 1.05, 0.2
 
 
+@double_precision
 def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[str, xr.Dataset]:
     """The groups by name.
 

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.observations import Observation, laid_out, observations
 
@@ -92,6 +93,7 @@ def _left_out(fitted: Fitted, every: list[Observation], drawn: dict[str, Observa
     return found
 
 
+@double_precision
 def simulate(fitted: Fitted, rng: np.random.Generator) -> tuple[dict[str, xr.DataArray], set[str]]:
     """The variables that are drawn; and those of the data that would now pass for drawn."""
     if fitted.structure.simulate is not None:

@@ -88,8 +88,9 @@ class Predictor:
         # Data further away than the process remembers are left out; `time` may go beyond them.
         reach = steps_to_forget(places.process)
         first = min(steps[0], max(steps[0] - reach, 0))
-        span = np.arange(first, max(steps[-1] + 1, min(steps[-1] + reach, len(panel.steps))))
-        self._check_size(layout, len(span), draws, "places or times", old.space.size)
+        end = max(steps[-1] + 1, min(steps[-1] + reach, len(panel.steps)))
+        self._check_size(layout, int(end - first), draws, "places or times", old.space.size)
+        span = np.arange(first, end)
         inside = np.isin(span, panel.steps)
         x = np.full((len(panel.values), len(span), old.space.size), np.nan)
         anomalies = self._anomalies(panel)

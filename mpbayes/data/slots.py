@@ -1,0 +1,71 @@
+"""Time steps that start again each year, as dekads, pentads and eight-day composites do."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpbayes.data import calendars
+
+_COUNTS = (23, 24, 36, 37, 46, 52, 53, 73)  # in a year
+_DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+
+
+@dataclass(frozen=True)
+class Slots:
+    """A year cut into so many, the last of which takes up the odd days."""
+
+    count: int
+
+    @classmethod
+    def of(cls, stamps: np.ndarray, usual_days: float) -> "Slots | None":
+        """Those in which every stamp has the same place: the start, the middle or the end."""
+        for slots in (cls(count) for count in _COUNTS):
+            if abs(365 / slots.count - usual_days) < 0.15 * usual_days:
+                numbers, offsets = slots.locate(stamps)
+                inner = offsets[~slots._is_odd(numbers)]
+                if (np.diff(numbers) > 0).all() and inner.size and np.ptp(inner) == 0:
+                    return slots
+        return None
+
+    def locate(self, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each stamp's slot, counted from year 0, and the whole days since that began."""
+        dates = pd.DatetimeIndex(stamps) if stamps.dtype.kind == "M" else stamps
+        year, month, day, in_year = np.array(
+            [(d.year, d.month, d.day, d.timetuple()[7]) for d in dates]
+        ).T
+        if self._in_a_month:
+            within = np.minimum((day - 1) // self._days, self._in_a_month - 1)
+            return (
+                12 * year + month - 1
+            ) * self._in_a_month + within, day - 1 - within * self._days
+        if self.count == 73 and calendars.calendar_of(stamps) != "360_day":
+            in_year = _DAYS_BEFORE[month - 1] + np.where(month == 2, np.minimum(day, 28), day)
+        within = np.minimum((in_year - 1) // self._days, self.count - 1)
+        return year * self.count + within, in_year - 1 - within * self._days
+
+    def stamps(self, numbers: np.ndarray, like: Any) -> list[Any]:
+        """The start of each slot, as a date like another."""
+        found = []
+        for year, within in (divmod(number, self.count) for number in numbers.tolist()):
+            month, days = 0, within * self._days
+            if self._in_a_month:
+                month, days = within // self._in_a_month, within % self._in_a_month * self._days
+            elif self.count == 73:  # a leap day lengthens its pentad, and moves no other
+                month = int(np.searchsorted(_DAYS_BEFORE, days, side="right")) - 1
+                days -= int(_DAYS_BEFORE[month])
+            found.append(like.replace(year=year, month=month + 1, day=1) + datetime.timedelta(days))
+        return found
+
+    @property
+    def _in_a_month(self) -> int:
+        return 0 if self.count % 12 else self.count // 12
+
+    @property
+    def _days(self) -> int:
+        return round(365 / self.count)
+
+    def _is_odd(self, numbers: np.ndarray) -> np.ndarray:
+        return (numbers + 1) % (self._in_a_month or self.count) == 0
