@@ -176,7 +176,7 @@ def test_files_are_read_lazily_and_joined(tmp_path):
     data[0, 3, 1, 1] = 999
     for member in (0, 1):
         for k, part in enumerate([data[member, :30], data[member, 30:]]):
-            part.drop_vars("member").to_netcdf(tmp_path / f"r{member}-{k}.nc")
+            part.drop_vars("member").to_netcdf(tmp_path / f"r{member}i1p1-{k}.nc")
     with pytest.warns(UserWarning, match="valid range"):
         loaded = mp.read(tmp_path / "*.nc", missing=999)
     for chunking in ["auto", {"time": 8}]:
