@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import tempfile
 import threading
 import types
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mpbayes as mp
 from mpbayes.compute import cgroups, memory
 from mpbayes.compute.threads import one_blas_thread
-from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compat import cached_property, pm
 
 _INNER = """
 from mpbayes.stepwise.kernel import kernel
@@ -49,10 +51,10 @@ def _imported(folder, monkeypatch, **sources):
 
 
 def test_a_cached_kernel_is_used_until_anything_that_it_uses_changes(tmp_path, monkeypatch):
-    found = []
+    found, folder = [], Path(tempfile.mkdtemp(dir=tmp_path))  # which no earlier run has cached
     for factor, offset in [(2, 1), (2, 1), (3, 1), (3, 5)]:
         sources = {"made_constants": f"OFFSET = {offset}", "made_inner": _INNER.format(factor)}
-        outer = _imported(tmp_path, monkeypatch, **sources, made_outer=_OUTER).outer
+        outer = _imported(folder, monkeypatch, **sources, made_outer=_OUTER).outer
         found.append((outer(10.0), sum(outer.stats.cache_hits.values())))
     assert found == [(21, 0), (21, 1), (31, 0), (35, 0)]
 
@@ -163,3 +165,15 @@ def test_an_absurd_simulation_is_refused_before_anything_is_made(wanted):
     fit = mp.DiagonalVARMA().fit(series(np.random.default_rng(0).normal(size=(40, 3))))
     with pytest.raises((MemoryError, ValueError), match=r"this machine has|almost all gaps"):
         fit.simulate(**wanted)
+
+
+def test_a_cached_property_of_one_object_does_not_wait_for_that_of_another():
+    both = threading.Barrier(2, timeout=10)
+
+    class Holder:
+        @cached_property
+        def place(self):
+            return both.wait()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(lambda each: each.place, [Holder(), Holder()])) == [0, 1]

@@ -395,6 +395,8 @@ def test_seasons_weeks_and_a_header_in_a_comment(file, text, expected):
 def test_what_cannot_be_settled_is_said(file):
     with pytest.warns(UserWarning, match="1969 to 2068"):
         mp.read(file("date,a\n01/01/68,1\n01/01/69,2"), date_format="%d/%m/%y")
+    with pytest.warns(UserWarning, match="spreadsheet's count of days"):
+        mp.read(file("date,a\n36901,1\n36902,2"))
     with pytest.raises(ValueError, match="ppm, ug/m3"):
         mp.read(file("id,date,unit,v\na,2001-01-01,ppm,1\na,2001-01-02,ug/m3,2"))
     with pytest.raises(ValueError, match="two calendar years"):

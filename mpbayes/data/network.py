@@ -165,10 +165,7 @@ def with_spellings_merged(array: xr.DataArray) -> xr.DataArray:
     places = pd.DataFrame({role: array[role].values for role in placed})
     spare: list[int] = []
     for own in (own for own in spellings.values() if len(own) > 1):
-        if (
-            len(places)
-            and (np.ptp(places.iloc[own].to_numpy(), axis=0) > _allowed_moves(places)).any()
-        ):
+        if placed and (np.ptp(places.iloc[own].to_numpy(), axis=0) > _allowed_moves(places)).any():
             continue
         series, labels = array.isel(station=own), array["station"].values[own].tolist()
         low, high = (

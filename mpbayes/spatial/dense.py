@@ -1,7 +1,6 @@
 """Gaussian densities and draws with a full covariance matrix, gaps marginalised."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, cho_solve
@@ -10,6 +9,7 @@ from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import lapack
 from mpbayes.spatial.patterns import patterns
 from mpbayes.spatial.protocol import Law
+from mpbayes.stepwise.compat import cached_property
 
 _PATTERNS_A_BLOCK = 64
 

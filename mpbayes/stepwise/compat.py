@@ -1,9 +1,11 @@
-"""What differs between PyMC 5 and PyMC 6. The rest of the package imports ``pm`` from here."""
+"""What differs between PyMC 5 on Python 3.11 and PyMC 6. The package imports ``pm`` from here."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 with warnings.catch_warnings():
     # PyMC 5 imports an ArviZ that announces its successor, which Python 3.11 cannot use.
@@ -17,6 +19,7 @@ from pytensor.graph.replace import clone_replace
 
 __all__ = [
     "DifferentiableOp",
+    "cached_property",
     "for_arviz",
     "index_of",
     "inner_graph",
@@ -28,6 +31,17 @@ __all__ = [
 _PYMC_5 = pm.__version__.startswith("5.")
 
 linalg = import_module("pytensor.tensor." + ("slinalg" if _PYMC_5 else "linalg"))
+
+if TYPE_CHECKING:
+    from functools import cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Without the lock that Python 3.11 shares among instances: it deadlocks with ours."""
+
+        def __init__(self, function: Any) -> None:
+            super().__init__(function)
+            self.lock = nullcontext()
 
 
 class DifferentiableOp(Op):

@@ -6,13 +6,13 @@ import math
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.compile import build
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.trace import Target, Trace, dims_of

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.covariates import Covariates, on_steps
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.spatial.protocol import Source, SpatialModel
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal.arma import ARMA

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -17,6 +16,7 @@ from mpbayes.data.panel import Panel, as_panel
 from mpbayes.data.time import requested_stamps
 from mpbayes.data.units import same_units
 from mpbayes.stepwise import display, joint
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.run.inputs import Prepared
 from mpbayes.stepwise.settings import whole_number

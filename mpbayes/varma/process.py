@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
 from mpbayes.spatial.protocol import Law
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal import recursion
 from mpbayes.temporal.sites import Sites, presence
 

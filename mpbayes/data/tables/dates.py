@@ -12,7 +12,7 @@ import xarray as xr
 from mpbayes.data import calendars, decoding, packed
 from mpbayes.data.tables.numbers import as_numbers
 from mpbayes.data.tables.qualifiers import beside, utc_offsets
-from mpbayes.data.tables.roles import TIME_ROLES
+from mpbayes.data.tables.roles import TIME_ROLES, column_role
 from mpbayes.data.tables.table import Table
 
 MONTHS = "january february march april may june july august september october november december"
@@ -183,11 +183,14 @@ def _parse(table: Table, column: pd.Series) -> np.ndarray:
             return decoding.decode(xr.Variable("time", distinct))[
                 np.searchsorted(distinct, numbers)
             ]
-        return (
-            numbers.astype(int)
-            if ((numbers % 1 == 0) & (np.abs(numbers) < 1e18)).all()
-            else numbers
-        )
+        if column_role(column.name) == "date" and ((numbers > 1e4) & (numbers < 8e4)).all():
+            warnings.warn(
+                f"The {column.name!r} of {table.source} was read as plain numbers. If they are a "
+                "spreadsheet's count of days, format them as dates there, and save it again.",
+                stacklevel=2,
+            )
+        is_whole = ((numbers % 1 == 0) & (np.abs(numbers) < 1e18)).all()
+        return numbers.astype(int) if is_whole else numbers
     _check(table, pd.Series(bad, cells.index), lambda row: cells[row])
     return dates[pd.Index(cells).get_indexer(texts)]
 

@@ -29,17 +29,17 @@ def beside(table: Table, pattern: str) -> dict[str, pd.Series]:
 def check_one_kind(table: Table) -> None:
     for name, cells in beside(table, _KINDS).items():
         kinds = [kind for kind in cells.unique() if kind.lower() not in ("", "nan", "none")]
-        if len(set(map(str.lower, kinds))) > 1 and not any(map(_is_number, kinds)):
+        # Numbers under such a header may be the values, unless those are known to be elsewhere.
+        are_labels = (table.values and table.column("station")) or not any(
+            re.fullmatch(r"[-\d.,]+", kind) for kind in kinds
+        )
+        if len(set(map(str.lower, kinds))) > 1 and are_labels:
             raise ValueError(
                 f"The rows of {table.source} differ in the column {name!r} "
                 f"({', '.join(kinds[:5])}). Select one kind in pandas, and pass that DataFrame. Or "
                 "keep them as separate series: "
                 f"columns={{'station': {[*table.roles.get('station', []), name]}}}."
             )
-
-
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"-?\d+[.,]\d+", cell))
 
 
 def other_ids(table: Table) -> set[tuple[str, str, str]]:

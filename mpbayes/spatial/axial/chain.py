@@ -1,7 +1,6 @@
 """The Gaussian law of a stack of rings: density, draws, and conditioning across gaps."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -11,6 +10,7 @@ from scipy.linalg.lapack import dtbtrs
 from mpbayes.compute.threads import map_blocks
 from mpbayes.spatial.axial.spectra import Periodograms, coupling_logpdf, ring_logpdf, wavenumbers
 from mpbayes.spatial.patterns import patterns
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.kernel import kernel
 
 

@@ -1,7 +1,6 @@
 """Matérn innovations at given parameters."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -12,6 +11,7 @@ from mpbayes.spatial.matern import likelihood, vecchia
 from mpbayes.spatial.matern.correlation import JITTER, Table, as_matrix, at_distances, distance_span
 from mpbayes.spatial.neighbors import conditioning_sets, nearest
 from mpbayes.spatial.protocol import Law
+from mpbayes.stepwise.compat import cached_property
 
 _MOST_EXACT_SITES = 1000
 _MOST_EXACT_WORK = 2e10  # about a second an evaluation

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from mpbayes.spatial.matern.likelihood import (
 )
 from mpbayes.spatial.neighbors import coincident, conditioning_sets
 from mpbayes.spatial.protocol import Source
-from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compat import cached_property, pm
 from mpbayes.stepwise.parameter import POSITIVE, UNIT, held, parameter
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step

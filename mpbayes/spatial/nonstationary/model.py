@@ -1,7 +1,6 @@
 """`Nonstationary`: the user's description of the model, its step and its law."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from mpbayes.spatial.nonstationary import regression
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.regression import LEAST_NOISE
 from mpbayes.spatial.protocol import Law, Source, SpatialModel, random_sites, required
-from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compat import cached_property, pm
 from mpbayes.stepwise.parameter import parameter
 from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.step import Step

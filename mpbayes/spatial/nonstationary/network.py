@@ -2,7 +2,6 @@
 
 import heapq
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from scipy.sparse.linalg import splu
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sequential
 from mpbayes.spatial.patterns import patterns
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.kernel import kernel
 
 _NEGLIGIBLE = 1e-5  # an ancestor with less influence than this is not followed further

@@ -1,6 +1,5 @@
 """Checking a compiled density against PyMC's own, on the model built from real arrays."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 
-from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compat import cached_property, pm
 from mpbayes.stepwise.compile.numba_backend import INTERPRETED
 from mpbayes.stepwise.compile.objective import Objective
 from mpbayes.stepwise.compile.rewriting import inlined, smoothed, unlabelled

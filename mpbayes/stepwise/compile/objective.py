@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from mpbayes.compute.threads import slices
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.compile.batch import Arrays, BatchFunction, Scale
 from mpbayes.stepwise.compile.program import Masking, Part, Program, program
 from mpbayes.stepwise.compile.trace import Trace

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +12,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compat import cached_property, pm
 from mpbayes.stepwise.compile import forward
 from mpbayes.stepwise.compile.declared import estimates_of
 from mpbayes.stepwise.compile.hierarchy import random_effects

@@ -11,11 +11,11 @@ random intercepts or a random walk take a few differences, however many they are
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from mpbayes.compute.threads import slices
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.compile.objective import jittered
 from mpbayes.stepwise.compile.program import Part
 from mpbayes.stepwise.optimize.curvature import covariance_root

@@ -3,7 +3,6 @@
 import re
 import uuid
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Function, Step, function_name

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import scipy
 import xarray as xr
 
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Fitted
 
 _FEWEST_BLOCKS = 8

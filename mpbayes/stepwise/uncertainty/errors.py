@@ -204,7 +204,7 @@ def _is_kinked(problems: Problems, x: np.ndarray) -> np.ndarray:
         )
         for i, sd in enumerate(curvature**-0.5):
             step = np.where(np.arange(len(x))[:, None] == i, np.nan_to_num(sd, posinf=0), 0)
-            rise = sum(problems.loss(rows, x + each)[0] - value for each in (step, -step))
+            rise = problems.loss(rows, x + step)[0] + problems.loss(rows, x - step)[0] - 2 * value
             rise[problems.bounded[i] & (np.abs(x[i]) > NEAR_AN_END)] = 1
             unlike = (rise < 0.2) | ((rise > 20) & np.isfinite(rise))
             kinked |= unlike & (sd < (1 if problems.bounded[i] else np.inf))  # it should be 1

@@ -4,12 +4,12 @@ Points are on the unconstrained scale, as (parameter, ..., row).
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
 
 from mpbayes.compute.threads import map_blocks, slices, using_workers
+from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Group
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import covariance_root
