@@ -6,7 +6,7 @@ import inspect
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import partial, partialmethod
+from functools import cached_property, partial, partialmethod
 from types import CodeType, SimpleNamespace
 from typing import Any
 
@@ -17,7 +17,6 @@ from pytensor.graph.basic import Variable
 
 from mpbayes.compute.checksum import checksum
 from mpbayes.compute.chunks import unlabelled
-from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.step import Step
 
 _PLAIN = str | bytes | int | float | complex | range | slice | np.generic | None
