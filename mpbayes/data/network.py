@@ -99,7 +99,7 @@ def side_by_side(arrays: Files, placed: bool) -> xr.DataArray:
     require_memory(12 * np.prod(shape, dtype=float), what, "Read fewer files at a time.")
     values, giver = np.full(shape, np.nan), np.zeros(shape, np.int32)
     for number, (source, array) in enumerate(arrays.items()):
-        own = [members.index(member) for member in array["member"].values.tolist()]
+        own = np.array([members.index(member) for member in array["member"].values.tolist()])
         cells = np.ix_(
             own, np.searchsorted(every, steps[source]), stations.get_indexer(ids[source])
         )

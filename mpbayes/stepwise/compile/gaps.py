@@ -85,7 +85,7 @@ def _first(rows: np.ndarray) -> np.ndarray:
 
 def _other(rows: np.ndarray) -> np.ndarray:
     low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
-    return np.where(_first(rows) == high, low, high)
+    return np.asarray(np.where(_first(rows) == high, low, high))
 
 
 def _missing_inputs(whole: Objective, shape: tuple[int, ...]) -> np.ndarray:

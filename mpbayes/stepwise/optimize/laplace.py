@@ -132,7 +132,7 @@ class Laplace:
             inverse[live], log_det[live] = _inverted(hessian)
             diagonal = np.abs(np.einsum("nii->in", hessian))
             found = np.where(diagonal > 0, diagonal**-0.5, 100 * scales[:, live])
-            measured = (np.abs(np.log(found / scales[:, live])) < 2.5).all(axis=0)
+            measured = np.abs(np.log(found / scales[:, live])).max(axis=0, initial=0) < 2.5
             scales[:, live], slope = found, gradient[self._latent][:, live]
             step = -np.einsum("nij,jn->in", inverse[live], slope)
             decrement = -(step * slope).sum(axis=0)

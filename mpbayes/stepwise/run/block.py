@@ -75,7 +75,7 @@ class Block:
 
     def solve(self, tick: Callable[[], None]) -> Solution:
         """``tick`` keeps a bar's clock running."""
-        count, wanted = self.subsets.count, self.usable.any(axis=1)
+        count, wanted = self.subsets.count, np.asarray(self.usable.any(axis=1))
         solution = Solution.blank(count)
         # With nothing to fit, one subset is still traced, for the shapes of the estimates.
         bound = Bound.of(
