@@ -14,6 +14,7 @@ import xarray as xr
 from common import machine, table
 
 import mpbayes as mp
+from mpbayes.stepwise.result import contents
 from mpbayes.stepwise.uncertainty.errors import typical
 
 LATITUDES, LONGITUDES = np.arange(-25.0, 26, 10), np.arange(16) * 22.5
@@ -57,7 +58,7 @@ cover = []
 for seed in range(count):
     data = model.simulate(truth, time=steps, seed=seed)
     fit = model.fit(data, progressbar=False)
-    naive = 1.96 * typical(fit._fitted("coverage"))
+    naive = 1.96 * typical(contents(fit)[1])
     bounds = fit.intervals(replicates=79, seed=seed, progressbar=False)
     tree = fit.sample(119, chains=1, tune=40, seed=seed, stages=stages, progressbar=False)
     quantiles = tree.posterior.dataset.quantile([0.025, 0.975], ["chain", "draw"], method="weibull")

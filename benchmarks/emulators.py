@@ -18,6 +18,7 @@ from peers import mesmer_covariance
 import mpbayes as mp
 from mpbayes.spatial.dense import DenseLaw
 from mpbayes.varma.diagnostics import diagnose
+from mpbayes.varma.fit import trained_of
 
 MODELS = {
     "`AxiallySymmetric()`": mp.AxiallySymmetric(),
@@ -47,9 +48,9 @@ def measured(work):
 
 def mesmer_law(fit, radii, folds):
     """MESMER's covariance of the same innovations, at the radius that its own search picks."""
-    space, process = fit._layout.space, fit._process
-    used = process.sites.random
-    values = process.sites.innovations(*fit._training("benchmark"), fit._panel.present)[:, used]
+    trained = trained_of(fit)
+    space, used = trained.layout.space, trained.process.active
+    values = trained.innovations("benchmark")[0][:, used]
     lat, lon = (space.along_sites(role)[used] for role in ("lat", "lon"))
     found = mesmer_covariance(values, lat, lon, radii, folds)
     return DenseLaw(used, found.localized_covariance.values), float(found.localization_radius)
@@ -61,11 +62,12 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
         return model.fit(train, covariates=covariates[0], progressbar=False)
 
     baseline = fitted(mp.Independent())
-    held_out = baseline._held_out(test, covariates[1])
+    trained = trained_of(baseline)
+    held_out = trained.held_out(test, covariates[1])
 
     def row(name, process, seconds, peak):
-        found = diagnose(process, baseline._layout.space, *held_out, runs=10, seed=0)
-        gain = float(found.score) - baseline._process.score(*held_out)
+        found = diagnose(process, trained.layout.space, *held_out, runs=10, seed=0)
+        gain = float(found.score) - trained.process.score(*held_out)
         real, simulated = found.global_innovation_sd.values
         return [
             name,
@@ -79,11 +81,11 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
     for name, spatial in MODELS.items():
         if type(spatial) not in skip:
             fit, *cost = measured(lambda spatial=spatial: fitted(spatial))
-            rows.append(row(name, fit._process, *cost))
+            rows.append(row(name, trained_of(fit).process, *cost))
     if radii:
         (law, radius), *cost = measured(lambda: mesmer_law(baseline, radii, folds))
         rows.append(
-            row(f"MESMER, radius {radius:,.0f} km", replace(baseline._process, law=law), *cost)
+            row(f"MESMER, radius {radius:,.0f} km", replace(trained.process, spatial=law), *cost)
         )
     table([title, "Score above `Independent()`", "Global-mean sd ratio", "Fit", "Memory"], rows)
 

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 import mpbayes as mp
 from mpbayes.stepwise.compile.objective import Objective
+from mpbayes.stepwise.result import contents
 
 warnings.simplefilter("ignore", mp.FitWarning)  # every outcome is counted below
 REPLICATES = int(sys.argv[1]) if len(sys.argv) > 1 else 200
@@ -61,7 +62,7 @@ def tables():
         fit = MODEL.fit(data, progressbar=False)
         counts, began = [evaluations["sites"] / 20, evaluations.pop("whole")], time.perf_counter()
         full = fit.refine(progressbar=False)
-        seconds = list(fit._record.seconds.values())
+        seconds = list(contents(fit)[0].seconds.values())
         took = [*seconds, sum(seconds), time.perf_counter() - began]
         costs.append([took, [*counts, sum(counts), evaluations["whole"]]])
         for name, each in zip(

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from mpbayes.compute.garbage import uncollected
 
 if TYPE_CHECKING:
+    from mpbayes import extend
     from mpbayes.data.read import read
-    from mpbayes.saved import load
     from mpbayes.spatial.axial import AxiallySymmetric
     from mpbayes.spatial.independent import Independent
     from mpbayes.spatial.matern import Matern
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mpbayes.varma.compare import compare
     from mpbayes.varma.fit import Fit
     from mpbayes.varma.model import DiagonalVARMA
+    from mpbayes.varma.saved import load
 
 __version__ = "0.1.0"
 
@@ -40,6 +41,7 @@ __all__ = [
     "Step",
     "Unstructured",
     "compare",
+    "extend",
     "load",
     "read",
 ]
@@ -60,15 +62,17 @@ _HOMES = {
     "Step": "stepwise.step",
     "Unstructured": "spatial.unstructured",
     "compare": "varma.compare",
-    "load": "saved",
+    "load": "varma.saved",
     "read": "data.read",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'mpbayes' has no attribute {name!r}")
     with uncollected():
+        if name == "extend":
+            return import_module("mpbayes.extend")
         return getattr(import_module(f"mpbayes.{_HOMES[name]}"), name)
 
 

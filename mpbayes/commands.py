@@ -57,7 +57,12 @@ def fit(arguments: argparse.Namespace) -> None:
         if arguments.scheduler and arguments.missing is None and (codes := panel.codes):
             panel = as_panel(mask_codes(data, None, suspected=codes))
         model = mp.DiagonalVARMA(temporal, _spatial(arguments, panel))
-        fit = model._fit(panel, _covariates(arguments), not arguments.quiet, arguments.checkpoint)
+        fit = model.fit(
+            panel,
+            covariates=_covariates(arguments),
+            progressbar=not arguments.quiet,
+            checkpoint=arguments.checkpoint,
+        )
         fit.save(arguments.output, include_data=arguments.include_data)
         figures, reasons = _write_figures(fit, arguments.plots) if arguments.plots else ([], [])
     if not arguments.quiet:
@@ -160,7 +165,7 @@ def _spatial(arguments: argparse.Namespace, panel: Any) -> Any:
             return suited_to(panel)
         name = "axial" if "coherence" in options else "matern"
     model = getattr(mp, SPATIAL[name])
-    if foreign := set(options) - set(model()._arguments()):
+    if foreign := set(options) - set(model().settings()):
         raise ValueError(f"The {name} model has no setting {foreign.pop()!r}. Leave that flag out.")
     return model(**options)
 

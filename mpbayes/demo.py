@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.files import atomically
+from mpbayes.parts.parameters import entries
 from mpbayes.plots.recovery import recovery
 from mpbayes.spatial.axial import AxiallySymmetric
 from mpbayes.temporal.arma import ARMA
 from mpbayes.varma.model import DiagonalVARMA
-from mpbayes.varma.parameters import entries
 
 MODEL = DiagonalVARMA(ARMA(p=2, trend=True), AxiallySymmetric())
 
@@ -48,7 +48,10 @@ def true_parameters(n_lat: int, n_lon: int) -> xr.Dataset:
 
 def beside_truth(truth: xr.Dataset, estimates: xr.Dataset) -> pd.DataFrame:
     """For each parameter: its true and estimated mean over the globe, and the typical error."""
-    found = entries(estimates)
+    found, given = (
+        {k: v for array in params.values() for k, v in entries(array, ["ar_lag"]).items()}
+        for params in (estimates, truth)
+    )
     rows = {
         name: {
             "count": found[name].size,
@@ -56,7 +59,7 @@ def beside_truth(truth: xr.Dataset, estimates: xr.Dataset) -> pd.DataFrame:
             "estimated mean": float(found[name].mean()),
             "rms error": float(np.sqrt(((found[name] - true) ** 2).mean())),
         }
-        for name, true in entries(truth).items()
+        for name, true in given.items()
     }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -64,16 +67,16 @@ def beside_truth(truth: xr.Dataset, estimates: xr.Dataset) -> pd.DataFrame:
 def run(size: tuple[int, int, int], seed: int, figure: Path) -> None:
     if min(size) < 1:
         raise ValueError(f"The size must be three positive numbers; got {size}.")
-    steps, n_lat, n_lon = size
+    years, n_lat, n_lon = size
     truth = true_parameters(n_lat, n_lon)
     print(
-        f"Simulating {steps} years on a {n_lat} x {n_lon} grid from invented parameters: "
-        f"{steps * n_lat * n_lon:,} simulated values, not real data.",
+        f"Simulating {years} years on a {n_lat} x {n_lon} grid from invented parameters: "
+        f"{years * n_lat * n_lon:,} simulated values, not real data.",
         flush=True,
     )
-    data = MODEL.simulate(truth, time=2006 + np.arange(steps), seed=seed).rename("simulated")
+    data = MODEL.simulate(truth, time=2006 + np.arange(years), seed=seed).rename("simulated")
     fit = MODEL.fit(data)
-    print(f"\n{fit._table(None).rename_axis(None).to_string()}\n")
+    print(f"\n{fit.summary().iloc[:, :-2].rename_axis(None).to_string()}\n")
     print(beside_truth(truth, fit.params).to_string(float_format="{:.4f}".format))
     with atomically(figure) as draft:
         recovery(truth, fit.params).savefig(draft, dpi=110, format=figure.suffix[1:] or "png")

@@ -17,7 +17,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpbayes as mp
-from mpbayes.varma.parameters import space_of
+from mpbayes.data.space import Space
+from mpbayes.extend import Domain
+
+
+def law_of(params):
+    space = Space.of(params, ["lat", "lon"])
+    return mp.AxiallySymmetric().law(Domain(space, None, (), np.ones(space.size, bool)), params)
 
 
 @pytest.fixture(scope="module", params=[12, 9], ids=["even", "odd"])
@@ -69,16 +75,14 @@ def test_the_law_marginalises_gaps_exactly_on_any_grid(n_lon, seed, share):
     values = rng.normal(size=(4, 5 * n_lon))
     values[rng.random(values.shape) < share] = np.nan
     values[:, n_lon : 2 * n_lon] *= np.nan if seed % 2 else 1
-    law = mp.AxiallySymmetric()._law(space_of(params), params)
+    law = law_of(params)
     assert law.logpdf(values) == pytest.approx(gaussian_logpdf(values, axial_correlation(params)))
 
 
 @pytest.mark.parametrize("n_lon", [6, 7])
 def test_draws_have_the_papers_correlation(n_lon):
     params = global_params(lat=(10.0, -20.0, 0.0), n_lon=n_lon)
-    draws = (
-        mp.AxiallySymmetric()._law(space_of(params), params).draw(np.random.default_rng(0), 80_000)
-    )
+    draws = law_of(params).draw(np.random.default_rng(0), 80_000)
     np.testing.assert_allclose(np.cov(draws.T), axial_correlation(params), atol=0.02)
 
 

@@ -22,7 +22,7 @@ from mpbayes.cli import main
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.signature import signature
-from mpbayes.temporal.step import TemporalStage
+from mpbayes.temporal.fitting import ARMAFitting
 
 
 def started(code, **environment):
@@ -72,11 +72,11 @@ def test_finished_work_is_not_done_again(lazy, tmp_path, searched, monkeypatch):
     for record in (tmp_path / "work").glob("mpbayes-step-2-*"):
         record.write_bytes(record.read_bytes()[:200])  # as a crash may leave it
     searched.clear()
-    monkeypatch.setattr(TemporalStage, "_moments", None)
+    monkeypatch.setattr(ARMAFitting, "_moments", None)
     again = GLOBAL.fit(data, checkpoint=tmp_path / "work")
     assert searched == [1]
     xr.testing.assert_identical(again.params, first.params)
-    assert again._record.loglik == first._record.loglik
+    assert again._record.totals == first._record.totals
 
 
 def test_a_fit_begun_on_dask_goes_on_in_memory(tmp_path, searched):

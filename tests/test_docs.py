@@ -5,6 +5,8 @@ import inspect
 import json
 import re
 import shlex
+from functools import cached_property
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -21,6 +23,7 @@ from mpbayes.varma.plotting import Plots
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RESULTS = {
+    "architecture": lambda fit, **_: abs(fit.params["share"] - 0.3) < 0.05,
     "README": lambda ensemble, **_: ensemble.shape == (20, 80, 5, 12),
     "data": lambda tas, wind, fit, **_: (len(tas), wind.shape[1], fit.params.mu.size) == (3, 6, 3),
     "figures": lambda right, **_: len(right.lines[1].get_ydata()) == 20,
@@ -28,8 +31,10 @@ RESULTS = {
     "models": lambda runs, ranking, **_: (
         runs.time[0].dt.year == 2030 and "Axial" in ranking.index[0]
     ),
-    "own-models": lambda fit, farms, **_: (
-        np.allclose(fit.params.sd, [1, 3], rtol=0.1) and np.allclose(farms.params.tau, 2, rtol=0.4)
+    "own-models": lambda fit, farms, em, **_: (
+        abs(em.params.mu - 10).max() < 0.3
+        and np.allclose(fit.params.sd, [1, 3], rtol=0.1)
+        and np.allclose(farms.params.tau, 2, rtol=0.4)
     ),
     "prediction": lambda fit, **_: fit.impute().expected.notnull().all(),
     "uncertainty": lambda tree, **_: tree.posterior["alpha"].shape == (2, 200),
@@ -95,28 +100,37 @@ def test_the_links():
 def test_the_api_page_has_every_public_call_and_argument():
     page = (ROOT / "docs/api.md").read_text()
     calls = {
-        name: getattr(mp, name) for name in set(mp.__all__) - {"Fit", "FitWarning", "ARMASeries"}
+        name: getattr(mp, name)
+        for name in set(mp.__all__) - {"Fit", "FitWarning", "ARMASeries", "extend"}
     }
     for prefix, owner in {
         "model": mp.DiagonalVARMA,
         "fit": mp.Fit,
         "plot": Plots,
         "plan": mp.Plan,
+        "step": mp.Step,
     }.items():
-        calls |= {f"{prefix}.{k}": v for k, v in vars(owner).items() if not k.startswith("_")}
+        calls |= {
+            f"{prefix}.{k}": v
+            for k, v in inspect.getmembers(owner)
+            if not k.startswith("_")
+            and (inspect.isfunction(v) or isinstance(v, property | cached_property))
+        }
     for name, call in calls.items():
         if callable(call):
             name += f"({', '.join(p for p in inspect.signature(call).parameters if p != 'self')})"
         assert f"`{name}`" in page
+    assert all(f"`{name}" in page for name in mp.extend.__all__)
 
 
 def test_imports_run_one_way():
     layers = [
         "compute",
         "data stepwise",
-        "plots spatial temporal",
+        "parts plots",
+        "spatial temporal",
         "varma",
-        "demo saved",
+        "demo extend",
         "commands",
         "cli",
     ]
@@ -127,3 +141,26 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("mpbayes."):
                 other = node.module.split(".")[1]
                 assert other == own or height[other] < height[own], (path, node.module)
+
+
+def imports():
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): {
+            name
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("mpbayes.")
+            for name in [node.module, *(f"{node.module}.{each.name}" for each in node.names)]
+        }
+        for path in (ROOT / "mpbayes").rglob("*.py")
+    }
+
+
+def test_no_files_import_each_other():
+    TopologicalSorter(imports()).prepare()
+
+
+def test_the_built_in_parts_use_only_the_public_plan():
+    inner = re.compile(r"mpbayes\.stepwise\.(run|compile|optimize|uncertainty|fitted|structure)")
+    for module, used in imports().items():
+        if module.split(".")[1] in ("spatial", "temporal", "margins", "parts"):
+            assert not list(filter(inner.match, used)), module

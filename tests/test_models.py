@@ -41,6 +41,17 @@ def regional_matern(fit, **_):
     assert fit.params["link"] == pytest.approx(0.6, abs=0.15)
 
 
+def anisotropic(fit, truth, **_):
+    for name in ("length_x", "length_y", "shear"):
+        assert fit.params[name] == pytest.approx(truth[name], rel=0.15)
+
+
+def volatile(fit, **_):
+    assert [fit.params[name].mean() for name in ("phi", "gust")] == pytest.approx(
+        [0.5, 0.3], abs=0.1
+    )
+
+
 @pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_a_model(path):
@@ -50,3 +61,6 @@ def test_a_model(path):
     assert not [node.attr for node in attributes if node.attr.startswith("_")]
     assert {n.attr for n in attributes if getattr(n.value, "id", "") == "mp"} <= set(mp.__all__)
     assert "mpbayes." not in path.read_text()
+    assert {a.name for n in nodes if getattr(n, "module", "") == "mpbayes" for a in n.names} <= {
+        "extend"
+    }

@@ -83,3 +83,60 @@ def test_plans_print_as_text_and_as_escaped_html():
     rows = [line.split() for line in repr(plan).splitlines()[3:]]
     assert rows == [["<b>", "1", "site", "x,", "w", "-"], ["joint", "2", "-", "z", "x"]]
     assert "&lt;b&gt;" in plan._repr_html_()
+
+
+def spread(y):
+    with pm.Model() as model:
+        pm.Normal("observed", 0, pm.HalfFlat("sd"), observed=y)
+    return model
+
+
+NOISE = xr.DataArray(np.random.default_rng(0).normal(size=(3, 40)), dims=("site", "time"), name="y")
+
+
+def test_masked_subsets_are_not_fitted_and_can_be_filled_in():
+    step = Step(
+        spread,
+        estimates="sd",
+        over="site",
+        masked=lambda y: y.site == 1,
+        finish=[lambda sd, status: {"sd": sd.where(status != "masked", 0)}, lambda: {"mean": 0.0}],
+    )
+    fit = Plan(step).fit(NOISE)
+    assert fit.status["spread"].values.tolist() == ["converged", "masked", "converged"]
+    np.testing.assert_allclose(fit.params["sd"], np.sqrt((NOISE**2).mean("time")) * [1, 0, 1], 1e-5)
+    assert fit.params["mean"] == fit.stderr()["mean"] == 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"finish": lambda sd: {"sd": 2 * sd}}, "changes the values.*Deterministic"),
+        ({"finish": lambda sd: {"variance": sd**2}}, "derives 'variance'.*no errors"),
+        ({"masked": lambda y: y.isnull()}, "must give True or False on"),
+    ],
+)
+def test_what_would_spoil_the_errors_is_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        Plan(Step(spread, estimates="sd", over="site").replace(**changes)).fit(NOISE)
+
+
+def test_a_shortcut_is_used_where_it_works():
+    def summed(squares):
+        with pm.Model() as model:
+            sd = pm.HalfFlat("sd")
+            pm.Potential("observed", -40 * pm.math.log(sd) - squares / sd**2 / 2)
+        return model
+
+    def sums(y):
+        return {"squares": (y**2).sum("time") * [4, -1, 4]}  # so that it shows, and fails once
+
+    step = Step(spread, estimates="sd", over="site", shortcut=summed)
+    plain = Plan(step).fit(NOISE).params["sd"]
+    quick = Plan(step.replace(prepare=sums)).fit(NOISE)
+    np.testing.assert_allclose(quick.params["sd"], plain * [2, 1, 2], rtol=1e-5)
+
+
+def test_a_quiet_fit_keeps_its_warning():
+    fit = Plan(Step(spread, estimates="sd", over="site")).fit(NOISE * np.nan, warn=False)
+    assert "3 of 3 with degenerate data" in fit.warnings[0]

@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import mpbayes as mp
-from mpbayes.varma.prediction import groups, smoother
+from mpbayes.varma.prediction import neighborhoods, smoother
 
 AHEAD = 3
 
@@ -123,7 +123,7 @@ def test_a_large_model_conditioned_on_neighbours_is_close_to_the_exact_answer(sp
     model = mp.DiagonalVARMA(mp.ARMA(p=1), spatial)
     results = []
     for limit in (1000, 10):
-        monkeypatch.setattr(groups, "MOST_EXACT_STATES", limit)
+        monkeypatch.setattr(neighborhoods, "MOST_EXACT_STATES", limit)
         with flags_allowed():
             fit = model.fit(data)
         results.append(xr.concat([fit.impute(), fit.forecast(1)], "time"))

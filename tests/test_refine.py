@@ -51,7 +51,7 @@ def test_refine_reaches_a_maximum_of_the_score(case):
 
 
 def scored_at(fit, params, data):
-    return Fit(fit.model, replace(fit._record, params=params), None).score(data)
+    return Fit(fit._record, None, replace(fit._trained, params=params)).score(data)
 
 
 def test_the_joint_model_is_the_density_of_score():

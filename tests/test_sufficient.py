@@ -69,8 +69,8 @@ def test_the_fit_is_that_of_the_observed_series(values, summed):
         fit = mp.DiagonalVARMA(mp.ARMA(p=2, trend=True)).fit(
             series(values), covariates=nearly_constant
         )
-    used = fit._fitted("test", summed=True).marginal_model("temporal", {"site": 0})
+    used = fit._whole.by_shortcuts().marginal_model("temporal", {"site": 0})
     assert bool(used.potentials) == summed
     at = [fit.params.isel(site=site) for site in range(3)]
     logliks = [logp_at(fit.marginal_model("temporal", site=k), **at[k]) for k in range(3)]
-    assert sum(logliks) == pytest.approx(fit._record.loglik["temporal"], abs=1e-4)
+    assert sum(logliks) == pytest.approx(fit._record.totals["temporal"], abs=1e-4)

@@ -46,7 +46,7 @@ def dates(*arguments, **options):
 )
 def test_regular_axes_know_their_year_and_their_next_stamp(stamps, a_year, following):
     axis = TimeAxis.of(stamps)
-    assert axis.steps.tolist() == list(range(len(stamps)))
+    assert axis.ticks.tolist() == list(range(len(stamps)))
     assert axis.steps_a_year == pytest.approx(a_year)
     later = axis.stamps_at(np.array([len(stamps)]))
     assert describe(later[0]) == following
@@ -69,7 +69,7 @@ def test_periods_match_wherever_they_are_stamped():
 
 def test_a_skipped_step_is_a_gap():
     axis = TimeAxis.of(np.delete(dates("2000-01-01", periods=8, freq="MS"), [2, 3]))
-    assert axis.steps.tolist() == [0, 1, 4, 5, 6, 7]
+    assert axis.ticks.tolist() == [0, 1, 4, 5, 6, 7]
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Collection, Sequence
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mpbayes.compute.tasks import alone, computed, constant, each_result, requir
 
 Result = TypeVar("Result")
 Index = tuple[slice, ...]  # where a chunk lies in its array
+Values: TypeAlias = Any  # a NumPy array or a Dask one; Dask is optional, so it cannot be named
 
 _LARGEST_CHUNK = 48e6  # bytes in double precision; a task holds several copies
 

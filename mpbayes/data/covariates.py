@@ -1,5 +1,6 @@
-"""Covariates of the mean, matched to the data by calendar period and member label."""
+"""Covariates, matched to the data by calendar period, member label and site."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.chunks import gathered
+from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars, decoding
 from mpbayes.data.names import find_dim, time_variable
+from mpbayes.data.objects import without_seam
+from mpbayes.data.space import Space
 from mpbayes.data.time import TimeAxis
 
 Covariates = dict[str, xr.DataArray]
@@ -30,9 +35,9 @@ def zone_of(times: Any) -> Any:
 
 
 def as_covariates(
-    covariates: Any, unnamed: str = "covariate", data: GivenTimes | None = None
+    covariates: Any, space: Space, unnamed: str = "covariate", data: GivenTimes | None = None
 ) -> Covariates:
-    """Each covariate by name, on dims "time" and perhaps "member", sorted by time.
+    """Each covariate by name, on the dims (["member",] "time"[, *sites]), sorted by time.
 
     One without times follows the ``data`` as those were given, and one without a zone is in theirs.
     """
@@ -44,10 +49,12 @@ def as_covariates(
         covariates = dict(covariates.items())
     if not isinstance(covariates, Mapping):
         covariates = {getattr(covariates, "name", None) or unnamed: covariates}
-    return {str(name): _as_series(str(name), value, data) for name, value in covariates.items()}
+    return {
+        str(name): _as_series(str(name), value, space, data) for name, value in covariates.items()
+    }
 
 
-def _as_series(name: str, value: Any, data: GivenTimes | None) -> xr.DataArray:
+def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> xr.DataArray:
     if isinstance(value, pd.Series):
         attrs = {key: text for key, text in value.attrs.items() if key == "units"}
         stamps = _stamps(
@@ -58,22 +65,27 @@ def _as_series(name: str, value: Any, data: GivenTimes | None) -> xr.DataArray:
         if np.ndim(value) != 1:
             raise ValueError(
                 f"The covariate {name!r} has shape {np.shape(value)}. Pass one value a time "
-                "step, or a DataArray with dims time and member."
+                "step, or a DataArray with the dim time, and perhaps those of members and sites."
             )
         value = xr.DataArray(np.asarray(value), dims="time")
     time_dim, member_dim = find_dim(value, "time"), find_dim(value, "member")
     others = [dim for dim in value.dims if dim not in (time_dim, member_dim)]
-    if time_dim is None or any(value.sizes[dim] > 1 for dim in others):
+    value = value.squeeze([dim for dim in others if value.sizes[dim] == 1])
+    site_dims = [dim for dim in others if dim in value.dims]
+    if time_dim is None or not set(site_dims) <= set(space.dims):
         raise ValueError(
-            f"The covariate {name!r} has the dims {value.dims}, but may vary with time and "
-            "member only. Average over the other dims, or select from them."
+            f"The covariate {name!r} has the dims {value.dims}. It must vary with time, and may "
+            f"vary with member and along {space.dims}. Average over other dims, or rename them."
         )
     if value.dtype.kind not in "iufb":
         raise TypeError(f"The covariate {name!r} must hold numbers, not {value.dtype}.")
-    ordered = value.squeeze(others).transpose(..., time_dim)
+    if site_dims:
+        value = _on_sites(f"The covariate {name!r}", value, space)
+    own = [dim for dim in space.dims if dim in value.dims]
+    ordered = value.transpose(..., time_dim, *own)
     series = xr.DataArray(
         ordered.values.astype(float),
-        dims=["member", "time"][-ordered.ndim :],
+        dims=[*(["member"] if member_dim else []), "time", *own],
         attrs={key: text for key, text in value.attrs.items() if key == "units"},
     )
     if member_dim in value.coords:
@@ -90,6 +102,13 @@ def _as_series(name: str, value: Any, data: GivenTimes | None) -> xr.DataArray:
             "their length. Give it a time coordinate."
         )
     return series.isel(time=data.order)
+
+
+def _on_sites(what: str, value: xr.DataArray, space: Space) -> xr.DataArray:
+    """In memory, and at the data's sites in their order."""
+    lacking = {dim: size for dim, size in space.sizes.items() if dim not in value.dims}
+    spread = value.drop_vars(list(lacking), errors="ignore").expand_dims(lacking)
+    return gathered(space.align(without_seam(spread), what), what)
 
 
 def _stamps(name: str, times: xr.Variable, zone: Any, data: GivenTimes | None) -> np.ndarray:
@@ -112,19 +131,25 @@ def _stamps(name: str, times: xr.Variable, zone: Any, data: GivenTimes | None) -
     return moved
 
 
-def on_steps(
+def on_ticks(
     covariates: Covariates,
     time: TimeAxis,
-    steps: np.ndarray,
+    ticks: np.ndarray,
     members: np.ndarray | None,
     needed: np.ndarray | bool = True,
 ) -> np.ndarray:
-    """The covariates as (member or 1, step, covariate); NaN only where not ``needed``."""
+    """The covariates as (member or 1, time, covariate, site or 1).
+
+    Where a (member, time) is ``needed``, each has a value at some site.
+    """
     varies = any("member" in series.dims for series in covariates.values())
-    table = np.full(
-        (len(members) if varies and members is not None else 1, len(steps), len(covariates)), np.nan
-    )
-    wanted = np.broadcast_to(needed, np.broadcast_shapes(np.shape(needed), table.shape[:2]))
+    sites = max((_site_count(series) for series in covariates.values()), default=1)
+    shape = len(members) if varies and members is not None else 1, len(ticks), len(covariates)
+    if sites > 1:
+        instead = "Use fewer of them, or fewer times or members at once."
+        require_memory(4 * 8 * math.prod(shape) * sites, "Covariates that vary by site", instead)
+    table = np.full((*shape, sites), np.nan)
+    wanted = np.broadcast_to(needed, np.broadcast_shapes(np.shape(needed), shape[:2]))
     for column, (name, series) in enumerate(covariates.items()):
         what = f"the covariate {name!r}"
         if "member" in series.dims:
@@ -132,21 +157,26 @@ def on_steps(
         if "time" in series.coords:
             located = time.locate(series["time"].values, what)
         else:
-            located = steps[wanted.any(axis=0)] if series.sizes["time"] < len(steps) else steps
+            located = ticks[wanted.any(axis=0)] if series.sizes["time"] < len(ticks) else ticks
             if series.sizes["time"] != len(located):
                 raise ValueError(
                     f"There are {len(located)} time steps, but {what} has {series.sizes['time']} "
                     "values and no time coordinate to match them by."
                 )
-        _, here, there = np.intersect1d(steps, located, return_indices=True)
-        table[:, here, column] = series.values[..., there]
-        if (lacking := (wanted & ~np.isfinite(table[..., column])).any(axis=0)).any():
-            first, last = map(calendars.describe, time.stamps_at(steps[lacking][[0, -1]]))
+        _, here, there = np.intersect1d(ticks, located, return_indices=True)
+        values = series.values.reshape(-1, series.sizes["time"], _site_count(series))
+        table[:, here, column] = values[:, there]
+        if (lacking := (wanted & ~np.isfinite(table[:, :, column]).any(axis=-1)).any(axis=0)).any():
+            first, last = map(calendars.describe, time.stamps_at(ticks[lacking][[0, -1]]))
             raise ValueError(
                 f"There is no value of {what} at {lacking.sum():,} time step(s), from {first} to "
                 f"{last}. Pass `covariates` that cover them, or select the period that they do."
             )
     return table
+
+
+def _site_count(series: xr.DataArray) -> int:
+    return math.prod(series.shape[series.dims.index("time") + 1 :])
 
 
 def _for_members(series: xr.DataArray, members: np.ndarray | None, what: str) -> xr.DataArray:

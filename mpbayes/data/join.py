@@ -10,7 +10,7 @@ import xarray as xr
 from mpbayes.data.calendars import describe
 from mpbayes.data.names import find_dim
 from mpbayes.data.network import Files, as_stations, side_by_side
-from mpbayes.data.panel import on_every_step
+from mpbayes.data.panel import on_every_tick
 from mpbayes.data.provenance import Provenance
 from mpbayes.data.space import Space
 from mpbayes.data.time import common_axis
@@ -27,12 +27,12 @@ class _Piece:
     source: str
     origin: Provenance
     label: object
-    steps: np.ndarray
-    values: np.ndarray  # (step, site), perhaps lazy
+    ticks: np.ndarray
+    values: np.ndarray  # (time, site), perhaps lazy
 
     def clashes(self, other: "_Piece") -> bool:
         """Whether they share steps, and have not the very same values there."""
-        _, mine, theirs = np.intersect1d(self.steps, other.steps, return_indices=True)
+        _, mine, theirs = np.intersect1d(self.ticks, other.ticks, return_indices=True)
         # The last shared step tells most members apart, without reading the others.
         return bool(mine.size) and not all(
             np.array_equal(np.asarray(self.values[a]), np.asarray(other.values[b]), equal_nan=True)
@@ -40,8 +40,8 @@ class _Piece:
         )
 
     def barely_overlaps(self, other: "_Piece") -> bool:
-        shared = np.intersect1d(self.steps, other.steps).size
-        return 0 < shared < min(len(self.steps), len(other.steps)) / 2
+        shared = np.intersect1d(self.ticks, other.ticks).size
+        return 0 < shared < min(len(self.ticks), len(other.ticks)) / 2
 
 
 def join(arrays: Files, origins: Mapping[str, Provenance], placed: bool) -> xr.DataArray:
@@ -91,14 +91,14 @@ def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
         origin, own_members = origins[source], find_dim(array, "member")
         array = space.align(array, source).rename({find_dim(array, "time"): time_dim})
         array = array.sortby(time_dim)
-        steps = axis.locate(array[time_dim].values, source)
+        ticks = axis.locate(array[time_dim].values, source)
         if own_members is None:
             parts = [(origin.member, array)]
         else:
             labels = array[own_members].values.tolist()
             known = labels if own_members in array.coords else [None] * len(labels)
             parts = [(label, array.isel({own_members: k})) for k, label in enumerate(known)]
-        pieces += [_Piece(source, origin, k, steps, space.flatten(a, time_dim)) for k, a in parts]
+        pieces += [_Piece(source, origin, k, ticks, space.flatten(a, time_dim)) for k, a in parts]
 
     members = _members(pieces)
     counted = all(times.dtype.kind in "iuf" and times.min() in (0, 1) for times in stamps.values())
@@ -109,19 +109,19 @@ def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
             "with xarray and use xr.concat(..., 'time').",
             stacklevel=4,
         )
-    steps = np.unique(np.concatenate([piece.steps for piece in pieces]))
+    ticks = np.unique(np.concatenate([piece.ticks for piece in pieces]))
     dtype = np.result_type(np.float32, *(piece.values.dtype for piece in pieces))
 
     def record(history: list[_Piece]) -> np.ndarray:
         flat = np.concatenate([piece.values for piece in history])
-        own, once = np.unique(np.concatenate([piece.steps for piece in history]), return_index=True)
+        own, once = np.unique(np.concatenate([piece.ticks for piece in history]), return_index=True)
         in_order = np.array_equal(once, np.arange(len(flat)))
-        return on_every_step(flat if in_order else flat[once], own, steps, dtype)
+        return on_every_tick(flat if in_order else flat[once], own, ticks, dtype)
 
     values = np.stack([record(history) for history in members.values()])
 
     joined = space.unflatten(values, member_dim, time_dim).rename(first.name)
-    joined = joined.assign_coords({member_dim: list(members), time_dim: axis.stamps_at(steps)})
+    joined = joined.assign_coords({member_dim: list(members), time_dim: axis.stamps_at(ticks)})
     if len(members) == 1 and member_dim not in first.dims:
         joined = joined.isel({member_dim: 0}, drop=True)
     return joined.transpose(..., *first.dims).assign_attrs(first.attrs)

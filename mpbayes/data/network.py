@@ -86,8 +86,8 @@ def side_by_side(arrays: Files, placed: bool) -> xr.DataArray:
     """One array of all the stations. ``placed`` says that their positions will come from a list."""
     first, stamps = next(iter(arrays.values())), {k: a["time"].values for k, a in arrays.items()}
     axis = common_axis(stamps)
-    steps = {source: axis.locate(times, source) for source, times in stamps.items()}
-    every = np.unique(np.concatenate(list(steps.values())))
+    ticks = {source: axis.locate(times, source) for source, times in stamps.items()}
+    every = np.unique(np.concatenate(list(ticks.values())))
     kinds = {array["station"].dtype.kind in "iu" for array in arrays.values()}
     ids = {
         k: a["station"].values.astype(int if kinds == {True} else str) for k, a in arrays.items()
@@ -101,7 +101,7 @@ def side_by_side(arrays: Files, placed: bool) -> xr.DataArray:
     for number, (source, array) in enumerate(arrays.items()):
         own = np.array([members.index(member) for member in array["member"].values.tolist()])
         cells = np.ix_(
-            own, np.searchsorted(every, steps[source]), stations.get_indexer(ids[source])
+            own, np.searchsorted(every, ticks[source]), stations.get_indexer(ids[source])
         )
         before, seen = values[cells], ~np.isnan(array.values)
         if (clash := seen & ~np.isnan(before) & (before != array.values)).any():

@@ -1,13 +1,15 @@
 """The validated (member, time, site) form of the data, and the way back to the user's dims."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
-from mpbayes.compute.chunks import gathered, is_lazy
+from mpbayes.compute.chunks import Values, gathered, is_lazy
 from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars, decoding
 from mpbayes.data.codes import suspected_codes
@@ -39,9 +41,9 @@ class Layout:
         return (self.attrs or {}).get("units")
 
     def like_data(self, values: np.ndarray) -> xr.DataArray:
-        """Values of (member, step, site), on the data's own members and stamps."""
-        if len(self.time.steps) < self.time.size:
-            values = values[:, self.time.steps]
+        """Values of (member, time, site), on the data's own members and stamps."""
+        if len(self.time.ticks) < self.time.size:
+            values = values[:, self.time.ticks]
         return self.on_members(values, self.time.stamps)
 
     def on_members(self, values: np.ndarray, stamps: np.ndarray, *leading: str) -> xr.DataArray:
@@ -62,18 +64,24 @@ class Layout:
 
 @dataclass(frozen=True)
 class Panel:
-    """Data as (member, step, site), with NaN for gaps and skipped steps."""
+    """Data as (member, time, site), with NaN for gaps and skipped steps."""
 
-    values: Any  # float64 in memory, or a Dask array of floats
+    values: Values  # float64 in memory, or a Dask array of floats
     layout: Layout
-    steps: np.ndarray  # consecutive; counted from the first step of the training data
+    ticks: np.ndarray  # consecutive; 0 is the first of the training data
     survey: Survey
     sources: tuple[Path, ...] = ()  # the files that the data came from, where that is known
     given: GivenTimes | None = None
 
     @property
     def present(self) -> np.ndarray:
+        """(member, time): marks where any site has a value."""
         return self.survey.present
+
+    @property
+    def usable(self) -> np.ndarray:
+        """(site,): the number of values, or 0 if they are all the same."""
+        return self.survey.usable
 
     @property
     def codes(self) -> list[float]:
@@ -91,16 +99,20 @@ class Panel:
 
 
 def rows_at(present: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The rows of a (member or 1, step, column) table at the marked (member, step)."""
+    """The rows of a (member or 1, time, column) table at the marked (member, time)."""
     return np.broadcast_to(table, (*present.shape, table.shape[-1]))[present]
 
 
-def as_panel(data: Any, like: Layout | None = None) -> Panel:
+def as_panel(
+    data: Any, like: Layout | None = None, coords: Mapping[str, Any] | None = None
+) -> Panel:
     """Check a user's data, and copy them into a `Panel`. Lazy ones are read, but not kept.
 
     With ``like``, the sites and the time step must be those of earlier data.
     """
-    array = as_array(data)
+    if isinstance(data, Panel):
+        return data
+    array = as_array(data, coords)
     zone = array.encoding.get("zone")  # that of a DataFrame, whose times are now in UTC
     named = array.encoding.get("sources", [array.encoding.get("source")])
     sources = tuple(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
@@ -144,8 +156,8 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
         instead = "Select a part, or open them lazily with mpbayes.read(..., chunks='auto')."
         require_memory(3 * needed, "Fitting these data", instead)
     flat = space.flatten(array, *filter(None, [member_dim, time_dim]))
-    values = on_every_step(
-        flat if member_dim else flat[None], time.steps[np.argsort(order)], np.arange(time.size)
+    values = on_every_tick(
+        flat if member_dim else flat[None], time.ticks[np.argsort(order)], np.arange(time.size)
     )
     layout = Layout(
         space,
@@ -164,15 +176,17 @@ def as_panel(data: Any, like: Layout | None = None) -> Panel:
     return panel
 
 
-def on_every_step(values: Any, steps: np.ndarray, wanted: np.ndarray, dtype: Any = float) -> Any:
-    """A copy of (..., step, site) values at the sorted steps ``wanted``, with NaN where absent."""
+def on_every_tick(
+    values: Values, ticks: np.ndarray, wanted: np.ndarray, dtype: DTypeLike = float
+) -> Values:
+    """A copy of (..., time, site) values at the sorted ticks ``wanted``, with NaN where absent."""
     if not is_lazy(values):
         spread = np.full((*values.shape[:-2], len(wanted), values.shape[-1]), np.nan, dtype)
-        spread[..., np.searchsorted(wanted, steps), :] = values
+        spread[..., np.searchsorted(wanted, ticks), :] = values
         return spread
-    dims = ("member", "step", "site")[-values.ndim :]
+    dims = ("member", "tick", "site")[-values.ndim :]
     floats = values.astype(np.result_type(np.float32, values.dtype))
-    return xr.DataArray(floats, {"step": steps}, dims).reindex(step=wanted).data
+    return xr.DataArray(floats, {"tick": ticks}, dims).reindex(tick=wanted).data
 
 
 def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataArray:
@@ -191,8 +205,8 @@ def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataA
 def _check_values(panel: Panel) -> None:
     survey, layout = panel.survey, panel.layout
     if (sites := np.flatnonzero(np.isinf(survey.low) | np.isinf(survey.high))).size:
-        step = np.argmax(np.asarray(np.isinf(panel.values[..., sites[0]])).any(axis=0))
-        when = calendars.describe(layout.time.stamps_at(np.array([step]))[0])
+        tick = np.argmax(np.asarray(np.isinf(panel.values[..., sites[0]])).any(axis=0))
+        when = calendars.describe(layout.time.stamps_at(np.array([tick]))[0])
         raise ValueError(
             f"The data have {int(np.isinf(panel.values).sum()):,} infinite value(s), the first at "
             f"time {when}, {layout.space.describe(sites[0])}. Mark them as missing: "

@@ -25,7 +25,7 @@ class Slots:
         for slots in (cls(count) for count in _COUNTS):
             if abs(365 / slots.count - usual_days) < 0.15 * usual_days:
                 numbers, offsets = slots.locate(stamps)
-                inner = offsets[~slots._is_odd(numbers)]
+                inner = offsets[~slots.is_odd(numbers)]
                 if (np.diff(numbers) > 0).all() and inner.size and np.ptp(inner) == 0:
                     return slots
         return None
@@ -67,5 +67,5 @@ class Slots:
     def _days(self) -> int:
         return round(365 / self.count)
 
-    def _is_odd(self, numbers: np.ndarray) -> np.ndarray:
+    def is_odd(self, numbers: np.ndarray) -> np.ndarray:
         return (numbers + 1) % (self._in_a_month or self.count) == 0

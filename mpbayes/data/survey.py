@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
 from mpbayes.compute import checksum
-from mpbayes.compute.chunks import Index, fold
+from mpbayes.compute.chunks import Index, Values, fold
 from mpbayes.compute.threads import map_blocks, slices
 
 _BLOCK_VALUES = 200_000
@@ -15,15 +14,15 @@ _BLOCK_VALUES = 200_000
 
 @dataclass(frozen=True)
 class Survey:
-    present: np.ndarray  # marks the (member, step) at which any site has a value
+    present: np.ndarray  # marks the (member, time) at which any site has a value
     count: np.ndarray  # of each site's values
     low: np.ndarray  # each site's least value; NaN if it has none
     high: np.ndarray
     total: int  # the sum of the checksum's shares
 
     @classmethod
-    def of(cls, values: Any) -> "Survey":
-        """Of (member, step, site) values."""
+    def of(cls, values: Values) -> "Survey":
+        """Of (member, time, site) values."""
         return _side_by_side(fold(partial(_of_chunk, values.shape[:2]), values, merge=_merged))
 
     @property

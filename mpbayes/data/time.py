@@ -1,4 +1,7 @@
-"""A regular time axis, and where any other stamps fall on it."""
+"""A regular time axis, and where any other stamps fall on it.
+
+A *stamp* is a time as the user gave it. A *tick* is the number of time steps since the first stamp.
+"""
 
 import datetime
 from collections.abc import Mapping
@@ -23,7 +26,7 @@ class TimeAxis:
     """Increasing stamps, each a whole number of equal steps after the first."""
 
     stamps: np.ndarray
-    steps: np.ndarray  # of each stamp, from 0; a skipped step is a gap in the data
+    ticks: np.ndarray  # of each stamp, from 0; a skipped tick is a gap in the data
     length: float  # of a step: in months, in seconds, or in the units of plain numbers
     monthly: bool  # whether steps are counted in calendar months; or if shorter, in `Slots`
 
@@ -45,25 +48,25 @@ class TimeAxis:
             if months and abs(length / DAY - 30.44 * months) < 2.5 + 0.3 * months:
                 length, monthly = (length, False) if four_weekly else (months, True)
         try:
-            steps = cls(stamps, np.zeros(0, int), length, monthly)._count(stamps)
+            ticks = cls(stamps, np.zeros(0, int), length, monthly).count_ticks(stamps)
         except ValueError:
             dated = calendars.calendar_of(stamps) is not None and not monthly
             if not dated or (slots := Slots.of(stamps, length / DAY)) is None:
                 raise
             length, monthly = 12 / slots.count, True
-            steps = cls(stamps, np.zeros(0, int), length, monthly)._count(stamps)
-        if steps[-1] > _SPARSEST * len(steps):
+            ticks = cls(stamps, np.zeros(0, int), length, monthly).count_ticks(stamps)
+        if ticks[-1] > _SPARSEST * len(ticks):
             wide = int(np.argmax(gaps))
             raise ValueError(
                 f"The jump from {describe(stamps[wide])} to {describe(stamps[wide + 1])} would "
                 "leave the series almost all gaps. Check that stamp, or fit the parts separately."
             )
-        return cls(stamps, steps, length, monthly)
+        return cls(stamps, ticks, length, monthly)
 
     @property
     def size(self) -> int:
         """The number of steps from the first stamp to the last, gaps included."""
-        return int(self.steps[-1]) + 1
+        return int(self.ticks[-1]) + 1
 
     @property
     def steps_a_year(self) -> float | None:
@@ -73,36 +76,36 @@ class TimeAxis:
         return (12 if self.monthly else calendars.days_a_year(calendar) * DAY) / self.length
 
     def locate(self, stamps: np.ndarray, what: str) -> np.ndarray:
-        """The step of each of some sorted stamps, matched by calendar period."""
+        """The tick of each of some sorted stamps, matched by calendar period."""
         self._check_comparable(stamps, what)
         dated = calendars.calendar_of(stamps) is not None
         if dated != (calendars.calendar_of(self.stamps) is not None):
             return self._locate_years(stamps, dated, what)
         try:
-            steps = self._count(stamps)
+            ticks = self.count_ticks(stamps)
         except ValueError as error:
             raise ValueError(f"The times of {what} do not match the data's. {error}") from None
         if calendars.calendar_of(stamps) == calendars.calendar_of(self.stamps):
             same = calendars.in_seconds(self.stamps) == calendars.in_seconds(stamps[:1])
             if same.any():
-                return steps + self.steps[same][0]
+                return ticks + self.ticks[same][0]
         # Medians, because stamps on an undeclared calendar drift across the ends of periods.
-        offset = np.median(self._period(stamps) - steps) - self._origin
+        offset = np.median(self._period(stamps) - ticks) - self._origin
         if abs(offset - round(offset)) > 0.4 and not self._has_named_periods:
             raise ValueError(
                 f"The times of {what} fall between the data's: {describe(stamps[0])} is about "
                 "halfway through a step. Give them the data's time coordinate."
             )
-        return steps + int(np.floor(offset + 0.5))
+        return ticks + int(np.floor(offset + 0.5))
 
-    def stamps_at(self, steps: np.ndarray) -> np.ndarray:
-        """Stamps for any steps, continuing the pattern where the data have none."""
-        before = np.clip(np.searchsorted(self.steps, steps, side="right") - 1, 0, None)
-        base, ahead = self.stamps[before], steps - self.steps[before]
+    def stamps_at(self, ticks: np.ndarray) -> np.ndarray:
+        """Stamps for any ticks, continuing the pattern where the data have none."""
+        before = np.clip(np.searchsorted(self.ticks, ticks, side="right") - 1, 0, None)
+        base, ahead = self.stamps[before], ticks - self.ticks[before]
         if self.stamps.dtype.kind in "iuf":
             return (base + ahead * self.length).astype(self.stamps.dtype)
-        if self._slots is not None:
-            return self._in_slots(self._slots, base, ahead)
+        if self.slots is not None:
+            return self._in_slots(self.slots, base, ahead)
         if self.stamps.dtype.kind == "O":
             return self._shifted(base, self.stamps[-24:], ahead)
         kind = f"{self.stamps.dtype.kind}8"
@@ -123,7 +126,7 @@ class TimeAxis:
         )
 
     @property
-    def _slots(self) -> Slots | None:
+    def slots(self) -> Slots | None:
         return Slots(round(12 / self.length)) if self.monthly and self.length < 1 else None
 
     def _shifted(self, base: Any, recent: Any, ahead: np.ndarray) -> np.ndarray:
@@ -141,11 +144,11 @@ class TimeAxis:
 
     @property
     def _origin(self) -> float:
-        return float(np.quantile(self._period(self.stamps) - self.steps, 0.5, method="lower"))
+        return float(np.quantile(self._period(self.stamps) - self.ticks, 0.5, method="lower"))
 
     def _position(self, stamps: np.ndarray) -> np.ndarray:
-        if self._slots is not None:
-            return self._slots.locate(stamps)[0].astype(float)
+        if self.slots is not None:
+            return self.slots.locate(stamps)[0].astype(float)
         measure = calendars.in_months if self.monthly else calendars.in_seconds
         return measure(stamps) / self.length
 
@@ -153,8 +156,8 @@ class TimeAxis:
         position = self._position(stamps)
         return np.floor(position) if self._has_named_periods else position
 
-    def _count(self, stamps: np.ndarray) -> np.ndarray:
-        """Steps since the first of the stamps."""
+    def count_ticks(self, stamps: np.ndarray) -> np.ndarray:
+        """The ticks of some stamps, counted from the first of them."""
         jumps = np.diff(self._position(stamps))
         whole = np.round(jumps)
         uneven = (whole < 1) | (np.abs(jumps - whole) > _SLACK)
@@ -166,12 +169,12 @@ class TimeAxis:
             first = int(np.argmax(uneven))
             raise ValueError(
                 f"The step from {describe(stamps[first])} to {describe(stamps[first + 1])} is "
-                f"{jumps[first]:.3g} times the usual one, {self._describe_step()}. Time must be "
+                f"{jumps[first]:.3g} times the usual one, {self.describe_length()}. Time must be "
                 "regular: drop the odd steps with .isel or .sel, or use .resample."
             )
         return np.concatenate([[0], np.cumsum(whole)]).astype(int)
 
-    def _describe_step(self) -> str:
+    def describe_length(self) -> str:
         if self.monthly:
             return f"{self.length:g} month" + "s" * (self.length != 1)
         plain = self.stamps.dtype.kind in "iuf"
@@ -203,7 +206,7 @@ def common_axis(stamps: Mapping[str, np.ndarray]) -> TimeAxis:
     longest = np.sort(max(stamps.values(), key=len))
     kinds = {(times.dtype.kind, calendars.calendar_of(times)) for times in stamps.values()}
     if len(longest) > 2:
-        _check_same_step(stamps, TimeAxis.of(longest))
+        _check_same_length(stamps, TimeAxis.of(longest))
     if len(kinds) == 1:
         merged = longest
         for times in sorted(stamps.values(), key=min):
@@ -214,13 +217,13 @@ def common_axis(stamps: Mapping[str, np.ndarray]) -> TimeAxis:
             if (
                 len(longest) < 2
                 or np.isclose(axis.length, TimeAxis.of(longest).length)
-                or axis._slots
+                or axis.slots
             ):
                 return axis
     return TimeAxis.of(longest)
 
 
-def _check_same_step(stamps: Mapping[str, np.ndarray], usual: TimeAxis) -> None:
+def _check_same_length(stamps: Mapping[str, np.ndarray], usual: TimeAxis) -> None:
     """A month's mean would otherwise pass for the value of its first day."""
     for source, times in stamps.items():
         if len(times) > 4 and calendars.calendar_of(times) and calendars.calendar_of(usual.stamps):
@@ -230,7 +233,7 @@ def _check_same_step(stamps: Mapping[str, np.ndarray], usual: TimeAxis) -> None:
             if gap > 11 * own:
                 raise ValueError(
                     f"The time step of {source} is {gap / own:.0f} times that of another file, "
-                    f"{usual._describe_step()}. Read them separately, and resample one."
+                    f"{usual.describe_length()}. Read them separately, and resample one."
                 )
 
 

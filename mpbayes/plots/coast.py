@@ -3,13 +3,16 @@
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def placement(ax: Any) -> dict[str, Any]:
+
+def placement(ax: "Axes") -> dict[str, Any]:
     """What a drawing call needs to take degrees, if the user's axes have a map projection."""
     return (
         {"transform": import_module("cartopy.crs").PlateCarree()}
@@ -18,7 +21,7 @@ def placement(ax: Any) -> dict[str, Any]:
     )
 
 
-def draw_coast(ax: Any) -> None:
+def draw_coast(ax: "Axes") -> None:
     if (path := _shapefile()) is None:
         return
     shapes = import_module("cartopy.io.shapereader").Reader(path)

@@ -1,6 +1,6 @@
 """Figures along a line: spectra, correlations, residual checks and forecasts."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cftime
 import numpy as np
@@ -10,11 +10,14 @@ import xarray as xr
 from mpbayes.data import calendars
 from mpbayes.plots.panels import DATA, MODEL, titled, with_units
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _EPOCH = "days since 2000-01-01"
 _LEGEND = {"frameon": False, "fontsize": "small"}
 
 
-def spectrum(ax: Any, both: xr.DataArray, name: str, title: str) -> None:
+def spectrum(ax: "Axes", both: xr.DataArray, name: str, title: str) -> None:
     """A negative cross-periodogram has no place on the log scale, and is left out."""
     empirical, fitted = (both.sel(source=source) for source in ("empirical", "fitted"))
     ax.semilogy(empirical.where(empirical > 0), ".", color=DATA, markersize=4, label=name)
@@ -24,7 +27,7 @@ def spectrum(ax: Any, both: xr.DataArray, name: str, title: str) -> None:
     titled(ax, title)
 
 
-def correlation(ax: Any, pairs: xr.Dataset) -> None:
+def correlation(ax: "Axes", pairs: xr.Dataset) -> None:
     """Every pair's correlation, and the means of both kinds in bins of distance."""
     pairs = pairs.sortby("distance")
     distance = pairs["distance"].values
@@ -66,7 +69,7 @@ def correlation(ax: Any, pairs: xr.Dataset) -> None:
     titled(ax, "Correlation of the innovations")
 
 
-def autocorrelation(ax: Any, by_site: xr.DataArray, count: float) -> None:
+def autocorrelation(ax: "Axes", by_site: xr.DataArray, count: float) -> None:
     """(lag, site) autocorrelations, beside the range that white noise of this length gives."""
     low, middle, high = np.nanquantile(by_site, [0.025, 0.5, 0.975], axis=1)
     lags, limit = by_site["lag"].values, 1.96 / np.sqrt(count)
@@ -82,13 +85,13 @@ def autocorrelation(ax: Any, by_site: xr.DataArray, count: float) -> None:
     )
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
     ax.set(xlabel="lag (time steps)", ylabel="autocorrelation")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     ax.margins(y=0.3)
     ax.legend(loc="upper right", ncols=2, **_LEGEND)
     titled(ax, "Autocorrelation of the residuals")
 
 
-def quantiles(ax: Any, residuals: np.ndarray) -> None:
+def quantiles(ax: "Axes", residuals: np.ndarray) -> None:
     ordered = np.sort(residuals[~np.isnan(residuals)])
     normal = scipy.special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     # Even steps along the axis, which keeps every point of the tails.
@@ -100,7 +103,7 @@ def quantiles(ax: Any, residuals: np.ndarray) -> None:
     titled(ax, "Quantiles of the residuals")
 
 
-def fan(ax: Any, past: xr.DataArray | None, future: xr.Dataset, title: str) -> None:
+def fan(ax: "Axes", past: xr.DataArray | None, future: xr.Dataset, title: str) -> None:
     """Of one series, whose only dim is time."""
     expected, sd = future["expected"], future["sd"]
     (dim,) = expected.dims
@@ -135,10 +138,10 @@ def _times(stamps: np.ndarray) -> np.ndarray:
     return 2000 + days / calendars.days_a_year(stamps[0].calendar)
 
 
-def _label_dates(ax: Any, stamp: Any) -> None:
+def _label_dates(ax: "Axes", stamp: Any) -> None:
     from matplotlib.dates import ConciseDateFormatter
 
-    def date(year: float, position: int) -> str:
+    def date(year: float, position: float) -> str:
         days = (year - 2000) * calendars.days_a_year(stamp.calendar)
         when = cftime.num2date(days, _EPOCH, stamp.calendar, has_year_zero=True)
         return when.strftime("%Y-%m-%d" if np.ptp(ax.get_xlim()) > 0.02 else "%m-%d %H:%M")
@@ -147,5 +150,5 @@ def _label_dates(ax: Any, stamp: Any) -> None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     elif isinstance(stamp, cftime.datetime):
         short = np.ptp(ax.get_xlim()) < 4
-        ax.xaxis.get_major_locator().set_params(nbins=6, integer=not short)
+        ax.locator_params(axis="x", nbins=6, integer=not short)
         ax.xaxis.set_major_formatter(date if short else "{x:.0f}")

@@ -1,6 +1,6 @@
 """Values at sites: a mesh for a grid, dots for stations, and a profile if there is no map."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
 import numpy as np
@@ -11,6 +11,9 @@ from matplotlib.patches import Patch
 from mpbayes.data.space import Space
 from mpbayes.plots.coast import draw_coast, placement
 from mpbayes.plots.panels import DATA, plain, titled, units, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _OUTCOMES = {
     "converged": "#bcd9ec",
@@ -51,7 +54,9 @@ def whole_numbers(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": cmap, "norm": BoundaryNorm(np.arange(max(count, 2) + 1) - 0.5, cmap.N)}
 
 
-def field(ax: Any, space: Space, values: xr.DataArray, title: str, scale: dict[str, Any]) -> None:
+def field(
+    ax: "Axes", space: Space, values: xr.DataArray, title: str, scale: dict[str, Any]
+) -> None:
     titled(ax, title)
     if not is_map(space, values):
         _profile(ax, space, values, DATA)
@@ -64,7 +69,7 @@ def field(ax: Any, space: Space, values: xr.DataArray, title: str, scale: dict[s
     beyond = bool((values < norm.vmin).any()) + 2 * bool((values > norm.vmax).any())
     bar = ax.figure.colorbar(
         artist,
-        cax=ax.inset_axes([1.03, 0, 0.04, 1]),
+        cax=ax.inset_axes((1.03, 0, 0.04, 1)),
         label=units(values),
         extend=["neither", "min", "max", "both"][beyond],
     )
@@ -73,7 +78,7 @@ def field(ax: Any, space: Space, values: xr.DataArray, title: str, scale: dict[s
         bar.minorticks_off()
 
 
-def outcomes(ax: Any, space: Space, status: xr.DataArray, title: str) -> None:
+def outcomes(ax: "Axes", space: Space, status: xr.DataArray, title: str) -> None:
     labels, colours = np.array(list(_OUTCOMES)), list(_OUTCOMES.values())
     codes = status.copy(data=(status.values[..., None] == labels).argmax(axis=-1))
     titled(ax, title)
@@ -88,9 +93,9 @@ def outcomes(ax: Any, space: Space, status: xr.DataArray, title: str) -> None:
     ax.legend(handles=key, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
 
 
-def matrix(ax: Any, values: np.ndarray, title: str) -> None:
+def matrix(ax: "Axes", values: np.ndarray, title: str) -> None:
     image = ax.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1)
-    ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     ax.set(xlabel="site number", ylabel="site number")
     titled(ax, title)
 
@@ -119,11 +124,12 @@ def _aspect(space: Space, y: np.ndarray) -> float:
     return 1 / max(np.cos(np.radians(np.nanmean(y))), 0.2) if space.on_sphere else 1.0
 
 
-def _coloured(ax: Any, space: Space, values: np.ndarray, scale: dict[str, Any]) -> Any:
+def _coloured(ax: "Axes", space: Space, values: np.ndarray, scale: dict[str, Any]) -> Any:
     shape, found = tuple(space.sizes.values()), _positions(space)
     if found is None:  # a grid without positions
         ax.set(ylabel=plain(space.dims[0]), xlabel=plain(space.dims[1]))
         return ax.pcolormesh(values.reshape(shape), **scale)
+    artist: Any
     options = scale | (placement(ax) if space.on_sphere else {})
     if (mesh := _as_mesh(*(a.reshape(shape) for a in (*found, values)))) is not None:
         artist = ax.pcolormesh(*mesh, shading="nearest", rasterized=True, **options)
@@ -152,7 +158,7 @@ def _as_mesh(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[np.ndarr
     return None
 
 
-def _profile(ax: Any, space: Space, values: xr.DataArray, colour: Any) -> None:
+def _profile(ax: "Axes", space: Space, values: xr.DataArray, colour: Any) -> None:
     """Against latitude, position on a line, or the sites' labels."""
     dim = values.dims[0] if values.ndim else None
     name = next((n for n in map(space.name, ["lat", "x"]) if n in values.coords), dim)

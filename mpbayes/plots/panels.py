@@ -2,15 +2,20 @@
 
 import math
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Panels: TypeAlias = Any  # one Axes, an array of them, or None for new ones
+
 DATA, MODEL = "#1f6fb4", "#c8362d"  # the colours of what was observed and of what was fitted
 
 
-def panels(ax: Any, count: int, size: tuple[float, float], columns: int = 3) -> list[Any]:
+def panels(ax: Panels, count: int, size: tuple[float, float], columns: int = 3) -> list["Axes"]:
     """The user's axes, or so many new ones of this size in inches."""
     if ax is not None:
         if len(given := np.ravel(np.asarray(ax, dtype=object)).tolist()) != count:
@@ -24,7 +29,7 @@ def panels(ax: Any, count: int, size: tuple[float, float], columns: int = 3) -> 
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def returned(axes: list[Any]) -> Any:
+def returned(axes: list["Axes"]) -> Panels:
     """One Axes, or an array of them, as ``plt.subplots`` gives."""
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
@@ -43,5 +48,5 @@ def with_units(name: object, array: xr.DataArray) -> str:
     return plain(name) + (f" ({units(array)})" if units(array) else "")
 
 
-def titled(ax: Any, text: object) -> None:
+def titled(ax: "Axes", text: object) -> None:
     ax.set_title(textwrap.fill(plain(text), 48), fontsize="medium")

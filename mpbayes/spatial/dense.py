@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import blas, cho_solve
 
 from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.spatial import lapack
 from mpbayes.spatial.patterns import patterns
-from mpbayes.spatial.protocol import Law
 from mpbayes.stepwise.compat import cached_property
 
 _PATTERNS_A_BLOCK = 64
@@ -74,7 +74,9 @@ def logpdf_and_gradient(
     # Few blocks, because each holds a whole matrix.
     size = max(_PATTERNS_A_BLOCK, len(counts) // 16)
     parts = map_blocks(work, slices(len(counts), size))
-    triangle = np.triu(sum(part[1].reshape(covariance.shape) for part in parts) + 0 * covariance)
+    triangle = np.triu(
+        sum((part[1].reshape(covariance.shape) for part in parts), np.zeros(covariance.shape))
+    )
     return sum(part[0] for part in parts), triangle + triangle.T - np.diag(triangle.diagonal())
 
 
@@ -90,9 +92,17 @@ def with_both_gradients(
     return *found, d_values
 
 
-@dataclass(frozen=True)
-class DenseLaw(Law):
-    """N(0, ``matrix``) on the sites in ``has_density``."""
+@dataclass(frozen=True, eq=False)
+class DenseLaw(SpatialLaw):
+    """The spatial law of a full correlation matrix, which suits up to a few thousand sites.
+
+    Parameters
+    ----------
+    has_density
+        (site,): marks the sites that it covers, such as ``domain.active``.
+    matrix
+        The correlations among those.
+    """
 
     has_density: np.ndarray
     matrix: np.ndarray

@@ -1,35 +1,43 @@
 """Innovations that are independent from site to site."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.data.space import Space
+from mpbayes.parts.domain import Domain
+from mpbayes.parts.parameters import Parameter
+from mpbayes.parts.registry import register
+from mpbayes.parts.spatial import SpatialLaw, SpatialModel
 from mpbayes.spatial.neighbors import nearest
-from mpbayes.spatial.protocol import Law, Source, SpatialModel
-from mpbayes.stepwise.parameter import held
+from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import held
 
 
+@register
 @dataclass(frozen=True, repr=False)
 class Independent(SpatialModel):
     """No spatial dependence: R = I. The baseline against which other models are scored."""
 
-    def _steps(self, space: Space, source: Source) -> list[Step]:
+    def parameters(self, domain: Domain) -> list[Parameter]:
         return []
 
-    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+    def steps(self, domain: Domain) -> list[Step]:
+        return []
+
+    def joint(
+        self, domain: Domain, params: xr.Dataset, innovations: Tensor, now: np.ndarray
+    ) -> Tensor:
         values = innovations.ravel()[held(np.flatnonzero(~np.isnan(now)))]
         return -0.5 * (values**2 + np.log(2 * np.pi)).sum()
 
-    def _law(self, space: Space, params: xr.Dataset) -> Law:
-        return _White(np.ones(space.size, dtype=bool))
+    def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
+        return _White(np.ones(domain.space.size, dtype=bool))
 
 
 @dataclass(frozen=True)
-class _White(Law):
+class _White(SpatialLaw):
     has_density: np.ndarray
 
     def logpdf(self, innovations: np.ndarray) -> float:
@@ -45,5 +53,5 @@ class _White(Law):
         # No site tells of another, so any will do.
         return nearest(np.arange(len(self.has_density))[:, None], sites, among, count)
 
-    def extended(self, points: np.ndarray) -> Law:
+    def extended(self, points: np.ndarray) -> SpatialLaw:
         return _White(np.ones(len(self.has_density) + len(points), dtype=bool))

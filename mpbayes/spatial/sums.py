@@ -3,19 +3,18 @@
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mpbayes.compute.chunks import Index, fold, gathered, is_lazy
+from mpbayes.compute.chunks import Index, Values, fold, gathered, is_lazy
 from mpbayes.spatial.dense import grouped
 from mpbayes.stepwise.kernel import kernel
 
 Grouped = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def counts(values: Any) -> np.ndarray:
+def counts(values: Values) -> np.ndarray:
     """Of each site's values."""
     return np.concatenate(fold(_counts, values, merge=operator.add))
 
@@ -24,7 +23,7 @@ def _counts(chunk: np.ndarray, index: Index) -> np.ndarray:
     return (~np.isnan(chunk)).sum(axis=0)
 
 
-def columns(values: Any, sites: np.ndarray) -> np.ndarray:
+def columns(values: Values, sites: np.ndarray) -> np.ndarray:
     """The values of some sites, in memory."""
     distinct, which = np.unique(sites, return_inverse=True)
     what = f"The innovations of {len(distinct):,} sites"
@@ -36,7 +35,7 @@ def columns(values: Any, sites: np.ndarray) -> np.ndarray:
     )
 
 
-def by_pattern(values: Any, sites: np.ndarray) -> Grouped:
+def by_pattern(values: Values, sites: np.ndarray) -> Grouped:
     """`dense.grouped` for some sites."""
     return fold(partial(_grouped, sites), values, whole=[1], merge=_regrouped)[0]
 
@@ -50,14 +49,14 @@ def _regrouped(*parts: Grouped) -> Grouped:
     return grouped(np.concatenate([part[0] for part in parts]), np.concatenate(shares))
 
 
-def worth_summing(values: Any, count: np.ndarray, neighbors: np.ndarray) -> bool:
+def worth_summing(values: Values, count: np.ndarray, neighbors: np.ndarray) -> bool:
     """Whether lazy values have no gaps at sites with these counts, and outweigh their products."""
     smaller = len(values) > (neighbors.shape[1] + 1) ** 2
     return is_lazy(values) and smaller and bool((count == len(values)).all())
 
 
 def set_products(
-    values: Any, sites: np.ndarray, neighbors: np.ndarray
+    values: Values, sites: np.ndarray, neighbors: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """For any of ``sites``, by position: the sums of products among its neighbours, then itself.
 

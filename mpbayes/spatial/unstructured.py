@@ -1,7 +1,6 @@
 """Innovations with any correlation matrix."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,18 +8,22 @@ import xarray as xr
 
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import OTHER, Space
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.parameters import Parameter, estimated
+from mpbayes.parts.registry import register
+from mpbayes.parts.spatial import SpatialModel
 from mpbayes.spatial import dense, sums
-from mpbayes.spatial.protocol import Law, Source, SpatialModel, random_sites, required
-from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.kernel import LogDensityOp
-from mpbayes.stepwise.parameter import held
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import held
 
 _MOST_SITES = 1000
 _INSTEAD = "Use Matern(), which has three parameters however many sites there are."
 _EM_ROUNDS = 15
 
 
+@register
 @dataclass(frozen=True, repr=False)
 class Unstructured(SpatialModel):
     """One free correlation for every pair of sites, in ``params.correlation``.
@@ -31,28 +34,31 @@ class Unstructured(SpatialModel):
     step of uncorrelated values is added to give it one.
     """
 
-    def _check(self, panel: Panel) -> list[str]:
-        used, steps = np.flatnonzero(panel.survey.usable), int(panel.present.sum())
+    def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
+        used, length = np.flatnonzero(data.usable), int(data.present.sum())
         sites = len(used)
         if not 2 <= sites <= _MOST_SITES:
             raise ValueError(
                 f"Unstructured takes 2 to {_MOST_SITES:,} sites that vary; got {sites:,}. "
                 f"{_INSTEAD}"
             )
-        if steps <= sites + 1:
+        if length <= sites + 1:
             raise ValueError(
                 f"There are too few time steps for Unstructured: {sites} sites need more than "
-                f"{sites + 1}, and the data have {steps}. {_INSTEAD}"
+                f"{sites + 1}, and the data have {length}. {_INSTEAD}"
             )
-        gaps = panel.survey.count[used].min() < steps
-        if gaps and int((~np.isnan(panel.values[..., used])).all(axis=-1).sum()) <= sites:
+        gaps = data.survey.count[used].min() < length
+        if gaps and int((~np.isnan(data.values[..., used])).all(axis=-1).sum()) <= sites:
             return ["Unstructured has few complete time steps, so it is shrunk slightly towards I"]
         return []
 
-    def _outline(self) -> list[tuple[str, str, list[str]]]:
-        return [("spatial", "", ["correlation"])]
+    def parameters(self, domain: Domain) -> list[Parameter]:
+        long_name = "correlation of the innovations"
+        return [Parameter("correlation", long_name, per="pair of sites", range=(-1, 1))]
 
-    def _steps(self, space: Space, source: Source) -> list[Step]:
+    def steps(self, domain: Domain) -> list[Step]:
+        space = domain.space
+
         def arrange(innovations: xr.DataArray) -> dict[str, xr.DataArray]:
             values = space.flatten(innovations, "replicate")
             counts = sums.counts(values)
@@ -65,19 +71,20 @@ class Unstructured(SpatialModel):
                 )
             return _arrange(counts > 0, *sums.by_pattern(values, np.flatnonzero(counts)))
 
-        return [source.step(_model, name="spatial", estimates="correlation", prepare=[arrange])]
+        def on_sites(correlation: xr.DataArray, active: xr.DataArray) -> dict[str, xr.DataArray]:
+            other, used = {dim: dim + OTHER for dim in space.dims}, space.flatten(active)
+            matrix = np.where(np.outer(used, used), correlation.values, np.nan)
+            labels = {other[d]: space.coords[d].values for d in space.dims if d in space.coords}
+            shaped = matrix.reshape([*space.sizes.values()] * 2)
+            return {"correlation": xr.DataArray(shaped, labels, [*other, *other.values()])}
 
-    def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
-        other = {dim: dim + OTHER for dim in space.dims}
-        shape = [*space.sizes.values()] * 2
-        random = random_sites(space, params)
-        matrix = np.where(np.outer(random, random), params["correlation"].values, np.nan)
-        labels = {other[d]: space.coords[d].values for d in space.dims if d in space.coords}
-        pairs = xr.DataArray(matrix.reshape(shape), labels, [*other, *other.values()])
-        return params.drop_vars("correlation").assign(correlation=pairs)
+        names = estimated(self.parameters(domain))
+        return [Step(_model, name="spatial", estimates=names, prepare=arrange, finish=on_sites)]
 
-    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
-        used = ~np.isnan(now).all(axis=0)
+    def joint(
+        self, domain: Domain, params: xr.Dataset, innovations: Tensor, now: np.ndarray
+    ) -> Tensor:
+        space, used = domain.space, ~np.isnan(now).all(axis=0)
         matrix = params["correlation"].values.reshape(space.size, -1)[np.ix_(used, used)]
         root, (row, column) = held(np.linalg.cholesky(matrix)), np.tril_indices(len(matrix), -1)
         # With σ free too, only the correlations are left: the turn keeps a unit diagonal.
@@ -86,19 +93,26 @@ class Unstructured(SpatialModel):
         scaled = _reported(factor, held(np.eye(space.size)[:, used]))
         return _JointLoglik()(scaled @ scaled.T, innovations[:, held(np.flatnonzero(used))])[0]
 
-    def _law(self, space: Space, params: xr.Dataset) -> Law:
-        pairs = required(params, "correlation", -1 - 1e-9, 1 + 1e-9)
-        dims = [*space.dims, *(dim + OTHER for dim in space.dims)]
-        if set(pairs.dims) != set(dims):
-            raise ValueError(f"'correlation' must have the dims {dims}; it has {pairs.dims}.")
-        random = random_sites(space, params)
-        matrix = pairs.transpose(*dims).values.reshape(space.size, -1)[np.ix_(random, random)]
+    def check_params(self, domain: Domain, params: xr.Dataset) -> None:
+        if set(params["correlation"].dims) != set(dims := _pair_dims(domain.space)):
+            raise ValueError(
+                f"'correlation' must have the dims {dims}; it has {params['correlation'].dims}."
+            )
+        matrix = self.law(domain, params).matrix
         valid = np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)
         if not (valid and np.linalg.eigvalsh(matrix)[0] > -1e-9):
             raise ValueError(
                 "'correlation' must be symmetric and positive definite, with a unit diagonal."
             )
-        return dense.DenseLaw(random, matrix)
+
+    def law(self, domain: Domain, params: xr.Dataset) -> dense.DenseLaw:
+        pairs = params["correlation"].transpose(*_pair_dims(domain.space))
+        matrix = pairs.values.reshape(domain.space.size, -1)
+        return dense.DenseLaw(domain.active, matrix[np.ix_(domain.active, domain.active)])
+
+
+def _pair_dims(space: Space) -> list[str]:
+    return [*space.dims, *(dim + OTHER for dim in space.dims)]
 
 
 class _Loglik(LogDensityOp):
@@ -111,7 +125,7 @@ class _JointLoglik(LogDensityOp):
     function = dense.with_both_gradients
 
 
-def _reported(factor: Any, placement: Any) -> Any:
+def _reported(factor: Tensor, placement: Tensor) -> Tensor:
     """Record a factor's correlation matrix among all sites, and return the factor of that."""
     scaled = factor / pt.sqrt((factor**2).sum(axis=1, keepdims=True))
     placed = placement @ scaled
@@ -120,8 +134,14 @@ def _reported(factor: Any, placement: Any) -> Any:
 
 
 def _model(
-    rows: Any, edges: Any, counts: Any, root: Any, row: Any, column: Any, placement: Any
-) -> Any:
+    rows: Tensor,
+    edges: Tensor,
+    counts: Tensor,
+    root: Tensor,
+    row: Tensor,
+    column: Tensor,
+    placement: Tensor,
+) -> Model:
     """The covariance is the guess's, turned by a triangular factor that starts as I.
 
     In those coordinates the likelihood is nearly round, however correlated the sites are.

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 with warnings.catch_warnings():
     # PyMC 5 imports an ArviZ that announces its successor, which Python 3.11 cannot use.
@@ -19,6 +19,8 @@ from pytensor.graph.replace import clone_replace
 
 __all__ = [
     "DifferentiableOp",
+    "Model",
+    "Tensor",
     "cached_property",
     "for_arviz",
     "index_of",
@@ -27,6 +29,9 @@ __all__ = [
     "pm",
     "standard_normals",
 ]
+
+Model: TypeAlias = pm.Model
+Tensor: TypeAlias = pt.TensorVariable
 
 _PYMC_5 = pm.__version__.startswith("5.")
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
-from mpbayes.stepwise.compat import cached_property
+from mpbayes.stepwise.compat import Model, cached_property
 from mpbayes.stepwise.compile import build
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.trace import Target, Trace, dims_of
@@ -20,11 +20,11 @@ from mpbayes.stepwise.compile.tracer import Tracer
 from mpbayes.stepwise.labels import positions
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.run.inputs import Prepared, Scope, Workspace
-from mpbayes.stepwise.run.units import Units
+from mpbayes.stepwise.run.partition import Partition
+from mpbayes.stepwise.run.workspace import Prepared, Scope, Workspace
 from mpbayes.stepwise.status import has_estimate
-from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.step import Step, by_shortcut, candidates
+from mpbayes.stepwise.structure import JOINT, Structure
 
 # Versions of the estimates: by name, (version, *the shape of that variable of ``params``).
 Versions = dict[str, np.ndarray]
@@ -41,6 +41,11 @@ class Fitted:
     job: Hashable = field(default_factory=uuid.uuid4)  # under which the steps' traces are kept
     _groups: dict[str, list["Group"]] = field(default_factory=dict, init=False)
 
+    @property
+    def is_refined(self) -> bool:
+        """Whether it has the stage that `refine` adds."""
+        return JOINT in self.status and all(step.name != JOINT for step in self.structure.steps)
+
     def release(self) -> None:
         """Free what was prepared from data in memory. For lazy data it would cost another pass."""
         if not is_lazy(self.data):
@@ -52,6 +57,16 @@ class Fitted:
             return self
         data = gathered(self.data, f"`{purpose}` works in memory, where the data")
         return replace(self, data=data, prepared={})
+
+    def by_shortcuts(self) -> "Fitted":
+        """With each step's shortcut for its model, where it has one."""
+        stages = [
+            [by_shortcut(step, self.own.scope(step)) or step for step in stage]
+            if any(step.shortcut for step in stage)
+            else stage
+            for stage in self.structure.stages
+        ]
+        return replace(self, structure=Structure(stages))
 
     def workspace(self, data: xr.Dataset | None = None) -> Workspace:
         """For the fit's own data or a variant of them, holding the fit's estimates."""
@@ -103,40 +118,40 @@ class Fitted:
         """The subsets of a step that have estimates, grouped by the candidate that they chose."""
         if step.name not in self._groups:
             scope = self.own.scope(step)
-            units = Units.of(step, scope)
+            partition = Partition.of(step, scope)
             groups = []
-            for settings in step._candidates():
-                chosen = units.stack(has_estimate(self.status[step.name]))
+            for settings in candidates(step):
+                chosen = partition.stack(has_estimate(self.status[step.name]))
                 for name, value in settings.items():
-                    chosen = chosen & (units.stack(self.params[name]) == value)
-                for rows in self._by_shape(step, units, np.flatnonzero(chosen)):
-                    groups += Group(self, step, settings, units, rows).by_labels()
+                    chosen = chosen & (partition.stack(self.params[name]) == value)
+                for rows in self._by_shape(step, partition, np.flatnonzero(chosen)):
+                    groups += Group(self, step, settings, partition, rows).by_labels()
             self._groups[step.name] = groups
         return self._groups[step.name]
 
-    def _by_shape(self, step: Step, units: Units, rows: np.ndarray) -> list[np.ndarray]:
+    def _by_shape(self, step: Step, partition: Partition, rows: np.ndarray) -> list[np.ndarray]:
         """Subsets whose parameters differ in length are padded differently with NaN."""
         arrays = (
-            units.stack(self.arrays[n].isnull()) for n in step.estimates if n in self.continuous
+            partition.stack(self.arrays[n].isnull()) for n in step.estimates if n in self.continuous
         )
-        padding = np.hstack([array.reshape(units.count, -1)[rows] for array in arrays])
+        padding = np.hstack([array.reshape(partition.count, -1)[rows] for array in arrays])
         if (padding == padding[:1]).all():
             return [rows] if rows.size else []
         kinds = np.unique(padding, axis=0, return_inverse=True)[1]
         return [rows[kinds == kind] for kind in range(kinds.max() + 1)]
 
     @double_precision
-    def marginal_model(self, name: str, where: Mapping[str, Any]) -> Any:
+    def marginal_model(self, name: str, where: Mapping[str, Any]) -> Model:
         """The model of one subset of a step, as the runner saw it."""
         step = self.structure.step(name)
         scope = self.own.scope(step)
-        units = Units.of(step, scope)
-        unit, settings = units.locate(where), {}
-        for setting, candidates in step.choose.items():
-            chosen = units.stack(self.params[setting])[unit]
+        partition = Partition.of(step, scope)
+        subset, settings = partition.locate(where), {}
+        for setting, offered in step.choose.items():
+            chosen = partition.stack(self.params[setting])[subset]
             # A subset without an estimate made no choice, so it shows the first candidate.
-            settings[setting] = next((c for c in candidates if c == chosen), candidates[0])
-        return build.of_subset(units.subsets(step, settings, scope, self.own), unit)
+            settings[setting] = next((c for c in offered if c == chosen), offered[0])
+        return build.of_subset(partition.subsets(step, settings, scope, self.own), subset)
 
     def with_values(self, arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
         """The data with some variables replaced or added."""
@@ -200,14 +215,14 @@ class Group:
         fitted: Fitted,
         step: Step,
         settings: Mapping[str, Any],
-        units: Units,
+        partition: Partition,
         rows: np.ndarray,
     ) -> None:
-        self.fitted, self.step, self.settings, self.units, self.rows = (
+        self.fitted, self.step, self.settings, self.partition, self.rows = (
             fitted,
             step,
             settings,
-            units,
+            partition,
             rows,
         )
         with build.data_as_given():
@@ -219,8 +234,8 @@ class Group:
         self._has_labels = any(self.coords.keys() & set(self._dims[name]) for name in self.names)
         self._cells, self.starts = {}, {}
         for name in self.names:
-            stored = units.stack(fitted.arrays[name])[rows]
-            dims = fitted.arrays[name].dims[len(units.sizes) :]
+            stored = partition.stack(fitted.arrays[name])[rows]
+            dims = fitted.arrays[name].dims[len(partition.sizes) :]
             axes = [self._entries(stored, k, dim, model.coords) for k, dim in enumerate(dims)]
             flat = np.arange(math.prod(stored.shape[1:])).reshape(stored.shape[1:])
             self._cells[name] = cells = np.asarray(flat[np.ix_(*axes)])
@@ -245,7 +260,9 @@ class Group:
         for traced, own in Tracer(subsets, {}).partition(np.ones(len(self.rows), dtype=bool)):
             rows.setdefault(traced.trace.label_key if traced else "", []).extend(self.rows[own])
         parts = (np.sort(each) for key, each in rows.items() if key)
-        return [Group(self.fitted, self.step, self.settings, self.units, each) for each in parts]
+        return [
+            Group(self.fitted, self.step, self.settings, self.partition, each) for each in parts
+        ]
 
     def subset(self, keep: np.ndarray) -> "Group":
         some = copy.copy(self)
@@ -287,7 +304,7 @@ class Group:
     def _observed_shapes(self) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}
         for each in self.problems(target="observed").objectives:
-            outputs = each.report(each.units[:1], each.starts[:, :1, 0])[1]
+            outputs = each.report(each.lanes[:1], each.starts[:, :1, 0])[1]
             for name, values in zip(each.trace.outputs, outputs, strict=True):
                 blank = np.zeros((len(self.rows), values.ndim - 1), int)
                 found.setdefault(name, blank)[each.rows] = values.shape[1:]
@@ -301,16 +318,18 @@ class Group:
         """Write values of (version × row, ...) into their places."""
         for name in self.names:
             cells = self._cells[name].ravel()
-            table = versions[name].reshape(len(versions[name]), self.units.count, -1)
+            table = versions[name].reshape(len(versions[name]), self.partition.count, -1)
             values = found[name].reshape(len(table), len(self.rows), -1)
             padded = values.shape[-1] != cells.size  # as the estimates are
             table[:, self.rows[:, None], cells] = values[..., cells] if padded else values
 
     def forget(self, versions: Versions) -> None:
         for name in self.names:
-            versions[name].reshape(len(versions[name]), self.units.count, -1)[:, self.rows] = np.nan
+            versions[name].reshape(len(versions[name]), self.partition.count, -1)[:, self.rows] = (
+                np.nan
+            )
 
     def _subsets(self, scope: Scope, rows: np.ndarray) -> Subsets:
-        units = Units.of(self.step, scope) if self.units.members else self.units
-        subsets = units.subsets(self.step, self.settings, scope, self.fitted.own)
+        partition = Partition.of(self.step, scope) if self.partition.members else self.partition
+        subsets = partition.subsets(self.step, self.settings, scope, self.fitted.own)
         return subsets if len(rows) == subsets.count else subsets.part(rows)

@@ -2,21 +2,22 @@
 
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.compat import Model
 from mpbayes.stepwise.compile.build import build
 from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.run.inputs import arguments
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
+from mpbayes.stepwise.run.workspace import arguments
 from mpbayes.stepwise.status import LABELS, Status, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
@@ -25,7 +26,7 @@ Fixed = str | Sequence[str] | Mapping[str, Any]  # names, or names with the valu
 
 
 @double_precision
-def joint_model(fitted: Fitted) -> Any:
+def joint_model(fitted: Fitted) -> Model:
     """The plan's model of all the data, built on whole DataArrays of data and of estimates."""
     if fitted.structure.joint is None:
         raise ValueError("This needs the model of all the data at once: pass `joint` to the Plan.")
@@ -73,10 +74,11 @@ class Joint:
     def shaped(self, found: Mapping[str, np.ndarray]) -> Versions:
         """The model's variables like the estimates. NaN is kept where there was no estimate."""
         return {
-            name: found[name].reshape(a.shape) + 0 * a.values for name, a in self._arrays.items()
+            name: np.where(estimate.isnull(), np.nan, found[name].reshape(estimate.shape))
+            for name, estimate in self._arrays.items()
         }
 
-    def solve(self, advance: Any) -> tuple[np.ndarray, Status]:
+    def solve(self, advance: Callable[[int], None]) -> tuple[np.ndarray, Status]:
         problems, start = self.problems, self.problems.x.copy()
         scale = self._scales() if len(self.free) > MOST_DENSE else np.ones(start.shape)
 
@@ -113,7 +115,7 @@ def refine(
     fitted: Fitted, fixed: Fixed, progressbar: bool, warn: bool = True
 ) -> tuple[Fitted, float, float]:
     """The refined fit, its joint log-likelihood, and the seconds that it took."""
-    if JOINT in fitted.status and not fitted.structure.is_refined(fitted.status):
+    if JOINT in fitted.status and not fitted.is_refined:
         raise ValueError(f"`refine` adds a stage called {JOINT!r}. Give your step another `name`.")
     began = time.perf_counter()
     fitted = replace(fitted, fixed=(fixed,) if isinstance(fixed, str) else tuple(fixed))

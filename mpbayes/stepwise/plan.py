@@ -7,19 +7,19 @@ from graphlib import CycleError, TopologicalSorter
 
 import pandas as pd
 
+from mpbayes.compute.threads import using_workers
 from mpbayes.stepwise import display
-from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.datasets import Data, as_dataset, table_of
 from mpbayes.stepwise.run.runner import run
 from mpbayes.stepwise.run.signature import signature
-from mpbayes.stepwise.status import trouble, warn_once
-from mpbayes.stepwise.step import Function, Step, function_name
+from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.step import Function, Step, argument_names, function_name
 from mpbayes.stepwise.structure import Structure
 
 
-class Plan:
+class Plan(Structure):
     """Steps that together estimate every parameter of a model, each exactly once.
 
     The steps may come in any order. Those that need nothing from each other form a stage.
@@ -41,8 +41,8 @@ class Plan:
 
     Attributes
     ----------
-    stages
-        The steps, grouped by stage, in the order in which they run.
+    stages, steps
+        The steps in the order in which they run: grouped by stage, and in one list.
     """
 
     def __init__(
@@ -58,8 +58,7 @@ class Plan:
             raise TypeError("A Plan takes one or more Steps: Plan(Step(...), Step(...)).")
         if breaches := _breaches(listed):
             raise ValueError("\n  ".join(["The plan is not marginally parametrized:", *breaches]))
-        self.stages = _stages(listed)
-        self._structure = Structure(self.stages, simulate, joint, cluster, leave_out)
+        super().__init__(_stages(listed), simulate, joint, cluster, leave_out)
 
     def fit(
         self,
@@ -68,6 +67,8 @@ class Plan:
         workers: int | None = None,
         progressbar: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
+        data_key: str | None = None,
+        warn: bool = True,
     ) -> PlanFit:
         """Run the stages in order, passing estimates forward as fixed values.
 
@@ -82,14 +83,22 @@ class Plan:
             Show a bar for each step, in a terminal or a notebook.
         checkpoint
             A folder for finished work. The same call then goes on from where it stopped.
+        data_key
+            Text that changes whenever the data do. It spares ``checkpoint`` a pass over them.
+        warn
+            If false, the lines of the `FitWarning` are only kept, in the result's ``warnings``.
+            That suits a fit that is repeated, as in the rounds of EM.
         """
-        dataset, folder = as_dataset(data, self._structure), None
+        dataset, folder = as_dataset(data, self), Checkpoint()
         if checkpoint is not None:
-            folder = Checkpoint.opened(checkpoint, signature(dataset), signature(self.stages))
-        done = run(self._structure, dataset, workers, progressbar, folder)
-        done.fitted.release()
-        warn_once(trouble(done.fitted.status) + done.raised + done.warnings)
-        return PlanFit(Record.of(done), done.fitted, table_of(data))
+            identity = data_key or signature(dataset)
+            folder = Checkpoint.opened(checkpoint, identity, signature(self.stages))
+        with using_workers(workers):
+            record, fitted = run(self, dataset, progressbar, folder)
+        fitted.release()
+        if warn:
+            warn_once(list(record.warnings))
+        return PlanFit(record, fitted, table_of(data))
 
     def _table(self) -> pd.DataFrame:
         rows = {
@@ -142,11 +151,13 @@ def _breaches(steps: list[Step]) -> list[str]:
                     f"Step {step.name!r} needs {need!r}, which no step estimates. "
                     "Data need not be listed in `needs`."
                 )
-        for function in filter(None, [step.model, *step.prepare, step.start]):
+        for function in filter(
+            None, [step.model, step.shortcut, *step.prepare, step.start, step.masked]
+        ):
             found += [
                 f"Step {step.name!r} uses {name!r} (in {function_name(function)}), an estimate "
                 f"of {owners[name][0]!r}, without listing it in `needs`."
-                for name in step._arguments(function)
+                for name in argument_names(step, function)
                 if name in owners and name not in (*step.needs, *step.choose)
             ]
     return found

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,41 +41,15 @@ class Prior:
         self.distribution = distribution
         try:
             self.parameters = {k: np.asarray(v, float).tolist() for k, v in parameters.items()}
-            self._range = self._measure()
+            extent(self)
         except (TypeError, ValueError, pm.logprob.utils.ParameterValueError) as error:
             raise ValueError(
                 f"pm.{distribution} does not take {parameters}: {str(error).splitlines()[0]}. "
                 "Give its parameters as numbers or lists of numbers."
             ) from None
 
-    def _measure(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The lower end of the support, a typical value, and the upper end."""
-        rv = getattr(pm, self.distribution).dist(**self._arrays())
-        typical = pm.distributions.distribution.support_point(rv)
-        ends = [pt.full_like(typical, -np.inf), pt.full_like(typical, np.inf)]
-        transform = pm.distributions.transforms._default_transform(rv.owner.op, rv)
-        if transform is not None and transform.name != "circular":
-            # Far enough out for every transform to reach its bound, without making inf - inf.
-            ends = [
-                transform.backward(pt.full_like(typical, x), *rv.owner.inputs) for x in (-700, 700)
-            ]
-        with np.errstate(all="ignore"):
-            pm.logp(rv, typical).eval(mode=_UNCOMPILED)  # raises if a parameter is invalid
-            lower, typical, upper = (
-                v.eval(mode=_UNCOMPILED).astype(float) for v in (ends[0], typical, ends[1])
-            )
-        lower = np.where(lower < -1e300, -np.inf, np.where(np.abs(lower) < 1e-280, 0, lower))
-        return lower, typical, np.where(upper > 1e300, np.inf, upper)
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        # PyTensor would store a Python float in single precision if it could.
-        return {name: np.asarray(value, float) for name, value in self.parameters.items()}
-
-    def _to_dict(self) -> dict[str, Any]:
-        return {"distribution": self.distribution, "parameters": self.parameters}
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Prior) and self._to_dict() == other._to_dict()
+        return isinstance(other, Prior) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
         return hash((self.distribution, frozenset(self.parameters)))
@@ -82,6 +57,30 @@ class Prior:
     def __repr__(self) -> str:
         parameters = "".join(f", {name}={value}" for name, value in self.parameters.items())
         return f"Prior({self.distribution!r}{parameters})"
+
+
+@lru_cache(maxsize=256)
+def extent(prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower end of the support, a typical value, and the upper end."""
+    rv = getattr(pm, prior.distribution).dist(**as_arrays(prior))
+    typical = pm.distributions.distribution.support_point(rv)
+    ends = [pt.full_like(typical, -np.inf), pt.full_like(typical, np.inf)]
+    transform = pm.distributions.transforms._default_transform(rv.owner.op, rv)
+    if transform is not None and transform.name != "circular":
+        # Far enough out for every transform to reach its bound, without making inf - inf.
+        ends = [transform.backward(pt.full_like(typical, x), *rv.owner.inputs) for x in (-700, 700)]
+    with np.errstate(all="ignore"):
+        pm.logp(rv, typical).eval(mode=_UNCOMPILED)  # raises if a parameter is invalid
+        lower, typical, upper = (
+            v.eval(mode=_UNCOMPILED).astype(float) for v in (ends[0], typical, ends[1])
+        )
+    lower = np.where(lower < -1e300, -np.inf, np.where(np.abs(lower) < 1e-280, 0, lower))
+    return lower, typical, np.where(upper > 1e300, np.inf, upper)
+
+
+def as_arrays(prior: Prior) -> dict[str, np.ndarray]:
+    """Its parameters. PyTensor would store a Python float in single precision if it could."""
+    return {name: np.asarray(value, float) for name, value in prior.parameters.items()}
 
 
 def checked_priors(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from mpbayes.stepwise.run.runner import Run
 from mpbayes.stepwise.summary import Errors, Outline
 
 
@@ -19,13 +18,13 @@ class Record:
     seconds: dict[str, float]
     ran: dict[str, str]
     fixed: tuple[str, ...] = ()  # the parameters that `refine` held
+    warnings: tuple[str, ...] = ()  # the lines of the fit's `FitWarning`; not saved
     # These are worked out only when they are asked for, or when the result is saved.
     fingerprints: dict[str, str] | None = None  # of the data's variables
     errors: Errors | None = None
     stderr: xr.Dataset | None = None
 
-    @classmethod
-    def of(cls, done: Run) -> "Record":
-        fitted = done.fitted
-        outlines = Outline.of(fitted.structure)
-        return cls(outlines, fitted.params, fitted.status, done.loglik, done.seconds, done.ran)
+    @property
+    def totals(self) -> dict[str, float]:
+        """Each step's log-likelihood, summed over its subsets."""
+        return {str(name): float(each.sum(min_count=1)) for name, each in self.loglik.items()}

@@ -17,20 +17,20 @@ _ROWS_CHECKED = 10
 def restored(record: Record, data: Data | None, plan: Plan | None, path: str) -> PlanFit:
     if plan is not None and not isinstance(plan, Plan):
         raise TypeError(f"`plan` must be the Plan that was fitted, not {type(plan).__name__}.")
-    if plan is not None and Outline.of(plan._structure) != record.outlines:
+    if plan is not None and Outline.of(plan) != record.outlines:
         steps = "; ".join(f"{s.name} estimates {', '.join(s.estimates)}" for s in record.outlines)
         raise ValueError(f"This is not the plan that {path} was fitted with, in which {steps}.")
     if plan is None or data is None:
         return PlanFit(record, None)
-    dataset = as_dataset(data, plan._structure)
+    dataset = as_dataset(data, plan)
     found = storage.fingerprints(dataset)
     if others := [k for k, saved in (record.fingerprints or {}).items() if found.get(k) != saved]:
         raise ValueError(
             f"These are not the data that {path} was fitted to: {', '.join(others)} is missing, "
             "or differs in values or order. Pass the same data, or fit the plan to these."
         )
-    fitted = Fitted(plan._structure, dataset, record.params, record.status, record.fixed)
-    if not plan._structure.is_refined(record.status):  # or else the steps' own modes are gone
+    fitted = Fitted(plan, dataset, record.params, record.status, record.fixed)
+    if not fitted.is_refined:  # or else the steps' own modes are gone
         _check_likelihoods(fitted, record, path)
     return PlanFit(record, fitted, table_of(data))
 
@@ -43,8 +43,8 @@ def _check_likelihoods(fitted: Fitted, record: Record, path: str) -> None:
             some = group.spread(_ROWS_CHECKED)
             problems = some.problems()
             found = problems.loglik(problems.solve().x)  # another prior would move the mode
-            saved = some.units.stack(record.loglik[step.name])[some.rows]
-            inside = some.units.stack(record.status[step.name])[some.rows] == "converged"
+            saved = some.partition.stack(record.loglik[step.name])[some.rows]
+            inside = some.partition.stack(record.status[step.name])[some.rows] == "converged"
             if not np.allclose(found[inside], saved[inside], rtol=1e-6, atol=1e-2):
                 raise ValueError(
                     f"Step {step.name!r} is not the one that {path} was fitted with: its "

@@ -1,15 +1,18 @@
 """The result of fitting a plan."""
 
+import copy
 import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise import display, joint, storage
-from mpbayes.stepwise.compat import for_arviz
+from mpbayes.stepwise.compat import Model, for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.structure import JOINT
@@ -19,61 +22,57 @@ from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.stepwise.uncertainty.simulation import simulate
 
 
-class PlanFit:
-    """What `Plan.fit` returns, and `mpbayes.load` of its saved form."""
+class Result:
+    """What every fit has, whether of a user's plan or of a built-in model."""
 
-    def __init__(
-        self, record: Record, fitted: Fitted | None, table: pd.DataFrame | None = None
-    ) -> None:
-        self._record, self._whole, self._data_table = record, fitted, table
+    _LACKING = (
+        "the plan and the data, which a saved result does not hold. Load it with "
+        "mpbayes.load(path, data=..., plan=...)."
+    )
+
+    def __init__(self, record: Record, fitted: Fitted | None) -> None:
+        self._record, self._whole = record, fitted
 
     @property
     def params(self) -> xr.Dataset:
-        """Every estimate, on the dims that its step is repeated over; NaN where there is none."""
+        """Every estimate, on the data's own dims. NaN where there is none."""
         return self._record.params
 
     @property
     def status(self) -> xr.Dataset:
-        """For each step and subset: "converged", "boundary", "degenerate" or "failed"."""
+        """For each step and subset: "converged", "boundary", "degenerate", "failed" or "masked"."""
         return self._record.status
 
-    @property
-    def loglik(self) -> xr.Dataset:
-        """For each step and subset: priors left out, and latent variables integrated out."""
-        return self._record.loglik
-
     def summary(self) -> pd.DataFrame:
-        """A row for each step: outcomes, log-likelihood, time, typical errors, and how it ran.
+        """A row for each step: parameters, outcomes, log-likelihood, time and typical errors.
 
         The errors of later stages include those of earlier ones once `stderr` has been called.
         """
-        return self._table(self._errors).assign(ran=pd.Series(self._record.ran)).fillna({"ran": ""})
+        return self._table(self._errors)
 
-    def marginal_model(self, step: str, /, **where: Any) -> Any:
+    def marginal_model(self, step: str, /, **where: Any) -> Model:
         """The ``pm.Model`` of one subset, with earlier estimates fixed.
 
-        ``where`` gives the subset's coordinates; a float selects the nearest.
+        Parameters
+        ----------
+        step
+            A row of `summary`.
+        **where
+            The coordinates of the subset. A position selects the nearest.
         """
-        return self._fitted("marginal_model").marginal_model(step, where)
-
-    def simulate(self, *, seed: Seed = None) -> xr.Dataset | pd.DataFrame:
-        """The data, with what the steps observe drawn anew at the estimates.
-
-        Covariates and gaps stay as they are, and latent variables are drawn anew. The draws come
-        from the plan's ``simulate`` if it has one, and otherwise from the steps' own models.
-        """
-        fitted = self._in_memory("simulate")
-        drawn, stale = simulate(fitted, spawn(seed, 1)[0])
-        table = self._data_table
-        if table is None or any(a.dims != tuple(fitted.data.dims) for a in drawn.values()):
-            return fitted.with_values(drawn).drop_vars(stale)
-        table = table.drop(columns=list(stale), errors="ignore")
-        return table.assign(**{name: array.values for name, array in drawn.items()})
+        with self._working("marginal_model", in_memory=False) as fitted:
+            return fitted.marginal_model(step, self._selection(where))
 
     def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
-        """Standard errors, shaped like `params`. Those of later stages include earlier ones'."""
+        """Standard errors, shaped like `params`.
+
+        Those of the first stage come from its Hessians. Those of later stages come from a
+        jackknife over blocks of time that refits every stage, so they include the earlier stages'
+        errors and allow for a wrong model. They do not show bias; `intervals` corrects for it.
+        """
         if (found := self._record.stderr) is None:
-            found = errors.stderr(self._in_memory("stderr"), progressbar)
+            with self._working("stderr") as fitted:
+                found = errors.stderr(fitted, progressbar)
             self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
         return found
 
@@ -85,68 +84,192 @@ class PlanFit:
         seed: Seed = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """Bias-corrected bootstrap intervals, shaped like `params` with a dim ``bound``."""
-        return bootstrap.intervals(
-            self._in_memory("intervals"), level, replicates, seed, progressbar
-        )
+        """Confidence intervals, shaped like `params`, with a dim ``bound``: lower and upper.
 
-    def sample(self, draws: int = 500, **options: Any) -> xr.DataTree:
-        """Posterior draws, stage by stage. The options are those of `mpbayes.Fit.sample`."""
-        request = Request(draws=draws, **options)
-        return for_arviz(posterior.sample(self._in_memory("sample"), request))
+        They come from a bootstrap of all stages, with the data's own gaps, and are corrected for
+        bias. So an interval need not be centred on its estimate, or contain it.
+        """
+        with self._working("intervals") as fitted:
+            return bootstrap.intervals(fitted, level, replicates, seed, progressbar)
 
-    def joint_model(self) -> Any:
-        """The plan's ``joint`` model of all the data, as a ``pm.Model``."""
-        return joint.joint_model(self._in_memory("joint_model"))
+    def sample(
+        self,
+        draws: int = 500,
+        *,
+        chains: int = 2,
+        tune: int = 200,
+        seed: Seed = None,
+        propagate: bool = True,
+        stages: str | Sequence[str] | None = None,
+        sites: Mapping[str, Any] | None = None,
+        method: str = "auto",
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        prior: bool = False,
+        max_hours: float = 1.0,
+        progressbar: bool = True,
+    ) -> xr.DataTree:
+        """Posterior draws, stage by stage, as a DataTree (on PyMC 5, InferenceData) for ArviZ.
 
-    def refine(self, fixed: joint.Fixed = (), *, progressbar: bool = True) -> "PlanFit":
-        """Go on to the mode of the ``joint`` model, holding the ``fixed`` parameters."""
-        refined, loglik, seconds = joint.refine(self._in_memory("refine"), fixed, progressbar)
+        Parameters without a prior get a weak one, shown in the group ``default_priors``. The group
+        ``diagnostics`` has the R-hat and effective sample sizes of the NUTS runs themselves.
+
+        Parameters
+        ----------
+        draws, chains, tune
+            Draws kept and tuning steps in each chain.
+        seed
+            Makes the draws repeatable.
+        propagate
+            Carry each stage's uncertainty into the next, with the dependence between sites, and
+            remove the bias that this causes. If false, earlier stages are held at their estimates.
+        stages
+            Rows of `summary`. By default, all.
+        sites
+            Labels along the sites' dims, such as ``{"lat": [0, 45], "lon": slice(0, 30)}``.
+        method
+            "nuts"; "laplace", a normal approximation that is checked by importance sampling at
+            each site; or "auto", which is NUTS for a stage with up to 300 chosen sites.
+        log_likelihood, posterior_predictive, prior
+            Add these groups. ``prior`` also adds ``prior_predictive``.
+        max_hours
+            A request that is expected to take longer is refused before it starts.
+        """
+        request = Request(
+            draws, chains, tune, seed, propagate, stages, sites and self._selection(sites), method,
+            log_likelihood, posterior_predictive, prior, max_hours, progressbar,
+        )  # fmt: skip
+        with self._working("sample") as fitted:
+            return for_arviz(self._posterior(fitted, request))
+
+    def joint_model(self) -> Model:
+        """All parameters in one ``pm.Model`` of all the data."""
+        with self._working("joint_model") as fitted:
+            return joint.joint_model(fitted)
+
+    def refine(self, fixed: joint.Fixed = (), *, progressbar: bool = True) -> Self:
+        """A new fit at the mode of `joint_model`: without priors, the joint maximum likelihood.
+
+        It is more precise if the whole model is right. If a later stage's is wrong, its error
+        leaks into the earlier parameters, which the stepwise fit protects.
+
+        Parameters
+        ----------
+        fixed
+            Parameters to hold at their present values, or a dict of them and the values to hold.
+        """
+        with self._working("refine") as fitted:
+            refined, loglik, seconds = joint.refine(fitted, fixed, progressbar)
         record = replace(
             self._record,
             params=refined.params,
             status=refined.status,
-            loglik=self.loglik.assign({JOINT: loglik}),
+            loglik=self._record.loglik.assign({JOINT: loglik}),
             seconds=self._record.seconds | {JOINT: seconds},
             fixed=refined.fixed,
             errors=None,
             stderr=None,
         )
-        return PlanFit(record, refined, self._data_table)
+        return self._with(record, replace(refined, prepared={}))
+
+    def _with(self, record: Record, fitted: Fitted) -> Self:
+        """The same kind of result, at other estimates."""
+        other = copy.copy(self)
+        Result.__init__(other, record, fitted)
+        return other
+
+    def _selection(self, where: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A user's choice of subsets, in the data's own terms."""
+        return where
+
+    def _posterior(self, fitted: Fitted, request: Request) -> dict[str, xr.Dataset]:
+        return posterior.sample(fitted, request)
+
+    @contextmanager
+    def _working(self, purpose: str, in_memory: bool = True) -> Iterator[Fitted]:
+        """The fit with its data. What is prepared from them may be as large, so it is not kept."""
+        if self._whole is None:
+            raise ValueError(f"`{purpose}` needs {self._LACKING}")
+        try:
+            yield self._whole.loaded(purpose) if in_memory else self._whole
+        finally:
+            self._whole.release()
+
+    @property
+    def _errors(self) -> Errors | None:
+        if self._record.errors is None and self._whole is not None:
+            with self._working("summary", in_memory=False) as fitted:
+                found = Errors.of(errors.typical(fitted), propagated=False)
+            self._record = replace(self._record, errors=found)
+        return self._record.errors
+
+    def _table(self, found: Errors | None) -> pd.DataFrame:
+        record = self._record
+        return summary_table(record.outlines, self.status, record.totals, record.seconds, found)
+
+    def _shown(self) -> tuple[str, list[pd.DataFrame]]:
+        return "Fitted plan", [self._table(None)]
+
+    def __repr__(self) -> str:
+        title, tables = self._shown()
+        return display.as_text(title, *tables)
+
+    def _repr_html_(self) -> str:
+        title, tables = self._shown()
+        return display.as_html(title, *tables)
+
+
+def contents(result: Result) -> tuple[Record, Fitted | None]:
+    """What it takes to make another kind of `Result` from this one."""
+    return result._record, result._whole  # noqa: SLF001
+
+
+class PlanFit(Result):
+    """What `Plan.fit` returns, and `mpbayes.load` of its saved form."""
+
+    def __init__(
+        self, record: Record, fitted: Fitted | None, table: pd.DataFrame | None = None
+    ) -> None:
+        super().__init__(record, fitted)
+        self._data_table = table
+
+    @property
+    def loglik(self) -> xr.Dataset:
+        """For each step and subset: priors left out, and latent variables integrated out."""
+        return self._record.loglik
+
+    @property
+    def warnings(self) -> list[str]:
+        """The lines of the fit's `FitWarning`. A saved file does not keep them."""
+        return list(self._record.warnings)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each step: outcomes, log-likelihood, time, typical errors, and how it ran.
+
+        The errors of later stages include those of earlier ones once `stderr` has been called.
+        """
+        return super().summary().assign(ran=pd.Series(self._record.ran)).fillna({"ran": ""})
+
+    def simulate(self, *, seed: Seed = None) -> xr.Dataset | pd.DataFrame:
+        """The data, with what the steps observe drawn anew at the estimates.
+
+        Covariates and gaps stay as they are, and latent variables are drawn anew. The draws come
+        from the plan's ``simulate`` if it has one, and otherwise from the steps' own models.
+        """
+        with self._working("simulate") as fitted:
+            drawn, stale = simulate(fitted, spawn(seed, 1)[0])
+        table = self._data_table
+        if table is None or any(a.dims != tuple(fitted.data.dims) for a in drawn.values()):
+            return fitted.with_values(drawn).drop_vars(stale)
+        table = table.drop(columns=list(stale), errors="ignore")
+        return table.assign(**{name: array.values for name, array in drawn.items()})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one netCDF file, whole or not at all.
 
         It holds neither code nor data. `mpbayes.load` takes those, for the methods that need them.
         """
-        fingerprints = self._record.fingerprints or storage.fingerprints(self._fitted("save").data)
+        if not (fingerprints := self._record.fingerprints):
+            with self._working("save", in_memory=False) as fitted:
+                fingerprints = storage.fingerprints(fitted.data)
         storage.write(path, replace(self._record, errors=self._errors, fingerprints=fingerprints))
-
-    def _fitted(self, purpose: str) -> Fitted:
-        if self._whole is None:
-            raise ValueError(
-                f"`{purpose}` needs the plan and the data, which a saved result does not hold. "
-                "Load it with mpbayes.load(path, data=..., plan=...)."
-            )
-        return self._whole
-
-    def _in_memory(self, purpose: str) -> Fitted:
-        return self._fitted(purpose).loaded(purpose)
-
-    @property
-    def _errors(self) -> Errors | None:
-        if self._record.errors is None and self._whole is not None:
-            found = Errors.of(errors.typical(self._whole), propagated=False)
-            self._record = replace(self._record, errors=found)
-        return self._record.errors
-
-    def _table(self, found: Errors | None) -> pd.DataFrame:
-        record = self._record
-        loglik = {str(name): float(each.sum(min_count=1)) for name, each in self.loglik.items()}
-        return summary_table(record.outlines, self.status, loglik, record.seconds, found)
-
-    def __repr__(self) -> str:
-        return display.as_text("Fitted plan", self._table(None))
-
-    def _repr_html_(self) -> str:
-        return display.as_html("Fitted plan", self._table(None))

@@ -22,6 +22,7 @@ class Status(IntEnum):
 
 
 LABELS = np.array([status.name.lower() for status in Status])
+MASKED = "masked"  # a subset that was not to be fitted
 
 _MEANING = {
     "boundary": "at a boundary of the parameter space (estimates kept)",

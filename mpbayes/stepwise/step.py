@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from mpbayes.stepwise.display import as_html
@@ -55,6 +55,17 @@ class Step:
     latent
         Free variables to integrate out by Laplace's approximation, such as random effects or
         states: up to 2,000 values in a subset. Their modes are among the estimates.
+    masked
+        A function from whole DataArrays to a mask of the subsets that are not to be fitted, such
+        as the land of an ocean field. Their outcome is "masked", and raises no warning.
+    finish
+        A function, or several in order, from whole DataArrays to a dict of estimates. One that
+        takes this step's estimates may fill in their NaN, and relabel them. One that does not may
+        add parameters that are held fixed. Both can take the step's ``status``.
+    shortcut
+        A cheaper function for the same density as ``model``, such as one of sufficient statistics.
+        The fit uses it if ``prepare`` made all of its arguments, and then ``model`` only for the
+        subsets that did not converge.
 
     Examples
     --------
@@ -81,6 +92,9 @@ class Step:
         drop_failed: bool = True,
         key: Hashable = None,
         latent: str | Sequence[str] = (),
+        masked: Function | None = None,
+        finish: Function | Sequence[Function] = (),
+        shortcut: Function | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(
@@ -95,11 +109,14 @@ class Step:
         self.estimates = (*_names(estimates), *unlisted, *self.choose)
         self.over = _names(over)
         self.needs = _names(needs)
-        self.prepare = (prepare,) if callable(prepare) else tuple(prepare)
+        self.prepare = _functions(prepare)
         self.start = start
         self.criterion = criterion
         self.drop_failed = drop_failed
         self.key = key
+        self.masked = masked
+        self.finish = _functions(finish)
+        self.shortcut = shortcut
         if not _names(estimates):
             raise ValueError(
                 f"Step {self.name!r} estimates nothing. Every step must introduce a parameter: "
@@ -110,29 +127,23 @@ class Step:
                 f"`start` of step {self.name!r} must be a function, such as "
                 "lambda y: {'mu': y.mean('time')}."
             )
-        if not self._candidates():
+        if masked is not None and not callable(masked):
+            raise TypeError(
+                f"`masked` of step {self.name!r} must be a function, such as "
+                "lambda y: y.isnull().all('time')."
+            )
+        if not candidates(self):
             raise ValueError(f"Step {self.name!r} has an empty list of candidates in `choose`.")
-        if len(self._candidates()) > 1 and criterion is None:
+        if len(candidates(self)) > 1 and criterion is None:
             raise ValueError(
                 f"Step {self.name!r} has candidates to choose from but no `criterion`. For AIC, "
                 "pass criterion=lambda loglik, n_parameters: 2 * (n_parameters - loglik)."
             )
 
-    def _candidates(self) -> list[dict[str, Any]]:
-        combinations = itertools.product(*self.choose.values())
-        return [dict(zip(self.choose, values, strict=True)) for values in combinations]
-
-    def _arguments(self, function: Function) -> list[str]:
-        """The names to pass to one of this step's functions. Other defaults are left alone."""
-        names: list[str] = []
-        for name, parameter in inspect.signature(function).parameters.items():
-            if parameter.kind is parameter.VAR_KEYWORD:
-                names += self.needs
-            elif parameter.kind is not parameter.VAR_POSITIONAL and (
-                parameter.default is parameter.empty or name in (*self.needs, *self.choose)
-            ):
-                names.append(name)
-        return list(dict.fromkeys(names))
+    def replace(self, **changes: Any) -> "Step":
+        """A copy with some arguments changed, as in ``step.replace(needs=["mu"])``."""
+        estimates = [name for name in self.estimates if name not in self.choose]
+        return Step(**{**vars(self), "estimates": estimates, **changes})
 
     def __repr__(self) -> str:
         text = f"Step {self.name}: estimates {', '.join(self.estimates)}"
@@ -146,10 +157,42 @@ class Step:
         return as_html(repr(self))
 
 
+def candidates(step: Step) -> list[dict[str, Any]]:
+    """Every combination of the settings in ``choose``; without any, one that is empty."""
+    combinations = itertools.product(*step.choose.values())
+    return [dict(zip(step.choose, values, strict=True)) for values in combinations]
+
+
+def argument_names(step: Step, function: Function) -> list[str]:
+    """The names to pass to one of a step's functions. Other defaults are left alone."""
+    names: list[str] = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            names += step.needs
+        elif parameter.kind is not parameter.VAR_POSITIONAL and (
+            parameter.default is parameter.empty or name in (*step.needs, *step.choose)
+        ):
+            names.append(name)
+    return list(dict.fromkeys(names))
+
+
+def by_shortcut(step: Step, available: Collection[str]) -> Step | None:
+    """The step with its shortcut for a model, if that one's arguments are all available."""
+    if step.shortcut is None:
+        return None
+    if not set(argument_names(step, step.shortcut)) <= {*available, *step.choose}:
+        return None
+    return step.replace(model=step.shortcut)
+
+
 def function_name(function: Function) -> str:
     """The name of a function, also through `functools.partial`."""
     function = getattr(function, "func", function)
     return getattr(function, "__name__", type(function).__name__)
+
+
+def _functions(functions: Function | Sequence[Function]) -> tuple[Function, ...]:
+    return (functions,) if callable(functions) else tuple(functions)
 
 
 def _names(names: str | Sequence[str]) -> tuple[str, ...]:

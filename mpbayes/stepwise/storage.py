@@ -58,7 +58,7 @@ def assemble(groups: dict[str, xr.Dataset]) -> Record:
         description["seconds"],
         description["ran"],
         tuple(description["fixed"]),
-        description["fingerprints"],
-        description["errors"] and Errors(**description["errors"]),
-        groups.get("/stderr"),
+        fingerprints=description["fingerprints"],
+        errors=description["errors"] and Errors(**description["errors"]),
+        stderr=groups.get("/stderr"),
     )

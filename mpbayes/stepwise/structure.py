@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import xarray as xr
-
 from mpbayes.stepwise.step import Function, Step
 
 JOINT = "joint"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Structure:
     """See `Plan` for the meaning of the fields."""
 
@@ -23,10 +21,6 @@ class Structure:
     @property
     def steps(self) -> list[Step]:
         return [step for stage in self.stages for step in stage]
-
-    def is_refined(self, status: xr.Dataset) -> bool:
-        """Whether a fit's status has the stage that `refine` adds."""
-        return JOINT in status and all(step.name != JOINT for step in self.steps)
 
     def step(self, name: str) -> Step:
         by_name = {step.name: step for step in self.steps}

@@ -2,19 +2,32 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from mpbayes.data.space import Space
-from mpbayes.data.time import TimeAxis
+from mpbayes.data.panel import Panel
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, estimated
+from mpbayes.parts.registry import register
+from mpbayes.parts.temporal import TemporalModel
+from mpbayes.stepwise.arguments import flag, whole_number
+from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.prior import Prior, checked_priors
-from mpbayes.stepwise.settings import Settings, flag, whole_number
-from mpbayes.temporal.mean import Mean
-from mpbayes.temporal.step import CRITERIA, TemporalStage
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import POSITIVE
+from mpbayes.temporal import joint
+from mpbayes.temporal.fitting import CRITERIA, SPARE_VALUES, ARMAFitting
+from mpbayes.temporal.linear import LinearLaw
+from mpbayes.temporal.mean import Mean, check_period, typical
+from mpbayes.temporal.state_space import StateSpace
+from mpbayes.temporal.stationary import is_stationary
 
 
+@register
 @dataclass(frozen=True, repr=False)
-class ARMA(Settings):
+class ARMA(TemporalModel):
     """The model of each site's series: a mean, plus a stationary and invertible ARMA.
 
         Y[t] = m[t] + X[t],   X[t] = Σ phi[i] X[t-i] + sigma (U[t] + Σ theta[j] U[t-j]),
@@ -77,39 +90,118 @@ class ARMA(Settings):
                 "`variance_harmonics` cannot exceed `harmonics`. "
                 f"Pass harmonics={self.variance_harmonics}."
             )
-        self._normalise(priors=checked_priors(self.priors, self._free, "ARMA"))
+        priors = self.priors
+        self._normalise(priors=None)
+        possible = estimated(self.parameters(Domain.example("covariate")))
+        self._normalise(priors=checked_priors(priors, possible, "ARMA"))
 
-    @property
-    def _free(self) -> list[str]:
-        """The parameters that it can have; ``beta`` needs harmonics or covariates."""
-        names = ["mu"] * self.constant + ["trend"] * self.trend + ["beta", "sigma"]
-        names += ["gamma"] * bool(self.variance_harmonics)
-        return names + ["phi"] * any(_listed(self.p)) + ["theta"] * any(_listed(self.q))
+    def parameters(self, domain: Domain) -> list[Parameter]:
+        mean, priors = self._mean(domain), self.priors or {}
+        found: list[Parameter] = []
 
-    def _stage(self, space: Space, time: TimeAxis, covariates: Sequence[str]) -> TemporalStage:
-        period = self.period or time.steps_a_year
-        if self.harmonics and period is None:
+        def add(name: str, long_name: str, **details: Any) -> None:
+            details.setdefault("prior", priors.get(name))
+            found.append(Parameter(name, long_name, per="site", **details))
+
+        if self.constant:
+            add("mu", "constant of the mean", units=DATA_UNITS)
+        if self.trend:
+            add("trend", "trend of the mean", units=f"{DATA_UNITS} per time step")
+        if mean.labels or "beta" in priors:
+            terms = {"covariate": mean.labels}
+            add("beta", "coefficient of the mean", dims=terms, units=DATA_UNITS + PER_COVARIATE)
+        add("sigma", "innovation standard deviation", units=DATA_UNITS, range=POSITIVE)
+        if p := max(_listed(self.p)):
+            add("phi", "autoregressive coefficient", dims={"ar_lag": range(1, p + 1)})
+        if q := max(_listed(self.q)):
+            add("theta", "moving-average coefficient", dims={"ma_lag": range(1, q + 1)})
+        if mean.variance_labels:
+            waves = {"harmonic": mean.variance_labels}
+            add("gamma", "seasonal coefficient of the log standard deviation", dims=waves)
+        for name, long_name in {"p": "autoregressive order", "q": "moving-average order"}.items():
+            kind = "fixed" if isinstance(getattr(self, name), int) else "choice"
+            rule = f"chosen by {self.criterion.upper()}"
+            add(name, long_name, range=POSITIVE, kind=kind, prior=rule)
+        return found
+
+    def steps(self, domain: Domain) -> list[Step]:
+        return [self._fitting(domain).step()]
+
+    def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
+        mean, order = self._fitting(domain).mean, min(_listed(self.p))
+        count = len(mean.scalars) + len(mean.labels) + order + min(_listed(self.q)) + 1
+        if data.present.sum() < count + SPARE_VALUES or len(data.ticks) <= order:
             raise ValueError(
-                "The times are plain numbers, so the length of a year is unknown. Give the "
-                "harmonics their `period` in time steps, such as period=12 for months."
+                f"Each site has {count} parameters, so it needs at least {count + SPARE_VALUES} "
+                f"values and more than {order} time steps. The data have {data.present.sum()} "
+                f"values a site, over {len(data.ticks)} steps. Use a longer record or a smaller "
+                "model."
             )
-        if period is not None and 2 * self.harmonics > period:
+        mean.check_independent(data.rows(typical(mean.design(times))))
+        return []
+
+    def check_params(self, domain: Domain, params: xr.Dataset) -> None:
+        self._check_domain(domain)
+        explosive = ~is_stationary(self._by_lag(domain, params, "phi"))
+        if explosive.any():
             raise ValueError(
-                f"A period of {period:g} time step(s) has room for {int(period // 2)} harmonics, "
-                f"not {self.harmonics}. Lower `harmonics`, or set another `period`."
+                f"At {explosive.sum():,} site(s), the first at "
+                f"{domain.space.describe(int(explosive.argmax()))}, 'phi' is not stationary, so a "
+                "run has no law to start from."
             )
-        mean = Mean(
+
+    def law(self, domain: Domain, params: xr.Dataset) -> LinearLaw:
+        space, mean = domain.space, self._mean(domain)
+        rows = [space.flatten(params[name])[None] for name in mean.scalars]
+        if mean.labels:
+            rows.append(space.flatten(params["beta"], "covariate"))
+        coefficients, scaling = np.concatenate([np.zeros((0, space.size)), *rows]), None
+        if mean.variance_labels:
+            scaling = np.zeros(coefficients.shape)
+            scaling[mean.variance_terms] = self._by_lag(domain, params, "gamma").T
+        dynamics = StateSpace(*(self._by_lag(domain, params, name) for name in ("phi", "theta")))
+        sigma = space.flatten(params["sigma"]).astype(float)
+        return LinearLaw(dynamics, sigma, mean.terms, coefficients, scaling)
+
+    def joint(
+        self,
+        domain: Domain,
+        params: xr.Dataset,
+        values: np.ndarray,
+        times: Times,
+        counted: np.ndarray,
+    ) -> Tensor:
+        return joint.innovations(self._fitting(domain), params, values, times, counted)
+
+    def _by_lag(self, domain: Domain, params: xr.Dataset, name: str) -> np.ndarray:
+        """A vector parameter as (site, entry): 0 where it is NaN, and empty if there is none."""
+        for parameter in self.parameters(domain):
+            if parameter.name == name:
+                return np.nan_to_num(domain.space.flatten(params[name], *parameter.dims).T)
+        return np.zeros((domain.space.size, 0))
+
+    def _mean(self, domain: Domain) -> Mean:
+        period = self.period or domain.steps_a_year
+        return Mean(
             self.constant,
             self.trend,
             self.harmonics,
             period,
-            tuple(covariates),
+            domain.covariates,
             self.variance_harmonics,
         )
+
+    def _check_domain(self, domain: Domain) -> None:
+        mean = self._mean(domain)
+        check_period(self.harmonics, mean.period)
         if "beta" in (self.priors or {}) and not mean.labels:
             raise ValueError("There is a prior on 'beta', but no harmonic or covariate. Drop it.")
-        return TemporalStage(
-            mean, space, _listed(self.p), _listed(self.q), self.criterion, self.priors or {}
+
+    def _fitting(self, domain: Domain) -> ARMAFitting:
+        self._check_domain(domain)
+        orders = _listed(self.p), _listed(self.q)
+        return ARMAFitting(
+            domain, self._mean(domain), self.parameters(domain), *orders, self.criterion
         )
 
 

@@ -12,12 +12,12 @@ _LOG_2PI = float(np.log(2 * np.pi))
 @kernel
 def _filtered(tile: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
     """Run `forward` on a (time, lane) tile from the stationary law, and return all its arrays."""
-    steps, n = tile.shape
+    length, n = tile.shape
     ar, ma, cov, valid = stationary_start(phi, theta)
     error, gain, known = (
-        np.empty((steps, n)),
-        np.empty((steps, len(ar), n)),
-        np.empty(steps, np.bool_),
+        np.empty((length, n)),
+        np.empty((length, len(ar), n)),
+        np.empty(length, np.bool_),
     )
     state = forward(tile, ar, ma, cov, error, gain, known)
     return ar, ma, error, gain, known, valid, state, cov
@@ -57,24 +57,24 @@ def loglik_and_gradient(
     The first axis of every array is the series. The result is -inf unless φ is stationary
     and σ is positive.
     """
-    count, steps = x.shape
+    count, length = x.shape
     d_x = np.empty(x.shape)
     results = np.empty(count), np.empty(count), np.empty(phi.shape), np.empty(theta.shape)
     for first in range(0, count, _LANES):
         n = min(_LANES, count - first)
-        tile = np.empty((steps, n))
+        tile = np.empty((length, n))
         for s in range(n):
             scale = 1 / sigma[first + s]
-            for t in range(steps):
+            for t in range(length):
                 tile[t, s] = x[first + s, t] * scale
         ar, ma, error, gain, known, valid, _, _ = _filtered(
             tile, phi[first : first + n], theta[first : first + n]
         )
-        d_ar, d_ma, totals = backward(tile, ar, ma, error, gain, known, error, np.ones(steps))
+        d_ar, d_ma, totals = backward(tile, ar, ma, error, gain, known, error, np.ones(length))
         _store(results, first, sigma, valid, d_ar, d_ma, totals)
         for s in range(n):
             scale = 1 / sigma[first + s]
-            for t in range(steps):
+            for t in range(length):
                 d_x[first + s, t] = tile[t, s] * scale
     return results[0], d_x, results[1], results[2], results[3]
 
@@ -87,28 +87,28 @@ def tridiagonal_loglik_and_gradient(
 
     Less its AR part, such a series has a tridiagonal covariance, so the recursions are scalar.
     """
-    count, steps = x.shape
+    count, length = x.shape
     d_x = np.empty(x.shape)
     results = np.empty(count), np.empty(count), np.empty(phi.shape), np.empty(theta.shape)
-    padded = np.zeros(steps + 4)
+    padded = np.zeros(length + 4)
     for first in range(0, count, _LANES):
         n = min(_LANES, count - first)
         ar, ma, cov, valid = stationary_start(phi[first : first + n], theta[first : first + n])
-        tile = np.empty((steps, n))
+        tile = np.empty((length, n))
         for s in range(n):
             scale, one, two = 1 / sigma[first + s], ar[0, s], ar[1, s]
-            for t in range(steps):
+            for t in range(length):
                 padded[t + 2] = x[first + s, t] * scale
-            for t in range(steps):
+            for t in range(length):
                 tile[t, s] = padded[t + 2] - one * padded[t + 1] - two * padded[t]
         d_cov, d_ma, totals = _tridiagonal(tile, ma[1], cov)
         d_ar = np.zeros(ar.shape)
         for s in range(n):
             scale, one, two = 1 / sigma[first + s], ar[0, s], ar[1, s]
-            for t in range(steps):
+            for t in range(length):
                 padded[t + 2] = tile[t, s] * scale
             d_one = d_two = 0.0
-            for t in range(steps):
+            for t in range(length):
                 d_x[first + s, t] = padded[t + 2] - one * padded[t + 3] - two * padded[t + 4]
                 d_one -= x[first + s, t] * padded[t + 3]
                 d_two -= x[first + s, t] * padded[t + 4]
@@ -125,11 +125,11 @@ def _tridiagonal(tile: np.ndarray, theta: np.ndarray, cov: np.ndarray) -> tuple[
 
     Returns the gradients in ``cov`` and in R, and the totals of `backward`.
     """
-    steps, n = tile.shape
-    weight, totals, product = np.empty((steps, n)), np.zeros((3, n)), np.ones(n)
+    length, n = tile.shape
+    weight, totals, product = np.empty((length, n)), np.zeros((3, n)), np.ones(n)
     variance, carried, squares = cov[0, 0].copy(), np.zeros(n), np.zeros(n)
     link, next_variance = cov[1, 0].copy(), cov[1, 1].copy()  # θ and θ² after the first step
-    for t in range(steps):
+    for t in range(length):
         for s in range(n):
             w, error = 1 / variance[s], tile[t, s] - carried[s]
             tile[t, s], weight[t, s] = error, w
@@ -141,14 +141,14 @@ def _tridiagonal(tile: np.ndarray, theta: np.ndarray, cov: np.ndarray) -> tuple[
         if t == 0:
             for s in range(n):
                 link[s], next_variance[s] = theta[s], theta[s] * theta[s]
-        if t % 32 == 31 or t == steps - 1:  # one log for many steps, but before any underflow
+        if t % 32 == 31 or t == length - 1:  # one log for many steps, but before any underflow
             for s in range(n):
                 totals[1, s] -= np.log(product[s])
                 product[s] = 1.0
 
     d_error, d_variance, d_theta = np.zeros(n), np.zeros(n), np.zeros(n)
     d_cov, d_ma = np.zeros((3, 3, n)), np.zeros((3, n))
-    for t in range(steps - 1, -1, -1):
+    for t in range(length - 1, -1, -1):
         if t == 0:
             for s in range(n):
                 link[s], d_ma[1, s], d_cov[1, 1, s] = cov[1, 0, s], d_theta[s], d_variance[s]
@@ -161,7 +161,7 @@ def _tridiagonal(tile: np.ndarray, theta: np.ndarray, cov: np.ndarray) -> tuple[
             d_variance[s] = w * (w * (error * (error / 2 + k * later) + k * spread) - 0.5)
             tile[t, s] = d_error[s] = -w * (error + k * later)
     for s in range(n):
-        d_cov[0, 0, s], totals[0, s], totals[2, s] = d_variance[s], squares[s], steps
+        d_cov[0, 0, s], totals[0, s], totals[2, s] = d_variance[s], squares[s], length
     return d_cov, d_ma, totals
 
 

@@ -10,50 +10,45 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.compat import pm
+from mpbayes.parts.domain import Times
+from mpbayes.parts.parameters import by_name
+from mpbayes.stepwise.compat import Tensor, pm
 from mpbayes.stepwise.kernel import PythonOp
-from mpbayes.stepwise.parameter import POSITIVE, held, parameter
+from mpbayes.stepwise.variables import held
 from mpbayes.temporal import filters
-from mpbayes.temporal.sites import Sites, presence
+from mpbayes.temporal.fitting import ARMAFitting
 from mpbayes.temporal.stationary import Stationary
-from mpbayes.temporal.step import TemporalStage
 
 _BLOCK_VALUES = 100_000
 
 
 def innovations(
-    stage: TemporalStage,
-    params: xr.Dataset,
-    values: np.ndarray,
-    design: np.ndarray,
-    scored: np.ndarray,
-) -> tuple[Any, np.ndarray]:
-    """Add the sites' parameters to the open model, with the Jacobian of standardising.
+    fitting: ARMAFitting, params: xr.Dataset, values: np.ndarray, times: Times, counted: np.ndarray
+) -> Tensor:
+    """`TemporalModel.joint` of an ARMA. Each site keeps its own orders."""
+    space, mean, declared = fitting.space, fitting.mean, by_name(fitting.declared)
+    for dim in space.dims:
+        pm.modelcontext(None).add_coord(dim, params[dim].values)
+    spread, design = params["sigma"].where(params["sigma"] > 0, 1).values, mean.design(times)
+    sizes = np.sqrt((design**2).mean(axis=(0, 1, 3)))
 
-    Returns the standardised errors (replicate, site) of the ``scored`` sites, NaN elsewhere and
-    at gaps, and their values at ``params``. Each site keeps its own orders.
-    """
-    space, model = stage.space, pm.modelcontext(None)
-    sites = Sites.of(params, stage.mean, space)
-    for dim in [*space.dims, *{"covariate", "harmonic", "ar_lag", "ma_lag"} & set(params.dims)]:
-        model.add_coord(dim, params[dim].values)
-    spread = space.unflatten(np.where(sites.random, sites.sigma, 1)).values
-    sizes = np.sqrt((design**2).mean(axis=(0, 1)))
+    def variable(name: str, start: np.ndarray, **options: Any) -> Tensor:
+        dims = tuple(map(str, params[name].dims))
+        return declared[name].variable(held(start), dims=dims, **options).reshape((space.size, -1))
 
-    def variable(name: str, start: np.ndarray, **options: Any) -> Any:
-        free = parameter(
-            name, stage.priors, held(start), dims=tuple(map(str, params[name].dims)), **options
-        )
-        return free.reshape((space.size, -1))
+    def combined(terms: np.ndarray, coefficients: Tensor) -> Tensor:
+        if terms.shape[-1] == 1:
+            return held(terms[..., 0]) @ coefficients.T
+        return (held(terms) * coefficients.T).sum(axis=2)
 
     terms, first = [], 0
-    for name in stage.mean.parameters:
+    for name in mean.parameters:
         start = np.nan_to_num(params[name].values)
         count = start.size // space.size
         scale = np.divide.outer(spread, sizes[first : first + count]).reshape(start.shape)
         terms.append(variable(name, start, scale=held(scale)))
         first += count
-    sigma = variable("sigma", spread, support=POSITIVE)[:, 0]
+    sigma = variable("sigma", spread)[:, 0]
     lags = []
     for name, order, sign in [("phi", "p", 1), ("theta", "q", -1)]:
         if name not in params:
@@ -64,23 +59,21 @@ def innovations(
         region = Stationary(start.shape[-1], sign, held(used.astype(float)))
         lags.append(variable(name, start, transform=region))
 
-    later = sites.after_first_steps(presence(values))
-    seen = scored & ~np.isnan(values)
+    seen = fitting.domain.active & ~np.isnan(values)
+    scored = seen & counted[..., None]
     x, log_season = held(np.where(seen, values, 0)), 0.0
     if terms:
-        x = x - held(design) @ pt.concatenate(terms, axis=1).T
-    if stage.mean.variance_labels:
+        x = x - combined(design, pt.concatenate(terms, axis=1))
+    if mean.variance_labels:
         gamma = variable("gamma", np.nan_to_num(params["gamma"].values))
-        log_factor = held(design[..., stage.mean.variance_terms]) @ gamma.T
-        x, log_season = x * pt.exp(-log_factor), (log_factor * held(seen & later[..., None])).sum()
+        log_factor = combined(design[:, :, mean.variance_terms], gamma)
+        x, log_season = x * pt.exp(-log_factor), (log_factor * held(scored)).sum()
     errors, log_variances = _Errors()(
-        x + held(np.where(seen, 0, np.nan)), *lags, held(later.astype(float))
+        x + held(np.where(seen, 0, np.nan)), *lags, held(counted.astype(float))
     )
-    template = np.where(scored, sites.standardise(values, design)[0][later], np.nan)
-    counts = held((~np.isnan(template)).sum(axis=0).astype(float))
+    counts = held(scored.sum(axis=(0, 1)).astype(float))
     pm.Potential("jacobian", -counts @ pt.log(sigma) - log_variances / 2 - log_season)
-    rows = errors.reshape((-1, space.size))[held(np.flatnonzero(later))]
-    return rows / sigma + held(template * 0), template
+    return errors / sigma
 
 
 def _blocks(x: np.ndarray) -> list[tuple[int, slice]]:
@@ -93,7 +86,7 @@ def _own(*arrays: np.ndarray) -> list[np.ndarray]:
 
 
 class _Errors(PythonOp):
-    """Of (member, step, site): errors over their root variance, 0 at gaps; and Σ log variance."""
+    """Of (member, time, site): errors over their root variance, 0 at gaps; and Σ log variance."""
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [pt.dtensor3(), pt.dscalar()])

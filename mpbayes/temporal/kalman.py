@@ -125,12 +125,12 @@ def forward(
     Fills ``error`` (NaN at gaps) and ``known`` (whether K = R at that step, in which case
     ``gain`` is not written). Gaps in ``x`` get their predictions; ``cov`` is advanced.
     """
-    steps, n = x.shape
+    length, n = x.shape
     r = len(ar) - 1
     state = np.zeros((r + 1, n))
     weight, hidden, pull = np.zeros(n), np.zeros(n), np.zeros(n)
     settled = False
-    for t in range(steps):
+    for t in range(length):
         gaps = 0
         for s in range(n):
             error[t, s] = x[t, s] - state[0, s]
@@ -220,14 +220,14 @@ def backward(
 
     Returns the gradients in ``ar`` and ``ma``, and rows of Σ error²/F, Σ log F and the count.
     """
-    steps, n = x.shape
+    length, n = x.shape
     r = len(ar) - 1
     d_ar, d_ma, d_state = np.zeros((r + 1, n)), np.zeros((r + 1, n)), np.zeros((r + 1, n))
     d_cov, sums, totals = np.zeros((r + 1, r + 1, n)), np.zeros((2, r, n)), np.zeros((3, n))
     hidden, weight, v, product = np.zeros(n), np.zeros(n), np.zeros(n), np.ones(n)
     by_ar, by_gain, d_weight, d_first = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     u, factors, stale = np.zeros(n), 0, False
-    for t in range(steps - 1, -1, -1):
+    for t in range(length - 1, -1, -1):
         k = ma if known[t] else gain[t]
         for s in range(n):
             by_ar[s] = 0.0

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_COLLINEAR = 1e-7  # the share of a term's length that the earlier terms leave unexplained
+from mpbayes.parts.domain import Times
+
+COLLINEAR = 1e-7  # the share of a term's length that the earlier terms leave unexplained
 
 
 @dataclass(frozen=True)
 class Mean:
-    """m[t] = mu + trend · t + Σ beta[k] · x[k, t], with t = 0 at the first training step."""
+    """m[t] = mu + trend · t + Σ beta[k] · x[k, t], where t is the tick."""
 
     constant: bool
     trend: bool
@@ -27,7 +29,7 @@ class Mean:
     @property
     def scalars(self) -> list[str]:
         """The terms that are parameters of their own."""
-        return ["mu"] * self.constant + ["trend"] * self.trend
+        return [name for name, used in [("mu", self.constant), ("trend", self.trend)] if used]
 
     @property
     def labels(self) -> list[str]:
@@ -36,13 +38,14 @@ class Mean:
 
     @property
     def parameters(self) -> list[str]:
-        return self.scalars + ["beta"] * bool(self.labels)
+        return [*self.scalars, "beta"] if self.labels else self.scalars
 
     @property
     def seasonal(self) -> list[int]:
         """The positions of the constant and the harmonics among the terms."""
         first = len(self.scalars)
-        return [0] * self.constant + list(range(first, first + len(self._waves)))
+        waves = list(range(first, first + len(self._waves)))
+        return [0, *waves] if self.constant else waves
 
     @property
     def variance_labels(self) -> list[str]:
@@ -63,15 +66,22 @@ class Mean:
             if wave == "cos" or 2 * k != self.period
         ]
 
-    def design(self, steps: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """The terms as (member or 1, step, term), given the covariates in the same form."""
-        columns = [np.ones(len(steps))] * self.constant + [steps.astype(float)] * self.trend
+    def design(self, times: Times) -> np.ndarray:
+        """The terms, as (member or 1, time, term, site or 1)."""
+        ticks = times.ticks
+        columns = [np.ones(len(ticks)) if name == "mu" else ticks * 1.0 for name in self.scalars]
         for label in self._waves:
-            angle = 2 * np.pi * int(label[3:]) * steps / self.period
+            angle = 2 * np.pi * int(label[3:]) * ticks / self.period
             columns.append(np.cos(angle) if label.startswith("cos") else np.sin(angle))
-        shared = np.reshape(columns, (len(columns), len(steps))).T
-        shared = np.broadcast_to(shared, (len(covariates), *shared.shape))
-        return np.concatenate([shared, covariates], axis=-1)
+        members, length, _, sites = times.table.shape
+        shared = np.reshape(columns, (len(columns), length)).T[..., None]
+        shared = np.broadcast_to(shared, (members, length, len(columns), sites))
+        return np.concatenate([shared, times.table], axis=2)
+
+    def terms(self, times: Times) -> np.ndarray:
+        """One member's, as `LinearLaw` takes them."""
+        design = self.design(times)[0]
+        return design if design.shape[-1] > 1 else design[..., 0]
 
     def check_independent(self, design: np.ndarray) -> None:
         """Name the first term of (row, term) that the terms before it explain."""
@@ -80,9 +90,29 @@ class Mean:
         unexplained = np.abs(np.diag(np.linalg.qr(design, mode="r")))
         names = [{"mu": "constant"}.get(name, name) for name in self.scalars + self.labels]
         for k, length in enumerate(np.linalg.norm(design, axis=0)[: len(unexplained)]):
-            if unexplained[k] <= _COLLINEAR * length:
+            if unexplained[k] <= COLLINEAR * length:
                 cause = f"is collinear with {', '.join(names[:k])}" if length else "is all zero"
                 raise ValueError(
                     f"The term {names[k]!r} of the mean {cause}, so its coefficient cannot be "
                     "estimated. Leave it out, or leave out the term that it repeats."
                 )
+
+
+def typical(design: np.ndarray) -> np.ndarray:
+    """(member or 1, time, term): if the terms vary by site, those that vary most over time."""
+    if design.shape[-1] == 1:
+        return design[..., 0]
+    return design[..., design.std(axis=(0, 1)).sum(axis=0).argmax()]
+
+
+def check_period(harmonics: int, period: float | None) -> None:
+    if harmonics and period is None:
+        raise ValueError(
+            "The times are plain numbers, so the length of a year is unknown. Give the "
+            "harmonics their `period` in time steps, such as period=12 for months."
+        )
+    if period is not None and 2 * harmonics > period:
+        raise ValueError(
+            f"A period of {period:g} time step(s) has room for {int(period // 2)} harmonics, "
+            f"not {harmonics}. Lower `harmonics`, or set another `period`."
+        )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.temporal.mean import COLLINEAR
 from mpbayes.temporal.sufficient import site_products
 
 _ROUNDING = 1e-14  # residuals below this share of the values are rounding error
@@ -28,28 +29,32 @@ class Moments:
 
 
 def orthonormal(design: np.ndarray, members: int) -> tuple[np.ndarray, np.ndarray]:
-    """The (member or 1, step, term) terms as a basis of (member, step, term) times a triangle."""
+    """The (member or 1, time, term) terms as a basis of (member, time, term) times a triangle."""
     rows = np.broadcast_to(design, (members, *design.shape[1:]))
     basis, triangle = np.linalg.qr(rows.reshape(members * design.shape[1], -1))
     return basis.reshape(rows.shape), triangle
 
 
 def moments(values: np.ndarray, design: np.ndarray, lags: int, summed: bool = False) -> Moments:
-    """The `Moments` of (member, step, site) values, given (member or 1, step, term) terms."""
-    members, steps, sites = values.shape
-    by_member, triangle = orthonormal(design, members)
-    basis = by_member.reshape(members * steps, -1)
+    """The `Moments` of (member, time, site) values, given a `Mean.design`."""
+    members, length, sites = values.shape
+    local = design.shape[-1] > 1
+    by_member, triangle = orthonormal(design[..., 0], members)
+    basis = by_member.reshape(members * length, -1)
 
     def work(block: slice) -> Moments:
-        y = values[..., block].reshape(members * steps, -1)
+        y = values[..., block].reshape(members * length, -1)
         seen = ~np.isnan(y)
         complete = bool(seen.all())
         y = y if complete else np.where(seen, y, 0)
-        weights = basis.T @ y if complete else _project(basis, y, seen)
-        residuals = y - basis @ weights
+        if local:
+            coefficients, residuals = _site_by_site(design[..., block], y, seen)
+        else:
+            weights = basis.T @ y if complete else _project(basis, y, seen)
+            coefficients, residuals = np.linalg.solve(triangle, weights), y - basis @ weights
         if not complete:
             residuals *= seen
-        residuals, sums = residuals.reshape(members, steps, -1), np.zeros((0, 0, y.shape[1]))
+        residuals, sums = residuals.reshape(members, length, -1), np.zeros((0, 0, y.shape[1]))
         if summed:
             sums = site_products(residuals, by_member, lags)
             products = sums[np.cumsum(np.arange(lags + 1)), 0]
@@ -60,13 +65,29 @@ def moments(values: np.ndarray, design: np.ndarray, lags: int, summed: bool = Fa
             correlation = products / products[0]
             if not complete:
                 # Scale up for the pairs that gaps remove, but keep the taper of the usual estimate.
-                pairs = _lagged_sums(seen.reshape(members, steps, -1).astype(float), lags)
+                pairs = _lagged_sums(seen.reshape(members, length, -1).astype(float), lags)
                 correlation *= count / np.maximum(pairs + members * np.arange(lags + 1)[:, None], 1)
             spread = np.sqrt(products[0] / count)
         spread[spread <= _ROUNDING * np.sqrt(count) * np.abs(y).max(axis=0)] = 0
-        return Moments(np.linalg.solve(triangle, weights), spread, correlation, count, sums)
+        return Moments(coefficients, spread, correlation, count, sums)
 
-    return Moments.joined(map_blocks(work, slices(sites, _BLOCK_VALUES // (members * steps))))
+    return Moments.joined(map_blocks(work, slices(sites, _BLOCK_VALUES // (members * length))))
+
+
+def _site_by_site(
+    design: np.ndarray, y: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and residuals of (row, site) values, each site on its own terms."""
+    members = len(y) // design.shape[1]
+    rows = np.broadcast_to(design, (members, *design.shape[1:])).reshape(len(y), *design.shape[2:])
+    rows = (rows * seen[:, None]).transpose(2, 0, 1)
+    basis, triangle = np.linalg.qr(rows)
+    unexplained = np.abs(np.einsum("sii->si", triangle))
+    distinct = (unexplained > COLLINEAR * np.linalg.norm(rows, axis=1)).all(axis=1)
+    triangle[~distinct] = np.eye(triangle.shape[1])
+    weights = np.where(distinct[:, None], np.einsum("srk,rs->sk", basis, y), np.nan)
+    coefficients = np.linalg.solve(triangle, weights[..., None])[..., 0].T
+    return coefficients, y - np.einsum("srk,sk->rs", basis, weights)
 
 
 def _project(basis: np.ndarray, y: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -102,9 +123,9 @@ def reach(seen: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
-    steps = x.shape[1]
+    length = x.shape[1]
     return np.array(
-        [np.einsum("mts,mts->s", x[:, k:], x[:, : max(steps - k, 0)]) for k in range(lags + 1)]
+        [np.einsum("mts,mts->s", x[:, k:], x[:, : max(length - k, 0)]) for k in range(lags + 1)]
     )
 
 

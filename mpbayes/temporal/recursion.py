@@ -60,9 +60,9 @@ def longest_memory(phi: np.ndarray) -> float:
 @kernel
 def advance(state: np.ndarray, values: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> None:
     """Replace the innovations in ``values`` (time, series) by the series; update ``state``."""
-    steps, count = values.shape
+    length, count = values.shape
     innovation = np.empty(count)
-    for t in range(steps):
+    for t in range(length):
         for s in range(count):
             innovation[s] = values[t, s]
             values[t, s] += state[0, s]

@@ -16,9 +16,9 @@ _ANGLES = np.pi * np.array([1, 3, 5, 7, 9, 11]) / 12
 _HOPELESS = 12.0  # log-likelihood by which a smaller model trails, beyond a pair's power to mend
 
 
-def lags_needed(p: int, q: int, steps: int) -> int:
+def lags_needed(p: int, q: int, length: int) -> int:
     """The order of the long autoregression that stands in for an ARMA."""
-    return max(p + q + 1, min(int(np.log(steps) ** 1.5), steps // 4)) if q else p
+    return max(p + q + 1, min(int(np.log(length) ** 1.5), length // 4)) if q else p
 
 
 def starts(rho: np.ndarray, count: np.ndarray, p: int, q: int) -> tuple[np.ndarray, ...]:

@@ -17,7 +17,7 @@ from mpbayes.stepwise.kernel import LogDensityOp
 
 
 def site_products(residuals: np.ndarray, basis: np.ndarray, order: int) -> np.ndarray:
-    """(pair, 1 + term, site), of (member, step, site) residuals with themselves and the terms."""
+    """(pair, 1 + term, site), of (member, time, site) residuals with themselves and the terms."""
     own = _by_pair(lambda a, b: np.einsum("mts,mts->s", a, b), residuals, residuals, order)
     mixed = _by_pair(_outer, basis, residuals, order)
     mixed += _by_pair(lambda a, b: _outer(b, a), residuals, basis, order)
@@ -25,7 +25,7 @@ def site_products(residuals: np.ndarray, basis: np.ndarray, order: int) -> np.nd
 
 
 def term_products(basis: np.ndarray, order: int) -> np.ndarray:
-    """(pair, term, term), of the (member, step, term) terms, which all sites share."""
+    """(pair, term, term), of the (member, time, term) terms, which all sites share."""
     products = _by_pair(_outer, basis, basis, order)
     return (products + products.mT) / 2
 
@@ -35,12 +35,12 @@ def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _by_pair(product: Callable[..., Any], a: np.ndarray, b: np.ndarray, order: int) -> np.ndarray:
-    steps, sums = a.shape[1], {}
+    length, sums = a.shape[1], {}
     for j, i in zip(*_pairs(order), strict=True):
         if i == 0:
-            sums[i, j] = product(a[:, : steps - j], b[:, j:])
+            sums[i, j] = product(a[:, : length - j], b[:, j:])
         else:
-            ends = product(a[:, [i - 1, steps - j]], b[:, [j - 1, steps - i]])
+            ends = product(a[:, [i - 1, length - j]], b[:, [j - 1, length - i]])
             sums[i, j] = sums[i - 1, j - 1] - ends
     return np.array(list(sums.values()))
 

@@ -8,8 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed
+from mpbayes.parts.domain import Times
+from mpbayes.varma.chain import links
 from mpbayes.varma.diagnostics import diagnose
-from mpbayes.varma.fit import Fit
+from mpbayes.varma.fit import Fit, trained_of
+from mpbayes.varma.trained import Trained
 
 
 def compare(
@@ -29,21 +32,17 @@ def compare(
     named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits))
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise TypeError("`fits` must be a list of fits, or a dict of them by name.")
+    trained = {name: trained_of(fit) for name, fit in named.items()}
     inputs = {
-        name: fit._held_out(data, covariates if fit._record.covariates else None)
-        for name, fit in named.items()
+        name: each.held_out(data, covariates if each.covariates else None)
+        for name, each in trained.items()
     }
-    masks = {
-        name: fit._layout.space.unflatten(
-            fit._process.scorable(inputs[name][0]), "_member", "_step"
-        )
-        for name, fit in named.items()
-    }
+    masks = {name: _scorable(each, *inputs[name]) for name, each in trained.items()}
     rows = {}
-    for name, fit in named.items():
-        space, process = fit._layout.space, fit._process
+    for name, each in trained.items():
+        space, process = each.layout.space, each.process
         shared = np.all(
-            [space.flatten(space.align(m, "A fit"), "_member", "_step") for m in masks.values()],
+            [space.flatten(space.align(m, "A fit"), "_member", "_time") for m in masks.values()],
             axis=0,
         )
         found = diagnose(process, space, *inputs[name], runs, seed)
@@ -62,10 +61,16 @@ def compare(
     return table
 
 
+def _scorable(trained: Trained, values: np.ndarray, times: Times) -> xr.DataArray:
+    process = trained.process
+    marks = process.scorable(process.whiten(values, times)[0], values)
+    return trained.layout.space.unflatten(marks, "_member", "_time")
+
+
 def _named(fits: list[Fit]) -> dict[str, Fit]:
     """By their models, with a number where those are the same."""
     models = [getattr(fit, "model", None) for fit in fits]
-    names = [f"{m.temporal!r}, {m.spatial!r}" if m else "" for m in models]
+    names = [", ".join(map(repr, links(m).values())) if m else "" for m in models]
     return {
         name if names.count(name) == 1 else f"{name} #{number}": fit
         for number, (name, fit) in enumerate(zip(names, fits, strict=True))

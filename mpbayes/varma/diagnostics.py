@@ -9,9 +9,10 @@ import xarray as xr
 
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data.space import Space
+from mpbayes.parts.domain import Times
 from mpbayes.spatial.neighbors import maximin_order
-from mpbayes.stepwise.settings import whole_number
-from mpbayes.temporal.sites import presence
+from mpbayes.stepwise.arguments import whole_number
+from mpbayes.varma import whitening
 from mpbayes.varma.process import Process
 
 _REGIONS, _LAGS = 12, 10
@@ -31,14 +32,14 @@ _MEANING = {
 
 
 def diagnose(
-    process: Process, space: Space, values: np.ndarray, design: np.ndarray, runs: int, seed: Seed
+    process: Process, space: Space, values: np.ndarray, times: Times, runs: int, seed: Seed
 ) -> xr.Dataset:
-    """Each statistic of (member, step, site) values, and its mean over runs with the same gaps."""
-    regions = _regions(space, process.sites.random)
-    measure = _Measure(process, space, design, regions)
+    """Each statistic of (member, time, site) values, and its mean over runs with the same gaps."""
+    regions = _regions(space, process.active)
+    measure = _Measure(process, space, times, regions)
     real, simulated = measure(values), []
     for rng in spawn(seed, whole_number("runs", runs, 1)):
-        simulated.append(measure(process.run_like(rng, values, design)))
+        simulated.append(measure(process.run_like(rng, values, times)))
     mean = xr.concat(simulated, "run", data_vars="all").mean("run")
     both = xr.concat([real, mean], "source", data_vars="all").assign_coords(
         source=["real", "simulated"]
@@ -48,15 +49,15 @@ def diagnose(
         for name in ("global_mean", "global_innovation", "regional_mean")
     }
 
-    residuals = process.sites.standardise(values, design)[0]
+    residuals = process.whiten(values, times)[0]
     whiteness, normality = _residual_tests(residuals)
     result = both.drop_vars(["variance", *(name[:-3] for name in spreads)]).assign(
         **spreads,
-        score=process.score(values, design),
+        score=process.score(values, times),
         variance_ratio=mean["variance"] / real["variance"].where(real["variance"] > 0),
         whiteness_p=space.unflatten(whiteness),
         normality_p=space.unflatten(normality),
-        region_of_site=space.unflatten(np.where(process.sites.random, regions, np.nan)),
+        region_of_site=space.unflatten(np.where(process.active, regions, np.nan)),
     )
     return xr.Dataset(
         {k: result[k].assign_attrs(long_name=v) for k, v in _MEANING.items() if k in result}
@@ -67,15 +68,17 @@ def diagnose(
 class _Measure:
     process: Process
     space: Space
-    design: np.ndarray
+    times: Times
     regions: np.ndarray
 
     def __call__(self, values: np.ndarray) -> xr.Dataset:
-        sites, space = self.process.sites, self.space
-        x = np.where(sites.random, values - self.design @ sites.coefficients, np.nan)
-        errors = (sites.standardise(values, self.design)[0] * sites.sd(self.design))[
-            sites.after_first_steps(presence(values))
-        ]
+        process, space, law = self.process, self.space, self.process.temporal
+        x, errors = np.empty(values.shape), process.whiten(values, self.times)[0]
+        for member, own in enumerate(values):
+            when = self.times.select(member)
+            x[member] = np.where(process.active, own - law.mean(when), np.nan)
+            errors[member] *= law.scale(when)
+        errors = errors[whitening.after_lags(law, whitening.presence(values))]
         area = (
             np.cos(np.radians(space.along_sites("lat"))) if space.grid_dims else np.ones(space.size)
         )
@@ -111,11 +114,11 @@ def _variance_of_means(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return _mean((np.nan_to_num(rows) @ weights / np.where(total > 0, total, np.nan)) ** 2, 0)
 
 
-def _regions(space: Space, random: np.ndarray) -> np.ndarray:
+def _regions(space: Space, active: np.ndarray) -> np.ndarray:
     """Each site's nearest among a few well-spread sites; one region if there are no positions."""
     regions = np.zeros(space.size, dtype=int)
     if space.on_sphere or space.name("x"):
-        placed = random & np.isfinite(space.points).all(axis=1)
+        placed = active & np.isfinite(space.points).all(axis=1)
         points = space.points[placed]
         some = np.unique(points[:: max(len(points) // 1009, 1)], axis=0)
         count = int(np.clip(len(some) // 5, 1, _REGIONS))

@@ -1,41 +1,43 @@
-"""`DiagonalVARMA`: a temporal and a spatial model, joined into one plan."""
+"""`DiagonalVARMA`: a margin, a temporal and a spatial model, joined into one plan."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.compute.threads import Seed, using_workers
-from mpbayes.data.covariates import as_covariates
-from mpbayes.data.objects import as_array
+from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Layout, Panel, as_panel
 from mpbayes.data.time import TimeAxis, requested_stamps
-from mpbayes.spatial.independent import Independent
-from mpbayes.spatial.protocol import SpatialModel
 from mpbayes.stepwise import display
-from mpbayes.stepwise.settings import whole_number
+from mpbayes.stepwise.arguments import whole_number
+from mpbayes.stepwise.run.signature import signature
 from mpbayes.stepwise.status import warn_once
-from mpbayes.temporal.arma import ARMA
-from mpbayes.varma.assembly import Assembly
-from mpbayes.varma.estimation import estimate
-from mpbayes.varma.fit import Fit
-from mpbayes.varma.parameters import space_of, structure
-from mpbayes.varma.simulation import check_size, simulate
+from mpbayes.varma import cautions
+from mpbayes.varma.chain import Chain, Parts
+from mpbayes.varma.fit import Fit, from_result
+from mpbayes.varma.plan import data_for, plan_of, with_labels
+from mpbayes.varma.simulation import check_size, simulate, sites_and_units
+from mpbayes.varma.tables import structure
+from mpbayes.varma.trained import Trained, times_of
 
 
-@dataclass(frozen=True)
-class DiagonalVARMA:
-    """An ARMA series at every site, driven by innovations that are correlated in space.
+@dataclass(frozen=True, repr=False)
+class DiagonalVARMA(Parts):
+    """A series at every site, driven by innovations that are correlated in space.
 
     Parameters
     ----------
     temporal
-        The model of each site's series.
+        The model of each site's series; by default ``ARMA()``.
     spatial
-        The model of the innovations' correlation between sites.
+        The model of the innovations' correlation between sites; by default ``Independent()``.
+    margin
+        The model of each site's distribution, if that is not normal. The other two parts then
+        describe normal scores.
 
     Examples
     --------
@@ -43,25 +45,15 @@ class DiagonalVARMA:
     >>> fit = model.fit(tas)
     """
 
-    temporal: ARMA = field(default_factory=ARMA)
-    spatial: SpatialModel = field(default_factory=Independent)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.temporal, ARMA):
-            raise TypeError(
-                f"`temporal` must be an ARMA, such as ARMA(p=2); got {self.temporal!r}."
-            )
-        if not isinstance(self.spatial, SpatialModel):
-            raise TypeError(
-                "`spatial` must be a model of the innovations, such as AxiallySymmetric(); got "
-                f"{self.spatial!r}."
-            )
+    def __repr__(self) -> str:
+        margin = "" if self.margin is None else f", margin={self.margin!r}"
+        return f"DiagonalVARMA(temporal={self.temporal!r}, spatial={self.spatial!r}{margin})"
 
     def __str__(self) -> str:
-        return display.as_text(repr(self), structure(self.temporal, self.spatial))
+        return display.as_text(repr(self), structure(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(repr(self), structure(self.temporal, self.spatial))
+        return display.as_html(repr(self), structure(self))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -75,7 +67,7 @@ class DiagonalVARMA:
         progressbar: bool = True,
         workers: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
-    ) -> Fit:
+    ) -> "Fit[DiagonalVARMA]":
         """Estimate the parameters stage by stage.
 
         Parameters
@@ -87,8 +79,9 @@ class DiagonalVARMA:
         coords
             For a plain array: its ``time``, and its sites' ``lat`` and ``lon`` or ``x``, ``y``.
         covariates
-            Terms of the mean that vary with time, and perhaps member: a DataArray, a pandas
-            Series, or a Dataset, DataFrame or dict of them. They are matched by calendar period.
+            Terms of the mean that vary with time, and perhaps member and site: a DataArray, a
+            pandas Series, or a Dataset, DataFrame or dict of them. They are matched by calendar
+            period.
         progressbar
             Show a bar for each stage, in a terminal or a notebook.
         workers
@@ -97,19 +90,25 @@ class DiagonalVARMA:
             A folder for finished work. The same call then goes on from where it stopped.
         """
         with using_workers(workers):
-            return self._fit(as_panel(as_array(data, coords)), covariates, progressbar, checkpoint)
-
-    def _fit(self, panel: Panel, covariates: Any, progressbar: bool, checkpoint: Any) -> Fit:
-        assembly, record, prepared, notes = estimate(
-            self.temporal,
-            self.spatial,
-            panel,
-            as_covariates(covariates, data=panel.given),
-            progressbar,
-            checkpoint,
-        )
-        warn_once(notes)
-        return Fit(self, record, panel, assembly, prepared)
+            panel = as_panel(data, coords=coords)
+            layout, fingerprint = panel.layout, panel.survey.fingerprint
+            given = _with_stamps(as_covariates(covariates, layout.space, data=panel.given), panel)
+            chain, times = Chain.of(self, layout, list(given)), times_of(panel, layout, given)
+            notes = cautions.before_fitting(chain, panel, times)
+            labels = layout.time.stamps, layout.members, layout.space.coords
+            result = plan_of(chain).fit(
+                data_for(chain, panel, times),
+                progressbar=progressbar,
+                checkpoint=checkpoint,
+                data_key=None if checkpoint is None else signature(fingerprint, labels, given),
+                warn=False,
+            )
+            params = with_labels(result.params, chain, layout.units)
+            margin = chain.margin_law(params, check=False)
+            temporal = chain.temporal_law(params, margin.active, check=False)
+            notes += cautions.after_fitting(temporal, panel, times)
+        warn_once(result.warnings + notes)
+        return from_result(result, Trained(chain, params, layout, given, fingerprint, panel))
 
     def simulate(
         self,
@@ -139,14 +138,25 @@ class DiagonalVARMA:
         chunks
             As for `Fit.simulate`.
         """
-        space, given = space_of(params), as_covariates(covariates)
+        space, units = sites_and_units(self, params)
+        given = as_covariates(covariates, space)
         if counted := isinstance(time, int | np.integer):
             check_size(members, whole_number("time", time, 1), space.size, given, chunks)
         stamps = np.arange(time) if counted else requested_stamps(time)
         axis = TimeAxis.of(np.arange(2) if counted else stamps)
-        units = params["sigma"].attrs.get("units") if "sigma" in params else None
         attrs = {"units": units} if units else {}
         layout = Layout(space, axis, ("time", *space.dims), "time", attrs=attrs)
-        assembly = Assembly.of(self.temporal, self.spatial, layout, list(given))
-        process = assembly.process(params)
-        return simulate(process, assembly.stage.mean, layout, stamps, given, members, seed, chunks)
+        process = Chain.of(self, layout, list(given)).process(params)
+        return simulate(process, layout, stamps, given, members, seed, chunks)
+
+
+def _with_stamps(covariates: Covariates, panel: Panel) -> Covariates:
+    """Pin covariates that were given by position to the data's times, for later use."""
+    time = panel.layout.time
+
+    def pinned(series: xr.DataArray) -> xr.DataArray:
+        ticks = panel.ticks[panel.present.any(axis=0) | (series.sizes["time"] == time.size)]
+        fits = len(ticks) == series.sizes["time"]  # or else `times_of` says what is wrong
+        return series.assign_coords(time=time.stamps_at(ticks)) if fits else series
+
+    return {name: s if "time" in s.coords else pinned(s) for name, s in covariates.items()}

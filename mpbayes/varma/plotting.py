@@ -1,8 +1,9 @@
 """`fit.plot`. Matplotlib is imported only when a figure is drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,24 +11,21 @@ import xarray as xr
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data import calendars
 from mpbayes.data.space import OTHER
+from mpbayes.parts.parameters import DATA_UNITS, Parameter, entries
 from mpbayes.plots import curves
-from mpbayes.plots.panels import panels, returned
-from mpbayes.spatial.axial import AxiallySymmetric
-from mpbayes.spatial.axial.grid import Rings
-from mpbayes.spatial.axial.steps import fitted_and_empirical
-from mpbayes.stepwise.run.units import Units
-from mpbayes.stepwise.settings import whole_number
-from mpbayes.varma import checks
-from mpbayes.varma.parameters import checked_sites, entries
+from mpbayes.plots.panels import Panels, panels, returned
+from mpbayes.stepwise.arguments import whole_number
+from mpbayes.stepwise.run.partition import Partition
+from mpbayes.varma import plot_data
+from mpbayes.varma.chain import links
+from mpbayes.varma.trained import Trained
 
-if TYPE_CHECKING:
-    from mpbayes.varma.fit import Fit
-
-_SIGNED = ("trend", "beta", "gamma", "phi", "theta", "weight")
 FIGURES = (
     "params", "status", "periodogram", "cross_periodogram", "correlation", "acf", "qq",
     "forecast", "fields",
 )  # fmt: skip
+
+Entry = tuple[xr.DataArray, Parameter]
 
 
 class Plots:
@@ -37,13 +35,32 @@ class Plots:
     ``ax``, with one Axes for each panel, and otherwise makes a new figure.
     """
 
-    def __init__(self, fit: "Fit") -> None:
-        self._fit, self._layout, self._space = fit, fit._layout, fit._layout.space
+    def __init__(
+        self,
+        trained: Trained,
+        status: xr.Dataset,
+        forecast: Callable[..., xr.Dataset],
+        known: Callable[[str], Mapping[str, xr.DataArray]],
+    ) -> None:
+        self._trained, self._status, self._forecast, self._known = trained, status, forecast, known
+        self._layout, self._space, chain = trained.layout, trained.layout.space, trained.chain
+        self._of_parts: dict[str, Callable[..., Panels]] = {}
+        for role, part in links(chain.parts).items():
+            self._of_parts |= part.figures(chain.domain_of(role))
+
+    def __dir__(self) -> list[str]:
+        return list(dict.fromkeys([*FIGURES, *self._of_parts]))
+
+    def __getattr__(self, name: str) -> Callable[..., Panels]:
+        """A figure that one of the model's parts adds."""
+        if name.startswith("_") or name not in self._of_parts:
+            raise AttributeError(f"There is no figure {name!r}.")
+        return partial(self._of_part, name)
 
     def __repr__(self) -> str:
-        return f"Figures of a fit: {', '.join(f'{name}()' for name in FIGURES)}"
+        return f"Figures of a fit: {', '.join(f'{name}()' for name in self.__dir__())}"
 
-    def params(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def params(self, names: str | Sequence[str] | None = None, *, ax: Panels = None) -> Panels:
         """Maps of the sites' parameters, and profiles of the rings'.
 
         ``names`` are parameters, or entries such as "phi[1]". By default, all that vary.
@@ -52,71 +69,63 @@ class Plots:
 
         shown = self._entries(names)
         axes = panels(ax, len(shown), maps.panel_size(self._space))
-        for panel, (name, values) in zip(axes, shown.items(), strict=True):
-            meaning = values.attrs.get("long_name", name)
+        for panel, (name, (values, parameter)) in zip(axes, shown.items(), strict=True):
+            meaning = parameter.long_name
             title = meaning if meaning.startswith(name) else f"{name}: {meaning}"
             if any(str(dim).endswith(OTHER) for dim in values.dims):
                 maps.matrix(panel, values.values.reshape(self._space.size, -1), title)
-            elif name in ("p", "q"):
+            elif (
+                parameter.kind != "estimate"
+                and not (values % 1 > 0).any()
+                and parameter.range[0] == 0
+            ):
                 maps.field(panel, self._space, values, title, maps.whole_numbers(values.values))
             else:
-                scale = maps.scale_for(values.values, name.startswith(_SIGNED))
-                maps.field(panel, self._space, values, title, scale)
+                # For a level in the data's units, 0 is no special value.
+                signed = parameter.range[0] < 0 and parameter.units != DATA_UNITS
+                maps.field(panel, self._space, values, title, maps.scale_for(values.values, signed))
         return returned(axes)
 
-    def status(self, stage: str = "temporal", *, ax: Any = None) -> Any:
+    def status(self, stage: str = "temporal", *, ax: Panels = None) -> Panels:
         """Where the steps of a stage converged, and where they did not."""
         from mpbayes.plots import maps
 
-        if stage not in self._fit.status:
-            raise ValueError(
-                f"There is no stage {stage!r}. The stages are {list(self._fit.status)}."
-            )
+        if stage not in self._status:
+            raise ValueError(f"There is no stage {stage!r}. The stages are {list(self._status)}.")
         (panel,) = panels(ax, 1, tuple(1.4 * np.array(maps.panel_size(self._space))))
-        maps.outcomes(panel, self._space, self._fit.status[stage], f"The {stage} stage")
+        maps.outcomes(panel, self._space, self._status[stage], f"The {stage} stage")
         return panel
 
-    def periodogram(self, lat: float | Sequence[float] | None = None, *, ax: Any = None) -> Any:
+    def periodogram(
+        self, lat: float | Sequence[float] | None = None, *, ax: Panels = None
+    ) -> Panels:
         """Rings' periodograms against their fitted spectra; by default, at four latitudes."""
-        rings = self._spectra("own", "lat", lat)
-        axes = panels(ax, len(rings), (3.4, 2.9), columns=4)
-        for panel, ring in zip(axes, rings, strict=True):
-            curves.spectrum(panel, ring, "periodogram", _latitude(ring["lat"]))
-        return returned(axes)
+        return self._of_part("periodogram", lat, ax=ax)
 
     def cross_periodogram(
-        self, lat: float | Sequence[float] | None = None, *, ax: Any = None
-    ) -> Any:
+        self, lat: float | Sequence[float] | None = None, *, ax: Panels = None
+    ) -> Panels:
         """As `periodogram`, between each ring and the next to the north."""
-        pairs = self._spectra("cross", "south", lat)
-        axes = panels(ax, len(pairs), (3.4, 2.9), columns=4)
-        for panel, pair in zip(axes, pairs, strict=True):
-            title = f"{_latitude(pair['south'])} and {_latitude(pair['north'])}"
-            curves.spectrum(panel, pair, "cross-periodogram", title)
-        return returned(axes)
+        return self._of_part("cross_periodogram", lat, ax=ax)
 
-    def correlation(self, *, ax: Any = None) -> Any:
+    def correlation(self, *, ax: Panels = None) -> Panels:
         """The innovations' correlation by distance, empirical and fitted, among up to 300 sites."""
-        fit = self._fit
-        process, present = fit._process, fit._data("plot.correlation").present
-        innovations = process.sites.innovations(*fit._training("plot.correlation"), present)
-        pairs = checks.pair_correlations(
-            self._space, process.law, process.sites.random, innovations
-        )
+        process, found = self._trained.process, self._trained.innovations("plot.correlation")
+        pairs = plot_data.pair_correlations(self._space, process.spatial, process.active, *found)
         (panel,) = panels(ax, 1, (5.5, 3.6))
         curves.correlation(panel, pairs)
         return panel
 
-    def acf(self, lags: int = 12, *, ax: Any = None) -> Any:
+    def acf(self, lags: int = 12, *, ax: Panels = None) -> Panels:
         """The residuals' autocorrelation at up to 2,000 sites, beside that of white noise."""
         residuals = self._residuals("plot.acf")
         lags = min(whole_number("lags", lags, 1), residuals.shape[1] // 2)
         count = float(np.median((~np.isnan(residuals)).sum(axis=(0, 1))))
         (panel,) = panels(ax, 1, (5.5, 3.6))
-        curves.autocorrelation(panel, checks.autocorrelations(residuals, lags), count)
+        curves.autocorrelation(panel, plot_data.autocorrelations(residuals, lags), count)
         return panel
 
-    def qq(self, *, ax: Any = None) -> Any:
+    def qq(self, *, ax: Panels = None) -> Panels:
         """The quantiles of those sites' residuals against the standard normal's."""
         residuals = self._residuals("plot.qq")
         (panel,) = panels(ax, 1, (4.2, 3.6))
@@ -129,20 +138,20 @@ class Plots:
         *,
         member: Any = None,
         covariates: Any = None,
-        ax: Any = None,
+        ax: Panels = None,
         **where: Any,
-    ) -> Any:
+    ) -> Panels:
         """A fan of the forecast at one site, after its last observations.
 
         ``where`` gives the site's coordinates, as for `Fit.marginal_model`; by default it is one
         in the middle. ``member`` is a label, by default the first. See `Fit.forecast`.
         """
-        fit, space, layout = self._fit, self._space, self._layout
-        random = np.flatnonzero(space.flatten(fit.params["sigma"]) > 0)
-        site = int(random[len(random) // 2]) if random.size else 0
+        trained, space, layout = self._trained, self._space, self._layout
+        active = np.flatnonzero(trained.process.active)
+        site = int(active[len(active) // 2]) if active.size else 0
         if where:
-            site = Units(space.sizes, space.coords).locate(space.selection(where))
-        if np.isnan(space.flatten(fit.params["sigma"])[site]):
+            site = Partition(space.sizes, space.coords).locate(space.selection(where))
+        if not trained.chain.has_estimates(trained.params)[site]:
             raise ValueError(
                 f"The site at {space.describe(site)} has no estimates, so no forecast. Choose "
                 "another; fit.plot.status() shows which have them."
@@ -152,12 +161,12 @@ class Plots:
             zip(space.dims, np.unravel_index(site, tuple(space.sizes.values())), strict=True)
         )
         at |= {layout.member_dim: number} if layout.member_dim else {}
-        future = fit.forecast(steps, covariates=covariates).isel(at)
-        if fit._panel is not None:
-            values = np.asarray(fit._panel.values[number, :, site])
+        future = self._forecast(steps, covariates=covariates).isel(at)
+        if trained.panel is not None:
+            values = np.asarray(trained.panel.values[number, :, site])
             # A record that ended early is still shown, with the gap after it.
             end = len(values) - int(np.isnan(values)[::-1].argmin())
-            recent = fit._panel.steps[max(end - max(4 * steps, 40), 0) :]
+            recent = trained.panel.ticks[max(end - max(4 * steps, 40), 0) :]
             past = xr.DataArray(values[recent], {layout.time_dim: layout.time.stamps_at(recent)})
         (panel,) = panels(ax, 1, (7, 3.4))
         curves.fan(
@@ -172,8 +181,8 @@ class Plots:
         member: Any = None,
         anomalies: bool = True,
         seed: Seed = 0,
-        ax: Any = None,
-    ) -> Any:
+        ax: Panels = None,
+    ) -> Panels:
         """A real field beside a simulated one, on one colour scale.
 
         ``time`` is one of the data's, by default the member's last. With ``anomalies`` the fitted
@@ -181,19 +190,18 @@ class Plots:
         """
         from mpbayes.plots import maps
 
-        fit, space, layout = self._fit, self._space, self._layout
-        (values, design), number = fit._training("plot.fields"), self._member(member)
-        step = self._step(time, fit._data("plot.fields").present[number])
-        terms, real = (
-            design[number % len(design), step : step + 1],
-            np.asarray(values[number, step]),
-        )
+        process, space, layout = self._trained.process, self._space, self._layout
+        (values, times), number = self._trained.training("plot.fields"), self._member(member)
+        tick = self._tick(time, self._trained.data("plot.fields").present[number])
+        moment, real = times.select(number, slice(tick, tick + 1)), np.asarray(values[number, tick])
         both = np.array([real, real], dtype=float)
-        fit._process.run(spawn(seed, 1)[0], terms, both[1:])
-        both += 0 * real - anomalies * terms @ fit._process.sites.coefficients
-        when = calendars.describe(layout.time.stamps_at(np.array([step]))[0])
+        process.run(spawn(seed, 1)[0], moment, both[1:])
+        both[:, np.isnan(real)] = np.nan
+        when = calendars.describe(layout.time.stamps_at(moment.ticks)[0])
         when = when.partition("T")[0] if layout.time.monthly else when
-        what = f"{layout.name or 'values'}{' less the fitted mean' * anomalies}"
+        what = layout.name or "values"
+        if anomalies:
+            both, what = both - process.temporal.mean(moment), f"{what} less the fitted mean"
         axes, scale = panels(ax, 2, maps.panel_size(space)), maps.scale_for(both, anomalies)
         for panel, each, title in zip(
             axes, both, [f"Real {what}, {when}", "Simulated"], strict=True
@@ -205,22 +213,20 @@ class Plots:
             axes[0].autoscale(axis="y")
         return returned(axes)
 
-    def _entries(self, names: str | Sequence[str] | None) -> dict[str, xr.DataArray]:
-        params = self._fit.params.drop_vars(["order", "neighbor"], errors="ignore")
-        found = {name: values for name, values in entries(params).items() if values.ndim}
-        if "weight" in found:
-            weights = found.pop("weight")
-            found |= {
-                f"weight[{k.item()}]": weights.sel(neighbor_rank=k)
-                for k in weights["neighbor_rank"]
-            }
+    def _entries(self, names: str | Sequence[str] | None) -> dict[str, Entry]:
+        found: dict[str, Entry] = {}
+        usual = []
+        for parameter in (each for each in self._trained.chain.parameters if each.kind != "index"):
+            split = entries(self._trained.params[parameter.name], list(parameter.dims))
+            own = {name: (values, parameter) for name, values in split.items() if values.ndim}
+            found |= own
+            if parameter.kind != "fixed":  # of a vector that the fit may make long, the first
+                usual += list(own)[: 1 if None in parameter.dims.values() else None]
         if not found:
             raise ValueError("There is one site, so there is nothing to map. See fit.params.")
         if names is None:
-            same = [n for n in "pq" if isinstance(getattr(self._fit.model.temporal, n), int)]
-            minor = [n for n in found if n.startswith("weight") and n != "weight[1]"]
-            return {name: values for name, values in found.items() if name not in same + minor}
-        shown: dict[str, xr.DataArray] = {}
+            return {name: found[name] for name in usual}
+        shown: dict[str, Entry] = {}
         for name in [names] if isinstance(names, str) else names:
             if not (matches := [key for key in found if name in (key, key.partition("[")[0])]):
                 raise ValueError(f"There is no map of {name!r}. Choose from: {', '.join(found)}.")
@@ -229,23 +235,15 @@ class Plots:
             raise ValueError("`names` is empty. Leave it out to show every parameter.")
         return shown
 
-    def _spectra(self, name: str, dim: str, lat: Any) -> list[xr.DataArray]:
-        if not isinstance(self._fit.model.spatial, AxiallySymmetric):
+    def _of_part(self, name: str, *arguments: Any, **options: Any) -> Panels:
+        if name not in self._of_parts:
             raise ValueError("Only AxiallySymmetric has spectra. Use fit.plot.correlation().")
-        fitted = self._fit._fitted("plot.periodogram")
-        scope = fitted.own.scope(fitted.structure.step("longitudinal"))
-        spectra = fitted_and_empirical(Rings.of(self._space), fitted.params, scope)[name]
-        if lat is None:
-            lat = np.unique(
-                np.quantile(spectra[dim], [0.125, 0.375, 0.625, 0.875], method="nearest")
-            )
-        if not np.size(lat) or (np.abs(lat) > 90).any():
-            raise ValueError(f"`lat` must be one or more latitudes from -90 to 90; got {lat!r}.")
-        return [spectra.sel({dim: each}, method="nearest") for each in np.ravel(lat)]
+        return self._of_parts[name](self._known(f"plot.{name}"), *arguments, **options)
 
     def _residuals(self, purpose: str) -> np.ndarray:
-        sites = checked_sites(self._fit.params, self._fit._assembly.stage)
-        return checks.some_residuals(sites.residuals(*self._fit._training(purpose)), sites.random)
+        margin, temporal = self._trained.site_laws
+        active = margin.active & temporal.active
+        return plot_data.some_residuals(self._trained.residuals(purpose), active)
 
     def _member(self, label: Any) -> int:
         labels = [] if self._layout.members is None else self._layout.members.tolist()
@@ -253,7 +251,7 @@ class Plots:
             raise ValueError(f"There is no member {label!r}. The data have {labels or 'none'}.")
         return 0 if label is None else labels.index(label)
 
-    def _step(self, time: Any, present: np.ndarray) -> int:
+    def _tick(self, time: Any, present: np.ndarray) -> int:
         axis = self._layout.time
         if not present.any():
             raise ValueError("This member has no values. Choose another with `member`.")
@@ -262,14 +260,10 @@ class Plots:
         dated = calendars.calendar_of(axis.stamps) is not None
         label = f"{time:04}" if dated and isinstance(time, int | np.integer) else time  # a year
         with suppress(KeyError, TypeError, ValueError):
-            steps = np.ravel(xr.DataArray(axis.steps, {"time": axis.stamps}).sel(time=label))
-            if present[steps].any():
-                return int(steps[present[steps]][0])
+            ticks = np.ravel(xr.DataArray(axis.ticks, {"time": axis.stamps}).sel(time=label))
+            if present[ticks].any():
+                return int(ticks[present[ticks]][0])
         first, last = map(calendars.describe, axis.stamps[[0, -1]])
         raise ValueError(
             f"The data have no values at time={time!r}. They run from {first} to {last}."
         )
-
-
-def _latitude(value: xr.DataArray) -> str:
-    return f"{abs(float(value)):.3g}°{'S' if value < 0 else 'N'}"

@@ -7,55 +7,59 @@ import xarray as xr
 
 from mpbayes.data.panel import Layout
 from mpbayes.data.space import Space
-from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.uncertainty import posterior
 from mpbayes.stepwise.uncertainty.groups import without_gaps
 from mpbayes.stepwise.uncertainty.request import Request, Selection
-from mpbayes.temporal.sites import Sites
-from mpbayes.temporal.step import TemporalStage
+from mpbayes.varma.chain import Chain
+from mpbayes.varma.process import whiten
 
 
-def sample(fitted: Fitted, stage: TemporalStage, layout: Layout, request: Request) -> xr.DataTree:
-    if request.sites is not None:
-        request = replace(request, sites=layout.space.selection(request.sites))
-    selection = Selection(fitted, request)
-    if request.log_likelihood and fitted.structure.step("temporal") not in selection.shown:
-        raise ValueError("`log_likelihood` is that of the temporal stage, so add it to `stages`.")
+def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> dict[str, xr.Dataset]:
+    if request.log_likelihood:
+        _check_stages(fitted, chain, request)
     groups = posterior.sample(fitted, request, own_layout=True)
     observed = groups["observed_data"]
-    space = Space.of(observed, list(layout.space.dims))
-    shown, name = replace(layout, space=space), layout.name or "value"
+    shown = replace(layout, space=Space.of(observed, list(layout.space.dims)))
 
     def like_data(values: np.ndarray, *leading: str) -> xr.Dataset:
-        array = shown.on_members(values[..., layout.time.steps, :], layout.time.stamps, *leading)
-        return array.to_dataset(name=name).assign_coords(
-            {d: groups["posterior"][d] for d in leading}
-        )
+        array = shown.on_members(values[..., layout.time.ticks, :], layout.time.stamps, *leading)
+        labels = {dim: groups["posterior"][dim] for dim in leading}
+        return array.to_dataset(name=layout.name or "value").assign_coords(labels)
 
     for group in {"observed_data", "posterior_predictive", "prior_predictive"} & set(groups):
         leading = () if group == "observed_data" else ("chain", "draw")
-        groups[group] = like_data(
-            space.flatten(groups[group]["series"], *leading, "member", "time"), *leading
-        )
+        values = shown.space.flatten(groups[group]["series"], *leading, "member", "time")
+        groups[group] = like_data(values, *leading)
     if request.log_likelihood:
-        pointwise = _log_likelihood(
-            replace(stage, space=space), observed, groups["posterior"], request
-        )
+        chosen = Chain.of(chain.parts, shown, chain.domain.covariates)
+        pointwise = _log_likelihood(chosen, observed, groups["posterior"])
         groups["log_likelihood"] = like_data(pointwise, "chain", "draw").drop_attrs()
-    return for_arviz(without_gaps(groups))
+    return without_gaps(groups)
 
 
-def _log_likelihood(
-    stage: TemporalStage, data: xr.Dataset, draws: xr.Dataset, request: Request
-) -> np.ndarray:
+def _check_stages(fitted: Fitted, chain: Chain, request: Request) -> None:
+    spatial, shown = (
+        {each.name for each in chain.declared["spatial"]},
+        Selection(fitted, request).shown,
+    )
+    for step in fitted.structure.steps:
+        if step not in shown and not spatial & set(step.estimates):
+            raise ValueError(
+                f"`log_likelihood` needs the {step.name} stage, so add it to `stages`."
+            )
+
+
+def _log_likelihood(chain: Chain, data: xr.Dataset, draws: xr.Dataset) -> np.ndarray:
     """Each value's density given its own site's past, under each draw; NaN at gaps."""
-    values, design = stage.plain(data["series"], data["design"])
-    result = np.empty((*request.shape, *values.shape))
-    for chain, draw in np.ndindex(request.shape):
-        sites = Sites.of(draws.isel(chain=chain, draw=draw), stage.mean, stage.space)
-        errors, variances = sites.standardise(values, design)
-        with np.errstate(divide="ignore"):
-            terms = errors**2 + np.log(2 * np.pi * variances * sites.sd(design) ** 2)
-        result[chain, draw] = np.where(np.isfinite(terms), -terms / 2, np.nan)
+    values = chain.domain.space.flatten(data["series"], "member", "time")
+    times = chain.domain.times(data["ticks"], data["covariates"])
+    result = np.empty((draws.sizes["chain"], draws.sizes["draw"], *values.shape))
+    for at in np.ndindex(result.shape[:2]):
+        params = draws.isel(chain=at[0], draw=at[1])
+        margin = chain.margin_law(params, check=False)
+        temporal = chain.temporal_law(params, margin.active, check=False)
+        innovations, log_slopes = whiten(margin, temporal, values, times)
+        terms = log_slopes - (innovations**2 + np.log(2 * np.pi)) / 2
+        result[at] = np.where(np.isfinite(terms), terms, np.nan)
     return result

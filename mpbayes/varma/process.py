@@ -6,127 +6,151 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
-from mpbayes.spatial.protocol import Law
+from mpbayes.parts.domain import Times
+from mpbayes.parts.margin import MarginLaw
+from mpbayes.parts.spatial import SpatialLaw, by_law
+from mpbayes.parts.temporal import TemporalLaw
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal import recursion
-from mpbayes.temporal.sites import Sites, presence
+from mpbayes.varma import whitening
 
-_FORGOTTEN = 1e-4  # the error left in a correlation between sites when a run begins
-_LONGEST_BURN_IN = 2000
 _BLOCK_VALUES = 250_000
-_MANY_SITES = 2000  # from here on, each block of steps has its own generator, and may have a thread
+_MANY_SITES = 2000  # from here on, each block of times has its own generator, and may have a thread
 _BLOCKS_AT_ONCE = 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Unchanged(MarginLaw):
+    """The margin of a model that has none."""
+
+    active: np.ndarray
+
+    def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:
+        return values
+
+    def from_normal(self, scores: np.ndarray, times: Times) -> np.ndarray:
+        return scores
+
+    def log_jacobian(self, values: np.ndarray, times: Times) -> np.ndarray:
+        return np.zeros(values.shape)
+
+    def select(self, sites: slice) -> "Unchanged":
+        return Unchanged(self.active[sites])
+
+
+@dataclass(frozen=True, eq=False)
 class Process:
-    """A diagonal VARMA on plain arrays."""
+    """The three laws of a chain. Values are (member, time, site), with NaN at gaps."""
 
-    sites: Sites
-    law: Law
+    margin: MarginLaw
+    temporal: TemporalLaw
+    spatial: SpatialLaw
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        """Marks the sites whose values are random."""
+        return self.margin.active & self.temporal.active
 
     @property
-    def state_shape(self) -> tuple[int, ...]:
-        return self._state_form[0].shape
+    def block_length(self) -> int:
+        """How many times are drawn at once."""
+        return max(_BLOCK_VALUES // len(self.active), 1)
 
-    @property
-    def block_steps(self) -> int:
-        """How many steps are drawn at a time."""
-        return max(_BLOCK_VALUES // len(self.sites.sigma), 1)
+    def whiten(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
+        """Each value's innovation, and the log of its slope in the value."""
+        return whiten(self.margin, self.temporal, values, times)
 
-    def scorable(self, values: np.ndarray) -> np.ndarray:
-        """Marks the (member, step, site) values that have a density, given the first p steps."""
-        later = self.sites.after_first_steps(presence(values))[..., None]
-        return later & self.sites.random & self.law.has_density & ~np.isnan(values)
+    def scorable(self, innovations: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Marks the values that have a density, given each member's first few."""
+        later = whitening.after_lags(self.temporal, whitening.presence(values))[..., None]
+        return later & self.spatial.has_density & ~np.isnan(innovations)
 
-    def score(
-        self, values: np.ndarray, design: np.ndarray, scored: np.ndarray | None = None
-    ) -> float:
-        """The mean log density of the `scorable` values, or of some of them."""
-        standardised, variances = self.sites.standardise(values, design)
-        scored = self.scorable(values) if scored is None else scored
+    def score(self, values: np.ndarray, times: Times, among: np.ndarray | bool = True) -> float:
+        """The mean log density of the `scorable` values, or of those ``among`` some."""
+        innovations, log_slopes = self.whiten(values, times)
+        scored = self.scorable(innovations, values) & among
         if not scored.any():
             raise ValueError(
                 "There is nothing to score: the data need values at fitted sites, after each "
                 "member's first p steps."
             )
-        log_sd = np.log((self.sites.sd(design) ** 2 * variances)[scored]).sum() / 2
-        errors = np.where(scored, standardised, np.nan)[scored.any(axis=-1)]
-        return float((self.law.logpdf(errors) - log_sd) / scored.sum())
+        used = scored.any(axis=-1)
+        rows, ticks = np.where(scored, innovations, np.nan)[used], times.ticks[np.nonzero(used)[1]]
+        total = sum(law.logpdf(rows[at]) for law, at in by_law(self.spatial, ticks))
+        return float((total + log_slopes[scored].sum()) / scored.sum())
 
     def run(
         self,
         rng: np.random.Generator,
-        design: np.ndarray,
+        times: Times,
         out: np.ndarray,
         state: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Fill ``out`` (step, site) with a run, given the mean's terms (step, term).
+        """Fill ``out`` (time, site) with one member's run, and return its last state.
 
-        Returns the last state. Going on from it after a multiple of `block_steps`, with the same
-        generator, gives the same values as one longer run.
+        Going on from that after a multiple of `block_length`, with the same generator, gives the
+        same values as one longer run.
         """
-        state = self.stationary_state(rng) if state is None else state
-        for block, anomalies in self.anomalies(rng, state, len(out)):
-            anomalies *= self.sites.sd(design[block])
-            np.add(design[block] @ self.sites.coefficients, anomalies, out=out[block])
+        state = self._first_state(rng, times) if state is None else state
+        for block, innovations in self._drawn(rng, times.ticks):
+            when = times.select(time=block)
+            scores, state = self.temporal.advance(state, innovations, when)
+            out[block] = self.margin.from_normal(scores, when)
         return state
 
-    def run_like(
-        self, rng: np.random.Generator, values: np.ndarray, design: np.ndarray
-    ) -> np.ndarray:
-        """A run for each member of (member, step, site) values, with the same gaps."""
+    def run_like(self, rng: np.random.Generator, values: np.ndarray, times: Times) -> np.ndarray:
+        """A run for each member of some values, with the same gaps."""
         drawn = np.empty(values.shape)
         for member, out in enumerate(drawn):
-            self.run(rng, design[member % len(design)], out)
-        return drawn + 0 * values
+            self.run(rng, times.select(member), out)
+        drawn[np.isnan(values)] = np.nan
+        return drawn
 
-    def anomalies(
-        self, rng: np.random.Generator, state: np.ndarray, steps: int
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Advance ``state``, and yield the series in units of σ, a block of steps at a time."""
-        size, many = self.block_steps, state.shape[1] >= _MANY_SITES
-        blocks = [slice(first, min(first + size, steps)) for first in range(0, steps, size)]
-        while blocks:
-            count = min(_BLOCKS_AT_ONCE if many else 1, len(blocks))
-            batch = [(own, blocks.pop(0)) for own in (rng.spawn(count) if many else [rng])]
-            drawn = map_blocks(
-                lambda job: self._innovations(job[0], job[1].stop - job[1].start), batch
-            )
-            for (_, block), values in zip(batch, drawn, strict=True):
-                recursion.advance(state, values, *self._state_form)
-                yield block, values
-
-    def stationary_state(self, rng: np.random.Generator) -> np.ndarray:
-        """A draw of the state from the stationary law.
-
-        The first draw is exact for each site, and between sites with equal dynamics. A burn-in
-        then corrects the correlation of sites whose dynamics differ.
-        """
-        state = recursion.first_state(self._root, self._innovations(rng, self._root.shape[1]))
-        for _ in self.anomalies(rng, state, self._burn_in):
-            pass
+    def _first_state(self, rng: np.random.Generator, times: Times) -> np.ndarray:
+        before = times.before(self.temporal.burn_in)
+        tick = int(times.ticks[0]) - self.temporal.burn_in
+        state = self.temporal.initial_state(
+            lambda count: self._innovations(rng, np.full(count, tick)), tick
+        )
+        for block, innovations in self._drawn(rng, before.ticks):
+            _, state = self.temporal.advance(state, innovations, before.select(time=block))
         return state
 
-    def _innovations(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        values = np.ascontiguousarray(self.law.draw(rng, count))
-        values[:, self._fixed] = 0
-        return values
+    def _drawn(
+        self, rng: np.random.Generator, ticks: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Innovations, a block of times at once."""
+        size, many = self.block_length, len(self.active) >= _MANY_SITES
+        blocks = [slice(first, first + size) for first in range(0, len(ticks), size)]
+        at_once = _BLOCKS_AT_ONCE if many else 1
+        for first in range(0, len(blocks), at_once):
+            batch = blocks[first : first + at_once]
+            jobs = list(zip(rng.spawn(len(batch)) if many else [rng], batch, strict=True))
+            drawn = map_blocks(lambda job: self._innovations(job[0], ticks[job[1]]), jobs)
+            yield from zip(batch, drawn, strict=True)
+
+    def _innovations(self, rng: np.random.Generator, ticks: np.ndarray) -> np.ndarray:
+        groups = by_law(self.spatial, ticks)
+        if len(groups) == 1:
+            fields = np.ascontiguousarray(groups[0][0].draw(rng, len(ticks)))
+        else:
+            fields = np.empty((len(ticks), len(self.active)))
+            for law, at in groups:
+                fields[at] = law.draw(rng, len(ticks[at]))
+        fields[:, self._inactive] = 0
+        return fields
 
     @cached_property
-    def _fixed(self) -> np.ndarray:
-        return np.flatnonzero(~self.sites.random)
+    def _inactive(self) -> np.ndarray:
+        return np.flatnonzero(~self.active)
 
-    @cached_property
-    def _state_form(self) -> tuple[np.ndarray, np.ndarray]:
-        return recursion.state_form(self.sites.phi, self.sites.theta)
 
-    @cached_property
-    def _root(self) -> np.ndarray:
-        return recursion.stationary_root(self.sites.phi, self.sites.theta)
-
-    @cached_property
-    def _burn_in(self) -> int:
-        memory = recursion.longest_memory(self.sites.phi)
-        steps = np.log(_FORGOTTEN) / (2 * np.log(np.clip(memory, 1e-9, 1 - 1e-9)))
-        return min(int(steps) + self._root.shape[1], _LONGEST_BURN_IN)
+def whiten(
+    margin: MarginLaw, temporal: TemporalLaw, values: np.ndarray, times: Times
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Process.whiten`, which needs no spatial law."""
+    innovations, sd = whitening.whitened(temporal, whitening.scores(margin, values, times), times)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_slopes = -np.log(sd)
+    for member, own in enumerate(values):
+        log_slopes[member] += margin.log_jacobian(own, times.select(member))
+    return innovations, log_slopes

@@ -1,33 +1,42 @@
 """Ensembles from a process, laid out like the user's data: in memory, or lazily."""
 
 import copy
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import check_chunks, chunk_bytes
+from mpbayes.compute.chunks import Values, check_chunks, chunk_bytes
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.tasks import alone, constant, task
 from mpbayes.compute.threads import Seed, map_blocks, spawn
-from mpbayes.data.covariates import Covariates, on_steps
+from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Layout
-from mpbayes.stepwise.settings import whole_number
-from mpbayes.temporal.mean import Mean
+from mpbayes.data.space import OTHER, Space
+from mpbayes.data.time import TimeAxis, requested_stamps
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.parameters import DATA_UNITS, Parameter
+from mpbayes.stepwise.arguments import whole_number
+from mpbayes.varma.chain import Chain, Parts
 from mpbayes.varma.process import Process
+from mpbayes.varma.trained import times_at
 
 Position = tuple[np.random.Generator, np.ndarray | None]  # where a run has got to
+Chunks = str | dict[str, int] | None
+
+# The usual names of dims that are not the sites', so that parameters may have some to spare.
+_NOT_SITES = ("covariate", "harmonic", "_lag", "_pair", "_rank", OTHER)
 
 
 def simulate(
     process: Process,
-    mean: Mean,
     layout: Layout,
     stamps: np.ndarray,
     covariates: Covariates,
     members: int | None,
     seed: Seed,
-    chunks: Any = None,
+    chunks: Chunks = None,
 ) -> xr.DataArray:
     """Independent runs at the given stamps. A member depends only on the seed and its number."""
     if chunks is not None:
@@ -35,60 +44,91 @@ def simulate(
     wanted = layout.time.locate(stamps, "`time`")
     check_size(members, int(wanted[-1] - wanted[0] + 1), layout.space.size, covariates, chunks)
     labels = _member_labels(members, covariates)
-    steps = np.arange(wanted[0], wanted[-1] + 1)
-    needed = np.isin(steps, wanted)
-    design = mean.design(steps, on_steps(covariates, layout.time, steps, labels, needed))
+    ticks = np.arange(wanted[0], wanted[-1] + 1)
+    needed = np.isin(ticks, wanted)
+    times = times_at(layout, covariates, ticks, labels, needed)
     draw = _in_memory if chunks is None else _lazily
-    values = draw(process, design, spawn(seed, len(labels)))
+    values = draw(process, times, spawn(seed, len(labels)))
     runs = layout.ensemble(values if needed.all() else values[:, needed], stamps, labels)
     return runs if chunks is None else runs.copy(data=_rechunked(runs, chunks))
 
 
+def requested(time: Any, axis: TimeAxis, covariates: Covariates) -> np.ndarray:
+    """The stamps of a ``time=``. By default the axis's, or those of covariates that lack some."""
+    if isinstance(time, int | np.integer):
+        return axis.stamps_at(np.arange(whole_number("time", time, 1)))
+    if time is not None:
+        return requested_stamps(time, axis)
+    stamps = axis.stamps
+    for name, series in covariates.items():
+        own = series["time"].values if "time" in series.coords else stamps
+        if not np.isin(axis.ticks, axis.locate(own, f"the covariate {name!r}")).all():
+            stamps = own
+    return stamps
+
+
+def sites_and_units(parts: Parts, params: xr.Dataset) -> tuple[Space, str | None]:
+    """Those of the data that a user's parameters describe."""
+    if not isinstance(params, xr.Dataset):
+        raise TypeError(
+            f"`params` must be an xarray Dataset like fit.params, not {type(params).__name__}: "
+            "xr.Dataset({'mu': 0, 'sigma': 1, ...}, coords={'lat': ..., 'lon': ...})."
+        )
+    declared: list[Parameter] = []
+    with suppress(ValueError):  # a part may need other sites or covariates than these
+        declared = Chain(parts, Domain.example()).parameters
+    own = {dim for parameter in declared for dim in parameter.dims}
+    like_data = [
+        params[p.name] for p in declared[::-1] if p.units == DATA_UNITS and p.name in params
+    ]
+    dims = map(str, dict.fromkeys([*(like_data[0].dims if like_data else ()), *params.dims]))
+    space = Space.of(params, [d for d in dims if d not in own and not d.endswith(_NOT_SITES)])
+    return space, next(filter(None, (array.attrs.get("units") for array in like_data)), None)
+
+
 def check_size(
-    members: int | None, steps: int, sites: int, covariates: Covariates, chunks: Any
+    members: int | None, length: int, sites: int, covariates: Covariates, chunks: Chunks
 ) -> None:
-    """``steps`` counts those between the wanted ones, which are drawn too."""
+    """``length`` counts the times between the wanted ones, which are drawn too."""
     driven = max((series.sizes.get("member", 1) for series in covariates.values()), default=1)
     count = driven if members is None else whole_number("members", members, 1)
-    what = f"{count:,} member(s) of {steps:,} steps"
-    require_memory(100.0 * (steps + count), f"The labels of {what}", "Draw fewer at a time.")
+    what = f"{count:,} member(s) of {length:,} steps"
+    require_memory(100.0 * (length + count), f"The labels of {what}", "Draw fewer at a time.")
     if chunks is None:
         instead = "Draw fewer at a time, or draw them lazily with chunks='auto'."
-        require_memory(8.0 * count * steps * sites, what, instead)
+        require_memory(8.0 * count * length * sites, what, instead)
 
 
-def _in_memory(process: Process, design: np.ndarray, generators: list[Any]) -> np.ndarray:
-    values = np.empty((len(generators), design.shape[1], len(process.sites.sigma)))
-    map_blocks(
-        lambda m: process.run(generators[m], design[m % len(design)], values[m]), range(len(values))
-    )
+def _in_memory(process: Process, times: Times, generators: list[np.random.Generator]) -> np.ndarray:
+    values = np.empty((len(generators), len(times.ticks), len(process.active)))
+    map_blocks(lambda m: process.run(generators[m], times.select(m), values[m]), range(len(values)))
     return values
 
 
-def _lazily(process: Process, design: np.ndarray, generators: list[Any]) -> Any:
+def _lazily(process: Process, times: Times, generators: list[np.random.Generator]) -> Values:
     """A long run is a chain of tasks, each of which goes on from the state that the last left."""
     import dask.array as da
 
-    sites, shared = len(process.sites.sigma), constant(process)
-    length = process.block_steps * max(chunk_bytes() // (8 * sites * process.block_steps), 1)
+    sites, shared = len(process.active), constant(process)
+    length = process.block_length * max(chunk_bytes() // (8 * sites * process.block_length), 1)
     runs = []
-    for m, rng in enumerate(generators):
+    for member, rng in enumerate(generators):
         position, pieces = (rng, None), []
-        for first in range(0, design.shape[1], length):
-            terms = design[m % len(design), first : first + length]
-            values, position = task(_continued, shared, position, terms, results=2)
-            pieces.append(da.from_delayed(values, (len(terms), sites), float))
+        for first in range(0, len(times.ticks), length):
+            when = times.select(member, slice(first, first + length))
+            values, position = task(_continued, shared, position, constant(when), results=2)
+            pieces.append(da.from_delayed(values, (len(when.ticks), sites), float))
         runs.append(da.concatenate(pieces))
     return da.stack(runs)
 
 
-def _continued(process: Process, start: Position, design: np.ndarray) -> tuple[Any, Position]:
+def _continued(process: Process, start: Position, times: Times) -> tuple[np.ndarray, Position]:
     rng, state = copy.deepcopy(start)  # a task may be run again
-    values = np.empty((len(design), len(process.sites.sigma)))
-    return values, (rng, alone(process.run, rng, design, values, state))
+    values = np.empty((len(times.ticks), len(process.active)))
+    return values, (rng, alone(process.run, rng, times, values, state))
 
 
-def _rechunked(runs: xr.DataArray, chunks: Any) -> Any:
+def _rechunked(runs: xr.DataArray, chunks: str | dict[str, int]) -> Values:
     """With "auto", the chunks in which the runs are drawn. Zarr needs all but the last equal."""
     regular = runs.chunk({dim: max(sizes) for dim, sizes in runs.chunksizes.items()})
     return (regular if chunks == "auto" else regular.chunk(chunks)).data

@@ -3,7 +3,7 @@
 import json
 import os
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, fields
 
 import cftime
 import numpy as np
@@ -16,29 +16,25 @@ from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
-from mpbayes.spatial.protocol import SpatialModel
+from mpbayes.parts.registry import from_plain, to_plain
+from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.status import LABELS, MASKED
 from mpbayes.stepwise.summary import Errors
-from mpbayes.temporal.arma import ARMA
+from mpbayes.varma.chain import Chain, Parts, links
 from mpbayes.varma.prediction.origin import Origin
-from mpbayes.varma.record import Record
-from mpbayes.varma.specification import from_plain, to_plain
+from mpbayes.varma.trained import Trained
 
 FORMAT_VERSION = 3
-_STATUS_FLAGS = np.array(["converged", "boundary", "degenerate", "failed", "masked"])
+_STATUS_FLAGS = np.array([*LABELS, MASKED])
 _EPOCH = "microseconds since 1970-01-01"
 
 
 def write(
-    path: str | os.PathLike[str],
-    temporal: ARMA,
-    spatial: SpatialModel,
-    record: Record,
-    panel: Panel | None,
+    path: str | os.PathLike[str], record: Record, trained: Trained, origin: Origin | None
 ) -> None:
-    layout = record.layout
+    layout, panel = trained.layout, trained.panel
     description = {
-        "temporal": to_plain(temporal),
-        "spatial": to_plain(spatial),
+        **{role: to_plain(part) for role, part in links(trained.chain.parts).items()},
         "data": {
             "name": layout.name,
             "attrs": {key: str(value) for key, value in (layout.attrs or {}).items()},
@@ -48,15 +44,15 @@ def write(
             "member_dim": layout.member_dim,
             "step_length": layout.time.length,
             "step_in_months": layout.time.monthly,
-            "fingerprint": record.fingerprint,
+            "fingerprint": trained.fingerprint,
         },
-        "covariates": list(record.covariates),
-        "loglik": record.loglik,
+        "covariates": list(trained.covariates),
+        "loglik": record.totals,
         "seconds": record.seconds,
         "fixed": record.fixed,
         "errors": record.errors and asdict(record.errors),
     }
-    axes = xr.Dataset({"stamp": _encoded(layout.time.stamps), "step": ("time", layout.time.steps)})
+    axes = xr.Dataset({"stamp": _encoded(layout.time.stamps), "step": ("time", layout.time.ticks)})
     if layout.members is not None:
         axes["label"] = ("member", layout.members)
     groups = {
@@ -64,16 +60,16 @@ def write(
         "/status": xr.Dataset({name: _as_flags(v) for name, v in record.status.items()}),
         "/axes": axes,
     }
-    for number, series in enumerate(record.covariates.values()):
+    for number, series in enumerate(trained.covariates.values()):
         stored = series.drop_vars("time").to_dataset(name="value")
         groups[f"/covariate_{number}"] = stored.assign(stamp=_encoded(series["time"].values))
     if record.stderr is not None:
         groups["/stderr"] = record.stderr
-    if record.origin is not None:
+    if origin is not None:
         groups["/origin"] = xr.Dataset(
             {
-                "state": (("member", "entry", "site"), record.origin.state),
-                "observed": (("member", "step", "site"), record.origin.observed.astype(np.int8)),
+                "state": (("member", "entry", "site"), origin.state),
+                "observed": (("member", "step", "site"), origin.observed.astype(np.int8)),
             }
         )
     if panel is not None:
@@ -95,19 +91,22 @@ def write(
             )
 
 
-def is_of(record: Record, panel: Panel) -> bool:
+def is_of(trained: Trained, panel: Panel) -> bool:
     """Whether a saved fit was made from these data."""
-    if len(record.fingerprint) != 8:
-        return record.fingerprint == panel.survey.fingerprint
+    if len(trained.fingerprint) != 8:
+        return trained.fingerprint == panel.survey.fingerprint
     # Format 1 had a CRC-32, which cannot be worked out chunk by chunk.
     values = panel.loaded("load").values
     checksum = zlib.crc32(str(values.shape).encode())
     for field in values.reshape(-1, values.shape[-1]):
         checksum = zlib.crc32(np.fmin(field, np.inf).astype("<f8", copy=False).data, checksum)
-    return record.fingerprint == f"{checksum:08x}"
+    return trained.fingerprint == f"{checksum:08x}"
 
 
-def assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record, Panel | None]:
+def assemble(
+    groups: dict[str, xr.Dataset], kind: type[Parts]
+) -> tuple[Record, Trained, Origin | None]:
+    """The record lacks its outlines, which are those of the chain's plan."""
     description = json.loads(groups["/"].attrs["mpbayes_fit"])
     if groups["/"].attrs["mpbayes_format"] >= 3:
         groups = exact.verified(groups, description["checksums"])
@@ -136,23 +135,24 @@ def assemble(groups: dict[str, xr.Dataset]) -> tuple[ARMA, SpatialModel, Record,
     if "/origin" in groups:
         origin = Origin(groups["/origin"]["state"].values, groups["/origin"]["observed"].values > 0)
     record = Record(
-        layout,
-        covariates,
+        [],
         params,
         status,
-        description["loglik"],
+        xr.Dataset(description["loglik"]),
         description["seconds"],
-        data["fingerprint"],
+        {},
         tuple(description["fixed"]),
-        origin,
-        description["errors"] and Errors(**description["errors"]),
-        groups.get("/stderr"),
+        errors=description["errors"] and Errors(**description["errors"]),
+        stderr=groups.get("/stderr"),
     )
     panel = None
     if "/data" in groups:
         values = groups["/data"]["value"].values
         panel = Panel(values, layout, np.arange(layout.time.size), Survey.of(values))
-    return from_plain(description["temporal"]), from_plain(description["spatial"]), record, panel
+    roles = [field.name for field in fields(Parts) if field.name in description]
+    parts = kind(**{role: from_plain(description[role]) for role in roles})
+    chain = Chain.of(parts, layout, list(covariates))
+    return record, Trained(chain, params, layout, covariates, data["fingerprint"], panel), origin
 
 
 def _as_flags(status: xr.DataArray) -> xr.Variable:

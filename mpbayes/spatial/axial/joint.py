@@ -1,23 +1,26 @@
 """The density of all the rings as a function of their innovations too, for the joint model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.fft
 import xarray as xr
 
+from mpbayes.parts.parameters import Parameter
 from mpbayes.spatial.axial import spectra
 from mpbayes.spatial.axial.grid import Rings
-from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.parameter import POSITIVE, UNIT, held, parameter
-from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.compat import Tensor, pm
+from mpbayes.stepwise.variables import held
 
 
 def joint_logpdf(
-    rings: Rings, priors: Mapping[str, Prior], params: xr.Dataset, innovations: Any, now: np.ndarray
-) -> Any:
+    rings: Rings,
+    declared: Mapping[str, Parameter],
+    params: xr.Dataset,
+    innovations: Tensor,
+    now: np.ndarray,
+) -> Tensor:
     missing = np.isnan(rings.gather(now))
     live = ~missing.all(axis=(0, 2))
     if missing[:, live].any():
@@ -27,17 +30,16 @@ def joint_logpdf(
         )
     at = held(rings.order[live])
     alpha, kappa = (
-        parameter(
-            name, priors, held(params[name].where(params[name] > 0, 1)), POSITIVE, dims=rings.dim
-        )[at, None]
+        declared[name].variable(held(params[name].where(params[name] > 0, 1)), dims=(rings.dim,))[
+            at, None
+        ]
         for name in ("alpha", "kappa")
     )
     dims = tuple(map(str, params["xi"].dims))
     if dims:
         pm.modelcontext(None).add_coord(rings.pair_dim, params[rings.pair_dim].values)
     xi, tau = (
-        parameter(name, priors, held(params[name].fillna(0.5)), support, dims=dims)
-        for name, support in {"xi": UNIT, "tau": POSITIVE}.items()
+        declared[name].variable(held(params[name].fillna(0.5)), dims=dims) for name in ("xi", "tau")
     )
     if dims:
         if (np.diff(np.flatnonzero(live)) > 1).any():

@@ -1,27 +1,33 @@
 """`AxiallySymmetric`: the user's description of the model, and its law."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.data.panel import Panel
-from mpbayes.data.space import Space
-from mpbayes.spatial.axial.chain import Chain
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.parameters import Parameter, by_name, estimated
+from mpbayes.parts.registry import register
+from mpbayes.parts.spatial import SpatialLaw, SpatialModel
+from mpbayes.spatial.axial.figures import Spectra
+from mpbayes.spatial.axial.fitting import AxialFitting, stack_of
 from mpbayes.spatial.axial.grid import INSTEAD, Rings
 from mpbayes.spatial.axial.joint import joint_logpdf
-from mpbayes.spatial.axial.steps import AxialStages, chain_of
+from mpbayes.spatial.axial.stack import RingStack
 from mpbayes.spatial.neighbors import nearest
-from mpbayes.spatial.protocol import Law, Source, SpatialModel, required
+from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import POSITIVE, UNIT
 
 _MOST_UNUSABLE = 0.06
 _ALWAYS_ALLOWED = 3  # cells, however small the grid
 
 
+@register
 @dataclass(frozen=True, repr=False)
 class AxiallySymmetric(SpatialModel):
     """Innovations on a global grid that are stationary in longitude but not in latitude.
@@ -50,13 +56,29 @@ class AxiallySymmetric(SpatialModel):
             raise ValueError(
                 f"`coherence` must be 'constant' or 'latitude'; got {self.coherence!r}."
             )
-        priors = checked_priors(self.priors, ["alpha", "kappa", "xi", "tau"], "AxiallySymmetric")
-        self._normalise(priors=priors)
+        priors = self.priors
+        self._normalise(priors=None)
+        possible = estimated(self.parameters(Domain.example()))
+        self._normalise(priors=checked_priors(priors, possible, "AxiallySymmetric"))
 
-    def _check(self, panel: Panel) -> list[str]:
-        (by_ring,) = Rings.of(panel.layout.space).gather(panel.survey.usable[None])
+    def parameters(self, domain: Domain) -> list[Parameter]:
+        pairs = "pair of rings" if self.coherence == "latitude" else ""
+        found = [
+            Parameter("alpha", "inverse range", "ring", range=POSITIVE),
+            Parameter("kappa", "smoothness", "ring", range=POSITIVE),
+            Parameter("xi", "coherence at one degree of latitude", pairs, range=UNIT),
+            Parameter("tau", "decay of coherence with wavenumber", pairs, range=POSITIVE),
+        ]
+        return [replace(each, prior=(self.priors or {}).get(each.name)) for each in found]
+
+    def steps(self, domain: Domain) -> list[Step]:
+        space, declared = domain.space, by_name(self.parameters(domain))
+        return AxialFitting(space, Rings.of(space), declared, self.coherence == "latitude").steps()
+
+    def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
+        (by_ring,) = Rings.of(domain.space).gather(data.usable[None])
         live = by_ring[by_ring.any(axis=1)]  # an empty ring is simply left out
-        share = 1 - live.mean() / panel.present.sum() if live.size else 1.0
+        share = 1 - live.mean() / data.present.sum() if live.size else 1.0
         if share > _MOST_UNUSABLE and share * live.size > _ALWAYS_ALLOWED:
             raise ValueError(
                 f"{share:.0%} of the values are missing or in constant cells, and "
@@ -66,57 +88,56 @@ class AxiallySymmetric(SpatialModel):
             return []
         return [f"AxiallySymmetric marginalises {share:.2%} of the values: missing or constant"]
 
-    def _outline(self) -> list[tuple[str, str, list[str]]]:
-        pairs = "pair of rings" if self.coherence == "latitude" else ""
-        return [("longitudinal", "ring", ["alpha", "kappa"]), ("latitudinal", pairs, ["xi", "tau"])]
+    def check_params(self, domain: Domain, params: xr.Dataset) -> None:
+        rings = Rings.of(domain.space)
+        along = {
+            "ring": {rings.dim: len(rings.order)},
+            "pair of rings": {rings.pair_dim: len(rings.order) - 1},
+        }
+        for parameter in self.parameters(domain):
+            sizes = dict(params[parameter.name].sizes)
+            if sizes and sizes != along[parameter.per]:
+                raise ValueError(
+                    f"{parameter.name!r} must be one number, or have the sizes "
+                    f"{along[parameter.per]}; it has {sizes}."
+                )
 
-    def _steps(self, space: Space, source: Source) -> list[Step]:
-        by_latitude = self.coherence == "latitude"
-        return AxialStages(space, Rings.of(space), self.priors or {}, by_latitude).steps(source)
+    def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
+        rings = Rings.of(domain.space)
+        return _Axial(rings, stack_of(rings, params))
 
-    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
-        return joint_logpdf(Rings.of(space), self.priors or {}, params, innovations, now)
+    def joint(
+        self, domain: Domain, params: xr.Dataset, innovations: Tensor, now: np.ndarray
+    ) -> Tensor:
+        declared = by_name(self.parameters(domain))
+        return joint_logpdf(Rings.of(domain.space), declared, params, innovations, now)
 
-    def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
-        rings = Rings.of(space)
-        others = [dim for dim in space.dims if dim != rings.dim]
-        # A degenerate ring of sites that do vary is a pole row, which is the limit α = 0.
-        pole = (status["longitudinal"] == "degenerate") & (params["sigma"] > 0).any(others)
-        return params.assign(alpha=params["alpha"].where(~pole, 0))
-
-    def _law(self, space: Space, params: xr.Dataset) -> Law:
-        rings = Rings.of(space)
-        pair = rings.pair_dim if self.coherence == "latitude" else None
-        for name, dim in {"alpha": rings.dim, "kappa": rings.dim, "xi": pair, "tau": pair}.items():
-            values = required(params, name, 0, 1 if name == "xi" else np.inf)
-            size = len(rings.order) - (dim != rings.dim)
-            if values.ndim and dict(values.sizes) != {dim: size}:
-                each = f", or {size} along {dim!r}" if dim else ""
-                raise ValueError(f"{name!r} must be one number{each}; it has {dict(values.sizes)}.")
-        return _Axial(rings, chain_of(rings, params))
+    def figures(self, domain: Domain) -> dict[str, Callable[..., Any]]:
+        spectra = Spectra(Rings.of(domain.space))
+        return {"periodogram": spectra.periodogram, "cross_periodogram": spectra.cross_periodogram}
 
 
-class _Axial(Law):
-    def __init__(self, rings: Rings, chain: Chain) -> None:
-        self.rings, self.chain = rings, chain
+class _Axial(SpatialLaw):
+    def __init__(self, rings: Rings, stack: RingStack) -> None:
+        self.rings, self.stack = rings, stack
         self._ring, self._lon = np.divmod(np.argsort(rings.sites.ravel()), rings.width)
-        self._regular = np.isfinite(chain.log_f).all(axis=1)
+        self._regular = np.isfinite(stack.log_f).all(axis=1)
         self.has_density = self._regular[self._ring]
 
     @property
     def has_covariance(self) -> np.ndarray:
-        return ~np.isnan(self.chain.log_f[self._ring, 0])  # includes pole rows
+        return ~np.isnan(self.stack.log_f[self._ring, 0])  # includes pole rows
 
     def logpdf(self, innovations: np.ndarray) -> float:
         fields = self.rings.gather(innovations)
         present = self._regular & ~np.isnan(fields).all(axis=(0, 2))
-        return self.chain.subset(present).logpdf(fields[:, present])
+        return self.stack.subset(present).logpdf(fields[:, present])
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.rings.scatter(self.chain.draw(rng, count))
+        return self.rings.scatter(self.stack.draw(rng, count))
 
     def correlation(self, sites: np.ndarray) -> np.ndarray:
-        return self.chain.correlation(self._ring[sites], self._lon[sites])
+        return self.stack.correlation(self._ring[sites], self._lon[sites])
 
     def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
         # Nearness in cells, not in km: near a pole, the next ring still matters.

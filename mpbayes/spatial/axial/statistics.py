@@ -2,20 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from mpbayes.compute.chunks import Index, fold, is_lazy
-from mpbayes.spatial.axial.chain import Chain
+from mpbayes.compute.chunks import Index, Values, fold, is_lazy
 from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.spectra import Periodograms
+from mpbayes.spatial.axial.stack import RingStack
 
 # Completes fields, given their replicates' numbers.
 Fill = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def of_live_rings(rings: Rings, values: Any) -> tuple[Periodograms, np.ndarray]:
+def of_live_rings(rings: Rings, values: Values) -> tuple[Periodograms, np.ndarray]:
     """The sums for rings that vary along themselves, NaN if those have gaps; and which they are."""
     # The first steps almost always show which rings vary, and that saves a pass.
     first = values[: values.chunks[0][0]] if is_lazy(values) else values
@@ -24,18 +23,20 @@ def of_live_rings(rings: Rings, values: Any) -> tuple[Periodograms, np.ndarray]:
     return (sums if (varied == live).all() else _summed(rings, varied, None, values)[0]), varied
 
 
-def bridged(rings: Rings, live: np.ndarray, values: Any) -> Periodograms:
+def bridged(rings: Rings, live: np.ndarray, values: Values) -> Periodograms:
     """With gaps interpolated along each ring: only the point from which EM starts."""
     return _summed(rings, live, _interpolated, values)[0]
 
 
-def completed(rings: Rings, live: np.ndarray, values: Any, chain: Chain, seed: int) -> Periodograms:
+def completed(
+    rings: Rings, live: np.ndarray, values: Values, stack: RingStack, seed: int
+) -> Periodograms:
     """With gaps drawn from their law given the rest."""
-    return _summed(rings, live, partial(_drawn, chain, seed), values)[0]
+    return _summed(rings, live, partial(_drawn, stack, seed), values)[0]
 
 
 def _summed(
-    rings: Rings, live: np.ndarray, fill: Fill | None, values: Any
+    rings: Rings, live: np.ndarray, fill: Fill | None, values: Values
 ) -> tuple[Periodograms, np.ndarray]:
     return fold(partial(_of_chunk, rings, live, fill), values, whole=[1], merge=_merged)[0]
 
@@ -70,14 +71,14 @@ def _varying(fields: np.ndarray) -> np.ndarray:
     return ~uniform
 
 
-def _drawn(chain: Chain, seed: int, fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+def _drawn(stack: RingStack, seed: int, fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
     """Each replicate has its own fixed seed, so a fit is a function of its data, not its chunks."""
     gaps = np.isnan(fields).sum(axis=(1, 2))
     normals = [
         np.random.default_rng([seed, replicate]).standard_normal(count)
         for replicate, count in zip(replicates[gaps > 0], gaps[gaps > 0], strict=True)
     ]
-    return chain.complete(fields, np.concatenate([[], *normals]))[0]
+    return stack.complete(fields, np.concatenate([[], *normals]))[0]
 
 
 def _interpolated(fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.spatial import sequential
 from mpbayes.spatial.dense import DenseLaw, dense_work
 from mpbayes.spatial.matern import likelihood, vecchia
 from mpbayes.spatial.matern.correlation import JITTER, Table, as_matrix, at_distances, distance_span
 from mpbayes.spatial.neighbors import conditioning_sets, nearest
-from mpbayes.spatial.protocol import Law
 from mpbayes.stepwise.compat import cached_property
 
 _MOST_EXACT_SITES = 1000
@@ -28,7 +28,7 @@ def neighbor_count(setting: int | str | None, sites: int, values: np.ndarray | N
 
 
 @dataclass(frozen=True)
-class MaternLaw(Law):
+class MaternLaw(SpatialLaw):
     """On the sites in ``has_density``; the others are not drawn."""
 
     has_density: np.ndarray
@@ -61,7 +61,7 @@ class MaternLaw(Law):
         distances = pdist(self.points[sites])
         return as_matrix(at_distances(distances, self.alpha, self.kappa)[0], self.nugget)
 
-    def at(self, distances: np.ndarray) -> np.ndarray:
+    def by_distance(self, distances: np.ndarray) -> np.ndarray:
         """The correlation of different sites at these distances."""
         values = at_distances(distances.ravel(), self.alpha, self.kappa)[0]
         return (1 - self.nugget - JITTER) * values.reshape(distances.shape)
@@ -69,7 +69,7 @@ class MaternLaw(Law):
     def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
         return nearest(self.points, sites, among, count)
 
-    def extended(self, points: np.ndarray) -> Law:
+    def extended(self, points: np.ndarray) -> SpatialLaw:
         has_density = np.concatenate([self.has_density, np.ones(len(points), dtype=bool)])
         return replace(self, has_density=has_density, points=np.concatenate([self.points, points]))
 

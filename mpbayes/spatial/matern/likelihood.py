@@ -52,10 +52,10 @@ def approximate(
         np.require(a, None, ["C", "W"]) for a in (points, neighbors, values)
     )
     products: np.ndarray = np.zeros((0, 0, 0))
-    steps = 0.0
+    length = 0.0
     if values.ndim == 3:
-        values, products, steps = np.zeros((len(values), 0)), values, float(span[2])
-    arrays = points, neighbors, values, np.isnan(values.sum(axis=1)), products, steps, table.powers
+        values, products, length = np.zeros((len(values), 0)), values, float(span[2])
+    arrays = points, neighbors, values, np.isnan(values.sum(axis=1)), products, length, table.powers
 
     def work(block: slice) -> tuple[np.ndarray, np.ndarray]:
         d_values = np.zeros(values.shape if in_values else (0, 0))

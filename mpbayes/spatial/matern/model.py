@@ -1,8 +1,7 @@
 """`Matern`: the user's description of the model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -10,17 +9,23 @@ import xarray as xr
 from mpbayes.compute.memory import require_memory
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.parameters import Parameter, by_name, estimated
+from mpbayes.parts.registry import register
+from mpbayes.parts.spatial import SpatialModel
 from mpbayes.spatial import sums
 from mpbayes.spatial.matern.correlation import LARGEST_KAPPA
+from mpbayes.spatial.matern.fitting import MaternFitting
 from mpbayes.spatial.matern.law import MaternLaw
-from mpbayes.spatial.matern.step import MaternStage
 from mpbayes.spatial.neighbors import coincident
-from mpbayes.spatial.protocol import Law, Source, SpatialModel, random_sites, required_number
+from mpbayes.stepwise.arguments import flag, whole_number
+from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.prior import Prior, checked_priors
-from mpbayes.stepwise.settings import flag, whole_number
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import POSITIVE, UNIT
 
 
+@register
 @dataclass(frozen=True, repr=False)
 class Matern(SpatialModel):
     """Innovations whose correlation depends on distance alone.
@@ -61,14 +66,28 @@ class Matern(SpatialModel):
         if self.neighbors not in ("auto", None):
             self._normalise(neighbors=whole_number("neighbors", self.neighbors, 1))
         self._normalise(nugget=flag("nugget", self.nugget), kappa=self.kappa and float(self.kappa))
-        self._normalise(priors=checked_priors(self.priors, self._free, "Matern"))
+        priors = self.priors
+        self._normalise(priors=None)
+        possible = estimated(self.parameters(Domain.example()))
+        self._normalise(priors=checked_priors(priors, possible, "Matern"))
 
-    @property
-    def _free(self) -> list[str]:
-        return ["alpha"] + ["kappa"] * (self.kappa is None) + ["nugget"] * self.nugget
+    def parameters(self, domain: Domain) -> list[Parameter]:
+        space = domain.space
+        per_distance = "1/km" if space.on_sphere else f"per unit of {space.name('x')}"
+        kappa = Parameter("kappa", "smoothness", range=(0, LARGEST_KAPPA))
+        found = [
+            Parameter("alpha", "inverse range", units=per_distance, range=POSITIVE),
+            kappa if self.kappa is None else replace(kappa, kind="fixed"),
+        ]
+        if self.nugget:
+            found.append(Parameter("nugget", "share of variance that is a site's own", range=UNIT))
+        return [replace(each, prior=(self.priors or {}).get(each.name)) for each in found]
 
-    def _check(self, panel: Panel) -> list[str]:
-        space, sites = panel.layout.space, np.flatnonzero(panel.survey.usable)
+    def steps(self, domain: Domain) -> list[Step]:
+        return [self._fitting(domain).step()]
+
+    def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
+        space, sites = domain.space, np.flatnonzero(data.usable)
         self._check_positions(space, sites)
         if len(np.unique(space.points[sites] + 0.0, axis=0)) < 2:
             raise ValueError(
@@ -89,32 +108,24 @@ class Matern(SpatialModel):
             what = f"An exact Matern on {len(sites):,} sites"
             require_memory(64 * len(sites) ** 2, what, "Use neighbors='auto'.")
 
-    def _stage(self, space: Space) -> MaternStage:
-        return MaternStage(
-            space, self._free, self.nugget, self.kappa, self.neighbors, self.priors or {}
-        )
+    def check_params(self, domain: Domain, params: xr.Dataset) -> None:
+        self._check_positions(domain.space, np.flatnonzero(domain.active))
+        if params["alpha"] == 0 or (self.kappa or params["kappa"]) == 0:
+            raise ValueError("'alpha' and 'kappa' must be above 0.")
 
-    def _outline(self) -> list[tuple[str, str, list[str]]]:
-        return [("spatial", "", self._free)]
+    def law(self, domain: Domain, params: xr.Dataset) -> MaternLaw:
+        alpha, kappa = float(params["alpha"]), self.kappa or float(params["kappa"])
+        nugget = float(params["nugget"]) if self.nugget else 0.0
+        return MaternLaw(domain.active, domain.space.points, alpha, kappa, nugget, self.neighbors)
 
-    def _steps(self, space: Space, source: Source) -> list[Step]:
-        return [self._stage(space).step(source)]
+    def distinct(self, domain: Domain, innovations: np.ndarray) -> np.ndarray:
+        return self._fitting(domain).distinct(innovations, sums.counts(innovations))
 
-    def _distinct(self, space: Space, innovations: np.ndarray) -> np.ndarray:
-        return self._stage(space).distinct(innovations, sums.counts(innovations))
+    def joint(
+        self, domain: Domain, params: xr.Dataset, innovations: Tensor, now: np.ndarray
+    ) -> Tensor:
+        return self._fitting(domain).joint(params, innovations, now)
 
-    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
-        return self._stage(space).joint(params, innovations, now)
-
-    def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
-        units = "1/km" if space.on_sphere else f"per unit of {space.name('x')}"
-        params = params.assign(alpha=params["alpha"].assign_attrs(units=units))
-        return params if self.kappa is None else params.assign(kappa=self.kappa)
-
-    def _law(self, space: Space, params: xr.Dataset) -> Law:
-        random = random_sites(space, params)
-        self._check_positions(space, np.flatnonzero(random))
-        alpha = required_number(params, "alpha", 1e-300, np.inf)
-        kappa = self.kappa or required_number(params, "kappa", 1e-300, LARGEST_KAPPA)
-        nugget = required_number(params, "nugget", 0, 1) if self.nugget else 0.0
-        return MaternLaw(random, space.points, alpha, kappa, nugget, self.neighbors)
+    def _fitting(self, domain: Domain) -> MaternFitting:
+        free = [each for each in self.parameters(domain) if each.kind == "estimate"]
+        return MaternFitting(domain.space, by_name(free), self.kappa, self.neighbors)

@@ -99,31 +99,31 @@ def _without_gaps(
     values: np.ndarray, members: np.ndarray, root: np.ndarray, d_c: np.ndarray, d_values: np.ndarray
 ) -> float:
     """One site's log density; ``d_c`` gets a matrix whose symmetric part is its gradient in C."""
-    n, steps = len(members), values.shape[1]
-    b, z, errors = np.empty(n), np.zeros(n), np.zeros(steps)
+    n, length = len(members), values.shape[1]
+    b, z, errors = np.empty(n), np.zeros(n), np.zeros(length)
     _last_column(root, n, b)
     for i in range(n):
         row, weight = values[members[i]], b[i]
-        for t in range(steps):
+        for t in range(length):
             errors[t] += weight * row[t]
     for i in range(n if len(d_values) else 0):
         row, weight = d_values[members[i]], b[i]
-        for t in range(steps):
+        for t in range(length):
             row[t] -= weight * errors[t]
     squares = 0.0
-    for t in range(steps):
+    for t in range(length):
         squares += errors[t] * errors[t]
     for i in range(n - 1):
         row, total = values[members[i]], 0.0
-        for t in range(steps):
+        for t in range(length):
             total += errors[t] * row[t]
         z[i] = total
-    return _from_sums(root, b, z, squares, float(steps), d_c)
+    return _from_sums(root, b, z, squares, float(length), d_c)
 
 
 @kernel
 def _from_products(
-    products: np.ndarray, steps: float, n: int, root: np.ndarray, d_c: np.ndarray
+    products: np.ndarray, length: float, n: int, root: np.ndarray, d_c: np.ndarray
 ) -> float:
     """As `_without_gaps`, from the sums of products in the site's set. The site's own come last."""
     b, z, squares = np.empty(n), np.zeros(n), 0.0
@@ -135,23 +135,23 @@ def _from_products(
             z[i] += row[j] * b[j]
         squares += b[i] * z[i]
     z[n - 1] = 0.0
-    return _from_sums(root, b, z, squares, steps, d_c)
+    return _from_sums(root, b, z, squares, length, d_c)
 
 
 @kernel
 def _from_sums(
-    root: np.ndarray, b: np.ndarray, z: np.ndarray, squares: float, steps: float, d_c: np.ndarray
+    root: np.ndarray, b: np.ndarray, z: np.ndarray, squares: float, length: float, d_c: np.ndarray
 ) -> float:
     """Given the errors' sum of squares, and in ``z`` their products with the neighbours' values."""
     n = len(b)
     _solve_lower(root, n - 1, z)
     _solve_upper(root, n - 1, z)
     for i in range(n):
-        z[i] += (squares - steps) / 2 * b[i]
+        z[i] += (squares - length) / 2 * b[i]
     for i in range(n):
         for j in range(n):
             d_c[i, j] = b[i] * z[j]
-    return steps * (np.log(b[n - 1]) - _LOG_ROOT_2PI) - squares / 2
+    return length * (np.log(b[n - 1]) - _LOG_ROOT_2PI) - squares / 2
 
 
 @kernel
@@ -219,7 +219,7 @@ def loglik_and_gradient(
     values: np.ndarray,
     gappy: np.ndarray,
     products: np.ndarray,
-    steps: float,
+    length: float,
     powers: np.ndarray,
     origin: float,
     nugget: float,
@@ -228,7 +228,7 @@ def loglik_and_gradient(
     """The log density of some sites' (site, replicate) values, and its slopes in α, κ, nugget.
 
     The gradient in the values is added to ``d_values``, unless that is empty. Unless they are
-    empty, ``products`` over so many ``steps`` stand in for the values.
+    empty, ``products`` over ``length`` times stand in for the values.
     """
     size = neighbors.shape[1] + 1
     members, result = np.empty(size, np.int64), np.zeros(4)
@@ -242,7 +242,7 @@ def loglik_and_gradient(
         for i in range(n):
             gaps |= gappy[members[i]]
         if len(products):
-            result[0] += _from_products(products[site], steps, n, root, d_c)
+            result[0] += _from_products(products[site], length, n, root, d_c)
         elif gaps:
             result[0] += _with_gaps(values, members[:n], root, d_c, d_values)
         else:

@@ -1,7 +1,7 @@
 """`Nonstationary`: the user's description of the model, its step and its law."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,19 +9,25 @@ import xarray as xr
 
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.parameters import Parameter, estimated
+from mpbayes.parts.registry import register
+from mpbayes.parts.spatial import SpatialLaw, SpatialModel
 from mpbayes.spatial.neighbors import conditioning_sets, nearest
 from mpbayes.spatial.nonstationary import regression
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.regression import LEAST_NOISE
-from mpbayes.spatial.protocol import Law, Source, SpatialModel, random_sites, required
-from mpbayes.stepwise.compat import cached_property, pm
-from mpbayes.stepwise.parameter import parameter
-from mpbayes.stepwise.settings import whole_number
+from mpbayes.stepwise.arguments import whole_number
+from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import POSITIVE, free_variable
 
 RANK = "neighbor_rank"
 
+Arrays = dict[str, xr.DataArray]
 
+
+@register
 @dataclass(frozen=True, repr=False)
 class Nonstationary(SpatialModel):
     """Innovations whose dependence may differ from place to place, as over land and sea.
@@ -31,7 +37,8 @@ class Nonstationary(SpatialModel):
         U[i] = Σ weight[i, k] · U[neighbor[i, k]] + conditional_sd[i] · Z[i]
 
     The weights have a normal prior whose variance falls with k, at a level and a rate chosen by
-    marginal likelihood. The field is then scaled so that every site has unit variance.
+    marginal likelihood. Those are the attributes ``prior_variance`` and ``prior_decay`` of
+    ``fit.params.weight``. The field is then scaled so that every site has unit variance.
 
     Parameters
     ----------
@@ -44,16 +51,16 @@ class Nonstationary(SpatialModel):
     def __post_init__(self) -> None:
         self._normalise(neighbors=whole_number("neighbors", self.neighbors, 1))
 
-    def _check(self, panel: Panel) -> list[str]:
-        sites = np.flatnonzero(panel.survey.usable)
-        panel.layout.space.check_placed(sites)
+    def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
+        sites = np.flatnonzero(data.usable)
+        domain.space.check_placed(sites)
         if len(sites) < 2:
             raise ValueError("Nonstationary needs two or more sites that vary. Use Independent().")
         return []
 
-    def _sets(self, space: Space, random: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _sets(self, space: Space, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sites in order, and each one's neighbours as positions in that order."""
-        sites = np.flatnonzero(random)
+        sites = np.flatnonzero(active)
         if not sites.size:
             raise ValueError("No site has a temporal fit, so there are no innovations to model.")
         order, neighbors = conditioning_sets(
@@ -61,81 +68,105 @@ class Nonstationary(SpatialModel):
         )
         return sites[order], neighbors
 
-    def _outline(self) -> list[tuple[str, str, list[str]]]:
-        return [("spatial", "site", ["weight", "conditional_sd"])]
+    def parameters(self, domain: Domain) -> list[Parameter]:
+        ranks, sites = {RANK: None}, (-1, domain.space.size)
+        prior = "normal, set from the data"
+        return [
+            Parameter("weight", "weight on a neighbour", "site", ranks, prior=prior),
+            Parameter(
+                "conditional_sd", "standard deviation given the neighbours", "site", range=POSITIVE
+            ),
+            Parameter("order", "place in the maximin order", "site", range=sites, kind="index"),
+            Parameter(
+                "neighbor", "site number of a neighbour", "site", ranks, range=sites, kind="index"
+            ),
+        ]
 
-    def _steps(self, space: Space, source: Source) -> list[Step]:
-        def regressions(innovations: xr.DataArray, sigma: xr.DataArray) -> dict[str, xr.DataArray]:
-            sites, neighbors = self._sets(space, space.flatten(sigma) > 0)
-            fits = regression.fit_all(space.flatten(innovations, "replicate"), sites, neighbors)
-            guess = np.where(fits.count > 1, fits.best_noise()[0], np.nan)
-            axes = {
-                "strength": ["direction"],
-                "signal": ["direction"],
-                "basis": [RANK, "direction"],
-            }
-            arrays = vars(fits) | {"guess": guess}
-            return {
-                name: _by_site(space, sites, a, *axes.get(name, [])) for name, a in arrays.items()
-            }
-
-        step = source.step(
+    def steps(self, domain: Domain) -> list[Step]:
+        step = Step(
             _site_model,
             name="spatial",
-            estimates=["weight", "conditional_sd"],
-            over=space.dims,
-            prepare=[regressions],
+            estimates=estimated(self.parameters(domain)),
+            over=domain.space.dims,
+            prepare=partial(self._regressions, domain.space),
             start=lambda guess: {"noise": guess},
+            finish=[_with_prior, lambda order, neighbor: {"order": order, "neighbor": neighbor}],
             key=__name__,
         )
         return [step]
 
-    def _completed(self, space: Space, params: xr.Dataset, status: xr.Dataset) -> xr.Dataset:
-        sites, neighbors = self._sets(space, random_sites(space, params))
-        numbers = np.where(neighbors >= 0, sites[neighbors], -1)
-        layout = {
+    def _regressions(self, space: Space, innovations: xr.DataArray, active: xr.DataArray) -> Arrays:
+        sites, neighbors = self._sets(space, space.flatten(active))
+        fits, prior = regression.fit_all(space.flatten(innovations, "replicate"), sites, neighbors)
+        numbers = _by_site(space, sites, np.where(neighbors >= 0, sites[neighbors], -1), RANK)
+        return {
+            "count": _by_site(space, sites, fits.count),
+            "rest": _by_site(space, sites, fits.rest),
+            "strength": _by_site(space, sites, fits.strength, "direction"),
+            "signal": _by_site(space, sites, fits.signal, "direction"),
+            "basis": _by_site(space, sites, fits.basis, RANK, "direction"),
+            "guess": _by_site(space, sites, np.where(fits.count > 1, fits.best_noise()[0], np.nan)),
             "order": _by_site(space, sites, np.arange(len(sites))),
-            "neighbor": _by_site(space, sites, numbers, RANK),
+            "neighbor": numbers.assign_coords({RANK: np.arange(neighbors.shape[1]) + 1}),
+            "prior_variance": xr.DataArray(prior.variance),
+            "prior_decay": xr.DataArray(prior.decay),
         }
-        weight = params["weight"].rename({params["weight"].dims[-1]: RANK})
-        return params.assign(layout | {"weight": weight}).assign_coords(
-            {RANK: np.arange(numbers.shape[1]) + 1}
-        )
 
-    def _joint(self, space: Space, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+    def joint(
+        self, domain: Domain, params: xr.Dataset, innovations: Tensor, now: np.ndarray
+    ) -> Tensor:
         raise ValueError(
             "Nonstationary has no joint maximum to refine to: with so many weights for each site, "
             "freeing the sites' parameters too would only overfit. Keep the stepwise fit."
         )
 
-    def _law(self, space: Space, params: xr.Dataset) -> Law:
-        order = space.flatten(required(params, "order", 0, space.size))
-        sites = np.argsort(order)[: np.count_nonzero(~np.isnan(order))]
-        place = np.r_[np.nan_to_num(order, nan=-1), -1].astype(int)
-        numbers, weights = (
-            space.flatten(required(params, name, -np.inf, np.inf), RANK).T[sites]
-            for name in ("neighbor", "weight")
-        )
-        neighbors = np.ascontiguousarray(place[numbers.astype(int)])
-        if (neighbors >= np.arange(len(sites))[:, None]).any():
+    def check_params(self, domain: Domain, params: xr.Dataset) -> None:
+        sites, network = _network(domain.space, params)
+        if (network.neighbors >= np.arange(len(sites))[:, None]).any():
             raise ValueError("Each 'neighbor' must come before its site in 'order'.")
-        # A site whose step gave no estimate is left independent of the others.
-        spread = np.nan_to_num(
-            space.flatten(required(params, "conditional_sd", 1e-300, np.inf))[sites], nan=1
-        )
-        return _Learnt(
-            space, sites, Network(neighbors, np.array(np.nan_to_num(weights), order="C"), spread)
-        )
+        if not network.spread.all():
+            raise ValueError("'conditional_sd' must be above 0.")
+
+    def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
+        return _Learnt(domain.space, *_network(domain.space, params))
 
 
-def _site_model(count: Any, rest: Any, strength: Any, signal: Any, basis: Any, guess: Any) -> Any:
+def _network(space: Space, params: xr.Dataset) -> tuple[np.ndarray, Network]:
+    """The sites in their order, and their regressions."""
+    order = space.flatten(params["order"])
+    sites = np.argsort(order)[: np.count_nonzero(~np.isnan(order))]
+    place = np.r_[np.nan_to_num(order, nan=-1), -1].astype(int)
+    numbers, weights = (space.flatten(params[k], RANK).T[sites] for k in ("neighbor", "weight"))
+    neighbors = np.ascontiguousarray(place[numbers.astype(int)])
+    # A site whose step gave no estimate is left independent of the others.
+    spread = np.nan_to_num(space.flatten(params["conditional_sd"])[sites], nan=1)
+    return sites, Network(neighbors, np.array(np.nan_to_num(weights), order="C"), spread)
+
+
+def _with_prior(
+    weight: xr.DataArray, prior_variance: xr.DataArray, prior_decay: xr.DataArray
+) -> Arrays:
+    """The weights by rank, with the prior that the data chose."""
+    variance, decay = float(prior_variance), float(prior_decay)
+    ranked = weight.rename({weight.dims[-1]: RANK})
+    ranked = ranked.assign_coords({RANK: np.arange(weight.shape[-1]) + 1}).assign_attrs(
+        prior=f"normal, variance {variance:.3g} · exp(-{decay:g} (rank - 1))",
+        prior_variance=variance,
+        prior_decay=decay,
+    )
+    return {"weight": ranked}
+
+
+def _site_model(
+    count: Tensor, rest: Tensor, strength: Tensor, signal: Tensor, basis: Tensor, guess: Tensor
+) -> Model:
     """One site's regression, in coordinates that make its weights independent of its noise.
 
     The joint mode is then that of the marginal likelihood. With the weights themselves as free
     variables it would understate the noise, and a short record would have no mode at all.
     """
     with pm.Model() as model:
-        noise = parameter("noise", {}, guess, (LEAST_NOISE, np.inf))
+        noise = free_variable("noise", None, guess, (LEAST_NOISE, np.inf))
         pm.Potential(
             "innovations", regression.marginal_loglik(noise, count, rest, strength, signal, pt)
         )
@@ -153,7 +184,7 @@ def _by_site(space: Space, sites: np.ndarray, values: np.ndarray, *dims: str) ->
     return xr.DataArray(shaped, space.coords, (*space.dims, *dims))
 
 
-class _Learnt(Law):
+class _Learnt(SpatialLaw):
     def __init__(self, space: Space, sites: np.ndarray, network: Network) -> None:
         self._space, self._sites, self._fitted = space, sites, network
         self._place = np.full(space.size, -1)

@@ -40,7 +40,7 @@ class Network:
     def complete(
         self, values: np.ndarray, rng: np.random.Generator | None = None
     ) -> tuple[np.ndarray, float]:
-        """As `axial.chain.Chain.complete`: fill NaN, and return what marginalising it adds."""
+        """As `axial.stack.RingStack.complete`: fill NaN, and return what marginalising it adds."""
         missing = np.isnan(values)
         if not missing.any():
             return values, 0.0

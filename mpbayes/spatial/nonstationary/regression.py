@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from mpbayes.compute.chunks import Values
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sums
 from mpbayes.spatial.nonstationary.network import Network
@@ -51,13 +52,22 @@ def posterior(
 
 
 @dataclass(frozen=True)
+class WeightPrior:
+    variance: float  # of the first weight, apart from the shared term
+    decay: float
+
+    def covariance(self, size: int) -> np.ndarray:
+        return self.variance * (np.diag(np.exp(-self.decay * np.arange(size))) + _SHARED)
+
+
+@dataclass(frozen=True)
 class Sets:
     """What the regressions need of the data."""
 
     neighbors: np.ndarray
     count: np.ndarray  # of each site's own values
     products: Callable[[np.ndarray], np.ndarray]  # as `sums.set_products` gives
-    steps: int = 1  # that it goes over for each site
+    length: int = 1  # that it goes over for each site
 
     @classmethod
     def of(cls, values: np.ndarray, seen: np.ndarray, neighbors: np.ndarray) -> "Sets":
@@ -81,7 +91,7 @@ class Regressions:
     basis: np.ndarray  # (site, rank, direction): from directions to weights
 
     @classmethod
-    def of(cls, sets: Sets, prior: np.ndarray, sites: np.ndarray) -> "Regressions":
+    def of(cls, sets: Sets, prior: WeightPrior, sites: np.ndarray) -> "Regressions":
         size = sets.neighbors.shape[1]
         count, rest = sets.count[sites].astype(float), np.empty(len(sites))
         (strength, signal), basis = (
@@ -89,9 +99,11 @@ class Regressions:
             np.empty((len(sites), size, size)),
         )
 
+        root = np.linalg.cholesky(prior.covariance(size))
+
         def work(block: slice) -> None:
             products = sets.products(sites[block])
-            scale = np.linalg.cholesky(prior) * (sets.neighbors[sites[block]] >= 0)[..., None]
+            scale = root * (sets.neighbors[sites[block]] >= 0)[..., None]
             eigenvalues, vectors = np.linalg.eigh(scale.mT @ products[:, :-1, :-1] @ scale)
             real = eigenvalues > 1e-14 * eigenvalues[:, -1:] + 1e-300
             strength[block] = np.where(real, eigenvalues, 0)
@@ -100,7 +112,7 @@ class Regressions:
             rest[block] = np.maximum(products[:, -1, -1] - (signal[block] ** 2).sum(axis=1), 0)
             basis[block] = scale @ vectors
 
-        map_blocks(work, slices(len(sites), min(_BLOCK_VALUES // (size * sets.steps), 500)))
+        map_blocks(work, slices(len(sites), min(_BLOCK_VALUES // (size * sets.length), 500)))
         return cls(count, rest, strength, signal, basis)
 
     def best_noise(self, variance: float = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -118,31 +130,32 @@ class Regressions:
         return Network(neighbors, (self.basis @ mean[..., None])[..., 0], spread)
 
 
-def choose_prior(sets: Sets) -> np.ndarray:
-    """The weights' covariance that gives a sample of the sites the highest likelihood."""
+def choose_prior(sets: Sets) -> WeightPrior:
+    """The one that gives a sample of the sites the highest likelihood."""
     sites = np.unique(np.linspace(0, len(sets.count) - 1, _SAMPLE).astype(int))
-    ranks = np.arange(sets.neighbors.shape[1])
-    found: list[tuple[float, float, int]] = []
+    best = (-np.inf, 0.0, len(_VARIANCES) // 2)
     for decay in _DECAYS:
-        fits = Regressions.of(sets, _prior(decay, ranks), sites)
-        # The likelihood has one peak in the variance, so climb from the best one so far.
-        scores = dict.fromkeys((-1, len(_VARIANCES)), -np.inf)
-        k = max(found, default=(0, 0, len(_VARIANCES) // 2))[2]
-        while True:
-            for j in {k - 1, k, k + 1} - set(scores):
-                scores[j] = fits.best_noise(_VARIANCES[j])[1].sum()
-            if k == (k := max((k, k - 1, k + 1), key=scores.__getitem__)):
-                break
-        found.append((scores[k], decay, k))
-    _, decay, k = max(found)
-    return _VARIANCES[k] * _prior(decay, ranks)
+        loglik, level = _climbed(Regressions.of(sets, WeightPrior(1, decay), sites), best[2])
+        best = max(best, (loglik, decay, level))
+    return WeightPrior(_VARIANCES[best[2]], best[1])
 
 
-def _prior(decay: float, ranks: np.ndarray) -> np.ndarray:
-    return np.diag(np.exp(-decay * ranks)) + _SHARED
+def _climbed(fits: Regressions, level: int) -> tuple[float, int]:
+    """The likelihood at its one peak among the variances, and the position of that."""
+    logliks = dict.fromkeys((-1, len(_VARIANCES)), -np.inf)
+    while True:
+        around = level, level - 1, level + 1
+        for other in set(around) - set(logliks):
+            logliks[other] = fits.best_noise(_VARIANCES[other])[1].sum()
+        highest = max(around, key=logliks.__getitem__)
+        if highest == level:
+            return logliks[level], level
+        level = highest
 
 
-def fit_all(values: Any, order: np.ndarray, neighbors: np.ndarray) -> Regressions:
+def fit_all(
+    values: Values, order: np.ndarray, neighbors: np.ndarray
+) -> tuple[Regressions, WeightPrior]:
     """The sums under the chosen prior, for the sites of (replicate, site) values in ``order``.
 
     Gaps among a site's neighbours are marginalised by stochastic EM: they are drawn from the
@@ -151,7 +164,8 @@ def fit_all(values: Any, order: np.ndarray, neighbors: np.ndarray) -> Regression
     sites, count = np.arange(len(order)), sums.counts(values)[order]
     if sums.worth_summing(values, count, neighbors):
         sets = Sets(neighbors, count, sums.set_products(values, order, neighbors))
-        return Regressions.of(sets, choose_prior(sets), sites)
+        prior = choose_prior(sets)
+        return Regressions.of(sets, prior, sites), prior
     innovations = sums.columns(values, order)
     seen = ~np.isnan(innovations.T)
     sets = Sets.of(_from_nearest(np.array(innovations.T, order="C"), neighbors), seen, neighbors)
@@ -162,7 +176,7 @@ def fit_all(values: Any, order: np.ndarray, neighbors: np.ndarray) -> Regression
         filled = np.array(network.complete(innovations, rng)[0].T, order="C")
         sets = Sets.of(filled, seen, neighbors)
         prior = choose_prior(sets) if left == 1 else prior
-    return Regressions.of(sets, prior, sites)
+    return Regressions.of(sets, prior, sites), prior
 
 
 def _from_nearest(values: np.ndarray, neighbors: np.ndarray) -> np.ndarray:

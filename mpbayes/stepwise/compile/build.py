@@ -46,9 +46,9 @@ def on_arrays(subsets: Subsets, values: Mapping[str, Any]) -> Any:
     return build(subsets.step, {**copies, **subsets.settings})
 
 
-def of_subset(subsets: Subsets, unit: int) -> Any:
+def of_subset(subsets: Subsets, subset: int) -> Any:
     """One subset's model; on constants, if the function uses what only tensors have."""
-    values = subsets.values(unit)
+    values = subsets.values(subset)
     with suppress(Exception):
         return on_arrays(subsets, values)
     with data_as_given():

@@ -44,7 +44,7 @@ class Reference:
         return names == objective.trace.free and self.shapes == list(objective.shapes)
 
     def agrees_with(self, objective: Objective) -> bool:
-        """For the objective's last unit: in value, gradient and estimates, near its start."""
+        """For the objective's last lane: in value, gradient and estimates, near its start."""
         x = objective.probe()
         try:
             logp, *estimates = self._density(*self._split(x[:, -1]))
@@ -52,12 +52,12 @@ class Reference:
             return True
         if not np.isfinite(logp):  # our rewrites may do better, and failures are flagged later
             return True
-        value, gradient = objective.loss(objective.units, x)
+        value, gradient = objective.loss(objective.lanes, x)
         if np.isinf(value[-1]) and not np.isfinite(self._gradient(x[:, -1])).all():
             return True
         if not np.isclose(-value[-1], logp, rtol=_TOLERANCE, atol=1e-8):
             return False
-        outputs = objective.report(objective.units, x)[1]
+        outputs = objective.report(objective.lanes, x)[1]
         same_estimates = all(map(_is_close, (each[-1] for each in outputs), estimates))
         return same_estimates and self._has_slope(x[:, -1], -gradient[:, -1])
 

@@ -14,7 +14,7 @@ from mpbayes.stepwise.compile.objective import Objective
 
 
 def without_gaps(whole: Objective) -> tuple[list[Objective], np.ndarray]:
-    """Objectives of the units that have data left, and the share of each unit's that is lost.
+    """Objectives of the lanes that have data left, and the share of each lane's that is lost.
 
     Lost values are those that are present, but cannot be used for the NaN beside them.
     """
@@ -35,7 +35,7 @@ def without_gaps(whole: Objective) -> tuple[list[Objective], np.ndarray]:
     whole, filled, refilled = (
         replace(each, masking="gaps", masks=masks) for each in (whole, filled, refilled)
     )
-    as_given, first, other = (each.loss(each.units, x)[0] for each in (whole, filled, refilled))
+    as_given, first, other = (each.loss(each.lanes, x)[0] for each in (whole, filled, refilled))
     harmless = np.isfinite(first) & np.isclose(first, other, rtol=1e-12, atol=0)
     harmless &= np.isinf(as_given) | np.isclose(first, as_given, rtol=1e-12, atol=0)
     parts = [(filled, harmless & (usable > 0)), (whole, ~harmless & (usable > 0))]
@@ -44,7 +44,7 @@ def without_gaps(whole: Objective) -> tuple[list[Objective], np.ndarray]:
 
 
 def has_nan(objective: Objective) -> np.ndarray:
-    """Marks the units with NaN in their data."""
+    """Marks the lanes with NaN in their data."""
     found = np.zeros(len(objective.rows), dtype=bool)
     for array, own in zip(objective.data, objective.repeated, strict=True):
         if array.dtype.kind == "f" and array.size and np.isnan(array.min()):
@@ -55,12 +55,12 @@ def has_nan(objective: Objective) -> np.ndarray:
 def _needs_masks(whole: Objective) -> bool:
     if any(own and not a.size for a, own in zip(whole.data, whole.repeated, strict=True)):
         return True
-    if not (units := np.flatnonzero(has_nan(whole))).size:
+    if not (lanes := np.flatnonzero(has_nan(whole))).size:
         return False
     if any(term.hides_gaps for term in whole.trace.terms.values()):
         return True
     # A Potential, or a law of whole series, may see to its own gaps.
-    return not np.isfinite(whole.loss(units, whole.starts[:, units, 0])[0]).all()
+    return not np.isfinite(whole.loss(lanes, whole.starts[:, lanes, 0])[0]).all()
 
 
 def _filled(whole: Objective, choose: Callable[[np.ndarray], np.ndarray]) -> Objective:

@@ -18,15 +18,15 @@ _JITTERS = 24
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Its subsets have arrays of one shape. Points are (parameter, unit), and unconstrained."""
+    """Its subsets have arrays of one shape. Points are (parameter, lane), and unconstrained."""
 
     trace: Trace
     scale: Scale
-    rows: np.ndarray  # the caller's number for each unit
+    rows: np.ndarray  # the caller's number for each lane
     data: Sequence[np.ndarray]
     repeated: Sequence[bool]
     shapes: Sequence[tuple[int, ...]]  # of the free variables
-    starts: np.ndarray  # (parameter, unit, try)
+    starts: np.ndarray  # (parameter, lane, try)
     masking: Masking = "none"
     masks: Sequence[np.ndarray] = ()  # by term: the entries that count
     # An exception costs only the subset that raised it. The first is kept here.
@@ -42,15 +42,15 @@ class Objective:
         repeated: Sequence[bool],
         starts: Arrays,
     ) -> "Objective":
-        """From the user's starts, each (unit, try, ...) in its parameter's own units."""
-        blank, units = (
+        """From the user's starts, each (lane, try, ...) in its parameter's own units."""
+        blank, lanes = (
             cls(trace, scale, rows, data, repeated, (), np.zeros(0)),
             np.arange(len(rows)),
         )
         initial, points = blank.program.initial, []
         for k in range(starts[0].shape[1] if starts else 1):
             with np.errstate(all="ignore"):
-                given = [*(start[:, k] for start in starts), *blank._data_of(initial, units)]
+                given = [*(start[:, k] for start in starts), *blank._data_of(initial, lanes)]
                 values = initial(len(rows), given)
             points.append(_flatten(values))
         return replace(blank, shapes=[v.shape[1:] for v in values], starts=np.stack(points, -1))
@@ -70,11 +70,11 @@ class Objective:
         return np.repeat(self.trace.free, [math.prod(shape) for shape in self.shapes])
 
     @property
-    def units(self) -> np.ndarray:
+    def lanes(self) -> np.ndarray:
         return np.arange(len(self.rows))
 
     def part(self, chosen: np.ndarray) -> "Objective":
-        """The units that a mask marks."""
+        """The lanes that a mask marks."""
         if chosen.all():
             return self
         return replace(
@@ -86,17 +86,17 @@ class Objective:
         )
 
     def loss(
-        self, units: np.ndarray, x: np.ndarray, part: Part = "all"
+        self, lanes: np.ndarray, x: np.ndarray, part: Part = "all"
     ) -> tuple[np.ndarray, np.ndarray]:
         """The negative log density and its gradient; inf where either is undefined."""
         function = self.program.loss(self.masking, part)
-        value, gradient = np.full(len(units), np.inf), np.zeros(x.shape)
+        value, gradient = np.full(len(lanes), np.inf), np.zeros(x.shape)
         chunk = self._chunk(function)
-        pending = slices(len(units), chunk) if len(units) > chunk else [slice(0, len(units))]
+        pending = slices(len(lanes), chunk) if len(lanes) > chunk else [slice(0, len(lanes))]
         while pending:
             at = pending.pop()
             try:
-                value[at], gradient[:, at] = self._evaluate(function, units[at], x[:, at])
+                value[at], gradient[:, at] = self._evaluate(function, lanes[at], x[:, at])
             except MemoryError:
                 raise
             except Exception as error:  # a user's model may raise anything
@@ -109,26 +109,26 @@ class Objective:
         return value, gradient
 
     def report(
-        self, units: np.ndarray, x: np.ndarray, seeds: np.ndarray | None = None
+        self, lanes: np.ndarray, x: np.ndarray, seeds: np.ndarray | None = None
     ) -> tuple[np.ndarray, Arrays]:
         """The log prior and the trace's outputs. A trace that draws needs a seed for each."""
         function = self.program.report
-        data = self._data_of(function, units)
+        data = self._data_of(function, lanes)
         if seeds is not None:
             data[len(self.trace.recipes)] = seeds
-        log_prior, *outputs = function(len(units), [*self._values(x), *data])
+        log_prior, *outputs = function(len(lanes), [*self._values(x), *data])
         return log_prior, outputs
 
     def gaps(self, x: np.ndarray) -> tuple[Arrays, Arrays]:
         """For each term, the entries without an observed value, and those that are not finite."""
         function, count = self.program.gaps, len(self.trace.terms)
-        found = function(len(self.rows), [*self._values(x), *self._data_of(function, self.units)])
+        found = function(len(self.rows), [*self._values(x), *self._data_of(function, self.lanes)])
         return found[:count], found[count:]
 
     def probe(self) -> np.ndarray:
-        """A point near each unit's start, of no special symmetry, and defined if one is found."""
+        """A point near each lane's start, of no special symmetry, and defined if one is found."""
         x = jittered(self.starts[..., 0], self.bounded, 0, size=0.1)
-        return defined(self.loss, self.units, x, self.bounded)
+        return defined(self.loss, self.lanes, x, self.bounded)
 
     def _chunk(self, function: BatchFunction) -> int:
         marks = zip(self.data, self.repeated, function.reads[-len(self.data) :], strict=False)
@@ -136,13 +136,13 @@ class Objective:
         return max(CACHE_BYTES * len(self.rows) // max(unit_bytes, 1), 1)
 
     def _evaluate(
-        self, function: BatchFunction, units: np.ndarray, x: np.ndarray
+        self, function: BatchFunction, lanes: np.ndarray, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        def call(units: np.ndarray, x: np.ndarray) -> Arrays:
-            masks = [mask[_index(units)] for mask in self.masks]
-            return function(len(units), [*self._values(x), *masks, *self._data_of(function, units)])
+        def call(lanes: np.ndarray, x: np.ndarray) -> Arrays:
+            masks = [mask[_index(lanes)] for mask in self.masks]
+            return function(len(lanes), [*self._values(x), *masks, *self._data_of(function, lanes)])
 
-        value, *gradients = call(units, x)
+        value, *gradients = call(lanes, x)
         gradient = _flatten(gradients) if gradients else np.full(x.shape, np.nan)
         # An Op may lack a gradient, and a `switch` lets the NaN of its other branch into one.
         if not np.isnan(gradient.sum()):
@@ -152,7 +152,7 @@ class Objective:
             at = np.flatnonzero(lacking[i])
             step = np.zeros((len(x), len(at)))
             step[i] = 1e-5 * np.maximum(np.abs(x[i, at]), 1)
-            above, below = (call(units[at], x[:, at] + each)[0] for each in (step, -step))
+            above, below = (call(lanes[at], x[:, at] + each)[0] for each in (step, -step))
             gradient[i, at] = (above - below) / (2 * step[i])
         return value, gradient
 
@@ -164,12 +164,12 @@ class Objective:
             first = last
         return values
 
-    def _data_of(self, function: BatchFunction, units: np.ndarray) -> list[np.ndarray]:
-        index, rows = _index(units), []
+    def _data_of(self, function: BatchFunction, lanes: np.ndarray) -> list[np.ndarray]:
+        index, rows = _index(lanes), []
         reads = function.reads[len(function.reads) - len(self.data) :]
         for array, repeats, read in zip(self.data, self.repeated, reads, strict=True):
             if repeats and not read:  # only its shape has to be right, so nothing is copied
-                rows.append(np.broadcast_to(array[:1], (len(units), *array.shape[1:])))
+                rows.append(np.broadcast_to(array[:1], (len(lanes), *array.shape[1:])))
             else:
                 rows.append(array[index] if repeats else array)
         return rows
@@ -199,9 +199,9 @@ def defined(
     return x
 
 
-def _index(units: np.ndarray) -> slice | np.ndarray:
-    consecutive = len(units) == 1 or (units[1:] - units[:-1] == 1).all()
-    return slice(units[0], units[-1] + 1) if consecutive else units
+def _index(lanes: np.ndarray) -> slice | np.ndarray:
+    consecutive = len(lanes) == 1 or (lanes[1:] - lanes[:-1] == 1).all()
+    return slice(lanes[0], lanes[-1] + 1) if consecutive else lanes
 
 
 def _flatten(arrays: Arrays) -> np.ndarray:

@@ -58,7 +58,7 @@ def _padded(parts: list[Objective]) -> list[Objective]:
         whole = _stacked(masked)
         if not whole.program.loss(whole.masking).vectorised:
             return parts
-        if not np.isfinite(whole.loss(whole.units, np.hstack(x))[0]).all():
+        if not np.isfinite(whole.loss(whole.lanes, np.hstack(x))[0]).all():
             x = [part.probe() for part in masked]
         apart = zip(*map(_results, masked, x), strict=True)
         expected, found = [np.concatenate(each) for each in apart], _results(whole, np.hstack(x))
@@ -79,8 +79,8 @@ def _with_masks(objective: Objective, x: np.ndarray) -> Objective:
 
 
 def _results(objective: Objective, x: np.ndarray) -> list[np.ndarray]:
-    value, gradient = objective.loss(objective.units, x)
-    log_prior, outputs = objective.report(objective.units, x)
+    value, gradient = objective.loss(objective.lanes, x)
+    log_prior, outputs = objective.report(objective.lanes, x)
     direction = gradient / np.maximum(np.abs(gradient).max(axis=0), 1e-300)
     return [value, direction.T, log_prior, *outputs]
 

@@ -84,8 +84,8 @@ class Column:
     values: Any
     repeated: bool
 
-    def __getitem__(self, unit: int) -> Any:
-        return self.values[unit] if self.repeated else self.values
+    def __getitem__(self, subset: int) -> Any:
+        return self.values[subset] if self.repeated else self.values
 
     @property
     def stacked(self) -> bool:
@@ -176,8 +176,8 @@ class Replay:
         args, kwargs = mapped((recipe.args, dict(recipe.kwargs)), Recipe, self.column)
         repeated = [column for column in leaves((args, kwargs), Column) if column.repeated]
 
-        def one(unit: int) -> Any:
-            given = mapped((args, kwargs), Column, lambda column: column[unit])
+        def one(subset: int) -> Any:
+            given = mapped((args, kwargs), Column, lambda column: column[subset])
             try:
                 return _Raised() if leaves(given, _Raised) else function(*given[0], **given[1])
             except Exception:  # such a subset gets a model of its own, which will raise too
@@ -189,7 +189,7 @@ class Replay:
             with suppress(Exception):
                 if (result := _at_once(function, args, kwargs)) is not None:
                     return Column(result, True)
-        return _gathered([one(unit) for unit in range(self.subsets.count)])
+        return _gathered([one(subset) for subset in range(self.subsets.count)])
 
 
 def _gathered(values: list[Any]) -> Column:

@@ -40,19 +40,19 @@ class Subsets:
                 arrays[name] = doubles(np.ascontiguousarray(arrays[name][index]))
         return replace(self, count=len(numbers), arrays=arrays)
 
-    def values(self, unit: int) -> dict[str, Any]:
+    def values(self, subset: int) -> dict[str, Any]:
         """One subset's arguments, as views. Those without axes are scalars."""
         return {
-            name: doubles(_row(array, unit) if name in self.repeated else array)[()]
+            name: doubles(_row(array, subset) if name in self.repeated else array)[()]
             for name, array in self.arrays.items()
         }
 
-    def is_constant(self, unit: int) -> bool:
+    def is_constant(self, subset: int) -> bool:
         """Whether one of the subset's own arrays has no two values that differ."""
         own = self.arrays if self.total == 1 else self.repeated
         known = [
             values[values == values]
-            for name, values in self.values(unit).items()
+            for name, values in self.values(subset).items()
             if name in own and (values.size > 1 or isinstance(self.arrays[name], list))
         ]
         return any((values == values[:1]).all() for values in known)
@@ -107,8 +107,8 @@ def doubles(array: np.ndarray) -> np.ndarray:
     return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
 
-def _row(array: Any, unit: int) -> np.ndarray:
-    return array[unit] if isinstance(array, list) else array[unit, ...]
+def _row(array: Any, subset: int) -> np.ndarray:
+    return array[subset] if isinstance(array, list) else array[subset, ...]
 
 
 def _chained(versions: Sequence[Any]) -> list[np.ndarray]:

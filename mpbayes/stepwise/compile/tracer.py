@@ -49,11 +49,11 @@ class Traced:
             among = among & replay.passes(guard)
         return among
 
-    def why_not(self, replay: Replay, unit: int) -> str:
+    def why_not(self, replay: Replay, subset: int) -> str:
         """The reason that a subset needs another trace."""
         if self.way == "real arrays":
             return self.why
-        guard = next((guard for guard in self.guards if not replay.passes(guard)[unit]), None)
+        guard = next((guard for guard in self.guards if not replay.passes(guard)[subset]), None)
         if guard is None or not guard.where:
             return "its arrays differ in type, or in which axes have length 1"
         return f"{guard.where} takes a Python value from the data"
@@ -101,8 +101,8 @@ class Tracer:
                     traced: Traced | None = known[tried]
                     served, tried = known[tried].serves(self.replay, pending), tried + 1
                 else:
-                    unit = int(pending.argmax())
-                    traced, served = self._new(unit, pending, target, bool(known))
+                    subset = int(pending.argmax())
+                    traced, served = self._new(subset, pending, target, bool(known))
                     # One that is tied to a subset's own numbers would never serve another.
                     if traced and len(known) < _MOST_TRACES and (served.sum() > 1 or tried < 32):
                         known.append(traced)
@@ -116,20 +116,20 @@ class Tracer:
         return _bound(traced, self.replay, rows, self._starts, given)
 
     def _new(
-        self, unit: int, pending: np.ndarray, target: Target, lift: bool
+        self, subset: int, pending: np.ndarray, target: Target, lift: bool
     ) -> tuple[Traced | None, np.ndarray]:
-        alone = np.arange(len(pending)) == unit
+        alone = np.arange(len(pending)) == subset
         try:
             with uncollected(), np.errstate(all="ignore"):
                 if target == "mode":
-                    traced = self._checked(unit, pending, lift)
+                    traced = self._checked(subset, pending, lift)
                 elif self.subsets.step.key is not None:  # it is not checked
-                    traced = self._checked(unit, pending, lift, target)
+                    traced = self._checked(subset, pending, lift, target)
                 else:
                     ((checked, _),) = self.partition(alone)
                     if checked is None:
                         return None, alone
-                    traced = self._recorded(unit, checked.way, checked.why, target, lift)
+                    traced = self._recorded(subset, checked.way, checked.why, target, lift)
                     traced = replace(traced, by_pytensor=checked.by_pytensor)
         except (PlanError, MemoryError):
             raise
@@ -140,15 +140,15 @@ class Tracer:
         return traced, traced.serves(self.replay, pending) | alone
 
     def _checked(
-        self, unit: int, pending: np.ndarray, lift: bool, target: Target = "mode"
+        self, subset: int, pending: np.ndarray, lift: bool, target: Target = "mode"
     ) -> Traced:
         (first, why), failure = self._job.way or (_WAYS[0], ""), None
         for way in _WAYS[_WAYS.index(first) :]:
             try:
-                traced = self._recorded(unit, way, why, target, lift)
+                traced = self._recorded(subset, way, why, target, lift)
                 if self.subsets.step.key is not None or way == "tensors":
                     return traced
-                if (verdict := self._verdict(traced, unit, pending)) is not None:
+                if (verdict := self._verdict(traced, subset, pending)) is not None:
                     return replace(traced, by_pytensor=verdict)
                 if way == "real arrays":  # the function is random, so no two builds agree
                     return traced
@@ -160,11 +160,11 @@ class Tracer:
                 why = why if way == "real arrays" else _complaint(error)
         raise failure or RuntimeError(why)
 
-    def _recorded(self, unit: int, way: Way, why: str, target: Target, lift: bool) -> Traced:
+    def _recorded(self, subset: int, way: Way, why: str, target: Target, lift: bool) -> Traced:
         subsets = self.subsets
         recorder, arguments = Recorder(self.replay, as_tensors=way == "tensors"), {}
         real = {}
-        for name, value in subsets.values(unit).items():
+        for name, value in subsets.values(subset).items():
             repeated = name in subsets.repeated
             recorder.guards.append(Guard(Recipe(form, (Recipe(name),)), form(value), ""))
             if way == "real arrays" or (way == "real shared arrays" and not repeated):
@@ -189,14 +189,14 @@ class Tracer:
         ragged = any(isinstance(self.subsets.arrays[name], list) for name in names)
         return bool(names) and guard.recipe.function is not form and (ragged or not of_size)
 
-    def _verdict(self, traced: Traced, unit: int, pending: np.ndarray) -> bool | None:
+    def _verdict(self, traced: Traced, subset: int, pending: np.ndarray) -> bool | None:
         """Whether the trace needs PyTensor's backend to agree with PyMC; None if it cannot."""
         key = (traced.trace.key, traced.way)
         if key in self._job.verdicts:
             return self._job.verdicts[key]
         # On another subset than it was made from, so that no number can have been left in it.
         served = np.flatnonzero(traced.serves(self.replay, pending))
-        rows = np.array([unit, served[served != unit][0] if served.size > 1 else unit])
+        rows = np.array([subset, served[served != subset][0] if served.size > 1 else subset])
         pair = self.subsets.part(rows)
         whole = replace(pair, arrays={name: _whole(a) for name, a in pair.arrays.items()})
         replay = Replay(whole)

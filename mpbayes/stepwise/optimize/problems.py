@@ -44,10 +44,10 @@ class Problems:
     def __init__(self, objectives: Sequence[Objective], count: int) -> None:
         self.objectives, first = list(objectives), objectives[0]
         self.trace, self.count = first.trace, count
-        self._which, self._unit = np.full(count, -1), np.zeros(count, int)
+        self._which, self._lane = np.full(count, -1), np.zeros(count, int)
         whole = np.zeros((len(first.starts), count, first.starts.shape[2]))
         for k, objective in enumerate(objectives):
-            self._which[objective.rows], self._unit[objective.rows] = k, objective.units
+            self._which[objective.rows], self._lane[objective.rows] = k, objective.lanes
             whole[:, objective.rows] = objective.starts
         self.exists = self._which >= 0
         self._only = first if len(first.rows) == count else None
@@ -84,9 +84,9 @@ class Problems:
         variants = [variant.part(slice(None)) for variant in variants]
         batches = [joined(variants)] if can_be_joined(variants) else variants
         for k, subsets in enumerate(batches):
-            units, wanted = np.arange(subsets.count) % count, np.ones(subsets.count, dtype=bool)
-            tiled = {name: start[units, None] for name, start in starts.items()}
-            own = {name: values[units] for name, values in (given or {}).items()}
+            lanes, wanted = np.arange(subsets.count) % count, np.ones(subsets.count, dtype=bool)
+            tiled = {name: start[lanes, None] for name, start in starts.items()}
+            own = {name: values[lanes] for name, values in (given or {}).items()}
             bound = Bound.of(subsets, tiled, wanted, target, own)
             whole.objectives += [
                 replace(each, rows=each.rows + k * count) for each in bound.objectives
@@ -203,7 +203,7 @@ class Problems:
         self, rows: np.ndarray, x: np.ndarray, part: Part = "all"
     ) -> tuple[np.ndarray, np.ndarray]:
         if self._only is not None:
-            return self._only.loss(self._unit[rows], x, part)
+            return self._only.loss(self._lane[rows], x, part)
         value, gradient = np.full(len(rows), np.inf), np.zeros(x.shape)
         for objective, at, own in self._parts(rows):
             value[at], gradient[:, at] = objective.loss(own, x[:, at], part)
@@ -232,7 +232,7 @@ class Problems:
         order = np.argsort(which, kind="stable")
         for at in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
             if at.size and which[at[0]] >= 0:
-                yield self.objectives[which[at[0]]], at, self._unit[rows[at]]
+                yield self.objectives[which[at[0]]], at, self._lane[rows[at]]
 
 
 def _size(objectives: list[Objective]) -> int:

@@ -13,17 +13,17 @@ from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.compile.tracer import Tracer
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run import remarks
+from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.solution import Solution
-from mpbayes.stepwise.run.units import Units
 from mpbayes.stepwise.status import Status
 
-_SURVEYED, _MOST_SURVEYED_BYTES = 64, 2e7
-_SEVERAL = 8  # models among the surveyed subsets, beyond which building them is the main cost
+_PROBED, _MOST_PROBED_BYTES = 64, 2e7
+_SEVERAL = 8  # models among the probed subsets, beyond which building them is the main cost
 _PATIENCE = 50  # if this many subsets raise before any builds, the function is at fault
 
 
 @dataclass(frozen=True)
-class Survey:
+class Probe:
     """What a sample of the subsets shows of their model."""
 
     bytes_each: int
@@ -38,28 +38,30 @@ class Block:
     usable: np.ndarray  # (subset, start)
 
     @classmethod
-    def of(cls, subsets: Subsets, starts: Mapping[str, xr.DataArray], units: Units) -> "Block":
+    def of(
+        cls, subsets: Subsets, starts: Mapping[str, xr.DataArray], partition: Partition
+    ) -> "Block":
         tries = max((start.sizes.get("start", 1) for start in starts.values()), default=1)
-        stacked, usable = {}, np.repeat(~units.empty[:, None], tries, axis=1)
+        stacked, usable = {}, np.repeat(~partition.empty[:, None], tries, axis=1)
         for name, start in starts.items():
-            if units.splits(start):
+            if partition.splits(start):
                 raise PlanError(
                     f"`start` of step {subsets.step.name!r} gives {name!r} for each "
-                    f"{units.splits(start)}. Give one value for all groups, or one for each."
+                    f"{partition.splits(start)}. Give one value for all groups, or one for each."
                 )
             start = start if "start" in start.dims else start.expand_dims(start=tries)
-            stacked[name] = values = units.stack(start.transpose("start", ...)).astype(float)
-            usable &= ~np.isnan(values).reshape(units.count, tries, -1).any(axis=2)
+            stacked[name] = values = partition.stack(start.transpose("start", ...)).astype(float)
+            usable &= ~np.isnan(values).reshape(partition.count, tries, -1).any(axis=2)
         return cls(subsets, stacked, usable)
 
     def part(self, index: slice | np.ndarray) -> "Block":
         starts = {name: start[index] for name, start in self.starts.items()}
         return Block(self.subsets.part(index), starts, self.usable[index])
 
-    def survey(self) -> Survey:
+    def probe(self) -> Probe:
         """Trace and check the model, before the work is shared out."""
         rows, size = np.flatnonzero(self.usable.any(axis=1)), self.subsets.bytes_each
-        count = int(min(len(rows), _SURVEYED, max(_MOST_SURVEYED_BYTES / max(size, 1), 2)))
+        count = int(min(len(rows), _PROBED, max(_MOST_PROBED_BYTES / max(size, 1), 2)))
         sample = self.part(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
         tracer = Tracer(sample.subsets, sample.starts)
         found = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
@@ -69,12 +71,21 @@ class Block:
             raise tracer.error
         size = max([size, *(traced.bytes_each for traced, _ in traces)])
         if len(traces) < 2:
-            return Survey(size)
+            return Probe(size)
         why = traces[0][0].why_not(tracer.replay, traces[1][1][0])
-        return Survey(size, why, slow=len(traces) > _SEVERAL)
+        return Probe(size, why, slow=len(traces) > _SEVERAL)
 
     def solve(self, tick: Callable[[], None]) -> Solution:
         """``tick`` keeps a bar's clock running."""
+        rows = np.flatnonzero(self.usable.any(axis=1))
+        if len(rows) in (0, self.subsets.count):
+            return self.solve_all(tick)
+        solution = Solution.blank(self.subsets.count)
+        # The model's own NumPy calls, such as np.nanstd, would warn of the others.
+        solution.put(rows, self.part(rows).solve_all(tick))
+        return solution
+
+    def solve_all(self, tick: Callable[[], None]) -> Solution:
         count, wanted = self.subsets.count, np.asarray(self.usable.any(axis=1))
         solution = Solution.blank(count)
         # With nothing to fit, one subset is still traced, for the shapes of the estimates.

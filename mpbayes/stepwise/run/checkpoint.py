@@ -52,9 +52,7 @@ class Checkpoint:
                 f"The checkpoint {path} is damaged: {_IDENTITY} cannot be read. {advice}"
             ) from None
         if others := [_OTHER[key] for key in identity if stored.get(key) != identity[key]]:
-            raise ValueError(
-                f"The checkpoint {path} was made from {' and '.join(others)}. {advice}"
-            )
+            raise ValueError(f"The checkpoint {path} was made from {others[0]}. {advice}")
         return cls(folder)
 
     def within(self, *numbers: object) -> "Checkpoint":

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.stepwise.run.inputs import is_grouping
+from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.structure import Structure
 
 Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, xr.DataArray]

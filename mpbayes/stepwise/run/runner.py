@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,71 +10,80 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered
-from mpbayes.compute.threads import using_workers
 from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.labels import aligned
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
-from mpbayes.stepwise.run.inputs import (
+from mpbayes.stepwise.run.finishing import finished
+from mpbayes.stepwise.run.partition import Partition
+from mpbayes.stepwise.run.progress import announcing_compilation, progress
+from mpbayes.stepwise.run.schedule import solve
+from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.workspace import (
     Scope,
     Workspace,
     arguments,
     call_for_arrays,
 )
-from mpbayes.stepwise.run.progress import announcing_compilation, progress
-from mpbayes.stepwise.run.schedule import solve
-from mpbayes.stepwise.run.solution import Solution
-from mpbayes.stepwise.run.units import Units
-from mpbayes.stepwise.status import LABELS, Status
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.status import LABELS, MASKED, Status, trouble
+from mpbayes.stepwise.step import Step, by_shortcut, candidates
 from mpbayes.stepwise.structure import Structure
-
-
-@dataclass(frozen=True)
-class Run:
-    """The dicts are by step. ``raised`` and ``warnings`` are lines for a `FitWarning`."""
-
-    fitted: Fitted
-    loglik: xr.Dataset
-    seconds: dict[str, float]
-    ran: dict[str, str]
-    raised: list[str]
-    warnings: list[str]
+from mpbayes.stepwise.summary import Outline
 
 
 @double_precision
 def run(
-    structure: Structure,
-    data: xr.Dataset,
-    workers: int | None,
-    progressbar: bool,
-    checkpoint: Checkpoint | None = None,
-) -> Run:
+    structure: Structure, data: xr.Dataset, progressbar: bool, checkpoint: Checkpoint
+) -> tuple[Record, Fitted]:
     """Fit each step with the estimates of earlier stages held fixed."""
-    steps = structure.steps
-    workspace = Workspace(steps, data, checkpoint)
-    loglik, seconds, ran, errors, warnings = {}, {}, {}, [], []
-    with using_workers(workers), announcing_compilation(progressbar):
-        for step in steps:
+    workspace = Workspace(structure.steps, data, checkpoint)
+    loglik, seconds, ran, errors, remarks = {}, {}, {}, [], []
+    with announcing_compilation(progressbar):
+        for step in structure.steps:
             began = time.perf_counter()
             scope = workspace.scope(step)
-            units = Units.of(step, scope)
-            with progress(step.name, units.count * len(step._candidates()), progressbar) as advance:
-                solution = _best_candidate(step, scope, units, workspace, advance)
-            workspace.estimates |= _labelled(step, solution, units, workspace)
-            workspace.status[step.name] = units.unstack(LABELS[solution.status])
-            loglik[step.name] = units.unstack(solution.loglik)
+            partition = Partition.of(step, scope)
+            masked = _masked(step, scope, partition)
+            total = partition.count * len(candidates(step))
+            with progress(step.name, total, progressbar) as advance:
+                solution = _best_candidate(step, scope, partition, ~masked, workspace, advance)
+            status = partition.unstack(np.where(masked, MASKED, LABELS[solution.status]))
+            estimates = _labelled(step, solution, partition, workspace)
+            workspace.estimates |= finished(step, estimates, status, scope)
+            workspace.status[step.name] = status
+            loglik[step.name] = partition.unstack(solution.loglik)
             seconds[step.name] = time.perf_counter() - began
             ran[step.name] = "; ".join(sorted(solution.ran, key=_method_first))
-            warnings += [f"{step.name}: {line}" for line in sorted(solution.warnings)]
+            remarks += [f"{step.name}: {line}" for line in sorted(solution.warnings)]
             if solution.error is not None:
                 first_line = str(solution.error).partition("\n")[0]
                 errors.append(f"{step.name} raised {type(solution.error).__name__}: {first_line}")
-    params, status = xr.Dataset(workspace.estimates), xr.Dataset(workspace.status)
-    fitted = Fitted(structure, data, params, status, (), workspace.prepared, workspace.job)
-    return Run(fitted, xr.Dataset(loglik), seconds, ran, errors, warnings)
+    params, outcomes = xr.Dataset(workspace.estimates), xr.Dataset(workspace.status)
+    record = Record(
+        Outline.of(structure),
+        params,
+        outcomes,
+        xr.Dataset(loglik),
+        seconds,
+        ran,
+        warnings=(*trouble(outcomes), *errors, *remarks),
+    )
+    return record, Fitted(structure, data, params, outcomes, (), workspace.prepared, workspace.job)
+
+
+def _masked(step: Step, scope: Scope, partition: Partition) -> np.ndarray:
+    if step.masked is None:
+        return np.zeros(partition.count, dtype=bool)
+    mask = xr.DataArray(step.masked(**arguments(step, step.masked, scope)))
+    if mask.dtype != bool or not set(mask.dims) <= set(step.over):
+        raise PlanError(
+            f"`masked` of step {step.name!r} gives {mask.dtype} on the dims {mask.dims}. It must "
+            f"give True or False on {step.over}, as y.isnull().all('time') does."
+        )
+    return np.asarray(partition.stack(mask))
 
 
 def _method_first(phrase: str) -> tuple[bool, str]:
@@ -84,23 +93,34 @@ def _method_first(phrase: str) -> tuple[bool, str]:
 def _best_candidate(
     step: Step,
     scope: Scope,
-    units: Units,
+    partition: Partition,
+    wanted: np.ndarray,
     workspace: Workspace,
     advance: Callable[[int], None],
 ) -> Solution:
-    def block(settings: dict[str, Any]) -> Block:
+    def block(form: Step, settings: dict[str, Any], chosen: np.ndarray) -> Block:
         starts = call_for_arrays(step, step.start, scope | settings) if step.start else {}
-        subsets = units.subsets(step, settings, scope, workspace)
-        return Block.of(subsets, gathered(starts, f"The starts of step {step.name!r}"), units)
+        starts = gathered(starts, f"The starts of step {step.name!r}")
+        whole = Block.of(partition.subsets(form, settings, scope, workspace), starts, partition)
+        return replace(whole, usable=whole.usable & chosen[:, None])
 
-    checkpoint = workspace.records(step, "step")
-    best, lowest = Solution.blank(units.count), np.full(units.count, np.inf)
-    for number, settings in enumerate(step._candidates()):
-        solution = solve(units.count, partial(block, settings), checkpoint.within(number), advance)
+    checkpoint, shortcut = workspace.records(step, "step"), by_shortcut(step, scope)
+    best, lowest = Solution.blank(partition.count), np.full(partition.count, np.inf)
+    for number, settings in enumerate(candidates(step)):
+        first = partial(block, shortcut or step, settings, wanted)
+        solution = solve(partition.count, first, checkpoint.within(number), advance)
+        again = np.isin(solution.status, [Status.BOUNDARY, Status.FAILED])
+        if shortcut and again.any():
+            second, records = (
+                partial(block, step, settings, again),
+                checkpoint.within("again", number),
+            )
+            solution.warnings, solution.error = set(), None  # those were the shortcut's
+            solution.put(again, solve(partition.count, second, records, lambda count: None), again)
         if not step.choose:
             return solution
         fitted = solution.status <= Status.BOUNDARY
-        score = np.where(fitted, _criterion(step, solution, scope | settings, units), np.inf)
+        score = np.where(fitted, _criterion(step, solution, scope | settings, partition), np.inf)
         position = {name: step.choose[name].index(value) for name, value in settings.items()}
         solution.estimates |= {name: np.where(fitted, i, np.nan) for name, i in position.items()}
         better = np.flatnonzero((score < lowest) | (number == 0))
@@ -109,31 +129,31 @@ def _best_candidate(
     return best
 
 
-def _criterion(step: Step, solution: Solution, scope: Scope, units: Units) -> np.ndarray:
+def _criterion(step: Step, solution: Solution, scope: Scope, partition: Partition) -> np.ndarray:
     if step.criterion is None:
-        return np.zeros(units.count)
+        return np.zeros(partition.count)
     scope = scope | {
-        "loglik": units.unstack(solution.loglik),
-        "n_parameters": units.unstack(solution.n_parameters),
+        "loglik": partition.unstack(solution.loglik),
+        "n_parameters": partition.unstack(solution.n_parameters),
     }
     score = step.criterion(**arguments(step, step.criterion, scope))
-    return np.nan_to_num(np.asarray(units.stack(score)), nan=np.finfo(float).max)
+    return np.nan_to_num(np.asarray(partition.stack(score)), nan=np.finfo(float).max)
 
 
 def _labelled(
-    step: Step, solution: Solution, units: Units, workspace: Workspace
+    step: Step, solution: Solution, partition: Partition, workspace: Workspace
 ) -> dict[str, xr.DataArray]:
     """The estimates as DataArrays, with NaN put back for subsets that were left out."""
     kept, labelled = workspace.kept(step), {}
     for name in step.estimates:
         if name not in solution.estimates and (solution.status <= Status.BOUNDARY).any():
             raise PlanError(f"No candidate of step {step.name!r} estimates {name!r}.")
-        values = solution.estimates.get(name, np.full(units.count, np.nan))
+        values = solution.estimates.get(name, np.full(partition.count, np.nan))
         if name in step.choose:
             chosen = np.asarray(step.choose[name])[np.nan_to_num(values).astype(int)]
-            made = units.unstack(~np.isnan(values))
+            made = partition.unstack(~np.isnan(values))
             labelled[name] = (
-                units.unstack(chosen) if made.all() else units.unstack(chosen).where(made)
+                partition.unstack(chosen) if made.all() else partition.unstack(chosen).where(made)
             )
             continue
         dims = solution.dims.get(name, ())
@@ -149,5 +169,5 @@ def _labelled(
                 coords[dim] = workspace.data[dim].variable
             elif dim in solution.coords and dim not in kept:
                 coords[dim] = solution.coords[dim]
-        labelled[name] = units.unstack(values, dims, coords)
+        labelled[name] = partition.unstack(values, dims, coords)
     return labelled

@@ -66,20 +66,20 @@ def _joined(count: int, parts: Sequence[tuple[slice, Solution]]) -> Solution:
 def _here(
     whole: Block, pending: np.ndarray, finished: Finished, tick: Callable[[], None], warn: bool
 ) -> None:
-    subsets, survey = whole.subsets, whole.survey()
+    subsets, probe = whole.subsets, whole.probe()
     # Threads wait less for each other's Python in large blocks, if there are still several.
-    usual = CACHE_BYTES // max(survey.bytes_each, 1)
+    usual = CACHE_BYTES // max(probe.bytes_each, 1)
     size = min(max(usual, -(-subsets.count // 4)), 4 * usual, LARGEST_BLOCK)
     ran, warnings = set(), set()
-    if survey.why_rebuilt:
-        often = "for each subset or shape" if survey.slow else "for each case"
-        ran.add(f"rebuilt {often}, as {survey.why_rebuilt}")
-    if survey.slow:
+    if probe.why_rebuilt:
+        often = "for each subset or shape" if probe.slow else "for each case"
+        ran.add(f"rebuilt {often}, as {probe.why_rebuilt}")
+    if probe.slow:
         size = min(size, _SLOW_BLOCK)
-    if survey.slow and subsets.total >= _WORTH_A_WARNING:
+    if probe.slow and subsets.total >= _WORTH_A_WARNING:
         warnings.add(
             "its model is built again for many subsets, which is slow, because "
-            f"{survey.why_rebuilt}. {HOW_TO_AVOID_REBUILDING}"
+            f"{probe.why_rebuilt}. {HOW_TO_AVOID_REBUILDING}"
         )
     if warn:  # before the wait, and not after it
         lines = [f"{subsets.step.name}: {line}" for line in warnings]

@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import cached_property, partial, partialmethod
 from types import CodeType, SimpleNamespace
 from typing import Any
@@ -66,6 +67,8 @@ def _contents(thing: Any) -> Any:
         return [vars(thing)]
     if inner := _wrapped_by(thing):
         return inner
+    if is_dataclass(thing) and type(thing).__module__.startswith("mpbayes."):
+        return [getattr(thing, field.name) for field in fields(thing) if field.compare]
     if _is_installed(thing):
         return _of_library(thing)
     if inspect.isfunction(thing):

@@ -6,10 +6,10 @@ import xarray as xr
 
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
+from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
-from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
 from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
@@ -79,7 +79,7 @@ def intervals(
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
     for name in normal:
         bounds[name] = _normal(fitted.arrays[name].values, z * errors[name].values, *limits[name])
-    edges = {} if fitted.structure.is_refined(fitted.status) else from_edges(fitted, z)
+    edges = {} if fitted.is_refined else from_edges(fitted, z)
     for name in names:
         bounds[name] = np.clip(bounds[name], *limits[name])
         if name in edges:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.step import argument_names
 
 _FEWEST_BLOCKS = 8
 _MOST_SERIES = 500  # that are looked at to choose a block's length
@@ -123,7 +124,9 @@ def _dim_of(fitted: Fitted) -> str | None:
         raise ValueError(f"`cluster` is {name!r}, but the data's dims are {tuple(data.dims)}.")
     read: list[xr.DataArray] = []
     for step in fitted.structure.steps:
-        names = {name for each in (step.model, *step.prepare) for name in step._arguments(each)}
+        names = {
+            name for each in (step.model, *step.prepare) for name in argument_names(step, each)
+        }
         read += [array for name, array in data.items() if name in names]
     over = {dim for step in fitted.structure.steps for dim in step.over}
     if any(name in array.dims for array in read):

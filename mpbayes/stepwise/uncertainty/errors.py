@@ -11,7 +11,7 @@ from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Step, argument_names
 from mpbayes.stepwise.uncertainty.clusters import Clusters, required
 from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
@@ -26,7 +26,7 @@ _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
 @double_precision
 def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
     with announcing_compilation(progressbar):
-        if fitted.structure.is_refined(fitted.status):
+        if fitted.is_refined:
             return _of_joint(fitted)
         errors, later = conditional(fitted)
         if later:
@@ -110,7 +110,7 @@ def summarises(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:
 def _share_data(fitted: Fitted) -> bool:
     """Whether a later step reads a variable that another reads, so that their errors depend."""
     reads = {
-        step: {name for f in (step.model, *step.prepare) for name in step._arguments(f)}
+        step: {name for f in (step.model, *step.prepare) for name in argument_names(step, f)}
         & set(fitted.data.data_vars)
         for step in fitted.structure.steps
     }
@@ -121,10 +121,10 @@ def _share_data(fitted: Fitted) -> bool:
 @double_precision
 def typical(fitted: Fitted) -> xr.Dataset:
     """Errors with earlier stages held fixed, at an even sample of subsets; 0 at the others."""
-    if fitted.structure.is_refined(fitted.status):
+    if fitted.is_refined:
         small = sum(array.size for array in fitted.arrays.values()) <= 2 * MOST_DENSE
         return _of_joint(fitted.loaded("summary")) if small else xr.Dataset()
-    errors = _zero_where_estimated(fitted)
+    fitted, errors = fitted.by_shortcuts(), _zero_where_estimated(fitted)
     for step in fitted.structure.steps:
         groups = fitted.groups(step)
         stride = -(-sum(len(group.rows) for group in groups) // _TYPICAL_ROWS)
@@ -252,7 +252,7 @@ def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[st
             variants = [_without(fitted, clusters, block == k) for k in range(count)[batch]]
             versions = refit(fitted, variants)
             for name, change in fitted.changes(versions).items():
-                sums[name] += np.nansum([change * 0 + 1, change, change**2], axis=1)
+                sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
             advance(batch.stop - batch.start)
     with np.errstate(all="ignore"):
         return {

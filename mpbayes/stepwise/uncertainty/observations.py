@@ -51,7 +51,7 @@ def laid_out(
 ) -> xr.DataArray:
     """An observed variable, its log densities or a Deterministic; NaN where there is no fit."""
     first, scope = next(iter(values)), fitted.own.scope(step)
-    units, count = first.units, len(leading)
+    partition, count = first.partition, len(leading)
     every = {str(dim): list(index) for dim, index in fitted.params.indexes.items()}
     every = {
         dim: every[dim]
@@ -64,7 +64,7 @@ def laid_out(
     }
     lead = next(iter(values.values())).shape[:count]
     shape = tuple(np.max([each.shape[count + 1 :] for each in values.values()], axis=0).astype(int))
-    table = np.full((units.count, *lead, *shape), np.nan)
+    table = np.full((partition.count, *lead, *shape), np.nan)
     for group, each in values.items():
         moved = np.moveaxis(each, count, 0)
         table[:, *corner(moved.shape[1:])][group.rows] = moved
@@ -72,16 +72,16 @@ def laid_out(
     dims = first.dims_of(name)[: len(shape)]
     like = _array_like(values, name, shape, scope)
     if like is not None:
-        own = [str(dim) for dim in like.dims if dim not in units.sizes][: len(shape)]
-        unnamed = [dim.startswith(f"{name}_dim_") or bool(units.members) for dim in dims]
+        own = [str(dim) for dim in like.dims if dim not in partition.sizes][: len(shape)]
+        unnamed = [dim.startswith(f"{name}_dim_") or bool(partition.members) for dim in dims]
         dims = tuple(
             new if take else old for old, new, take in zip(dims, own, unnamed, strict=True)
         )
-    if like is not None and (cut := units.splits(like)) in dims:
-        whole = _scattered(table, units.members[cut], count + dims.index(cut), like.sizes[cut])
+    if like is not None and (cut := partition.splits(like)) in dims:
+        whole = _scattered(table, partition.members[cut], count + dims.index(cut), like.sizes[cut])
         array = xr.DataArray(whole, dims=(*leading, *dims))
     else:
-        array = units.unstack(table, (*leading, *dims)).transpose(*leading, ...)
+        array = partition.unstack(table, (*leading, *dims)).transpose(*leading, ...)
     array = _on_all_labels(
         array, fitted, step, ({} if first.trace.is_specific else first.coords) | every
     )
@@ -95,18 +95,20 @@ def _array_like(
 ) -> xr.DataArray | None:
     """An argument that the observed values are made of, entry by entry."""
     first = next(iter(values))
-    units, source = first.units, first.trace.observed.get(name)
+    partition, source = first.partition, first.trace.observed.get(name)
     for array in (scope[argument] for argument in sorted(source.made_of if source else ())):
-        own = {dim: size for dim, size in array.sizes.items() if dim not in units.sizes}
-        if (cut := units.splits(array)) is not None:
-            lengths = np.array([len(positions) for positions in units.members[cut]])
+        own = {dim: size for dim, size in array.sizes.items() if dim not in partition.sizes}
+        if (cut := partition.splits(array)) is not None:
+            lengths = np.array([len(positions) for positions in partition.members[cut]])
             axis = list(own).index(cut)
             if axis >= len(shape) or not all(
                 (group.lengths(name, axis) == lengths[group.rows]).all() for group in values
             ):
                 continue
             own[cut] = shape[axis]
-        if tuple(own.values())[: len(shape)] == shape and units.repeats(array) == (units.count > 1):
+        if tuple(own.values())[: len(shape)] == shape and partition.repeats(array) == (
+            partition.count > 1
+        ):
             return array
     return None
 

@@ -37,7 +37,7 @@ def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[s
 
     With ``own_layout``, the caller sees to the pointwise likelihood, and to gaps.
     """
-    if fitted.structure.is_refined(fitted.status):
+    if fitted.is_refined:
         raise ValueError(
             "A refined fit has no stages to sample. Call sample() on the stepwise fit, or give "
             "the model priors and pass joint_model() to pm.sample."
@@ -93,7 +93,7 @@ class _Sampler:
             marginals = self.marginals[step.name]
             feeds = {}
             for marginal in marginals:
-                correlated = rehearsal and marginal.group.units.count > 1
+                correlated = rehearsal and marginal.group.partition.count > 1
                 normals = rehearsal.normals(marginal, weights) if rehearsal and correlated else None
                 self.points[marginal] = self._at_estimates(marginal, normals)
                 # Monte Carlo error differs from subset to subset, so it too would pass for noise.

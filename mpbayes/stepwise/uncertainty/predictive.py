@@ -41,7 +41,7 @@ class Draws:
         for step in dict.fromkeys(group.step for group in self.points if group.deterministics):
             group = next(g for g in self.points if g.step is step and g.deterministics)
             one = group.problems(target="deterministics").outputs(self.points[group][:, 0, 0])
-            size = sum(values[0].size for values in one.values()) * group.units.count
+            size = sum(values[0].size for values in one.values()) * group.partition.count
             if 8 * size * self.request.total > memory_bytes() / 10:
                 warn_once(
                     [f"{step.name}: {', '.join(one)}. Ask for fewer draws, or drop some."],

@@ -43,7 +43,7 @@ def from_edges(fitted: Fitted, z: float) -> Bounds:
     found = {name: np.full((2, *a.shape), np.nan) for name, a in fitted.arrays.items()}
     for step in fitted.structure.steps:
         for group in fitted.groups(step):
-            on_edge = group.units.stack(fitted.status[step.name])[group.rows] == "boundary"
+            on_edge = group.partition.stack(fitted.status[step.name])[group.rows] == "boundary"
             if on_edge.any():
                 some = group.subset(on_edge)
                 some.store(found, _reached(some, z))

@@ -11,7 +11,7 @@ from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import OtherParameters, Problems
-from mpbayes.stepwise.run.inputs import Scope, model_arrays
+from mpbayes.stepwise.run.workspace import Scope, model_arrays
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
@@ -48,7 +48,7 @@ def refit(
     The estimates of ``noisy`` steps get a draw of their own error, which later stages then see.
     """
     versions = fitted.versions(len(variants))
-    if fitted.structure.is_refined(fitted.status):
+    if fitted.is_refined:
         for k, data in enumerate(variants):
             variant = Fitted(fitted.structure, data, fitted.params, fitted.status)
             refined, _, _ = joint.refine(variant, fitted.fixed, progressbar=False, warn=False)

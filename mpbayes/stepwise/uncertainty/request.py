@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.threads import Seed
+from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.fitted import Fitted, Group
-from mpbayes.stepwise.settings import whole_number
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.nuts import JOINT_SIZE
 from mpbayes.stepwise.uncertainty.rehearsal import REPLICATES
@@ -98,10 +98,10 @@ class Selection:
 
     def wanted(self, group: Group) -> np.ndarray:
         """Marks the rows of a group that are shown."""
-        mask = xr.ones_like(group.units.unstack(np.zeros(group.units.count)), bool)
+        mask = xr.ones_like(group.partition.unstack(np.zeros(group.partition.count)), bool)
         for dim in set(self.indexers) & set(mask.dims):
             mask = mask & xr.Variable(dim, np.isin(np.arange(mask.sizes[dim]), self.indexers[dim]))
-        return group.units.stack(mask)[group.rows] & (group.step in self.shown)
+        return group.partition.stack(mask)[group.rows] & (group.step in self.shown)
 
     def groups(self, step: Step) -> list[Group]:
         groups = self._fitted.groups(step)

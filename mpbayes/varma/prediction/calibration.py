@@ -7,25 +7,25 @@ real records it is shorter-lived, so the model's variance can be twice the true 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
+from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.conditioning import smooth
-from mpbayes.varma.process import Process
 
-_FOLDS, _MOST_HIDDEN, _STEPS = 4, 16, 400
+_FOLDS, _MOST_HIDDEN, _LENGTH = 4, 16, 400
 _PRIOR_VALUES = 100  # with so few held-out values, the model and the check count equally
 
 
-def variance_factor(process: Process, x: np.ndarray) -> float:
-    """Squared errors over predicted variances, on the best-observed stretch of (step, site)."""
+def variance_factor(process: Anomalies, x: np.ndarray) -> float:
+    """Squared errors over predicted variances, on the best-observed stretch of (time, site)."""
     totals = np.cumsum(np.r_[0, (~np.isnan(x)).sum(axis=1)])
-    length = min(_STEPS, len(x))
+    length = min(_LENGTH, len(x))
     first = int(np.argmax(totals[length:] - totals[:-length]))
-    x = x[first : first + length]
+    x, ticks = x[first : first + length], first + np.arange(length)
     sites = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(x).all(axis=0)))
     size = int(np.clip(len(sites) // 8, 1, _MOST_HIDDEN))
 
     def work(fold: int) -> np.ndarray:
         hidden = np.isin(np.arange(x.shape[1]), sites[fold * size : (fold + 1) * size])
-        mean, variance, _ = smooth(process, np.where(hidden, np.nan, x), hidden, [])
+        mean, variance, _ = smooth(process, np.where(hidden, np.nan, x), ticks, hidden, [])
         scored = hidden & ~np.isnan(x)
         return np.array([((mean - x)[scored] ** 2).sum(), variance[scored].sum(), scored.sum()])
 

@@ -7,44 +7,37 @@ predictor applied to that run. So runs ride along with the data, as further colu
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
-from mpbayes.varma.prediction.groups import Part, parts
-from mpbayes.varma.process import Process
+from mpbayes.varma.prediction.anomalies import Anomalies
+from mpbayes.varma.prediction.neighborhoods import Neighborhood, neighborhoods
 
-
-def free_runs(
-    process: Process, generators: list[np.random.Generator], steps: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stationary runs as (step, site, run), and their states after the last step."""
-    runs = np.empty((len(generators), steps, len(process.sites.sigma)))
-    states = np.empty((len(generators), *process.state_shape))
-
-    def work(k: int) -> None:
-        states[k] = process.stationary_state(generators[k])
-        for block, values in process.anomalies(generators[k], states[k], steps):
-            runs[k, block] = values
-
-    map_blocks(work, range(len(generators)))
-    return np.moveaxis(runs, 0, -1), np.moveaxis(states, 0, -1)
+# A member's mean and variance (time, site), and its draws (draw, time, site).
+Moments = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def smooth(
-    process: Process, x: np.ndarray, targets: np.ndarray, generators: list[np.random.Generator]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, the variance and draws (draw, step, site) of (step, site) series with gaps.
+    process: Anomalies,
+    x: np.ndarray,
+    ticks: np.ndarray,
+    targets: np.ndarray,
+    generators: list[np.random.Generator],
+) -> Moments:
+    """The mean, the variance and draws (draw, time, site) of (time, site) series with gaps.
 
     Only the sites in ``targets`` are filled in.
     """
     observed = ~np.isnan(x)
-    runs, _ = free_runs(process, generators, len(x))
+    runs, _ = process.runs(generators, ticks)
     mean, variance = x.copy(), np.where(observed, 0, np.nan)
     draws = np.repeat(x[None], len(generators), axis=0)
 
-    def work(part: Part) -> None:
+    def work(part: Neighborhood) -> None:
         columns = np.concatenate([x[:, part.sites, None], runs[:, part.sites]], axis=2)
-        found, spread = part.group(process).smooth(columns, observed[:, part.sites], part.wanted)
+        found, spread = part.smoother(process, ticks).smooth(
+            columns, observed[:, part.sites], part.wanted
+        )
         at = part.sites[part.wanted]
         mean[:, at], variance[:, at] = found[..., 0], spread
         draws[..., at] = np.moveaxis(found[..., :1] + runs[:, at] - found[..., 1:], -1, 0)
 
-    map_blocks(work, parts(process, targets & ~observed.all(axis=0), observed.any(axis=0)))
+    map_blocks(work, neighborhoods(process, targets & ~observed.all(axis=0), observed.any(axis=0)))
     return mean, variance, draws

@@ -1,42 +1,27 @@
-"""The steps after the data."""
+"""The times after the data."""
 
 import numpy as np
 
-from mpbayes.temporal import recursion
-from mpbayes.varma.prediction.conditioning import free_runs
+from mpbayes.varma.prediction.anomalies import Anomalies
+from mpbayes.varma.prediction.conditioning import Moments
 from mpbayes.varma.prediction.origin import estimate
-from mpbayes.varma.process import Process
 
 
 def forecast(
-    process: Process,
+    process: Anomalies,
     state: np.ndarray,
     observed: np.ndarray,
-    steps: int,
+    ticks: np.ndarray,
     generators: list[np.random.Generator],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One member's mean, variance and draws, zero-mean and in units of σ."""
-    ar, ma = recursion.state_form(process.sites.phi, process.sites.theta)
-
-    def response(start: np.ndarray) -> np.ndarray:
-        values = np.zeros((steps, start.shape[1]))
-        recursion.advance(np.array(start, order="C"), values, ar, ma)
-        return values
-
-    runs, true_states = free_runs(process, generators, len(observed))
+) -> Moments:
+    """One member's, from its part of an `Origin`."""
+    before = ticks[0] + np.arange(-len(observed), 0)
+    runs, true_states = process.runs(generators, before)
     columns = np.concatenate([np.zeros((*observed.shape, 1)), runs], axis=2)
-    estimated, covariance = estimate(process, columns, observed)
-
-    # The series responds linearly to each entry of the state, and to each new innovation.
-    by_entry = np.stack(
-        [response(np.outer(unit, np.ones(ar.shape[1]))) for unit in np.eye(len(ar))[:-1]]
-    )
-    variance = np.einsum("its,ijs,jts->ts", by_entry, covariance[:-1, :-1], by_entry)
-    variance += np.cumsum(np.einsum("its,is->ts", by_entry, ma[:-1]) ** 2, axis=0)
-
-    draws = np.empty((len(generators), steps, state.shape[1]))
+    estimated, covariance = estimate(process, columns, observed, before)
+    draws = np.empty((len(generators), len(ticks), state.shape[1]))
     for k, rng in enumerate(generators):
         start = np.ascontiguousarray(state + true_states[..., k] - estimated[..., k + 1])
-        for block, values in process.anomalies(rng, start, steps):
-            draws[k, block] = values
-    return response(state), variance, draws
+        draws[k], _ = process.run(rng, ticks, start)
+    dynamics, length = process.dynamics, len(ticks)
+    return dynamics.response(state, length), dynamics.forecast_variance(covariance, length), draws

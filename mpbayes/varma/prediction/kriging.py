@@ -87,7 +87,7 @@ def _solve(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Kriging weights and variances; the first point of each set is the new one."""
     size = distances.shape[1]
-    covariance = law.at(distances)
+    covariance = law.by_distance(distances)
     covariance[:, np.arange(size), np.arange(size)] = 1
     unused = np.eye(drift.shape[-1]) * ~drift.any(axis=1, keepdims=True)
     whole = np.block([[covariance, drift], [drift.mT, unused]])

@@ -1,18 +1,18 @@
-"""The exact Kalman filter and smoother of a group of sites taken together.
+"""The exact Kalman filter and smoother of some sites taken together.
 
-Any subset of a diagonal VARMA's sites is again a diagonal VARMA, so a group needs only its own
-block of R. Series are zero-mean and in units of σ. Data are (step, site, column): all columns
+Any subset of a diagonal VARMA's sites is again a diagonal VARMA, so it needs only its own
+block of R. Series are zero-mean and in units of σ. Data are (time, site, column): all columns
 share one pattern of gaps, and so one pass of the costly covariance recursions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from mpbayes.compute.threads import slices
-from mpbayes.temporal.recursion import state_form, state_sizes
+from mpbayes.temporal.state_space import StateSpace
 
 _JITTER = 1e-10  # keeps the recursions definite where sites are perfectly correlated
 _STEADY = 1e-13  # a covariance that changes by less than this is reused
@@ -21,7 +21,7 @@ _SEGMENT_BYTES = 200e6
 
 @dataclass(frozen=True)
 class _Update:
-    """One step's covariance work. The state is ordered site by site."""
+    """One time's covariance work. The state is ordered site by site."""
 
     seen: np.ndarray  # the state entries that were observed
     inverse: np.ndarray  # of their predicted covariance
@@ -30,24 +30,23 @@ class _Update:
     rows: np.ndarray  # (hidden, state) of the filtered covariance
 
 
-class Group:
-    def __init__(self, phi: np.ndarray, theta: np.ndarray, correlation: np.ndarray) -> None:
-        sizes = state_sizes(phi, theta)
-        self.first = np.cumsum(sizes) - sizes  # where each site's own value is in the state
-        self.site = np.repeat(np.arange(len(sizes)), sizes)
-        self.lag = np.arange(sizes.sum()) - self.first[self.site]
-        ar, ma = (part[self.lag, self.site] for part in state_form(phi, theta))
-        size, later = len(self.site), np.flatnonzero(self.lag > 0)
-        rows, columns = np.r_[np.arange(size), later - 1], np.r_[self.first[self.site], later]
-        entries = np.r_[ar, np.ones(len(later))]
-        self._step = sparse.csr_array((entries, (rows, columns)), shape=(size, size))
-        self._back = self._step.T.tocsr()
-        correlation = (1 - _JITTER) * correlation + _JITTER * np.eye(len(sizes))
-        self._noise = np.outer(ma, ma) * correlation[np.ix_(self.site, self.site)]
+class Smoother:
+    """For consecutive times. ``which`` says which of ``correlations`` holds at each, and after."""
+
+    def __init__(
+        self, dynamics: StateSpace, correlations: Sequence[np.ndarray], which: np.ndarray
+    ) -> None:
+        self._ahead, self.site, shares = dynamics.matrices()
+        self._back, self._which = self._ahead.T.tocsr(), which
+        self.first = np.flatnonzero(np.diff(self.site, prepend=-1))  # each site's own value
+        self._noises = []
+        for correlation in correlations:
+            definite = (1 - _JITTER) * correlation + _JITTER * np.eye(len(correlation))
+            self._noises.append(np.outer(shares, shares) * definite[np.ix_(self.site, self.site)])
 
     def stationary_covariance(self) -> np.ndarray:
         """Σ Tᵏ Q Tᵏ', by doubling the number of terms at each pass."""
-        covariance, power = self._noise, self._step
+        covariance, power = self._noises[self._which[0]], self._ahead
         for _ in range(60):
             if not power.nnz or np.abs(power.data).max() < 1e-9:
                 break
@@ -55,27 +54,26 @@ class Group:
         return covariance
 
     def final_state(self, x: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of what the past contributes to the steps after the data."""
+        """The mean and covariance of what the past contributes to the times after the data."""
         mean, covariance = np.zeros((len(self.site), x.shape[2])), self.stationary_covariance()
         nobody = np.zeros(x.shape[1], dtype=bool)
-        for _, _, filtered, covariance_after in self._filter(x, observed, nobody, mean, covariance):
-            mean, covariance = self._step @ filtered, covariance_after
-        return mean, covariance - self._noise
+        passed = self._filter(x, observed, slice(0, len(x)), nobody, mean, covariance)
+        for _, _, filtered, covariance_after in passed:
+            mean, covariance = self._ahead @ filtered, covariance_after
+        return mean, covariance - self._noises[self._which[-1]]
 
     def smooth(
         self, x: np.ndarray, observed: np.ndarray, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The ``wanted`` sites' means (step, site, column) and variances given all the data."""
+        """The ``wanted`` sites' means (time, site, column) and variances given all the data."""
         size = len(self.site)
         # Only the starts of segments are kept on the way forward; each is filtered again.
         segments = slices(len(x), int(_SEGMENT_BYTES / (16 * size * (x.shape[1] + x.shape[2]))))
         starts = [(np.zeros((size, x.shape[2])), self.stationary_covariance())]
         for segment in segments[:-1]:
             nobody = np.zeros_like(wanted)
-            for _, _, filtered, after in self._filter(
-                x[segment], observed[segment], nobody, *starts[-1]
-            ):
-                state = (self._step @ filtered, after)
+            for _, _, filtered, after in self._filter(x, observed, segment, nobody, *starts[-1]):
+                state = (self._ahead @ filtered, after)
             starts.append(state)
 
         means, variances = x[:, wanted], np.zeros((len(x), int(wanted.sum())))
@@ -83,10 +81,10 @@ class Group:
         pull, information = np.zeros((size, x.shape[2])), np.zeros((size, size))
         repeated = None  # the update under which ``information`` has stopped changing
         for segment in reversed(segments):
-            steps = self._filter(x[segment], observed[segment], wanted, *starts.pop())
+            updates = self._filter(x, observed, segment, wanted, *starts.pop())
             passed = [
                 (update, errors, filtered[self.first[update.hidden]])
-                for update, errors, filtered, _ in steps
+                for update, errors, filtered, _ in updates
             ]
             for t in reversed(range(segment.start, segment.stop)):
                 update, errors, filtered = passed.pop()
@@ -110,22 +108,25 @@ class Group:
         self,
         x: np.ndarray,
         observed: np.ndarray,
+        segment: slice,
         wanted: np.ndarray,
         mean: np.ndarray,
         covariance: np.ndarray,
     ) -> Iterator[tuple[_Update, np.ndarray, np.ndarray, np.ndarray]]:
-        """Each step's update, weighted errors and filtered mean, and the next covariance."""
+        """Each time's update, weighted errors and filtered mean, and the next covariance."""
         steady = False
-        for t in range(len(x)):
-            same_gaps = t > 0 and np.array_equal(observed[t], observed[t - 1])
-            if not (steady and same_gaps):
+        for t in range(segment.start, segment.stop):
+            same = t > segment.start and np.array_equal(observed[t], observed[t - 1])
+            same = same and self._which[t + 1] == self._which[t]
+            if not (steady and same):
                 before = covariance
                 update, covariance = self._update(covariance, observed[t], wanted)
-                steady = same_gaps and _close(covariance, before)
+                covariance += self._noises[self._which[t + 1]]
+                steady = same and _close(covariance, before)
             errors = x[t, observed[t]] - mean[update.seen]
             filtered = mean + update.gain.T @ errors
             yield update, update.inverse @ errors, filtered, covariance
-            mean = self._step @ filtered
+            mean = self._ahead @ filtered
 
     def _update(
         self, covariance: np.ndarray, observed: np.ndarray, wanted: np.ndarray
@@ -138,11 +139,11 @@ class Group:
         filtered = covariance - white.T @ white
         inverse, gain = whitener.T @ whitener, whitener.T @ white
         update = _Update(seen, inverse, gain, hidden, filtered[self.first[hidden]])
-        return update, _sandwich(self._step, filtered) + self._noise
+        return update, _sandwich(self._ahead, filtered)
 
 
 def _absorb(information: np.ndarray, update: _Update) -> None:
-    """Add one step's observations to the information about the state from later ones."""
+    """Add one time's observations to the information about the state from later ones."""
     through = update.gain @ information
     information[update.seen] -= through
     information[:, update.seen] -= through.T

@@ -8,19 +8,16 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from mpbayes.compute.chunks import Values
 from mpbayes.data.space import Space
+from mpbayes.parts.parameters import Parameter
 from mpbayes.spatial.axial import spectra, statistics
-from mpbayes.spatial.axial.chain import Chain
 from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.spectra import Periodograms
-from mpbayes.spatial.protocol import Source
-from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.parameter import POSITIVE, UNIT, parameter
-from mpbayes.stepwise.prior import Prior
-from mpbayes.stepwise.run.inputs import Scope
-from mpbayes.stepwise.run.runner import run
+from mpbayes.spatial.axial.stack import RingStack
+from mpbayes.stepwise.compat import Model, Tensor, pm
+from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.structure import Structure
 
 Arrays = dict[str, xr.DataArray]
 
@@ -28,72 +25,84 @@ _EM_ROUNDS, _EM_AVERAGED = 10, 4
 
 
 @dataclass(frozen=True, eq=False)
-class AxialStages:
+class AxialFitting:
     """The steps on one grid. Arrays by ring are on the user's latitude dim, in their order."""
 
     space: Space
     rings: Rings
-    priors: Mapping[str, Prior]
+    declared: Mapping[str, Parameter]
     by_latitude: bool = False
 
-    def steps(self, source: Source) -> list[Step]:
-        return self._steps(source.step, [self.periodograms])
+    def steps(self) -> list[Step]:
+        longitudinal, latitudinal = self.on_periodograms()
+        return [
+            longitudinal.replace(prepare=[self.periodograms, self.ring_guess], finish=self.poles),
+            latitudinal.replace(prepare=[self.periodograms, self.ring_pairs]),
+        ]
 
-    def _steps(self, make: Any, prepare: list[Any]) -> list[Step]:
-        longitudinal = make(
+    def on_periodograms(self) -> list[Step]:
+        """The steps, given what `periodograms` makes."""
+        of_rings = [name for name, each in self.declared.items() if each.per == "ring"]
+        longitudinal = Step(
             self.ring_model,
             name="longitudinal",
-            estimates=["alpha", "kappa"],
+            estimates=of_rings,
             over=self.rings.dim,
-            key=(__name__, "ring", repr(self.priors)),
-            prepare=[*prepare, self.ring_guess],
+            key=(__name__, repr([each.prior for each in self.declared.values()])),
+            prepare=self.ring_guess,
             start=lambda alpha_guess, kappa_guess: {"alpha": alpha_guess, "kappa": kappa_guess},
         )
-        latitudinal = make(
+        latitudinal = Step(
             self.coherence_model,
-            over=self.rings.pair_dim if self.by_latitude else (),
             name="latitudinal",
-            estimates=["xi", "tau"],
-            needs=["alpha", "kappa"],
-            key=(__name__, "coherence", repr(self.priors)),
-            prepare=[*prepare, self.ring_pairs],
+            estimates=[name for name in self.declared if name not in of_rings],
+            over=self.rings.pair_dim if self.by_latitude else (),
+            needs=of_rings,
+            drop_failed=False,
+            key=longitudinal.key,
+            prepare=self.ring_pairs,
             start=lambda xi_guess, tau_guess: {"xi": xi_guess, "tau": tau_guess},
         )
         return [longitudinal, latitudinal]
 
+    def poles(self, alpha: xr.DataArray, status: xr.DataArray, active: xr.DataArray) -> Arrays:
+        """A degenerate ring of sites that do vary is a pole row, which is the limit α = 0."""
+        varies = active.any([dim for dim in self.space.dims if dim != self.rings.dim])
+        return {"alpha": alpha.where(~((status == "degenerate") & varies), 0)}
+
     def ring_model(
         self,
-        power: Any,
-        count: Any,
-        frequency: Any,
-        weight: Any,
-        alpha_guess: Any,
-        kappa_guess: Any,
-    ) -> Any:
+        power: Tensor,
+        count: Tensor,
+        frequency: Tensor,
+        weight: Tensor,
+        alpha_guess: Tensor,
+        kappa_guess: Tensor,
+    ) -> Model:
         """The density of one ring's innovations, through their summed periodogram."""
         with pm.Model() as model:
-            alpha = parameter("alpha", self.priors, alpha_guess, POSITIVE)
-            kappa = parameter("kappa", self.priors, kappa_guess, POSITIVE)
+            alpha = self.declared["alpha"].variable(alpha_guess)
+            kappa = self.declared["kappa"].variable(kappa_guess)
             log_f = spectra.log_spectrum(alpha, kappa, frequency, weight, pt)
             pm.Potential("ring", spectra.ring_logpdf(log_f, power, count, weight, pt))
         return model
 
     def coherence_model(
         self,
-        rings_apart: Any,
-        both: Any,
-        cross: Any,
-        separation: Any,
-        count: Any,
-        frequency: Any,
-        weight: Any,
-        xi_guess: Any,
-        tau_guess: Any,
-    ) -> Any:
+        rings_apart: Tensor,
+        both: Tensor,
+        cross: Tensor,
+        separation: Tensor,
+        count: Tensor,
+        frequency: Tensor,
+        weight: Tensor,
+        xi_guess: Tensor,
+        tau_guess: Tensor,
+    ) -> Model:
         """The joint density of all the rings, or of one pair, with their spectra fixed."""
         with pm.Model() as model:
-            xi = parameter("xi", self.priors, xi_guess, UNIT)
-            tau = parameter("tau", self.priors, tau_guess, POSITIVE)
+            xi = self.declared["xi"].variable(xi_guess)
+            tau = self.declared["tau"].variable(tau_guess)
             log_rho = spectra.log_coherence(xi, tau, separation[..., None], frequency, pt)
             coupling = spectra.coupling_logpdf(log_rho, both, cross, count, weight, pt)
             pm.Potential("rings", rings_apart + coupling.sum())
@@ -121,19 +130,17 @@ class AxialStages:
             "weight": xr.DataArray(weight, dims="wavenumber"),
         }
 
-    def _expected_periodograms(self, values: Any, live: np.ndarray) -> Periodograms:
+    def _expected_periodograms(self, values: Values, live: np.ndarray) -> Periodograms:
         """Marginalise gaps by stochastic EM: fit, draw the gaps given the rest, and repeat."""
-        pilots = replace(self, by_latitude=False)
-        stages = Structure([[step] for step in pilots._steps(_plain_step, [])])
+        plan = Plan(replace(self, by_latitude=False).on_periodograms())
         history = [statistics.bridged(self.rings, live, values)]
         for seed in range(_EM_ROUNDS):
-            pilot = run(
-                stages, xr.Dataset(self._as_arrays(history[-1], live)), None, False
-            ).fitted.params
+            sums = self._as_arrays(history[-1], live)
+            pilot = plan.fit(sums, progressbar=False, warn=False).params
             # A ring whose pilot fit failed still needs some spectrum to draw its gaps from.
             pilot = pilot.fillna({"alpha": 1.0, "kappa": 0.5, "xi": 0.5, "tau": 0.0})
-            chain = chain_of(self.rings, pilot).subset(live)
-            history.append(statistics.completed(self.rings, live, values, chain, seed))
+            stack = stack_of(self.rings, pilot).subset(live)
+            history.append(statistics.completed(self.rings, live, values, stack, seed))
         recent = history[-_EM_AVERAGED:]
         power, cross = (np.mean([getattr(s, x) for s in recent], 0) for x in ("power", "cross"))
         return Periodograms(power, cross, history[0].count)
@@ -197,34 +204,12 @@ class AxialStages:
         for name, values in arrays.items():
             whole = np.full((len(live) - 1, *values.shape[1:]), np.nan)
             whole[southern[adjacent]] = values[adjacent]
-            pairs[name] = self.rings.by_pair(whole, *["wavenumber"] * (values.ndim - 1))
-        return pairs | {name: guess + 0 * pairs["separation"] for name, guess in guesses.items()}
+            pairs[name] = self.rings.by_pair(whole, *(["wavenumber"] if values.ndim > 1 else []))
+        exists = pairs["separation"].notnull()
+        return pairs | {name: guess.where(exists) for name, guess in guesses.items()}
 
 
-def fitted_and_empirical(rings: Rings, params: xr.Dataset, scope: Scope) -> xr.Dataset:
-    """The spectra of each ring that varies, and of it with the next to the north."""
-    power, count = scope["power"].values[rings.order], float(scope["count"])
-    live = ~np.isnan(power[:, 0])
-    chain = chain_of(rings, params).subset(live)
-    cross = np.exp(chain.log_rho + (chain.log_f[1:] + chain.log_f[:-1]) / 2)
-    own = np.stack([power[live] / count, np.exp(chain.log_f)])
-    between = np.stack([scope["cross_power"].values / count, cross])
-    lat = rings.latitudes[live]
-    return xr.Dataset(
-        {
-            "own": (("source", "lat", "wavenumber"), own),
-            "cross": (("source", "south", "wavenumber"), between),
-        },
-        {
-            "source": ["empirical", "fitted"],
-            "lat": lat,
-            "south": lat[:-1],
-            "north": ("south", lat[1:]),
-        },
-    )
-
-
-def chain_of(rings: Rings, params: xr.Dataset) -> Chain:
+def stack_of(rings: Rings, params: Mapping[Any, xr.DataArray]) -> RingStack:
     """The law at given parameters. A ring with α = 0 is one value all the way round."""
     frequency, weight = spectra.wavenumbers(rings.width)
     alpha, kappa = (
@@ -236,7 +221,7 @@ def chain_of(rings: Rings, params: xr.Dataset) -> Chain:
     xi, tau = (_by_pair(rings, params[name])[:, None] for name in ("xi", "tau"))
     separation = np.diff(rings.latitudes)[:, None]
     log_rho = spectra.log_coherence(np.clip(xi, 1e-300, 1 - 1e-15), tau, separation, frequency)
-    return Chain(np.where(alpha == 0, uniform, log_f), log_rho, rings.width)
+    return RingStack(np.where(alpha == 0, uniform, log_f), log_rho, rings.width)
 
 
 def _by_pair(rings: Rings, values: xr.DataArray) -> np.ndarray:
@@ -245,7 +230,3 @@ def _by_pair(rings: Rings, values: xr.DataArray) -> np.ndarray:
     given = values.variable.set_dims({rings.pair_dim: len(pairs)}).values[rings.pair_order]
     known = ~np.isnan(given)
     return np.interp(pairs, pairs[known], given[known])
-
-
-def _plain_step(model: Any, **options: Any) -> Step:
-    return Step(model, drop_failed=False, **options)

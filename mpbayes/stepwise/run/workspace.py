@@ -13,7 +13,7 @@ from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
-from mpbayes.stepwise.step import Function, Step, function_name
+from mpbayes.stepwise.step import Function, Step, argument_names, function_name
 
 ALL_LABELS = "all labels"  # by grouping, with those of any points that were dropped
 
@@ -74,7 +74,7 @@ class Workspace:
         self.scope(step)
         found: set[str] = set()
         for function, history in self._histories(step):
-            if sources is None or {*sources, *found} & set(step._arguments(function)):
+            if sources is None or {*sources, *found} & set(argument_names(step, function)):
                 found |= set(self.prepared[history])
         return found
 
@@ -84,7 +84,7 @@ class Workspace:
         found = set(names)
         for function, history in reversed(self._histories(step)):
             if made := found & set(self.prepared[history]):
-                found = found - made | set(step._arguments(function))
+                found = found - made | set(argument_names(step, function))
         return found & set(map(str, self.data.data_vars))
 
     def _histories(self, step: Step) -> list[tuple[Function, Hashable]]:
@@ -129,7 +129,7 @@ def is_grouping(name: str, variables: Mapping[Any, Any]) -> bool:
 
 def arguments(step: Step, function: Function, scope: Scope) -> Scope:
     """The values of a function's arguments."""
-    names = step._arguments(function)
+    names = argument_names(step, function)
     if unknown := [name for name in names if name not in scope]:
         raise ValueError(
             f"{function_name(function)}, of step {step.name!r}, takes {unknown[0]!r}, which is "

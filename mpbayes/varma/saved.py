@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,20 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.panel import as_panel
+from mpbayes.parts.registry import Unregistered
 from mpbayes.stepwise import storage as plan_storage
+from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.restore import restored
+from mpbayes.stepwise.summary import Outline
 from mpbayes.varma import storage
 from mpbayes.varma.fit import Fit
 from mpbayes.varma.model import DiagonalVARMA
+from mpbayes.varma.plan import data_for, plan_of
+from mpbayes.varma.trained import Trained
 
+# Their parts register themselves as they are imported.
+_BUILT_IN = ("spatial.axial", "spatial.matern", "spatial.nonstationary", "spatial.unstructured")
 _NEWEST_FORMAT = max(storage.FORMAT_VERSION, plan_storage.FORMAT_VERSION)
 
 
@@ -40,16 +48,33 @@ def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = Non
         return restored(result, data, plan, str(path))
     if plan is not None:
         raise ValueError(f"{path} holds a built-in model, which needs no `plan`. Leave it out.")
+    for package in _BUILT_IN:
+        import_module(f"mpbayes.{package}")
     with _as_damage(path):
-        temporal, spatial, record, panel = storage.assemble(groups)
+        record, trained, origin = storage.assemble(groups, DiagonalVARMA)
     if data is not None:
-        panel = replace(as_panel(data, like=record.layout), layout=record.layout)
-        if panel.steps[0] != 0 or not storage.is_of(record, panel):
+        panel = replace(as_panel(data, like=trained.layout), layout=trained.layout)
+        if panel.ticks[0] != 0 or not storage.is_of(trained, panel):
             raise ValueError(
                 f"These are not the data that {path} was fitted to: their values, times or "
                 "members differ. To judge the fit on other data, use fit.score(data)."
             )
-    return Fit(DiagonalVARMA(temporal, spatial), record, panel)
+        trained = replace(trained, panel=panel)
+    plan, fitted = plan_of(trained.chain), None
+    if trained.panel is not None:
+        dataset = data_for(trained.chain, trained.panel, trained.training("load")[1])
+        fitted = Fitted(plan, dataset, record.params, record.status, record.fixed)
+    _check_parameters(path, trained)
+    return Fit(replace(record, outlines=Outline.of(plan)), fitted, trained, origin)
+
+
+def _check_parameters(path: str | os.PathLike[str], trained: Trained) -> None:
+    declared = {parameter.name for parameter in trained.chain.parameters}
+    if odd := declared ^ set(map(str, trained.params)):
+        raise ValueError(
+            f"The parts that are registered differ from those that {path} was saved with, in the "
+            f"parameter {min(odd)!r}. Register the classes as they were then."
+        )
 
 
 def _groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
@@ -71,6 +96,8 @@ def _groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
 def _as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
+    except Unregistered:
+        raise
     except (KeyError, TypeError, IndexError, ValueError) as error:
         raise ValueError(_damaged(path, repr(error))) from error
 

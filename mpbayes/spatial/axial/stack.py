@@ -15,17 +15,17 @@ from mpbayes.stepwise.kernel import kernel
 
 
 @dataclass(frozen=True)
-class Chain:
+class RingStack:
     """Fields are (replicate, ring, longitude)."""
 
     log_f: np.ndarray  # (ring, wavenumber)
     log_rho: np.ndarray  # (ring - 1, wavenumber), between adjacent rings
     width: int
 
-    def subset(self, rings: np.ndarray) -> "Chain":
-        """The marginal law of some rings, which is again a chain."""
+    def subset(self, rings: np.ndarray) -> "RingStack":
+        """The marginal law of some rings, which is again such a stack."""
         along = np.cumsum(np.concatenate([np.zeros_like(self.log_f[:1]), self.log_rho]), axis=0)
-        return Chain(self.log_f[rings], np.diff(along[rings], axis=0), self.width)
+        return RingStack(self.log_f[rings], np.diff(along[rings], axis=0), self.width)
 
     def correlation(self, ring: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """Between the cells with these ring and longitude numbers."""
@@ -38,7 +38,7 @@ class Chain:
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         rings, waves = self.log_f.shape
         parts = rng.standard_normal((count, rings, 2 * waves))
-        _chain(parts, *self._draw_weights)
+        _link_rings(parts, *self._draw_weights)
         return scipy.fft.irfft(parts.view(complex), self.width, norm="ortho", overwrite_x=True)
 
     @cached_property
@@ -124,7 +124,9 @@ class Chain:
 
 
 @kernel
-def _chain(parts: np.ndarray, keep: np.ndarray, fresh: np.ndarray, amplitude: np.ndarray) -> None:
+def _link_rings(
+    parts: np.ndarray, keep: np.ndarray, fresh: np.ndarray, amplitude: np.ndarray
+) -> None:
     """Turn (replicate, ring, wave) normals into an AR(1) from ring to ring, and scale it."""
     count, rings, waves = parts.shape
     last = np.empty(waves)

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
+from mpbayes.compute.chunks import Values
 from mpbayes.data.space import Space
+from mpbayes.parts.parameters import Parameter
 from mpbayes.spatial import sums
-from mpbayes.spatial.matern.correlation import LARGEST_KAPPA, distance_span, matern
+from mpbayes.spatial.matern.correlation import distance_span, matern
 from mpbayes.spatial.matern.law import neighbor_count
 from mpbayes.spatial.matern.likelihood import (
     ExactJointLoglik,
@@ -20,33 +21,32 @@ from mpbayes.spatial.matern.likelihood import (
     VecchiaLoglik,
 )
 from mpbayes.spatial.neighbors import coincident, conditioning_sets
-from mpbayes.spatial.protocol import Source
-from mpbayes.stepwise.compat import cached_property, pm
-from mpbayes.stepwise.parameter import POSITIVE, UNIT, held, parameter
-from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import held
 
 
 @dataclass(frozen=True, eq=False)
-class MaternStage:
+class MaternFitting:
     space: Space
-    parameters: list[str]
-    nugget: bool
-    kappa: float | None
+    free: Mapping[str, Parameter]
+    kappa: float | None  # if it is fixed
     neighbors: int | str | None
-    priors: Mapping[str, Prior]
 
-    def step(self, source: Source) -> Step:
-        return source.step(
+    def step(self) -> Step:
+        return Step(
             self.field_model,
             name="spatial",
-            estimates=self.parameters,
-            prepare=[self.arrange],
+            estimates=list(self.free),
+            prepare=self.arrange,
             start=self.start,
-            key=(__name__, self.nugget, self.kappa, repr(self.priors)),
+            finish=lambda: {} if self.kappa is None else {"kappa": self.kappa},
+            key=(__name__, self.kappa, repr(self.free)),
         )
 
-    def field_model(self, geometry: Any, index: Any, values: Any, extra: Any, extent: Any) -> Any:
+    def field_model(
+        self, geometry: Tensor, index: Tensor, values: Tensor, extra: Tensor, extent: Tensor
+    ) -> Model:
         """The density of all innovations. The arguments are those of either log-likelihood."""
         with pm.Model() as model:
             alpha, kappa, nugget = self.variables(3 / extent, 0.5, 0.1)
@@ -57,7 +57,7 @@ class MaternStage:
             pm.Potential("innovations", loglik[0])
         return model
 
-    def joint(self, params: xr.Dataset, innovations: Any, now: np.ndarray) -> Any:
+    def joint(self, params: xr.Dataset, innovations: Tensor, now: np.ndarray) -> Tensor:
         variables = self.variables(
             *(held(params.get(name, 0.0)) for name in ("alpha", "kappa", "nugget"))
         )
@@ -65,24 +65,22 @@ class MaternStage:
         points = self.space.points[sites]
         count = neighbor_count(self.neighbors, len(sites), now[:, sites])
         if count is None:
-            return ExactJointLoglik()(*variables, innovations[:, held(sites)], held(pdist(points)))[
-                0
-            ]
+            values, distances = innovations[:, held(sites)], held(pdist(points))
+            return ExactJointLoglik()(*variables, values, distances)[0]
         order, neighbors = conditioning_sets(points, count)
         geometry = map(held, (points[order], neighbors, distance_span(points)))
         return VecchiaJointLoglik()(*variables, innovations.T[held(sites[order])], *geometry)[0]
 
-    def variables(self, *initial: Any) -> tuple[Any, Any, Any]:
-        """α, κ and the nugget in the open model: free, or else fixed."""
-        alpha = parameter("alpha", self.priors, initial[0], POSITIVE)
-        kappa, nugget = np.float64(self.kappa or 0), np.float64(0)
-        if self.kappa is None:
-            kappa = parameter("kappa", self.priors, initial[1], (0, LARGEST_KAPPA))
-        if self.nugget:
-            nugget = parameter("nugget", self.priors, initial[2], UNIT)
-        return alpha, kappa, nugget
+    def variables(self, alpha: Tensor, kappa: Tensor, nugget: Tensor) -> list[Tensor]:
+        """α, κ and the nugget in the open model: free, from these starts, or else fixed."""
+        starts = {"alpha": alpha, "kappa": kappa, "nugget": nugget}
+        fixed = {"kappa": self.kappa, "nugget": 0}
+        return [
+            self.free[name].variable(start) if name in self.free else np.float64(fixed[name])
+            for name, start in starts.items()
+        ]
 
-    def distinct(self, values: Any, counts: np.ndarray) -> np.ndarray:
+    def distinct(self, values: Values, counts: np.ndarray) -> np.ndarray:
         """Marks the sites of (replicate, site) that have values, and are no copy of another."""
         used = counts > 0
         if self._coincident:
@@ -130,9 +128,9 @@ class MaternStage:
     def start(self, innovations: xr.DataArray, used: xr.DataArray) -> dict[str, float]:
         guess = self._guess(self.space.flatten(innovations, "replicate"), np.flatnonzero(used))
         named = dict(zip(["alpha", "kappa", "nugget"], guess, strict=True))
-        return {name: named[name] for name in self.parameters}
+        return {name: named[name] for name in self.free}
 
-    def _guess(self, values: Any, sites: np.ndarray) -> np.ndarray:
+    def _guess(self, values: Values, sites: np.ndarray) -> np.ndarray:
         """The point of a coarse grid that best matches the correlations of some pairs of sites."""
         points = self.space.points[sites]
         if len(points) < 2:
@@ -144,7 +142,8 @@ class MaternStage:
         a, b = np.repeat(some, others.shape[1]), others.ravel()
         distance = np.linalg.norm(points[a] - points[b], axis=1)
         first, second = np.split(sums.columns(values, sites[np.r_[a, b]]), 2, axis=1)
-        first, second = first + 0 * second, second + 0 * first
+        either = np.isnan(first) | np.isnan(second)
+        first, second = np.where(either, np.nan, first), np.where(either, np.nan, second)
         overlap = (~np.isnan(first)).sum(axis=0)
         kept = (distance > 0) & (overlap > 0)
         if not kept.any():
@@ -155,7 +154,7 @@ class MaternStage:
         observed = np.log((totals + 1e-9) / (differences + 1e-9)) / 2
 
         alphas = np.geomspace(0.02 / distance.max(), 5 / distance.min(), 32)
-        nuggets = np.array([1e-4, 0.003, 0.03, 0.1, 0.3, 0.6] if self.nugget else [1e-9])
+        nuggets = np.array([1e-4, 0.003, 0.03, 0.1, 0.3, 0.6] if "nugget" in self.free else [1e-9])
         coarse = np.geomspace(distance.min(), distance.max(), 20)
         best = []
         for kappa in [self.kappa] if self.kappa else [0.3, 0.6, 1.0, 1.6, 2.5]:

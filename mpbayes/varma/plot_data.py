@@ -1,23 +1,24 @@
 """What the diagnostic figures show, from a sample of the sites."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy.spatial.distance import pdist
 
+from mpbayes.compute.chunks import Values
 from mpbayes.data.space import Space
+from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.spatial import sums
-from mpbayes.spatial.protocol import Law
 
 _MOST_PAIRED, _CENTRES = 300, 25
 _MOST_VALUES = 2_000_000
 _FEWEST_SHARED = 10  # steps, for a pair's correlation to be shown
 
 
-def pair_correlations(space: Space, law: Law, random: np.ndarray, innovations: Any) -> xr.Dataset:
+def pair_correlations(
+    space: Space, law: SpatialLaw, active: np.ndarray, innovations: Values, ticks: np.ndarray
+) -> xr.Dataset:
     """The distance, and the empirical and fitted correlation, of pairs of sites."""
-    sites = np.flatnonzero(random & law.has_covariance & np.isfinite(space.points).all(axis=1))
+    sites = np.flatnonzero(active & law.has_covariance & np.isfinite(space.points).all(axis=1))
     if len(sites) > _MOST_PAIRED:
         sites = sites[_near_and_far(space.points[sites])]
     values = sums.columns(innovations, sites)
@@ -29,11 +30,13 @@ def pair_correlations(space: Space, law: Law, random: np.ndarray, innovations: A
         raise ValueError("No two sites at different positions share enough steps to correlate.")
     scale = np.sqrt(squares * squares.T)[upper][kept]
     units = "km" if space.on_sphere else space.coords[space.name("x")].attrs.get("units", "1")
+    shares = [(own, len(ticks[at]) / len(ticks)) for own, at in by_law(law, ticks)]
+    fitted = np.sum([share * own.correlation(sites) for own, share in shares], axis=0)
     return xr.Dataset(
         {
             "distance": ("pair", distance[kept], {"units": units}),
             "empirical": ("pair", (values.T @ values)[upper][kept] / scale),
-            "fitted": ("pair", law.correlation(sites)[upper][kept]),
+            "fitted": ("pair", fitted[upper][kept]),
         }
     )
 
@@ -47,9 +50,9 @@ def _near_and_far(points: np.ndarray) -> np.ndarray:
     return np.unique([order[ranks] for order in by_distance])
 
 
-def some_residuals(residuals: Any, random: np.ndarray) -> np.ndarray:
-    """(member, step, site) residuals at an even sample of the sites that have any."""
-    sites = np.flatnonzero(random)
+def some_residuals(residuals: Values, active: np.ndarray) -> np.ndarray:
+    """(member, time, site) residuals at an even sample of the sites that have any."""
+    sites = np.flatnonzero(active)
     if not sites.size:
         raise ValueError("No site has a temporal fit, so there are no residuals. See fit.status.")
     most = np.clip(_MOST_VALUES // residuals[..., 0].size, 50, 2000)

@@ -1,39 +1,45 @@
-"""Cutting a conditioning problem into groups of sites that the exact smoother can take."""
+"""Cutting a conditioning problem into sets of sites that the exact smoother can take."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpbayes.compute.threads import slices
-from mpbayes.temporal.recursion import state_sizes
-from mpbayes.varma.prediction.smoother import Group
-from mpbayes.varma.process import Process
+from mpbayes.parts.spatial import by_law
+from mpbayes.varma.prediction.anomalies import Anomalies
+from mpbayes.varma.prediction.smoother import Smoother
 
 MOST_EXACT_STATES = 1000
 _TARGETS, _NEIGHBORS, _MOST_SITES = 48, 30, 140
 
 
 @dataclass(frozen=True)
-class Part:
+class Neighborhood:
     """Some target sites, with the sites whose data inform them."""
 
     sites: np.ndarray
     wanted: np.ndarray  # marks the targets among ``sites``
 
-    def group(self, process: Process) -> Group:
-        usable = process.law.has_covariance[self.sites]
-        correlation = np.eye(len(self.sites))
-        correlation[np.ix_(usable, usable)] = process.law.correlation(self.sites[usable])
-        return Group(process.sites.phi[self.sites], process.sites.theta[self.sites], correlation)
+    def smoother(self, process: Anomalies, ticks: np.ndarray) -> Smoother:
+        ticks = np.append(ticks, ticks[-1] + 1)
+        correlations, which = [], np.zeros(len(ticks), int)
+        for number, (law, at) in enumerate(by_law(process.spatial, ticks)):
+            usable, correlation = law.has_covariance[self.sites], np.eye(len(self.sites))
+            correlation[np.ix_(usable, usable)] = law.correlation(self.sites[usable])
+            correlations.append(correlation)
+            which[at] = number
+        return Smoother(process.dynamics.select(self.sites), correlations, which)
 
 
-def is_small(process: Process, sites: np.ndarray) -> bool:
+def is_small(process: Anomalies, sites: np.ndarray) -> bool:
     """Whether the marked sites can all be conditioned on at once."""
-    return state_sizes(process.sites.phi, process.sites.theta)[sites].sum() <= MOST_EXACT_STATES
+    return process.dynamics.sizes[sites].sum() <= MOST_EXACT_STATES
 
 
-def parts(process: Process, targets: np.ndarray, informative: np.ndarray) -> list[Part]:
-    """One part for everything if that is small. Otherwise, clusters with their neighbours.
+def neighborhoods(
+    process: Anomalies, targets: np.ndarray, informative: np.ndarray
+) -> list[Neighborhood]:
+    """One for everything if that is small. Otherwise, clusters with their neighbours.
 
     A cluster is conditioned on its neighbours' whole records, so the cost is linear in sites.
     """
@@ -41,11 +47,13 @@ def parts(process: Process, targets: np.ndarray, informative: np.ndarray) -> lis
         return []
     if is_small(process, targets | informative):
         sites = np.flatnonzero(targets | informative)
-        return [Part(sites, targets[sites])]
+        return [Neighborhood(sites, targets[sites])]
 
-    law = process.law
+    law = process.spatial
     lone = np.flatnonzero(targets & ~law.has_covariance)
-    found = [Part(lone[b], np.ones(len(lone[b]), bool)) for b in slices(len(lone), _TARGETS)]
+    found = [
+        Neighborhood(lone[b], np.ones(len(lone[b]), bool)) for b in slices(len(lone), _TARGETS)
+    ]
     todo = np.flatnonzero(targets & law.has_covariance)
     helpers = law.related(todo, np.flatnonzero(informative & law.has_covariance), _NEIGHBORS + 1)
     fellows = np.searchsorted(todo, law.related(todo, todo, 3 * _TARGETS))
@@ -63,5 +71,5 @@ def parts(process: Process, targets: np.ndarray, informative: np.ndarray) -> lis
             members = grown
         done[cluster] = True
         sites = np.array(sorted(members))
-        found.append(Part(sites, np.isin(sites, todo[cluster])))
+        found.append(Neighborhood(sites, np.isin(sites, todo[cluster])))
     return found

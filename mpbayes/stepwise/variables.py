@@ -1,15 +1,16 @@
 """Free variables that are flat unless the user gave them a `Prior`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor.random.op import RandomVariable
 
-from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.compat import Tensor, pm
 from mpbayes.stepwise.compile.build import PlanError
-from mpbayes.stepwise.prior import Prior
+from mpbayes.stepwise.prior import Prior, as_arrays, extent
 
 REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 
@@ -57,40 +58,45 @@ class _Flat(pm.Continuous):
         return pt.zeros_like(value)
 
 
-def held(array: Any) -> Any:
+def held(array: ArrayLike) -> Tensor:
     """Numbers as a tensor. They stay out of the compiled form, which other data can then share."""
     return pt.constant(np.asarray(array))
 
 
-def parameter(
+def free_variable(
     name: str,
-    priors: Mapping[str, Prior],
-    start: Any,
+    prior: Prior | None,
+    start: Tensor | ArrayLike,
     support: tuple[float, float] = REAL,
     transform: Any = None,
     scale: Any = None,
-    dims: str | tuple[str, ...] = (),
-) -> Any:
-    """Add a free variable to the open model, with its prior if ``priors`` has one.
+    dims: tuple[str, ...] = (),
+    labels: Mapping[str, Sequence[Any] | None] | None = None,
+) -> Tensor:
+    """Add a free variable to the open model, flat unless it has a prior.
 
     ``transform`` replaces the usual one for ``support``, unless the prior has tighter bounds.
-    ``scale`` is the size of a natural step, for an unbounded parameter in the data's units.
+    ``scale`` is the size of a natural change of an unbounded parameter in the data's units.
+    ``labels`` are those of any dims that the model does not have yet.
     """
     transform = transform or _interval(*support)
-    dims = (dims,) if isinstance(dims, str) else dims
-    size = tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
-    if name not in priors:
-        start = pt.specify_shape(start, size) if size else start
+    model = pm.modelcontext(None)
+    for dim, own in (labels or {}).items():
+        if own is not None and dim not in model.coords:
+            model.add_coord(dim, own)
+    size = tuple(len(model.coords[dim]) for dim in dims)
+    if prior is None:
+        if size:
+            start = pt.specify_shape(start if np.ndim(start) else pt.full(size, start), size)
         transform, scale = (transform, 1) if scale is None else (_Affine(), scale)
         return _Flat(name, start, scale, default_transform=transform, dims=dims or None, shape=size)
 
-    prior = priors[name]
-    if prior._range[1].shape not in ((), size[-1:]):
+    lowest, typical, highest = extent(prior)
+    if typical.shape not in ((), size[-1:]):
         raise PlanError(
-            f"{prior} has shape {prior._range[1].shape}, but {name!r} has shape {size}. Give one "
+            f"{prior} has shape {typical.shape}, but {name!r} has shape {size}. Give one "
             "value for all its entries, or one for each."
         )
-    lowest, typical, highest = prior._range
     lower, upper = np.maximum(lowest, support[0]), np.minimum(highest, support[1])
     if (lower >= upper).any():
         raise PlanError(f"{prior} puts no mass on {support}, where {name!r} lies.")
@@ -101,7 +107,7 @@ def parameter(
         initval = transform.backward(pt.zeros(size))
     return getattr(pm, prior.distribution)(
         name,
-        **prior._arrays(),
+        **as_arrays(prior),
         default_transform=transform,
         initval=initval,
         dims=dims or None,

@@ -11,12 +11,12 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered, unlabelled
 from mpbayes.stepwise.compile.subsets import Subsets, doubles
-from mpbayes.stepwise.run.inputs import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
+from mpbayes.stepwise.run.workspace import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step
 
 
 @dataclass(frozen=True)
-class Units:
+class Partition:
     """The subsets that a step is repeated over, numbered in C order of its ``over`` dims."""
 
     sizes: dict[str, int]
@@ -25,7 +25,7 @@ class Units:
     members: dict[Hashable, list[np.ndarray]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, step: Step, scope: Scope) -> "Units":
+    def of(cls, step: Step, scope: Scope) -> "Partition":
         if any(is_grouping(name, scope) for name in step.over):
             return cls._of_groups(step, scope)
         arrays = model_arrays(step, scope)
@@ -57,7 +57,7 @@ class Units:
         return cls(sizes, coords)
 
     @classmethod
-    def _of_groups(cls, step: Step, scope: Scope) -> "Units":
+    def _of_groups(cls, step: Step, scope: Scope) -> "Partition":
         labels = [scope[name].variable for name in step.over if is_grouping(name, scope)]
         dims = {each.dims for each in labels}
         if len(labels) < len(step.over) or len(dims) > 1 or labels[0].ndim != 1:
@@ -137,7 +137,7 @@ class Units:
             name: self.stack(array) if name in repeated else doubles(shared[name].values)
             for name, array in arrays.items()
         }
-        job = workspace.job if step.key is None else step.key
+        job = workspace.job if step.key is None else step.key, step.model is step.shortcut
         parameters, count = list(workspace.owners), self.count
         return Subsets(step, settings, parameters, count, plain, repeated, count, job)
 

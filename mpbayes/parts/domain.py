@@ -1,0 +1,117 @@
+"""Where and when: what a part is told about the data, apart from their values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.space import Space
+
+EVERY = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Some times, and the covariates at them. A law is given those of one member.
+
+    Attributes
+    ----------
+    ticks
+        (time,): each time as a number of time steps since the first of the training data.
+    names
+        Those of the covariates.
+    table
+        Their values, (member or 1, time, covariate, site or 1).
+    """
+
+    ticks: np.ndarray
+    names: tuple[str, ...]
+    table: np.ndarray
+
+    @classmethod
+    def at(cls, ticks: np.ndarray) -> "Times":
+        """Without covariates."""
+        return cls(ticks, (), np.zeros((1, len(ticks), 0, 1)))
+
+    def covariate(self, name: str) -> np.ndarray:
+        """The first member's, (time, site or 1)."""
+        if name not in self.names:
+            raise ValueError(
+                f"The model needs the covariate {name!r}, but has {list(self.names) or 'none'}. "
+                f"Pass covariates={{{name!r}: ...}}."
+            )
+        return self.table[0, :, self.names.index(name)]
+
+    def select(
+        self,
+        member: int | slice = EVERY,
+        time: slice | np.ndarray = EVERY,
+        site: slice | np.ndarray = EVERY,
+    ) -> "Times":
+        """Those of some members, times and sites."""
+        table = self.table
+        if len(table) > 1:
+            table = table[member] if isinstance(member, slice) else table[member, None]
+        if table.shape[-1] > 1:
+            table = table[..., site]
+        return Times(self.ticks[time], self.names, table[:, time])
+
+    def before(self, count: int) -> "Times":
+        """The times that lead up to these, with the covariates held at their first values."""
+        first = np.nan_to_num(self.table[:, :1])
+        table = np.broadcast_to(first, (len(first), count, *first.shape[2:]))
+        return Times(self.ticks[0] + np.arange(-count, 0), self.names, table)
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """What a part is fitted on.
+
+    Attributes
+    ----------
+    space
+        The sites. Plain arrays have them on one last axis, in the order of ``space.flatten``.
+    steps_a_year
+        The length of a year in time steps; None if the times are plain numbers.
+    covariates
+        Their names.
+    active
+        (site,): marks the sites that the parts before this one give random values to. The others
+        are masked, constant or without estimates.
+    normal_scores
+        Whether a margin comes first, so that the values have mean 0 and variance 1.
+    """
+
+    space: Space
+    steps_a_year: float | None
+    covariates: tuple[str, ...]
+    active: np.ndarray
+    normal_scores: bool = False
+
+    @classmethod
+    def example(cls, *covariates: str) -> "Domain":
+        """Daily data on a small global grid, for a part that has met no data yet."""
+        coords = {"lat": [-30.0, 0.0, 30.0], "lon": [0.0, 90.0, 180.0, 270.0]}
+        space = Space({"lat": 3, "lon": 4}, {k: xr.Variable(k, v) for k, v in coords.items()})
+        return cls(space, 365.25, covariates, np.ones(space.size, dtype=bool))
+
+    def times(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Times:
+        """From the variables of these names, which a step's functions can take."""
+        variable = covariates.variable
+        if "member" not in variable.dims:
+            variable = variable.set_dims(("member", *variable.dims))
+        if set(self.space.dims) & set(variable.dims):
+            table = self.space.flatten(variable, "member", "time", "predictor")
+        else:
+            table = variable.values[..., None]
+        return Times(ticks.values, self.covariates, table)
+
+
+def as_variable(space: Space, values: np.ndarray, dim: str) -> xr.Variable:
+    """(member or 1, time, ``dim``, site or 1) values, without the axes that they do not vary on."""
+    dims: tuple[str, ...] = ("member", "time", dim)
+    if values.shape[-1] > 1:
+        variable = space.unflatten(values, *dims).variable
+    else:
+        variable = xr.Variable(dims, values[..., 0])
+    return variable if len(values) > 1 else variable[0]

@@ -1,0 +1,107 @@
+"""The last link: from innovations to white noise."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.parts.domain import Domain
+from mpbayes.parts.part import Part
+from mpbayes.stepwise.compat import Tensor
+
+_BLOCK = 200  # sites whose correlations with all others are held at once
+
+
+class SpatialLaw(ABC):
+    """One time's innovations at given parameters: N(0, R), where R has a unit diagonal.
+
+    Attributes
+    ----------
+    has_density
+        (site,): marks the sites that `logpdf` can take values of.
+    """
+
+    has_density: np.ndarray
+
+    @property
+    def has_covariance(self) -> np.ndarray:
+        """Marks the sites that `correlation` and `related` can take."""
+        return self.has_density
+
+    @abstractmethod
+    def logpdf(self, innovations: np.ndarray) -> float:
+        """The log density of (replicate, site) values, summed, with NaN marginalised."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Independent fields, (count, site)."""
+
+    @abstractmethod
+    def correlation(self, sites: np.ndarray) -> np.ndarray:
+        """The block of R for some site numbers."""
+
+    def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+        """For each of ``sites``, up to ``count`` of ``among`` that tell most about it.
+
+        This default goes through every correlation. A law of many sites should know better.
+        """
+        found = [np.zeros((0, min(count, len(among))), dtype=int)]
+        for first in range(0, len(sites), _BLOCK):
+            some = sites[first : first + _BLOCK]
+            both, at = np.unique(np.r_[some, among], return_inverse=True)
+            strength = np.abs(self.correlation(both)[np.ix_(at[: len(some)], at[len(some) :])])
+            found.append(among[np.argsort(-strength, axis=1, kind="stable")[:, :count]])
+        return np.concatenate(found)
+
+    def at(self, tick: int) -> "SpatialLaw":
+        """The law at one time, if it varies. Times that share one should get the same object."""
+        return self
+
+    def extended(self, points: np.ndarray) -> "SpatialLaw":
+        """The law with new sites added after the others, at points like ``space.points``."""
+        raise ValueError(
+            "This spatial model gives correlations only between its own sites, so it cannot "
+            "predict at new places. Fit Matern() for that."
+        )
+
+
+def by_law(law: SpatialLaw, ticks: np.ndarray) -> list[tuple[SpatialLaw, np.ndarray | slice]]:
+    """Each law that holds at some of these ticks, and their positions."""
+    if type(law).at is SpatialLaw.at:
+        return [(law, slice(None))]
+    groups: dict[int, tuple[SpatialLaw, list[int]]] = {}
+    for position, tick in enumerate(ticks.tolist()):
+        own = law.at(tick)
+        groups.setdefault(id(own), (own, []))[1].append(position)
+    return [(own, np.array(positions)) for own, positions in groups.values()]
+
+
+class SpatialModel(Part):
+    """A model of the innovations' correlation. Its steps' functions can also take, by name:
+
+    ``innovations``
+        (replicate, *sites), with NaN where there is none; lazy if the data are. Its coordinate
+        ``tick`` is the time of each replicate.
+    ``active``
+        (*sites): marks those that have innovations.
+    """
+
+    @abstractmethod
+    def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
+        """Its law at given parameters."""
+
+    def distinct(self, domain: Domain, innovations: np.ndarray) -> np.ndarray:
+        """For `refine`: marks the sites that count, which may leave out copies of others."""
+        return np.ones(domain.space.size, dtype=bool)
+
+    def joint(
+        self, domain: Domain, params: xr.Dataset, innovations: Tensor, now: np.ndarray
+    ) -> Tensor:
+        """For `refine`: add the parameters to the open model, and return the log density.
+
+        ``innovations`` is (replicate, site) with NaN at gaps, and ``now`` its value at ``params``.
+        """
+        raise ValueError(
+            f"{type(self).__name__} has no `joint` method, so there is no joint model to refine. "
+            "Keep the stepwise fit."
+        )

@@ -1,0 +1,181 @@
+"""Fitting an ARMA: what one site's model is given, and what is made of its estimates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.compute.chunks import Index, fold
+from mpbayes.data.panel import rows_at
+from mpbayes.data.space import Space
+from mpbayes.parts.domain import Domain, as_variable
+from mpbayes.parts.parameters import Parameter, by_name, estimated
+from mpbayes.stepwise.step import Step
+from mpbayes.temporal import sufficient
+from mpbayes.temporal.mean import Mean, typical
+from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
+from mpbayes.temporal.site_models import SiteModels
+from mpbayes.temporal.starts import lags_needed, starts
+
+Arrays = dict[str, xr.DataArray]
+
+SPARE_VALUES = 2  # a site needs this many more values than parameters
+_WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
+
+CRITERIA: dict[str, Callable[..., Any]] = {
+    "aic": lambda loglik, n_parameters: 2 * n_parameters - 2 * loglik,
+    "aicc": lambda loglik, n_parameters, n_observed: (
+        2 * n_parameters * n_observed / (n_observed - n_parameters - 1) - 2 * loglik
+    ),
+    "bic": lambda loglik, n_parameters, n_observed: (
+        n_parameters * np.log(n_observed.clip(1)) - 2 * loglik
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ARMAFitting:
+    domain: Domain
+    mean: Mean
+    declared: Sequence[Parameter]
+    ar_orders: Sequence[int]
+    ma_orders: Sequence[int]
+    criterion: str
+
+    @property
+    def space(self) -> Space:
+        return self.domain.space
+
+    def step(self) -> Step:
+        models = SiteModels(self.mean, by_name(self.declared))
+        return Step(
+            models.observed,
+            shortcut=models.summed,
+            name="temporal",
+            estimates=estimated(self.declared),
+            over=self.space.dims,
+            prepare=[self.design, self.first_guess, self.shared_sums],
+            start=self.start,
+            choose={"p": self.ar_orders, "q": self.ma_orders},
+            criterion=CRITERIA[self.criterion],
+            finish=self.filled_in,
+            key=(__name__, repr(self.declared)),
+        )
+
+    def design(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Arrays:
+        """The mean's terms, ([member,] time, term[, *sites])."""
+        terms = self.mean.design(self.domain.times(ticks, covariates))
+        return {"design": xr.DataArray(as_variable(self.space, terms, "term"))}
+
+    def first_guess(
+        self,
+        series: xr.DataArray,
+        ticks: xr.DataArray,
+        covariates: xr.DataArray,
+        present: xr.DataArray,
+    ) -> Arrays:
+        design = self.mean.design(self.domain.times(ticks, covariates))
+        work = partial(self._moments, design, present.values)
+        values = self.space.flatten(series, "member", "time")
+        found = Moments.joined(fold(work, values, whole=[0, 1]))
+        return {
+            "least_squares": self.space.unflatten(found.coefficients, "term"),
+            "spread": self.space.unflatten(found.spread),
+            "autocorrelation": self.space.unflatten(found.autocorrelation, "lag"),
+            "n_observed": self.space.unflatten(found.count),
+            "products": self.space.unflatten(found.products, "lag_pair", "factor"),
+        }
+
+    def _moments(
+        self, design: np.ndarray, present: np.ndarray, values: np.ndarray, index: Index
+    ) -> Moments:
+        (members, length, _), p, q = values.shape, max(self.ar_orders), max(self.ma_orders)
+        shared, sums = design.shape[-1] == 1, (p + 1) * (p + 2) // 2 * (1 + design.shape[2])
+        summable = shared and not (q or self.mean.variance_labels) and bool(present.all())
+        worthwhile = 2 * p < length and sums < members * length
+        own = design if shared else design[..., index[2]]
+        found = moments(values, own, lags_needed(p, q, length), summable and worthwhile)
+        if self.mean.harmonics and found.count.min() < members * length:
+            # A few months can be fitted by harmonics that are absurd for the rest of the year.
+            rows = rows_at(present, typical(own))
+            unseen = reach(~np.isnan(values)[present], rows[:, self.mean.seasonal]) > _WILDEST
+            found.coefficients[:, unseen] = np.nan
+        return found
+
+    def shared_sums(
+        self,
+        design: xr.DataArray,
+        present: xr.DataArray,
+        products: xr.DataArray,
+        spread: xr.DataArray,
+        n_observed: xr.DataArray,
+    ) -> dict[str, np.ndarray]:
+        """The rest of what the shortcut needs, if it serves every site that can be fitted."""
+        if not products.size or (n_observed.values[spread.values > 0] < present.size).any():
+            return {}
+        members = present.sizes["member"]
+        by_member = design.values if design.ndim == 3 else design.values[None]
+        basis, triangle = orthonormal(by_member, members)
+        return {
+            "term_products": sufficient.term_products(basis, max(self.ar_orders)),
+            "triangle": triangle,
+            "sizes": np.array([members, present.size], dtype=float),
+        }
+
+    def start(
+        self,
+        least_squares: xr.DataArray,
+        spread: xr.DataArray,
+        autocorrelation: xr.DataArray,
+        n_observed: xr.DataArray,
+        p: int,
+        q: int,
+    ) -> Arrays:
+        """Starts from the least-squares residuals; none for a constant or short site."""
+        rho = self.space.flatten(autocorrelation, "lag").T
+        phi, theta, share = starts(rho, self.space.flatten(n_observed), p, q)
+        terms = least_squares.sizes["term"] + len(self.mean.variance_labels)
+        enough = n_observed >= terms + p + q + 1 + SPARE_VALUES
+        sigma = spread * self.space.unflatten(np.sqrt(share), "start")
+        values = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
+        if p:
+            values["phi"] = self.space.unflatten(phi.mT, "start", "ar_lag")
+        if q:
+            values["theta"] = self.space.unflatten(theta.mT, "start", "ma_lag")
+        return values
+
+    def _coefficients(self, terms: xr.DataArray) -> Arrays:
+        named = {name: terms.isel(term=k) for k, name in enumerate(self.mean.scalars)}
+        if self.mean.labels:
+            named["beta"] = terms.isel(term=slice(len(named), None)).rename(term="covariate")
+        return named
+
+    def filled_in(
+        self,
+        least_squares: xr.DataArray,
+        spread: xr.DataArray,
+        n_observed: xr.DataArray,
+        lowest: xr.DataArray,
+        highest: xr.DataArray,
+        **estimates: xr.DataArray,
+    ) -> Arrays:
+        """With zeros beyond each site's order, and no noise where the mean fits exactly."""
+        params = {parameter.name: estimates[parameter.name] for parameter in self.declared}
+        fitted = params["sigma"].notnull()
+        for name in {"phi", "theta"} & set(params):
+            params[name] = params[name].fillna(0).where(fitted)
+        if fitted.all():
+            return params
+        terms, level = self.space.flatten(least_squares, "term").copy(), self.space.flatten(lowest)
+        constant = (level == self.space.flatten(highest)) & self.mean.constant
+        if self.mean.constant:  # without the rounding error of least squares
+            terms[:, constant], terms[0, constant] = 0, level[constant]
+        exact = constant | (self.space.flatten(spread) == 0)
+        exact &= ~np.isnan(terms).any(axis=0)
+        exact &= self.space.flatten(n_observed) >= len(terms) + 1 + SPARE_VALUES
+        filled = self._coefficients(self.space.unflatten(np.where(exact, terms, np.nan), "term"))
+        zero = self.space.unflatten(np.where(exact, 0.0, np.nan))
+        return {name: array.fillna(filled.get(name, zero)) for name, array in params.items()}

@@ -1,0 +1,196 @@
+"""A chain as an ordinary `Plan`, and the data that it is fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.panel import Panel
+from mpbayes.parts.domain import Times, as_variable
+from mpbayes.parts.parameters import Parameter, by_name, labelled
+from mpbayes.stepwise.compat import Model, pm
+from mpbayes.stepwise.plan import Plan
+from mpbayes.stepwise.step import Function, Step
+from mpbayes.stepwise.variables import held
+from mpbayes.varma import whitening
+from mpbayes.varma.chain import Chain, links
+from mpbayes.varma.process import Process
+
+Arrays = dict[str, xr.DataArray]
+
+
+def data_for(chain: Chain, panel: Panel, times: Times) -> xr.Dataset:
+    """What `TemporalModel` lists, with ``series`` and ``present`` once more as ``uncut``.
+
+    Innovations are taken from those, so a jackknife can leave times out of ``series`` without
+    spoiling the innovations after them.
+    """
+    space = chain.domain.space
+    series = space.unflatten(panel.values, "member", "time")
+    present = xr.Variable(("member", "time"), panel.present)
+    variables = {
+        "series": series,
+        "present": present,
+        "uncut": series,
+        "uncut_present": present,
+        "ticks": ("time", times.ticks),
+        "covariates": as_variable(space, times.table, "predictor"),
+        "lowest": space.unflatten(panel.survey.low).variable,
+        "highest": space.unflatten(panel.survey.high).variable,
+    }
+    return xr.Dataset(variables, {"predictor": np.array(times.names, dtype=str)})
+
+
+def plan_of(chain: Chain) -> Plan:
+    """Each part's steps, given the estimates of the parts before it and what those make."""
+    joins, sites = _Joins(chain), set(chain.domain.space.dims)
+    feeds: dict[str, Function] = {"margin": joins.scores, "temporal": joins.innovations}
+    steps: list[Step] = []
+    prepare: list[Function] = []
+    for role, part in links(chain.parts).items():
+        earlier = [name for step in steps for name in step.estimates]
+        own = list(part.steps(chain.domain_of(role)))
+        _check_declared(type(part).__name__, own, chain.declared[role])
+        steps += [
+            step.replace(
+                needs=list(dict.fromkeys([*earlier, *step.needs])),
+                prepare=[*prepare, *step.prepare],
+                masked=step.masked or (_is_empty if set(step.over) == sites else None),
+                drop_failed=False,  # every array keeps every site
+            )
+            for step in own
+        ]
+        prepare += [feeds[role]] if role in feeds else []
+    return Plan(steps, simulate=joins.simulate, joint=joins.joint, leave_out=_leave_out)
+
+
+def with_labels(params: xr.Dataset, chain: Chain, units: str | None) -> xr.Dataset:
+    """A plan's estimates with their declared names and units."""
+    declared = by_name(chain.parameters)
+    if odd := set(declared) ^ set(map(str, params)):
+        name = min(odd)
+        fault = "no step gives it" if name in declared else "no part declares it"
+        raise ValueError(f"A part's `parameters` and its `steps` differ on {name!r}: {fault}.")
+    return params.assign({k: labelled(params[k], each, units) for k, each in declared.items()})
+
+
+def _check_declared(part: str, steps: Sequence[Step], declared: Sequence[Parameter]) -> None:
+    if not all(isinstance(step, Step) for step in steps):
+        raise TypeError(f"{part}.steps must return a list of mpbayes.Step.")
+    if unknown := [n for step in steps for n in step.estimates if n not in by_name(declared)]:
+        raise ValueError(
+            f"A step of {part} estimates {unknown[0]!r}, which its `parameters` do not declare."
+        )
+
+
+def _is_empty(lowest: xr.DataArray) -> xr.DataArray:
+    return lowest.isnull()
+
+
+def _leave_out(data: xr.Dataset, dropped: np.ndarray) -> xr.Dataset:
+    kept = xr.Variable("time", ~dropped)
+    series, present = data["series"].variable, data["present"].variable
+    return data.assign(series=series.where(kept), present=present & kept)
+
+
+@dataclass(frozen=True, eq=False)
+class _Joins:
+    """The plan's functions that join one part to the next. They take its variables by name."""
+
+    chain: Chain
+    _last: list[tuple[Arrays, Process]] = field(default_factory=list, compare=False)
+
+    def scores(
+        self,
+        uncut: xr.DataArray,
+        present: xr.DataArray,
+        ticks: xr.DataArray,
+        covariates: xr.DataArray,
+        **estimates: xr.DataArray,
+    ) -> Arrays:
+        """The normal scores, in place of the data."""
+        space, times = self.chain.domain.space, self.chain.domain.times(ticks, covariates)
+        law = self.chain.margin_law(xr.Dataset(estimates), check=False)
+        values = whitening.scores(law, space.flatten(uncut, "member", "time"), times)
+        whole = space.unflatten(values, "member", "time")
+        return {"series": whole.where(present), "uncut": whole}
+
+    def innovations(
+        self,
+        uncut: xr.DataArray,
+        uncut_present: xr.DataArray,
+        present: xr.DataArray,
+        ticks: xr.DataArray,
+        covariates: xr.DataArray,
+        **estimates: xr.DataArray,
+    ) -> Arrays:
+        space, times = self.chain.domain.space, self.chain.domain.times(ticks, covariates)
+        params = xr.Dataset(estimates)
+        margin = self.chain.margin_law(params, check=False)
+        law = self.chain.temporal_law(params, margin.active, check=False)
+        values = space.flatten(uncut, "member", "time")
+        rows, when = whitening.innovations(law, values, times, uncut_present.values, present.values)
+        return {
+            "innovations": space.unflatten(rows, "replicate").assign_coords(
+                tick=("replicate", when)
+            ),
+            "active": space.unflatten(margin.active & law.active),
+        }
+
+    def simulate(
+        self,
+        rng: np.random.Generator,
+        series: xr.DataArray,
+        ticks: xr.DataArray,
+        covariates: xr.DataArray,
+        **estimates: xr.DataArray,
+    ) -> dict[str, np.ndarray]:
+        """New series with the same gaps."""
+        domain = self.chain.domain
+        values, times = (
+            domain.space.flatten(series, "member", "time"),
+            domain.times(ticks, covariates),
+        )
+        drawn = self._process(estimates).run_like(rng, values, times).reshape(series.shape)
+        return {"series": drawn, "uncut": drawn}
+
+    def joint(
+        self,
+        series: xr.DataArray,
+        present: xr.DataArray,
+        ticks: xr.DataArray,
+        covariates: xr.DataArray,
+        **estimates: xr.DataArray,
+    ) -> Model:
+        """The density of `Process.score`, started at the estimates."""
+        chain, parts, params = self.chain, self.chain.parts, xr.Dataset(estimates)
+        if parts.margin is not None:
+            raise ValueError(
+                "A model with a margin has no joint model to refine: the errors of its dependence "
+                "would leak into the margins, and so into the tails. Keep the stepwise fit."
+            )
+        values = chain.domain.space.flatten(series, "member", "time")
+        process, times = chain.process(params), chain.domain.times(ticks, covariates)
+        rows, _ = whitening.innovations(process.temporal, values, times, present.values)
+        scored = process.active & process.spatial.has_density
+        scored &= parts.spatial.distinct(chain.domain_of("spatial", process.active), rows)
+        counted = whitening.after_lags(process.temporal, present.values)
+        now = np.where(scored, process.whiten(values, times)[0][counted], np.nan)
+        with pm.Model() as model:
+            domain = chain.domain_of("temporal", scored)
+            errors = parts.temporal.joint(domain, params, values, times, counted)
+            errors = errors.reshape((-1, len(scored)))[held(np.flatnonzero(counted))]
+            gaps = held(np.where(np.isnan(now), np.nan, 0))
+            domain = chain.domain_of("spatial", scored)
+            pm.Potential("innovations", parts.spatial.joint(domain, params, errors + gaps, now))
+        return model
+
+    def _process(self, estimates: Arrays) -> Process:
+        # A bootstrap draws hundreds of times from the very same arrays.
+        for known, process in self._last:
+            if all(known.get(name) is array for name, array in estimates.items()):
+                return process
+        process = self.chain.process(xr.Dataset(estimates), check=False)
+        self._last[:] = [(estimates, process)]
+        return process
