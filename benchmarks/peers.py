@@ -131,3 +131,21 @@ def mesmer(data, members):
     return fitting, best_time(
         lambda: stats.draw_auto_regression_correlated(ar, covariance, **options), 2
     )
+
+
+def mesmer_x(maxima, forcing):
+    """MESMER-X's GEV, whose location follows a forcing: its seconds, and its law at a forcing."""
+    from mesmer import distrib
+    from scipy import stats
+
+    cells = maxima.stack(gridpoint=["lat", "lon"], create_index=False).rename(time="sample")
+    inputs = {"gmt": forcing.rename(time="sample")}, cells, xr.ones_like(cells[:, 0], float)
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        formula = distrib.Expression("genextreme(loc=c1 + c2 * __gmt__, scale=c3, c=c4)", "gev")
+        model = distrib.ConditionalDistribution(formula)
+        model.fit(*inputs, model.find_first_guess(*inputs), on_failed_fit="ignore")
+    seconds = time.perf_counter() - began
+    c1, c2, c3, c4 = (model.coefficients[f"c{k}"].values for k in range(1, 5))
+    return seconds, lambda new: stats.genextreme(c4, c1 + c2 * new.values[:, None], c3)

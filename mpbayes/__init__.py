@@ -8,6 +8,8 @@ from mpbayes.compute.garbage import uncollected
 if TYPE_CHECKING:
     from mpbayes import extend
     from mpbayes.data.read import read
+    from mpbayes.margins.model import Margin
+    from mpbayes.pooling.stage import pooled
     from mpbayes.spatial.axial import AxiallySymmetric
     from mpbayes.spatial.independent import Independent
     from mpbayes.spatial.matern import Matern
@@ -34,6 +36,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Independent",
+    "Margin",
     "Matern",
     "Nonstationary",
     "Plan",
@@ -43,6 +46,7 @@ __all__ = [
     "compare",
     "extend",
     "load",
+    "pooled",
     "read",
 ]
 
@@ -55,6 +59,7 @@ _HOMES = {
     "Fit": "varma.fit",
     "FitWarning": "stepwise.status",
     "Independent": "spatial.independent",
+    "Margin": "margins.model",
     "Matern": "spatial.matern",
     "Nonstationary": "spatial.nonstationary",
     "Plan": "stepwise.plan",
@@ -63,6 +68,7 @@ _HOMES = {
     "Unstructured": "spatial.unstructured",
     "compare": "varma.compare",
     "load": "varma.saved",
+    "pooled": "pooling.stage",
     "read": "data.read",
 }
 

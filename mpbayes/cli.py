@@ -14,6 +14,7 @@ import mpbayes as mp
 from mpbayes import commands
 
 _INTERRUPTED = 130
+_FAMILIES = ["sinh_arcsinh", "gamma", "weibull", "gev", "extended_gpd"]
 
 
 def run() -> None:
@@ -102,6 +103,9 @@ def _parser() -> argparse.ArgumentParser:
         "--variance-harmonics", type=int, default=0, metavar="N", help="seasonal variance"
     )
     add_covariates(fit)
+    fit.add_argument("--margin", choices=_FAMILIES, help="each site's distribution, if not normal")
+    fit.add_argument("--zeros", action="store_true", help="give 0 a probability, as for dry days")
+    fit.add_argument("--pool", metavar="NAMES", help="of the margin, as in shape,scale; or none")
     fit.add_argument(
         "--spatial",
         choices=["auto", *commands.SPATIAL],
@@ -143,7 +147,14 @@ def _parser() -> argparse.ArgumentParser:
     forecast.add_argument("--steps", required=True, type=int, metavar="N", help="after the data")
     forecast.add_argument("--draws", type=int, default=0, metavar="N", help="joint draws to add")
     forecast.add_argument("--seed", type=int, help="makes the draws repeatable")
+    forecast.add_argument("--quantiles", nargs="+", type=float, metavar="Q", help="to add")
     add_covariates(forecast)
+
+    quantile = command(commands.quantile)
+    quantile.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+    quantile.add_argument("q", nargs="+", type=float, metavar="Q", help="0.98 is 1 in 50")
+    quantile.add_argument("-o", "--output", required=True, type=Path, help="the levels (netCDF)")
+    add_covariates(quantile)
 
     demo = command(commands.demo)
     demo.add_argument("-o", "--output", type=Path, default=Path("mpbayes-demo.png"), help="figure")

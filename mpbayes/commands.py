@@ -28,16 +28,20 @@ def fit(arguments: argparse.Namespace) -> None:
     _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
     if arguments.plots:
         _make_folder(arguments.plots)
+    if arguments.margin and arguments.variance_harmonics:
+        raise ValueError("With --margin, --harmonics moves the scale. Drop --variance-harmonics.")
     temporal = mp.ARMA(
         p=arguments.p,
         q=arguments.q,
         criterion=arguments.criterion,
         constant=not arguments.no_constant,
-        trend=arguments.trend,
-        harmonics=arguments.harmonics,
+        trend=arguments.trend and not arguments.margin,
+        harmonics=0 if arguments.margin else arguments.harmonics,
         period=arguments.period,
         variance_harmonics=arguments.variance_harmonics,
     )
+    covariates = _covariates(arguments)
+    margin = _margin(arguments, list(covariates or ()))
     with _scheduled(arguments.scheduler), using_workers(arguments.workers):
         data = mp.read(
             arguments.files,
@@ -56,10 +60,10 @@ def fit(arguments: argparse.Namespace) -> None:
         # A lazy read has not seen the values, and the flag must not change the answer.
         if arguments.scheduler and arguments.missing is None and (codes := panel.codes):
             panel = as_panel(mask_codes(data, None, suspected=codes))
-        model = mp.DiagonalVARMA(temporal, _spatial(arguments, panel))
+        model = mp.DiagonalVARMA(temporal, _spatial(arguments, panel), margin)
         fit = model.fit(
             panel,
-            covariates=_covariates(arguments),
+            covariates=covariates,
             progressbar=not arguments.quiet,
             checkpoint=arguments.checkpoint,
         )
@@ -116,9 +120,20 @@ def forecast(arguments: argparse.Namespace) -> None:
         covariates=_covariates(arguments),
         draws=arguments.draws,
         seed=arguments.seed,
+        quantiles=arguments.quantiles,
     )
     write(forecast, arguments.output)
     print(f"Wrote {arguments.output}: {dict(forecast.sizes)}")
+
+
+def quantile(arguments: argparse.Namespace) -> None:
+    """Give each site's quantiles, such as return levels, from a saved fit."""
+    from mpbayes.compute.files import write
+
+    _check_output(arguments, [arguments.fit])
+    levels = _built_in(arguments.fit).quantile(arguments.q, covariates=_covariates(arguments))
+    write(levels.to_dataset(name=levels.name or "level"), arguments.output)
+    print(f"Wrote {arguments.output}: {dict(levels.sizes)}")
 
 
 def demo(arguments: argparse.Namespace) -> None:
@@ -151,6 +166,25 @@ def _scheduled(address: str | None) -> Iterator[None]:
         if not client.nthreads():
             print("mpbayes: waiting for the scheduler's first worker", file=sys.stderr)
         yield
+
+
+def _margin(arguments: argparse.Namespace, covariates: list[str]) -> "mp.Margin | None":
+    """It takes over the harmonics and the trend."""
+    from mpbayes.margins.families import FAMILIES
+
+    if not arguments.margin:
+        if arguments.zeros or arguments.pool:
+            raise ValueError("--zeros and --pool are for a margin. Add one, as in --margin gamma.")
+        return None
+    terms = None
+    if arguments.trend:
+        usual = ["season", *covariates] if arguments.harmonics else covariates
+        terms = {FAMILIES[arguments.margin].parameters[0].name: [*usual, "trend"]}
+    named = arguments.pool or "auto"
+    pool = {"auto": "auto", "none": None}.get(named, named.split(","))
+    return mp.Margin(
+        arguments.margin, terms, arguments.harmonics, arguments.period, arguments.zeros, pool
+    )
 
 
 def _spatial(arguments: argparse.Namespace, panel: Any) -> Any:

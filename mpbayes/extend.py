@@ -7,6 +7,8 @@ estimate them, and makes its *law* from their values. docs/architecture.md has t
 """
 
 from mpbayes.data.panel import Panel
+from mpbayes.data.space import Space
+from mpbayes.margins.family import Family
 from mpbayes.parts.domain import Domain, Times
 from mpbayes.parts.margin import MarginLaw, MarginModel
 from mpbayes.parts.parameters import Parameter
@@ -21,11 +23,13 @@ from mpbayes.varma.conformance import check_part
 __all__ = [
     "DenseLaw",
     "Domain",
+    "Family",
     "LinearLaw",
     "MarginLaw",
     "MarginModel",
     "Panel",
     "Parameter",
+    "Space",
     "SpatialLaw",
     "SpatialModel",
     "StateSpace",

@@ -1,5 +1,7 @@
 """The site-by-site regressions, against dense Gaussian algebra and known truth."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -56,7 +58,9 @@ def test_a_regression_is_the_conjugate_one(steps):
     )
     neighbors = earlier_neighbors(np.arange(6.0)[:, None], 5)
     sets = regression.Sets.of(values, np.ones(values.shape, bool), neighbors)
-    fits = regression.Regressions.of(sets, prior, np.array([5]))
+    fits = regression.Regressions.of(
+        sets, SimpleNamespace(covariance=lambda size: prior), np.array([5])
+    )
     x, y, noise = values[neighbors[5]].T, values[5], np.array([0.7])
     expected = stats.multivariate_normal.logpdf(y, cov=x @ prior @ x.T + 0.49 * np.eye(steps))
     assert regression.marginal_loglik(

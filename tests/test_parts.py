@@ -51,6 +51,7 @@ def test_the_examples_do_all_that_a_fit_does(name, role, tmp_path):
     names = example(name)
     model, truth, data = names["model"], names["truth"], names["data"].copy()
     extend.check_part(getattr(model, role), data)
+    data = data[:, :150]
     data[0, 20:23, 1], data[..., 2], data[..., 3] = np.nan, np.nan, 7.0
     with pytest.warns(mp.FitWarning, match="1 of .* degenerate"):
         fit = model.fit(data)
@@ -63,7 +64,13 @@ def test_the_examples_do_all_that_a_fit_does(name, role, tmp_path):
         assert low - (high - low) < truth[name] < high + (high - low)
     assert fit.score(data) > fit.score(data * 1.5)
     plt.switch_backend("agg")
-    for figure in set(FIGURES) - {"periodogram", "cross_periodogram", "forecast"}:
+    for figure in set(FIGURES) - {
+        "periodogram",
+        "cross_periodogram",
+        "forecast",
+        "quantiles",
+        "return_levels",
+    }:
         getattr(fit.plot, figure)()
         plt.close()
     fit.save(tmp_path / "fit.nc")
@@ -134,8 +141,8 @@ class Alternating(extend.SpatialModel):
         return [mp.Step(spatial, estimates="rho", prepare=halves)]
 
     def law(self, domain, params):
-        rho, eye = params["rho"].values, np.eye(domain.space.size)
-        rho = rho**3 if self.fault == "step" else rho
+        rho, eye = params["rho"].values, np.eye(domain.active.sum())
+        rho = {"step": rho**3, "unused": np.zeros(2)}.get(self.fault, rho)
         laws = [extend.DenseLaw(domain.active, eye + (1 - eye) * each) for each in rho]
 
         class Both(extend.DenseLaw):
@@ -173,7 +180,8 @@ def test_time_travels_with_the_innovations():
 
 
 @pytest.mark.parametrize(
-    ("fault", "message"), [("draw", "draws do not"), ("step", "steps' models")]
+    ("fault", "message"),
+    [("draw", "draws do not"), ("step", "steps' models"), ("unused", "does not use")],
 )
 def test_the_suite_catches_a_wrong_spatial_law(fault, message):
     with pytest.raises(AssertionError, match=message):

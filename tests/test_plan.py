@@ -133,8 +133,19 @@ def test_a_shortcut_is_used_where_it_works():
 
     step = Step(spread, estimates="sd", over="site", shortcut=summed)
     plain = Plan(step).fit(NOISE).params["sd"]
-    quick = Plan(step.replace(prepare=sums)).fit(NOISE)
+    quick = Plan(step.replace(prepare=sums, key="unchecked")).fit(NOISE)
+    with pytest.raises(ValueError, match="is not the same density"):
+        Plan(step.replace(prepare=sums)).fit(NOISE)
     np.testing.assert_allclose(quick.params["sd"], plain * [2, 1, 2], rtol=1e-5)
+
+
+def test_a_mask_is_matched_by_label():
+    data = NOISE.assign_coords(site=list("abc"))
+    land = xr.DataArray([False, False, True], {"site": list("cba")})
+    step = Step(spread, estimates="sd", over="site", masked=lambda: land)
+    assert Plan(step).fit(data).status["spread"].sel(site="a") == "masked"
+    with pytest.raises(ValueError, match="other labels along 'site'"):
+        Plan(step.replace(masked=lambda: land[:2])).fit(data)
 
 
 def test_a_quiet_fit_keeps_its_warning():

@@ -45,7 +45,7 @@ def as_covariates(
         return {}
     if isinstance(covariates, xr.DataArray) and "covariate" in covariates.dims:
         covariates = covariates.to_dataset("covariate")
-    if isinstance(covariates, pd.DataFrame):
+    if isinstance(covariates, pd.DataFrame) and not _is_by_site(covariates, space):
         covariates = dict(covariates.items())
     if not isinstance(covariates, Mapping):
         covariates = {getattr(covariates, "name", None) or unnamed: covariates}
@@ -54,8 +54,20 @@ def as_covariates(
     }
 
 
+def _is_by_site(table: pd.DataFrame, space: Space) -> bool:
+    """Whether its columns are the labels of the sites."""
+    labels = space.coords.get(space.dims[0]) if len(space.dims) == 1 else None
+    return (
+        labels is not None and space.size > 1 and set(table.columns) == set(labels.values.tolist())
+    )
+
+
 def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> xr.DataArray:
-    if isinstance(value, pd.Series):
+    if isinstance(value, pd.DataFrame) and _is_by_site(value, space):
+        columns = [_as_series(name, value[label], space, data) for label in value.columns]
+        labels = pd.Index(value.columns, name=space.dims[0])
+        value, data = xr.concat(columns, labels), None
+    elif isinstance(value, pd.Series):
         attrs = {key: text for key, text in value.attrs.items() if key == "units"}
         stamps = _stamps(
             name, xr.Variable("time", np.asarray(value.index)), zone_of(value.index), data

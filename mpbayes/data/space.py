@@ -18,7 +18,11 @@ OTHER = "_other"  # ends the name of the second site dim of a matrix
 
 @dataclass(frozen=True)
 class Space:
-    """Sites, numbered in C order of the user's spatial dims."""
+    """Sites, numbered in C order of the user's spatial dims.
+
+    A part needs ``dims`` and ``size``, the positions in ``points``, and `flatten` and `unflatten`
+    to go between labelled arrays and plain ones.
+    """
 
     sizes: dict[str, int]
     coords: dict[Hashable, xr.Variable]
@@ -100,6 +104,11 @@ class Space:
     def flatten(self, array: xr.DataArray | xr.Variable, *leading: str) -> np.ndarray:
         """Values as (*leading, site), perhaps lazy, repeated along any dim that they lack."""
         variable = array.variable if isinstance(array, xr.DataArray) else array
+        if others := [dim for dim in variable.dims if dim not in (*leading, *self.sizes)]:
+            raise ValueError(
+                f"An array has the dim {others[0]!r} besides those of the sites, {self.dims}. "
+                f"Select along it; or in a part, keep it with flatten(array, {others[0]!r})."
+            )
         sizes = {dim: variable.sizes[dim] for dim in leading}
         return unlabelled(variable.set_dims(sizes | self.sizes)).reshape(*sizes.values(), self.size)
 

@@ -16,13 +16,16 @@ class MarginLaw(ABC):
     ----------
     active
         (site,): marks the sites whose values are random.
+    censors
+        Whether `censored` may mark any value.
     """
 
     active: np.ndarray
+    censors: bool = False
 
     @abstractmethod
     def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:
-        """Φ⁻¹(F(values))."""
+        """Φ⁻¹(F(values)), which is infinite beyond a bound of the distribution."""
 
     @abstractmethod
     def from_normal(self, scores: np.ndarray, times: Times) -> np.ndarray:
@@ -33,7 +36,7 @@ class MarginLaw(ABC):
         """The log of the slope of `to_normal`."""
 
     def censored(self, values: np.ndarray) -> np.ndarray:
-        """Marks the values, such as dry days, whose scores are only known to be at most theirs."""
+        """Marks the values, such as dry days, whose score is at most that of `to_normal`."""
         return np.zeros(values.shape, dtype=bool)
 
     def select(self, sites: slice) -> "MarginLaw | None":

@@ -39,7 +39,8 @@ class Parameter:
         A `Prior`; or text for display, if the part sees to the prior itself. By default, flat.
     kind
         "estimate"; "choice" for a setting in a step's ``choose``; "fixed" for one that was given;
-        or "index" for bookkeeping that the law needs, and that displays leave out.
+        "index" for bookkeeping that the law needs; or "interim" for what a law can do without.
+        Displays leave out the last two.
     """
 
     name: str
@@ -49,7 +50,11 @@ class Parameter:
     units: str = "1"
     range: tuple[float, float] = REAL
     prior: Prior | str | None = None
-    kind: Literal["estimate", "choice", "fixed", "index"] = "estimate"
+    kind: Literal["estimate", "choice", "fixed", "index", "interim"] = "estimate"
+
+    @property
+    def shown(self) -> bool:
+        return self.kind not in ("index", "interim")
 
     def variable(self, start: Tensor | ArrayLike, **options: Any) -> Tensor:
         """Add it to the open ``pm.Model`` as a free variable, with its range and its prior.
@@ -72,7 +77,7 @@ def by_name(declared: Sequence[Parameter]) -> dict[str, Parameter]:
 
 
 def estimated(declared: Sequence[Parameter]) -> list[str]:
-    return [parameter.name for parameter in declared if parameter.kind == "estimate"]
+    return [each.name for each in declared if each.kind in ("estimate", "interim")]
 
 
 def labelled(array: xr.DataArray, parameter: Parameter, data_units: str | None) -> xr.DataArray:
@@ -101,7 +106,7 @@ def _entry(array: xr.DataArray, dim: str, label: object) -> xr.DataArray:
 def checked(params: xr.Dataset, declared: Sequence[Parameter], space: Space) -> xr.Dataset:
     """The parameters with their entries in the declared order, if they are as declared."""
     for parameter in declared:
-        if parameter.kind in ("choice", "fixed"):
+        if parameter.kind in ("choice", "fixed", "interim"):
             continue
         if parameter.name not in params:
             raise ValueError(f"The parameters lack {parameter.name!r}, which this model needs.")

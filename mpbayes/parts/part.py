@@ -13,7 +13,30 @@ from mpbayes.parts.parameters import Parameter
 from mpbayes.stepwise.step import Step
 
 
-class Part(ABC):
+class Settings:
+    """What can be registered, saved, and printed as the call that would make it."""
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that would make it again, which is what a saved fit holds of it."""
+        if dataclasses.is_dataclass(self):
+            return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+        return dict(vars(self))
+
+    def _normalise(self, **values: Any) -> None:
+        """Replace settings by their checked forms, despite the class being frozen."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        """The call that would make it, defaults left out."""
+        fields = getattr(self, "__dataclass_fields__", {})
+        defaults = {name: repr(field.default) for name, field in fields.items()}
+        shown = {name: repr(value) for name, value in self.settings().items()}
+        changed = [f"{name}={text}" for name, text in shown.items() if text != defaults.get(name)]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+
+class Part(Settings, ABC):
     """A link of the chain from the data to white noise: a frozen dataclass of its settings."""
 
     @abstractmethod
@@ -39,22 +62,3 @@ class Part(ABC):
         and all that the functions of the part's steps can take.
         """
         return {}
-
-    def settings(self) -> dict[str, Any]:
-        """The arguments that would make it again, which is what a saved fit holds of it."""
-        if dataclasses.is_dataclass(self):
-            return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
-        return dict(vars(self))
-
-    def _normalise(self, **values: Any) -> None:
-        """Replace settings by their checked forms, despite the class being frozen."""
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-    def __repr__(self) -> str:
-        """The call that would make it, defaults left out."""
-        fields = getattr(self, "__dataclass_fields__", {})
-        defaults = {name: repr(field.default) for name, field in fields.items()}
-        shown = {name: repr(value) for name, value in self.settings().items()}
-        changed = [f"{name}={text}" for name, text in shown.items() if text != defaults.get(name)]
-        return f"{type(self).__name__}({', '.join(changed)})"

@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpbayes.parts.part import Part
+from mpbayes.parts.part import Settings
 from mpbayes.stepwise.prior import Prior
 
-Kind = TypeVar("Kind", bound=type[Part])
+Kind = TypeVar("Kind", bound=type[Settings])
 
-_classes: dict[str, type[Part]] = {}
+_classes: dict[str, type[Settings]] = {}
 _names: dict[type, str] = {}  # also of classes that have since been defined again
 
 
@@ -29,10 +29,10 @@ def register(cls: Kind, name: str | None = None) -> Kind:
     name
         That under which it is saved; by default, the class's own.
     """
-    if not (isinstance(cls, type) and issubclass(cls, Part)):
+    if not (isinstance(cls, type) and issubclass(cls, Settings)):
         raise TypeError(
-            "`register` takes a subclass of MarginModel, TemporalModel or SpatialModel; got "
-            f"{cls!r}."
+            "`register` takes a subclass of MarginModel, TemporalModel, SpatialModel or Family; "
+            f"got {cls!r}."
         )
     name = name or cls.__name__
     if name in _classes and not _is_redefinition(_classes[name], cls):
@@ -52,7 +52,7 @@ def _is_redefinition(old: type, new: type) -> bool:
     return old.__name__ == new.__name__ and (in_script or old.__module__ == new.__module__)
 
 
-def to_plain(part: Part) -> dict[str, Any]:
+def to_plain(part: Settings) -> dict[str, Any]:
     """A part as its registered name and its settings."""
     if type(part) not in _names:
         raise Unregistered(
@@ -87,7 +87,7 @@ def from_plain(plain: Mapping[str, Any]) -> Any:
 
 def _encoded(value: Any) -> Any:
     """JSON has one kind of sequence, which stands for tuples. Other kinds are marked."""
-    if isinstance(value, Part):
+    if isinstance(value, Settings):
         return to_plain(value)
     if isinstance(value, Prior):
         return dict(vars(value))

@@ -1,5 +1,6 @@
 """Figures along a line: spectra, correlations, residual checks and forecasts."""
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import cftime
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EPOCH = "days since 2000-01-01"
+FAN = (0.025, 0.1, 0.25, 0.75, 0.9, 0.975)  # the quantiles that `fan` needs
 _LEGEND = {"frameon": False, "fontsize": "small"}
 
 
@@ -105,7 +107,7 @@ def quantiles(ax: "Axes", residuals: np.ndarray) -> None:
 
 def fan(ax: "Axes", past: xr.DataArray | None, future: xr.Dataset, title: str) -> None:
     """Of one series, whose only dim is time."""
-    expected, sd = future["expected"], future["sd"]
+    expected, ends = future["expected"], future["quantiles"].values
     (dim,) = expected.dims
     times = _times(expected[dim].values)
     if past is not None:
@@ -118,15 +120,52 @@ def fan(ax: "Axes", past: xr.DataArray | None, future: xr.Dataset, title: str) -
             markersize=3,
             label="observed",
         )
-    for level, opacity in [(0.95, 0.14), (0.8, 0.26), (0.5, 0.42)]:
-        half = scipy.special.ndtri((1 + level) / 2) * sd
+    for k, opacity in enumerate([0.14, 0.26, 0.42]):
         shade = np.array([0.78, 0.21, 0.18]) * opacity + 1 - opacity
-        ax.fill_between(times, expected - half, expected + half, color=shade, label=f"{level:.0%}")
+        ax.fill_between(times, ends[k], ends[-1 - k], color=shade, label=f"{1 - 2 * FAN[k]:.0%}")
     ax.plot(times, expected, ".-" if len(times) < 3 else "-", color=MODEL, label="forecast")
     ax.set(xlabel=with_units(dim, expected[dim]), ylabel=with_units(future.attrs["name"], expected))
     _label_dates(ax, expected[dim].values[0])
     ax.margins(y=0.15)
     ax.legend(loc="upper left", ncols=5, **_LEGEND)
+    titled(ax, title)
+
+
+def bands(ax: "Axes", values: np.ndarray, quantiles: xr.DataArray, title: str) -> None:
+    """One series, and its (quantile, time) curves, labelled with the share of values below."""
+    dim = quantiles.dims[-1]
+    times, count = _times(quantiles[dim].values), np.count_nonzero(~np.isnan(values))
+    ax.plot(
+        times, values, ".", color=DATA, markersize=np.clip(60 / count**0.5, 1, 4), rasterized=True
+    )
+    for curve, style in zip(quantiles, itertools.cycle([":", "-", "--", "-."]), strict=False):
+        below = np.count_nonzero(values <= curve.values) / count
+        label = f"{float(curve['quantile']):g} (observed: {below:.3g})"
+        ax.plot(times, curve, style, color=MODEL, linewidth=1.2, label=label)
+    ax.set(xlabel=with_units(dim, quantiles[dim]), ylabel=with_units(quantiles.name, quantiles))
+    _label_dates(ax, quantiles[dim].values[0])
+    ax.margins(y=0.15)
+    ax.legend(loc="upper left", ncols=3, **_LEGEND)
+    titled(ax, title)
+
+
+def return_levels(
+    ax: "Axes",
+    fitted: tuple[np.ndarray, xr.DataArray, xr.DataArray | None],
+    observed: tuple[np.ndarray, xr.DataArray],
+    steps_a_year: float | None,
+    title: str,
+) -> None:
+    """Each begins with return periods in time steps, then has their levels, and any bounds."""
+    (periods, levels, bounds), year = fitted, steps_a_year or 1
+    if bounds is not None:
+        ax.fill_between(periods / year, *bounds.values, color=MODEL, alpha=0.15, linewidth=0)
+    ax.semilogx(periods / year, levels, color=MODEL, label="fitted")
+    ax.plot(observed[0] / year, observed[1], ".", color=DATA, markersize=4, label="observed")
+    unit = "years" if steps_a_year else "time steps"
+    ax.set(xlabel=f"return period ({unit})", ylabel=with_units(levels.name, levels))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(**_LEGEND)
     titled(ax, title)
 
 

@@ -107,6 +107,18 @@ class DenseLaw(SpatialLaw):
     has_density: np.ndarray
     matrix: np.ndarray
 
+    def __post_init__(self) -> None:
+        count, matrix = np.count_nonzero(self.has_density), np.asarray(self.matrix)
+        if matrix.shape != (count, count):
+            raise ValueError(
+                f"DenseLaw covers {count} sites, but its matrix has the shape {matrix.shape}. "
+                "Take those sites' rows and columns, as with space.points[domain.active]."
+            )
+        if (np.abs(matrix.diagonal() - 1) > 0.05).any() or (np.abs(matrix - matrix.T) > 1e-6).any():
+            raise ValueError(
+                "DenseLaw needs a correlation matrix: symmetric, with a diagonal of 1."
+            )
+
     def logpdf(self, innovations: np.ndarray) -> float:
         return logpdf_and_gradient(self.matrix, *grouped(innovations[:, self.has_density]))[0]
 

@@ -98,7 +98,7 @@ class Unstructured(SpatialModel):
             raise ValueError(
                 f"'correlation' must have the dims {dims}; it has {params['correlation'].dims}."
             )
-        matrix = self.law(domain, params).matrix
+        matrix = _matrix(domain, params)
         valid = np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)
         if not (valid and np.linalg.eigvalsh(matrix)[0] > -1e-9):
             raise ValueError(
@@ -106,9 +106,12 @@ class Unstructured(SpatialModel):
             )
 
     def law(self, domain: Domain, params: xr.Dataset) -> dense.DenseLaw:
-        pairs = params["correlation"].transpose(*_pair_dims(domain.space))
-        matrix = pairs.values.reshape(domain.space.size, -1)
-        return dense.DenseLaw(domain.active, matrix[np.ix_(domain.active, domain.active)])
+        return dense.DenseLaw(domain.active, _matrix(domain, params))
+
+
+def _matrix(domain: Domain, params: xr.Dataset) -> np.ndarray:
+    pairs = params["correlation"].transpose(*_pair_dims(domain.space))
+    return pairs.values.reshape(domain.space.size, -1)[np.ix_(domain.active, domain.active)]
 
 
 def _pair_dims(space: Space) -> list[str]:

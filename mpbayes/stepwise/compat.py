@@ -26,6 +26,7 @@ __all__ = [
     "index_of",
     "inner_graph",
     "linalg",
+    "log_survival",
     "pm",
     "standard_normals",
 ]
@@ -63,6 +64,13 @@ def standard_normals(rng: Any, size: Any) -> tuple[Any, Any]:
     if _PYMC_5:
         return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
     return pt.random.normal(size=size, rng=rng, return_next_rng=True)
+
+
+def log_survival(rv: Any, value: Any) -> Any:
+    """log(1 - F), by the distribution's own formula where PyMC has one."""
+    if hasattr(pm, "logccdf"):
+        return pm.logccdf(rv, value)
+    return pt.log1mexp(pm.logcdf(rv, value))
 
 
 def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:

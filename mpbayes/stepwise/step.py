@@ -61,11 +61,15 @@ class Step:
     finish
         A function, or several in order, from whole DataArrays to a dict of estimates. One that
         takes this step's estimates may fill in their NaN, and relabel them. One that does not may
-        add parameters that are held fixed. Both can take the step's ``status``.
+        add parameters that are held fixed; the ``**`` of a later ``prepare`` collects those too.
+        Both can take the step's ``status``.
     shortcut
         A cheaper function for the same density as ``model``, such as one of sufficient statistics.
         The fit uses it if ``prepare`` made all of its arguments, and then ``model`` only for the
-        subsets that did not converge.
+        subsets that did not converge. Without a ``key``, the two are compared at a few subsets.
+    approximate
+        The error that the model gives its estimates is one of approximation, such as the bias of
+        smoothing, which new data would not show. It is added to `stderr` and `intervals`.
 
     Examples
     --------
@@ -95,6 +99,7 @@ class Step:
         masked: Function | None = None,
         finish: Function | Sequence[Function] = (),
         shortcut: Function | None = None,
+        approximate: bool = False,
     ) -> None:
         if not callable(model):
             raise TypeError(
@@ -117,6 +122,7 @@ class Step:
         self.masked = masked
         self.finish = _functions(finish)
         self.shortcut = shortcut
+        self.approximate = approximate
         if not _names(estimates):
             raise ValueError(
                 f"Step {self.name!r} estimates nothing. Every step must introduce a parameter: "

@@ -72,19 +72,20 @@ def free_variable(
     scale: Any = None,
     dims: tuple[str, ...] = (),
     labels: Mapping[str, Sequence[Any] | None] | None = None,
+    shape: tuple[int, ...] = (),
 ) -> Tensor:
     """Add a free variable to the open model, flat unless it has a prior.
 
     ``transform`` replaces the usual one for ``support``, unless the prior has tighter bounds.
     ``scale`` is the size of a natural change of an unbounded parameter in the data's units.
-    ``labels`` are those of any dims that the model does not have yet.
+    ``labels`` are those of any dims that the model lacks. Without dims, it has ``shape``.
     """
     transform = transform or _interval(*support)
     model = pm.modelcontext(None)
     for dim, own in (labels or {}).items():
         if own is not None and dim not in model.coords:
             model.add_coord(dim, own)
-    size = tuple(len(model.coords[dim]) for dim in dims)
+    size = tuple(len(model.coords[dim]) for dim in dims) or shape
     if prior is None:
         if size:
             start = pt.specify_shape(start if np.ndim(start) else pt.full(size, start), size)

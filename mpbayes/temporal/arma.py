@@ -20,7 +20,7 @@ from mpbayes.stepwise.variables import POSITIVE
 from mpbayes.temporal import joint
 from mpbayes.temporal.fitting import CRITERIA, SPARE_VALUES, ARMAFitting
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.temporal.mean import Mean, check_period, typical
+from mpbayes.temporal.mean import Mean, check_independent, check_period, checked_period, typical
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.temporal.stationary import is_stationary
 
@@ -34,7 +34,7 @@ class ARMA(TemporalModel):
         m[t] = mu + trend · t + Σ beta[k] · x[k, t]
 
     It is fitted by exact Gaussian likelihood, with gaps marginalised and ensemble members as
-    independent replicates.
+    independent replicates. After a margin it has no mean, and its variance is 1.
 
     Parameters
     ----------
@@ -67,10 +67,6 @@ class ARMA(TemporalModel):
     variance_harmonics: int = 0
 
     def __post_init__(self) -> None:
-        if self.period is not None and not (
-            isinstance(self.period, int | float | np.number) and 2 <= self.period < np.inf
-        ):
-            raise ValueError(f"`period` must be at least 2 time steps; got {self.period!r}.")
         self._normalise(
             p=_checked_orders("p", self.p),
             q=_checked_orders("q", self.q),
@@ -79,7 +75,7 @@ class ARMA(TemporalModel):
             harmonics=whole_number("harmonics", self.harmonics, 0),
             criterion=str(self.criterion).lower(),
             variance_harmonics=whole_number("variance_harmonics", self.variance_harmonics, 0),
-            period=self.period and float(self.period),
+            period=checked_period(self.period),
         )
         if self.criterion not in CRITERIA:
             raise ValueError(
@@ -103,14 +99,17 @@ class ARMA(TemporalModel):
             details.setdefault("prior", priors.get(name))
             found.append(Parameter(name, long_name, per="site", **details))
 
-        if self.constant:
+        if mean.constant:
             add("mu", "constant of the mean", units=DATA_UNITS)
         if self.trend:
             add("trend", "trend of the mean", units=f"{DATA_UNITS} per time step")
         if mean.labels or "beta" in priors:
             terms = {"covariate": mean.labels}
             add("beta", "coefficient of the mean", dims=terms, units=DATA_UNITS + PER_COVARIATE)
-        add("sigma", "innovation standard deviation", units=DATA_UNITS, range=POSITIVE)
+        if domain.normal_scores:  # the law takes the one that gives them a variance of 1
+            add("sigma", "innovation standard deviation", range=POSITIVE, kind="interim")
+        else:
+            add("sigma", "innovation standard deviation", units=DATA_UNITS, range=POSITIVE)
         if p := max(_listed(self.p)):
             add("phi", "autoregressive coefficient", dims={"ar_lag": range(1, p + 1)})
         if q := max(_listed(self.q)):
@@ -137,7 +136,8 @@ class ARMA(TemporalModel):
                 f"values a site, over {len(data.ticks)} steps. Use a longer record or a smaller "
                 "model."
             )
-        mean.check_independent(data.rows(typical(mean.design(times))))
+        names = ["constant" if name == "mu" else name for name in mean.scalars + mean.labels]
+        check_independent(data.rows(typical(mean.design(times))), names, "the mean")
         return []
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
@@ -160,7 +160,9 @@ class ARMA(TemporalModel):
             scaling = np.zeros(coefficients.shape)
             scaling[mean.variance_terms] = self._by_lag(domain, params, "gamma").T
         dynamics = StateSpace(*(self._by_lag(domain, params, name) for name in ("phi", "theta")))
-        sigma = space.flatten(params["sigma"]).astype(float)
+        sigma = space.flatten(params.get("sigma", xr.DataArray(1.0))).astype(float)
+        if domain.normal_scores:
+            sigma = np.where((sigma > 0) & domain.active, dynamics.variance**-0.5, np.nan)
         return LinearLaw(dynamics, sigma, mean.terms, coefficients, scaling)
 
     def joint(
@@ -182,6 +184,8 @@ class ARMA(TemporalModel):
 
     def _mean(self, domain: Domain) -> Mean:
         period = self.period or domain.steps_a_year
+        if domain.normal_scores:
+            return Mean(False, False, 0, period, ())
         return Mean(
             self.constant,
             self.trend,
@@ -193,6 +197,12 @@ class ARMA(TemporalModel):
 
     def _check_domain(self, domain: Domain) -> None:
         mean = self._mean(domain)
+        if domain.normal_scores and (self.trend or self.harmonics or "mu" in (self.priors or {})):
+            raise ValueError(
+                "With a margin, ARMA describes normal scores, whose mean is 0. Give the Margin the "
+                "harmonics, the prior or the trend, as in Margin(..., harmonics=2) or "
+                "terms={'loc': ['trend']}."
+            )
         check_period(self.harmonics, mean.period)
         if "beta" in (self.priors or {}) and not mean.labels:
             raise ValueError("There is a prior on 'beta', but no harmonic or covariate. Drop it.")

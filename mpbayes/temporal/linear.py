@@ -43,6 +43,15 @@ class LinearLaw(TemporalLaw):
     coefficients: np.ndarray
     scaling: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        sites = {len(self.dynamics.ar), np.size(self.sigma), np.shape(self.coefficients)[-1]}
+        if len(sites) > 1 or np.ndim(self.coefficients) != 2:
+            raise ValueError(
+                "A LinearLaw takes `ar` as (site, lag), `sigma` as (site,) and `coefficients` as "
+                f"(term, site); got {self.dynamics.ar.shape}, {np.shape(self.sigma)} and "
+                f"{np.shape(self.coefficients)}."
+            )
+
     @classmethod
     def standard(cls, dynamics: StateSpace, active: np.ndarray) -> "LinearLaw":
         """That of x itself."""
@@ -111,7 +120,7 @@ class LinearLaw(TemporalLaw):
         innovations += self.mean(times)
         return innovations, state
 
-    def select(self, sites: slice) -> "LinearLaw":
+    def select(self, sites: slice | np.ndarray) -> "LinearLaw":
         return replace(
             self,
             dynamics=self.dynamics.select(sites),

@@ -44,8 +44,8 @@ class Mean:
     def seasonal(self) -> list[int]:
         """The positions of the constant and the harmonics among the terms."""
         first = len(self.scalars)
-        waves = list(range(first, first + len(self._waves)))
-        return [0, *waves] if self.constant else waves
+        harmonics = list(range(first, first + len(self._waves)))
+        return [0, *harmonics] if self.constant else harmonics
 
     @property
     def variance_labels(self) -> list[str]:
@@ -58,44 +58,56 @@ class Mean:
 
     @property
     def _waves(self) -> list[str]:
-        # At two steps a cycle, the sine is zero at every step.
-        return [
-            f"{wave}{k}"
-            for k in range(1, self.harmonics + 1)
-            for wave in ("cos", "sin")
-            if wave == "cos" or 2 * k != self.period
-        ]
+        return list(waves(self.harmonics, self.period, np.zeros(0)))
 
     def design(self, times: Times) -> np.ndarray:
         """The terms, as (member or 1, time, term, site or 1)."""
         ticks = times.ticks
         columns = [np.ones(len(ticks)) if name == "mu" else ticks * 1.0 for name in self.scalars]
-        for label in self._waves:
-            angle = 2 * np.pi * int(label[3:]) * ticks / self.period
-            columns.append(np.cos(angle) if label.startswith("cos") else np.sin(angle))
-        members, length, _, sites = times.table.shape
+        columns += waves(self.harmonics, self.period, ticks).values()
+        table = times.table if self.covariates else Times.at(ticks).table
+        members, length, _, sites = table.shape
         shared = np.reshape(columns, (len(columns), length)).T[..., None]
         shared = np.broadcast_to(shared, (members, length, len(columns), sites))
-        return np.concatenate([shared, times.table], axis=2)
+        return np.concatenate([shared, table], axis=2)
 
     def terms(self, times: Times) -> np.ndarray:
         """One member's, as `LinearLaw` takes them."""
         design = self.design(times)[0]
         return design if design.shape[-1] > 1 else design[..., 0]
 
-    def check_independent(self, design: np.ndarray) -> None:
-        """Name the first term of (row, term) that the terms before it explain."""
-        if not design.size:
-            return
-        unexplained = np.abs(np.diag(np.linalg.qr(design, mode="r")))
-        names = [{"mu": "constant"}.get(name, name) for name in self.scalars + self.labels]
-        for k, length in enumerate(np.linalg.norm(design, axis=0)[: len(unexplained)]):
-            if unexplained[k] <= COLLINEAR * length:
-                cause = f"is collinear with {', '.join(names[:k])}" if length else "is all zero"
-                raise ValueError(
-                    f"The term {names[k]!r} of the mean {cause}, so its coefficient cannot be "
-                    "estimated. Leave it out, or leave out the term that it repeats."
-                )
+
+def waves(harmonics: int, period: float | None, ticks: np.ndarray) -> dict[str, np.ndarray]:
+    """By label. At two time steps a cycle, the sine is always zero, and is left out."""
+    found = {}
+    for k in range(1, harmonics + 1):
+        angle = 2 * np.pi * k * ticks / (period or np.nan)
+        found[f"cos{k}"] = np.cos(angle)
+        if 2 * k != period:
+            found[f"sin{k}"] = np.sin(angle)
+    return found
+
+
+def check_independent(rows: np.ndarray, names: list[str], whose: str) -> None:
+    """Name the first term of (row, term) that the terms before it explain."""
+    if not rows.size:
+        return
+    unexplained = np.abs(np.diag(np.linalg.qr(rows, mode="r")))
+    for k, length in enumerate(np.linalg.norm(rows, axis=0)[: len(unexplained)]):
+        if unexplained[k] <= COLLINEAR * length:
+            cause = f"is collinear with {', '.join(names[:k])}" if length else "is all zero"
+            raise ValueError(
+                f"The term {names[k]!r} of {whose} {cause}, so its coefficient cannot be "
+                "estimated. Leave it out, or leave out the term that it repeats."
+            )
+
+
+def checked_period(period: float | None) -> float | None:
+    if period is not None and not (
+        isinstance(period, int | float | np.number) and 2 <= period < np.inf
+    ):
+        raise ValueError(f"`period` must be at least 2 time steps; got {period!r}.")
+    return period and float(period)
 
 
 def typical(design: np.ndarray) -> np.ndarray:

@@ -34,6 +34,11 @@ class StateSpace:
     def __post_init__(self) -> None:
         for name in ("ar", "ma"):  # the kernels are compiled for one kind of array
             object.__setattr__(self, name, np.require(getattr(self, name), float, ["C", "W"]))
+        if self.ar.ndim != 2 or self.ma.ndim != 2 or len(self.ar) != len(self.ma):
+            raise ValueError(
+                f"`ar` and `ma` must both be (site, lag), but have the shapes {self.ar.shape} and "
+                f"{self.ma.shape}. For no lags, pass np.zeros((sites, 0))."
+            )
 
     @classmethod
     def of_partial(cls, partial: np.ndarray) -> "StateSpace":

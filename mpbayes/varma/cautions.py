@@ -3,16 +3,22 @@
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
-from mpbayes.compute.chunks import Index, fold
+from mpbayes.compute.chunks import Index, fold, is_lazy
 from mpbayes.data.copies import near_copies
 from mpbayes.data.panel import Panel
+from mpbayes.data.space import Space
 from mpbayes.parts.domain import Times
 from mpbayes.parts.temporal import TemporalLaw
-from mpbayes.stepwise.status import places
+from mpbayes.stepwise.status import places, warn_once
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain, links
+from mpbayes.varma.process import Process
+
+_SAMPLED_SITES, _SAMPLED_TIMES, _FEWEST_FOR_SKEW = 100, 3000, 30
+_SKEWED = 0.75
 
 
 def before_fitting(chain: Chain, panel: Panel, times: Times) -> list[str]:
@@ -30,14 +36,72 @@ def before_fitting(chain: Chain, panel: Panel, times: Times) -> list[str]:
     return notes
 
 
-def after_fitting(law: TemporalLaw, panel: Panel, times: Times) -> list[str]:
+def after_fitting(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) -> list[str]:
+    margin = chain.margin_law(params, check=False)
+    law, notes = chain.temporal_law(params, margin.active, check=False), []
     shaky = panel.layout.space.unflatten(overreaching(law, panel, times) & law.active)
-    if not shaky.any():
+    if shaky.any():
+        notes.append(
+            f"temporal: {int(shaky.sum()):,} site(s) cover so little of the record that their mean "
+            f"is unreliable outside it: {places(shaky)}"
+        )
+    if chain.parts.margin is None and isinstance(law, LinearLaw):
+        notes += _on_normality(law, panel, times)
+    return notes
+
+
+def _on_normality(law: LinearLaw, panel: Panel, times: Times) -> list[str]:
+    """From a sample of the sites; of lazy data, from some of the first chunk."""
+    values = panel.values.blocks[0, 0, 0] if is_lazy(panel.values) else panel.values
+    sites = np.flatnonzero(law.active[: values.shape[-1]])
+    sites = sites[:: len(sites) // _SAMPLED_SITES + 1]
+    if not sites.size:
         return []
-    return [
-        f"temporal: {int(shaky.sum()):,} site(s) cover so little of the record that their mean is "
-        f"unreliable outside it: {places(shaky)}"
-    ]
+    own = np.asarray(values[0][:_SAMPLED_TIMES, sites], dtype=float)
+    count = np.count_nonzero(~np.isnan(own), axis=0)
+    if (share := (own == 0).sum() / max(count.sum(), 1)) > 0.1 and (
+        own < 0
+    ).sum() < share * count.sum() / 3:
+        return [
+            f"{share:.0%} of the values are 0, which a normal model cannot give; it will simulate "
+            "negative ones. Pass margin=Margin('extended_gpd', zeros=True), or 'gamma'"
+        ]
+    if (long := count >= _FEWEST_FOR_SKEW).any():
+        some = law.select(sites[long])
+        x = some.anomalies(own[:, long], times.select(0, slice(len(own)), sites[long]))
+        # A trend that the mean lacks skews the values, but not their innovations.
+        errors = some.dynamics.filtered(x)
+        skew = min(_skewness(x), _skewness(x if errors is None else errors[law.lags :]), key=abs)
+        if abs(skew) > _SKEWED + 2.5 * np.sqrt(6 / np.median(count[long]) / min(long.sum(), 9)):
+            return [
+                f"The values have a skewness of about {skew:.1f}, which a normal model cannot "
+                "give. Pass margin=Margin('sinh_arcsinh'); or 'gev' for maxima, or 'gamma' or "
+                "'weibull' for positive values"
+            ]
+    return []
+
+
+def _skewness(x: np.ndarray) -> float:
+    """The median over the columns."""
+    masked = np.ma.masked_invalid(x)
+    centred = masked - masked.mean(axis=0)
+    return float(
+        np.ma.filled(np.ma.median((centred**3).mean(axis=0) / centred.std(axis=0) ** 3), 0)
+    )
+
+
+def on_impossible(process: Process, space: Space, values: np.ndarray, times: Times) -> None:
+    """Warn of held-out values that the margin rules out."""
+    by_site = process.impossible(values, times).sum(axis=(0, 1))
+    if by_site.any():
+        line = (
+            f"{by_site.sum():,} of {np.count_nonzero(~np.isnan(values)):,} values lie beyond a "
+            f"bound of the fitted margin, at {places(space.unflatten(by_site > 0))}. `diagnose` "
+            "maps them. The family 'sinh_arcsinh' has no bound"
+        )
+        warn_once(
+            [line], "Some values are impossible under the fit, and the score leaves them out."
+        )
 
 
 def overreaching(law: TemporalLaw, panel: Panel, times: Times) -> np.ndarray:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import Values, gathered
 from mpbayes.data.panel import Layout
-from mpbayes.parts.domain import Domain
+from mpbayes.parts.domain import Domain, Times
 from mpbayes.parts.margin import MarginLaw, MarginModel
 from mpbayes.parts.parameters import Parameter, checked
 from mpbayes.parts.part import Part
@@ -16,6 +17,8 @@ from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.arma import ARMA
+from mpbayes.varma import whitening
+from mpbayes.varma.censoring.completion import Completer
 from mpbayes.varma.process import Process, Unchanged
 
 _EXPECTED = {
@@ -77,6 +80,23 @@ class Chain:
             raise ValueError(f"The parameter {twice[0]!r} is declared twice. Rename one of them.")
         return found
 
+    @cached_property
+    def _completers(self) -> dict[bool, Completer]:
+        return {jointly: Completer(self.domain.space, jointly) for jointly in (False, True)}
+
+    def scores(
+        self, law: MarginLaw, values: Values, times: Times, kept: np.ndarray, jointly: bool
+    ) -> Values:
+        """Normal scores. Censored ones are drawn given their site's, or ``jointly`` given all."""
+        if isinstance(law, Unchanged):
+            return values
+        if law.censors:
+            values = gathered(values, "A model with zeros works in memory, where the data")
+        found = whitening.scores(law, values, times)
+        if not law.censors or not (censored := law.censored(values)).any():
+            return found
+        return self._completers[jointly](values, found, censored, kept)
+
     @property
     def parameters(self) -> list[Parameter]:
         return [parameter for each in self.declared.values() for parameter in each]
@@ -104,11 +124,11 @@ class Chain:
         return Process(margin, temporal, self.parts.spatial.law(domain, params))
 
     def has_estimates(self, params: xr.Dataset) -> np.ndarray:
-        """Marks the sites at which the first part has any."""
+        """Marks the sites at which the first part has them."""
         space, first = self.domain.space, next(iter(self.declared.values()))
         known = [params[p.name].notnull() for p in first if (p.per, p.kind) == ("site", "estimate")]
         by_site = [space.flatten(a.any([d for d in a.dims if d not in space.dims])) for a in known]
-        return np.any(by_site, axis=0) if by_site else self.domain.active
+        return np.all(by_site, axis=0) if by_site else self.domain.active
 
     def _checked(self, role: str, domain: Domain, params: xr.Dataset) -> xr.Dataset:
         params = checked(params, self.declared[role], domain.space)

@@ -27,7 +27,8 @@ def compare(
 
     All are scored on the same values: those that every fit can score. ``behind`` is the gap to
     the best score. The ratios are simulated over real, and 1 is ideal; `Fit.diagnose` has the
-    detail behind them, and describes the other arguments.
+    detail behind them, and describes the other arguments. With margins, ``impossible`` counts the
+    values beyond a fit's bounds, which no fit is scored on.
     """
     named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits))
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
@@ -38,6 +39,14 @@ def compare(
         for name, each in trained.items()
     }
     masks = {name: _scorable(each, *inputs[name]) for name, each in trained.items()}
+    at_zero = {
+        each.process.margin.censored(inputs[name][0]).any() for name, each in trained.items()
+    }
+    if len(at_zero) > 1:
+        raise ValueError(
+            "Some of these fits give 0 a probability and others a density, so their scores cannot "
+            "be compared. Give all a Margin with zeros=True, or look at each one's diagnose()."
+        )
     rows = {}
     for name, each in trained.items():
         space, process = each.layout.space, each.process
@@ -56,14 +65,15 @@ def compare(
                 (found["whiteness_p"] < 0.05).sum() / found["whiteness_p"].count()
             ),
         }
+        if any(other.chain.parts.margin for other in trained.values()):
+            rows[name]["impossible"] = int(found["impossible"].sum())
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
     table.insert(1, "behind", table["score"].max() - table["score"])
     return table
 
 
 def _scorable(trained: Trained, values: np.ndarray, times: Times) -> xr.DataArray:
-    process = trained.process
-    marks = process.scorable(process.whiten(values, times)[0], values)
+    marks = trained.process.scorable(values, times)
     return trained.layout.space.unflatten(marks, "_member", "_time")
 
 

@@ -18,6 +18,7 @@ from mpbayes.parts.spatial import SpatialLaw, SpatialModel, by_law
 from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.stepwise.status import FitWarning
 from mpbayes.temporal.arma import ARMA
+from mpbayes.varma.chain import links
 from mpbayes.varma.fit import Fit, trained_of
 from mpbayes.varma.model import DiagonalVARMA
 from mpbayes.varma.process import Process
@@ -31,7 +32,7 @@ def check_part(part: Part, data: Any, *, covariates: Any = None) -> None:
     """Fit a part to some data, and raise an AssertionError if it breaks its protocol.
 
     It checks that the law's maps invert each other, that its draws match its density, that the
-    steps recover the law from its own draws, and that a saved fit comes back the same.
+    steps and the law agree, that a site may be empty, and that a saved fit comes back the same.
 
     Parameters
     ----------
@@ -44,19 +45,47 @@ def check_part(part: Part, data: Any, *, covariates: Any = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         fit = model.fit(data, covariates=covariates, progressbar=False)
-        trained = trained_of(fit)
-        process, times = trained.process, trained.training("check_part")[1].select(0)
-        _require(process.active.any(), f"no site has estimates:\n{fit.summary()}")
-        if isinstance(part, MarginModel):
-            _check_margin(process.margin, times, rng)
-        elif isinstance(part, TemporalModel):
-            _check_temporal(process.temporal, times, rng)
-            _check_start(process, times, rng)
-        else:
-            for law, _ in by_law(process.spatial, times.ticks)[:_MOST_LAWS]:
-                _check_spatial(law, process.active, rng)
+        _check_law(part, fit, rng)
+        _check_maximum(part, fit)
         _check_recovery(fit)
+        trained = trained_of(fit)
+        if trained.layout.space.size > 3:
+            values = np.array(trained.training("check_part")[0])
+            values[..., 0] = np.nan
+            holed = trained.layout.like_data(values)
+            _check_law(part, model.fit(holed, covariates=covariates, progressbar=False), rng)
     _check_saving(fit)
+
+
+def _check_law(part: Part, fit: Fit[DiagonalVARMA], rng: np.random.Generator) -> None:
+    trained = trained_of(fit)
+    process, times = trained.process, trained.training("check_part")[1].select(0)
+    _require(process.active.any(), f"no site has estimates:\n{fit.summary()}")
+    if isinstance(part, MarginModel):
+        _check_margin(process.margin, times, rng)
+    elif isinstance(part, TemporalModel):
+        _check_temporal(process.temporal, times, rng)
+        _check_start(process, times, rng)
+    else:
+        for law, _ in by_law(process.spatial, times.ticks)[:_MOST_LAWS]:
+            _check_spatial(law, process.active, rng)
+
+
+def _check_maximum(part: Part, fit: Fit[DiagonalVARMA]) -> None:
+    """The law must use every estimate, and not fit the data plainly better with a smaller one."""
+    trained = trained_of(fit)
+    values, times = trained.training("check_part")
+    values, role = np.asarray(values), next(k for k, v in links(fit.model).items() if v is part)
+    best = trained.process.score(values, times)
+    for parameter in (each for each in trained.chain.declared[role] if each.kind == "estimate"):
+        name, (low, high) = parameter.name, parameter.range
+        towards = np.clip(0, low, high) if parameter.per != "pair of sites" else None
+        if towards is None or np.nanmax(np.abs(fit.params[name] - towards)) < 1e-3:
+            continue
+        smaller = fit.params.assign({name: towards + 0.9 * (fit.params[name] - towards)})
+        gain = trained.chain.process(smaller, check=False).score(values, times) - best
+        _require(gain != 0, f"the law does not use {name!r}")
+        _require(not gain > 0.02, f"the law fits better with another {name!r} than its step gives")
 
 
 def _model_of(part: Part) -> DiagonalVARMA:

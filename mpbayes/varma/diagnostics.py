@@ -12,10 +12,12 @@ from mpbayes.data.space import Space
 from mpbayes.parts.domain import Times
 from mpbayes.spatial.neighbors import maximin_order
 from mpbayes.stepwise.arguments import whole_number
-from mpbayes.varma import whitening
+from mpbayes.temporal.linear import LinearLaw
+from mpbayes.varma import extremes, whitening
+from mpbayes.varma.censoring.density import completions
 from mpbayes.varma.process import Process
 
-_REGIONS, _LAGS = 12, 10
+_REGIONS, _LAGS, _MANY_ZEROS = 12, 10, 0.05
 _MEANING = {
     "score": "mean joint log density per value",
     "variance_ratio": "variance about the fitted mean, simulated over real",
@@ -28,7 +30,8 @@ _MEANING = {
     "whiteness_p": "Ljung-Box p-value of the residuals",
     "normality_p": "Jarque-Bera p-value of the residuals",
     "region_of_site": "the region that each site is in",
-}
+    "impossible": "number of values beyond a bound of the margin, which the score leaves out",
+} | extremes.MEANING
 
 
 def diagnose(
@@ -36,7 +39,9 @@ def diagnose(
 ) -> xr.Dataset:
     """Each statistic of (member, time, site) values, and its mean over runs with the same gaps."""
     regions = _regions(space, process.active)
-    measure = _Measure(process, space, times, regions)
+    means = np.stack([process.mean(times.select(m)) for m in range(len(times.table))])
+    zeros = process.margin.censors or (values == 0).sum() > _MANY_ZEROS * (~np.isnan(values)).sum()
+    measure = _Measure(process, space, times, regions, means, bool(zeros))
     real, simulated = measure(values), []
     for rng in spawn(seed, whole_number("runs", runs, 1)):
         simulated.append(measure(process.run_like(rng, values, times)))
@@ -49,12 +54,12 @@ def diagnose(
         for name in ("global_mean", "global_innovation", "regional_mean")
     }
 
-    residuals = process.whiten(values, times)[0]
-    whiteness, normality = _residual_tests(residuals)
+    whiteness, normality = _residual_tests(_residuals(process, values, times))
     result = both.drop_vars(["variance", *(name[:-3] for name in spreads)]).assign(
         **spreads,
         score=process.score(values, times),
         variance_ratio=mean["variance"] / real["variance"].where(real["variance"] > 0),
+        impossible=space.unflatten(process.impossible(values, times).sum(axis=(0, 1))),
         whiteness_p=space.unflatten(whiteness),
         normality_p=space.unflatten(normality),
         region_of_site=space.unflatten(np.where(process.active, regions, np.nan)),
@@ -70,14 +75,15 @@ class _Measure:
     space: Space
     times: Times
     regions: np.ndarray
+    means: np.ndarray  # (member or 1, time, site)
+    zeros: bool
 
     def __call__(self, values: np.ndarray) -> xr.Dataset:
         process, space, law = self.process, self.space, self.process.temporal
-        x, errors = np.empty(values.shape), process.whiten(values, self.times)[0]
-        for member, own in enumerate(values):
-            when = self.times.select(member)
-            x[member] = np.where(process.active, own - law.mean(when), np.nan)
-            errors[member] *= law.scale(when)
+        x = np.where(process.active, values - self.means, np.nan)
+        errors = process.whiten(values, self.times)[0]
+        for member, own in enumerate(errors):
+            own *= law.scale(self.times.select(member))
         errors = errors[whitening.after_lags(law, whitening.presence(values))]
         area = (
             np.cos(np.radians(space.along_sites("lat"))) if space.grid_dims else np.ones(space.size)
@@ -91,6 +97,9 @@ class _Measure:
             "global_innovation": xr.DataArray(_variance_of_means(errors, area[:, None])[0]),
             "regional_mean": xr.DataArray(_variance_of_means(rows, by_region), dims="region"),
         }
+        active = np.where(process.active, values, np.nan)
+        found |= extremes.tails(active, space, area)
+        found |= extremes.spells(active, space) if self.zeros else {}
         if space.grid_dims:
             field = space.unflatten(rows, "row")
             for name, role, dim in zip(
@@ -101,6 +110,15 @@ class _Measure:
                 by_latitude = squares.mean(["row", space.grid_dims[1]])
                 found[f"{name}_contrast"] = by_latitude.reindex_like(field)
         return xr.Dataset(found)
+
+
+def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray:
+    """With a draw for each censored value, so that under the model they are white and normal."""
+    if not process.margin.censors:
+        return process.whiten(values, times)[0]
+    law, found = process.linear("diagnose data with zeros"), process.anomalies(values, times)
+    drawn = completions(law.dynamics, process.spatial, *found, process.active, 1)[..., 0]
+    return whitening.residuals(LinearLaw.standard(law.dynamics, process.active), drawn, times)
 
 
 def _mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:

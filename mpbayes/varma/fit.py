@@ -17,13 +17,15 @@ from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.result import Result, contents
 from mpbayes.stepwise.summary import Errors
+from mpbayes.stepwise.uncertainty import bootstrap
 from mpbayes.stepwise.uncertainty.request import Request
-from mpbayes.varma import posterior, storage
+from mpbayes.varma import cautions, posterior, storage
 from mpbayes.varma.chain import Parts
 from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.plotting import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
+from mpbayes.varma.quantiles import Probabilities, Quantiles
 from mpbayes.varma.simulation import Chunks, check_size, requested, simulate
 from mpbayes.varma.tables import overview
 from mpbayes.varma.trained import LACKING, Trained
@@ -60,15 +62,20 @@ class Fit(Result, Generic[Kind]):
     @property
     def plot(self) -> Plots:
         """The figures, as in ``fit.plot.params()``."""
-        return Plots(self._trained, self.status, self.forecast, self._known)
+        return Plots(self._trained, self.status, self.forecast, self.quantile, self._known)
 
     def score(self, data: xr.DataArray, *, covariates: Any = None) -> float:
         """The mean joint log density per value, given each member's first p steps.
 
         It is in the data's units, and higher is better. ``data`` must have the fit's sites, and
         may have other members and times. ``covariates`` default to those of the fit.
+
+        A value beyond a bound of the margin is left out, and counted in a warning. With zeros, a
+        0 counts by its probability, and the dependence is approximated; see docs/margins.md.
         """
-        return self._trained.process.score(*self._trained.held_out(data, covariates))
+        process, (values, times) = self._trained.process, self._trained.held_out(data, covariates)
+        cautions.on_impossible(process, self._trained.layout.space, values, times)
+        return process.score(values, times)
 
     def diagnose(
         self, data: xr.DataArray, *, covariates: Any = None, runs: int = 10, seed: Seed = 0
@@ -115,8 +122,50 @@ class Fit(Result, Generic[Kind]):
         stamps = requested(time, layout.time, {} if covariates is None else given)
         return simulate(self._trained.process, layout, stamps, given, members, seed, chunks)
 
+    def quantile(
+        self,
+        q: Probabilities,
+        *,
+        time: Any = None,
+        covariates: Any = None,
+        level: float | None = None,
+        replicates: int = 200,
+        seed: Seed = None,
+        progressbar: bool = True,
+    ) -> xr.DataArray:
+        """Each site's marginal quantiles, laid out like the data.
+
+        For annual maxima, the 50-year return level is ``fit.quantile(1 - 1 / 50)``.
+
+        Parameters
+        ----------
+        q
+            A probability; or several, which add a dim ``quantile``.
+        time, covariates
+            As for `simulate`.
+        level
+            Such as 0.95, to get confidence intervals in place of the estimates, on a dim ``bound``.
+        replicates, seed
+            Of the bootstrap that gives those; see `intervals`.
+        """
+        trained, given = self._trained, self._trained.others(covariates)
+        stamps = requested(time, trained.layout.time, {} if covariates is None else given)
+        quantiles = Quantiles(trained, q, stamps, given)
+        if level is None:
+            return quantiles.labelled(quantiles(self.params))
+        with self._working("quantile(level=)") as fitted:
+            needed = quantiles.needed(fitted)
+            bounds = bootstrap.intervals_of(needed, quantiles, level, replicates, seed, progressbar)
+        return quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
+
     def forecast(
-        self, steps: int, *, covariates: Any = None, draws: int = 0, seed: Seed = None
+        self,
+        steps: int,
+        *,
+        covariates: Any = None,
+        draws: int = 0,
+        seed: Seed = None,
+        quantiles: Probabilities | None = None,
     ) -> xr.Dataset:
         """The steps after the data, member by member, at the fitted parameters.
 
@@ -131,20 +180,26 @@ class Fit(Result, Generic[Kind]):
             values, such as a regional mean, follows.
         seed
             Makes the draws repeatable.
+        quantiles
+            Probabilities whose quantiles to add. With a margin, by default 0.05, 0.5 and 0.95.
 
         Returns
         -------
-        A Dataset of ``expected`` and ``sd``, and of ``draws`` if any were asked for.
+        A Dataset of ``expected`` and ``sd``, and of any ``draws`` and ``quantiles``.
         """
-        predictor = Predictor(self._trained, self._trained.others(covariates))
-        return predictor.forecast(self._start_of_forecasts(), steps, draws, seed)
+        predictor = Predictor(
+            self._trained, self._trained.others(covariates), draws, seed, quantiles
+        )
+        return predictor.forecast(self._start_of_forecasts(), steps)
 
-    def impute(self, *, draws: int = 0, seed: Seed = None) -> xr.Dataset:
+    def impute(
+        self, *, draws: int = 0, seed: Seed = None, quantiles: Probabilities | None = None
+    ) -> xr.Dataset:
         """The data with their gaps filled, from each site's past and future and its neighbours.
 
         Observed values are kept, with ``sd`` 0. Arguments and result are as for `forecast`.
         """
-        return Predictor(self._trained, self._trained.covariates).impute(draws, seed)
+        return Predictor(self._trained, self._trained.covariates, draws, seed, quantiles).impute()
 
     def predict(
         self,
@@ -154,6 +209,7 @@ class Fit(Result, Generic[Kind]):
         covariates: Any = None,
         draws: int = 0,
         seed: Seed = None,
+        quantiles: Probabilities | None = None,
     ) -> xr.Dataset:
         """The series at new places. ``sd`` includes the error of interpolating their parameters.
 
@@ -166,11 +222,11 @@ class Fit(Result, Generic[Kind]):
             Some of the data's times, or later ones. By default, all of the data's.
         covariates
             Their values at the new places, if they vary by site; or at later times.
-        draws, seed
+        draws, seed, quantiles
             As for `forecast`, as is the result.
         """
-        predictor = Predictor(self._trained, self._trained.covariates)
-        return predictor.predict(sites, time, covariates, draws, seed)
+        predictor = Predictor(self._trained, self._trained.covariates, draws, seed, quantiles)
+        return predictor.predict(sites, time, covariates)
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one netCDF file, whole or not at all.
@@ -192,7 +248,9 @@ class Fit(Result, Generic[Kind]):
         return self._origin
 
     def _known(self, purpose: str) -> dict[str, xr.DataArray]:
-        """The estimates, and all that the steps' functions can take."""
+        """The estimates, and if the data are at hand, all that the steps' functions can take."""
+        if self._whole is None:
+            return {str(name): array for name, array in self.params.items()}
         with self._working(purpose, in_memory=False) as fitted:
             scopes = [fitted.own.scope(step) for step in fitted.structure.steps]
         return {name: array for scope in [*scopes, fitted.arrays] for name, array in scope.items()}

@@ -104,9 +104,7 @@ class DiagonalVARMA(Parts):
                 warn=False,
             )
             params = with_labels(result.params, chain, layout.units)
-            margin = chain.margin_law(params, check=False)
-            temporal = chain.temporal_law(params, margin.active, check=False)
-            notes += cautions.after_fitting(temporal, panel, times)
+            notes += cautions.after_fitting(chain, params, panel, times)
         warn_once(result.warnings + notes)
         return from_result(result, Trained(chain, params, layout, given, fingerprint, panel))
 

@@ -14,6 +14,7 @@ from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.step import Function, Step
 from mpbayes.stepwise.variables import held
 from mpbayes.varma import whitening
+from mpbayes.varma.censoring.recolouring import recoloured
 from mpbayes.varma.chain import Chain, links
 from mpbayes.varma.process import Process
 
@@ -112,9 +113,9 @@ class _Joins:
         """The normal scores, in place of the data."""
         space, times = self.chain.domain.space, self.chain.domain.times(ticks, covariates)
         law = self.chain.margin_law(xr.Dataset(estimates), check=False)
-        values = whitening.scores(law, space.flatten(uncut, "member", "time"), times)
-        whole = space.unflatten(values, "member", "time")
-        return {"series": whole.where(present), "uncut": whole}
+        values = space.flatten(uncut, "member", "time")
+        values = self.chain.scores(law, values, times, present.values, jointly=False)
+        return {"series": space.unflatten(values, "member", "time").where(present)}
 
     def innovations(
         self,
@@ -130,7 +131,9 @@ class _Joins:
         margin = self.chain.margin_law(params, check=False)
         law = self.chain.temporal_law(params, margin.active, check=False)
         values = space.flatten(uncut, "member", "time")
+        values = self.chain.scores(margin, values, times, present.values, jointly=True)
         rows, when = whitening.innovations(law, values, times, uncut_present.values, present.values)
+        rows = recoloured(rows, values) if margin.censors else rows
         return {
             "innovations": space.unflatten(rows, "replicate").assign_coords(
                 tick=("replicate", when)

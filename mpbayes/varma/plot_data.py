@@ -8,6 +8,8 @@ from mpbayes.compute.chunks import Values
 from mpbayes.data.space import Space
 from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.spatial import sums
+from mpbayes.temporal.linear import LinearLaw
+from mpbayes.varma.trained import Trained
 
 _MOST_PAIRED, _CENTRES = 300, 25
 _MOST_VALUES = 2_000_000
@@ -71,3 +73,17 @@ def autocorrelations(residuals: np.ndarray, lags: int) -> xr.DataArray:
 
     found = np.array([mean_product(lag) for lag in range(lags + 1)])
     return xr.DataArray(found[1:] / found[0], {"lag": np.arange(1, lags + 1)}, ("lag", "site"))
+
+
+def marginal_scores(trained: Trained, site: int) -> np.ndarray:
+    """A site's values, of all members, as normal scores of their own time's distribution."""
+    (margin, law), (values, times) = trained.site_laws, trained.training("plot.return_levels")
+    alone = np.full(values.shape[1:], np.nan)
+    found = []
+    for member in range(len(values)):
+        alone[:, site], when = np.asarray(values[member, :, site]), times.select(member)
+        scores = margin.to_normal(alone, when)
+        if isinstance(law, LinearLaw) and trained.chain.parts.margin is None:
+            scores = law.anomalies(scores, when) / np.sqrt(law.dynamics.variance)
+        found += [score for score in scores[:, site].tolist() if not np.isnan(score)]
+    return np.array(found)

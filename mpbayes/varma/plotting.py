@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data import calendars
@@ -18,12 +19,14 @@ from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.varma import plot_data
 from mpbayes.varma.chain import links
+from mpbayes.varma.quantiles import Probabilities
 from mpbayes.varma.trained import Trained
 
 FIGURES = (
     "params", "status", "periodogram", "cross_periodogram", "correlation", "acf", "qq",
-    "forecast", "fields",
+    "forecast", "fields", "quantiles", "return_levels",
 )  # fmt: skip
+_MOST_POINTS = 100
 
 Entry = tuple[xr.DataArray, Parameter]
 
@@ -40,9 +43,11 @@ class Plots:
         trained: Trained,
         status: xr.Dataset,
         forecast: Callable[..., xr.Dataset],
+        quantile: Callable[..., xr.DataArray],
         known: Callable[[str], Mapping[str, xr.DataArray]],
     ) -> None:
         self._trained, self._status, self._forecast, self._known = trained, status, forecast, known
+        self._quantile = quantile
         self._layout, self._space, chain = trained.layout, trained.layout.space, trained.chain
         self._of_parts: dict[str, Callable[..., Panels]] = {}
         for role, part in links(chain.parts).items():
@@ -86,10 +91,11 @@ class Plots:
                 maps.field(panel, self._space, values, title, maps.scale_for(values.values, signed))
         return returned(axes)
 
-    def status(self, stage: str = "temporal", *, ax: Panels = None) -> Panels:
-        """Where the steps of a stage converged, and where they did not."""
+    def status(self, stage: str | None = None, *, ax: Panels = None) -> Panels:
+        """Where the steps of a stage converged, and where not. By default, the sites' own."""
         from mpbayes.plots import maps
 
+        stage = stage or next(k for k in ("margin", "temporal", *self._status) if k in self._status)
         if stage not in self._status:
             raise ValueError(f"There is no stage {stage!r}. The stages are {list(self._status)}.")
         (panel,) = panels(ax, 1, tuple(1.4 * np.array(maps.panel_size(self._space))))
@@ -147,21 +153,8 @@ class Plots:
         in the middle. ``member`` is a label, by default the first. See `Fit.forecast`.
         """
         trained, space, layout = self._trained, self._space, self._layout
-        active = np.flatnonzero(trained.process.active)
-        site = int(active[len(active) // 2]) if active.size else 0
-        if where:
-            site = Partition(space.sizes, space.coords).locate(space.selection(where))
-        if not trained.chain.has_estimates(trained.params)[site]:
-            raise ValueError(
-                f"The site at {space.describe(site)} has no estimates, so no forecast. Choose "
-                "another; fit.plot.status() shows which have them."
-            )
-        number, past = self._member(member), None
-        at: dict[Any, Any] = dict(
-            zip(space.dims, np.unravel_index(site, tuple(space.sizes.values())), strict=True)
-        )
-        at |= {layout.member_dim: number} if layout.member_dim else {}
-        future = self._forecast(steps, covariates=covariates).isel(at)
+        (number, site, at), past = self._series(member, where), None
+        future = self._forecast(steps, covariates=covariates, quantiles=curves.FAN).isel(at)
         if trained.panel is not None:
             values = np.asarray(trained.panel.values[number, :, site])
             # A record that ended early is still shown, with the gap after it.
@@ -201,7 +194,7 @@ class Plots:
         when = when.partition("T")[0] if layout.time.monthly else when
         what = layout.name or "values"
         if anomalies:
-            both, what = both - process.temporal.mean(moment), f"{what} less the fitted mean"
+            both, what = both - process.mean(moment), f"{what} less the fitted mean"
         axes, scale = panels(ax, 2, maps.panel_size(space)), maps.scale_for(both, anomalies)
         for panel, each, title in zip(
             axes, both, [f"Real {what}, {when}", "Simulated"], strict=True
@@ -213,10 +206,92 @@ class Plots:
             axes[0].autoscale(axis="y")
         return returned(axes)
 
+    def quantiles(
+        self,
+        q: Probabilities = (0.05, 0.5, 0.95),
+        *,
+        member: Any = None,
+        ax: Panels = None,
+        **where: Any,
+    ) -> Panels:
+        """One site's values over time, and its fitted quantiles. The rest is as for `forecast`."""
+        number, site, at = self._series(member, where)
+        ticks, values = self._layout.time.ticks, self._trained.data("plot.quantiles").values
+        fitted = self._quantile(np.atleast_1d(q)).isel(at)
+        (panel,) = panels(ax, 1, (7, 3.4))
+        observed = np.asarray(values[number, :, site])[ticks]
+        curves.bands(
+            panel, observed, fitted.rename(self._layout.name or "value"), self._space.describe(site)
+        )
+        return panel
+
+    def return_levels(
+        self,
+        time: Any = None,
+        *,
+        level: float | None = None,
+        member: Any = None,
+        ax: Panels = None,
+        **where: Any,
+    ) -> Panels:
+        """One site's level by return period, beside its own record.
+
+        Both are for the distribution at ``time``, by default the last: each value is moved there by
+        its probability. ``level``, such as 0.95, adds a bootstrap interval.
+        """
+        trained, layout, (number, site, at) = (
+            self._trained,
+            self._layout,
+            self._series(member, where),
+        )
+        panel = trained.data("plot.return_levels")
+        stamp = layout.time.stamps_at(np.array([self._tick(time, panel.present[number])]))
+        scores = plot_data.marginal_scores(trained, site)
+        periods = np.geomspace(1.1, max(10 * len(scores), 200), 60)
+
+        def levels(q: np.ndarray, **options: Any) -> xr.DataArray:
+            found = self._quantile(q, time=stamp, progressbar=False, **options)
+            return found.isel({**at, layout.time_dim: 0}).rename(layout.name or "value")
+
+        top = np.sort(scores)[-_MOST_POINTS:]
+        seen = (len(scores) + 0.12) / (np.arange(len(top), 0, -1) - 0.44)  # Gringorten's
+        record = levels(np.clip(special.ndtr(top), 1e-12, 1 - 1e-12))
+        bounds = None if level is None else levels(1 - 1 / periods, level=level, seed=0)
+        (axes,) = panels(ax, 1, (5.5, 3.6))
+        when = calendars.describe(stamp[0]).partition("T")[0]
+        title = f"{self._space.describe(site)}, {when}"
+        curves.return_levels(
+            axes,
+            (periods, levels(1 - 1 / periods), bounds),
+            (seen, record),
+            layout.time.steps_a_year,
+            title,
+        )
+        return axes
+
+    def _series(self, member: Any, where: Mapping[str, Any]) -> tuple[int, int, dict[Any, Any]]:
+        """The numbers of a member and of a site, and the indexers that select them."""
+        trained, space, number = self._trained, self._space, self._member(member)
+        active = np.flatnonzero(trained.site_laws[0].active & trained.site_laws[1].active)
+        site = int(active[len(active) // 2]) if active.size else 0
+        if where:
+            site = Partition(space.sizes, space.coords).locate(space.selection(where))
+        if not trained.chain.has_estimates(trained.params)[site]:
+            raise ValueError(
+                f"The site at {space.describe(site)} has no estimates. Choose another; "
+                "fit.plot.status() shows which have them."
+            )
+        at = dict(zip(space.dims, np.unravel_index(site, tuple(space.sizes.values())), strict=True))
+        return (
+            number,
+            site,
+            {**at, **({self._layout.member_dim: number} if self._layout.member_dim else {})},
+        )
+
     def _entries(self, names: str | Sequence[str] | None) -> dict[str, Entry]:
         found: dict[str, Entry] = {}
         usual = []
-        for parameter in (each for each in self._trained.chain.parameters if each.kind != "index"):
+        for parameter in (each for each in self._trained.chain.parameters if each.shown):
             split = entries(self._trained.params[parameter.name], list(parameter.dims))
             own = {name: (values, parameter) for name, values in split.items() if values.ndim}
             found |= own
@@ -238,7 +313,11 @@ class Plots:
     def _of_part(self, name: str, *arguments: Any, **options: Any) -> Panels:
         if name not in self._of_parts:
             raise ValueError("Only AxiallySymmetric has spectra. Use fit.plot.correlation().")
-        return self._of_parts[name](self._known(f"plot.{name}"), *arguments, **options)
+        try:
+            return self._of_parts[name](self._known(f"plot.{name}"), *arguments, **options)
+        except KeyError:
+            self._trained.data(f"plot.{name}")  # says so, if they are what is lacking
+            raise
 
     def _residuals(self, purpose: str) -> np.ndarray:
         margin, temporal = self._trained.site_laws

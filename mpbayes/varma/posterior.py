@@ -7,18 +7,29 @@ import xarray as xr
 
 from mpbayes.data.panel import Layout
 from mpbayes.data.space import Space
+from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty import posterior
 from mpbayes.stepwise.uncertainty.groups import without_gaps
 from mpbayes.stepwise.uncertainty.request import Request, Selection
 from mpbayes.varma.chain import Chain
-from mpbayes.varma.process import whiten
+from mpbayes.varma.process import Process
+
+_IMPOSSIBLE = np.log(np.finfo(float).tiny)  # in place of -inf, on which ArviZ fails
 
 
 def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> dict[str, xr.Dataset]:
     if request.log_likelihood:
         _check_stages(fitted, chain, request)
     groups = posterior.sample(fitted, request, own_layout=True)
+    of_margin = {each.name for each in chain.declared.get("margin", ())}
+    later = [str(name) for name in groups["posterior"] if name not in of_margin]
+    if later and chain.margin_law(fitted.params).censors:
+        warn_once(
+            [f"{', '.join(later)}: use stderr() or intervals(), which draw those scores anew"],
+            "Some posteriors are too narrow, as they take one draw of the zeros' scores for data.",
+        )
     observed = groups["observed_data"]
     shown = replace(layout, space=Space.of(observed, list(layout.space.dims)))
 
@@ -33,7 +44,9 @@ def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> di
         groups[group] = like_data(values, *leading)
     if request.log_likelihood:
         chosen = Chain.of(chain.parts, shown, chain.domain.covariates)
-        pointwise = _log_likelihood(chosen, observed, groups["posterior"])
+        held = fitted.params.drop_vars(list(groups["posterior"]), errors="ignore")
+        held = held.isel(Selection(fitted, request).along(held))
+        pointwise = _log_likelihood(chosen, observed, groups["posterior"].assign(held))
         groups["log_likelihood"] = like_data(pointwise, "chain", "draw").drop_attrs()
     return without_gaps(groups)
 
@@ -59,7 +72,12 @@ def _log_likelihood(chain: Chain, data: xr.Dataset, draws: xr.Dataset) -> np.nda
         params = draws.isel(chain=at[0], draw=at[1])
         margin = chain.margin_law(params, check=False)
         temporal = chain.temporal_law(params, margin.active, check=False)
-        innovations, log_slopes = whiten(margin, temporal, values, times)
-        terms = log_slopes - (innovations**2 + np.log(2 * np.pi)) / 2
-        result[at] = np.where(np.isfinite(terms), terms, np.nan)
+        process = Process(margin, temporal, Independent().law(chain.domain, params))
+        if margin.censors:
+            terms = process.censored_densities(values, times, neighbors=0)
+        else:
+            innovations, log_slopes = process.whiten(values, times)
+            terms = log_slopes - (innovations**2 + np.log(2 * np.pi)) / 2
+        terms[~np.isfinite(terms)] = np.nan
+        result[at] = np.where(process.impossible(values, times), _IMPOSSIBLE, terms)
     return result

@@ -5,17 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpbayes.compute.threads import map_blocks
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.parts.domain import Times
 from mpbayes.parts.margin import MarginLaw
 from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.parts.temporal import TemporalLaw
 from mpbayes.stepwise.compat import cached_property
+from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
+from mpbayes.varma.censoring import density
 
 _BLOCK_VALUES = 250_000
 _MANY_SITES = 2000  # from here on, each block of times has its own generator, and may have a thread
 _BLOCKS_AT_ONCE = 16
+_ROUNDING = 0.01  # of the largest value: how far below 0 a censored one may lie
+_NODES = np.linspace(-5.6, 5.6, 41)  # even, as a kink at 0 would spoil Gauss's rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,26 +61,86 @@ class Process:
 
     def whiten(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
         """Each value's innovation, and the log of its slope in the value."""
-        return whiten(self.margin, self.temporal, values, times)
+        scores = whitening.scores(self.margin, values, times)
+        innovations, sd = whitening.whitened(self.temporal, scores, times)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_slopes = -np.log(sd)
+            for member, own in enumerate(values):
+                log_slopes[member] += self.margin.log_jacobian(own, times.select(member))
+        return innovations, log_slopes
 
-    def scorable(self, innovations: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def impossible(self, values: np.ndarray, times: Times) -> np.ndarray:
+        """Marks the values that lie beyond a bound of the margin."""
+        found = np.empty(values.shape, dtype=bool)
+        for member, own in enumerate(values):
+            found[member] = np.isinf(self.margin.to_normal(own, times.select(member)))
+        if self.margin.censors:  # such as a code of -999 where only 0 is meant
+            found |= self.margin.censored(values) & (values < -_ROUNDING * np.nanmax(values))
+        return found & self.active
+
+    def scorable(self, values: np.ndarray, times: Times) -> np.ndarray:
         """Marks the values that have a density, given each member's first few."""
-        later = whitening.after_lags(self.temporal, whitening.presence(values))[..., None]
-        return later & self.spatial.has_density & ~np.isnan(innovations)
+        return self._scorable(values, times, self.whiten(values, times)[0])
 
     def score(self, values: np.ndarray, times: Times, among: np.ndarray | bool = True) -> float:
         """The mean log density of the `scorable` values, or of those ``among`` some."""
         innovations, log_slopes = self.whiten(values, times)
-        scored = self.scorable(innovations, values) & among
+        scored = self._scorable(values, times, innovations) & among
         if not scored.any():
             raise ValueError(
                 "There is nothing to score: the data need values at fitted sites, after each "
                 "member's first p steps."
             )
+        if self.margin.censors:
+            usable = among & self.spatial.has_density & ~self.impossible(values, times)
+            first = ~whitening.after_lags(self.temporal, whitening.presence(values))[..., None]
+            given = np.where(usable | first, values, np.nan)
+            return float(self.censored_densities(given, times)[scored].mean())
         used = scored.any(axis=-1)
         rows, ticks = np.where(scored, innovations, np.nan)[used], times.ticks[np.nonzero(used)[1]]
         total = sum(law.logpdf(rows[at]) for law, at in by_law(self.spatial, ticks))
         return float((total + log_slopes[scored].sum()) / scored.sum())
+
+    def censored_densities(
+        self, values: np.ndarray, times: Times, neighbors: int = density.NEIGHBORS
+    ) -> np.ndarray:
+        """The log density of each value given earlier ones; of a censored one, its probability."""
+        law, (x, censored) = self.linear("score data with zeros"), self.anomalies(values, times)
+        terms = density.log_densities(
+            law.dynamics, self.spatial, x, censored, times.ticks, neighbors
+        )
+        for member, own in enumerate(values):
+            when = times.select(member)
+            log_slopes = self.margin.log_jacobian(own, when) - np.log(law.scale(when))
+            terms[member] += np.where(censored[member], 0, log_slopes)
+        return terms
+
+    def linear(self, purpose: str) -> LinearLaw:
+        """The temporal law, for work that needs it to be linear."""
+        if not isinstance(self.temporal, LinearLaw):
+            raise ValueError(
+                f"This temporal model cannot {purpose}, as its law is not a "
+                "mpbayes.extend.LinearLaw. It can still simulate."
+            )
+        return self.temporal
+
+    def anomalies(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
+        """The x of a `LinearLaw`, and a mask of those that are only its upper limits."""
+        law, scores = self.linear("predict"), whitening.scores(self.margin, values, times)
+        x = np.stack([law.anomalies(own, times.select(m)) for m, own in enumerate(scores)])
+        return x, self.margin.censored(values) & ~np.isnan(x)
+
+    def mean(self, times: Times) -> np.ndarray:
+        """(time, site): what one member's values vary about."""
+        centre = np.broadcast_to(self.temporal.mean(times), (len(times.ticks), len(self.active)))
+        if isinstance(self.margin, Unchanged):
+            return centre
+        return mean_and_variance(self.margin, centre, np.ones(1), times)[0]
+
+    def _scorable(self, values: np.ndarray, times: Times, innovations: np.ndarray) -> np.ndarray:
+        later = whitening.after_lags(self.temporal, whitening.presence(values))[..., None]
+        found = later & self.spatial.has_density & ~np.isnan(innovations)
+        return found & ~self.impossible(values, times) if self.margin.censors else found
 
     def run(
         self,
@@ -144,13 +208,18 @@ class Process:
         return np.flatnonzero(~self.active)
 
 
-def whiten(
-    margin: MarginLaw, temporal: TemporalLaw, values: np.ndarray, times: Times
+def mean_and_variance(
+    margin: MarginLaw, centre: np.ndarray, sd: np.ndarray, times: Times
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Process.whiten`, which needs no spatial law."""
-    innovations, sd = whitening.whitened(temporal, whitening.scores(margin, values, times), times)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        log_slopes = -np.log(sd)
-    for member, own in enumerate(values):
-        log_slopes[member] += margin.log_jacobian(own, times.select(member))
-    return innovations, log_slopes
+    """Of the (time, site) values whose scores are normal with this mean and sd."""
+    weights, median = np.exp(-(_NODES**2) / 2), margin.from_normal(centre, times)
+
+    def term(k: int) -> np.ndarray:
+        change = margin.from_normal(centre + sd * _NODES[k], times) - median
+        return weights[k] / weights.sum() * np.array([change, change**2])
+
+    first, second = np.zeros((2, *median.shape))
+    for batch in slices(len(_NODES), 4):
+        for change, square in map_blocks(term, range(len(_NODES))[batch]):
+            first, second = first + change, second + square
+    return median + first, np.maximum(second - first**2, 0)

@@ -25,7 +25,13 @@ from mpbayes.varma.plan import data_for, plan_of
 from mpbayes.varma.trained import Trained
 
 # Their parts register themselves as they are imported.
-_BUILT_IN = ("spatial.axial", "spatial.matern", "spatial.nonstationary", "spatial.unstructured")
+_BUILT_IN = (
+    "margins.model",
+    "spatial.axial",
+    "spatial.matern",
+    "spatial.nonstationary",
+    "spatial.unstructured",
+)
 _NEWEST_FORMAT = max(storage.FORMAT_VERSION, plan_storage.FORMAT_VERSION)
 
 

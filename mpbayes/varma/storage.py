@@ -66,9 +66,10 @@ def write(
     if record.stderr is not None:
         groups["/stderr"] = record.stderr
     if origin is not None:
+        state = xr.Variable(("member", "entry", "site", "version"), origin.state)
         groups["/origin"] = xr.Dataset(
             {
-                "state": (("member", "entry", "site"), origin.state),
+                "state": state if origin.state.shape[-1] > 1 else state[..., 0],
                 "observed": (("member", "step", "site"), origin.observed.astype(np.int8)),
             }
         )
@@ -133,7 +134,10 @@ def assemble(
         covariates[name] = stored["value"].assign_coords(time=_decoded(stored["stamp"]))
     origin = None
     if "/origin" in groups:
-        origin = Origin(groups["/origin"]["state"].values, groups["/origin"]["observed"].values > 0)
+        state = groups["/origin"]["state"].values
+        origin = Origin(
+            state.reshape(*state.shape[:3], -1), groups["/origin"]["observed"].values > 0
+        )
     record = Record(
         [],
         params,

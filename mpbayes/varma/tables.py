@@ -8,13 +8,14 @@ import xarray as xr
 
 from mpbayes.parts.domain import Domain
 from mpbayes.parts.parameters import Parameter, entries
+from mpbayes.pooling.stage import UNPOOLED
 from mpbayes.varma.chain import Chain, Parts, links
 
 
 def overview(params: xr.Dataset, declared: Sequence[Parameter]) -> pd.DataFrame:
     """The range of each parameter over the sites that have an estimate."""
     rows = {}
-    for parameter in (each for each in declared if each.kind != "index"):
+    for parameter in (each for each in declared if each.shown):
         labelled = [dim for dim, labels in parameter.dims.items() if labels is not None]
         for name, array in entries(params[parameter.name], labelled).items():
             values = pd.Series(array.values.ravel()).dropna()
@@ -37,5 +38,6 @@ def structure(parts: Parts) -> pd.DataFrame:
         for each in declared:
             if each.kind in ("estimate", "choice"):
                 stage, prior = owners.get(each.name, role), str(each.prior or "flat")
+                prior = "pooled" if f"{each.name}{UNPOOLED}" in owners else prior
                 rows[each.name] = stage, each.per or "-", each.long_name, prior
     return pd.DataFrame.from_dict(rows, "index", columns=["stage", "for each", "meaning", "prior"])

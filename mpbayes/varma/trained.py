@@ -52,16 +52,18 @@ class Trained:
         panel = self.data(purpose)
         return panel.values, times_of(panel, self.layout, self.covariates)
 
+    def scores(self, purpose: str, jointly: bool) -> tuple[Values, Times]:
+        """`Chain.scores` of the training data, (member, time, site); lazy if the data are."""
+        (values, times), present = self.training(purpose), self.data(purpose).present
+        return self.chain.scores(self.site_laws[0], values, times, present, jointly), times
+
     def residuals(self, purpose: str) -> Values:
-        """(member, time, site), lazy if the data are."""
-        (margin, temporal), (values, times) = self.site_laws, self.training(purpose)
-        return whitening.residuals(temporal, whitening.scores(margin, values, times), times)
+        return whitening.residuals(self.site_laws[1], *self.scores(purpose, False))
 
     def innovations(self, purpose: str) -> tuple[Values, np.ndarray]:
         """As `whitening.innovations`, of the training data."""
-        (margin, temporal), (values, times) = self.site_laws, self.training(purpose)
-        scores = whitening.scores(margin, values, times)
-        return whitening.innovations(temporal, scores, times, self.data(purpose).present)
+        present = self.data(purpose).present
+        return whitening.innovations(self.site_laws[1], *self.scores(purpose, True), present)
 
     def held_out(self, data: xr.DataArray, covariates: Any) -> tuple[np.ndarray, Times]:
         """A user's other data at the same sites, as (member, time, site) in memory."""
@@ -92,6 +94,12 @@ class Trained:
                 "each under the name that it was fitted with, as in {'name': values}."
             )
         for name in names:
+            local = [each[name].dims[-1] != "time" for each in (given, self.covariates)]
+            if local == [False, True] and (layout or self.layout).space.size > 1:
+                raise ValueError(
+                    f"The covariate {name!r} was fitted by site, but this one has no site dim. If "
+                    "it is the same everywhere, say so with .broadcast_like."
+                )
             units = [each[name].attrs.get("units") for each in (given, self.covariates)]
             if not same_units(*units):
                 raise ValueError(

@@ -29,7 +29,7 @@ def after_lags(law: TemporalLaw, present: np.ndarray) -> np.ndarray:
 
 
 def scores(law: MarginLaw, values: Values, times: Times) -> Values:
-    """`MarginLaw.to_normal`; NaN at sites that are not active."""
+    """`MarginLaw.to_normal`; NaN at sites that are not active, and beyond a bound."""
     return transformed(partial(_mapped, _to_normal, law, times), _in_chunks(law, values))
 
 
@@ -72,7 +72,8 @@ def innovations(
 
 
 def _to_normal(law: MarginLaw, values: np.ndarray, times: Times) -> np.ndarray:
-    return law.to_normal(values, times)
+    found = law.to_normal(values, times)
+    return np.where(beyond, np.nan, found) if (beyond := np.isinf(found)).any() else found
 
 
 def _residuals(law: TemporalLaw, values: np.ndarray, times: Times) -> np.ndarray:

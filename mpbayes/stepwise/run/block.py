@@ -49,6 +49,7 @@ class Block:
                     f"`start` of step {subsets.step.name!r} gives {name!r} for each "
                     f"{partition.splits(start)}. Give one value for all groups, or one for each."
                 )
+            start = partition.in_order(start, f"The start of {name!r}")
             start = start if "start" in start.dims else start.expand_dims(start=tries)
             stacked[name] = values = partition.stack(start.transpose("start", ...)).astype(float)
             usable &= ~np.isnan(values).reshape(partition.count, tries, -1).any(axis=2)

@@ -106,6 +106,16 @@ class Partition:
         """The dim of the array that the groups cut; or None."""
         return next((dim for dim in self.members if dim in array.dims), None)
 
+    def in_order(self, array: xr.DataArray, what: str) -> xr.DataArray:
+        """A user's array, with any labels that it has for the subsets put in their order."""
+        for dim in self.sizes.keys() & array.indexes.keys() & self.coords.keys():
+            own, wanted = array.indexes[dim], self.coords[dim].to_index()
+            if not own.equals(wanted):
+                if not own.is_unique or (own.get_indexer(wanted) < 0).any():
+                    raise ValueError(f"{what} has other labels along {dim!r} than the data have.")
+                array = array.isel({dim: own.get_indexer(wanted)})
+        return array
+
     def stack(self, array: xr.DataArray) -> Any:
         """The values, lazy if they were, with one leading axis for the subsets.
 

@@ -83,7 +83,7 @@ def _masked(step: Step, scope: Scope, partition: Partition) -> np.ndarray:
             f"`masked` of step {step.name!r} gives {mask.dtype} on the dims {mask.dims}. It must "
             f"give True or False on {step.over}, as y.isnull().all('time') does."
         )
-    return np.asarray(partition.stack(mask))
+    return np.asarray(partition.stack(partition.in_order(mask, f"The mask of {step.name!r}")))
 
 
 def _method_first(phrase: str) -> tuple[bool, str]:
@@ -109,6 +109,8 @@ def _best_candidate(
     for number, settings in enumerate(candidates(step)):
         first = partial(block, shortcut or step, settings, wanted)
         solution = solve(partition.count, first, checkpoint.within(number), advance)
+        if shortcut and step.key is None:
+            _check_shortcut(step, solution, partial(block, step, settings, wanted))
         again = np.isin(solution.status, [Status.BOUNDARY, Status.FAILED])
         if shortcut and again.any():
             second, records = (
@@ -127,6 +129,22 @@ def _best_candidate(
         best.put(better, solution, better)
         lowest[better] = score[better]
     return best
+
+
+def _check_shortcut(step: Step, solution: Solution, of_model: Callable[[], Block]) -> None:
+    """The model itself must give the same estimates, at a few subsets."""
+    rows = np.flatnonzero(solution.status == Status.CONVERGED)
+    if not (rows := rows[:: len(rows) // 3 + 1]).size:
+        return
+    own = of_model().part(rows).solve(lambda: None)
+    for name, values in own.estimates.items():
+        slack = 1e-2 * np.abs(values).max()
+        misses = np.abs(solution.estimates[name][rows] - values).reshape(len(rows), -1) > slack
+        if misses.any(axis=1).mean() > 0.5:
+            raise PlanError(
+                f"The shortcut of step {step.name!r} is not the same density as its model: it "
+                f"gives {name} = {solution.estimates[name][rows[0]]}, and the model {values[0]}."
+            )
 
 
 def _criterion(step: Step, solution: Solution, scope: Scope, partition: Partition) -> np.ndarray:

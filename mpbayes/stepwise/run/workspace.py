@@ -1,5 +1,6 @@
 """Finding a step's arguments by name: in the data, the estimates, or what was prepared."""
 
+import inspect
 import re
 import uuid
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -16,6 +17,7 @@ from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Function, Step, argument_names, function_name
 
 ALL_LABELS = "all labels"  # by grouping, with those of any points that were dropped
+CONSTANTS = "all constants"  # that steps' ``finish`` functions have added
 
 Scope = dict[str, Any]
 Prepared = dict[Hashable, Mapping[str, xr.DataArray]]  # by the functions that led to each
@@ -62,6 +64,8 @@ class Workspace:
             scope = {name: a.isel(kept, missing_dims="ignore") for name, a in scope.items()}
         if self.labels.keys() & set(step.over):
             scope[ALL_LABELS] = self.labels
+        if constants := {k: v for k, v in self.estimates.items() if k not in self.owners}:
+            scope[CONSTANTS] = constants
         for position, (function, history) in enumerate(self._histories(step)):
             if history not in self.prepared:
                 record = self.records(step, "prepared").within(position)
@@ -134,9 +138,11 @@ def arguments(step: Step, function: Function, scope: Scope) -> Scope:
         raise ValueError(
             f"{function_name(function)}, of step {step.name!r}, takes {unknown[0]!r}, which is "
             f"not in the data, in `needs` or made by `prepare`. Available: "
-            f"{', '.join(name for name in scope if name != ALL_LABELS)}."
+            f"{', '.join(name for name in scope if name not in (ALL_LABELS, CONSTANTS))}."
         )
-    return {name: scope[name] for name in names}
+    # The labels that cut a table into subsets can be asked for without knowing that it is one.
+    labels = set(step.over) & set(scope) & set(inspect.signature(function).parameters)
+    return {name: scope[name] for name in [*names, *labels]}
 
 
 def model_arrays(step: Step, scope: Scope) -> dict[str, xr.DataArray]:
@@ -148,6 +154,8 @@ def model_arrays(step: Step, scope: Scope) -> dict[str, xr.DataArray]:
 def call_for_arrays(step: Step, function: Function, scope: Scope) -> dict[str, xr.DataArray]:
     """Call ``prepare`` or ``start``, and check what it returns."""
     given = arguments(step, function, scope)
+    if any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values()):
+        given = scope.get(CONSTANTS, {}) | given
     try:
         result = function(**given)
     except (ValueError, NotImplementedError) as error:

@@ -1,5 +1,7 @@
 """Bootstrap intervals of all stages, corrected for bias."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 import xarray as xr
@@ -13,7 +15,7 @@ from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
 from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
-from mpbayes.stepwise.uncertainty.refit import batches, refit, unreached
+from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
 
 _WILDEST_SKEW = 20  # how much further the replicates reach above an estimate than below
@@ -53,11 +55,7 @@ def intervals(
 
     The estimate is off by the bias once, and the replicates, drawn about it, are off twice.
     """
-    if not (isinstance(level, float | np.floating) and 0.5 <= level < 1):
-        raise ValueError(f"`level` must be at least 0.5 and below 1, such as 0.95; got {level!r}.")
-    share = (1 - level) / 2
-    replicates = whole_number("replicates", replicates, max(round(1 / share) - 1, 19))
-    depth = max(int(share * (replicates + 1) + 1e-9), 1) + 1
+    share, depth = _checked(level, replicates)
     names = fitted.continuous
     size = sum(fitted.arrays[name].size for name in names)
     require_memory(48 * depth * size, "These intervals", "Use fewer replicates.")
@@ -89,6 +87,48 @@ def intervals(
     return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
 
 
+def _checked(level: float, replicates: int) -> tuple[float, int]:
+    """The share in each tail, and how many of the most extreme replicates must be kept."""
+    if not (isinstance(level, float | np.floating) and 0.5 <= level < 1):
+        raise ValueError(f"`level` must be at least 0.5 and below 1, such as 0.95; got {level!r}.")
+    share = (1 - level) / 2
+    replicates = whole_number("replicates", replicates, max(round(1 / share) - 1, 19))
+    return share, max(int(share * (replicates + 1) + 1e-9), 1) + 1
+
+
+@double_precision
+def intervals_of(
+    fitted: Fitted,
+    function: Callable[[xr.Dataset], np.ndarray],
+    level: float,
+    replicates: int,
+    seed: Seed,
+    progressbar: bool,
+) -> np.ndarray:
+    """(lower and upper, ...) for a function of the estimates, of a plan that can ``simulate``."""
+    (share, depth), estimate = _checked(level, replicates), function(fitted.params)
+    require_memory(48 * depth * estimate.size, "These intervals", "Ask for fewer times.")
+    *generators, spare = spawn(seed, replicates + 1)
+    tails = Tails(estimate.shape, depth)
+    with (
+        announcing_compilation(progressbar),
+        progress("bootstrap", replicates, progressbar) as advance,
+    ):
+        for batch in batches(fitted, replicates):
+            drawn = (fitted.simulated(rng, fitted.arrays) for rng in generators[batch])
+            variants = list(map(fitted.with_values, drawn))
+            versions = refit(fitted, variants, approximate(fitted), spare)
+            for k in range(len(variants)):
+                params = fitted.params.copy(data={name: v[k] for name, v in versions.items()})
+                tails.add(function(params)[None] - estimate)
+            advance(len(variants))
+    if lost := int(((tails.count < 0.9 * replicates) & ~np.isnan(estimate)).sum()):
+        warn_once([f"over a tenth of the replicates failed for {lost:,} value(s)"])
+    with np.errstate(all="ignore"):
+        bounds = estimate + tails.quantiles(share) - 2 * tails.centre()
+    return np.where(tails.count > max(replicates / 2, 2 * depth), bounds, np.nan)
+
+
 def _percentiles(
     fitted: Fitted,
     source: Replicates,
@@ -100,7 +140,7 @@ def _percentiles(
     *generators, spare = generators
     count = len(generators)
     tails = {name: Tails(fitted.arrays[name].shape, depth) for name in fitted.continuous}
-    noisy = unreached(fitted, source.draw(spare))
+    noisy = unreached(fitted, source.draw(spare)) + approximate(fitted)
     with progress("bootstrap", count, progressbar) as advance:
         for batch in batches(fitted, count):
             versions = refit(fitted, [source.draw(rng) for rng in generators[batch]], noisy, spare)

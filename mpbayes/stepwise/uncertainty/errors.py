@@ -15,7 +15,7 @@ from mpbayes.stepwise.step import Step, argument_names
 from mpbayes.stepwise.uncertainty.clusters import Clusters, required
 from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
-from mpbayes.stepwise.uncertainty.refit import batches, refit, unreached
+from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
 
 _TYPICAL_ROWS = 500
 _OWN_DRAWS = 400
@@ -245,12 +245,12 @@ def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[st
     if fitted.structure.leave_out is None:  # which would see to the data's memory itself
         count = min(count, clusters.count // clusters.length)
     block = clusters.numbers * count // clusters.count
-    names = fitted.continuous
+    names, rng = fitted.continuous, np.random.default_rng(0)
     sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in names}
     with progress("jackknife", count, progressbar) as advance:
         for batch in batches(fitted, count):
             variants = [_without(fitted, clusters, block == k) for k in range(count)[batch]]
-            versions = refit(fitted, variants)
+            versions = refit(fitted, variants, approximate(fitted), rng, (count - 1) ** -0.5)
             for name, change in fitted.changes(versions).items():
                 sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
             advance(batch.stop - batch.start)

@@ -30,6 +30,8 @@ class Observation:
 def observations(fitted: Fitted, steps: Sequence[Step] | None = None) -> list[Observation]:
     found = {}
     for step in fitted.structure.steps if steps is None else steps:
+        if step.approximate:  # what it observes stands for earlier estimates, and is no data
+            continue
         # `prepare` may have given another array the name of a variable.
         prepared = fitted.own.prepared_from(step, None)
         estimated = {*step.needs, *fitted.own.prepared_from(step, step.needs)}

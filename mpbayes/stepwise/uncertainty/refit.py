@@ -37,15 +37,21 @@ def unreached(fitted: Fitted, variant: xr.Dataset) -> list[Step]:
     return found
 
 
+def approximate(fitted: Fitted) -> list[Step]:
+    return [step for step in fitted.structure.steps if step.approximate]
+
+
 def refit(
     fitted: Fitted,
     variants: Sequence[xr.Dataset],
     noisy: Collection[Step] = (),
     rng: np.random.Generator | None = None,
+    scale: float = 1.0,
 ) -> Versions:
     """Every stage on each variant, started from the estimates; NaN where a step fails.
 
-    The estimates of ``noisy`` steps get a draw of their own error, which later stages then see.
+    The estimates of ``noisy`` steps get a draw of their own error times ``scale``, which later
+    stages then see.
     """
     versions = fitted.versions(len(variants))
     if fitted.is_refined:
@@ -66,7 +72,7 @@ def refit(
                 group.forget(versions)
                 continue
             if rng is not None and step in noisy:
-                x = x + own_errors(group, len(variants), rng).reshape(x.shape)
+                x = x + scale * own_errors(group, len(variants), rng).reshape(x.shape)
             group.store(versions, problems.estimates(x))
     return versions
 

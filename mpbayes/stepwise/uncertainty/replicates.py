@@ -114,7 +114,7 @@ def _misfit(versions: xr.Variable, clusters: Clusters | None, across: bool) -> s
 def _needs_order(fitted: Fitted, clusters: Clusters) -> bool:
     """Whether any step's density changes when the clusters are shuffled."""
     workspace = fitted.workspace(clusters.shuffled())
-    for step in fitted.structure.steps:
+    for step in (step for step in fitted.structure.steps if not step.approximate):
         for group in fitted.groups(step):
             some = group.spread(20)
             problems = some.problems()

@@ -15,19 +15,24 @@ _PRIOR_VALUES = 100  # with so few held-out values, the model and the check coun
 
 
 def variance_factor(process: Anomalies, x: np.ndarray) -> float:
-    """Squared errors over predicted variances, on the best-observed stretch of (time, site)."""
-    totals = np.cumsum(np.r_[0, (~np.isnan(x)).sum(axis=1)])
+    """Squared errors over predicted variances, on the best-observed stretch of ``x``.
+
+    That is (time, site, version). A hidden site's censored values count as they were first drawn.
+    """
+    totals = np.cumsum(np.r_[0, (~np.isnan(x[..., 0])).sum(axis=1)])
     length = min(_LENGTH, len(x))
     first = int(np.argmax(totals[length:] - totals[:-length]))
     x, ticks = x[first : first + length], first + np.arange(length)
-    sites = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(x).all(axis=0)))
+    sites = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(x).all(axis=(0, 2))))
     size = int(np.clip(len(sites) // 8, 1, _MOST_HIDDEN))
 
     def work(fold: int) -> np.ndarray:
         hidden = np.isin(np.arange(x.shape[1]), sites[fold * size : (fold + 1) * size])
-        mean, variance, _ = smooth(process, np.where(hidden, np.nan, x), ticks, hidden, [])
-        scored = hidden & ~np.isnan(x)
-        return np.array([((mean - x)[scored] ** 2).sum(), variance[scored].sum(), scored.sum()])
+        mean, variance, _ = smooth(process, np.where(hidden[:, None], np.nan, x), ticks, hidden, [])
+        scored = hidden & ~np.isnan(x[..., 0])
+        return np.array(
+            [((mean - x[..., 0])[scored] ** 2).sum(), variance[scored].sum(), scored.sum()]
+        )
 
     squares, variances, count = np.sum(map_blocks(work, range(_FOLDS)), axis=0)
     if not (squares > 0 and variances > 0):

@@ -21,23 +21,22 @@ def smooth(
     targets: np.ndarray,
     generators: list[np.random.Generator],
 ) -> Moments:
-    """The mean, the variance and draws (draw, time, site) of (time, site) series with gaps.
+    """Of (time, site, version) series with gaps. Only the sites in ``targets`` are filled in.
 
-    Only the sites in ``targets`` are filled in.
+    Versions differ in their draws of censored values; without any, there is one.
     """
-    observed = ~np.isnan(x)
+    observed, versions = ~np.isnan(x[..., 0]), x.shape[-1]
     runs, _ = process.runs(generators, ticks)
-    mean, variance = x.copy(), np.where(observed, 0, np.nan)
-    draws = np.repeat(x[None], len(generators), axis=0)
+    own = np.arange(len(generators)) % versions
+    mean, variance, draws = x.mean(axis=-1), x.var(axis=-1), np.moveaxis(x[..., own], -1, 0)
 
     def work(part: Neighborhood) -> None:
-        columns = np.concatenate([x[:, part.sites, None], runs[:, part.sites]], axis=2)
-        found, spread = part.smoother(process, ticks).smooth(
-            columns, observed[:, part.sites], part.wanted
-        )
-        at = part.sites[part.wanted]
-        mean[:, at], variance[:, at] = found[..., 0], spread
-        draws[..., at] = np.moveaxis(found[..., :1] + runs[:, at] - found[..., 1:], -1, 0)
+        columns = np.concatenate([x[:, part.sites], runs[:, part.sites]], axis=2)
+        smoother, at = part.smoother(process, ticks), part.sites[part.wanted]
+        found, spread = smoother.smooth(columns, observed[:, part.sites], part.wanted)
+        given, free = found[..., :versions], found[..., versions:]
+        mean[:, at], variance[:, at] = given.mean(axis=-1), spread + given.var(axis=-1)
+        draws[..., at] = np.moveaxis(given[..., own] + runs[:, at] - free, -1, 0)
 
     map_blocks(work, neighborhoods(process, targets & ~observed.all(axis=0), observed.any(axis=0)))
     return mean, variance, draws

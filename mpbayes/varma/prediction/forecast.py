@@ -21,7 +21,12 @@ def forecast(
     estimated, covariance = estimate(process, columns, observed, before)
     draws = np.empty((len(generators), len(ticks), state.shape[1]))
     for k, rng in enumerate(generators):
-        start = np.ascontiguousarray(state + true_states[..., k] - estimated[..., k + 1])
+        start = np.ascontiguousarray(
+            state[..., k % state.shape[-1]] + true_states[..., k] - estimated[..., k + 1]
+        )
         draws[k], _ = process.run(rng, ticks, start)
     dynamics, length = process.dynamics, len(ticks)
-    return dynamics.response(state, length), dynamics.forecast_variance(covariance, length), draws
+    mean = state.mean(axis=-1)
+    apart = state - mean[..., None]
+    covariance = covariance + np.einsum("isv,jsv->ijs", apart, apart) / state.shape[-1]
+    return dynamics.response(mean, length), dynamics.forecast_variance(covariance, length), draws

@@ -18,23 +18,21 @@ _WORTH_ASKING = 0.05  # in a large model, the state variance above which neighbo
 class Origin:
     """All that a forecast needs of the data. Their pattern of gaps alone fixes its errors."""
 
-    state: np.ndarray  # (member, r + 1, site), in units of σ
+    state: np.ndarray  # (member, entry, site, version), in units of σ; see `smooth` for versions
     observed: np.ndarray  # (member, time, site), for the last times that still matter
 
     @classmethod
     def of(cls, process: Anomalies, last: Callable[[int], np.ndarray], end: int) -> "Origin":
-        """``last`` gives (member, time, site) anomalies at so many times before ``end``."""
+        """``last`` gives (member, time, site, version) anomalies, so many before ``end``."""
         x = last(process.dynamics.state_shape[0] - 1)
-        complete = not np.isnan(x[..., process.active]).any()
-        if complete and (state := process.dynamics.known_state(x)) is not None:
-            return cls(state, ~np.isnan(x))
+        if not np.isnan(x[:, :, process.active]).any():
+            states = [process.dynamics.known_state(each) for each in np.moveaxis(x, -1, 0)]
+            if known := [state for state in states if state is not None]:
+                return cls(np.stack(known, axis=-1), ~np.isnan(x[..., 0]))
         x = last(process.reach)
-        ticks, observed = end + np.arange(-x.shape[1], 0), ~np.isnan(x)
-        states = [
-            estimate(process, own[..., None], seen, ticks)[0]
-            for own, seen in zip(x, observed, strict=True)
-        ]
-        return cls(np.stack(states)[..., 0], observed)
+        ticks, observed = end + np.arange(-x.shape[1], 0), ~np.isnan(x[..., 0])
+        found = [estimate(process, x[m], observed[m], ticks)[0] for m in range(len(x))]
+        return cls(np.stack(found), observed)
 
 
 def estimate(

@@ -75,15 +75,15 @@ class Places:
         parameters: tuple[np.ndarray, np.ndarray],
         factor: float,
     ) -> Moments:
-        """The mean, variance and draws at the new places, in the data's units.
+        """The mean, variance and draws at the new places, on the scale of the temporal law.
 
-        ``x`` (time, site) are one member's anomalies, and ``factor`` corrects the model's variance
-        of them. ``times`` has the covariates of the new places.
+        ``x`` (time, site, version) are one member's anomalies, and ``factor`` corrects the model's
+        variance of them. ``times`` has the covariates of the new places.
         """
         centre = np.array([field.mean for field in self._dynamics])
         count = centre.shape[1]
         new = np.arange(x.shape[1] + count) >= x.shape[1]
-        padded = np.pad(x, [(0, 0), (0, count)], constant_values=np.nan)
+        padded = np.pad(x, [(0, 0), (0, count), (0, 0)], constant_values=np.nan)
         mean, variance, draws = (
             a[..., new] for a in smooth(self.process, padded, times.ticks, new, generators)
         )

@@ -19,13 +19,20 @@ from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma.cautions import overreaching
+from mpbayes.varma.censoring.density import completions
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.calibration import variance_factor
 from mpbayes.varma.prediction.conditioning import Moments, smooth
 from mpbayes.varma.prediction.forecast import forecast
 from mpbayes.varma.prediction.origin import Origin
+from mpbayes.varma.prediction.outlook import KrigedMargins, Outlook
 from mpbayes.varma.prediction.places import Places
+from mpbayes.varma.process import Unchanged
+from mpbayes.varma.quantiles import Probabilities, checked
 from mpbayes.varma.trained import Trained, times_at
+
+_USUAL_QUANTILES = (0.05, 0.5, 0.95)
+_FEWEST_VERSIONS, _MOST_VERSIONS, _VERSION_VALUES = 12, 200, 4e6
 
 
 def can_predict(trained: Trained) -> bool:
@@ -41,15 +48,20 @@ def can_predict(trained: Trained) -> bool:
 class Predictor:
     trained: Trained
     covariates: Covariates
+    draws: int = 0
+    seed: Seed = None
+    quantiles: Probabilities | None = None
+
+    @property
+    def _law(self) -> LinearLaw:
+        return self.trained.process.linear("forecast, impute or predict")
 
     @cached_property
-    def _law(self) -> LinearLaw:
-        if not isinstance(law := self.trained.process.temporal, LinearLaw):
-            raise ValueError(
-                f"{type(self.trained.chain.parts.temporal).__name__} cannot forecast, impute or "
-                "predict, as its law is not a mpbayes.extend.LinearLaw. It can still simulate."
-            )
-        return law
+    def _q(self) -> np.ndarray:
+        """With a margin, an sd alone would mislead, so there are quantiles by default."""
+        if self.quantiles is not None:
+            return np.atleast_1d(checked(self.quantiles, "quantiles"))
+        return np.array([] if self.trained.chain.parts.margin is None else _USUAL_QUANTILES)
 
     @cached_property
     def _process(self) -> Anomalies:
@@ -60,44 +72,41 @@ class Predictor:
         process, (values, times) = self._process, self.trained.training("forecast")
 
         def last(count: int) -> np.ndarray:
-            recent = gathered(values[:, -count:], "The last steps of the data")
-            return self._anomalies(recent, times.select(time=slice(-count, None)))
+            # Earlier values still tell of the censored ones among these.
+            span = slice(-max(count, process.reach * self.trained.process.margin.censors), None)
+            recent = gathered(values[:, span], "The last steps of the data")
+            return self._anomalies(recent, times.select(time=span))[:, -count:]
 
         return Origin.of(process, last, len(times.ticks))
 
-    def forecast(self, origin: Origin, count: int, draws: int, seed: Seed) -> xr.Dataset:
+    def forecast(self, origin: Origin, count: int) -> xr.Dataset:
         layout = self.trained.layout
         count = whole_number("steps", count, 1)
-        self._check_size(layout, count + origin.observed.shape[1], draws, "steps")
+        self._check_size(layout, count + origin.observed.shape[1], "steps")
         ticks = layout.time.size + np.arange(count)
         times = times_at(layout, self.covariates, ticks, layout.members)
 
-        def member(m: int, generators: list[np.random.Generator]) -> Moments:
+        def member(m: int, generators: list[np.random.Generator]) -> Outlook:
             found = forecast(self._process, origin.state[m], origin.observed[m], ticks, generators)
-            return self._in_units(found, times.select(m))
+            return self._outlook(found, times.select(m))
 
-        return self._dataset(layout, ticks, member, draws, seed)
+        return self._dataset(layout, ticks, member, self.seed)
 
-    def impute(self, draws: int, seed: Seed) -> xr.Dataset:
+    def impute(self) -> xr.Dataset:
         process, panel = self._process, self.trained.data("impute").loaded("impute")
         layout, ticks = panel.layout, panel.ticks
-        self._check_size(layout, len(ticks), draws, "members")
+        self._check_size(layout, len(ticks), "members")
         x = self._anomalies(panel.values, self.trained.training("impute")[1])
         times = times_at(layout, self.covariates, ticks, layout.members, needed=False)
 
-        def member(m: int, generators: list[np.random.Generator]) -> Moments:
+        def member(m: int, generators: list[np.random.Generator]) -> Outlook:
             found = smooth(process, x[m], ticks, process.active, generators)
-            mean, variance, drawn = self._in_units(found, times.select(m))
-            seen, values = ~np.isnan(panel.values[m]), panel.values[m]
-            return (
-                np.where(seen, values, mean),
-                np.where(seen, 0, variance),
-                np.where(seen, values, drawn),
-            )
+            gaps = np.where(np.isnan(panel.values[m]), found[0], np.nan), *found[1:]
+            return self._outlook(gaps, times.select(m)).keeping(panel.values[m])
 
-        return self._dataset(layout, ticks, member, draws, seed)
+        return self._dataset(layout, ticks, member, self.seed)
 
-    def predict(self, sites: Any, time: Any, covariates: Any, draws: int, seed: Seed) -> xr.Dataset:
+    def predict(self, sites: Any, time: Any, covariates: Any) -> xr.Dataset:
         law, panel = self._law, self.trained.data("predict").loaded("predict")
         old, fitted = panel.layout, self.trained.training("predict")[1]
         space = as_places(sites, old.space)
@@ -117,41 +126,50 @@ class Predictor:
         reach = places.process.reach
         first = min(ticks[0], max(ticks[0] - reach, 0))
         end = max(ticks[-1] + 1, min(ticks[-1] + reach, len(panel.ticks)))
-        self._check_size(layout, int(end - first), draws, "places or times", old.space.size)
+        self._check_size(layout, int(end - first), "places or times", old.space.size)
         span = np.arange(first, end)
-        inside = np.isin(span, panel.ticks)
-        x = np.full((len(panel.values), len(span), old.space.size), np.nan)
-        anomalies = self._anomalies(panel.values, fitted)
+        inside, anomalies = np.isin(span, panel.ticks), self._anomalies(panel.values, fitted)
+        x = np.full((len(panel.values), len(span), *anomalies.shape[2:]), np.nan)
         x[:, inside] = anomalies[:, span[inside]]
         factor = variance_factor(self._process, anomalies[panel.present.sum(axis=1).argmax()])
         needed = np.isin(span, ticks) & (time is not None)
         times = times_at(layout, given, span, layout.members, needed)
-        for_parameters, for_members = spawn(seed, 2)
-        parameters = places.draw_parameters(for_parameters, draws)
+        for_parameters, for_members = spawn(self.seed, 2)
+        parameters, margins = places.draw_parameters(for_parameters, self.draws), None
+        if (chain := self.trained.chain).parts.margin is not None:
+            margins = KrigedMargins(chain, self.trained.params, space, for_parameters, self.draws)
 
-        def member(m: int, generators: list[np.random.Generator]) -> Moments:
+        def member(m: int, generators: list[np.random.Generator]) -> Outlook:
             mean, variance, drawn = places.predict(
                 x[m], times.select(m), generators, parameters, factor
             )
-            return mean[ticks - first], variance[ticks - first], drawn[:, ticks - first]
+            at = ticks - first
+            scores, when = (mean[at], variance[at], drawn[:, at]), times.select(m, at)
+            if margins is None:
+                return Outlook.of(Unchanged(np.ones(space.size, bool)), scores, when, self._q)
+            return margins.outlook(scores, when, self._q)
 
-        return self._dataset(layout, ticks, member, draws, for_members)
+        return self._dataset(layout, ticks, member, for_members)
 
     def _anomalies(self, values: np.ndarray, times: Times) -> np.ndarray:
-        """Of (member, time, site) values."""
-        return np.stack([self._law.anomalies(own, times.select(m)) for m, own in enumerate(values)])
+        """Of (member, time, site) values, with a last axis for versions of the censored ones."""
+        process, (x, censored) = self._process, self.trained.process.anomalies(values, times)
+        if not censored.any():
+            return x[..., None]
+        count = int(np.clip(_VERSION_VALUES // x.size, _FEWEST_VERSIONS, _MOST_VERSIONS))
+        require_memory(32.0 * count * x.size, "Drawing the zeros' scores", "Fit a shorter period.")
+        return completions(process.dynamics, process.spatial, x, censored, process.active, count)
 
-    def _in_units(self, moments: Moments, times: Times) -> Moments:
+    def _outlook(self, anomalies: Moments, times: Times) -> Outlook:
         level, sd = self._law.mean(times), self._law.scale(times)
-        mean, variance, draws = (np.where(self._law.active, part, 0) for part in moments)
+        mean, variance, draws = (np.where(self._law.active, part, 0) for part in anomalies)
         variance = np.where(np.isnan(level), np.nan, sd**2 * variance)
-        return level + sd * mean, variance, level + sd * draws
+        scores = level + sd * mean, variance, level + sd * draws
+        return Outlook.of(self.trained.process.margin, scores, times, self._q)
 
-    def _check_size(
-        self, layout: Layout, length: int, draws: int, what: str, more: int = 0
-    ) -> None:
+    def _check_size(self, layout: Layout, length: int, what: str, more: int = 0) -> None:
         members = 1 if layout.members is None else len(layout.members)
-        copies = (whole_number("draws", draws, 0) + 2) * (members + 3)
+        copies = (whole_number("draws", self.draws, 0) + 2 + len(self._q)) * (members + 3)
         needed = 8 * copies * length * (layout.space.size + more)
         require_memory(needed, "This prediction", f"Ask for fewer draws or {what} at a time.")
 
@@ -159,18 +177,22 @@ class Predictor:
         self,
         layout: Layout,
         ticks: np.ndarray,
-        member: Callable[[int, list[np.random.Generator]], Moments],
-        draws: int,
+        member: Callable[[int, list[np.random.Generator]], Outlook],
         seed: Seed,
     ) -> xr.Dataset:
-        count = 1 if layout.members is None else len(layout.members)
-        found = [member(m, rng.spawn(draws)) for m, rng in enumerate(spawn(seed, count))]
-        mean, variance, drawn = (np.stack(part, axis=-3) for part in zip(*found, strict=True))
-        stamps = layout.time.stamps_at(ticks)
-        parts = {"expected": mean, "sd": np.sqrt(np.maximum(variance, 0))}
+        count, stamps = (
+            1 if layout.members is None else len(layout.members),
+            layout.time.stamps_at(ticks),
+        )
+        found = [vars(member(m, rng.spawn(self.draws))) for m, rng in enumerate(spawn(seed, count))]
+        both = Outlook(**{k: np.stack([each[k] for each in found], axis=-3) for k in found[0]})
+        parts = {"expected": both.mean, "sd": np.sqrt(np.maximum(both.variance, 0))}
         result = {name: layout.on_members(values, stamps) for name, values in parts.items()}
         result["sd"].attrs = {"long_name": "standard deviation of the error"}
         result["sd"].attrs |= {"units": layout.units} if layout.units else {}
-        if draws:
-            result["draws"] = layout.on_members(drawn, stamps, "draw")
+        if self.draws:
+            result["draws"] = layout.on_members(both.draws, stamps, "draw")
+        if self._q.size:
+            quantiles = layout.on_members(both.quantiles, stamps, "quantile")
+            result["quantiles"] = quantiles.assign_coords(quantile=self._q)
         return xr.Dataset(result)

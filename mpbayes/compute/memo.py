@@ -1,0 +1,26 @@
+"""Remembering costly work on a fit's own data, while other data pass through."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+from mpbayes.compute.checksum import checksum
+from mpbayes.compute.chunks import Values, is_lazy
+
+Result = TypeVar("Result")
+
+
+class Memo(Generic[Result]):
+    """Keeps its first result, which is that of the data, and its latest, of some replicate."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Result] = {}
+
+    def get(self, arrays: list[Values], work: Callable[[], Result]) -> Result:
+        """The result of ``work``, which must depend only on the values of the arrays."""
+        key = tuple(array.name if is_lazy(array) else checksum(array) for array in arrays)
+        if key not in (kept := self._kept):
+            self._kept = kept = {**dict(list(kept.items())[:1]), key: work()}
+        return kept[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, ()  # a worker has no use for what it holds

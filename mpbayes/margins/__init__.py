@@ -1,0 +1,1 @@
+"""Distributions other than the normal, for each site."""

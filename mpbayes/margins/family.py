@@ -1,0 +1,115 @@
+"""`Family`: a kind of distribution, as `Margin` needs it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from mpbayes.parts.parameters import DATA_UNITS, Parameter
+from mpbayes.parts.part import Settings
+from mpbayes.stepwise.compat import Tensor, log_survival, pm
+from mpbayes.stepwise.numeric import elementwise
+
+_HALVINGS, _WIDEST = 62, 200.0  # of the search for a quantile, on a log scale
+
+
+class Family(Settings):
+    """A continuous distribution. A new one needs only ``parameters`` and `dist`.
+
+    Attributes
+    ----------
+    parameters
+        Their declarations. One whose units are "{data}" is a location, or if its range is positive,
+        a scale. The others are shapes, unless they come first.
+    positive
+        Whether its values are above 0, so that it can be given ``zeros``.
+    coarse
+        The share of a site's lowest values that the fit only counts, through `logcdf`.
+
+    Examples
+    --------
+    >>> @register
+    ... class LogNormal(Family):
+    ...     positive = True
+    ...     parameters = (
+    ...         Parameter("scale", "median", units="{data}", range=(0, np.inf)),
+    ...         Parameter("shape", "sd of the log", range=(0, np.inf)),
+    ...     )
+    ...
+    ...     def dist(self, scale, shape):
+    ...         return pm.LogNormal.dist(np.log(scale), shape)
+    """
+
+    parameters: ClassVar[Sequence[Parameter]]
+    positive: ClassVar[bool] = False
+    coarse: ClassVar[float] = 0.0
+
+    def dist(self, *params: Tensor) -> Tensor:
+        """A PyMC distribution that has a ``logcdf``. It takes the parameters in their order."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method `dist`.")
+
+    def logp(self, value: Tensor, *params: Tensor) -> Tensor:
+        """The log density that is fitted."""
+        return pm.logp(self.dist(*params), value)
+
+    def logcdf(self, value: Tensor, *params: Tensor) -> Tensor:
+        return pm.logcdf(self.dist(*params), value)
+
+    def start(self, mean: np.ndarray, sd: np.ndarray) -> Mapping[str, np.ndarray | float]:
+        """Starting values from each site's moments, for any parameters that need them."""
+        return {}
+
+    def log_density(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        return _numeric(self, "logp")(values, *params)
+
+    def to_normal(self, values: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        """Φ⁻¹(F(values)), from whichever tail is the smaller."""
+        below, above = (_numeric(self, name)(values, *params) for name in ("logcdf", "logsf"))
+        return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
+
+    def from_normal(self, scores: np.ndarray, *params: np.ndarray) -> np.ndarray:
+        """The reverse of `to_normal`."""
+        with suppress(NotImplementedError):
+            if not (np.abs(scores) > 5.5).any():  # beyond, a probability has too few digits
+                return _numeric(self, "icdf")(special.ndtr(scores), *params)
+        stretch = np.exp if self.positive else lambda u: 1e-30 * np.sinh(u)
+        shape = np.broadcast_shapes(scores.shape, *(np.shape(each) for each in params))
+        point, reach = np.zeros(shape), _WIDEST / 2
+        for _ in range(_HALVINGS):
+            point += reach * np.sign(scores - self.to_normal(stretch(point), *params))
+            reach /= 2
+        return stretch(point)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and repr(other) == repr(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+def role_of(family: Family, parameter: Parameter) -> str:
+    """One of "location", "scale" and "shape"."""
+    if parameter.units == DATA_UNITS:
+        return "scale" if parameter.range[0] == 0 else "location"
+    has_data_units = any(each.units == DATA_UNITS for each in family.parameters)
+    return "shape" if has_data_units or parameter is not family.parameters[0] else "first"
+
+
+@cache
+def _numeric(family: Family, name: str) -> Callable[..., np.ndarray]:
+    functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": log_survival, "icdf": pm.icdf}
+    try:
+        return elementwise(
+            lambda value, *params: functions[name](family.dist(*params), value),
+            1 + len(family.parameters),
+        )
+    except NotImplementedError:
+        if name == "icdf":
+            raise
+        raise ValueError(
+            f"PyMC has no {name} for the distribution of {type(family).__name__}. Give the family "
+            "its own `to_normal`, `from_normal` and `log_density`."
+        ) from None

@@ -1,0 +1,91 @@
+"""A margin at given parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from mpbayes.margins.family import Family
+from mpbayes.margins.terms import Terms, moved
+from mpbayes.parts.domain import Times
+from mpbayes.parts.margin import MarginLaw
+from mpbayes.temporal.linear import combined
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """One parameter at every site, and how it moves over time."""
+
+    value: np.ndarray  # (site,), at the centres of its terms
+    coefficients: np.ndarray  # (column, site)
+    terms: Terms
+    centres: dict[str, float]
+    limits: Sequence[float]
+
+    def at(self, times: Times) -> np.ndarray:
+        """(site,) or (time, site)."""
+        if not len(self.coefficients):
+            return self.value
+        design = self.terms.design(times, self.centres)[0]
+        effect = combined(design if design.shape[-1] > 1 else design[..., 0], self.coefficients)
+        return moved(self.value, effect, self.limits)
+
+    def select(self, sites: slice) -> "Varying":
+        return replace(self, value=self.value[sites], coefficients=self.coefficients[:, sites])
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyLaw(MarginLaw):
+    """A family's distribution; with ``zero``, that of the values above an atom at 0."""
+
+    active: np.ndarray
+    family: Family
+    params: Sequence[Varying]
+    zero: Varying | None
+    constant: np.ndarray  # (site,): the value of a site that never varies; NaN at the others
+
+    @np.errstate(all="ignore")
+    def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:
+        params = [each.at(times) for each in self.params]
+        if self.zero is None:
+            return self.family.to_normal(values, *params)
+        # Through the log of the upper tail, which has all the digits of the lower one too.
+        wet = self.family.to_normal(np.where(values > 0, values, np.nan), *params)
+        above = np.where(values <= 0, 0, special.log_ndtr(-wet))
+        return -special.ndtri_exp(np.log1p(-self.zero.at(times)) + above)
+
+    @np.errstate(all="ignore")
+    def from_normal(self, scores: np.ndarray, times: Times) -> np.ndarray:
+        params = [each.at(times) for each in self.params]
+        if self.zero is None:
+            values = self.family.from_normal(scores, *params)
+        else:
+            above = special.log_ndtr(-scores) - np.log1p(-self.zero.at(times))
+            wet = -special.ndtri_exp(np.where(above < 0, above, np.nan))
+            values = np.where(above >= 0, 0, self.family.from_normal(wet, *params))
+        return values if self.active.all() else np.where(self.active, values, self.constant)
+
+    @np.errstate(all="ignore")
+    def log_jacobian(self, values: np.ndarray, times: Times) -> np.ndarray:
+        density = self.family.log_density(values, *(each.at(times) for each in self.params))
+        if self.zero is not None:
+            density = density + np.log1p(-self.zero.at(times))
+        return density + (self.to_normal(values, times) ** 2 + np.log(2 * np.pi)) / 2
+
+    @property
+    def censors(self) -> bool:  # type: ignore[override]
+        return self.zero is not None
+
+    def censored(self, values: np.ndarray) -> np.ndarray:
+        return (values <= 0) & self.censors
+
+    def select(self, sites: slice) -> "FamilyLaw":
+        params, zero = [each.select(sites) for each in self.params], self.zero
+        return FamilyLaw(
+            self.active[sites],
+            self.family,
+            params,
+            zero and zero.select(sites),
+            self.constant[sites],
+        )

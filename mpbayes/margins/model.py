@@ -1,0 +1,270 @@
+"""`Margin`: the user's description of each site's distribution."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.data.panel import Panel
+from mpbayes.margins.families import FAMILIES
+from mpbayes.margins.family import Family, role_of
+from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, ZERO, MarginFitting
+from mpbayes.margins.law import FamilyLaw, Varying
+from mpbayes.margins.support import check_positive
+from mpbayes.margins.terms import SEASON, TREND, Terms, factors_of
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.margin import MarginModel
+from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, by_name
+from mpbayes.parts.registry import register
+from mpbayes.pooling.stage import UNPOOLED
+from mpbayes.stepwise.arguments import flag, whole_number
+from mpbayes.stepwise.prior import Prior, checked_priors
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.variables import UNIT
+from mpbayes.temporal.fitting import SPARE_VALUES
+from mpbayes.temporal.mean import check_independent, check_period, checked_period, typical
+
+
+@register
+@dataclass(frozen=True, repr=False)
+class Margin(MarginModel):
+    """Each site's distribution, for data that are not normal: rain, wind, maxima.
+
+    A parameter is ``margin_<name>`` at the mean of its covariates, which is ``margin_centre``. The
+    coefficients ``margin_<name>_beta`` add to it, or to its log or its logit if it is bounded.
+
+    Parameters
+    ----------
+    family
+        "sinh_arcsinh" (loc, scale, skew, tail), "gev" (loc, scale, shape), or for positive values
+        "gamma" or "weibull" (scale, shape) or "extended_gpd" (scale, shape, power). Or one of
+        your own: see `mpbayes.extend.Family`.
+    terms
+        What each parameter follows, as in ``{"loc": ["gmt", "season", "season:gmt", "trend"]}``.
+        For one that is left out, the default: covariates move the location, or the scale of a
+        positive family, and the season moves the location, the scale and "zero".
+    harmonics, period
+        The season's pairs of cosines and sines, and its length in time steps; by default, a year.
+    zeros
+        Give 0 a probability of its own, "zero", as for dry days. They are then censored values of
+        the normal scores.
+    pool
+        Parameters to smooth over space, by an amount chosen from the data. "auto" is the shapes,
+        and None is none.
+    priors
+        By parameter name, in the data's units.
+
+    Examples
+    --------
+    >>> rain = Margin("extended_gpd", harmonics=2, zeros=True)
+    >>> DiagonalVARMA(ARMA(p=1), Matern(), margin=rain)
+    """
+
+    family: str | Family
+    terms: Mapping[str, Sequence[str]] | None = None
+    harmonics: int = 0
+    period: float | None = None
+    zeros: bool = False
+    pool: str | Sequence[str] | None = "auto"
+    priors: Mapping[str, Prior] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.family, type) and issubclass(self.family, Family):
+            self._normalise(family=self.family())
+        if not (isinstance(self.family, Family) or str(self.family) in FAMILIES):
+            raise ValueError(
+                f"`family` must be one of {list(FAMILIES)}, or an mpbayes.extend.Family; got "
+                f"{self.family!r}."
+            )
+        self._normalise(
+            harmonics=whole_number("harmonics", self.harmonics, 0),
+            period=checked_period(self.period),
+            zeros=flag("zeros", self.zeros),
+        )
+        if self.zeros and not self._family.positive:
+            raise ValueError(
+                f"zeros=True needs a family of positive values, such as 'gamma' or "
+                f"'extended_gpd'; {self.family!r} is not one."
+            )
+        own = [each.name for each in self._own]
+        possible = [name + end for name in own for end in ("", BETA)]
+        priors = self.priors
+        if isinstance(priors, Mapping):
+            priors = {name.removeprefix(PREFIX): prior for name, prior in priors.items()}
+        self._normalise(
+            terms=self._checked_terms(own), priors=checked_priors(priors, possible, "Margin")
+        )
+        if self.pool != "auto":
+            given = [self.pool] if isinstance(self.pool, str) else self.pool or ()
+            names = tuple(dict.fromkeys(_known("pool", name, possible) for name in given))
+            self._normalise(pool=names or None)
+
+    def parameters(self, domain: Domain) -> list[Parameter]:
+        terms, priors, found = self._terms(domain), self.priors or {}, []
+        for each in self._own:
+            name, beta = each.name, each.name + BETA
+            found.append(
+                replace(each, name=PREFIX + name, per="site", prior=priors.get(name, each.prior))
+            )
+            if labels := terms[name].labels:
+                added = role_of(self._family, each) == "location"
+                found.append(
+                    Parameter(
+                        PREFIX + beta,
+                        f"coefficient of the {each.long_name}" + ("" if added else _link(each)),
+                        "site",
+                        {f"{PREFIX}{name}_term": labels},
+                        DATA_UNITS + PER_COVARIATE if added else "1",
+                        prior=priors.get(beta, "weak normal" if self.zeros and not added else None),
+                    )
+                )
+        pool = self._pooled(domain, found)
+        for of_zeros in (False, True):
+            step = [
+                each
+                for each in found
+                if each.name.startswith(PREFIX + ZERO) == of_zeros and each.kind == "estimate"
+            ]
+            if any(each.name in pool for each in step):
+                found += [replace(each, name=each.name + UNPOOLED, kind="interim") for each in step]
+        found.append(
+            Parameter(
+                CONSTANT,
+                "value of a site that never varies",
+                "site",
+                units=DATA_UNITS,
+                kind="interim",
+            )
+        )
+        factors = (f for each in terms.values() for name in each.names for f in factors_of(name))
+        if used := [factor for factor in dict.fromkeys(factors) if factor != SEASON]:
+            long_name = "value of each covariate at which the parameters are given"
+            found.append(Parameter(CENTRE, long_name, dims={"margin_driver": used}, kind="fixed"))
+        return found
+
+    def steps(self, domain: Domain) -> list[Step]:
+        return self._fitting(domain).steps()
+
+    def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
+        fitting = self._fitting(domain)
+        count = sum(1 + len(fitting.terms[each.name].labels) for each in self._family.parameters)
+        if data.present.sum() < count + SPARE_VALUES:
+            raise ValueError(
+                f"Each site's margin has {count} parameters, so it needs at least "
+                f"{count + SPARE_VALUES} values; the data have {data.present.sum()}. Use a longer "
+                "record, or fewer `terms` or `harmonics`."
+            )
+        for name, terms in fitting.terms.items():
+            rows = data.rows(typical(terms.design(times, fitting.centres(times))))
+            with_constant = np.column_stack([np.ones(len(rows)), rows])
+            check_independent(with_constant, ["constant", *terms.labels], f"the margin's {name}")
+        used = {
+            f for each in fitting.terms.values() for name in each.names for f in factors_of(name)
+        }
+        if idle := [name for name in domain.covariates if name not in used]:
+            raise ValueError(
+                f"No parameter of the margin follows the covariate {idle[0]!r}. Add it to `terms`, "
+                "or leave it out."
+            )
+        return check_positive(data, str(self.family), self.zeros) if self._family.positive else []
+
+    def check_params(self, domain: Domain, params: xr.Dataset) -> None:
+        self._fitting(domain)
+
+    def law(self, domain: Domain, params: xr.Dataset) -> FamilyLaw:
+        space, terms, centres = domain.space, self._terms(domain), {}
+        if CENTRE in params:
+            centres = params[CENTRE].to_series().to_dict()
+        varying = []
+        for each in self._own:
+            name, coefficients = PREFIX + each.name, np.zeros((0, space.size))
+            if terms[each.name].labels:
+                coefficients = space.flatten(params[name + BETA], f"{name}_term")
+            value = space.flatten(params[name]).astype(float)
+            varying.append(Varying(value, coefficients, terms[each.name], centres, each.range))
+        constant = space.flatten(params.get(CONSTANT, xr.DataArray(np.nan)))
+        active = np.isfinite([each.value for each in varying]).all(axis=0)
+        zero = varying.pop() if self.zeros else None
+        return FamilyLaw(active, self._family, varying, zero, constant)
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family] if isinstance(self.family, str) else self.family
+
+    @property
+    def _own(self) -> list[Parameter]:
+        """The family's parameters, and then the chance of zero."""
+        if not self.zeros:
+            return list(self._family.parameters)
+        # As if half a value more were 0 and half were not, so that neither is ever impossible.
+        weak = Prior("Beta", alpha=1.5, beta=1.5)
+        return [*self._family.parameters, Parameter(ZERO, "chance of 0", range=UNIT, prior=weak)]
+
+    def _checked_terms(self, own: list[str]) -> dict[str, tuple[str, ...]] | None:
+        if self.terms is not None and not isinstance(self.terms, Mapping):
+            raise TypeError("`terms` maps parameters to lists of names: {'loc': ['gmt', 'trend']}.")
+        found = {}
+        for name, given in (self.terms or {}).items():
+            listed = (given,) if isinstance(given, str) else tuple(given)
+            found[_known("terms", name, own)] = listed
+            for term in listed:
+                factors = factors_of(term) if isinstance(term, str) else []
+                if not (0 < len(factors) == len(set(factors)) <= 2):
+                    raise ValueError(
+                        f"A term is a name, or two names joined by ':', as in 'season:gmt'; got "
+                        f"{term!r}."
+                    )
+                if SEASON in factors and not self.harmonics:
+                    raise ValueError(f"The term {term!r} needs `harmonics`, such as harmonics=2.")
+        return found or None
+
+    def _terms(self, domain: Domain) -> dict[str, Terms]:
+        roles = {each.name: role_of(self._family, each) for each in self._family.parameters}
+        moved = next(
+            k for role in ("location", "first", "scale") for k in roles if roles[k] == role
+        )
+        period, found = self.period or domain.steps_a_year, {}
+        for name in (each.name for each in self._own):
+            usual = [SEASON] if self.harmonics and roles.get(name) != "shape" else []
+            usual += domain.covariates if name == moved else ()
+            found[name] = Terms(tuple((self.terms or {}).get(name, usual)), self.harmonics, period)
+        return found
+
+    def _pooled(self, domain: Domain, declared: Sequence[Parameter]) -> list[str]:
+        shapes = [p.name for p in self._family.parameters if role_of(self._family, p) == "shape"]
+        names = [PREFIX + name for name in (shapes if self.pool == "auto" else self.pool or ())]
+        return [name for name in names if name in by_name(declared) and domain.space.size > 1]
+
+    def _fitting(self, domain: Domain) -> MarginFitting:
+        check_period(self.harmonics, self.period or domain.steps_a_year)
+        terms, declared = self._terms(domain), self.parameters(domain)
+        for name in (
+            factor for each in terms.values() for term in each.names for factor in factors_of(term)
+        ):
+            if name not in (SEASON, TREND, *domain.covariates):
+                raise ValueError(
+                    f"The term {name!r} is not '{SEASON}', '{TREND}' or a covariate; those are "
+                    f"{list(domain.covariates)}. Pass covariates={{{name!r}: ...}}."
+                )
+        if taken := {SEASON, TREND} & set(domain.covariates):
+            raise ValueError(f"The name {taken.pop()!r} is that of a term. Rename the covariate.")
+        named = [*(self.priors or ()), *(() if self.pool == "auto" else self.pool or ())]
+        if absent := [name for name in named if PREFIX + name not in by_name(declared)]:
+            raise ValueError(f"This margin has no {absent[0]!r}, as that parameter has no terms.")
+        return MarginFitting(
+            domain, self._family, terms, by_name(declared), self._pooled(domain, declared)
+        )
+
+
+def _known(argument: str, name: str, possible: Sequence[str]) -> str:
+    if (short := str(name).removeprefix(PREFIX)) not in possible:
+        raise ValueError(
+            f"`{argument}` names {name!r}, but this margin has: {', '.join(possible)}."
+        )
+    return short
+
+
+def _link(parameter: Parameter) -> str:
+    bounds = int(np.isfinite(parameter.range).sum())
+    return ["", ", on the log scale", ", on the logit scale"][bounds]

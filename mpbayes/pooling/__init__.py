@@ -1,0 +1,1 @@
+"""Borrowing strength between sites, as a stage of any plan."""

@@ -1,0 +1,1 @@
+"""Zeros, as normal scores that are only known to lie below a limit."""

@@ -1,0 +1,115 @@
+"""Values for the censored scores that keep their dependence, by stochastic EM.
+
+Each value is regressed on its set, the censored ones are drawn from those regressions, and both
+are repeated. The regressions are freer than the temporal and spatial parts that are then fitted to
+the completed scores. So those need know nothing of censoring, and a refit repeats no other stage.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from mpbayes.compute.memo import Memo
+from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.data.space import Space
+from mpbayes.spatial.neighbors import conditioning_sets
+from mpbayes.varma.censoring.gibbs import Field
+from mpbayes.varma.censoring.sets import Sets
+
+_ROUNDS, _SWEEPS = 30, 2
+_VALUES_A_WEIGHT = 10  # that are not censored
+_MOST_NEIGHBORS, _MOST_COMPARED = 15, 3000
+_BLOCK_VALUES = 1_000_000
+_LEAST_NOISE, _RIDGE = 1e-3, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Completer:
+    space: Space
+    jointly: bool  # or each site from its own series alone, as its marginal model has it
+    # Under a posterior draw of the margin, each score keeps its place below its limit.
+    _places: Memo[np.ndarray] = field(default_factory=Memo, compare=False)
+
+    def __call__(
+        self, data: np.ndarray, scores: np.ndarray, censored: np.ndarray, kept: np.ndarray
+    ) -> np.ndarray:
+        """The (member, time, site) scores of some data, with draws below those that are limits.
+
+        Only the (member, time) that are ``kept`` inform the regressions.
+        """
+
+        def places() -> np.ndarray:
+            drawn = _completed(self.space, self.jointly, scores, censored & ~np.isnan(scores), kept)
+            return np.fmin(
+                special.log_ndtr(drawn[censored]) - special.log_ndtr(scores[censored]), 0
+            )
+
+        result, below = scores.copy(), self._places.get([data, kept], places)
+        result[censored] = special.ndtri_exp(special.log_ndtr(scores[censored]) + below)
+        return result
+
+
+def _completed(
+    space: Space, jointly: bool, scores: np.ndarray, censored: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    known = (~np.isnan(scores) & ~censored).sum(axis=(0, 1))
+    active = known > 0
+    if not active.any():
+        return scores
+    weights = int(np.median(known[active])) // _VALUES_A_WEIGHT
+    own_lags, other_lags = int(np.clip(weights // 15, 2, 6)), 1 if weights < 100 else 2
+    count = int(np.clip((weights - own_lags) // (other_lags + 1), 6, _MOST_NEIGHBORS))
+    sets = Sets.of(_neighbors(space, scores, active, count if jointly else 0), own_lags, other_lags)
+    chain, rng = Field.of(scores, censored, active, own_lags), np.random.default_rng(0)
+    informs = ~np.isinf(chain.limits) & (chain.counted > 0)[:, None]
+    informs[chain.counted > 0] &= kept.reshape(-1, 1)
+    informs = np.ascontiguousarray(informs.T)
+    for _ in range(_ROUNDS):
+        chain.sweep(sets, _regressions(sets, chain.values, informs), rng, _SWEEPS)
+    return chain.state
+
+
+def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int) -> np.ndarray:
+    """Each site's earlier ones: the nearest, or without positions, the most correlated."""
+    sites = np.flatnonzero(active)
+    count = min(count, len(sites) - 1)
+    neighbors = np.full((len(active), count), -1)
+    placed = (space.on_sphere or space.name("x")) and np.isfinite(space.points[sites]).all()
+    if not count:
+        return neighbors
+    if placed or len(sites) > _MOST_COMPARED:
+        cells = np.column_stack(np.unravel_index(sites, tuple(space.sizes.values())))
+        order, found = conditioning_sets(space.points[sites] if placed else cells, count)
+        sites = sites[order]
+    else:
+        rows = scores[..., sites].reshape(-1, len(sites))
+        rows = np.nan_to_num(rows - np.nanmean(rows, axis=0))
+        strength = np.where(np.tri(len(sites), k=-1, dtype=bool), np.abs(rows.T @ rows), -1)
+        found = np.argsort(-strength, axis=1, kind="stable")[:, :count]
+        found[np.take_along_axis(strength, found, axis=1) < 0] = -1
+    neighbors[sites] = np.where(found >= 0, sites[found], -1)
+    return neighbors
+
+
+def _regressions(sets: Sets, values: np.ndarray, informs: np.ndarray) -> np.ndarray:
+    """Weights for `Field.sweep`, by least squares on the rows that ``informs`` marks by site."""
+    (sites, size), pad = sets.sources.shape, int(sets.lags.max())
+    by_site = np.vstack([values.T, np.zeros(len(values))])  # the last row stands for none
+    weights = np.empty((sites, size))
+
+    def work(block: slice) -> None:
+        rows = np.empty((block.stop - block.start, size, len(values) - pad))
+        for lag in range(pad + 1):
+            own = np.flatnonzero(sets.lags == lag)
+            rows[:, own] = by_site[sets.sources[block][:, own], pad - lag : len(values) - lag]
+        rows *= informs[block, None, pad:]
+        products = rows @ rows.mT + _RIDGE * np.eye(size)
+        root = np.linalg.cholesky(products)
+        count = np.maximum(informs[block].sum(axis=1) - (sets.sources[block] >= 0).sum(axis=1), 1)
+        sd = np.maximum(root[:, -1, -1] / np.sqrt(count + 1), _LEAST_NOISE)[:, None]
+        slopes = np.linalg.solve(root[:, :-1, :-1].mT, root[:, -1, :-1, None])[..., 0]
+        weights[block] = np.column_stack([-slopes, np.ones(len(sd))]) / sd
+
+    map_blocks(work, slices(sites, _BLOCK_VALUES // (size * len(values))))
+    return weights

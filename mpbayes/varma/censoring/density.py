@@ -1,0 +1,127 @@
+"""The density of anomalies of which some are censored, and draws of those under a fitted model.
+
+Each value is given its set, as in Vecchia's approximation. A censored member of the set is taken
+in by matching the mean and the variance that it leaves, as Mendell and Elston did. Every
+conditional is a distribution, so their product is a proper density.
+"""
+
+import math
+
+import numpy as np
+
+from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.parts.spatial import SpatialLaw, by_law
+from mpbayes.stepwise.kernel import kernel
+from mpbayes.temporal.state_space import StateSpace
+from mpbayes.varma.censoring.gibbs import Field, normal_cdf
+from mpbayes.varma.censoring.sets import Sets
+
+NEIGHBORS = 12
+_SITES_AT_ONCE, _VALUES_AT_ONCE = 200, 20_000
+_BURN_IN, _THINNING = 60, 3
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+
+def log_densities(
+    dynamics: StateSpace,
+    spatial: SpatialLaw,
+    x: np.ndarray,
+    censored: np.ndarray,
+    ticks: np.ndarray,
+    neighbors: int = NEIGHBORS,
+) -> np.ndarray:
+    """Of each (member, time, site) value given earlier ones; a censored one's is a probability."""
+    active = ~np.isnan(x).all(axis=(0, 1))
+    sets, result = Sets.under(dynamics, spatial, active, neighbors), np.full(x.shape, np.nan)
+    sites, x, censored = np.flatnonzero(active), np.array(x), np.array(censored)
+    size = int(np.clip(_VALUES_AT_ONCE // x[..., 0].size, 1, _SITES_AT_ONCE))
+    for law, at in by_law(spatial, ticks):
+        times = np.arange(len(ticks))[at].copy()
+
+        def work(block: slice, law: SpatialLaw = law, times: np.ndarray = times) -> None:
+            own = sites[block]
+            covariances = sets.covariances(dynamics, law, own)
+            _sequentially(x, censored, times, sets.sources[own], sets.lags, covariances, result)
+
+        map_blocks(work, slices(len(sites), size))
+    return result
+
+
+def completions(
+    dynamics: StateSpace,
+    spatial: SpatialLaw,
+    x: np.ndarray,
+    censored: np.ndarray,
+    active: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """(member, time, site, version): the values, with draws for the censored ones. Gaps stay."""
+    sets, sites = Sets.under(dynamics, spatial, active, NEIGHBORS), np.flatnonzero(active)
+    weights = np.zeros(sets.sources.shape)
+
+    def work(block: slice) -> None:
+        last = np.linalg.inv(sets.covariances(dynamics, spatial, sites[block]))[:, -1]
+        weights[sites[block]] = last / np.sqrt(last[:, -1:])
+
+    map_blocks(work, slices(len(sites), _SITES_AT_ONCE))
+    chain = Field.of(x, censored, active, int(sets.lags.max()))
+    rng, versions = np.random.default_rng(0), np.empty((*x.shape, count))
+    for k in range(count):
+        chain.sweep(sets, weights, rng, _THINNING if k else _BURN_IN)
+        versions[..., k] = np.where(censored, chain.state, x)
+    return versions
+
+
+@kernel
+def _sequentially(
+    x: np.ndarray,
+    censored: np.ndarray,
+    times: np.ndarray,
+    sources: np.ndarray,
+    lags: np.ndarray,
+    covariances: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    size = len(lags)
+    order, mean, matrix = np.empty(size, np.int64), np.empty(size), np.empty((size, size))
+    for row in range(len(sources)):
+        site = sources[row, size - 1]
+        for member in range(len(x)):
+            for t in times:
+                if np.isnan(x[member, t, site]):
+                    continue
+                # Exact values first, since taking those in makes no approximation.
+                count = 0
+                for wanted in (False, True):
+                    for j in range(size - 1):
+                        source, when = sources[row, j], t - lags[j]
+                        known = source >= 0 and when >= 0 and not np.isnan(x[member, when, source])
+                        if known and censored[member, when, source] == wanted:
+                            order[count], count = j, count + 1
+                order[count], count = size - 1, count + 1
+                for a in range(count):
+                    mean[a] = 0.0
+                    for b in range(a, count):
+                        matrix[a, b] = covariances[row, order[a], order[b]]
+                for a in range(count):
+                    cell = member, t - lags[order[a]], sources[row, order[a]]
+                    sd = math.sqrt(max(matrix[a, a], 1e-12))
+                    term, shift, learnt = _taken_in((x[cell] - mean[a]) / sd, censored[cell])
+                    for b in range(a + 1, count):
+                        mean[b] += matrix[a, b] / sd * shift
+                        factor = matrix[a, b] * learnt / (sd * sd)
+                        for c in range(b, count):
+                            matrix[b, c] -= factor * matrix[a, c]
+                    if a == count - 1:
+                        result[cell] = term if censored[cell] else term - math.log(sd)
+
+
+@kernel
+def _taken_in(z: float, censored: bool) -> tuple[float, float, float]:
+    """For a standard normal at or below z: the log density, its mean, and the variance it loses."""
+    log_density = -z * z / 2 - _LOG_ROOT_2PI
+    if not censored:
+        return log_density, z, 1.0
+    log_mass = math.log(normal_cdf(z)) if z > -30 else log_density - math.log(-z - 1 / z)
+    ratio = math.exp(log_density - log_mass)
+    return log_mass, -ratio, min(ratio * (z + ratio), 1.0)

@@ -1,0 +1,70 @@
+"""What each value is conditioned on: its site's past, and earlier sites now and before."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpbayes.parts.spatial import SpatialLaw
+from mpbayes.temporal.state_space import StateSpace
+
+_LONGEST_RESPONSE = 1000
+
+
+@dataclass(frozen=True)
+class Sets:
+    """Members run from the least telling to the most, and the last is the value itself."""
+
+    sources: np.ndarray  # (site, member): a site number, or -1 for none
+    lags: np.ndarray  # (member,)
+
+    @classmethod
+    def of(cls, neighbors: np.ndarray, own_lags: int, other_lags: int) -> "Sets":
+        """``neighbors`` is (site, rank), nearest first, with no cycle; -1 for none."""
+        own = np.arange(len(neighbors))[:, None]
+        parts = []
+        for lag in range(max(own_lags, other_lags), -1, -1):
+            parts += [(neighbors[:, ::-1], lag)] if lag <= other_lags else []
+            parts += [(own, lag)] if lag <= own_lags else []
+        lags = np.concatenate([np.full(sites.shape[1], lag) for sites, lag in parts])
+        return cls(np.hstack([sites for sites, _ in parts]), lags)
+
+    @classmethod
+    def under(cls, dynamics: StateSpace, law: SpatialLaw, active: np.ndarray, count: int) -> "Sets":
+        """Those that suit a fitted model. Without MA terms, they leave out only far sites."""
+        order = np.random.default_rng(0).permutation(np.flatnonzero(active & law.has_covariance))
+        count = min(count, max(len(order) - 1, 0))
+        neighbors, place, first = (
+            np.full((len(active), count), -1),
+            np.argsort(np.r_[order, np.setdiff1d(np.arange(len(active)), order)]),
+            1,
+        )
+        while first < len(order):
+            # At least two thirds of these come before each site that is looked up among them.
+            end = min(first + max(first // 2, 1), len(order))
+            sites = order[first:end]
+            found = law.related(sites, np.sort(order[:end]), 2 * count + 2)
+            earlier = place[found] < place[sites, None]
+            ranks = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+            chosen = np.take_along_axis(np.where(earlier, found, -1), ranks, axis=1)
+            neighbors[sites, : chosen.shape[1]], first = chosen, end
+        lags = dynamics.select(active).partial_autocorrelations().shape[1]
+        return cls.of(neighbors, lags, min(lags, 2))
+
+    def covariances(self, dynamics: StateSpace, law: SpatialLaw, sites: np.ndarray) -> np.ndarray:
+        """(site, member, member), for some sites. A member that is none has variance 1."""
+        sources, longest = self.sources[sites], int(self.lags.max())
+        needed = np.unique(sources[sources >= 0])
+        length = min(dynamics.burn_in, _LONGEST_RESPONSE) + 2 * longest + 1
+        impulse, own = np.zeros((length + longest, len(needed))), dynamics.select(needed)
+        impulse[longest] = 1
+        own.advance(np.zeros(own.state_shape), impulse)
+        result = np.tile(np.eye(len(self.lags)), (len(sites), 1, 1))
+        for matrix, members in zip(result, sources, strict=True):
+            real = np.flatnonzero(members >= 0)
+            distinct, which = np.unique(members[real], return_inverse=True)
+            correlation = law.correlation(distinct) if len(distinct) > 1 else np.ones((1, 1))
+            # Each member as a sum of innovations, counted back from the time of the value.
+            back = np.arange(length)[:, None] + longest - self.lags[real]
+            responses = impulse[back, np.searchsorted(needed, members[real])]
+            matrix[np.ix_(real, real)] = responses.T @ responses * correlation[np.ix_(which, which)]
+        return result + 1e-9 * np.eye(len(self.lags))

@@ -1,0 +1,87 @@
+"""Each site's marginal quantiles, such as return levels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from mpbayes.compute.memory import require_memory
+from mpbayes.data.covariates import Covariates
+from mpbayes.parts.domain import Times
+from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.structure import Structure
+from mpbayes.temporal.linear import LinearLaw
+from mpbayes.varma.chain import Chain
+from mpbayes.varma.trained import Trained, times_at
+
+Probabilities = float | Sequence[float]
+
+
+def checked(q: Probabilities, name: str) -> np.ndarray:
+    try:
+        levels = np.asarray(q, dtype=float)
+    except (TypeError, ValueError):
+        levels = np.array(np.nan)
+    if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(
+            f"`{name}` must be one or more probabilities between 0 and 1; got {q!r}. The level "
+            "that is passed once in 50 time steps is at 1 - 1/50."
+        )
+    return levels
+
+
+class Quantiles:
+    """Those of some probabilities at some times, as a function of the parameters."""
+
+    def __init__(
+        self, trained: Trained, q: Probabilities, stamps: np.ndarray, covariates: Covariates
+    ) -> None:
+        self._chain, self._q, self._stamps = trained.chain, checked(q, "q"), stamps
+        layout = trained.layout
+        for series in (each for each in covariates.values() if "member" in each.dims):
+            dim, labels = layout.member_dim or "member", series["member"].values
+            layout = replace(layout, member_dim=dim, members=labels)
+        self._layout, ticks = layout, layout.time.locate(stamps, "`time`")
+        members = 1 if layout.members is None else len(layout.members)
+        size = self._q.size * members * len(ticks) * layout.space.size
+        require_memory(32.0 * size, "These quantiles", "Ask for fewer at a time, or pass `time`.")
+        self._times = times_at(layout, covariates, ticks, layout.members)
+
+    def __call__(self, params: xr.Dataset) -> np.ndarray:
+        """(probability, member or 1, time, site)."""
+        members = [self._times.select(m) for m in range(len(self._times.table))]
+        scores = special.ndtri(self._q.ravel())
+        return np.stack([_of_member(self._chain, params, scores, each) for each in members], axis=1)
+
+    def labelled(self, values: np.ndarray, *leading: str) -> xr.DataArray:
+        """Values of (*leading, probability, member or 1, time, site), laid out like the data."""
+        members = 1 if self._layout.members is None else len(self._layout.members)
+        values = np.repeat(values, members // values.shape[-3], axis=-3)
+        array = self._layout.on_members(values, self._stamps, *leading, "quantile")
+        array = array.assign_coords(quantile=self._q.ravel())
+        return array if self._q.ndim else array.isel(quantile=0)
+
+    def needed(self, fitted: Fitted) -> Fitted:
+        """With only the steps whose estimates they depend on."""
+        first = {each.name for each in next(iter(self._chain.declared.values()))}
+        steps = [step for step in fitted.structure.steps if first & set(step.estimates)]
+        if fitted.is_refined:
+            return fitted
+        structure = Structure([[step] for step in steps], fitted.structure.simulate)
+        return replace(fitted, structure=structure)
+
+
+def _of_member(chain: Chain, params: xr.Dataset, scores: np.ndarray, times: Times) -> np.ndarray:
+    margin = chain.margin_law(params, check=False)
+    centre, sd = np.zeros((len(times.ticks), chain.domain.space.size)), np.ones(1)
+    if chain.parts.margin is None:
+        law = chain.temporal_law(params, margin.active, check=False)
+        if not isinstance(law, LinearLaw):
+            raise ValueError(
+                "This temporal model has no formula for its quantiles, as its law is not a "
+                "mpbayes.extend.LinearLaw. Take those of fit.simulate(members=...)."
+            )
+        centre, sd = law.mean(times), law.scale(times) * np.sqrt(law.dynamics.variance)
+    return np.array([margin.from_normal(centre + sd * score, times) for score in scores])
