@@ -25,12 +25,10 @@ def timed(work):
 
 
 def maxima():
-    runs, tas = (mp.read(real_data() / f"ipsl/{name}_ann_*.nc") for name in ("tasmax", "tas"))
+    train, test = (mp.read(real_data() / f"ipsl/tasmax_ann_*_{run}i1*.nc") for run in ("r1", "r2"))
+    tas = mp.read(real_data() / "ipsl/tas_ann_*.nc")
     gmt = tas.weighted(np.cos(np.radians(tas.lat))).mean(["lat", "lon"]).rename("gmt")
-    gmt = gmt - gmt.isel(time=slice(51)).mean()
-    (train, test), (forcing, later) = (
-        [a.isel(member=k, drop=True) for k in (0, 1)] for a in (runs, gmt)
-    )
+    forcing, later = (each.drop_vars("member") for each in gmt - gmt[:, :51].mean())
     rows = []
     for name, margin in {
         "Gaussian": None,
@@ -39,7 +37,7 @@ def maxima():
         "GEV": mp.Margin("gev"),
         "GEV, not pooled": mp.Margin("gev", pool=None),
     }.items():
-        model = mp.DiagonalVARMA(mp.ARMA(p=1), mp.Nonstationary(), margin=margin)
+        model = mp.DiagonalVARMA(mp.ARMA(p=0), mp.Nonstationary(), margin=margin)
         fit, first = timed(lambda model=model: model.fit(train, covariates=forcing))
         again = best_time(lambda model=model: model.fit(train, covariates=forcing), 2)
         checks = fit.diagnose(test, covariates=later, runs=1)
@@ -47,12 +45,11 @@ def maxima():
         rows.append(
             [name, f"{checks['score']:.4f}", impossible, f"{again:.1f} s", f"{first:.1f} s"]
         )
-    if "alone" not in sys.argv:
-        seconds, law = peers.mesmer_x(train, forcing)
-        densities = law(later).logpdf(test.values.reshape(len(test), -1))
-        rows.append(
-            ["MESMER-X's GEV, margins only", "", np.isinf(densities).sum(), f"{seconds:.0f} s", ""]
-        )
+    seconds, law = peers.mesmer_x(train, forcing)
+    densities = law(later).logpdf(test.values.reshape(len(test), -1))
+    rows.append(
+        ["MESMER-X's GEV, margins only", "", np.isinf(densities).sum(), f"{seconds:.0f} s", ""]
+    )
     table(["IPSL annual maxima, r1 → r2", "Score", "Impossible values", "Fit", "First fit"], rows)
 
 
@@ -148,8 +145,8 @@ def grid():
         "truth = p.assign(margin_loc=p.mu, margin_scale=p.sigma, margin_shape=-p.phi[0] / 3)\n"
         "model = mp.DiagonalVARMA(mp.ARMA(p=2), mp.AxiallySymmetric(), margin=mp.Margin('gev'))\n"
         "fit = model.fit(model.simulate(truth, time=95, seed=1))\n"
-        "assert (fit.status.margin == 'converged').all()\n"
-        "assert abs(fit.params.margin_shape - truth.margin_shape).mean() < 0.03"
+        "assert (fit.status.margin == 'converged').all(), fit\n"
+        "assert abs(fit.params.margin_shape - truth.margin_shape).mean() < 0.03, fit"
     )
     seconds, peak = in_new_process(code)
     print(f"A pooled GEV at 95 × 192 × 288, start to end: {seconds:.0f} s, {peak:,.0f} MB\n")

@@ -12,6 +12,7 @@ from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.parts.part import Settings
 from mpbayes.stepwise.compat import Tensor, log_survival, pm
 from mpbayes.stepwise.numeric import elementwise
+from mpbayes.stepwise.prior import Prior
 
 _HALVINGS, _WIDEST = 62, 200.0  # of the search for a quantile, on a log scale
 
@@ -27,7 +28,9 @@ class Family(Settings):
     positive
         Whether its values are above 0, so that it can be given ``zeros``.
     coarse
-        The share of a site's lowest values that the fit only counts, through `logcdf`.
+        Values below this share of their site's mean are only counted by the fit, through `logcdf`.
+    pooled_priors
+        By parameter: a `Prior` on its pooled values, unless the user gives it one.
 
     Examples
     --------
@@ -46,6 +49,7 @@ class Family(Settings):
     parameters: ClassVar[Sequence[Parameter]]
     positive: ClassVar[bool] = False
     coarse: ClassVar[float] = 0.0
+    pooled_priors: ClassVar[Mapping[str, Prior]] = {}
 
     def dist(self, *params: Tensor) -> Tensor:
         """A PyMC distribution that has a ``logcdf``. It takes the parameters in their order."""

@@ -25,7 +25,6 @@ from mpbayes.temporal.moments import moments, reach
 PREFIX, BETA, ZERO = "margin_", "_beta", "zero"
 CENTRE, CONSTANT = "margin_centre", "margin_constant"
 
-_BARRIER = 0.2  # keeps an estimate that is to be pooled off the ends of its range
 _ZERO_EFFECT = 5.0  # prior sd of a term's typical effect on the log odds of zero
 _WET_EFFECT = 1.0  # and on the log of a parameter, which a dry season says nothing about
 _WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
@@ -68,7 +67,9 @@ class MarginFitting:
     def _pooled(self, step: Step) -> list[Step]:
         if not (names := [name for name in self.pool if name in step.estimates]):
             return [step]
-        steps = pooled(step, names)
+        usual = {PREFIX + name: prior for name, prior in self.family.pooled_priors.items()}
+        priors = {k: usual[k] for k in names if k in usual and not self.declared[k].prior}
+        steps = pooled(step, names, priors=priors)
         if len(steps) == 3 and step.name == "margin":
             needs, start = [*steps[2].needs, *steps[0].estimates], self.refit_start
             steps[2] = steps[2].replace(needs=needs, start=start)
@@ -123,7 +124,7 @@ class MarginFitting:
     def _guess(
         self, design: np.ndarray, present: np.ndarray, values: np.ndarray, index: Index
     ) -> np.ndarray:
-        """Rows of the count, the sd, `_coarse_limit`, each parameter, and the first's slopes."""
+        """Rows of the count, the sd, the coarse limit, each parameter, and the first's slopes."""
         first = self.family.parameters[0]
         columns, covered = self._columns(first.name), ~np.isnan(values)[present]
         # A dry season would make the slopes of least squares wild.
@@ -155,18 +156,11 @@ class MarginFitting:
             [
                 count,
                 sd,
-                self._coarse_limit(values, count),
+                self.family.coarse * np.nansum(values, axis=(0, 1)) / count,
                 *np.broadcast_arrays(*starts, mean)[:-1],
                 slopes,
             ]
         )
-
-    def _coarse_limit(self, values: np.ndarray, count: np.ndarray) -> np.ndarray:
-        """The value at each site below which others are only counted."""
-        if not self.family.coarse:
-            return np.zeros(len(count))
-        ordered = np.sort(values.reshape(-1, len(count)), axis=0)
-        return ordered[(self.family.coarse * count).astype(int), np.arange(len(count))]
 
     def _usual(self, parameter: Parameter, mean: np.ndarray, sd: np.ndarray) -> np.ndarray | float:
         role, (low, high) = role_of(self.family, parameter), parameter.range
@@ -258,7 +252,8 @@ class MarginFitting:
         options = {"scale": unit} if np.isinf(low) and np.isinf(high) else {}
         value = self.declared[name].variable(start, **options)
         if name in self.pool and np.isfinite(high - low) and not self.declared[name].prior:
-            pm.Potential(f"{name}_inside", _BARRIER * pt.log((value - low) * (high - value)))
+            # This about undoes a short record's bias, which pooling would not average away.
+            pm.Potential(f"{name}_inside", pt.log((value - low) * (high - value)))
         if name + BETA not in self.declared:
             return value
         at = self._columns(parameter.name)

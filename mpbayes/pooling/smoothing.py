@@ -1,7 +1,9 @@
 """Smoothing a map of estimates, by the amount that best predicts held-out blocks of time.
 
 A candidate averages over neighbours some number of times, or over all sites, and then gives each
-site back a share of its own difference from that. The cost is linear in sites.
+site back a share of its own difference from that. No site is moved by more than a few of
+its standard errors, so an odd one neither is spoilt nor keeps the others from being pooled. The
+cost is linear in sites.
 """
 
 from collections.abc import Iterator
@@ -16,6 +18,8 @@ from mpbayes.pooling.influence import Errors
 _ROUNDS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 _SHARES = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1])
 _TEMPERATURE = 4.0  # in units of one site's error variance
+_SURPRISE = 3.0
+_FURTHEST = 2.5  # standard errors
 _PATIENCE = 2  # wider kernels that do no better, after which the rest are not tried
 
 
@@ -25,6 +29,7 @@ class Smoother:
 
     averaging: sparse.csr_array | None
     weights: np.ndarray  # (site,), of mean 1 over those with an estimate
+    reach: np.ndarray  # (site, entry): how far an estimate may be moved
     mixture: np.ndarray  # (kernel, share): the weight of each candidate
     logged: bool
     bias: np.ndarray  # (entry,): the typical error that smoothing adds, and no replicate shows
@@ -42,11 +47,21 @@ class Smoother:
         if sound.sum() < 2:  # nothing to choose by, so every site keeps its own
             own = np.eye(len(_SHARES))[-1:]
             known = np.isfinite(estimates).all(axis=1).astype(float)
-            return cls(None, known, own, errors.positive, np.zeros(entries), 1.0)
+            return cls(
+                None, known, np.zeros(estimates.shape), own, errors.positive, np.zeros(entries), 1.0
+            )
         typical = np.sqrt(np.median(variances[sound], axis=0))
+        # A site that its model does not suit may move far more than its curvature says.
+        variances = np.maximum(variances, (influences**2).sum(axis=-1) / _SURPRISE)
         weights[sound] = _weights(estimates[sound], variances[sound])
         blocks = influences.shape[-1]
-        noise = np.where(sound[:, None, None], influences, 0) * np.sqrt(blocks / (blocks - 1))
+        noise = np.where(sound[:, None, None], influences, 0)
+        # One Newton step understates a block's effect where the likelihood is far from quadratic.
+        seen = np.median((noise[sound] ** 2).sum(axis=-1) / variances[sound], axis=0)
+        noise *= np.sqrt(np.maximum(blocks / (blocks - 1), 1 / np.maximum(seen, 0.25)))[:, None]
+        with np.errstate(divide="ignore"):
+            spread = np.einsum("n,nek->e", weights, noise**2) / weights.sum() / typical**2
+            reach = _FURTHEST * np.sqrt(np.maximum(spread, 1) / weights[:, None])
         maps = np.concatenate([np.where(sound[:, None], estimates, 0)[..., None], noise], axis=-1)
         maps /= typical[:, None]
 
@@ -54,13 +69,15 @@ class Smoother:
         risks, kernels = [], []
         for smooth in _kernels(averaging, weights, maps):
             kernels.append(smooth)
-            risks.append([_risk(weights, maps, _blend(weights, maps, smooth, s)) for s in _SHARES])
+            risks.append(
+                [_risk(weights, maps, _blend(weights, reach, maps, smooth, s)) for s in _SHARES]
+            )
             best = np.min(risks[1:], axis=1) if len(risks) > 1 else np.zeros(1)
             if len(best) - 1 - best.argmin() >= _PATIENCE:
                 break
         # A mixture moves smoothly with the data, as a jackknife needs, where the best would jump.
         mixture = softmax(-np.array(risks) / _TEMPERATURE)
-        pooled = _mixed(weights, maps, iter(kernels), mixture)
+        pooled = _mixed(weights, reach, maps, iter(kernels), mixture)
         total = weights.sum() * entries
         before, after = (
             np.einsum("n,nek->", weights, m[..., 1:] ** 2) / total for m in (maps, pooled)
@@ -69,22 +86,31 @@ class Smoother:
         # Differences between sites that are too small to detect may still be there.
         hidden = max(before - after, 0) / np.sqrt(2 * total)
         bias = typical * np.sqrt(max(squared, hidden))
-        return cls(averaging, weights, mixture, errors.positive, bias, after / max(before, 1e-300))
+        return cls(
+            averaging,
+            weights,
+            reach * typical,
+            mixture,
+            errors.positive,
+            bias,
+            after / max(before, 1e-300),
+        )
 
-    def __call__(self, estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The smoothed map, also at sites without an estimate, and the sd of its `bias`."""
+    def __call__(self, estimates: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The smoothed map, also where there is no estimate; the sd of its `bias`, and of all."""
         with np.errstate(all="ignore"):
             values = np.log(estimates) if self.logged else estimates
         weights = self.weights * np.isfinite(values).all(axis=1)
         if not weights.any():
-            return np.full(values.shape, np.nan), np.ones(values.shape)
+            return np.full(values.shape, np.nan), np.ones(values.shape), np.ones(values.shape)
         maps = np.where(weights[:, None] > 0, values, 0)[..., None]
-        pooled = _mixed(weights, maps, _kernels(self.averaging, weights, maps), self.mixture)[
-            ..., 0
-        ]
+        kernels = _kernels(self.averaging, weights, maps)
+        pooled = _mixed(weights, self.reach, maps, kernels, self.mixture)[..., 0]
         pooled = np.exp(pooled) if self.logged else pooled
-        sd = self.bias * (pooled if self.logged else np.ones(pooled.shape))
-        return pooled, np.maximum(sd, 1e-6 * (np.abs(pooled).max() or 1))
+        noise = np.where(np.isfinite(self.reach), self.reach / _FURTHEST, 0) * self.noise_kept**0.5
+        unit, least = pooled if self.logged else 1, 1e-6 * (np.abs(pooled).max() or 1)
+        bias = np.maximum(unit * np.broadcast_to(self.bias, pooled.shape), least)
+        return pooled, bias, np.hypot(bias, unit * noise)
 
 
 def _weights(estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -117,22 +143,31 @@ def _kernels(
         yield ((sums[:, 1:] + 1e-9 * overall) / (sums[:, :1] + 1e-9)).reshape(maps.shape)
 
 
-def _own_share(weights: np.ndarray, share: float) -> np.ndarray:
-    """More for a site that is more precise than most, and none for one without an estimate."""
-    return (share * weights / np.maximum(share * weights + 1 - share, 1e-300))[:, None, None]
-
-
-def _blend(weights: np.ndarray, maps: np.ndarray, smooth: np.ndarray, share: float) -> np.ndarray:
-    return smooth + _own_share(weights, share) * (maps - smooth)
+def _blend(
+    weights: np.ndarray, reach: np.ndarray, maps: np.ndarray, smooth: np.ndarray, share: float
+) -> np.ndarray:
+    """Maps are (site, entry, version): the estimates, and then any errors, which move with them."""
+    # A site that is more precise than most keeps more, and one without an estimate nothing.
+    own = share * weights / np.maximum(share * weights + 1 - share, 1e-300)
+    change = (1 - own)[:, None, None] * (smooth - maps)
+    held = (np.abs(change[..., 0]) > reach) & (weights > 0)[:, None]
+    limits = np.copysign(reach, change[..., 0])[held]
+    change[held] = 0
+    change[held, 0] = limits
+    return maps + change
 
 
 def _mixed(
-    weights: np.ndarray, maps: np.ndarray, kernels: Iterator[np.ndarray], mixture: np.ndarray
+    weights: np.ndarray,
+    reach: np.ndarray,
+    maps: np.ndarray,
+    kernels: Iterator[np.ndarray],
+    mixture: np.ndarray,
 ) -> np.ndarray:
     total = np.zeros(maps.shape)
     for row, smooth in zip(mixture, kernels, strict=False):
-        own = np.tensordot(row, [_own_share(weights, share) for share in _SHARES], 1)
-        total += row.sum() * smooth + own * (maps - smooth)
+        for k in np.flatnonzero(row > 1e-12):
+            total += row[k] * _blend(weights, reach, maps, smooth, _SHARES[k])
     return total
 
 

@@ -18,6 +18,7 @@ from mpbayes.pooling.influence import errors_of
 from mpbayes.pooling.smoothing import Smoother
 from mpbayes.pooling.surgery import Taking, conditioned, renamed
 from mpbayes.stepwise.compat import Model, pm
+from mpbayes.stepwise.prior import Prior, as_arrays, checked_priors
 from mpbayes.stepwise.run.workspace import ALL_LABELS, is_grouping
 from mpbayes.stepwise.step import Function, Step, argument_names, candidates
 from mpbayes.stepwise.variables import free_variable
@@ -33,6 +34,7 @@ def pooled(
     *,
     cluster: str = "time",
     positions: Sequence[str] = (),
+    priors: Mapping[str, Prior] | None = None,
 ) -> list[Step]:
     """A step for each site, with some parameters pooled over space: three steps for a `Plan`.
 
@@ -49,6 +51,9 @@ def pooled(
     positions
         The variables or columns that place a site, such as ``["lat", "lon"]``, unless they are
         coordinates of the step's dims. Sites without positions are drawn towards their mean.
+    priors
+        On the pooled values, weighed against the error that is left. A prior in the model itself
+        moves every site's own estimate alike, so pooling does not wear it away.
 
     Examples
     --------
@@ -64,7 +69,9 @@ def pooled(
             "same settings at all of them, with nothing to `choose` between."
         )
     alone = _alone(step, {name: name + UNPOOLED for name in own})
-    pool = _Pool(alone, chosen, cluster, tuple(positions))
+    pool = _Pool(
+        alone, chosen, cluster, tuple(positions), checked_priors(priors, chosen, "pooling") or {}
+    )
     rest = [name for name in own if name not in chosen]
     return [alone, pool.step(step.name), *([_refit(step, chosen, rest)] if rest else [])]
 
@@ -132,6 +139,7 @@ class _Pool:
     names: tuple[str, ...]
     cluster: str
     positions: tuple[str, ...]
+    priors: Mapping[str, Prior]
     _job: Hashable = field(default_factory=uuid.uuid4, compare=False)
     # A posterior draw of the first step moves its estimates, but not how they are to be smoothed.
     _smoothers: Memo[dict[str, Smoother]] = field(default_factory=Memo, compare=False)
@@ -140,7 +148,10 @@ class _Pool:
         alone, smoothed = self.alone, tuple(f"{name}_smoothed" for name in self.names)
         inputs = *argument_names(alone, alone.model), *alone.estimates, *self.positions
         return Step(
-            Taking(self.model, (*smoothed, *(f"{name}_bias" for name in self.names))),
+            Taking(
+                self.model,
+                (*smoothed, *(name + end for name in self.names for end in ("_bias", "_error"))),
+            ),
             name=f"{name}_pooling",
             estimates=self.names,
             over=alone.over,
@@ -153,7 +164,7 @@ class _Pool:
             masked=alone.masked,
             finish=Taking(self.labelled, (*self.names, *smoothed)),
             approximate=True,
-            key=(__name__, self.names),
+            key=(__name__, self.names, repr(self.priors)),
         )
 
     def model(self, **given: Any) -> Model:
@@ -164,6 +175,10 @@ class _Pool:
                 shape = tuple(smoothed.shape[axis] for axis in range(smoothed.ndim))
                 value = free_variable(name, None, smoothed, scale=bias, shape=shape)
                 pm.Normal(f"{name}_smoothed", value, bias, observed=smoothed)
+                if prior := self.priors.get(name):
+                    law = getattr(pm, prior.distribution).dist(**as_arrays(prior))
+                    weight = (given[f"{name}_error"] / bias) ** 2
+                    pm.Potential(f"{name}_prior", weight * pm.logp(law, value))
         return model
 
     def start(self, **given: xr.DataArray) -> Arrays:
@@ -186,7 +201,7 @@ class _Pool:
                 {d: str(d).replace(UNPOOLED, "") for d in raw.dims if UNPOOLED in str(d)}
             )
             count = np.prod([first.sizes[dim] for dim in over], dtype=int)
-            values, bias = (
+            values, bias, error = (
                 each.reshape(raw.shape) for each in smoother(raw.values.reshape(count, -1))
             )
             note = {
@@ -194,6 +209,7 @@ class _Pool:
             }
             found[f"{name}_smoothed"] = xr.DataArray(values, raw.coords, raw.dims, attrs=note)
             found[f"{name}_bias"] = xr.DataArray(bias, raw.coords, raw.dims)
+            found[f"{name}_error"] = xr.DataArray(error, raw.coords, raw.dims)
         return found
 
     def _chosen(self, given: Arrays) -> dict[str, Smoother]:

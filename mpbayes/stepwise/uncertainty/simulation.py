@@ -77,7 +77,7 @@ def _left_out(fitted: Fitted, every: list[Observation], drawn: dict[str, Observa
     found = []
     for step in fitted.structure.steps:
         traces = [group.trace for group in fitted.groups(step)]
-        if any(trace.potentials_of_data for trace in traces):
+        if any(trace.potentials_of_data for trace in traces) and not step.approximate:
             found.append(f"step {step.name!r} has a Potential")
     for each in every:
         if each.of_estimates and not each.source.made_of <= set(each.step.needs):
