@@ -28,11 +28,13 @@ RESULTS = {
     "data": lambda tas, wind, fit, **_: (len(tas), wind.shape[1], fit.params.mu.size) == (3, 6, 3),
     "figures": lambda right, **_: len(right.lines[1].get_ydata()) == 20,
     "large-data": lambda runs, **_: mp.read("runs.zarr").equals(runs),
+    "margins": lambda rain, runs, own, **_: abs((runs == 0).mean() - (rain == 0).mean()) < 0.05,
     "models": lambda runs, ranking, **_: (
         runs.time[0].dt.year == 2030 and "Axial" in ranking.index[0]
     ),
-    "own-models": lambda fit, farms, em, **_: (
-        abs(em.params.mu - 10).max() < 0.3
+    "own-models": lambda fit, farms, em, smooth, **_: (
+        smooth.params.sd.std() < smooth.params.sd_unpooled.std() / 2
+        and abs(em.params.mu - 10).max() < 0.3
         and np.allclose(fit.params.sd, [1, 3], rtol=0.1)
         and np.allclose(farms.params.tau, 2, rtol=0.4)
     ),
@@ -56,6 +58,8 @@ def files(tmp_path, monkeypatch):
         warming = np.arange(first - 1950, first - 1870) / 80
         xr.DataArray(warming, {"time": years(80, first)}, name="gmt").to_netcdf(f"{name}.nc")
     wind = station_data(count=6, missing=0.02)[0]
+    rain = ((wind - wind.mean("time")).clip(0) ** 1.5).rename("pr")
+    rain.assign_coords(time=pd.date_range("2001-01", periods=120, freq="MS")).to_netcdf("rain.nc")
     table = wind.to_pandas().add_prefix("s")
     table.set_index(pd.date_range("2001-01", periods=120, freq="MS", name="date")).to_csv(
         "wind.csv"
@@ -128,7 +132,9 @@ def test_imports_run_one_way():
         "compute",
         "data stepwise",
         "parts plots",
+        "pooling",
         "spatial temporal",
+        "margins",
         "varma",
         "demo extend",
         "commands",
