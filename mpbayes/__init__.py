@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mpbayes.spatial.independent import Independent
     from mpbayes.spatial.matern import Matern
     from mpbayes.spatial.nonstationary import Nonstationary
+    from mpbayes.spatial.seasonal import Seasonal
     from mpbayes.spatial.unstructured import Unstructured
     from mpbayes.stepwise.plan import Plan
     from mpbayes.stepwise.prior import Prior
@@ -41,6 +42,7 @@ __all__ = [
     "Nonstationary",
     "Plan",
     "Prior",
+    "Seasonal",
     "Step",
     "Unstructured",
     "compare",
@@ -64,6 +66,7 @@ _HOMES = {
     "Nonstationary": "spatial.nonstationary",
     "Plan": "stepwise.plan",
     "Prior": "stepwise.prior",
+    "Seasonal": "spatial.seasonal",
     "Step": "stepwise.step",
     "Unstructured": "spatial.unstructured",
     "compare": "varma.compare",

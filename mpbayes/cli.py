@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import mpbayes as mp
-from mpbayes import commands
+from mpbayes import commands, flags
 
 _INTERRUPTED = 130
 _FAMILIES = ["sinh_arcsinh", "gamma", "weibull", "gev", "extended_gpd"]
@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command(commands.fit)
     fit.add_argument("files", nargs="+", metavar="FILE", help="members, or parts of a record")
-    fit.add_argument("--var", help="the variable, if the files hold several")
+    fit.add_argument("--var", action="append", help="the variable; repeat it to fit several")
     fit.add_argument("--stations", type=Path, metavar="FILE", help="a table of station positions")
     fit.add_argument(
         "--columns",
@@ -103,15 +103,37 @@ def _parser() -> argparse.ArgumentParser:
         "--variance-harmonics", type=int, default=0, metavar="N", help="seasonal variance"
     )
     add_covariates(fit)
-    fit.add_argument("--margin", choices=_FAMILIES, help="each site's distribution, if not normal")
+    fit.add_argument(
+        "--seasonal",
+        action="append",
+        type=_harmonics,
+        metavar="NAME=N",
+        help="harmonics in a covariate's coefficient, the trend or phi; may be repeated",
+    )
+    fit.add_argument(
+        "--variance-covariate",
+        action="append",
+        metavar="NAME",
+        help="one that the sd follows, or trend",
+    )
+    fit.add_argument(
+        "--margin",
+        action="append",
+        type=_family,
+        metavar="[VAR=]FAMILY",
+        help=f"each site's distribution, if not normal: {', '.join(_FAMILIES)}",
+    )
     fit.add_argument("--zeros", action="store_true", help="give 0 a probability, as for dry days")
-    fit.add_argument("--pool", metavar="NAMES", help="of the margin, as in shape,scale; or none")
+    fit.add_argument(
+        "--pool", metavar="NAMES", help="to smooth over space, as in shape,phi; or none"
+    )
     fit.add_argument(
         "--spatial",
-        choices=["auto", *commands.SPATIAL],
+        choices=["auto", *flags.SPATIAL],
         default="auto",
         help="the innovation model (default: one that suits the data)",
     )
+    fit.add_argument("--seasonal-spatial", action="store_true", help="let that vary by month")
     fit.add_argument("--kappa", type=float, help="fix the Matérn smoothness")
     fit.add_argument("--no-nugget", action="store_true", help="leave out the Matérn nugget")
     fit.add_argument(
@@ -176,6 +198,20 @@ def _role(text: str) -> dict[str, list[str]]:
     if not all(sign for _, sign, _ in pairs):
         raise argparse.ArgumentTypeError(f"expected ROLE=NAME, such as time=Datum; got {text!r}")
     return {role: names.split("+") if names else [] for role, _, names in pairs}
+
+
+def _family(text: str) -> tuple[str, str]:
+    variable, _, family = text.rpartition("=")
+    if family not in _FAMILIES:
+        raise argparse.ArgumentTypeError(f"expected one of {', '.join(_FAMILIES)}; got {family!r}")
+    return variable, family
+
+
+def _harmonics(text: str) -> tuple[str, int]:
+    name, _, count = text.rpartition("=")
+    if not (name and count.isdigit()):
+        raise argparse.ArgumentTypeError(f"expected NAME=N, such as phi=2; got {text!r}")
+    return name, int(count)
 
 
 def _orders(text: str) -> int | list[int]:

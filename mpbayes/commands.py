@@ -1,6 +1,7 @@
 """What each command does. Heavy modules are imported only by the command that needs them."""
 
 import argparse
+import itertools
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,14 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import mpbayes as mp
-
-SPATIAL = {
-    "axial": "AxiallySymmetric",
-    "matern": "Matern",
-    "nonstationary": "Nonstationary",
-    "unstructured": "Unstructured",
-    "independent": "Independent",
-}
+from mpbayes import flags
 
 
 def fit(arguments: argparse.Namespace) -> None:
@@ -28,24 +22,12 @@ def fit(arguments: argparse.Namespace) -> None:
     _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
     if arguments.plots:
         _make_folder(arguments.plots)
-    if arguments.margin and arguments.variance_harmonics:
-        raise ValueError("With --margin, --harmonics moves the scale. Drop --variance-harmonics.")
-    temporal = mp.ARMA(
-        p=arguments.p,
-        q=arguments.q,
-        criterion=arguments.criterion,
-        constant=not arguments.no_constant,
-        trend=arguments.trend and not arguments.margin,
-        harmonics=0 if arguments.margin else arguments.harmonics,
-        period=arguments.period,
-        variance_harmonics=arguments.variance_harmonics,
-    )
-    covariates = _covariates(arguments)
-    margin = _margin(arguments, list(covariates or ()))
+    covariates, names = _covariates(arguments), arguments.var or [None]
+    temporal, margin = flags.site_models(arguments, list(covariates or ()))
     with _scheduled(arguments.scheduler), using_workers(arguments.workers):
         data = mp.read(
             arguments.files,
-            arguments.var,
+            names if len(names) > 1 else names[0],
             stations=arguments.stations,
             missing=arguments.missing,
             date_format=arguments.date_format,
@@ -54,13 +36,18 @@ def fit(arguments: argparse.Namespace) -> None:
             chunks=arguments.scheduler and "auto",
             columns={k: v for given in arguments.columns or () for k, v in given.items()},
         )
-        if arguments.scheduler and data.chunks is None:  # a table
+        if arguments.scheduler and not data.chunks:  # a table
             data = data.chunk()
         panel = as_panel(data)
         # A lazy read has not seen the values, and the flag must not change the answer.
-        if arguments.scheduler and arguments.missing is None and (codes := panel.codes):
-            panel = as_panel(mask_codes(data, None, suspected=codes))
-        model = mp.DiagonalVARMA(temporal, _spatial(arguments, panel), margin)
+        if arguments.scheduler and arguments.missing is None:
+            if len(names) > 1:
+                codes = {name: panel.of_variable(name).codes for name in names}
+                masked = {k: mask_codes(data[k], None, suspected=v) for k, v in codes.items() if v}
+                panel = as_panel(data.assign(masked)) if masked else panel
+            elif suspected := panel.codes:
+                panel = as_panel(mask_codes(data, None, suspected=suspected))
+        model = mp.DiagonalVARMA(temporal, flags.spatial_model(arguments, panel), margin)
         fit = model.fit(
             panel,
             covariates=covariates,
@@ -106,7 +93,7 @@ def simulate(arguments: argparse.Namespace) -> None:
             covariates=_covariates(arguments),
             chunks="auto" if find_spec("dask") else None,  # so that no ensemble is too large
         )
-        write(runs.to_dataset(name=runs.name or "simulated"), arguments.output)
+        write(_as_dataset(runs, "simulated"), arguments.output)
     print(f"Wrote {arguments.output}: {dict(runs.sizes)}")
 
 
@@ -132,7 +119,7 @@ def quantile(arguments: argparse.Namespace) -> None:
 
     _check_output(arguments, [arguments.fit])
     levels = _built_in(arguments.fit).quantile(arguments.q, covariates=_covariates(arguments))
-    write(levels.to_dataset(name=levels.name or "level"), arguments.output)
+    write(_as_dataset(levels, "level"), arguments.output)
     print(f"Wrote {arguments.output}: {dict(levels.sizes)}")
 
 
@@ -168,40 +155,10 @@ def _scheduled(address: str | None) -> Iterator[None]:
         yield
 
 
-def _margin(arguments: argparse.Namespace, covariates: list[str]) -> "mp.Margin | None":
-    """It takes over the harmonics and the trend."""
-    from mpbayes.margins.families import FAMILIES
-
-    if not arguments.margin:
-        if arguments.zeros or arguments.pool:
-            raise ValueError("--zeros and --pool are for a margin. Add one, as in --margin gamma.")
-        return None
-    terms = None
-    if arguments.trend:
-        usual = ["season", *covariates] if arguments.harmonics else covariates
-        terms = {FAMILIES[arguments.margin].parameters[0].name: [*usual, "trend"]}
-    named = arguments.pool or "auto"
-    pool = {"auto": "auto", "none": None}.get(named, named.split(","))
-    return mp.Margin(
-        arguments.margin, terms, arguments.harmonics, arguments.period, arguments.zeros, pool
+def _as_dataset(values: Any, unnamed: str) -> Any:
+    return (
+        values if hasattr(values, "data_vars") else values.to_dataset(name=values.name or unnamed)
     )
-
-
-def _spatial(arguments: argparse.Namespace, panel: Any) -> Any:
-    from mpbayes.varma.choice import suited_to
-
-    given = {name: getattr(arguments, name) for name in ("kappa", "neighbors", "coherence")}
-    options = {name: value for name, value in given.items() if value is not None}
-    options |= {"nugget": False} if arguments.no_nugget else {}
-    name = arguments.spatial
-    if name == "auto":
-        if not options:
-            return suited_to(panel)
-        name = "axial" if "coherence" in options else "matern"
-    model = getattr(mp, SPATIAL[name])
-    if foreign := set(options) - set(model().settings()):
-        raise ValueError(f"The {name} model has no setting {foreign.pop()!r}. Leave that flag out.")
-    return model(**options)
 
 
 def _covariate_sources(arguments: argparse.Namespace) -> list[tuple[str, str | None]]:
@@ -228,9 +185,11 @@ def _write_figures(fit: Any, folder: Path) -> tuple[list[Path], list[str]]:
 
     plt.switch_backend("agg")
     paths, reasons = [], []
-    for name in FIGURES:
+    several = {f"{name}_": fit.plot[name] for name in getattr(fit.plot, "keys", tuple)()}
+    for (prefix, plots), figure in itertools.product((several or {"": fit.plot}).items(), FIGURES):
+        name = prefix + figure
         try:
-            getattr(fit.plot, name)()
+            getattr(plots, figure)()
         except ValueError as error:  # the figure does not apply to this fit
             reasons.append(f"No {name} figure: {error}")
             continue

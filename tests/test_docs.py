@@ -136,7 +136,7 @@ def test_imports_run_one_way():
         "spatial temporal",
         "margins",
         "varma",
-        "demo extend",
+        "demo extend flags",
         "commands",
         "cli",
     ]

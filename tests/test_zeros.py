@@ -78,7 +78,9 @@ def test_without_zeros_the_density_is_the_exact_one(rain):
 def test_draws_of_censored_values_have_their_distribution():
     x, censored = np.tile([0.3, -0.2, 0.5], (1, 300, 1)), np.tile([True, True, False], (1, 300, 1))
     law = DenseLaw(np.ones(3, bool), MATRIX)
-    drawn = density.completions(WHITE, law, x, censored, law.has_density, 30)[0, :, :2]
+    drawn = density.completions(
+        WHITE, law, x, censored, np.arange(x.shape[1]), law.has_density, 30
+    )[0, :, :2]
     left = MATRIX[:2, :2] - np.outer(MATRIX[2, :2], MATRIX[2, :2])
     free = np.random.default_rng(0).multivariate_normal(0.5 * MATRIX[2, :2], left, 400_000)
     kept = free[(free < [0.3, -0.2]).all(axis=1)]

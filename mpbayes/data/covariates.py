@@ -14,6 +14,7 @@ from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars, decoding
 from mpbayes.data.names import find_dim, time_variable
 from mpbayes.data.objects import without_seam
+from mpbayes.data.scenarios import JOINER, SCENARIO, as_members, positions_of
 from mpbayes.data.space import Space
 from mpbayes.data.time import TimeAxis
 
@@ -56,6 +57,7 @@ def as_covariates(
 
 def _is_by_site(table: pd.DataFrame, space: Space) -> bool:
     """Whether its columns are the labels of the sites."""
+    space = space.single
     labels = space.coords.get(space.dims[0]) if len(space.dims) == 1 else None
     return (
         labels is not None and space.size > 1 and set(table.columns) == set(labels.values.tolist())
@@ -65,7 +67,7 @@ def _is_by_site(table: pd.DataFrame, space: Space) -> bool:
 def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> xr.DataArray:
     if isinstance(value, pd.DataFrame) and _is_by_site(value, space):
         columns = [_as_series(name, value[label], space, data) for label in value.columns]
-        labels = pd.Index(value.columns, name=space.dims[0])
+        labels = pd.Index(value.columns, name=space.dims[-1])
         value, data = xr.concat(columns, labels), None
     elif isinstance(value, pd.Series):
         attrs = {key: text for key, text in value.attrs.items() if key == "units"}
@@ -80,6 +82,8 @@ def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> 
                 "step, or a DataArray with the dim time, and perhaps those of members and sites."
             )
         value = xr.DataArray(np.asarray(value), dims="time")
+    if value.sizes.get(SCENARIO, 0) > 1 and SCENARIO not in space.dims:
+        value = as_members(value)
     time_dim, member_dim = find_dim(value, "time"), find_dim(value, "member")
     others = [dim for dim in value.dims if dim not in (time_dim, member_dim)]
     value = value.squeeze([dim for dim in others if value.sizes[dim] == 1])
@@ -195,6 +199,8 @@ def _for_members(series: xr.DataArray, members: np.ndarray | None, what: str) ->
     count = 1 if members is None else len(members)
     if members is not None and "member" in series.coords:
         positions = series.get_index("member").get_indexer(members)
+        if (positions < 0).any() and JOINER in str(members[0]):
+            positions = positions_of(members, series["member"].values)
         if (positions >= 0).all():
             return series.isel(member=positions)
     elif series.sizes["member"] == count:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from mpbayes.data.names import find_dim
 from mpbayes.data.network import Files, as_stations, side_by_side
 from mpbayes.data.panel import on_every_tick
 from mpbayes.data.provenance import Provenance
+from mpbayes.data.scenarios import JOINER
 from mpbayes.data.space import Space
 from mpbayes.data.time import common_axis
 from mpbayes.data.units import same_units
@@ -100,7 +101,7 @@ def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
             parts = [(label, array.isel({own_members: k})) for k, label in enumerate(known)]
         pieces += [_Piece(source, origin, k, ticks, space.flatten(a, time_dim)) for k, a in parts]
 
-    members = _members(pieces)
+    members = _members(_by_scenario(pieces))
     counted = all(times.dtype.kind in "iuf" and times.min() in (0, 1) for times in stamps.values())
     if counted and len(members) > 1 and pieces[0].label is None and member_dim not in first.dims:
         warnings.warn(
@@ -125,6 +126,24 @@ def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
     if len(members) == 1 and member_dim not in first.dims:
         joined = joined.isel({member_dim: 0}, drop=True)
     return joined.transpose(..., *first.dims).assign_attrs(first.attrs)
+
+
+def _by_scenario(pieces: list[_Piece]) -> list[_Piece]:
+    """With several scenarios, each of a member's is a run, after the history that leads to it."""
+    futures = [piece for piece in pieces if piece.origin.scenario]
+    if len({piece.origin.scenario for piece in futures}) < 2 or any(
+        p.label is None for p in pieces
+    ):
+        return pieces
+    found, unused = [], {id(piece): piece for piece in pieces if not piece.origin.scenario}
+    for scenario, label in dict.fromkeys((piece.origin.scenario, piece.label) for piece in futures):
+        own = [p for p in futures if (p.origin.scenario, p.label) == (scenario, label)]
+        past = [p for p in pieces if not p.origin.scenario and p.label == label]
+        start = min(piece.ticks[0] for piece in own)
+        if past and min(p.ticks[0] for p in past) < start <= max(p.ticks[-1] for p in past) + 1:
+            own, unused = past + own, {k: p for k, p in unused.items() if p not in past}
+        found += [replace(piece, label=f"{scenario}{JOINER}{label}") for piece in own]
+    return found + [replace(p, label=f"historical{JOINER}{p.label}") for p in unused.values()]
 
 
 def _members(pieces: list[_Piece]) -> dict[object, list[_Piece]]:

@@ -56,6 +56,11 @@ def read_netcdf(
         return array.drop_encoding(), Provenance.of(dataset, path)
 
 
+def variables_in(path: Path) -> set[str]:
+    with _opened(path) as raw:
+        return set(map(str, raw.data_vars))
+
+
 def _with_decoded_labels(raw: xr.Dataset) -> xr.Dataset:
     """Coordinates, bounds and positions may be packed too. The fields are left as they are."""
     bounds = {variable.attrs.get("bounds") for variable in raw.variables.values()}
@@ -163,6 +168,20 @@ def pick_variable(
     how: str = "Choose with `var` (--var on the command line)",
 ) -> xr.DataArray:
     """The variable that was asked for, or the only field that there is."""
+    dataset, fields = with_fields(dataset, var)
+    if var is None and len(fields) == 1:
+        return dataset[fields[0]]
+    if var not in dataset.data_vars:
+        problem = "has several variables" if var is None else f"has no variable {var!r}"
+        raise ValueError(
+            f"{source} {problem if fields else 'has no numeric variable'}. {how} "
+            f"from: {', '.join(fields) or 'none'}."
+        )
+    return dataset[var]
+
+
+def with_fields(dataset: xr.Dataset, var: str | None = None) -> tuple[xr.Dataset, list[str]]:
+    """With its positions, other than ``var``, as coordinates; and the names of its fields."""
     positions = [
         name
         for name, array in dataset.items()
@@ -180,15 +199,7 @@ def pick_variable(
         for name, array in numeric.items()
         if array.ndim > 1 and not name.endswith(("bnds", "bounds")) and find_dim(array, "time")
     ] or list(numeric)
-    if var is None and len(fields) == 1:
-        return dataset[fields[0]]
-    if var not in dataset.data_vars:
-        problem = "has several variables" if var is None else f"has no variable {var!r}"
-        raise ValueError(
-            f"{source} {problem if fields else 'has no numeric variable'}. {how} "
-            f"from: {', '.join(fields) or 'none'}."
-        )
-    return dataset[var]
+    return dataset, fields
 
 
 def _labels_a_bare_dim(dataset: xr.Dataset, name: Hashable) -> bool:

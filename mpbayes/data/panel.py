@@ -1,7 +1,8 @@
 """The validated (member, time, site) form of the data, and the way back to the user's dims."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,10 @@ from mpbayes.data.codes import suspected_codes
 from mpbayes.data.conventions import check_site_dims
 from mpbayes.data.covariates import GivenTimes, zone_of
 from mpbayes.data.names import find_dim, role_of, time_variable
+from mpbayes.data.netcdf import with_fields
 from mpbayes.data.objects import as_array, without_seam
-from mpbayes.data.space import Space
+from mpbayes.data.scenarios import SCENARIO, as_members, shared_history
+from mpbayes.data.space import VARIABLE, Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
 from mpbayes.data.units import same_units
@@ -35,10 +38,28 @@ class Layout:
     members: np.ndarray | None = None  # their labels
     name: str | None = None
     attrs: dict[str, Any] | None = None
+    variable_attrs: Mapping[str, dict[str, Any]] | None = None  # if there are several
 
     @property
     def units(self) -> str | None:
         return (self.attrs or {}).get("units")
+
+    def of_variable(self, name: str) -> "Layout":
+        attrs = (self.variable_attrs or {}).get(name)
+        return replace(self, space=self.space.single, name=name, attrs=attrs, variable_attrs=None)
+
+    def by_variable(self, array: xr.DataArray) -> Any:
+        """With several variables, a Dataset of them. An array's own attributes come first."""
+        if not self.space.variables:
+            return array
+        return xr.Dataset(
+            {
+                name: array.sel({VARIABLE: name}, drop=True).assign_attrs(
+                    array.attrs or self.of_variable(name).attrs or {}
+                )
+                for name in self.space.variables
+            }
+        )
 
     def like_data(self, values: np.ndarray) -> xr.DataArray:
         """Values of (member, time, site), on the data's own members and stamps."""
@@ -89,6 +110,16 @@ class Panel:
         ends = np.concatenate([self.survey.low, self.survey.high])
         return suspected_codes(ends if is_lazy(self.values) else self.values)
 
+    @cached_property
+    def repeated(self) -> np.ndarray:
+        """(member, time): marks a history that another member has too."""
+        return shared_history(self.values, self.present, self.usable)
+
+    def of_variable(self, name: str) -> "Panel":
+        sites = self.layout.space.sites_of(name)
+        layout, survey = self.layout.of_variable(name), self.survey.select(sites)
+        return replace(self, values=self.values[..., sites], layout=layout, survey=survey)
+
     def loaded(self, purpose: str) -> "Panel":
         """In memory, for work that cannot be done a chunk at a time."""
         values = gathered(self.values, f"`{purpose}` works in memory, where the data")
@@ -112,10 +143,17 @@ def as_panel(
     """
     if isinstance(data, Panel):
         return data
+    if like is not None and like.space.variables:
+        return _of_variables(data, like.space.variables, like)
+    fields = with_fields(data)[1] if isinstance(data, xr.Dataset) else []
+    if like is None and coords is None and len(fields) > 1:
+        return _of_variables(data, fields, None)
     array = as_array(data, coords)
     zone = array.encoding.get("zone")  # that of a DataFrame, whose times are now in UTC
     named = array.encoding.get("sources", [array.encoding.get("source")])
     sources = tuple(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
+    if _has_scenarios(array, like):
+        array = as_members(array)
     time_dim, member_dim = find_dim(array, "time"), find_dim(array, "member")
     if time_dim is None:
         raise ValueError(
@@ -176,6 +214,48 @@ def as_panel(
     return panel
 
 
+def _has_scenarios(array: xr.DataArray, like: Layout | None) -> bool:
+    """Without positions, a dim of that name may be that of the sites."""
+    if array.sizes.get(SCENARIO, 0) < 2:
+        return False
+    if like is not None:
+        return SCENARIO not in like.space.dims
+    placed = _placed_dims(array)
+    return bool(placed) and SCENARIO not in placed
+
+
+def _of_variables(data: Any, names: Sequence[str], like: Layout | None) -> Panel:
+    if not isinstance(data, xr.Dataset) or not set(names) <= set(map(str, data)):
+        raise ValueError(f"The fit is of several variables. Pass a Dataset with {list(names)}.")
+    dataset = with_fields(data)[0].rename({name: str(name) for name in data})
+    first = dataset[names[0]]
+    for name in names:
+        if set(dataset[name].dims) != set(first.dims):
+            raise ValueError(
+                f"To be fitted together, variables need the same dims, but {names[0]!r} has "
+                f"{first.dims} and {name!r} has {dataset[name].dims}. Select those to fit, as in "
+                f"dataset[{names[0]!r}], or give the other gaps with .reindex."
+            )
+    panels = {}
+    for name in names:
+        try:
+            own = dataset[name].transpose(*first.dims)
+            panels[name] = as_panel(own, like and like.of_variable(name))
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    one = panels[names[0]]
+    layout = replace(
+        one.layout,
+        space=one.layout.space.for_variables(names),
+        name=None,
+        attrs={},
+        variable_attrs={name: panel.layout.attrs or {} for name, panel in panels.items()},
+    )
+    values = np.concatenate([panel.values for panel in panels.values()], axis=-1)
+    sources = tuple(source for panel in panels.values() for source in panel.sources)
+    return replace(one, values=values, layout=layout, survey=Survey.of(values), sources=sources)
+
+
 def on_every_tick(
     values: Values, ticks: np.ndarray, wanted: np.ndarray, dtype: DTypeLike = float
 ) -> Values:
@@ -189,14 +269,18 @@ def on_every_tick(
     return xr.DataArray(floats, {"tick": ticks}, dims).reindex(tick=wanted).data
 
 
-def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataArray:
-    """Drop dims of length 1, such as a level, but not the dim of a lone station."""
-    placed = {
+def _placed_dims(array: xr.DataArray) -> set[Any]:
+    return {
         dim
         for name, variable in array.coords.variables.items()
         if role_of(name, variable) in ("lat", "lon", "x", "y")
         for dim in variable.dims
     }
+
+
+def _without_singletons(array: xr.DataArray, keep: list[str | None]) -> xr.DataArray:
+    """Drop dims of length 1, such as a level, but not the dim of a lone station."""
+    placed = _placed_dims(array)
     others = [dim for dim in array.dims if dim not in keep]
     lone = [dim for dim in others if array.sizes[dim] == 1 and dim not in placed]
     return array.squeeze(lone if len(lone) < len(others) else lone[:-1])

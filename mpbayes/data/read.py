@@ -1,10 +1,11 @@
-"""`read`: from file names to one DataArray."""
+"""`read`: from file names to one DataArray, or a Dataset of several variables."""
 
 import glob
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ import xarray as xr
 from mpbayes.compute.chunks import is_lazy
 from mpbayes.data.codes import mask_codes
 from mpbayes.data.join import join
-from mpbayes.data.netcdf import is_netcdf, read_netcdf
+from mpbayes.data.names import plain
+from mpbayes.data.netcdf import is_netcdf, read_netcdf, variables_in
 from mpbayes.data.network import with_spellings_merged
 from mpbayes.data.provenance import Provenance, run_in
-from mpbayes.data.tables.qualifiers import other_ids
+from mpbayes.data.several import merged
+from mpbayes.data.tables.qualifiers import other_ids, rows_of_var
 from mpbayes.data.tables.roles import checked, matching
 from mpbayes.data.tables.shapes import from_frame
 from mpbayes.data.tables.stations import with_stations
@@ -28,7 +31,7 @@ PathLike = str | os.PathLike[str]
 
 def read(
     paths: PathLike | Iterable[PathLike] | pd.DataFrame,
-    var: str | None = None,
+    var: str | Sequence[str] | None = None,
     *,
     stations: PathLike | pd.DataFrame | None = None,
     missing: float | str | Iterable[float | str] | None = None,
@@ -37,20 +40,22 @@ def read(
     encoding: str | None = None,
     chunks: str | dict[str, int] | None = None,
     columns: Mapping[str, str | Sequence[str] | None] | None = None,
-) -> xr.DataArray:
-    """Read one variable from netCDF files, Zarr stores or tables.
+) -> Any:
+    """Read a variable, or a Dataset of several, from netCDF files, Zarr stores or tables.
 
     Files of different stations stand side by side. Otherwise, files that cover the same period
     become the members of an ensemble, and files that follow each other are joined in time. Tables
-    may be long or wide, and text, .xlsx or Parquet.
+    may be long or wide, and text, .xlsx or Parquet. Of several scenarios, each run is a member
+    such as "ssp585/r1i1p1f1", with its history before it.
 
     Parameters
     ----------
     paths
         A file, a pattern such as ``"tas_*.nc"``, a list of either, or a DataFrame.
     var
-        The variable, or a table's column of values. It can be left out if there is only one. If
-        it is none of a wide table's columns, it names the result.
+        The variable, a table's column of values, or an entry of its column of elements. It can be
+        left out if there is only one. If it is none of a wide table's columns, it names the result.
+        Each of a list is read from the files that have it, or have it in their name.
     stations
         A table of station ids with their ``lat`` and ``lon``, or ``x`` and ``y``.
     missing
@@ -70,7 +75,52 @@ def read(
     """
     listed = [missing] if isinstance(missing, str | int | float | np.number) else missing
     codes = None if listed is None else tuple(listed)
-    spelling = Spelling(date_format, decimal, encoding, codes or (), checked(columns), var)
+    spelling = Spelling(date_format, decimal, encoding, codes or (), checked(columns))
+    if var is None or isinstance(var, str) or not isinstance(var, Iterable):
+        return _variable(paths, replace(spelling, var=var), stations, codes, chunks)
+    if not (spellings := {name: replace(spelling, var=name) for name in var}):
+        raise ValueError("`var` is an empty list. Name the variables, as in ['tas', 'pr'].")
+    given = paths if isinstance(paths, pd.DataFrame) else expand(paths)
+    arrays = {
+        name: _variable(_holding(given, own), own, stations, codes, chunks)
+        for name, own in spellings.items()
+    }
+    dataset = merged(arrays)
+    for name, array in arrays.items():
+        dataset[name].encoding = array.encoding
+    return dataset
+
+
+def _holding(given: list[Path] | pd.DataFrame, spelling: Spelling) -> list[Path] | pd.DataFrame:
+    """The files that have one of several variables."""
+
+    def in_table(table: Table) -> bool:
+        return table.values is not None or rows_of_var(table) is not None
+
+    def holds(path: Path) -> bool:
+        if path.is_dir() or is_netcdf(path):
+            return spelling.var in variables_in(path)
+        named = f"_{plain(spelling.var)}_" in f"_{plain(path.stem)}_"
+        return named or in_table(read_table(path, spelling))
+
+    if isinstance(given, pd.DataFrame):
+        if in_table(Table.of(given, spelling)):
+            return given
+    elif found := list(filter(holds, given)):
+        return found
+    raise ValueError(
+        f"Nothing that was given has {spelling.var!r} as a variable, a column or an element, or "
+        "in its file's name. Check `var`."
+    )
+
+
+def _variable(
+    paths: PathLike | Iterable[PathLike] | pd.DataFrame,
+    spelling: Spelling,
+    stations: PathLike | pd.DataFrame | None,
+    codes: tuple[float | str, ...] | None,
+    chunks: object,
+) -> xr.DataArray:
     listing = None
     if isinstance(stations, pd.DataFrame):
         listing = Table.of(stations, replace(spelling, var=None))
@@ -112,10 +162,12 @@ def _from_table(table: Table, listing: Table | None) -> tuple[xr.DataArray, Prov
                 f"`columns` gives {absent[0]!r} as the {role}, but {table.source} has no such "
                 f"column. {table.listing}"
             )
-    array = from_frame(table, placed_later=listing is not None)
+    element = rows_of_var(table)
+    array = from_frame(element or table, placed_later=listing is not None)
+    array = array.rename(table.spelling.var) if element else array
     return array, Provenance(
         unnamed=array.encoding.get("unnamed", False),
-        lacks_var=table.spelling.var is not None and table.values is None,
+        lacks_var=table.spelling.var is not None and table.values is None and not element,
         other_ids=frozenset(other_ids(table)),
     )
 

@@ -1,7 +1,7 @@
 """The sites: the user's spatial dims and coordinates, and positions as plain arrays."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from mpbayes.data.names import find_coord
 
 EARTH_RADIUS_KM = 6371.0
 OTHER = "_other"  # ends the name of the second site dim of a matrix
+VARIABLE = "variable"
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,13 @@ class Space:
     """Sites, numbered in C order of the user's spatial dims.
 
     A part needs ``dims`` and ``size``, the positions in ``points``, and `flatten` and `unflatten`
-    to go between labelled arrays and plain ones.
+    to go between labelled arrays and plain ones. With several ``variables``, the first dim is
+    theirs, so that each variable at each place is a site.
     """
 
     sizes: dict[str, int]
     coords: dict[Hashable, xr.Variable]
+    variables: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, holder: xr.DataArray | xr.Dataset, dims: list[str]) -> "Space":
@@ -41,6 +44,26 @@ class Space:
                 "90°. Are latitude and longitude swapped?"
             )
         return space
+
+    def for_variables(self, names: Sequence[str]) -> "Space":
+        coords = {**self.coords, VARIABLE: xr.Variable(VARIABLE, np.array(names, dtype=str))}
+        return Space({VARIABLE: len(names), **self.sizes}, coords, tuple(names))
+
+    @cached_property
+    def single(self) -> "Space":
+        """The sites of any one variable."""
+        if not self.variables:
+            return self
+        sizes = {dim: size for dim, size in self.sizes.items() if dim != VARIABLE}
+        return Space(sizes, {name: v for name, v in self.coords.items() if name != VARIABLE})
+
+    def sites_of(self, variable: str) -> slice:
+        if variable not in self.variables:
+            raise ValueError(
+                f"There is no variable {variable!r}; there are {list(self.variables)}."
+            )
+        first = self.variables.index(variable) * self.single.size
+        return slice(first, first + self.single.size)
 
     @property
     def dims(self) -> tuple[str, ...]:

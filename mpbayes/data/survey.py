@@ -1,6 +1,6 @@
 """What one pass over the data tells: where they have values, their range and their checksum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -24,6 +24,10 @@ class Survey:
     def of(cls, values: Values) -> "Survey":
         """Of (member, time, site) values."""
         return _side_by_side(fold(partial(_of_chunk, values.shape[:2]), values, merge=_merged))
+
+    def select(self, sites: slice) -> "Survey":
+        """With the times that are ``present``, and the checksum, of all sites."""
+        return replace(self, count=self.count[sites], low=self.low[sites], high=self.high[sites])
 
     @property
     def usable(self) -> np.ndarray:

@@ -75,6 +75,17 @@ class TimeAxis:
             return None
         return (12 if self.monthly else calendars.days_a_year(calendar) * DAY) / self.length
 
+    @property
+    def year_phase(self) -> float:
+        """The share of the calendar year that has passed in the middle of the first step."""
+        if (steps := self.steps_a_year) is None:
+            return 0.0
+        if self.slots is not None or (self.monthly and self.length == 1):
+            return (self._origin + 0.5) / steps % 1
+        first = self.stamps[0] if self.stamps.dtype.kind == "O" else pd.Timestamp(self.stamps[0])
+        days = first.timetuple().tm_yday - 0.5
+        return days / calendars.days_a_year(str(calendars.calendar_of(self.stamps)))
+
     def locate(self, stamps: np.ndarray, what: str) -> np.ndarray:
         """The tick of each of some sorted stamps, matched by calendar period."""
         self._check_comparable(stamps, what)

@@ -12,14 +12,14 @@ import xarray as xr
 from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.panel import rows_at
 from mpbayes.margins.family import Family, role_of
-from mpbayes.margins.terms import Terms, drivers, moved
+from mpbayes.margins.terms import Terms, moved
 from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter
 from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal.fitting import SPARE_VALUES
-from mpbayes.temporal.mean import typical
+from mpbayes.temporal.mean import drivers, typical
 from mpbayes.temporal.moments import moments, reach
 
 PREFIX, BETA, ZERO = "margin_", "_beta", "zero"

@@ -12,8 +12,8 @@ from mpbayes.margins.family import Family, role_of
 from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, ZERO, MarginFitting
 from mpbayes.margins.law import FamilyLaw, Varying
 from mpbayes.margins.support import check_positive
-from mpbayes.margins.terms import SEASON, TREND, Terms, factors_of
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.margins.terms import Terms, factors_of
+from mpbayes.parts.domain import SEASON, Domain, Times
 from mpbayes.parts.margin import MarginModel
 from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, by_name
 from mpbayes.parts.registry import register
@@ -23,7 +23,7 @@ from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.variables import UNIT
 from mpbayes.temporal.fitting import SPARE_VALUES
-from mpbayes.temporal.mean import check_independent, check_period, checked_period, typical
+from mpbayes.temporal.mean import TREND, check_independent, check_period, checked_period, typical
 
 
 @register

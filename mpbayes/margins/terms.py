@@ -8,10 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from mpbayes.parts.domain import Times
-from mpbayes.temporal.mean import waves
-
-SEASON, TREND = "season", "trend"
+from mpbayes.parts.domain import SEASON, Times
+from mpbayes.temporal.mean import drivers, waves
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,6 @@ class Terms:
 
 def factors_of(term: str) -> list[str]:
     return [factor.strip() for factor in term.split(":")]
-
-
-def drivers(times: Times) -> dict[str, np.ndarray]:
-    """The trend and each covariate, as (member or 1, time, site or 1)."""
-    covariates = {name: times.table[:, :, k] for k, name in enumerate(times.names)}
-    return {TREND: times.ticks[None, :, None].astype(float)} | covariates
 
 
 def moved(value: Any, effect: Any, limits: Sequence[float], xp: Any = np) -> Any:

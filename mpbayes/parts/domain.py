@@ -1,13 +1,14 @@
 """Where and when: what a part is told about the data, apart from their values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mpbayes.data.space import Space
 
-EVERY = slice(None)
+EVERY, SEASON = slice(None), "season"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,29 @@ class Times:
         return Times(self.ticks[0] + np.arange(-count, 0), self.names, table)
 
 
+@dataclass(frozen=True)
+class Seasons:
+    """A period, of so many time steps, cut into equal seasons. Tick 0 is at ``phase`` of it."""
+
+    count: int
+    period: float
+    phase: float = 0.0
+
+    @property
+    def labels(self) -> pd.Index:
+        """From 1, so that those of a year are its months."""
+        return pd.Index(np.arange(1, self.count + 1), name=SEASON)
+
+    def of(self, ticks: np.ndarray) -> np.ndarray:
+        """Each tick's season, from 0."""
+        return np.floor((self.phase + ticks / self.period) * self.count).astype(int) % self.count
+
+    def near(self, ticks: np.ndarray, season: int, window: int) -> np.ndarray:
+        """Marks the ticks in a season, or in the ``window`` seasons on either side of it."""
+        apart = (self.of(ticks) - season) % self.count
+        return np.minimum(apart, self.count - apart) <= window
+
+
 @dataclass(frozen=True, eq=False)
 class Domain:
     """What a part is fitted on.
@@ -80,6 +104,8 @@ class Domain:
         are masked, constant or without estimates.
     normal_scores
         Whether a margin comes first, so that the values have mean 0 and variance 1.
+    year_phase
+        The share of the calendar year that has passed at tick 0.
     """
 
     space: Space
@@ -87,6 +113,7 @@ class Domain:
     covariates: tuple[str, ...]
     active: np.ndarray
     normal_scores: bool = False
+    year_phase: float = 0.0
 
     @classmethod
     def example(cls, *covariates: str) -> "Domain":
@@ -94,6 +121,17 @@ class Domain:
         coords = {"lat": [-30.0, 0.0, 30.0], "lon": [0.0, 90.0, 180.0, 270.0]}
         space = Space({"lat": 3, "lon": 4}, {k: xr.Variable(k, v) for k, v in coords.items()})
         return cls(space, 365.25, covariates, np.ones(space.size, dtype=bool))
+
+    def of_variable(self, name: str) -> "Domain":
+        return replace(self, space=self.space.single, active=self.active[self.space.sites_of(name)])
+
+    def calendar(self, period: float | None = None) -> "Seasons | None":
+        """The months of the year, or of another period; None if there are not two."""
+        steps = period or self.steps_a_year
+        if steps is None or steps < 2:
+            return None
+        phase = self.year_phase if period in (None, self.steps_a_year) else 0.5 / steps
+        return Seasons(min(int(steps), 12), steps, phase)
 
     def times(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Times:
         """From the variables of these names, which a step's functions can take."""

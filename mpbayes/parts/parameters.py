@@ -1,5 +1,6 @@
 """A part's parameters as data. Labels, checks, displays and maps all follow from them."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -89,11 +90,15 @@ def labelled(array: xr.DataArray, parameter: Parameter, data_units: str | None) 
 
 
 def entries(array: xr.DataArray, dims: Sequence[str]) -> dict[str, xr.DataArray]:
-    """A parameter split along the first of ``dims`` that it has, into entries such as "phi[1]"."""
-    dim = next((dim for dim in dims if dim in array.dims), None)
-    if dim is None:
-        return {str(array.name): array}
-    return {f"{array.name}[{label}]": _entry(array, dim, label) for label in array[dim].values}
+    """A parameter split along those of ``dims`` that it has, into entries such as "phi[1]"."""
+    own = [dim for dim in dims if dim in array.dims]
+    found = {}
+    for labels in itertools.product(*(array[dim].values for dim in own)):
+        entry, index = array, ", ".join(map(str, labels))
+        for dim, label in zip(own, labels, strict=True):
+            entry = _entry(entry, dim, label)
+        found[f"{array.name}[{index}]" if own else str(array.name)] = entry
+    return found
 
 
 def _entry(array: xr.DataArray, dim: str, label: object) -> xr.DataArray:

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from mpbayes.data.panel import Panel
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.parameters import Parameter
 from mpbayes.stepwise.step import Step
 
@@ -50,6 +50,10 @@ class Part(Settings, ABC):
     def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
         """Raise a ValueError for data that it cannot fit, or return any lines for a warning."""
         return []
+
+    def seasons(self, domain: Domain) -> Seasons | None:
+        """Those over which its dependence varies, if it does. Zeros are then drawn by season."""
+        return None
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
         """Raise a ValueError for parameters that are as declared, and yet describe no law."""

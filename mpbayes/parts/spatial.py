@@ -90,6 +90,14 @@ class SpatialModel(Part):
     def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
         """Its law at given parameters."""
 
+    def check_variables(self) -> None:
+        """Raise a ValueError unless it can take each of several variables' sites as a site."""
+        raise ValueError(
+            f"{type(self).__name__} cannot join several variables: it knows only where a site is, "
+            "but their link may change sign from place to place. Use Nonstationary() or "
+            "Unstructured(), or fit each variable alone."
+        )
+
     def distinct(self, domain: Domain, innovations: np.ndarray) -> np.ndarray:
         """For `refine`: marks the sites that count, which may leave out copies of others."""
         return np.ones(domain.space.size, dtype=bool)

@@ -24,7 +24,7 @@ from mpbayes.stepwise.step import Step
 _BLOCKS, _SHORTEST_BLOCK = 10, 2
 _BYTES_AT_ONCE = 8e6
 _NUDGE = 1e-5
-_MOST_LOST = 6.0  # log density, for each cut, that a model with memory may lose by it
+_MOST_LOST = 6.0  # log density, for each cut of a series, that a model with memory may lose by it
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ def errors_of(
         losses.append(lost)
 
     map_blocks(work, slices(len(rows), int(_BYTES_AT_ONCE / max(subsets.bytes_each, 1))))
-    if losses and not np.median(np.concatenate(losses)) < _MOST_LOST * count:
+    own = [model_arrays(step, scope)[name] for name in axes if name in subsets.repeated]
+    series = max(min(array.size for array in own) // (partition.count * length), 1)
+    if losses and not np.median(np.concatenate(losses)) < _MOST_LOST * count * series:
         raise PlanError(
             f"To pool, the model of step {step.name!r} is given blocks of {cluster!r}, but their "
             "densities do not add up to that of the whole. Pass it anything that varies with "

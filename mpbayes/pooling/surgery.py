@@ -23,7 +23,7 @@ class Taking:
     @property
     def __signature__(self) -> inspect.Signature:
         kind = inspect.Parameter.KEYWORD_ONLY
-        required = [inspect.Parameter(name, kind) for name in self.names]
+        required = [inspect.Parameter(name, kind) for name in dict.fromkeys(self.names)]
         others = (name for name in self.optional if name not in self.names)
         return inspect.Signature(
             [*required, *(inspect.Parameter(name, kind, default=None) for name in others)]
@@ -33,7 +33,7 @@ class Taking:
         return self.func(**arguments)
 
 
-def renamed(model: Model, names: Mapping[str, str]) -> Model:
+def renamed(model: Model, names: Mapping[str, str], dims: Mapping[str, str] | None = None) -> Model:
     """The same model, changed in place."""
     for old, new in names.items():
         if old in model.named_vars:
@@ -41,6 +41,12 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
             variable.name = new
         if old in model.named_vars_to_dims:
             model.named_vars_to_dims[new] = model.named_vars_to_dims.pop(old)
+    for old, new in (dims or {}).items():
+        if old in model.coords:
+            labels = model.coords[old]
+            model.add_coord(new, labels, length=model.dim_lengths[old] if labels is None else None)
+            for name, own in list(model.named_vars_to_dims.items()):
+                model.named_vars_to_dims[name] = tuple(new if dim == old else dim for dim in own)
     return model
 
 

@@ -20,6 +20,9 @@ from mpbayes.stepwise.variables import held
 class Independent(SpatialModel):
     """No spatial dependence: R = I. The baseline against which other models are scored."""
 
+    def check_variables(self) -> None:
+        return None
+
     def parameters(self, domain: Domain) -> list[Parameter]:
         return []
 

@@ -6,10 +6,35 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
+from mpbayes.data.space import Space
+
 
 def conditioning_sets(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The maximin order, and each point's earlier neighbours within that order."""
     return _conditioning_sets(np.ascontiguousarray(points, float).tobytes(), len(points), count)
+
+
+def site_sets(space: Space, sites: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some sites in order, and each one's neighbours as positions in that order.
+
+    Variables come one after another. Every third neighbour of a later one's site, from the first,
+    is among those of the earlier variables, and may lie in any direction.
+    """
+    ordered, sets = np.zeros(0, int), []
+    for own in np.split(sites, np.flatnonzero(np.diff(sites // space.single.size)) + 1):
+        order, earlier = conditioning_sets(space.points[own], count)
+        found = np.where(earlier >= 0, earlier + len(ordered), -1)
+        before, ordered = np.arange(len(ordered)), np.r_[ordered, own[order]]
+        if before.size:
+            others = nearest(
+                space.points[ordered], np.arange(len(before), len(ordered)), before, count
+            )
+            both = np.hstack([others, found])
+            turn = np.r_[np.arange(others.shape[1]) * 2.0, np.arange(count) + 0.5]
+            ranks = np.argsort(np.where(both >= 0, turn, np.inf), axis=1, kind="stable")
+            found = np.take_along_axis(both, ranks[:, :count], axis=1)
+        sets.append(found)
+    return ordered, np.concatenate(sets)
 
 
 @lru_cache(maxsize=4)  # fitting, scoring, drawing and refitting all ask for the same sets

@@ -52,6 +52,9 @@ class Unstructured(SpatialModel):
             return ["Unstructured has few complete time steps, so it is shrunk slightly towards I"]
         return []
 
+    def check_variables(self) -> None:
+        return None
+
     def parameters(self, domain: Domain) -> list[Parameter]:
         long_name = "correlation of the innovations"
         return [Parameter("correlation", long_name, per="pair of sites", range=(-1, 1))]

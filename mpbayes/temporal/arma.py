@@ -1,17 +1,18 @@
 """`ARMA`: the user's description of the temporal model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.data.panel import Panel
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, estimated
 from mpbayes.parts.registry import register
 from mpbayes.parts.temporal import TemporalModel
+from mpbayes.pooling.stage import UNPOOLED
 from mpbayes.stepwise.arguments import flag, whole_number
 from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.prior import Prior, checked_priors
@@ -20,9 +21,19 @@ from mpbayes.stepwise.variables import POSITIVE
 from mpbayes.temporal import joint
 from mpbayes.temporal.fitting import CRITERIA, SPARE_VALUES, ARMAFitting
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.temporal.mean import Mean, check_independent, check_period, checked_period, typical
+from mpbayes.temporal.mean import (
+    TREND,
+    Mean,
+    Spread,
+    check_independent,
+    check_period,
+    checked_period,
+    typical,
+    waves,
+)
+from mpbayes.temporal.periodic import PeriodicSpace, waves_of
+from mpbayes.temporal.site_models import CENTRE, PERIODIC, SLOPES
 from mpbayes.temporal.state_space import StateSpace
-from mpbayes.temporal.stationary import is_stationary
 
 
 @register
@@ -54,6 +65,16 @@ class ARMA(TemporalModel):
         By parameter name, in the data's units. Without them the fit is maximum likelihood.
     variance_harmonics
         How many of the harmonics also scale X[t], by exp(Σ gamma[k] · x[k, t]).
+    seasonal
+        Harmonics in the coefficient of a covariate, of "trend", or in "phi", as in
+        ``{"gmt": 3, "phi": 2}``. The first two kinds are entries of ``beta``, such as "cos1:gmt".
+        The last are ``phi_seasonal``, and need only keep the series stationary over the year.
+    variance_covariates
+        Covariates, or "trend", that also scale X[t]: by exp(Σ variance_beta[k] · x[k, t]), with
+        each taken from its mean, ``variance_centre``.
+    pool
+        Parameters to smooth over space, by an amount chosen from the data, such as
+        "phi_seasonal". With "phi", its harmonics are pooled too.
     """
 
     p: int | Sequence[int] = 1
@@ -65,6 +86,9 @@ class ARMA(TemporalModel):
     criterion: str = "bic"
     priors: Mapping[str, Prior] | None = None
     variance_harmonics: int = 0
+    seasonal: Mapping[str, int] | None = None
+    variance_covariates: str | Sequence[str] | None = None
+    pool: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         self._normalise(
@@ -76,6 +100,9 @@ class ARMA(TemporalModel):
             criterion=str(self.criterion).lower(),
             variance_harmonics=whole_number("variance_harmonics", self.variance_harmonics, 0),
             period=checked_period(self.period),
+            seasonal=_checked_seasonal(self.seasonal),
+            variance_covariates=_names(self.variance_covariates) or None,
+            pool=_names(self.pool) or None,
         )
         if self.criterion not in CRITERIA:
             raise ValueError(
@@ -86,9 +113,12 @@ class ARMA(TemporalModel):
                 "`variance_harmonics` cannot exceed `harmonics`. "
                 f"Pass harmonics={self.variance_harmonics}."
             )
+        self._check_seasonal()
         priors = self.priors
         self._normalise(priors=None)
-        possible = estimated(self.parameters(Domain.example("covariate")))
+        declared = self.parameters(Domain.example("covariate"))
+        possible = [name for name in estimated(declared) if not name.endswith(UNPOOLED)]
+        self._check_pool(possible)
         self._normalise(priors=checked_priors(priors, possible, "ARMA"))
 
     def parameters(self, domain: Domain) -> list[Parameter]:
@@ -115,8 +145,20 @@ class ARMA(TemporalModel):
         if q := max(_listed(self.q)):
             add("theta", "moving-average coefficient", dims={"ma_lag": range(1, q + 1)})
         if mean.variance_labels:
-            waves = {"harmonic": mean.variance_labels}
-            add("gamma", "seasonal coefficient of the log standard deviation", dims=waves)
+            labels = {"harmonic": mean.variance_labels}
+            add("gamma", "seasonal coefficient of the log standard deviation", dims=labels)
+        if self._ar_harmonics:
+            cycles = list(waves(self._ar_harmonics, mean.period, np.zeros(0)))
+            dims = {"ar_lag": range(1, p + 1), "ar_harmonic": cycles}
+            add(PERIODIC, "seasonal term of the autoregressive coefficient", dims=dims)
+        if used := list(_names(self.variance_covariates)):
+            along = {"variance_covariate": used}
+            add(SLOPES, "coefficient of the log standard deviation", dims=along)
+        if self._pooled(domain):
+            found += [replace(each, name=each.name + UNPOOLED, kind="interim") for each in found]
+        if used:
+            long_name = "value of each covariate at which sigma is given"
+            found.append(Parameter(CENTRE, long_name, dims=along, kind="fixed"))
         for name, long_name in {"p": "autoregressive order", "q": "moving-average order"}.items():
             kind = "fixed" if isinstance(getattr(self, name), int) else "choice"
             rule = f"chosen by {self.criterion.upper()}"
@@ -124,7 +166,7 @@ class ARMA(TemporalModel):
         return found
 
     def steps(self, domain: Domain) -> list[Step]:
-        return [self._fitting(domain).step()]
+        return self._fitting(domain).steps()
 
     def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
         mean, order = self._fitting(domain).mean, min(_listed(self.p))
@@ -138,11 +180,18 @@ class ARMA(TemporalModel):
             )
         names = ["constant" if name == "mu" else name for name in mean.scalars + mean.labels]
         check_independent(data.rows(typical(mean.design(times))), names, "the mean")
+        if used := _names(self.variance_covariates):
+            rows = data.rows(typical(self._fitting(domain).spread(times).design(times)))
+            names = ["constant", *mean.variance_labels, *used]
+            check_independent(np.column_stack([np.ones(len(rows)), rows]), names, "the variance")
         return []
+
+    def seasons(self, domain: Domain) -> Seasons | None:
+        return domain.calendar(self.period) if self._ar_harmonics else None
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
         self._check_domain(domain)
-        explosive = ~is_stationary(self._by_lag(domain, params, "phi"))
+        explosive = self._dynamics(domain, params).explosive
         if explosive.any():
             raise ValueError(
                 f"At {explosive.sum():,} site(s), the first at "
@@ -155,15 +204,33 @@ class ARMA(TemporalModel):
         rows = [space.flatten(params[name])[None] for name in mean.scalars]
         if mean.labels:
             rows.append(space.flatten(params["beta"], "covariate"))
-        coefficients, scaling = np.concatenate([np.zeros((0, space.size)), *rows]), None
-        if mean.variance_labels:
-            scaling = np.zeros(coefficients.shape)
-            scaling[mean.variance_terms] = self._by_lag(domain, params, "gamma").T
-        dynamics = StateSpace(*(self._by_lag(domain, params, name) for name in ("phi", "theta")))
-        sigma = space.flatten(params.get("sigma", xr.DataArray(1.0))).astype(float)
+        coefficients = np.concatenate([np.zeros((0, space.size)), *rows])
+        dynamics, sigma = self._dynamics(domain, params), self._sigma(domain, params)
+        law = LinearLaw(dynamics, sigma, mean.terms, coefficients)
         if domain.normal_scores:
-            sigma = np.where((sigma > 0) & domain.active, dynamics.variance**-0.5, np.nan)
-        return LinearLaw(dynamics, sigma, mean.terms, coefficients, scaling)
+            sigma = np.where((sigma > 0) & domain.active, 1.0, np.nan)
+            return replace(law, sigma=sigma, steady=np.ones(space.size, dtype=bool))
+        used = _names(self.variance_covariates)
+        if not (used or mean.variance_labels):
+            return law
+        centres = params[CENTRE].to_series().to_dict() if CENTRE in params else {}
+        spread = Spread(self.variance_harmonics, mean.period, {k: centres.get(k, 0) for k in used})
+        scaling = np.hstack([self._by_lag(domain, params, name) for name in ("gamma", SLOPES)])
+        return replace(law, scaling=scaling.T, scaling_terms=spread.terms)
+
+    def _sigma(self, domain: Domain, params: xr.Dataset) -> np.ndarray:
+        return domain.space.flatten(params.get("sigma", xr.DataArray(1.0))).astype(float)
+
+    def _dynamics(self, domain: Domain, params: xr.Dataset) -> StateSpace:
+        # Pooling gives terms also to sites that then get no other estimate.
+        used = (self._sigma(domain, params) > 0)[:, None] | (not self.pool)
+        ar, ma = (self._by_lag(domain, params, name) * used for name in ("phi", "theta"))
+        if not self._ar_harmonics:
+            return StateSpace(ar, ma)
+        period = self._mean(domain).period or np.nan
+        cycles = waves_of(list(waves(self._ar_harmonics, period, np.zeros(0))), period)
+        seasonal = self._by_lag(domain, params, PERIODIC) * used[..., None]
+        return PeriodicSpace(ar, ma, seasonal=seasonal, waves=cycles)
 
     def joint(
         self,
@@ -173,13 +240,19 @@ class ARMA(TemporalModel):
         times: Times,
         counted: np.ndarray,
     ) -> Tensor:
+        if self._ar_harmonics or self._pooled(domain):
+            raise ValueError(
+                "An ARMA with `pool`, or with harmonics in 'phi', has no joint model to refine. "
+                "Keep the stepwise fit."
+            )
         return joint.innovations(self._fitting(domain), params, values, times, counted)
 
     def _by_lag(self, domain: Domain, params: xr.Dataset, name: str) -> np.ndarray:
-        """A vector parameter as (site, entry): 0 where it is NaN, and empty if there is none."""
+        """A parameter as (site, *its dims): 0 where it is NaN, and empty if there is none."""
         for parameter in self.parameters(domain):
             if parameter.name == name:
-                return np.nan_to_num(domain.space.flatten(params[name], *parameter.dims).T)
+                values = domain.space.flatten(params[name], *parameter.dims)
+                return np.nan_to_num(np.moveaxis(values, -1, 0))
         return np.zeros((domain.space.size, 0))
 
     def _mean(self, domain: Domain) -> Mean:
@@ -193,26 +266,77 @@ class ARMA(TemporalModel):
             period,
             domain.covariates,
             self.variance_harmonics,
+            tuple((name, count) for name, count in (self.seasonal or {}).items() if name != "phi"),
         )
+
+    @property
+    def _ar_harmonics(self) -> int:
+        return (self.seasonal or {}).get("phi", 0)
+
+    def _pooled(self, domain: Domain) -> list[str]:
+        names = [*_names(self.pool)] if domain.space.size > 1 else []
+        with_phi = self._ar_harmonics and "phi" in names
+        return list(dict.fromkeys([*names, PERIODIC])) if with_phi else names
+
+    def _check_seasonal(self) -> None:
+        if self._ar_harmonics and not max(_listed(self.p)):
+            raise ValueError("With p=0 there is no 'phi' to have harmonics. Pass p=1.")
+        for name, count in (self.seasonal or {}).items():
+            if name != "phi" and count > self.harmonics:
+                raise ValueError(
+                    f"{name!r} cannot have more harmonics than the mean itself, or the model would "
+                    f"depend on where its 0 is. Pass harmonics={count}."
+                )
+
+    def _check_pool(self, possible: list[str]) -> None:
+        allowed = [name for name in possible if name != "sigma"]
+        if odd := [name for name in _names(self.pool) if name not in allowed]:
+            raise ValueError(f"`pool` names {odd[0]!r}, but can take: {', '.join(allowed)}.")
+        if self.pool and len(_listed(self.p)) * len(_listed(self.q)) > 1:
+            raise ValueError("To pool, all sites need the same orders. Give one `p` and one `q`.")
 
     def _check_domain(self, domain: Domain) -> None:
         mean = self._mean(domain)
-        if domain.normal_scores and (self.trend or self.harmonics or "mu" in (self.priors or {})):
+        of_mean = {"mu", "beta"} & {*(self.priors or ()), *_names(self.pool)}
+        if domain.normal_scores and (
+            self.trend or self.harmonics or self.variance_covariates or of_mean
+        ):
             raise ValueError(
-                "With a margin, ARMA describes normal scores, whose mean is 0. Give the Margin the "
-                "harmonics, the prior or the trend, as in Margin(..., harmonics=2) or "
+                "With a margin, ARMA describes normal scores, whose mean is 0 and variance 1. Give "
+                "the Margin the harmonics, prior or terms, as in Margin(..., harmonics=2) or "
                 "terms={'loc': ['trend']}."
             )
-        check_period(self.harmonics, mean.period)
-        if "beta" in (self.priors or {}) and not mean.labels:
-            raise ValueError("There is a prior on 'beta', but no harmonic or covariate. Drop it.")
+        check_period(max(self.harmonics, self._ar_harmonics), mean.period)
+        if "beta" in of_mean and not mean.labels:
+            raise ValueError(
+                "There is a prior on 'beta', or pooling, but no harmonic or covariate. Drop it."
+            )
+        slopes = [name for name, _ in mean.seasonal_slopes]
+        for name in (*slopes, *_names(self.variance_covariates)):
+            if name not in (TREND, *domain.covariates):
+                raise ValueError(
+                    f"ARMA names {name!r}, which is not '{TREND}' or a covariate; those are "
+                    f"{list(domain.covariates)}. Pass covariates={{{name!r}: ...}}."
+                )
+        if TREND in slopes and not (self.trend or TREND in domain.covariates):
+            raise ValueError("The trend has harmonics, but there is no trend. Pass trend=True.")
 
     def _fitting(self, domain: Domain) -> ARMAFitting:
         self._check_domain(domain)
         orders = _listed(self.p), _listed(self.q)
-        return ARMAFitting(
-            domain, self._mean(domain), self.parameters(domain), *orders, self.criterion
-        )
+        mean, declared = self._mean(domain), self.parameters(domain)
+        return ARMAFitting(domain, mean, declared, *orders, self.criterion, self._pooled(domain))
+
+
+def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given or ()))
+
+
+def _checked_seasonal(given: Mapping[str, int] | None) -> dict[str, int] | None:
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError("`seasonal` maps names to numbers of harmonics: {'gmt': 3, 'phi': 2}.")
+    counts = {str(k): whole_number(f"seasonal[{k!r}]", n, 0) for k, n in (given or {}).items()}
+    return {name: count for name, count in counts.items() if count} or None
 
 
 def _checked_orders(name: str, orders: int | Sequence[int]) -> int | tuple[int, ...]:

@@ -15,7 +15,7 @@ from mpbayes.temporal import filters, recursion
 from mpbayes.temporal.stationary import is_stationary
 
 
-def _as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[Any, list[Any]]:
+def as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[Any, list[Any]]:
     """Broadcast the batch axes together, and merge them into one."""
     splits = [
         (a, a.ndim - core) for a, core in zip(map(np.asarray, arrays), core_ndims, strict=True)
@@ -32,7 +32,7 @@ def _as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[A
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     """`filters.loglik_and_gradient` for any batch axes."""
-    batch, rows = _as_rows(arrays, [1, 0, 1, 1])
+    batch, rows = as_rows(arrays, [1, 0, 1, 1])
     x, _, phi, theta = rows
     simple = theta.shape[1] == 1 and phi.shape[1] <= 2 and x.size and not np.isnan(x.min())
     function = filters.tridiagonal_loglik_and_gradient if simple else filters.loglik_and_gradient
@@ -48,7 +48,7 @@ class _Loglik(LogDensityOp):
 
 def series(*arrays: np.ndarray) -> np.ndarray:
     """A stationary series of unit σ, from normals for its innovations and for its first state."""
-    batch, (innovations, normals, phi, theta) = _as_rows(arrays, [1, 1, 1, 1])
+    batch, (innovations, normals, phi, theta) = as_rows(arrays, [1, 1, 1, 1])
     # A prior may stray outside the stationary region, where there is no series to draw.
     valid = is_stationary(phi)[:, None]
     phi, values = np.where(valid, phi, 0), innovations.T.copy()

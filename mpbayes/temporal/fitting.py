@@ -11,13 +11,14 @@ import xarray as xr
 from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
-from mpbayes.parts.domain import Domain, as_variable
+from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, estimated
+from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal import sufficient
-from mpbayes.temporal.mean import Mean, typical
+from mpbayes.temporal.mean import Mean, Spread, drivers, typical
 from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
-from mpbayes.temporal.site_models import SiteModels
+from mpbayes.temporal.site_models import CENTRE, PERIODIC, SLOPES, SiteModels
 from mpbayes.temporal.starts import lags_needed, starts
 
 Arrays = dict[str, xr.DataArray]
@@ -44,31 +45,56 @@ class ARMAFitting:
     ar_orders: Sequence[int]
     ma_orders: Sequence[int]
     criterion: str
+    pool: Sequence[str] = ()
 
     @property
     def space(self) -> Space:
         return self.domain.space
 
-    def step(self) -> Step:
-        models = SiteModels(self.mean, by_name(self.declared))
-        return Step(
-            models.observed,
+    def steps(self) -> list[Step]:
+        named = by_name(self.declared)
+        models = SiteModels(self.mean, named, self.domain.normal_scores)
+        step = Step(
+            models.varying if self._varies else models.observed,
             shortcut=models.summed,
             name="temporal",
-            estimates=estimated(self.declared),
+            estimates=[name for name in estimated(self.declared) if not name.endswith(UNPOOLED)],
             over=self.space.dims,
             prepare=[self.design, self.first_guess, self.shared_sums],
             start=self.start,
             choose={"p": self.ar_orders, "q": self.ma_orders},
             criterion=CRITERIA[self.criterion],
-            finish=self.filled_in,
-            key=(__name__, repr(self.declared)),
+            finish=[self.filled_in, *([self.constants] if CENTRE in named else [])],
+            key=(__name__, repr(self.declared), self.mean, self.domain.normal_scores),
         )
+        return pooled(step, self.pool) if self.pool else [step]
+
+    @property
+    def _varies(self) -> bool:
+        return bool({"gamma", SLOPES, PERIODIC} & set(by_name(self.declared)))
+
+    def spread(self, times: Times) -> Spread:
+        """With each driver centred on its mean, so that σ is the sd at a usual time."""
+        named = by_name(self.declared)
+        used = named[SLOPES].dims["variance_covariate"] if SLOPES in named else None
+        centres = {name: float(drivers(times)[name].mean()) for name in used or ()}
+        return Spread(self.mean.variance_harmonics, self.mean.period, centres)
+
+    def constants(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Arrays:
+        centres = self.spread(self.domain.times(ticks, covariates)).centres
+        return {CENTRE: xr.DataArray([*centres.values()], {"variance_covariate": [*centres]})}
 
     def design(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Arrays:
-        """The mean's terms, ([member,] time, term[, *sites])."""
-        terms = self.mean.design(self.domain.times(ticks, covariates))
-        return {"design": xr.DataArray(as_variable(self.space, terms, "term"))}
+        """The terms of the mean, and of the log sd: ([member,] time, term[, *sites])."""
+        times = self.domain.times(ticks, covariates)
+        spread, scaling = self.spread(times), np.ones((1, len(ticks), 1, 1))
+        if spread.harmonics or spread.centres:
+            scaling = spread.design(times)
+        return {
+            "design": xr.DataArray(as_variable(self.space, self.mean.design(times), "term")),
+            "scaling_design": xr.DataArray(as_variable(self.space, scaling, "scaling")),
+            "scaling_sizes": xr.DataArray(np.sqrt((scaling**2).mean((0, 1, 3))), dims="scaling"),
+        }
 
     def first_guess(
         self,
@@ -94,7 +120,7 @@ class ARMAFitting:
     ) -> Moments:
         (members, length, _), p, q = values.shape, max(self.ar_orders), max(self.ma_orders)
         shared, sums = design.shape[-1] == 1, (p + 1) * (p + 2) // 2 * (1 + design.shape[2])
-        summable = shared and not (q or self.mean.variance_labels) and bool(present.all())
+        summable = shared and not (q or self._varies) and bool(present.all())
         worthwhile = 2 * p < length and sums < members * length
         own = design if shared else design[..., index[2]]
         found = moments(values, own, lags_needed(p, q, length), summable and worthwhile)
@@ -137,7 +163,11 @@ class ARMAFitting:
         """Starts from the least-squares residuals; none for a constant or short site."""
         rho = self.space.flatten(autocorrelation, "lag").T
         phi, theta, share = starts(rho, self.space.flatten(n_observed), p, q)
-        terms = least_squares.sizes["term"] + len(self.mean.variance_labels)
+        sizes = {
+            each.name: len([*each.dims.values()][-1] or ()) for each in self.declared if each.dims
+        }
+        terms = least_squares.sizes["term"] + p * sizes.get(PERIODIC, 0)
+        terms += sizes.get("gamma", 0) + sizes.get(SLOPES, 0)
         enough = n_observed >= terms + p + q + 1 + SPARE_VALUES
         sigma = spread * self.space.unflatten(np.sqrt(share), "start")
         values = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
@@ -163,9 +193,10 @@ class ARMAFitting:
         **estimates: xr.DataArray,
     ) -> Arrays:
         """With zeros beyond each site's order, and no noise where the mean fits exactly."""
-        params = {parameter.name: estimates[parameter.name] for parameter in self.declared}
+        own = (each.name for each in self.declared if each.name not in (*self.pool, CENTRE))
+        params = {name: estimates[name] for name in own if not name.endswith(UNPOOLED)}
         fitted = params["sigma"].notnull()
-        for name in {"phi", "theta"} & set(params):
+        for name in {"phi", "theta", PERIODIC} & set(params):
             params[name] = params[name].fillna(0).where(fitted)
         if fitted.all():
             return params

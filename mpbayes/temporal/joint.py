@@ -17,6 +17,7 @@ from mpbayes.stepwise.kernel import PythonOp
 from mpbayes.stepwise.variables import held
 from mpbayes.temporal import filters
 from mpbayes.temporal.fitting import ARMAFitting
+from mpbayes.temporal.site_models import SLOPES
 from mpbayes.temporal.stationary import Stationary
 
 _BLOCK_VALUES = 100_000
@@ -64,9 +65,9 @@ def innovations(
     x, log_season = held(np.where(seen, values, 0)), 0.0
     if terms:
         x = x - combined(design, pt.concatenate(terms, axis=1))
-    if mean.variance_labels:
-        gamma = variable("gamma", np.nan_to_num(params["gamma"].values))
-        log_factor = combined(design[:, :, mean.variance_terms], gamma)
+    if names := [name for name in ("gamma", SLOPES) if name in declared]:
+        scaling = [variable(name, np.nan_to_num(params[name].values)) for name in names]
+        log_factor = combined(fitting.spread(times).design(times), pt.concatenate(scaling, axis=1))
         x, log_season = x * pt.exp(-log_factor), (log_factor * held(scored)).sum()
     errors, log_variances = _Errors()(
         x + held(np.where(seen, 0, np.nan)), *lags, held(counted.astype(float))

@@ -35,6 +35,10 @@ class LinearLaw(TemporalLaw):
         A function from `Times` to (time, term), or to (time, term, site).
     coefficients, scaling
         Each (term, site). Without ``scaling``, the innovations' sd is constant.
+    scaling_terms
+        Like ``terms``, if ``scaling`` has others.
+    steady
+        (site,): marks those at which x is divided by its sd, which may follow the season.
     """
 
     dynamics: StateSpace
@@ -42,6 +46,8 @@ class LinearLaw(TemporalLaw):
     terms: Callable[[Times], np.ndarray]
     coefficients: np.ndarray
     scaling: np.ndarray | None = None
+    scaling_terms: Callable[[Times], np.ndarray] | None = None
+    steady: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         sites = {len(self.dynamics.ar), np.size(self.sigma), np.shape(self.coefficients)[-1]}
@@ -73,9 +79,16 @@ class LinearLaw(TemporalLaw):
         return combined(self.terms(times), self.coefficients)
 
     def scale(self, times: Times) -> np.ndarray:
+        scale = self.sigma
+        if self.steady is not None:
+            scale = scale / np.where(self.steady, self.dynamics.variance_at(times.ticks), 1) ** 0.5
         if self.scaling is None:
-            return self.sigma
-        return self.sigma * np.exp(combined(self.terms(times), self.scaling))
+            return scale
+        return scale * np.exp(combined((self.scaling_terms or self.terms)(times), self.scaling))
+
+    def spread(self, times: Times) -> np.ndarray:
+        """The sd of the values about their mean."""
+        return self.scale(times) * np.sqrt(self.dynamics.variance_at(times.ticks))
 
     def typical_terms(self, times: Times) -> np.ndarray:
         """(member or 1, time, term); see `typical`."""
@@ -89,7 +102,8 @@ class LinearLaw(TemporalLaw):
         return x
 
     def whiten(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
-        errors, variances = self.dynamics.errors(self.anomalies(values, times))
+        dynamics = self.dynamics.since(times.ticks[0])
+        errors, variances = dynamics.errors(self.anomalies(values, times))
         spread = np.sqrt(variances)
         return errors / spread, spread * self.scale(times)
 
@@ -99,23 +113,23 @@ class LinearLaw(TemporalLaw):
         It is less correlated with other sites' errors than an innovation is, and would be taken
         for noise of the site's own.
         """
-        x = self.anomalies(values, times)
+        x, dynamics = self.anomalies(values, times), self.dynamics.since(times.ticks[0])
         complete = not (np.isnan(x.sum(axis=0)) & self.active).any()
-        if complete and (errors := self.dynamics.filtered(x)) is not None:
+        if complete and (errors := dynamics.filtered(x)) is not None:
             return errors  # and no kernel has had to be loaded
-        errors, variances = self.dynamics.errors(x)
+        errors, variances = dynamics.errors(x)
         if not complete:
-            _, without_gaps = self.dynamics.errors(np.zeros(x.shape))
+            _, without_gaps = dynamics.errors(np.zeros(x.shape))
             errors[variances > 1.01 * without_gaps] = np.nan
         return errors / np.sqrt(variances)
 
     def initial_state(self, noise: Callable[[int], np.ndarray], tick: int) -> np.ndarray:
-        return self.dynamics.first_state(noise)
+        return self.dynamics.since(tick).first_state(noise)
 
     def advance(
         self, state: np.ndarray, innovations: np.ndarray, times: Times
     ) -> tuple[np.ndarray, np.ndarray]:
-        self.dynamics.advance(state, innovations)
+        self.dynamics.since(times.ticks[0]).advance(state, innovations)
         innovations *= self.scale(times)
         innovations += self.mean(times)
         return innovations, state
@@ -127,6 +141,7 @@ class LinearLaw(TemporalLaw):
             sigma=self.sigma[sites],
             coefficients=self.coefficients[:, sites],
             scaling=None if self.scaling is None else self.scaling[:, sites],
+            steady=None if self.steady is None else self.steady[sites],
         )
 
 

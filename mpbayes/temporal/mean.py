@@ -1,11 +1,13 @@
 """The terms of the mean: constant, trend, harmonics and covariates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpbayes.parts.domain import Times
 
+TREND = "trend"
 COLLINEAR = 1e-7  # the share of a term's length that the earlier terms leave unexplained
 
 
@@ -19,6 +21,7 @@ class Mean:
     period: float | None
     covariates: tuple[str, ...]
     variance_harmonics: int = 0  # the first harmonics also shape the log standard deviation
+    seasonal_slopes: tuple[tuple[str, int], ...] = ()  # drivers whose coefficients have harmonics
 
     def __post_init__(self) -> None:
         if taken := set(self.covariates) & set(self._waves):
@@ -34,7 +37,7 @@ class Mean:
     @property
     def labels(self) -> list[str]:
         """The entries of ``beta``."""
-        return [*self._waves, *self.covariates]
+        return [*self._waves, *self.covariates, *map(":".join, self._products)]
 
     @property
     def parameters(self) -> list[str]:
@@ -53,28 +56,65 @@ class Mean:
         return [label for label in self._waves if int(label[3:]) <= self.variance_harmonics]
 
     @property
-    def variance_terms(self) -> slice:
-        return slice(len(self.scalars), len(self.scalars) + len(self.variance_labels))
-
-    @property
     def _waves(self) -> list[str]:
         return list(waves(self.harmonics, self.period, np.zeros(0)))
+
+    @property
+    def _products(self) -> list[tuple[str, str]]:
+        return [
+            (wave, driver)
+            for driver, count in self.seasonal_slopes
+            for wave in waves(count, self.period, np.zeros(0))
+        ]
 
     def design(self, times: Times) -> np.ndarray:
         """The terms, as (member or 1, time, term, site or 1)."""
         ticks = times.ticks
         columns = [np.ones(len(ticks)) if name == "mu" else ticks * 1.0 for name in self.scalars]
-        columns += waves(self.harmonics, self.period, ticks).values()
+        cycles = waves(self.harmonics, self.period, ticks)
+        columns += cycles.values()
         table = times.table if self.covariates else Times.at(ticks).table
         members, length, _, sites = table.shape
         shared = np.reshape(columns, (len(columns), length)).T[..., None]
         shared = np.broadcast_to(shared, (members, length, len(columns), sites))
-        return np.concatenate([shared, table], axis=2)
+        products = [
+            np.broadcast_to(cycles[wave][:, None] * drivers(times)[name], (members, length, sites))
+            for wave, name in self._products
+        ]
+        return np.concatenate([shared, table, *(each[:, :, None] for each in products)], axis=2)
 
     def terms(self, times: Times) -> np.ndarray:
         """One member's, as `LinearLaw` takes them."""
-        design = self.design(times)[0]
-        return design if design.shape[-1] > 1 else design[..., 0]
+        return _of_first_member(self.design(times))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The terms of the log standard deviation: harmonics, then drivers less their centres."""
+
+    harmonics: int
+    period: float | None
+    centres: Mapping[str, float]
+
+    def design(self, times: Times) -> np.ndarray:
+        """(member or 1, time, term, site or 1)."""
+        cycles = waves(self.harmonics, self.period, times.ticks).values()
+        columns = [wave[None, :, None] for wave in cycles]
+        columns += [drivers(times)[name] - centre for name, centre in self.centres.items()]
+        return np.stack(np.broadcast_arrays(*columns), axis=2)
+
+    def terms(self, times: Times) -> np.ndarray:
+        return _of_first_member(self.design(times))
+
+
+def _of_first_member(design: np.ndarray) -> np.ndarray:
+    return design[0] if design.shape[-1] > 1 else design[0, ..., 0]
+
+
+def drivers(times: Times) -> dict[str, np.ndarray]:
+    """The trend and each covariate, as (member or 1, time, site or 1)."""
+    covariates = {name: times.table[:, :, k] for k, name in enumerate(times.names)}
+    return {TREND: times.ticks[None, :, None].astype(float)} | covariates
 
 
 def waves(harmonics: int, period: float | None, ticks: np.ndarray) -> dict[str, np.ndarray]:

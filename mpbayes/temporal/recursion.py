@@ -41,7 +41,12 @@ def stationary_root(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """The symmetric square root of each state's stationary covariance, (series, r, r)."""
     _, ma = state_form(phi, theta)
     covariance = stationary_covariance(np.array(phi, order="C"), np.array(theta, order="C"))
-    values, vectors = np.linalg.eigh((covariance - ma[:, None] * ma[None])[:-1, :-1].T)
+    return root_of(covariance - ma[:, None] * ma[None])
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """(series, r, r), from (r + 1, r + 1, series)."""
+    values, vectors = np.linalg.eigh(covariance[:-1, :-1].T)
     return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal import filters, recursion
 from mpbayes.temporal.moments import partial_autocorrelations
-from mpbayes.temporal.stationary import from_partial
+from mpbayes.temporal.stationary import from_partial, is_stationary
 
 _FORGOTTEN = 1e-4  # the error left in a correlation between sites when a run begins
 _LONGEST_BURN_IN = 2000
@@ -45,12 +45,21 @@ class StateSpace:
         """The autoregressions with these (site, lag) partial autocorrelations."""
         return cls(from_partial(partial), np.zeros((len(partial), 0)))
 
+    @property
+    def period(self) -> float | None:
+        """The number of time steps after which the coefficients repeat, if they vary."""
+        return None
+
+    def since(self, tick: int) -> "StateSpace":
+        """The same series, for arrays over time that begin at this tick."""
+        return self
+
     def select(self, sites: slice | np.ndarray) -> "StateSpace":
         return StateSpace(self.ar[sites], self.ma[sites])
 
     def joined(self, other: "StateSpace") -> "StateSpace":
         """With the other's sites after its own."""
-        return StateSpace(_stacked(self.ar, other.ar), _stacked(self.ma, other.ma))
+        return StateSpace(stacked(self.ar, other.ar), stacked(self.ma, other.ma))
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -59,29 +68,49 @@ class StateSpace:
     @cached_property
     def sizes(self) -> np.ndarray:
         """(site,): how many entries of its state each site uses."""
-        return recursion.state_sizes(self.ar, self.ma)
+        return recursion.state_sizes(self._used, self.ma)
 
     @cached_property
     def order(self) -> int:
         """The longest autoregression's."""
-        return int(recursion.orders(self.ar).max())
+        return int(recursion.orders(self._used).max())
 
     @cached_property
     def memory(self) -> float:
         """The slowest factor by which the influence of a value or an innovation fades."""
-        return max(recursion.longest_memory(self.ar), recursion.longest_memory(-self.ma))
+        return max(self._fading, recursion.longest_memory(-self.ma))
 
     @cached_property
     def burn_in(self) -> int:
         """`first_state` is exact for sites with equal dynamics. This corrects it for others."""
-        fading = np.clip(recursion.longest_memory(self.ar), 1e-9, 1 - 1e-9)
+        fading = np.clip(self._fading, 1e-9, 1 - 1e-9)
         length = np.log(_FORGOTTEN) / (2 * np.log(fading))
-        return min(int(length) + self._root.shape[1], _LONGEST_BURN_IN)
+        return min(int(length) + self.state_shape[0] - 1, _LONGEST_BURN_IN)
+
+    @cached_property
+    def explosive(self) -> np.ndarray:
+        """(site,): marks the series that have no stationary law."""
+        return ~is_stationary(self.ar)
+
+    @cached_property
+    def without_seasons(self) -> "StateSpace":
+        return self
 
     @cached_property
     def variance(self) -> np.ndarray:
-        """(site,), of x."""
-        return recursion.autocovariance(self.ar, self.ma, 0)[:, 0]
+        """(site,), of x without its seasons."""
+        return recursion.autocovariance(self.without_seasons.ar, self.ma, 0)[:, 0]
+
+    def variance_at(self, ticks: np.ndarray) -> np.ndarray:
+        """Of x, as (time, site) or (site,)."""
+        return self.variance
+
+    def weights(self, length: int) -> np.ndarray:
+        """(step back, site): the first value as a sum of its own innovation and those before."""
+        impulse = np.zeros((length, len(self.ar)))
+        impulse[0] = 1
+        self.advance(np.zeros(self.state_shape), impulse)
+        return impulse
 
     def partial_autocorrelations(self) -> np.ndarray:
         """(site, lag), as far as an autoregression needs to describe these series."""
@@ -146,25 +175,45 @@ class StateSpace:
         impulse = np.einsum("its,is->ts", by_entry, self._padded[1][:-1])
         return variance + np.cumsum(impulse**2, axis=0)
 
-    def matrices(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-        """For one state of all sites, ordered site by site, each beginning with its own value.
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """For one state of all sites, ordered site by site, each beginning with its own value:
+        each entry's site, and its share of that site's innovation."""
+        site, lag = self._entries
+        return site, self._padded[1][lag, site]
 
-        Returns its transition, and for each entry its site and its share of that site's innovation.
-        """
-        first = np.cumsum(self.sizes) - self.sizes
-        site = np.repeat(np.arange(len(first)), self.sizes)
-        lag = np.arange(len(site)) - first[site]
-        ar, ma = (part[lag, site] for part in self._padded)
-        later = np.flatnonzero(lag > 0)
-        rows, columns = np.r_[np.arange(len(site)), later - 1], np.r_[first[site], later]
-        entries = np.r_[ar, np.ones(len(later))]
-        return sparse.csr_array((entries, (rows, columns)), shape=(len(site),) * 2), site, ma
+    def transitions(self) -> Callable[[int], sparse.csr_array]:
+        """That state's transition out of each time. It is one object if it does not vary."""
+        matrix = self._transition(self._padded[0])
+        return lambda t: matrix
 
     def recoloured(self, x: np.ndarray, other: "StateSpace") -> np.ndarray:
         """The series that the innovations behind ``x`` give under another autoregression."""
         both, values = StateSpace(other.ar, -self.ar), np.array(x, order="C")
         both.advance(np.zeros(both.state_shape), values)
         return values
+
+    def _transition(self, ar: np.ndarray) -> sparse.csr_array:
+        site, lag = self._entries
+        later = np.flatnonzero(lag > 0)
+        every = np.arange(len(site))
+        rows, columns = np.r_[every, later - 1], np.r_[every - lag, later]
+        entries = np.r_[ar[lag, site], np.ones(len(later))]
+        return sparse.csr_array((entries, (rows, columns)), shape=(len(site),) * 2)
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The site and the lag of each entry of one state of all sites."""
+        site = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return site, np.arange(len(site)) - (np.cumsum(self.sizes) - self.sizes)[site]
+
+    @cached_property
+    def _used(self) -> np.ndarray:
+        """(site, lag): not 0 where there is an AR term."""
+        return self.ar
+
+    @cached_property
+    def _fading(self) -> float:
+        return recursion.longest_memory(self.ar)
 
     @cached_property
     def _padded(self) -> tuple[np.ndarray, np.ndarray]:
@@ -175,6 +224,6 @@ class StateSpace:
         return recursion.stationary_root(self.ar, self.ma)
 
 
-def _stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     width = max(first.shape[1], second.shape[1])
     return np.concatenate([np.pad(a, [(0, 0), (0, width - a.shape[1])]) for a in (first, second)])

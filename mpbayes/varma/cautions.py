@@ -14,8 +14,9 @@ from mpbayes.parts.temporal import TemporalLaw
 from mpbayes.stepwise.status import places, warn_once
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
-from mpbayes.varma.chain import Chain, links
+from mpbayes.varma.chain import Chain
 from mpbayes.varma.process import Process
+from mpbayes.varma.several.names import Prefixed
 
 _SAMPLED_SITES, _SAMPLED_TIMES, _FEWEST_FOR_SKEW = 100, 3000, 30
 _SKEWED = 0.75
@@ -23,11 +24,16 @@ _SKEWED = 0.75
 
 def before_fitting(chain: Chain, panel: Panel, times: Times) -> list[str]:
     """Lines for the warning. Data that a part cannot fit are refused."""
-    notes = []
-    for role, part in links(chain.parts).items():
+    notes: list[str] = []
+    for role, part in chain.links.items():
         notes += part.check_data(chain.domain_of(role), panel, times) or []
-    if chain.declared["spatial"]:
-        notes += near_copies(panel)
+    for name in chain.domain.space.variables:
+        notes += [f"{name}: {line}" for line in _on_values(chain, panel.of_variable(name))]
+    return notes if chain.domain.space.variables else notes + _on_values(chain, panel)
+
+
+def _on_values(chain: Chain, panel: Panel) -> list[str]:
+    notes = near_copies(panel) if chain.declared["spatial"] else []
     if codes := panel.codes:
         notes.append(
             f"The value {codes[0]:g} looks like a code for missing data, but was fitted as data. "
@@ -37,6 +43,20 @@ def before_fitting(chain: Chain, panel: Panel, times: Times) -> list[str]:
 
 
 def after_fitting(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) -> list[str]:
+    if not (space := chain.domain.space).variables:
+        return _on_estimates(chain, params, panel, times)
+    notes = []
+    for name in space.variables:
+        own, when = chain.of_variable(name), times.select(site=space.sites_of(name))
+        estimates = Prefixed(name, own.parameters).own(params)
+        notes += [
+            f"{name}: {line}"
+            for line in _on_estimates(own, estimates, panel.of_variable(name), when)
+        ]
+    return notes
+
+
+def _on_estimates(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) -> list[str]:
     margin = chain.margin_law(params, check=False)
     law, notes = chain.temporal_law(params, margin.active, check=False), []
     shaky = panel.layout.space.unflatten(overreaching(law, panel, times) & law.active)

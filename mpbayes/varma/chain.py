@@ -1,25 +1,28 @@
 """A model's parts, bound to some sites: their parameters, and their laws at given values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import Values, gathered
 from mpbayes.data.panel import Layout
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.margin import MarginLaw, MarginModel
 from mpbayes.parts.parameters import Parameter, checked
-from mpbayes.parts.part import Part
 from mpbayes.parts.spatial import SpatialModel
 from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.arma import ARMA
+from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.completion import Completer
 from mpbayes.varma.process import Process, Unchanged
+from mpbayes.varma.several.names import Prefixed
+from mpbayes.varma.several.parts import MarginByVariable, TemporalByVariable
 
 _EXPECTED = {
     "margin": (MarginModel, "a model of each site's distribution, such as Margin('gev')"),
@@ -32,24 +35,45 @@ _EXPECTED = {
 class Parts:
     """See `DiagonalVARMA`."""
 
-    temporal: TemporalModel = field(default_factory=ARMA)
+    temporal: TemporalModel | Mapping[str, TemporalModel] = field(default_factory=ARMA)
     spatial: SpatialModel = field(default_factory=Independent)
-    margin: MarginModel | None = None
+    margin: MarginModel | Mapping[str, MarginModel | None] | None = None
 
     def __post_init__(self) -> None:
-        for role, part in links(self).items():
+        if isinstance(self.margin, Mapping):
+            given = {name: part for name, part in self.margin.items() if part is not None}
+            object.__setattr__(self, "margin", given or None)
+        for role, given in by_role(self).items():
             kind, description = _EXPECTED[role]
-            if not isinstance(part, kind):
-                raise TypeError(
-                    f"`{role}` must be {description}; got {part!r}. For one of your own, make an "
-                    f"instance of a subclass of mpbayes.extend.{kind.__name__}."
-                )
+            several = isinstance(given, Mapping) and given and role != "spatial"
+            for part in given.values() if several else [given]:
+                if not isinstance(part, kind):
+                    raise TypeError(
+                        f"`{role}` must be {description}; got {part!r}. For one of your own, make "
+                        f"an instance of a subclass of mpbayes.extend.{kind.__name__}."
+                    )
 
 
-def links(parts: Parts) -> dict[str, Part]:
-    """By role, in order from the data to white noise."""
-    first: dict[str, Part] = {} if parts.margin is None else {"margin": parts.margin}
+def by_role(parts: Parts) -> dict[str, Any]:
+    """As the user gave them, in order from the data to white noise."""
+    first = {} if parts.margin is None else {"margin": parts.margin}
     return first | {"temporal": parts.temporal, "spatial": parts.spatial}
+
+
+def named_variables(parts: Parts) -> list[str]:
+    dicts = (given for given in (parts.temporal, parts.margin) if isinstance(given, Mapping))
+    return list(dict.fromkeys(name for given in dicts for name in given))
+
+
+def for_variable(parts: Parts, name: str | None) -> Parts:
+    def own(given: Any) -> Any:
+        return given.get(name) if isinstance(given, Mapping) else given
+
+    if own(parts.temporal) is None:
+        raise ValueError(
+            f"`temporal` has no model for {name!r}. Add one, or leave that variable out."
+        )
+    return Parts(own(parts.temporal), parts.spatial, own(parts.margin))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +83,60 @@ class Chain:
 
     @classmethod
     def of(cls, parts: Parts, layout: Layout, covariates: Sequence[str]) -> "Chain":
-        everywhere = np.ones(layout.space.size, dtype=bool)
-        domain = Domain(layout.space, layout.time.steps_a_year, tuple(covariates), everywhere)
+        space, time = layout.space, layout.time
+        known = list(space.variables or filter(None, [layout.name]))
+        if odd := [name for name in named_variables(parts) if name not in known]:
+            raise ValueError(
+                f"The model has a part for the variable {odd[0]!r}, but the data have {known}. "
+                "Pass a Dataset that has it, or leave it out of the model."
+            )
+        everywhere = np.ones(space.size, dtype=bool)
+        domain = Domain(space, time.steps_a_year, tuple(covariates), everywhere)
+        return cls(parts, replace(domain, year_phase=time.year_phase))
+
+    @classmethod
+    def example(cls, parts: Parts) -> "Chain":
+        """For a model that has met no data yet."""
+        domain = Domain.example()
+        if len(names := named_variables(parts)) > 1:
+            space = domain.space.for_variables(names)
+            domain = replace(domain, space=space, active=np.ones(space.size, dtype=bool))
         return cls(parts, domain)
+
+    @cached_property
+    def links(self) -> dict[str, Any]:
+        """One part for each role, in order from the data to white noise."""
+        if not (names := self.domain.space.variables):
+            return by_role(for_variable(self.parts, next(iter(named_variables(self.parts)), None)))
+        self.parts.spatial.check_variables()
+        own = {name: for_variable(self.parts, name) for name in names}
+        margins = {name: each.margin for name, each in own.items() if each.margin is not None}
+        temporal = TemporalByVariable(
+            {k: each.temporal for k, each in own.items()}, frozenset(margins)
+        )
+        return by_role(
+            Parts(temporal, self.parts.spatial, MarginByVariable(margins) if margins else None)
+        )
+
+    def of_variable(self, name: str, spatial: SpatialModel | None = None) -> "Chain":
+        """One of several variables, with independent sites unless ``spatial`` is given."""
+        domain = self.domain.of_variable(name)
+        return Chain(
+            replace(for_variable(self.parts, name), spatial=spatial or Independent()), domain
+        )
+
+    @cached_property
+    def has_margin(self) -> np.ndarray:
+        """Marks the sites at which the temporal part describes normal scores."""
+        space = self.domain.space
+        own = [for_variable(self.parts, name) for name in space.variables] or [self.parts]
+        return np.repeat([each.margin is not None for each in own], space.single.size)
+
+    @cached_property
+    def seasons(self) -> Seasons | None:
+        """Those over which the dependence varies."""
+        found = (part.seasons(self.domain_of(role)) for role, part in self.links.items())
+        return next(filter(None, found), None)
 
     def domain_of(self, role: str, active: np.ndarray | None = None) -> Domain:
         """As one part sees it."""
@@ -74,7 +149,7 @@ class Chain:
     @cached_property
     def declared(self) -> dict[str, Sequence[Parameter]]:
         """The parameters of each part, by its role."""
-        found = {k: part.parameters(self.domain_of(k)) for k, part in links(self.parts).items()}
+        found = {k: part.parameters(self.domain_of(k)) for k, part in self.links.items()}
         names = [parameter.name for each in found.values() for parameter in each]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"The parameter {twice[0]!r} is declared twice. Rename one of them.")
@@ -82,12 +157,20 @@ class Chain:
 
     @cached_property
     def _completers(self) -> dict[bool, Completer]:
-        return {jointly: Completer(self.domain.space, jointly) for jointly in (False, True)}
+        return {
+            jointly: Completer(self.domain.space, jointly, self.seasons)
+            for jointly in (False, True)
+        }
 
     def scores(
-        self, law: MarginLaw, values: Values, times: Times, kept: np.ndarray, jointly: bool
+        self,
+        law: MarginLaw,
+        values: Values,
+        times: Times,
+        kept: np.ndarray,
+        temporal: TemporalLaw | None,
     ) -> Values:
-        """Normal scores. Censored ones are drawn given their site's, or ``jointly`` given all."""
+        """Normal scores. Censored ones are drawn given their site's; or with ``temporal``, all."""
         if isinstance(law, Unchanged):
             return values
         if law.censors:
@@ -95,7 +178,17 @@ class Chain:
         found = whitening.scores(law, values, times)
         if not law.censors or not (censored := law.censored(values)).any():
             return found
-        return self._completers[jointly](values, found, censored, kept)
+        standard = found.copy()
+        if isinstance(temporal, LinearLaw) and not self.has_margin.all():
+            for member, own in enumerate(standard):
+                when = times.select(member)
+                own[:] = (
+                    temporal.anomalies(own, when) / temporal.dynamics.variance_at(when.ticks) ** 0.5
+                )
+        drawn = self._completers[temporal is not None](
+            values, standard, censored, kept, times.ticks
+        )
+        return np.where(censored, drawn, found)
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -106,14 +199,14 @@ class Chain:
             return Unchanged(self.domain.active)
         domain = self.domain_of("margin")
         params = self._checked("margin", domain, params) if check else params
-        return self.parts.margin.law(domain, params)
+        return self.links["margin"].law(domain, params)
 
     def temporal_law(
         self, params: xr.Dataset, active: np.ndarray, check: bool = True
     ) -> TemporalLaw:
         domain = self.domain_of("temporal", active)
         params = self._checked("temporal", domain, params) if check else params
-        return self.parts.temporal.law(domain, params)
+        return self.links["temporal"].law(domain, params)
 
     def process(self, params: xr.Dataset, check: bool = True) -> Process:
         """The joint model. The parameters of a refit or of a posterior draw need no ``check``."""
@@ -125,6 +218,11 @@ class Chain:
 
     def has_estimates(self, params: xr.Dataset) -> np.ndarray:
         """Marks the sites at which the first part has them."""
+        if names := self.domain.space.variables:
+            own = [(name, self.of_variable(name)) for name in names]
+            return np.concatenate(
+                [c.has_estimates(Prefixed(name, c.parameters).own(params)) for name, c in own]
+            )
         space, first = self.domain.space, next(iter(self.declared.values()))
         known = [params[p.name].notnull() for p in first if (p.per, p.kind) == ("site", "estimate")]
         by_site = [space.flatten(a.any([d for d in a.dims if d not in space.dims])) for a in known]
@@ -140,5 +238,5 @@ class Chain:
                     f"{parameter.name!r} is NaN, so there is no joint model. If it comes from a "
                     f"fit, its step did not succeed: see fit.status, and try another {role} model."
                 )
-        links(self.parts)[role].check_params(domain, params)
+        self.links[role].check_params(domain, params)
         return params

@@ -10,6 +10,7 @@ from mpbayes.parts.spatial import SpatialModel
 from mpbayes.spatial.axial import AxiallySymmetric
 from mpbayes.spatial.independent import Independent
 from mpbayes.spatial.matern import Matern
+from mpbayes.spatial.nonstationary import Nonstationary
 from mpbayes.spatial.unstructured import Unstructured
 from mpbayes.varma.chain import Chain, Parts
 
@@ -20,6 +21,8 @@ def suited_to(panel: Panel) -> SpatialModel:
     domain, times = Chain.of(Parts(), panel.layout, []).domain, Times.at(panel.ticks)
     # Sites that have coordinates get Matérn's complaint about a bad one, not another model.
     placed = (space.on_sphere or space.name("x")) and np.count_nonzero(panel.usable) > 1
+    if placed and space.variables:
+        return Nonstationary()
     with suppress(ValueError):
         AxiallySymmetric().check_data(domain, panel, times)
         return AxiallySymmetric()

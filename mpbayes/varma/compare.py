@@ -9,7 +9,7 @@ import xarray as xr
 
 from mpbayes.compute.threads import Seed
 from mpbayes.parts.domain import Times
-from mpbayes.varma.chain import links
+from mpbayes.varma.chain import by_role
 from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.fit import Fit, trained_of
 from mpbayes.varma.trained import Trained
@@ -17,7 +17,7 @@ from mpbayes.varma.trained import Trained
 
 def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
-    data: xr.DataArray,
+    data: xr.DataArray | xr.Dataset,
     *,
     covariates: Any = None,
     runs: int = 5,
@@ -34,10 +34,11 @@ def compare(
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise TypeError("`fits` must be a list of fits, or a dict of them by name.")
     trained = {name: trained_of(fit) for name, fit in named.items()}
-    inputs = {
+    held_out = {
         name: each.held_out(data, covariates if each.covariates else None)
         for name, each in trained.items()
     }
+    inputs = {name: (panel.values, times) for name, (panel, times) in held_out.items()}
     masks = {name: _scorable(each, *inputs[name]) for name, each in trained.items()}
     at_zero = {
         each.process.margin.censored(inputs[name][0]).any() for name, each in trained.items()
@@ -54,11 +55,11 @@ def compare(
             [space.flatten(space.align(m, "A fit"), "_member", "_time") for m in masks.values()],
             axis=0,
         )
-        found = diagnose(process, space, *inputs[name], runs, seed)
+        found = diagnose(each, *held_out[name], runs, seed)
         spreads = found[["global_mean_sd", "global_innovation_sd", "regional_mean_sd"]]
         ratios = spreads.sel(source="simulated") / spreads.sel(source="real")
         rows[name] = {
-            "score": process.score(*inputs[name], shared),
+            "score": process.score(*inputs[name], shared & ~held_out[name][0].repeated[..., None]),
             "variance_ratio": float(found["variance_ratio"].median()),
             **{f"{key}_ratio": float(ratio.median()) for key, ratio in ratios.items()},
             "sites_not_white": float(
@@ -80,7 +81,7 @@ def _scorable(trained: Trained, values: np.ndarray, times: Times) -> xr.DataArra
 def _named(fits: list[Fit]) -> dict[str, Fit]:
     """By their models, with a number where those are the same."""
     models = [getattr(fit, "model", None) for fit in fits]
-    names = [", ".join(map(repr, links(m).values())) if m else "" for m in models]
+    names = [", ".join(map(repr, by_role(m).values())) if m else "" for m in models]
     return {
         name if names.count(name) == 1 else f"{name} #{number}": fit
         for number, (name, fit) in enumerate(zip(names, fits, strict=True))

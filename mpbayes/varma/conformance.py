@@ -18,7 +18,7 @@ from mpbayes.parts.spatial import SpatialLaw, SpatialModel, by_law
 from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.stepwise.status import FitWarning
 from mpbayes.temporal.arma import ARMA
-from mpbayes.varma.chain import links
+from mpbayes.varma.chain import by_role
 from mpbayes.varma.fit import Fit, trained_of
 from mpbayes.varma.model import DiagonalVARMA
 from mpbayes.varma.process import Process
@@ -75,7 +75,7 @@ def _check_maximum(part: Part, fit: Fit[DiagonalVARMA]) -> None:
     """The law must use every estimate, and not fit the data plainly better with a smaller one."""
     trained = trained_of(fit)
     values, times = trained.training("check_part")
-    values, role = np.asarray(values), next(k for k, v in links(fit.model).items() if v is part)
+    values, role = np.asarray(values), next(k for k, v in by_role(fit.model).items() if v is part)
     best = trained.process.score(values, times)
     for parameter in (each for each in trained.chain.declared[role] if each.kind == "estimate"):
         name, (low, high) = parameter.name, parameter.range

@@ -4,68 +4,118 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 import xarray as xr
 
 from mpbayes.compute.threads import Seed, spawn
-from mpbayes.data.space import Space
-from mpbayes.parts.domain import Times
+from mpbayes.data.panel import Panel
+from mpbayes.data.space import VARIABLE, Space
+from mpbayes.parts.domain import Seasons, Times
 from mpbayes.spatial.neighbors import maximin_order
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.varma import extremes, whitening
+from mpbayes.varma import cycles, extremes, whitening
 from mpbayes.varma.censoring.density import completions
+from mpbayes.varma.cycles import mean_of
 from mpbayes.varma.process import Process
+from mpbayes.varma.trained import Trained
 
 _REGIONS, _LAGS, _MANY_ZEROS = 12, 10, 0.05
-_MEANING = {
-    "score": "mean joint log density per value",
-    "variance_ratio": "variance about the fitted mean, simulated over real",
-    "lag1_correlation": "lag-1 correlation about the fitted mean",
-    "global_mean_sd": "standard deviation of the global mean about its fitted value",
-    "global_innovation_sd": "standard deviation of the global-mean innovation",
-    "regional_mean_sd": "standard deviation of each region's mean about its fitted value",
-    "north_south_contrast": "variance of the difference from the next cell in latitude",
-    "east_west_contrast": "variance of the difference from the next cell in longitude",
-    "whiteness_p": "Ljung-Box p-value of the residuals",
-    "normality_p": "Jarque-Bera p-value of the residuals",
-    "region_of_site": "the region that each site is in",
-    "impossible": "number of values beyond a bound of the margin, which the score leaves out",
-} | extremes.MEANING
+_MEANING = (
+    {
+        "score": "mean joint log density per value",
+        "variance_ratio": "variance about the fitted mean, simulated over real",
+        "lag1_correlation": "lag-1 correlation about the fitted mean",
+        "global_mean_sd": "standard deviation of the global mean about its fitted value",
+        "global_innovation_sd": "standard deviation of the global-mean innovation",
+        "regional_mean_sd": "standard deviation of each region's mean about its fitted value",
+        "north_south_contrast": "variance of the difference from the next cell in latitude",
+        "east_west_contrast": "variance of the difference from the next cell in longitude",
+        "whiteness_p": "Ljung-Box p-value of the residuals",
+        "normality_p": "Jarque-Bera p-value of the residuals",
+        "region_of_site": "the region that each site is in",
+        "impossible": "number of values beyond a bound of the margin, which the score leaves out",
+    }
+    | extremes.MEANING
+    | cycles.MEANING
+)
+_SOURCES = pd.Index(["real", "simulated"], name="source")
 
 
-def diagnose(
-    process: Process, space: Space, values: np.ndarray, times: Times, runs: int, seed: Seed
+def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed) -> xr.Dataset:
+    """Each statistic of some data, and its mean over runs with the same gaps."""
+    chain, space, process = trained.chain, trained.layout.space, trained.process
+    seasons, runs = chain.seasons or chain.domain.calendar(), whole_number("runs", runs, 1)
+    score = process.score(panel.values, times, ~panel.repeated[..., None])
+    if not space.variables:
+        result = _of_one(process, space, seasons, panel.values, times, runs, seed)
+    else:
+        parts = []
+        for name in space.variables:
+            own, sites = trained.of_variable(name).process, space.sites_of(name)
+            data = panel.values[..., sites], times.select(site=sites)
+            parts.append(_of_one(own, space.single, seasons, *data, runs, seed))
+        labels = pd.Index(space.variables, name=VARIABLE)
+        result = xr.concat(parts, labels, data_vars="all", join="outer")
+        result["variable_correlation"] = _links(
+            process, space, seasons, panel.values, times, runs, seed
+        )
+    result["score"] = score
+    return xr.Dataset(
+        {k: result[k].assign_attrs(long_name=v) for k, v in _MEANING.items() if k in result}
+    )
+
+
+def _links(
+    process: Process,
+    space: Space,
+    seasons: Seasons | None,
+    values: np.ndarray,
+    times: Times,
+    runs: int,
+    seed: Seed,
+) -> xr.DataArray:
+    means = np.stack([process.mean(times.select(m)) for m in range(len(times.table))])
+
+    def measure(each: np.ndarray) -> xr.DataArray:
+        return cycles.between_variables(each - means, times.ticks, space, seasons)
+
+    simulated = [measure(process.run_like(rng, values, times)) for rng in spawn(seed, runs)]
+    return xr.concat([measure(values), xr.concat(simulated, "run").mean("run")], _SOURCES)
+
+
+def _of_one(
+    process: Process,
+    space: Space,
+    seasons: Seasons | None,
+    values: np.ndarray,
+    times: Times,
+    runs: int,
+    seed: Seed,
 ) -> xr.Dataset:
-    """Each statistic of (member, time, site) values, and its mean over runs with the same gaps."""
     regions = _regions(space, process.active)
     means = np.stack([process.mean(times.select(m)) for m in range(len(times.table))])
     zeros = process.margin.censors or (values == 0).sum() > _MANY_ZEROS * (~np.isnan(values)).sum()
-    measure = _Measure(process, space, times, regions, means, bool(zeros))
+    measure = _Measure(process, space, times, regions, means, bool(zeros), seasons)
     real, simulated = measure(values), []
-    for rng in spawn(seed, whole_number("runs", runs, 1)):
+    for rng in spawn(seed, runs):
         simulated.append(measure(process.run_like(rng, values, times)))
     mean = xr.concat(simulated, "run", data_vars="all").mean("run")
-    both = xr.concat([real, mean], "source", data_vars="all").assign_coords(
-        source=["real", "simulated"]
-    )
+    both = xr.concat([real, mean], _SOURCES, data_vars="all")
     spreads: dict[str, Any] = {
         f"{name}_sd": np.sqrt(both[name])
         for name in ("global_mean", "global_innovation", "regional_mean")
     }
 
     whiteness, normality = _residual_tests(_residuals(process, values, times))
-    result = both.drop_vars(["variance", *(name[:-3] for name in spreads)]).assign(
+    return both.drop_vars(["variance", *(name[:-3] for name in spreads)]).assign(
         **spreads,
-        score=process.score(values, times),
         variance_ratio=mean["variance"] / real["variance"].where(real["variance"] > 0),
         impossible=space.unflatten(process.impossible(values, times).sum(axis=(0, 1))),
         whiteness_p=space.unflatten(whiteness),
         normality_p=space.unflatten(normality),
         region_of_site=space.unflatten(np.where(process.active, regions, np.nan)),
-    )
-    return xr.Dataset(
-        {k: result[k].assign_attrs(long_name=v) for k, v in _MEANING.items() if k in result}
     )
 
 
@@ -77,6 +127,7 @@ class _Measure:
     regions: np.ndarray
     means: np.ndarray  # (member or 1, time, site)
     zeros: bool
+    seasons: Seasons | None
 
     def __call__(self, values: np.ndarray) -> xr.Dataset:
         process, space, law = self.process, self.space, self.process.temporal
@@ -89,10 +140,10 @@ class _Measure:
             np.cos(np.radians(space.along_sites("lat"))) if space.grid_dims else np.ones(space.size)
         )
         by_region = area[:, None] * (self.regions[:, None] == np.arange(self.regions.max() + 1))
-        rows, variance = x.reshape(-1, space.size), _mean(x**2, (0, 1))
+        rows, variance = x.reshape(-1, space.size), mean_of(x**2)
         found = {
             "variance": space.unflatten(variance),
-            "lag1_correlation": space.unflatten(_mean(x[:, 1:] * x[:, :-1], (0, 1)) / variance),
+            "lag1_correlation": space.unflatten(mean_of(x[:, 1:] * x[:, :-1]) / variance),
             "global_mean": xr.DataArray(_variance_of_means(rows, area[:, None])[0]),
             "global_innovation": xr.DataArray(_variance_of_means(errors, area[:, None])[0]),
             "regional_mean": xr.DataArray(_variance_of_means(rows, by_region), dims="region"),
@@ -100,6 +151,8 @@ class _Measure:
         active = np.where(process.active, values, np.nan)
         found |= extremes.tails(active, space, area)
         found |= extremes.spells(active, space) if self.zeros else {}
+        if self.seasons:
+            found |= cycles.of_sites(active, x, self.times.ticks, space, self.seasons)
         if space.grid_dims:
             field = space.unflatten(rows, "row")
             for name, role, dim in zip(
@@ -117,19 +170,15 @@ def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray
     if not process.margin.censors:
         return process.whiten(values, times)[0]
     law, found = process.linear("diagnose data with zeros"), process.anomalies(values, times)
-    drawn = completions(law.dynamics, process.spatial, *found, process.active, 1)[..., 0]
+    drawn = completions(law.dynamics, process.spatial, *found, times.ticks, process.active, 1)[
+        ..., 0
+    ]
     return whitening.residuals(LinearLaw.standard(law.dynamics, process.active), drawn, times)
-
-
-def _mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
-    """Without NaN; NaN where there is nothing else."""
-    count = (~np.isnan(values)).sum(axis=axis)
-    return np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan)
 
 
 def _variance_of_means(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     total = ~np.isnan(rows) @ weights
-    return _mean((np.nan_to_num(rows) @ weights / np.where(total > 0, total, np.nan)) ** 2, 0)
+    return mean_of((np.nan_to_num(rows) @ weights / np.where(total > 0, total, np.nan)) ** 2, 0)
 
 
 def _regions(space: Space, active: np.ndarray) -> np.ndarray:
@@ -147,12 +196,12 @@ def _regions(space: Space, active: np.ndarray) -> np.ndarray:
 def _residual_tests(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ljung–Box and Jarque–Bera p-values by site, with members pooled and gaps left out."""
     count = (~np.isnan(residuals)).sum(axis=(0, 1))
-    z = residuals - _mean(residuals, (0, 1))
-    z = z / np.sqrt(np.where(count > 2, _mean(z**2, (0, 1)), np.nan))
+    z = residuals - mean_of(residuals)
+    z = z / np.sqrt(np.where(count > 2, mean_of(z**2), np.nan))
     lags, statistic = min(_LAGS, max(z.shape[1] // 5, 1)), np.zeros(z.shape[2])
     for lag in range(1, lags + 1):
         products = z[:, lag:] * z[:, :-lag]
-        statistic += np.nansum(products, axis=(0, 1)) * _mean(products, (0, 1))
-    skewness, kurtosis = _mean(z**3, (0, 1)), _mean(z**4, (0, 1)) - 3
+        statistic += np.nansum(products, axis=(0, 1)) * mean_of(products)
+    skewness, kurtosis = mean_of(z**3), mean_of(z**4) - 3
     whiteness = scipy.stats.chi2.sf(statistic * (count + 2) / np.maximum(count, 1), lags)
     return whiteness, scipy.stats.chi2.sf(count * (skewness**2 / 6 + kurtosis**2 / 24), 2)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.files import check_writable
-from mpbayes.compute.threads import Seed
+from mpbayes.compute.threads import Seed, spawn
+from mpbayes.data.scenarios import SCENARIO, paths_of
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Fitted
@@ -26,11 +28,13 @@ from mpbayes.varma.plotting import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
 from mpbayes.varma.quantiles import Probabilities, Quantiles
+from mpbayes.varma.several.plots import PlotsByVariable
 from mpbayes.varma.simulation import Chunks, check_size, requested, simulate
 from mpbayes.varma.tables import overview
 from mpbayes.varma.trained import LACKING, Trained
 
 Kind = TypeVar("Kind", bound=Parts)
+Data = xr.DataArray | xr.Dataset
 
 
 class Fit(Result, Generic[Kind]):
@@ -50,21 +54,22 @@ class Fit(Result, Generic[Kind]):
         return cast(Kind, self._trained.chain.parts)
 
     @cached_property
-    def residuals(self) -> xr.DataArray:
+    def residuals(self) -> Any:
         """Standardised one-step prediction errors, laid out like the data, and lazy if they are.
 
         Later stages and `score` leave out each member's first p steps.
         """
         residuals = self._trained.layout.like_data(self._trained.residuals("residuals"))
         residuals.attrs = {"long_name": "standardised innovation", "units": "1"}
-        return residuals.rename("residuals")
+        return self._trained.layout.by_variable(residuals.rename("residuals"))
 
     @property
-    def plot(self) -> Plots:
-        """The figures, as in ``fit.plot.params()``."""
-        return Plots(self._trained, self.status, self.forecast, self.quantile, self._known)
+    def plot(self) -> Any:
+        """The figures, as in ``fit.plot.params()``; of several variables, ``fit.plot["tas"]``."""
+        sources = self._trained, self.status, self.forecast, self.quantile, self._known
+        return (PlotsByVariable if self._trained.layout.space.variables else Plots)(*sources)
 
-    def score(self, data: xr.DataArray, *, covariates: Any = None) -> float:
+    def score(self, data: Data, *, covariates: Any = None) -> float:
         """The mean joint log density per value, given each member's first p steps.
 
         It is in the data's units, and higher is better. ``data`` must have the fit's sites, and
@@ -73,12 +78,12 @@ class Fit(Result, Generic[Kind]):
         A value beyond a bound of the margin is left out, and counted in a warning. With zeros, a
         0 counts by its probability, and the dependence is approximated; see docs/margins.md.
         """
-        process, (values, times) = self._trained.process, self._trained.held_out(data, covariates)
-        cautions.on_impossible(process, self._trained.layout.space, values, times)
-        return process.score(values, times)
+        process, (panel, times) = self._trained.process, self._trained.held_out(data, covariates)
+        cautions.on_impossible(process, self._trained.layout.space, panel.values, times)
+        return process.score(panel.values, times, ~panel.repeated[..., None])
 
     def diagnose(
-        self, data: xr.DataArray, *, covariates: Any = None, runs: int = 10, seed: Seed = 0
+        self, data: Data, *, covariates: Any = None, runs: int = 10, seed: Seed = 0
     ) -> xr.Dataset:
         """Checks against held-out data: the score, and statistics of real and simulated values.
 
@@ -86,9 +91,7 @@ class Fit(Result, Generic[Kind]):
         ``runs`` ensembles with the data's own members, times and gaps. Means over a grid are
         weighted by area. ``data`` and ``covariates`` are as for `score`.
         """
-        trained = self._trained
-        values, times = trained.held_out(data, covariates)
-        return diagnose(trained.process, trained.layout.space, values, times, runs, seed)
+        return diagnose(self._trained, *self._trained.held_out(data, covariates), runs, seed)
 
     def simulate(
         self,
@@ -98,8 +101,8 @@ class Fit(Result, Generic[Kind]):
         time: Any = None,
         covariates: Any = None,
         chunks: Chunks = None,
-    ) -> xr.DataArray:
-        """Draw new runs, each stationary from its first step.
+    ) -> Any:
+        """Draw new runs, each stationary from its first step: a DataArray, or a Dataset of several.
 
         Parameters
         ----------
@@ -111,11 +114,18 @@ class Fit(Result, Generic[Kind]):
             Dates or numbers with the data's step, a slice of its times, or a number of steps.
             By default the data's times, or those of ``covariates`` if they cover others.
         covariates
-            Values of the fit's covariates, such as a new scenario.
+            Values of the fit's covariates, such as a new scenario. With a dim ``scenario``, each
+            path gets ``members`` runs of its own, over the times that it covers.
         chunks
             ``"auto"``, or sizes by dim, for a lazy Dask array that ``to_zarr`` or ``to_netcdf``
             writes piece by piece. The values do not depend on it.
         """
+        if paths := self._paths(covariates):
+            runs = [
+                self.simulate(members, seed=rng, time=time, covariates=path, chunks=chunks)
+                for path, rng in zip(paths.values(), spawn(seed, len(paths)), strict=True)
+            ]
+            return _by_scenario(runs, list(paths))
         layout, given = self._trained.layout, self._trained.others(covariates)
         if isinstance(time, int | np.integer):
             check_size(members, whole_number("time", time, 1), layout.space.size, given, chunks)
@@ -132,7 +142,7 @@ class Fit(Result, Generic[Kind]):
         replicates: int = 200,
         seed: Seed = None,
         progressbar: bool = True,
-    ) -> xr.DataArray:
+    ) -> Any:
         """Each site's marginal quantiles, laid out like the data.
 
         For annual maxima, the 50-year return level is ``fit.quantile(1 - 1 / 50)``.
@@ -148,15 +158,20 @@ class Fit(Result, Generic[Kind]):
         replicates, seed
             Of the bootstrap that gives those; see `intervals`.
         """
+        if paths := self._paths(covariates):
+            options = {"level": level, "replicates": replicates, "progressbar": progressbar}
+            each = partial(self.quantile, q, time=time, seed=seed, **cast(Any, options))
+            return _by_scenario([each(covariates=path) for path in paths.values()], list(paths))
         trained, given = self._trained, self._trained.others(covariates)
         stamps = requested(time, trained.layout.time, {} if covariates is None else given)
         quantiles = Quantiles(trained, q, stamps, given)
         if level is None:
-            return quantiles.labelled(quantiles(self.params))
+            return trained.layout.by_variable(quantiles.labelled(quantiles(self.params)))
         with self._working("quantile(level=)") as fitted:
             needed = quantiles.needed(fitted)
             bounds = bootstrap.intervals_of(needed, quantiles, level, replicates, seed, progressbar)
-        return quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
+        labelled = quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
+        return trained.layout.by_variable(labelled)
 
     def forecast(
         self,
@@ -185,7 +200,8 @@ class Fit(Result, Generic[Kind]):
 
         Returns
         -------
-        A Dataset of ``expected`` and ``sd``, and of any ``draws`` and ``quantiles``.
+        A Dataset of ``expected`` and ``sd``, and of any ``draws`` and ``quantiles``. Several
+        variables lie along the dim ``variable``.
         """
         predictor = Predictor(
             self._trained, self._trained.others(covariates), draws, seed, quantiles
@@ -242,6 +258,12 @@ class Fit(Result, Generic[Kind]):
         record = replace(self._record, errors=self._errors)
         storage.write(path, record, replace(trained, panel=panel), origin)
 
+    def _paths(self, covariates: Any) -> dict[Any, Any]:
+        if SCENARIO in self._trained.layout.space.dims:
+            return {}
+        paths = paths_of(covariates)
+        return {k: path.get(None, path) for k, path in paths.items()}
+
     def _start_of_forecasts(self) -> Origin:
         if self._origin is None:
             self._origin = Predictor(self._trained, self._trained.covariates).origin()
@@ -269,12 +291,18 @@ class Fit(Result, Generic[Kind]):
 
     def _shown(self) -> tuple[str, list[pd.DataFrame]]:
         layout = self._trained.layout
-        sizes = {layout.time_dim: len(layout.time.stamps), **layout.space.sizes}
+        sizes = {layout.time_dim: len(layout.time.stamps), **layout.space.single.sizes}
         if layout.member_dim and layout.members is not None:
             sizes = {layout.member_dim: len(layout.members), **sizes}
         shape = ", ".join(f"{dim}: {size:,}" for dim, size in sizes.items())
-        title = f"Fit of {self.model!r} to {layout.name or 'data'} ({shape})"
+        name = layout.name or ", ".join(layout.space.variables) or "data"
+        title = f"Fit of {self.model!r} to {name} ({shape})"
         return title, [self._table(None), overview(self.params, self._trained.chain.parameters)]
+
+
+def _by_scenario(parts: list[Any], labels: list[Any]) -> Any:
+    """With NaN at the times that a scenario lacks."""
+    return xr.concat(parts, pd.Index(labels, name=SCENARIO), join="outer")
 
 
 def from_result(result: Result, trained: Trained) -> Fit[Any]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.run.signature import signature
 from mpbayes.stepwise.status import warn_once
 from mpbayes.varma import cautions
-from mpbayes.varma.chain import Chain, Parts
+from mpbayes.varma.chain import Chain, Parts, named_variables
 from mpbayes.varma.fit import Fit, from_result
 from mpbayes.varma.plan import data_for, plan_of, with_labels
 from mpbayes.varma.simulation import check_size, simulate, sites_and_units
@@ -38,6 +38,9 @@ class DiagonalVARMA(Parts):
     margin
         The model of each site's distribution, if that is not normal. The other two parts then
         describe normal scores.
+
+    For several variables, ``temporal`` and ``margin`` may be dicts by variable. ``margin`` need not
+    name those that are normal.
 
     Examples
     --------
@@ -74,7 +77,8 @@ class DiagonalVARMA(Parts):
         ----------
         data
             A DataArray with a time dim, perhaps a member dim, and two grid dims or one site dim.
-            Or a Dataset with one such variable, a long or wide DataFrame, or a plain array.
+            Or a Dataset of such variables, which are fitted jointly; a long or wide DataFrame; or a
+            plain array. A dim ``scenario`` adds members, and a history that they share counts once.
             If Dask backs it, the fit runs on Dask's current scheduler, and does not load it.
         coords
             For a plain array: its ``time``, and its sites' ``lat`` and ``lon`` or ``x``, ``y``.
@@ -103,7 +107,7 @@ class DiagonalVARMA(Parts):
                 data_key=None if checkpoint is None else signature(fingerprint, labels, given),
                 warn=False,
             )
-            params = with_labels(result.params, chain, layout.units)
+            params = with_labels(result.params, chain, layout)
             notes += cautions.after_fitting(chain, params, panel, times)
         warn_once(result.warnings + notes)
         return from_result(result, Trained(chain, params, layout, given, fingerprint, panel))
@@ -117,7 +121,7 @@ class DiagonalVARMA(Parts):
         seed: Seed = None,
         covariates: Any = None,
         chunks: str | dict[str, int] | None = None,
-    ) -> xr.DataArray:
+    ) -> Any:
         """Draw data from known parameters.
 
         Parameters
@@ -136,14 +140,15 @@ class DiagonalVARMA(Parts):
         chunks
             As for `Fit.simulate`.
         """
-        space, units = sites_and_units(self, params)
+        space, attrs = sites_and_units(self, params)
         given = as_covariates(covariates, space)
         if counted := isinstance(time, int | np.integer):
             check_size(members, whole_number("time", time, 1), space.size, given, chunks)
         stamps = np.arange(time) if counted else requested_stamps(time)
         axis = TimeAxis.of(np.arange(2) if counted else stamps)
-        attrs = {"units": units} if units else {}
-        layout = Layout(space, axis, ("time", *space.dims), "time", attrs=attrs)
+        name = None if space.variables else next(iter(named_variables(self)), None)
+        layout = Layout(space, axis, ("time", *space.single.dims), "time", name=name)
+        layout = replace(layout, attrs=attrs.get(""), variable_attrs=attrs)
         process = Chain.of(self, layout, list(given)).process(params)
         return simulate(process, layout, stamps, given, members, seed, chunks)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from mpbayes.data.panel import Panel
-from mpbayes.parts.domain import Times, as_variable
+from mpbayes.data.panel import Layout, Panel
+from mpbayes.data.space import VARIABLE
+from mpbayes.parts.domain import SEASON, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, labelled
 from mpbayes.stepwise.compat import Model, pm
 from mpbayes.stepwise.plan import Plan
@@ -15,8 +16,9 @@ from mpbayes.stepwise.step import Function, Step
 from mpbayes.stepwise.variables import held
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.recolouring import recoloured
-from mpbayes.varma.chain import Chain, links
+from mpbayes.varma.chain import Chain
 from mpbayes.varma.process import Process
+from mpbayes.varma.several.names import prefix_of
 
 Arrays = dict[str, xr.DataArray]
 
@@ -25,7 +27,8 @@ def data_for(chain: Chain, panel: Panel, times: Times) -> xr.Dataset:
     """What `TemporalModel` lists, with ``series`` and ``present`` once more as ``uncut``.
 
     Innovations are taken from those, so a jackknife can leave times out of ``series`` without
-    spoiling the innovations after them.
+    spoiling the innovations after them. A history that members share is left out likewise, in all
+    but the first of them.
     """
     space = chain.domain.space
     series = space.unflatten(panel.values, "member", "time")
@@ -40,16 +43,19 @@ def data_for(chain: Chain, panel: Panel, times: Times) -> xr.Dataset:
         "lowest": space.unflatten(panel.survey.low).variable,
         "highest": space.unflatten(panel.survey.high).variable,
     }
-    return xr.Dataset(variables, {"predictor": np.array(times.names, dtype=str)})
+    data = xr.Dataset(variables, {"predictor": np.array(times.names, dtype=str)})
+    return (
+        _without(data, xr.Variable(present.dims, panel.repeated)) if panel.repeated.any() else data
+    )
 
 
 def plan_of(chain: Chain) -> Plan:
     """Each part's steps, given the estimates of the parts before it and what those make."""
-    joins, sites = _Joins(chain), set(chain.domain.space.dims)
+    joins, sites = _Joins(chain), set(chain.domain.space.single.dims)
     feeds: dict[str, Function] = {"margin": joins.scores, "temporal": joins.innovations}
     steps: list[Step] = []
     prepare: list[Function] = []
-    for role, part in links(chain.parts).items():
+    for role, part in chain.links.items():
         earlier = [name for step in steps for name in step.estimates]
         own = list(part.steps(chain.domain_of(role)))
         _check_declared(type(part).__name__, own, chain.declared[role])
@@ -57,7 +63,7 @@ def plan_of(chain: Chain) -> Plan:
             step.replace(
                 needs=list(dict.fromkeys([*earlier, *step.needs])),
                 prepare=[*prepare, *step.prepare],
-                masked=step.masked or (_is_empty if set(step.over) == sites else None),
+                masked=step.masked or _empty_sites(step, sites),
                 drop_failed=False,  # every array keeps every site
             )
             for step in own
@@ -66,14 +72,19 @@ def plan_of(chain: Chain) -> Plan:
     return Plan(steps, simulate=joins.simulate, joint=joins.joint, leave_out=_leave_out)
 
 
-def with_labels(params: xr.Dataset, chain: Chain, units: str | None) -> xr.Dataset:
+def with_labels(params: xr.Dataset, chain: Chain, layout: Layout) -> xr.Dataset:
     """A plan's estimates with their declared names and units."""
     declared = by_name(chain.parameters)
     if odd := set(declared) ^ set(map(str, params)):
         name = min(odd)
         fault = "no step gives it" if name in declared else "no part declares it"
         raise ValueError(f"A part's `parameters` and its `steps` differ on {name!r}: {fault}.")
-    return params.assign({k: labelled(params[k], each, units) for k, each in declared.items()})
+    units = dict.fromkeys(declared, layout.units)
+    for name in layout.space.variables:
+        own = (prefix_of(name) + each.name for each in chain.of_variable(name).parameters)
+        units |= dict.fromkeys(own, layout.of_variable(name).units)
+        params = params.assign_coords({VARIABLE: layout.space.coords[VARIABLE]})
+    return params.assign({k: labelled(params[k], each, units[k]) for k, each in declared.items()})
 
 
 def _check_declared(part: str, steps: Sequence[Step], declared: Sequence[Parameter]) -> None:
@@ -85,14 +96,22 @@ def _check_declared(part: str, steps: Sequence[Step], declared: Sequence[Paramet
         )
 
 
+def _empty_sites(step: Step, sites: set[str]) -> Function | None:
+    by_site = set(step.over) - {SEASON, VARIABLE} == sites - {SEASON, VARIABLE}
+    return _is_empty if by_site else None
+
+
 def _is_empty(lowest: xr.DataArray) -> xr.DataArray:
     return lowest.isnull()
 
 
 def _leave_out(data: xr.Dataset, dropped: np.ndarray) -> xr.Dataset:
-    kept = xr.Variable("time", ~dropped)
+    return _without(data, xr.Variable("time", dropped))
+
+
+def _without(data: xr.Dataset, dropped: xr.Variable) -> xr.Dataset:
     series, present = data["series"].variable, data["present"].variable
-    return data.assign(series=series.where(kept), present=present & kept)
+    return data.assign(series=series.where(~dropped), present=present & ~dropped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +133,7 @@ class _Joins:
         space, times = self.chain.domain.space, self.chain.domain.times(ticks, covariates)
         law = self.chain.margin_law(xr.Dataset(estimates), check=False)
         values = space.flatten(uncut, "member", "time")
-        values = self.chain.scores(law, values, times, present.values, jointly=False)
+        values = self.chain.scores(law, values, times, present.values, None)
         return {"series": space.unflatten(values, "member", "time").where(present)}
 
     def innovations(
@@ -131,9 +150,9 @@ class _Joins:
         margin = self.chain.margin_law(params, check=False)
         law = self.chain.temporal_law(params, margin.active, check=False)
         values = space.flatten(uncut, "member", "time")
-        values = self.chain.scores(margin, values, times, present.values, jointly=True)
+        values = self.chain.scores(margin, values, times, present.values, law)
         rows, when = whitening.innovations(law, values, times, uncut_present.values, present.values)
-        rows = recoloured(rows, values) if margin.censors else rows
+        rows = recoloured(rows, values[..., self.chain.has_margin]) if margin.censors else rows
         return {
             "innovations": space.unflatten(rows, "replicate").assign_coords(
                 tick=("replicate", when)
@@ -182,7 +201,7 @@ class _Joins:
         now = np.where(scored, process.whiten(values, times)[0][counted], np.nan)
         with pm.Model() as model:
             domain = chain.domain_of("temporal", scored)
-            errors = parts.temporal.joint(domain, params, values, times, counted)
+            errors = chain.links["temporal"].joint(domain, params, values, times, counted)
             errors = errors.reshape((-1, len(scored)))[held(np.flatnonzero(counted))]
             gaps = held(np.where(np.isnan(now), np.nan, 0))
             domain = chain.domain_of("spatial", scored)

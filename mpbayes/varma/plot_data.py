@@ -84,6 +84,6 @@ def marginal_scores(trained: Trained, site: int) -> np.ndarray:
         alone[:, site], when = np.asarray(values[member, :, site]), times.select(member)
         scores = margin.to_normal(alone, when)
         if isinstance(law, LinearLaw) and trained.chain.parts.margin is None:
-            scores = law.anomalies(scores, when) / np.sqrt(law.dynamics.variance)
+            scores = (scores - law.mean(when)) / np.where(law.active, law.spread(when), np.nan)
         found += [score for score in scores[:, site].tolist() if not np.isnan(score)]
     return np.array(found)

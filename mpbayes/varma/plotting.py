@@ -12,13 +12,13 @@ from scipy import special
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data import calendars
 from mpbayes.data.space import OTHER
+from mpbayes.parts.domain import SEASON
 from mpbayes.parts.parameters import DATA_UNITS, Parameter, entries
 from mpbayes.plots import curves
 from mpbayes.plots.panels import Panels, panels, returned
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.varma import plot_data
-from mpbayes.varma.chain import links
 from mpbayes.varma.quantiles import Probabilities
 from mpbayes.varma.trained import Trained
 
@@ -29,6 +29,13 @@ FIGURES = (
 _MOST_POINTS = 100
 
 Entry = tuple[xr.DataArray, Parameter]
+
+
+def _worst(status: xr.DataArray) -> xr.DataArray:
+    """Of a stage that is repeated over the seasons, an outcome other than success if any."""
+    if SEASON not in status.dims or status.ndim == 1:
+        return status
+    return status.isel({SEASON: (status != "converged").argmax(SEASON)}, drop=True)
 
 
 class Plots:
@@ -50,7 +57,7 @@ class Plots:
         self._quantile = quantile
         self._layout, self._space, chain = trained.layout, trained.layout.space, trained.chain
         self._of_parts: dict[str, Callable[..., Panels]] = {}
-        for role, part in links(chain.parts).items():
+        for role, part in chain.links.items():
             self._of_parts |= part.figures(chain.domain_of(role))
 
     def __dir__(self) -> list[str]:
@@ -99,20 +106,23 @@ class Plots:
         if stage not in self._status:
             raise ValueError(f"There is no stage {stage!r}. The stages are {list(self._status)}.")
         (panel,) = panels(ax, 1, tuple(1.4 * np.array(maps.panel_size(self._space))))
-        maps.outcomes(panel, self._space, self._status[stage], f"The {stage} stage")
+        maps.outcomes(panel, self._space, _worst(self._status[stage]), f"The {stage} stage")
         return panel
 
     def periodogram(
-        self, lat: float | Sequence[float] | None = None, *, ax: Panels = None
+        self, lat: float | Sequence[float] | None = None, *, ax: Panels = None, **which: Any
     ) -> Panels:
-        """Rings' periodograms against their fitted spectra; by default, at four latitudes."""
-        return self._of_part("periodogram", lat, ax=ax)
+        """Rings' periodograms against their fitted spectra; by default, at four latitudes.
+
+        Under `Seasonal`, ``season=`` says of which month.
+        """
+        return self._of_part("periodogram", lat, ax=ax, **which)
 
     def cross_periodogram(
-        self, lat: float | Sequence[float] | None = None, *, ax: Panels = None
+        self, lat: float | Sequence[float] | None = None, *, ax: Panels = None, **which: Any
     ) -> Panels:
         """As `periodogram`, between each ring and the next to the north."""
-        return self._of_part("cross_periodogram", lat, ax=ax)
+        return self._of_part("cross_periodogram", lat, ax=ax, **which)
 
     def correlation(self, *, ax: Panels = None) -> Panels:
         """The innovations' correlation by distance, empirical and fitted, among up to 300 sites."""

@@ -31,12 +31,15 @@ def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> di
             "Some posteriors are too narrow, as they take one draw of the zeros' scores for data.",
         )
     observed = groups["observed_data"]
-    shown = replace(layout, space=Space.of(observed, list(layout.space.dims)))
+    space = Space.of(observed, list(layout.space.single.dims))
+    names = layout.space.variables
+    shown = replace(layout, space=space.for_variables(names) if names else space)
 
     def like_data(values: np.ndarray, *leading: str) -> xr.Dataset:
         array = shown.on_members(values[..., layout.time.ticks, :], layout.time.stamps, *leading)
         labels = {dim: groups["posterior"][dim] for dim in leading}
-        return array.to_dataset(name=layout.name or "value").assign_coords(labels)
+        named = shown.by_variable(array) if names else array.to_dataset(name=layout.name or "value")
+        return named.assign_coords(labels)
 
     for group in {"observed_data", "posterior_predictive", "prior_predictive"} & set(groups):
         leading = () if group == "observed_data" else ("chain", "draw")

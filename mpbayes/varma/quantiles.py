@@ -67,6 +67,9 @@ class Quantiles:
         """With only the steps whose estimates they depend on."""
         first = {each.name for each in next(iter(self._chain.declared.values()))}
         steps = [step for step in fitted.structure.steps if first & set(step.estimates)]
+        if not self._chain.has_margin.all():
+            spatial = {each.name for each in self._chain.declared["spatial"]}
+            steps = [step for step in fitted.structure.steps if not spatial & set(step.estimates)]
         if fitted.is_refined:
             return fitted
         structure = Structure([[step] for step in steps], fitted.structure.simulate)
@@ -76,12 +79,12 @@ class Quantiles:
 def _of_member(chain: Chain, params: xr.Dataset, scores: np.ndarray, times: Times) -> np.ndarray:
     margin = chain.margin_law(params, check=False)
     centre, sd = np.zeros((len(times.ticks), chain.domain.space.size)), np.ones(1)
-    if chain.parts.margin is None:
+    if not chain.has_margin.all():
         law = chain.temporal_law(params, margin.active, check=False)
         if not isinstance(law, LinearLaw):
             raise ValueError(
                 "This temporal model has no formula for its quantiles, as its law is not a "
                 "mpbayes.extend.LinearLaw. Take those of fit.simulate(members=...)."
             )
-        centre, sd = law.mean(times), law.scale(times) * np.sqrt(law.dynamics.variance)
+        centre, sd = law.mean(times), law.spread(times)
     return np.array([margin.from_normal(centre + sd * score, times) for score in scores])

@@ -30,6 +30,7 @@ _BUILT_IN = (
     "spatial.axial",
     "spatial.matern",
     "spatial.nonstationary",
+    "spatial.seasonal",
     "spatial.unstructured",
 )
 _NEWEST_FORMAT = max(storage.FORMAT_VERSION, plan_storage.FORMAT_VERSION)

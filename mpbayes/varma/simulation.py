@@ -13,20 +13,21 @@ from mpbayes.compute.tasks import alone, constant, task
 from mpbayes.compute.threads import Seed, map_blocks, spawn
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Layout
-from mpbayes.data.space import OTHER, Space
+from mpbayes.data.space import OTHER, VARIABLE, Space
 from mpbayes.data.time import TimeAxis, requested_stamps
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.domain import Times
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.stepwise.arguments import whole_number
-from mpbayes.varma.chain import Chain, Parts
+from mpbayes.varma.chain import Chain, Parts, for_variable, named_variables
 from mpbayes.varma.process import Process
+from mpbayes.varma.several.names import Prefixed
 from mpbayes.varma.trained import times_at
 
 Position = tuple[np.random.Generator, np.ndarray | None]  # where a run has got to
 Chunks = str | dict[str, int] | None
 
 # The usual names of dims that are not the sites', so that parameters may have some to spare.
-_NOT_SITES = ("covariate", "harmonic", "_lag", "_pair", "_rank", OTHER)
+_NOT_SITES = ("covariate", "harmonic", "_lag", "_pair", "_rank", "_term", "_driver", OTHER)
 
 
 def simulate(
@@ -37,7 +38,7 @@ def simulate(
     members: int | None,
     seed: Seed,
     chunks: Chunks = None,
-) -> xr.DataArray:
+) -> Any:
     """Independent runs at the given stamps. A member depends only on the seed and its number."""
     if chunks is not None:
         check_chunks(chunks, dict.fromkeys([layout.member_dim or "member", *layout.dims]))
@@ -50,7 +51,7 @@ def simulate(
     draw = _in_memory if chunks is None else _lazily
     values = draw(process, times, spawn(seed, len(labels)))
     runs = layout.ensemble(values if needed.all() else values[:, needed], stamps, labels)
-    return runs if chunks is None else runs.copy(data=_rechunked(runs, chunks))
+    return layout.by_variable(runs if chunks is None else runs.copy(data=_rechunked(runs, chunks)))
 
 
 def requested(time: Any, axis: TimeAxis, covariates: Covariates) -> np.ndarray:
@@ -67,23 +68,31 @@ def requested(time: Any, axis: TimeAxis, covariates: Covariates) -> np.ndarray:
     return stamps
 
 
-def sites_and_units(parts: Parts, params: xr.Dataset) -> tuple[Space, str | None]:
-    """Those of the data that a user's parameters describe."""
+def sites_and_units(parts: Parts, params: xr.Dataset) -> tuple[Space, dict[str, dict[str, str]]]:
+    """Those of the data that a user's parameters describe: attributes by variable, or under ""."""
     if not isinstance(params, xr.Dataset):
         raise TypeError(
             f"`params` must be an xarray Dataset like fit.params, not {type(params).__name__}: "
             "xr.Dataset({'mu': 0, 'sigma': 1, ...}, coords={'lat': ..., 'lon': ...})."
         )
-    declared: list[Parameter] = []
-    with suppress(ValueError):  # a part may need other sites or covariates than these
-        declared = Chain(parts, Domain.example()).parameters
-    own = {dim for parameter in declared for dim in parameter.dims}
-    like_data = [
-        params[p.name] for p in declared[::-1] if p.units == DATA_UNITS and p.name in params
-    ]
+    names = params[VARIABLE].values.tolist() if VARIABLE in params.coords else []
+    names = names or (named if len(named := named_variables(parts)) > 1 else [])
+    own, like_data, attrs = {VARIABLE} if names else set(), list[xr.DataArray](), {}
+    for name in names or [""]:
+        declared: list[Parameter] = []
+        with suppress(ValueError):  # a part may need other sites or covariates than these
+            declared = Chain.example(for_variable(parts, name) if name else parts).parameters
+        own |= {dim for parameter in declared for dim in parameter.dims}
+        declared = Prefixed(name, declared).parameters if name else declared
+        own |= {dim for parameter in declared for dim in parameter.dims}
+        found = [
+            params[p.name] for p in declared[::-1] if p.units == DATA_UNITS and p.name in params
+        ]
+        units = next(filter(None, (array.attrs.get("units") for array in found)), None)
+        like_data, attrs[name] = like_data or found, {"units": units} if units else {}
     dims = map(str, dict.fromkeys([*(like_data[0].dims if like_data else ()), *params.dims]))
     space = Space.of(params, [d for d in dims if d not in own and not d.endswith(_NOT_SITES)])
-    return space, next(filter(None, (array.attrs.get("units") for array in like_data)), None)
+    return space.for_variables(names) if names else space, attrs
 
 
 def check_size(

@@ -3,7 +3,9 @@
 import json
 import os
 import zlib
+from collections.abc import Mapping
 from dataclasses import asdict, fields
+from typing import Any
 
 import cftime
 import numpy as np
@@ -20,7 +22,7 @@ from mpbayes.parts.registry import from_plain, to_plain
 from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.status import LABELS, MASKED
 from mpbayes.stepwise.summary import Errors
-from mpbayes.varma.chain import Chain, Parts, links
+from mpbayes.varma.chain import Chain, Parts, by_role
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.trained import Trained
 
@@ -34,12 +36,16 @@ def write(
 ) -> None:
     layout, panel = trained.layout, trained.panel
     description = {
-        **{role: to_plain(part) for role, part in links(trained.chain.parts).items()},
+        **{role: _described(given) for role, given in by_role(trained.chain.parts).items()},
         "data": {
             "name": layout.name,
             "attrs": {key: str(value) for key, value in (layout.attrs or {}).items()},
             "dims": layout.dims,
-            "site_dims": layout.space.dims,
+            "site_dims": layout.space.single.dims,
+            "variables": {
+                name: {key: str(value) for key, value in attrs.items()}
+                for name, attrs in (layout.variable_attrs or {}).items()
+            },
             "time_dim": layout.time_dim,
             "member_dim": layout.member_dim,
             "step_length": layout.time.length,
@@ -114,8 +120,9 @@ def assemble(
     params, axes = groups["/"], groups["/axes"]
     params.attrs, data = {}, description["data"]
     stamps = _decoded(axes["stamp"])
+    space, variables = Space.of(params, data["site_dims"]), data.get("variables")
     layout = Layout(
-        Space.of(params, data["site_dims"]),
+        space.for_variables(list(variables)) if variables else space,
         TimeAxis(stamps, axes["step"].values, data["step_length"], data["step_in_months"]),
         tuple(data["dims"]),
         data["time_dim"],
@@ -123,6 +130,7 @@ def assemble(
         axes["label"].values if data["member_dim"] else None,
         data["name"],
         data["attrs"],
+        variables or None,
     )
     status = xr.Dataset(
         {name: (v.dims, _STATUS_FLAGS[v.values]) for name, v in groups["/status"].items()},
@@ -154,9 +162,21 @@ def assemble(
         values = groups["/data"]["value"].values
         panel = Panel(values, layout, np.arange(layout.time.size), Survey.of(values))
     roles = [field.name for field in fields(Parts) if field.name in description]
-    parts = kind(**{role: from_plain(description[role]) for role in roles})
+    parts = kind(**{role: _made(description[role]) for role in roles})
     chain = Chain.of(parts, layout, list(covariates))
     return record, Trained(chain, params, layout, covariates, data["fingerprint"], panel), origin
+
+
+def _described(given: Any) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return {"by_variable": {name: to_plain(part) for name, part in given.items()}}
+    return to_plain(given)
+
+
+def _made(described: dict[str, Any]) -> Any:
+    if "by_variable" in described:
+        return {name: from_plain(plain) for name, plain in described["by_variable"].items()}
+    return from_plain(described)
 
 
 def _as_flags(status: xr.DataArray) -> xr.Variable:

@@ -6,10 +6,9 @@ from contextlib import suppress
 import pandas as pd
 import xarray as xr
 
-from mpbayes.parts.domain import Domain
 from mpbayes.parts.parameters import Parameter, entries
 from mpbayes.pooling.stage import UNPOOLED
-from mpbayes.varma.chain import Chain, Parts, links
+from mpbayes.varma.chain import Chain, Parts
 
 
 def overview(params: xr.Dataset, declared: Sequence[Parameter]) -> pd.DataFrame:
@@ -29,8 +28,10 @@ def overview(params: xr.Dataset, declared: Sequence[Parameter]) -> pd.DataFrame:
 
 def structure(parts: Parts) -> pd.DataFrame:
     """A row for each parameter of a model that has met no data yet."""
-    chain, rows = Chain(parts, Domain.example()), {}
-    for role, part in links(parts).items():
+    chain, rows, links = Chain.example(parts), {}, {}
+    with suppress(ValueError):  # the fit will say why these parts do not go together
+        links = chain.links
+    for role, part in links.items():
         domain, declared, owners = chain.domain_of(role), list[Parameter](), {}
         with suppress(ValueError):  # it may need other sites, times or covariates than these
             declared += part.parameters(domain)

@@ -9,6 +9,7 @@ import xarray as xr
 from mpbayes.compute.chunks import Values
 from mpbayes.data.covariates import Covariates, as_covariates, on_ticks
 from mpbayes.data.panel import Layout, Panel, as_panel
+from mpbayes.data.space import VARIABLE
 from mpbayes.data.units import same_units
 from mpbayes.parts.domain import Times
 from mpbayes.parts.margin import MarginLaw
@@ -17,6 +18,8 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.varma import whitening
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.process import Process
+from mpbayes.varma.several.laws import Share
+from mpbayes.varma.several.names import Prefixed
 
 LACKING = (
     "the training data, which the saved fit does not hold. Load it with "
@@ -43,6 +46,22 @@ class Trained:
         margin = self.chain.margin_law(self.params)
         return margin, self.chain.temporal_law(self.params, margin.active)
 
+    def of_variable(self, name: str) -> "Trained":
+        """One of several variables, as if it had been fitted alone."""
+        space = self.layout.space
+        chain = self.chain.of_variable(
+            name, Share(lambda: self.process.spatial, space.sites_of(name))
+        )
+        own = {VARIABLE: space.variables.index(name)}
+        return Trained(
+            chain,
+            Prefixed(name, chain.parameters).own(self.params),
+            self.layout.of_variable(name),
+            {k: series.isel(own, missing_dims="ignore") for k, series in self.covariates.items()},
+            self.fingerprint,
+            self.panel and self.panel.of_variable(name),
+        )
+
     def data(self, purpose: str) -> Panel:
         if self.panel is None:
             raise ValueError(f"`{purpose}` needs {LACKING}")
@@ -55,7 +74,10 @@ class Trained:
     def scores(self, purpose: str, jointly: bool) -> tuple[Values, Times]:
         """`Chain.scores` of the training data, (member, time, site); lazy if the data are."""
         (values, times), present = self.training(purpose), self.data(purpose).present
-        return self.chain.scores(self.site_laws[0], values, times, present, jointly), times
+        margin, temporal = self.site_laws
+        return self.chain.scores(
+            margin, values, times, present, temporal if jointly else None
+        ), times
 
     def residuals(self, purpose: str) -> Values:
         return whitening.residuals(self.site_laws[1], *self.scores(purpose, False))
@@ -65,13 +87,13 @@ class Trained:
         present = self.data(purpose).present
         return whitening.innovations(self.site_laws[1], *self.scores(purpose, True), present)
 
-    def held_out(self, data: xr.DataArray, covariates: Any) -> tuple[np.ndarray, Times]:
-        """A user's other data at the same sites, as (member, time, site) in memory."""
+    def held_out(self, data: Any, covariates: Any) -> tuple[Panel, Times]:
+        """A user's other data at the same sites, in memory."""
         # A member picked with .sel keeps its label, by which its covariates are found.
         if (dim := self.layout.member_dim) in getattr(data, "coords", ()) and dim not in data.dims:
             data = data.expand_dims(str(dim))
         panel = as_panel(data, like=self.layout).loaded("score")
-        return panel.values, times_of(panel, self.layout, self.others(covariates, panel))
+        return panel, times_of(panel, self.layout, self.others(covariates, panel))
 
     def others(
         self, covariates: Any, beside: Panel | None = None, layout: Layout | None = None

@@ -1,6 +1,7 @@
 """Columns beside the values that change what those mean: units, time zones, other ids."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,17 @@ def beside(table: Table, pattern: str) -> dict[str, pd.Series]:
     }
 
 
+def rows_of_var(table: Table) -> Table | None:
+    """If ``var`` is no column, but an entry of a column of elements: the rows that have it."""
+    if (var := table.spelling.var) is None or table.values is not None:
+        return None
+    for name, cells in beside(table, _KINDS).items():
+        if (own := cells.str.lower() == var.lower()).any():
+            frame = table.frame[own].drop(columns=name)
+            return replace(table, frame=frame, spelling=replace(table.spelling, var=None))
+    return None
+
+
 def check_one_kind(table: Table) -> None:
     for name, cells in beside(table, _KINDS).items():
         kinds = [kind for kind in cells.unique() if kind.lower() not in ("", "nan", "none")]
@@ -36,7 +48,7 @@ def check_one_kind(table: Table) -> None:
         if len(set(map(str.lower, kinds))) > 1 and are_labels:
             raise ValueError(
                 f"The rows of {table.source} differ in the column {name!r} "
-                f"({', '.join(kinds[:5])}). Select one kind in pandas, and pass that DataFrame. Or "
+                f"({', '.join(kinds[:5])}). Name elements in `var`, or select rows in pandas. Or "
                 "keep them as separate series: "
                 f"columns={{'station': {[*table.roles.get('station', []), name]}}}."
             )

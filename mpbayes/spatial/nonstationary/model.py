@@ -13,7 +13,7 @@ from mpbayes.parts.domain import Domain, Times
 from mpbayes.parts.parameters import Parameter, estimated
 from mpbayes.parts.registry import register
 from mpbayes.parts.spatial import SpatialLaw, SpatialModel
-from mpbayes.spatial.neighbors import conditioning_sets, nearest
+from mpbayes.spatial.neighbors import nearest, site_sets
 from mpbayes.spatial.nonstationary import regression
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.regression import LEAST_NOISE
@@ -43,7 +43,7 @@ class Nonstationary(SpatialModel):
     Parameters
     ----------
     neighbors
-        The number of earlier sites in each regression.
+        The number of earlier sites in each regression. With several variables, half as many again.
     """
 
     neighbors: int = 30
@@ -63,10 +63,11 @@ class Nonstationary(SpatialModel):
         sites = np.flatnonzero(active)
         if not sites.size:
             raise ValueError("No site has a temporal fit, so there are no innovations to model.")
-        order, neighbors = conditioning_sets(
-            space.points[sites], min(self.neighbors, max(len(sites) - 1, 1))
-        )
-        return sites[order], neighbors
+        count = self.neighbors + self.neighbors // 2 * bool(space.variables)
+        return site_sets(space, sites, min(count, max(len(sites) - 1, 1)))
+
+    def check_variables(self) -> None:
+        return None
 
     def parameters(self, domain: Domain) -> list[Parameter]:
         ranks, sites = {RANK: None}, (-1, domain.space.size)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered, unlabelled
 from mpbayes.stepwise.compile.subsets import Subsets, doubles
+from mpbayes.stepwise.ragged import entry, is_ragged
 from mpbayes.stepwise.run.workspace import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step
 
@@ -121,6 +122,11 @@ class Partition:
 
         Groups differ in size, so their parts come as a list.
         """
+        if is_ragged(array):
+            first, *others = self.sizes
+            inner = Partition({dim: self.sizes[dim] for dim in others}, {})
+            parts = (inner.stack(entry(array, first, k)) for k in range(self.sizes[first]))
+            return [doubles(np.asarray(row)) for part in parts for row in part]
         rest = {str(dim): size for dim, size in array.sizes.items() if dim not in self.sizes}
         if (dim := self.splits(array)) is None:
             spread = array.variable.set_dims({**self.sizes, **rest})

@@ -13,7 +13,8 @@ from scipy import special
 from mpbayes.compute.memo import Memo
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.data.space import Space
-from mpbayes.spatial.neighbors import conditioning_sets
+from mpbayes.parts.domain import Seasons
+from mpbayes.spatial.neighbors import conditioning_sets, site_sets
 from mpbayes.varma.censoring.gibbs import Field
 from mpbayes.varma.censoring.sets import Sets
 
@@ -28,11 +29,17 @@ _LEAST_NOISE, _RIDGE = 1e-3, 0.05
 class Completer:
     space: Space
     jointly: bool  # or each site from its own series alone, as its marginal model has it
+    seasons: Seasons | None = None  # each is then regressed apart, with the two beside it
     # Under a posterior draw of the margin, each score keeps its place below its limit.
     _places: Memo[np.ndarray] = field(default_factory=Memo, compare=False)
 
     def __call__(
-        self, data: np.ndarray, scores: np.ndarray, censored: np.ndarray, kept: np.ndarray
+        self,
+        data: np.ndarray,
+        scores: np.ndarray,
+        censored: np.ndarray,
+        kept: np.ndarray,
+        ticks: np.ndarray,
     ) -> np.ndarray:
         """The (member, time, site) scores of some data, with draws below those that are limits.
 
@@ -40,7 +47,7 @@ class Completer:
         """
 
         def places() -> np.ndarray:
-            drawn = _completed(self.space, self.jointly, scores, censored & ~np.isnan(scores), kept)
+            drawn = self._completed(scores, censored & ~np.isnan(scores), kept, ticks)
             return np.fmin(
                 special.log_ndtr(drawn[censored]) - special.log_ndtr(scores[censored]), 0
             )
@@ -49,25 +56,28 @@ class Completer:
         result[censored] = special.ndtri_exp(special.log_ndtr(scores[censored]) + below)
         return result
 
-
-def _completed(
-    space: Space, jointly: bool, scores: np.ndarray, censored: np.ndarray, kept: np.ndarray
-) -> np.ndarray:
-    known = (~np.isnan(scores) & ~censored).sum(axis=(0, 1))
-    active = known > 0
-    if not active.any():
-        return scores
-    weights = int(np.median(known[active])) // _VALUES_A_WEIGHT
-    own_lags, other_lags = int(np.clip(weights // 15, 2, 6)), 1 if weights < 100 else 2
-    count = int(np.clip((weights - own_lags) // (other_lags + 1), 6, _MOST_NEIGHBORS))
-    sets = Sets.of(_neighbors(space, scores, active, count if jointly else 0), own_lags, other_lags)
-    chain, rng = Field.of(scores, censored, active, own_lags), np.random.default_rng(0)
-    informs = ~np.isinf(chain.limits) & (chain.counted > 0)[:, None]
-    informs[chain.counted > 0] &= kept.reshape(-1, 1)
-    informs = np.ascontiguousarray(informs.T)
-    for _ in range(_ROUNDS):
-        chain.sweep(sets, _regressions(sets, chain.values, informs), rng, _SWEEPS)
-    return chain.state
+    def _completed(
+        self, scores: np.ndarray, censored: np.ndarray, kept: np.ndarray, ticks: np.ndarray
+    ) -> np.ndarray:
+        known = (~np.isnan(scores) & ~censored).sum(axis=(0, 1))
+        active, limited = known > 0, censored.any(axis=(0, 1))
+        if not (active & limited).any():
+            return scores
+        seasons = self.seasons or Seasons(1, 1)
+        regimes = np.arange(seasons.count)
+        borrows = np.isin((regimes[:, None] - regimes + 1) % seasons.count, [0, 1, 2])
+        weights = int(np.median(known[active & limited]) * borrows.mean()) // _VALUES_A_WEIGHT
+        own_lags, other_lags = int(np.clip(weights // 15, 2, 6)), 1 if weights < 100 else 2
+        count = int(np.clip((weights - own_lags) // (other_lags + 1), 6, _MOST_NEIGHBORS))
+        neighbors = _neighbors(self.space, scores, active, count if self.jointly else 0)
+        sets, rng = Sets.of(neighbors, own_lags, other_lags), np.random.default_rng(0)
+        chain = Field.of(scores, censored, active, own_lags, seasons.of(ticks))
+        informs = ~np.isinf(chain.limits) & (chain.counted > 0)[:, None]
+        informs[chain.counted > 0] &= kept.reshape(-1, 1)
+        informs = np.ascontiguousarray(informs.T)
+        for _ in range(_ROUNDS):
+            chain.sweep(sets, _regressions(sets, chain, informs, borrows), rng, _SWEEPS)
+        return chain.state
 
 
 def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int) -> np.ndarray:
@@ -78,9 +88,11 @@ def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int)
     placed = (space.on_sphere or space.name("x")) and np.isfinite(space.points[sites]).all()
     if not count:
         return neighbors
-    if placed or len(sites) > _MOST_COMPARED:
+    if placed:
+        sites, found = site_sets(space, sites, count)
+    elif len(sites) > _MOST_COMPARED:
         cells = np.column_stack(np.unravel_index(sites, tuple(space.sizes.values())))
-        order, found = conditioning_sets(space.points[sites] if placed else cells, count)
+        order, found = conditioning_sets(cells, count)
         sites = sites[order]
     else:
         rows = scores[..., sites].reshape(-1, len(sites))
@@ -92,24 +104,35 @@ def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int)
     return neighbors
 
 
-def _regressions(sets: Sets, values: np.ndarray, informs: np.ndarray) -> np.ndarray:
-    """Weights for `Field.sweep`, by least squares on the rows that ``informs`` marks by site."""
-    (sites, size), pad = sets.sources.shape, int(sets.lags.max())
-    by_site = np.vstack([values.T, np.zeros(len(values))])  # the last row stands for none
-    weights = np.empty((sites, size))
+def _regressions(sets: Sets, chain: Field, informs: np.ndarray, borrows: np.ndarray) -> np.ndarray:
+    """Weights for `Field.sweep`, by least squares on the rows that ``informs`` marks by site.
+
+    ``borrows`` (regime, regime) marks those whose rows each regime is fitted to.
+    """
+    (sites, size), pad, length = sets.sources.shape, int(sets.lags.max()), len(chain.values)
+    by_site = np.vstack([chain.values.T, np.zeros(length)])  # the last row stands for none
+    weights = np.empty((len(borrows), sites, size))
+    edges = [0, *(np.flatnonzero(np.diff(chain.regimes[pad:])) + 1), length - pad]
 
     def work(block: slice) -> None:
-        rows = np.empty((block.stop - block.start, size, len(values) - pad))
+        rows = np.empty((block.stop - block.start, size, length - pad))
         for lag in range(pad + 1):
             own = np.flatnonzero(sets.lags == lag)
-            rows[:, own] = by_site[sets.sources[block][:, own], pad - lag : len(values) - lag]
-        rows *= informs[block, None, pad:]
-        products = rows @ rows.mT + _RIDGE * np.eye(size)
-        root = np.linalg.cholesky(products)
-        count = np.maximum(informs[block].sum(axis=1) - (sets.sources[block] >= 0).sum(axis=1), 1)
-        sd = np.maximum(root[:, -1, -1] / np.sqrt(count + 1), _LEAST_NOISE)[:, None]
-        slopes = np.linalg.solve(root[:, :-1, :-1].mT, root[:, -1, :-1, None])[..., 0]
-        weights[block] = np.column_stack([-slopes, np.ones(len(sd))]) / sd
+            rows[:, own] = by_site[sets.sources[block][:, own], pad - lag : length - lag]
+        used = informs[block, pad:]
+        rows *= used[:, None]
+        sums, counts = (
+            np.zeros((len(borrows), len(rows), size, size)),
+            np.zeros((len(borrows), len(rows))),
+        )
+        for at in map(slice, edges, edges[1:]):
+            sums[chain.regimes[pad + at.start]] += rows[..., at] @ rows[..., at].mT
+            counts[chain.regimes[pad + at.start]] += used[:, at].sum(axis=1)
+        root = np.linalg.cholesky(np.tensordot(borrows, sums, 1) + _RIDGE * np.eye(size))
+        count = np.maximum(borrows @ counts - (sets.sources[block] >= 0).sum(axis=1), 1)
+        sd = np.maximum(root[..., -1, -1] / np.sqrt(count + 1), _LEAST_NOISE)[..., None]
+        slopes = np.linalg.solve(root[..., :-1, :-1].mT, root[..., -1, :-1, None])[..., 0]
+        weights[:, block] = np.concatenate([-slopes, np.ones(sd.shape)], axis=-1) / sd
 
-    map_blocks(work, slices(sites, _BLOCK_VALUES // (size * len(values))))
+    map_blocks(work, slices(sites, _BLOCK_VALUES // (size * length)))
     return weights

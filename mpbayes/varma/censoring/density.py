@@ -6,6 +6,7 @@ conditional is a distribution, so their product is a proper density.
 """
 
 import math
+from itertools import product
 
 import numpy as np
 
@@ -19,7 +20,10 @@ from mpbayes.varma.censoring.sets import Sets
 NEIGHBORS = 12
 _SITES_AT_ONCE, _VALUES_AT_ONCE = 200, 20_000
 _BURN_IN, _THINNING = 60, 3
+_PARTS_OF_A_YEAR = 24
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+_Regime = tuple[SpatialLaw, int, np.ndarray]
 
 
 def log_densities(
@@ -35,16 +39,27 @@ def log_densities(
     sets, result = Sets.under(dynamics, spatial, active, neighbors), np.full(x.shape, np.nan)
     sites, x, censored = np.flatnonzero(active), np.array(x), np.array(censored)
     size = int(np.clip(_VALUES_AT_ONCE // x[..., 0].size, 1, _SITES_AT_ONCE))
-    for law, at in by_law(spatial, ticks):
-        times = np.arange(len(ticks))[at].copy()
 
-        def work(block: slice, law: SpatialLaw = law, times: np.ndarray = times) -> None:
-            own = sites[block]
-            covariances = sets.covariances(dynamics, law, own)
-            _sequentially(x, censored, times, sets.sources[own], sets.lags, covariances, result)
+    def work(job: tuple[_Regime, slice]) -> None:
+        (law, tick, times), own = job[0], sites[job[1]]
+        covariances = sets.covariances(dynamics, law, own, tick)
+        _sequentially(x, censored, times, sets.sources[own], sets.lags, covariances, result)
 
-        map_blocks(work, slices(len(sites), size))
+    map_blocks(work, list(product(_regimes(dynamics, spatial, ticks), slices(len(sites), size))))
     return result
+
+
+def _regimes(dynamics: StateSpace, spatial: SpatialLaw, ticks: np.ndarray) -> list[_Regime]:
+    """Times that share a spatial law, and nearly the AR terms of one tick among them."""
+    period = dynamics.period or 1
+    phase, found = (ticks + 0.5) % period, []
+    part = (phase / period * min(_PARTS_OF_A_YEAR, period)).astype(int)
+    for law, at in by_law(spatial, ticks):
+        own = np.arange(len(ticks))[at]
+        for times in (own[part[own] == k] for k in np.unique(part[own])):
+            middle = times[np.argsort(phase[times])[len(times) // 2]]
+            found.append((law, int(ticks[middle]), times))
+    return found
 
 
 def completions(
@@ -52,19 +67,22 @@ def completions(
     spatial: SpatialLaw,
     x: np.ndarray,
     censored: np.ndarray,
+    ticks: np.ndarray,
     active: np.ndarray,
     count: int,
 ) -> np.ndarray:
     """(member, time, site, version): the values, with draws for the censored ones. Gaps stay."""
     sets, sites = Sets.under(dynamics, spatial, active, NEIGHBORS), np.flatnonzero(active)
-    weights = np.zeros(sets.sources.shape)
+    regimes, which = _regimes(dynamics, spatial, ticks), np.zeros(len(ticks), int)
+    weights = np.zeros((len(regimes), *sets.sources.shape))
 
-    def work(block: slice) -> None:
-        last = np.linalg.inv(sets.covariances(dynamics, spatial, sites[block]))[:, -1]
-        weights[sites[block]] = last / np.sqrt(last[:, -1:])
+    def work(job: tuple[int, slice]) -> None:
+        (law, tick, times), own = regimes[job[0]], sites[job[1]]
+        last = np.linalg.inv(sets.covariances(dynamics, law, own, tick))[:, -1]
+        weights[job[0], own], which[times] = last / np.sqrt(last[:, -1:]), job[0]
 
-    map_blocks(work, slices(len(sites), _SITES_AT_ONCE))
-    chain = Field.of(x, censored, active, int(sets.lags.max()))
+    map_blocks(work, list(product(range(len(regimes)), slices(len(sites), _SITES_AT_ONCE))))
+    chain = Field.of(x, censored, active, int(sets.lags.max()), which)
     rng, versions = np.random.default_rng(0), np.empty((*x.shape, count))
     for k in range(count):
         chain.sweep(sets, weights, rng, _THINNING if k else _BURN_IN)

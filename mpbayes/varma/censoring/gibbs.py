@@ -20,11 +20,17 @@ class Field:
     values: np.ndarray  # the present state, which `sweep` changes
     limits: np.ndarray  # inf at a gap, and NaN where the value is known
     counted: np.ndarray  # (row,): 1, or 0 between members
+    regimes: np.ndarray  # (row,): which set of weights holds
     shape: tuple[int, ...]  # (member, time, site)
 
     @classmethod
-    def of(cls, x: np.ndarray, censored: np.ndarray, active: np.ndarray, pad: int) -> "Field":
-        """From (member, time, site) scores, which are the limits where they are censored."""
+    def of(
+        cls, x: np.ndarray, censored: np.ndarray, active: np.ndarray, pad: int, regimes: np.ndarray
+    ) -> "Field":
+        """From (member, time, site) scores, which are the limits where they are censored.
+
+        ``regimes`` (time,) numbers the sets of weights.
+        """
         limits = np.where(censored, x, np.where(np.isnan(x), np.inf, np.nan))
         limits[..., ~active] = np.nan
 
@@ -35,7 +41,8 @@ class Field:
 
         values = np.where(censored, np.minimum(x - 0.4, x / 2 - 0.8), np.nan_to_num(x))
         counted = laid_out(np.ones((*x.shape[:2], 1)), 0)[:, 0].copy()
-        return cls(laid_out(values * active, 0), laid_out(limits, np.nan), counted, x.shape)
+        by_row = laid_out(np.tile(regimes[:, None], (len(x), 1, 1)), 0)[:, 0].copy()
+        return cls(laid_out(values * active, 0), laid_out(limits, np.nan), counted, by_row, x.shape)
 
     @property
     def state(self) -> np.ndarray:
@@ -43,15 +50,21 @@ class Field:
         return self.values[self.counted > 0].reshape(self.shape)
 
     def sweep(self, sets: Sets, weights: np.ndarray, rng: np.random.Generator, count: int) -> None:
-        """``weights`` (site, member) turn each value and its set into a standard normal."""
+        """``weights`` (regime, site, member) turn each value and its set into a standard normal."""
         sites, members = np.nonzero(sets.sources >= 0)
         by_source = np.argsort(sets.sources[sites, members], kind="stable")
         sites, members = sites[by_source], members[by_source]
-        edges = np.searchsorted(sets.sources[sites, members], np.arange(len(weights) + 1))
-        links = edges, sites, sets.lags[members], weights[sites, members]
+        edges = np.searchsorted(sets.sources[sites, members], np.arange(self.shape[-1] + 1))
+        links = (
+            edges,
+            sites,
+            sets.lags[members],
+            np.ascontiguousarray(weights[:, sites, members]),
+            self.regimes,
+        )
         errors = np.zeros(self.values.shape)
         # Segments that do not touch can be drawn at once, whatever the number of threads.
-        shortest = max(2 * int(sets.lags.max()) + 2, _LEAST_VALUES // len(weights))
+        shortest = max(2 * int(sets.lags.max()) + 2, _LEAST_VALUES // self.shape[-1])
         segments = slices(len(errors), max(len(errors) // _SEGMENTS + 1, shortest))
 
         def add(rows: slice) -> None:
@@ -86,6 +99,7 @@ def _add_errors(
     sites: np.ndarray,
     lags: np.ndarray,
     weights: np.ndarray,
+    regimes: np.ndarray,
     first: int,
     end: int,
     errors: np.ndarray,
@@ -94,7 +108,8 @@ def _add_errors(
         for source in range(values.shape[1] if counted[row] else 0):
             for k in range(edges[source], edges[source + 1]):
                 later = row + lags[k]
-                errors[later, sites[k]] += counted[later] * weights[k] * values[row, source]
+                weight = counted[later] * weights[regimes[later], k]
+                errors[later, sites[k]] += weight * values[row, source]
 
 
 @kernel
@@ -106,6 +121,7 @@ def _draw(
     sites: np.ndarray,
     lags: np.ndarray,
     weights: np.ndarray,
+    regimes: np.ndarray,
     first: int,
     end: int,
     errors: np.ndarray,
@@ -120,13 +136,16 @@ def _draw(
                 continue
             precision = pull = 0.0
             for k in range(edges[source], edges[source + 1]):
-                precision += counted[row + lags[k]] * weights[k] * weights[k]
-                pull += weights[k] * errors[row + lags[k], sites[k]]
+                later = row + lags[k]
+                weight = counted[later] * weights[regimes[later], k]
+                precision += weight * weight
+                pull += weight * errors[later, sites[k]]
             mean, sd = now - pull / precision, 1 / np.sqrt(precision)
             change = mean + sd * _next((now - mean) / sd, (limit - mean) / sd, normals[used]) - now
             values[row, source], used = now + change, used + 1
             for k in range(edges[source], edges[source + 1]):
-                errors[row + lags[k], sites[k]] += counted[row + lags[k]] * weights[k] * change
+                later = row + lags[k]
+                errors[later, sites[k]] += counted[later] * weights[regimes[later], k] * change
 
 
 @kernel

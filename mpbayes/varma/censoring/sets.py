@@ -50,21 +50,22 @@ class Sets:
         lags = dynamics.select(active).partial_autocorrelations().shape[1]
         return cls.of(neighbors, lags, min(lags, 2))
 
-    def covariances(self, dynamics: StateSpace, law: SpatialLaw, sites: np.ndarray) -> np.ndarray:
-        """(site, member, member), for some sites. A member that is none has variance 1."""
+    def covariances(
+        self, dynamics: StateSpace, law: SpatialLaw, sites: np.ndarray, tick: int
+    ) -> np.ndarray:
+        """(site, member, member), for some sites at a tick. An absent member has variance 1."""
         sources, longest = self.sources[sites], int(self.lags.max())
         needed = np.unique(sources[sources >= 0])
         length = min(dynamics.burn_in, _LONGEST_RESPONSE) + 2 * longest + 1
-        impulse, own = np.zeros((length + longest, len(needed))), dynamics.select(needed)
-        impulse[longest] = 1
-        own.advance(np.zeros(own.state_shape), impulse)
+        # Each member as a sum of innovations, counted back from the time of the value.
+        sums, own = np.zeros((longest + 1, len(needed), length)), dynamics.select(needed)
+        for lag, by_site in enumerate(sums):
+            by_site[:, lag:] = own.since(tick - lag).weights(length - lag).T
         result = np.tile(np.eye(len(self.lags)), (len(sites), 1, 1))
         for matrix, members in zip(result, sources, strict=True):
             real = np.flatnonzero(members >= 0)
             distinct, which = np.unique(members[real], return_inverse=True)
             correlation = law.correlation(distinct) if len(distinct) > 1 else np.ones((1, 1))
-            # Each member as a sum of innovations, counted back from the time of the value.
-            back = np.arange(length)[:, None] + longest - self.lags[real]
-            responses = impulse[back, np.searchsorted(needed, members[real])]
+            responses = sums[self.lags[real], np.searchsorted(needed, members[real])].T
             matrix[np.ix_(real, real)] = responses.T @ responses * correlation[np.ix_(which, which)]
         return result + 1e-9 * np.eye(len(self.lags))

@@ -21,7 +21,7 @@ class Anomalies:
     spatial: SpatialLaw
     active: np.ndarray
 
-    @property
+    @cached_property
     def reach(self) -> int:
         """How many time steps away data can be and still matter."""
         fading = np.clip(self.dynamics.memory, 0.3, 1 - 1e-9)

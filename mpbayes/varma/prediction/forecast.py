@@ -25,7 +25,7 @@ def forecast(
             state[..., k % state.shape[-1]] + true_states[..., k] - estimated[..., k + 1]
         )
         draws[k], _ = process.run(rng, ticks, start)
-    dynamics, length = process.dynamics, len(ticks)
+    dynamics, length = process.dynamics.since(ticks[0]), len(ticks)
     mean = state.mean(axis=-1)
     apart = state - mean[..., None]
     covariance = covariance + np.einsum("isv,jsv->ijs", apart, apart) / state.shape[-1]

@@ -21,14 +21,15 @@ class Neighborhood:
     wanted: np.ndarray  # marks the targets among ``sites``
 
     def smoother(self, process: Anomalies, ticks: np.ndarray) -> Smoother:
-        ticks = np.append(ticks, ticks[-1] + 1)
+        dynamics, past = process.dynamics.select(self.sites).since(ticks[0]), process.reach
+        ticks = np.arange(ticks[0] - past, ticks[-1] + 2)
         correlations, which = [], np.zeros(len(ticks), int)
         for number, (law, at) in enumerate(by_law(process.spatial, ticks)):
             usable, correlation = law.has_covariance[self.sites], np.eye(len(self.sites))
             correlation[np.ix_(usable, usable)] = law.correlation(self.sites[usable])
             correlations.append(correlation)
             which[at] = number
-        return Smoother(process.dynamics.select(self.sites), correlations, which)
+        return Smoother(dynamics, correlations, which[past:], which[:past])
 
 
 def is_small(process: Anomalies, sites: np.ndarray) -> bool:

@@ -42,7 +42,8 @@ def estimate(
 
     A site's own record usually settles its state. Where it does not, neighbours help.
     """
-    mean, covariance = process.dynamics.final_state(np.where(observed[..., None], x, np.nan))
+    dynamics = process.dynamics.since(ticks[0])
+    mean, covariance = dynamics.final_state(np.where(observed[..., None], x, np.nan))
     small = is_small(process, process.active)
     doubt = np.einsum("iis->s", covariance)
     unsettled = process.active & (doubt > (1e-13 if small else _WORTH_ASKING))

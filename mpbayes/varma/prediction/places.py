@@ -1,12 +1,13 @@
 """Series at places that have no data, and so no parameters of their own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpbayes.parts.domain import Times
 from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.temporal.linear import LinearLaw, combined
+from mpbayes.temporal.periodic import PeriodicSpace
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.conditioning import Moments, smooth
@@ -27,7 +28,7 @@ class Places:
     _to_terms: np.ndarray
     _mean: list[Kriged]
     _dynamics: list[Kriged]
-    _scaling: np.ndarray  # (term, place)
+    _factor: LinearLaw  # at the new places; its scale is what multiplies σ
 
     @classmethod
     def of(
@@ -46,19 +47,28 @@ class Places:
             raise ValueError("Predicting at new places needs fitted sites at 3 or more positions.")
         triangle, known = np.linalg.qr(rows, mode="r"), law.dynamics.select(used)
         mean = krige(triangle @ law.coefficients[:, used], points[used], places, slope=True)
-        log_sd = np.log(law.sigma[used] * np.sqrt(known.variance))
+        steady = law.steady is not None
+        log_sd = np.log(law.sigma[used] * (1 if steady else np.sqrt(known.variance)))
         fields = np.vstack([log_sd, np.arctanh(known.partial_autocorrelations().T)])
+
+        def interpolated(rows: np.ndarray) -> np.ndarray:
+            kriged = krige(rows, points[used], places, slope=False)
+            return np.reshape([field.mean for field in kriged], (len(rows), len(places)))
+
         # No slope here: carried far, it would make a series explosive.
         dynamics = krige(fields, points[used], places, slope=False)
-        scaling = np.zeros((len(triangle), len(places)))
-        if law.scaling is not None:
-            varying = law.scaling.any(axis=1)
-            kriged = krige(law.scaling[varying][:, used], points[used], places, slope=False)
-            scaling[varying] = [field.mean for field in kriged]
-
         sigma, new = _dynamics(np.array([field.mean for field in dynamics]))
+        if isinstance(known, PeriodicSpace):
+            new = _with_seasons(known, new, interpolated(known.seasonal.reshape(used.sum(), -1).T))
+        factor = replace(
+            LinearLaw.standard(new, sigma > 0),
+            sigma=np.sqrt(new.variance) if steady else np.ones(len(places)),
+            scaling=None if law.scaling is None else interpolated(law.scaling[:, used]),
+            scaling_terms=law.scaling_terms or law.terms,
+            steady=np.ones(len(places), dtype=bool) if steady else None,
+        )
         process = Anomalies(law.dynamics.joined(new), spatial, np.r_[law.active, sigma > 0])
-        return cls(process, law, np.linalg.inv(triangle), mean, dynamics, scaling)
+        return cls(process, law, np.linalg.inv(triangle), mean, dynamics, factor)
 
     def draw_parameters(
         self, rng: np.random.Generator, count: int
@@ -100,7 +110,7 @@ class Places:
             shift = np.outer(unit, np.sqrt(field.variance))
             above, below = (_recoloured(mean, centre, centre + s) for s in (shift, -shift))
             variance += ((above - below) / 2) ** 2
-        season = np.exp(combined(terms, self._scaling))
+        season = self._factor.scale(times)
         for k in range(len(draws)):
             series = _recoloured(draws[k], centre, parameters[1][:, k])
             draws[k] = combined(basis, parameters[0][:, k]) + season * series
@@ -113,6 +123,15 @@ def _dynamics(fields: np.ndarray) -> tuple[np.ndarray, StateSpace]:
     partial = np.tanh(fields[1:].T)
     sigma = np.exp(fields[0]) * np.sqrt((1 - partial**2).prod(axis=1))
     return sigma, StateSpace.of_partial(partial)
+
+
+def _with_seasons(known: PeriodicSpace, new: StateSpace, terms: np.ndarray) -> PeriodicSpace:
+    """With (lag × wave, place) seasonal terms, except where they would make it explosive."""
+    seasonal = np.zeros((*new.ar.shape, len(known.waves)))
+    given = terms.T.reshape(len(new.ar), -1, len(known.waves))[:, : new.ar.shape[1]]
+    seasonal[:, : given.shape[1]] = given
+    tried = replace(known.on(new), seasonal=seasonal)
+    return replace(tried, seasonal=seasonal * ~tried.explosive[:, None, None])
 
 
 def _recoloured(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

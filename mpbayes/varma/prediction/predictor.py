@@ -107,6 +107,11 @@ class Predictor:
         return self._dataset(layout, ticks, member, self.seed)
 
     def predict(self, sites: Any, time: Any, covariates: Any) -> xr.Dataset:
+        if self.trained.layout.space.variables:
+            raise ValueError(
+                "A fit of several variables has their links only at its own sites. To predict at "
+                "new places, fit each variable alone, with Matern()."
+            )
         law, panel = self._law, self.trained.data("predict").loaded("predict")
         old, fitted = panel.layout, self.trained.training("predict")[1]
         space = as_places(sites, old.space)
@@ -158,7 +163,9 @@ class Predictor:
             return x[..., None]
         count = int(np.clip(_VERSION_VALUES // x.size, _FEWEST_VERSIONS, _MOST_VERSIONS))
         require_memory(32.0 * count * x.size, "Drawing the zeros' scores", "Fit a shorter period.")
-        return completions(process.dynamics, process.spatial, x, censored, process.active, count)
+        return completions(
+            process.dynamics, process.spatial, x, censored, times.ticks, process.active, count
+        )
 
     def _outlook(self, anomalies: Moments, times: Times) -> Outlook:
         level, sd = self._law.mean(times), self._law.scale(times)

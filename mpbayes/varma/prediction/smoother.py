@@ -31,13 +31,21 @@ class _Update:
 
 
 class Smoother:
-    """For consecutive times. ``which`` says which of ``correlations`` holds at each, and after."""
+    """For consecutive times. ``which`` says which of ``correlations`` holds at each, and after.
+
+    ``past`` says so of the times before them, which matter only if the model varies with time.
+    """
 
     def __init__(
-        self, dynamics: StateSpace, correlations: Sequence[np.ndarray], which: np.ndarray
+        self,
+        dynamics: StateSpace,
+        correlations: Sequence[np.ndarray],
+        which: np.ndarray,
+        past: np.ndarray,
     ) -> None:
-        self._ahead, self.site, shares = dynamics.matrices()
-        self._back, self._which = self._ahead.T.tocsr(), which
+        self._ahead, (self.site, shares) = dynamics.transitions(), dynamics.shares()
+        self._which, self._past = which, past
+        self._varies = dynamics.period is not None
         self.first = np.flatnonzero(np.diff(self.site, prepend=-1))  # each site's own value
         self._noises = []
         for correlation in correlations:
@@ -45,8 +53,12 @@ class Smoother:
             self._noises.append(np.outer(shares, shares) * definite[np.ix_(self.site, self.site)])
 
     def stationary_covariance(self) -> np.ndarray:
-        """Σ Tᵏ Q Tᵏ', by doubling the number of terms at each pass."""
-        covariance, power = self._noises[self._which[0]], self._ahead
+        """Σ Tᵏ Q Tᵏ'; if those are constant, by doubling the number of terms at each pass."""
+        covariance, power = self._noises[self._which[0]], self._ahead(0)
+        if self._varies or len(self._noises) > 1:
+            for t, which in enumerate([*self._past, self._which[0]], start=-len(self._past)):
+                covariance = _sandwich(self._ahead(t - 1), covariance) + self._noises[which]
+            return covariance
         for _ in range(60):
             if not power.nnz or np.abs(power.data).max() < 1e-9:
                 break
@@ -58,8 +70,8 @@ class Smoother:
         mean, covariance = np.zeros((len(self.site), x.shape[2])), self.stationary_covariance()
         nobody = np.zeros(x.shape[1], dtype=bool)
         passed = self._filter(x, observed, slice(0, len(x)), nobody, mean, covariance)
-        for _, _, filtered, covariance_after in passed:
-            mean, covariance = self._ahead @ filtered, covariance_after
+        for t, (_, _, filtered, covariance_after) in enumerate(passed):
+            mean, covariance = self._ahead(t) @ filtered, covariance_after
         return mean, covariance - self._noises[self._which[-1]]
 
     def smooth(
@@ -73,13 +85,14 @@ class Smoother:
         for segment in segments[:-1]:
             nobody = np.zeros_like(wanted)
             for _, _, filtered, after in self._filter(x, observed, segment, nobody, *starts[-1]):
-                state = (self._ahead @ filtered, after)
-            starts.append(state)
+                last = filtered, after
+            starts.append((self._ahead(segment.stop - 1) @ last[0], last[1]))
 
         means, variances = x[:, wanted], np.zeros((len(x), int(wanted.sum())))
         position = np.cumsum(wanted) - 1
         pull, information = np.zeros((size, x.shape[2])), np.zeros((size, size))
         repeated = None  # the update under which ``information`` has stopped changing
+        back = self._ahead(0).T.tocsr()
         for segment in reversed(segments):
             updates = self._filter(x, observed, segment, wanted, *starts.pop())
             passed = [
@@ -88,13 +101,14 @@ class Smoother:
             ]
             for t in reversed(range(segment.start, segment.stop)):
                 update, errors, filtered = passed.pop()
-                pull, at = self._back @ pull, position[update.hidden]
+                back = self._ahead(t).T.tocsr() if self._varies else back
+                pull, at = back @ pull, position[update.hidden]
                 means[t, at] = filtered + update.rows @ pull
                 pull[update.seen] += errors - update.gain @ pull
                 if update is repeated:
                     variances[t] = variances[t + 1]
                     continue
-                later, information = information, _sandwich(self._back, information)
+                later, information = information, _sandwich(back, information)
                 own = update.rows[np.arange(len(at)), self.first[update.hidden]]
                 variances[t, at] = own - np.einsum(
                     "ij,ij->i", update.rows @ information, update.rows
@@ -117,16 +131,17 @@ class Smoother:
         steady = False
         for t in range(segment.start, segment.stop):
             same = t > segment.start and np.array_equal(observed[t], observed[t - 1])
-            same = same and self._which[t + 1] == self._which[t]
+            same = same and self._which[t + 1] == self._which[t] and not self._varies
+            ahead = self._ahead(t)
             if not (steady and same):
                 before = covariance
                 update, covariance = self._update(covariance, observed[t], wanted)
-                covariance += self._noises[self._which[t + 1]]
+                covariance = _sandwich(ahead, covariance) + self._noises[self._which[t + 1]]
                 steady = same and _close(covariance, before)
             errors = x[t, observed[t]] - mean[update.seen]
             filtered = mean + update.gain.T @ errors
             yield update, update.inverse @ errors, filtered, covariance
-            mean = self._ahead @ filtered
+            mean = ahead @ filtered
 
     def _update(
         self, covariance: np.ndarray, observed: np.ndarray, wanted: np.ndarray
@@ -139,7 +154,7 @@ class Smoother:
         filtered = covariance - white.T @ white
         inverse, gain = whitener.T @ whitener, whitener.T @ white
         update = _Update(seen, inverse, gain, hidden, filtered[self.first[hidden]])
-        return update, _sandwich(self._ahead, filtered)
+        return update, filtered
 
 
 def _absorb(information: np.ndarray, update: _Update) -> None:
