@@ -149,3 +149,48 @@ def mesmer_x(maxima, forcing):
     seconds = time.perf_counter() - began
     c1, c2, c3, c4 = (model.coefficients[f"c{k}"].values for k in range(1, 5))
     return seconds, lambda new: stats.genextreme(c4, c1 + c2 * new.values[:, None], c3)
+
+
+def mesmer_m(monthly, forcing):
+    """MESMER-M, on each cell's regression on an annual forcing: its seconds, and its score."""
+    import mesmer
+    from mesmer import stats
+    from scipy.stats import multivariate_normal
+
+    def cells(data):
+        return data.stack(cell=["lat", "lon"], create_index=False)
+
+    values, began = cells(monthly), time.perf_counter()
+    yearly = values.resample(time="YS").mean()
+    line = np.polyfit(forcing, yearly, 1)
+    yearly = yearly.copy(data=np.outer(forcing, line[0]) + line[1] - yearly.mean("time").values)
+    level = values.mean("time")
+    harmonics, shapes = stats.HarmonicModel(), stats.YeoJohnsonTransformer("logistic")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        harmonics.fit(yearly, values - level)
+        mean = harmonics.predict(yearly, values.time) + level
+        powers = shapes.fit(yearly, values - mean)
+
+        def normal(data):
+            return shapes.transform(yearly, data - mean, powers).transformed.transpose("time", ...)
+
+        ar, errors = stats.fit_auto_regression_monthly(normal(values))
+        distances = mesmer.geospatial.geodist_exact(values.lon, values.lat)
+        tapers = stats.gaspari_cohn_correlation_matrices(distances, range(1500, 9001, 500))
+        weights = xr.ones_like(errors.isel(cell=0, drop=True))
+        found = stats.find_localized_empirical_covariance_monthly(
+            errors, weights, tapers, "time", k_folds=30
+        )
+    seconds = time.perf_counter() - began
+
+    def score(other):
+        x, nudged = (normal(cells(other) + nudge).values for nudge in (0, 1e-6))
+        month, total = other.time.dt.month.values[1:], np.log((nudged - x)[1:] / 1e-6).sum()
+        for k in range(1, 13):
+            own, now = ar.sel(month=k), np.flatnonzero(month == k) + 1
+            law = multivariate_normal(cov=found.localized_covariance.sel(month=k).values)
+            total += law.logpdf(x[now] - own.intercept.values - own.slope.values * x[now - 1]).sum()
+        return total / x[1:].size
+
+    return seconds, score

@@ -59,7 +59,7 @@ def files(tmp_path, monkeypatch):
         xr.DataArray(warming, {"time": years(80, first)}, name="gmt").to_netcdf(f"{name}.nc")
     wind = station_data(count=6, missing=0.02)[0]
     rain = ((wind - wind.mean("time")).clip(0) ** 1.5).rename("pr")
-    rain.assign_coords(time=pd.date_range("2001-01", periods=120, freq="MS")).to_netcdf("rain.nc")
+    rain.assign_coords(time=pd.date_range("2001-01", periods=120, freq="MS")).to_netcdf("pr.nc")
     table = wind.to_pandas().add_prefix("s")
     table.set_index(pd.date_range("2001-01", periods=120, freq="MS", name="date")).to_csv(
         "wind.csv"

@@ -318,4 +318,4 @@ def test_the_built_in_steps_would_pass_the_check_that_their_keys_skip(spatial, m
     data = station_data(count=8)[0] if isinstance(spatial, mp.Matern) else global_data()
     with flags_allowed():
         fit = mp.DiagonalVARMA(mp.ARMA(p=1), spatial).fit(data)
-    assert verdicts == [True] * len(fit.status)
+    assert verdicts == [True] * (len(fit.status) + 1)  # the temporal step has a shortcut too

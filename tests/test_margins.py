@@ -17,7 +17,7 @@ from mpbayes.stepwise.compat import pm
 
 
 @extend.register
-class LogNormal(extend.Family):
+class OwnFamily(extend.Family):
     positive = True
     parameters = (
         extend.Parameter("scale", "median", units="{data}", range=(0, np.inf)),
@@ -34,7 +34,7 @@ LAWS = {
     "gev": ((20.0, 3.0, 0.15), stats.genextreme(-0.15, 20, 3)),
     "extended_gpd": ((3.0, 0.1, 1.0), stats.genpareto(0.1, 0, 3)),
     "sinh_arcsinh": ((20.0, 3.0, 0.0, 1.0), stats.norm(20, 3)),
-    LogNormal(): ((3.0, 0.5), stats.lognorm(0.5, 0, 3)),
+    OwnFamily(): ((3.0, 0.5), stats.lognorm(0.5, 0, 3)),
 }
 
 

@@ -11,7 +11,7 @@ from mpbayes.margins.families import FAMILIES
 from mpbayes.margins.family import Family, role_of
 from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, ZERO, MarginFitting
 from mpbayes.margins.law import FamilyLaw, Varying
-from mpbayes.margins.support import check_positive
+from mpbayes.margins.support import check_positive, check_zeros
 from mpbayes.margins.terms import Terms, factors_of
 from mpbayes.parts.domain import SEASON, Domain, Times
 from mpbayes.parts.margin import MarginModel
@@ -167,7 +167,9 @@ class Margin(MarginModel):
                 f"No parameter of the margin follows the covariate {idle[0]!r}. Add it to `terms`, "
                 "or leave it out."
             )
-        return check_positive(data, str(self.family), self.zeros) if self._family.positive else []
+        if self._family.positive:
+            return check_positive(data, str(self.family), self.zeros)
+        return check_zeros(data, str(self.family))
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
         self._fitting(domain)

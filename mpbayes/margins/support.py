@@ -1,4 +1,4 @@
-"""Whether data lie where a positive family can have values."""
+"""Whether data lie where a family can have values."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from mpbayes.data.panel import Panel
 
 _ROUNDING, _COMPRESSION = 1e-3, 1e-2  # negatives, as a share of the largest value
 _MANY = 10  # different negatives, which no code for missing data would give
+_FEW_ZEROS, _MOST_ZEROS, _SAMPLED_SITES = 0.03, 0.15, 200
 
 
 def check_positive(data: Panel, family: str, zeros: bool) -> list[str]:
@@ -15,15 +16,16 @@ def check_positive(data: Panel, family: str, zeros: bool) -> list[str]:
     varying = data.survey.low[data.usable > 0]
     least, largest = lows.min(), np.nanmax(data.survey.high)
     limit = _COMPRESSION if len(np.unique(lows[lows < 0])) >= _MANY else _ROUNDING
-    if least < 0 and (-least > limit * largest or least % 1 == 0):
+    is_round = least <= -1 and np.isclose(least, np.round(least, 1))
+    if least < 0 and (-least > limit * largest or is_round):
         raise ValueError(
-            f"The {family} family has no negative values, but {_first(data, below=0)}. If they "
+            f"The {family} family has no negative values, but {_first(data, 0, 'some')}. If they "
             "are codes for missing data, use data.where(data >= 0); if they are noise, "
             "data.clip(min=0) with zeros=True. Or else use 'sinh_arcsinh' or 'gev'."
         )
     if not zeros and (varying <= 0).any():
         raise ValueError(
-            f"The {family} family has only values above 0, but {_first(data, below=5e-324)}. "
+            f"The {family} family has no zeros, but {_first(data, 5e-324, 'some')}. "
             "Pass zeros=True to the Margin, which gives 0 a probability of its own."
         )
     if least < 0:
@@ -33,12 +35,31 @@ def check_positive(data: Panel, family: str, zeros: bool) -> list[str]:
     return []
 
 
-def _first(data: Panel, below: float) -> str:
+def check_zeros(data: Panel, family: str) -> list[str]:
+    """For a family of any values: many zeros make its tails wild, or its likelihood unbounded."""
+    sites = np.flatnonzero((data.usable > 0) & (data.survey.low == 0))
+    if not sites.size:
+        return []
+    some = sites[:: len(sites) // _SAMPLED_SITES + 1]
+    zeros = np.asarray((data.values[..., some] == 0).sum(axis=(0, 1)))
+    shares = (zeros - 1) / data.usable[some]
+    found = f"up to {(zeros / data.usable[some]).max():.0%} of a site's values are exactly 0"
+    remedy = "Use Margin('extended_gpd', zeros=True), or 'gamma'"
+    if np.median(shares) > _MOST_ZEROS and 2 * len(sites) > np.count_nonzero(data.usable):
+        raise ValueError(
+            f"The {family} family gives no value a probability, but {found}. {remedy}."
+        )
+    if ((shares > _FEW_ZEROS) & (zeros > 3)).any():
+        return [f"margin: {found}, which distorts the tails of the {family} family. {remedy}"]
+    return []
+
+
+def _first(data: Panel, below: float, what: str) -> str:
     site = int(np.argmax(data.survey.low < below))
     own = np.asarray(data.values[..., site], dtype=float)
     member, tick = np.argwhere(own < below)[0]
     when = calendars.describe(data.layout.time.stamps_at(np.array([tick]))[0])
     return (
-        f"{np.count_nonzero(data.survey.low < below):,} site(s) have such values; the first is "
+        f"{np.count_nonzero(data.survey.low < below):,} site(s) have {what}; the first is "
         f"{own[member, tick]:g}, at time {when}, {data.layout.space.describe(site)}"
     )

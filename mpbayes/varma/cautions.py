@@ -11,7 +11,10 @@ from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Times
 from mpbayes.parts.temporal import TemporalLaw
+from mpbayes.pooling.stage import UNPOOLED
+from mpbayes.spatial.neighbors import nearest
 from mpbayes.stepwise.status import places, warn_once
+from mpbayes.stepwise.variables import UNIT
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain
@@ -20,6 +23,7 @@ from mpbayes.varma.several.names import Prefixed
 
 _SAMPLED_SITES, _SAMPLED_TIMES, _FEWEST_FOR_SKEW = 100, 3000, 30
 _SKEWED = 0.75
+_NEAR_A_LIMIT, _FEWEST_INDEPENDENT = 0.02, 25
 
 
 def before_fitting(chain: Chain, panel: Panel, times: Times) -> list[str]:
@@ -67,7 +71,46 @@ def _on_estimates(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) 
         )
     if chain.parts.margin is None and isinstance(law, LinearLaw):
         notes += _on_normality(law, panel, times)
+    return notes + _on_limits(chain, params)
+
+
+def _on_limits(chain: Chain, params: xr.Dataset) -> list[str]:
+    """A pooled parameter never reaches its limit, so its status would not tell."""
+    notes = []
+    for each in chain.declared.get("margin", ()):
+        (low, high), values = each.range, params[each.name]
+        if each.name + UNPOOLED in params and np.isfinite(high - low) and each.range != UNIT:
+            near = abs(values - (low + high) / 2) > (0.5 - _NEAR_A_LIMIT) * (high - low)
+            if near.any():
+                notes.append(
+                    f"margin: {each.name} is near a limit, {low:g} or {high:g}, at {places(near)}, "
+                    "so the tail there is unreliable. Try another family"
+                )
     return notes
+
+
+def on_short_for_memory(law: TemporalLaw, counts: np.ndarray) -> None:
+    """Warn where a bootstrap has too few independent values to go on."""
+    if not (isinstance(law, LinearLaw) and law.active.any()):
+        return
+    rho = np.abs(law.dynamics.select(law.active).partial_autocorrelations()[:, :1]).sum(axis=1)
+    worth = np.median(counts[law.active] * (1 - rho) / (1 + rho))
+    if worth < _FEWEST_INDEPENDENT and np.median(rho) > 0.5:
+        line = (
+            f"the series are so persistent that each is worth about {worth:.0f} independent values"
+        )
+        warn_once([line], "These intervals may be too narrow, and too low in the upper tail.")
+
+
+def on_constant_neighbors(panel: Panel, active: np.ndarray, new: Space) -> None:
+    """Warn of new places whose nearest site never varies, as a gauge that is always dry."""
+    survey, points = panel.survey, panel.layout.space.points
+    constant = (survey.low == survey.high) & (survey.count > 2)
+    known = np.flatnonzero((active | constant) & np.isfinite(points).all(axis=1))
+    both, wanted = np.concatenate([points, new.points]), len(points) + np.arange(new.size)
+    if constant.any() and (beside := constant[nearest(both, wanted, known, 1)[:, 0]]).any():
+        line = f"the nearest site never varies, and is not used, at {places(new.unflatten(beside))}"
+        warn_once([line], "Some predictions rest on more distant sites alone.")
 
 
 def _on_normality(law: LinearLaw, panel: Panel, times: Times) -> list[str]:
@@ -117,7 +160,7 @@ def on_impossible(process: Process, space: Space, values: np.ndarray, times: Tim
         line = (
             f"{by_site.sum():,} of {np.count_nonzero(~np.isnan(values)):,} values lie beyond a "
             f"bound of the fitted margin, at {places(space.unflatten(by_site > 0))}. `diagnose` "
-            "maps them. The family 'sinh_arcsinh' has no bound"
+            "maps them. Mask any codes for missing data. The family 'sinh_arcsinh' has no bound"
         )
         warn_once(
             [line], "Some values are impossible under the fit, and the score leaves them out."

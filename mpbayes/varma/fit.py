@@ -170,7 +170,10 @@ class Fit(Result, Generic[Kind]):
         with self._working("quantile(level=)") as fitted:
             needed = quantiles.needed(fitted)
             bounds = bootstrap.intervals_of(needed, quantiles, level, replicates, seed, progressbar)
-        labelled = quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
+        cautions.on_short_for_memory(trained.site_laws[1], trained.data("quantile").survey.count)
+        labelled = quantiles.labelled(
+            np.maximum(bounds, quantiles.floor(self.params)), "bound"
+        ).assign_coords(bound=["lower", "upper"])
         return trained.layout.by_variable(labelled)
 
     def forecast(

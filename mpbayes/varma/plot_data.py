@@ -75,6 +75,20 @@ def autocorrelations(residuals: np.ndarray, lags: int) -> xr.DataArray:
     return xr.DataArray(found[1:] / found[0], {"lag": np.arange(1, lags + 1)}, ("lag", "site"))
 
 
+def follows_the_season(trained: Trained, site: int) -> bool:
+    """Whether a site's upper tail moves within a year, with the covariates held still."""
+    (margin, law), (_, times) = trained.site_laws, trained.training("plot.return_levels")
+    year = trained.layout.time.steps_a_year or 0
+    if year < 2:
+        return False
+    when = times.select(0).before(int(year)).select(time=slice(None, None, max(int(year) // 12, 1)))
+    centre, sd = np.zeros((len(when.ticks), len(margin.active))), np.ones(1)
+    if isinstance(law, LinearLaw):
+        centre, sd = centre + law.mean(when), law.spread(when)
+    usual, high = (margin.from_normal(centre + z * sd, when)[:, site] for z in (0, 3))
+    return bool(np.ptp(high) > 0.05 * (high - usual).mean())
+
+
 def marginal_scores(trained: Trained, site: int) -> np.ndarray:
     """A site's values, of all members, as normal scores of their own time's distribution."""
     (margin, law), (values, times) = trained.site_laws, trained.training("plot.return_levels")

@@ -247,7 +247,8 @@ class Plots:
         """One site's level by return period, beside its own record.
 
         Both are for the distribution at ``time``, by default the last: each value is moved there by
-        its probability. ``level``, such as 0.95, adds a bootstrap interval.
+        its probability. If that follows the season, ``time`` must be given, and the levels are
+        those of a year in which every step is like it. ``level``, such as 0.95, adds an interval.
         """
         trained, layout, (number, site, at) = (
             self._trained,
@@ -256,6 +257,12 @@ class Plots:
         )
         panel = trained.data("plot.return_levels")
         stamp = layout.time.stamps_at(np.array([self._tick(time, panel.present[number])]))
+        seasonal = plot_data.follows_the_season(trained, site)
+        if seasonal and time is None:
+            raise ValueError(
+                "This distribution follows the season, so one time's levels are not the year's. "
+                "Fit the annual maxima, as of fit.simulate(...); or pass `time` for that season's."
+            )
         scores = plot_data.marginal_scores(trained, site)
         periods = np.geomspace(1.1, max(10 * len(scores), 200), 60)
 
@@ -269,7 +276,7 @@ class Plots:
         bounds = None if level is None else levels(1 - 1 / periods, level=level, seed=0)
         (axes,) = panels(ax, 1, (5.5, 3.6))
         when = calendars.describe(stamp[0]).partition("T")[0]
-        title = f"{self._space.describe(site)}, {when}"
+        title = f"{self._space.describe(site)}, {'were it always like ' * seasonal}{when}"
         curves.return_levels(
             axes,
             (periods, levels(1 - 1 / periods), bounds),

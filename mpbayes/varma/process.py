@@ -70,13 +70,17 @@ class Process:
         return innovations, log_slopes
 
     def impossible(self, values: np.ndarray, times: Times) -> np.ndarray:
-        """Marks the values that lie beyond a bound of the margin."""
+        """Marks the values that lie beyond a bound of the margin, or leave its constant."""
         found = np.empty(values.shape, dtype=bool)
         for member, own in enumerate(values):
             found[member] = np.isinf(self.margin.to_normal(own, times.select(member)))
         if self.margin.censors:  # such as a code of -999 where only 0 is meant
             found |= self.margin.censored(values) & (values < -_ROUNDING * np.nanmax(values))
-        return found & self.active
+        constant = self.margin.from_normal(
+            np.zeros(values.shape[1:])[:1], times.select(0, slice(1))
+        )
+        moved = (np.abs(values - constant) > 0) & ~(self.margin.censored(values) & (constant == 0))
+        return np.where(self.margin.active, found & self.active, moved)
 
     def scorable(self, values: np.ndarray, times: Times) -> np.ndarray:
         """Marks the values that have a density, given each member's first few."""

@@ -55,6 +55,12 @@ class Quantiles:
         scores = special.ndtri(self._q.ravel())
         return np.stack([_of_member(self._chain, params, scores, each) for each in members], axis=1)
 
+    def floor(self, params: xr.Dataset) -> np.ndarray:
+        """(site,): 0 where the margin has no negative values, and otherwise -inf."""
+        margin, when = self._chain.margin_law(params), self._times.select(0, slice(1))
+        lowest = margin.from_normal(np.full((1, len(margin.active)), -np.inf), when)[0]
+        return np.where(lowest == 0, 0, -np.inf)
+
     def labelled(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """Values of (*leading, probability, member or 1, time, site), laid out like the data."""
         members = 1 if self._layout.members is None else len(self._layout.members)

@@ -106,7 +106,7 @@ class Nonstationary(SpatialModel):
             "strength": _by_site(space, sites, fits.strength, "direction"),
             "signal": _by_site(space, sites, fits.signal, "direction"),
             "basis": _by_site(space, sites, fits.basis, RANK, "direction"),
-            "guess": _by_site(space, sites, np.where(fits.count > 1, fits.best_noise()[0], np.nan)),
+            "guess": _by_site(space, sites, np.where(fits.count > 1, fits.best_noise(), np.nan)),
             "order": _by_site(space, sites, np.arange(len(sites))),
             "neighbor": numbers.assign_coords({RANK: np.arange(neighbors.shape[1]) + 1}),
             "prior_variance": xr.DataArray(prior.variance),

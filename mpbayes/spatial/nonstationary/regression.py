@@ -18,6 +18,7 @@ import numpy as np
 from mpbayes.compute.chunks import Values
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sums
+from mpbayes.spatial.nonstationary.evidence import Evidence
 from mpbayes.spatial.nonstationary.network import Network
 
 LEAST_NOISE = 1e-5  # the standard deviation left to a site that copies its neighbours
@@ -115,18 +116,13 @@ class Regressions:
         map_blocks(work, slices(len(sites), min(_BLOCK_VALUES // (size * sets.length), 500)))
         return cls(count, rest, strength, signal, basis)
 
-    def best_noise(self, variance: float = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Each site's best on a grid, and its likelihood, with the prior's variance scaled."""
-        best, reached = np.ones(len(self.count)), np.full(len(self.count), -np.inf)
-        for noise in _NOISES:
-            loglik = marginal_loglik(
-                noise, self.count, self.rest, variance * self.strength, self.signal
-            )
-            best, reached = np.where(loglik > reached, noise, best), np.maximum(loglik, reached)
-        return best, reached
+    def best_noise(self) -> np.ndarray:
+        """Each site's best on a grid."""
+        arrays = self.count, self.rest, self.strength, self.signal
+        return _NOISES[np.argmax([marginal_loglik(noise, *arrays) for noise in _NOISES], axis=0)]
 
     def network(self, neighbors: np.ndarray) -> Network:
-        mean, _, spread = posterior(self.best_noise()[0], self.count, self.strength, self.signal)
+        mean, _, spread = posterior(self.best_noise(), self.count, self.strength, self.signal)
         return Network(neighbors, (self.basis @ mean[..., None])[..., 0], spread)
 
 
@@ -134,19 +130,29 @@ def choose_prior(sets: Sets) -> WeightPrior:
     """The one that gives a sample of the sites the highest likelihood."""
     sites = np.unique(np.linspace(0, len(sets.count) - 1, _SAMPLE).astype(int))
     best = (-np.inf, 0.0, len(_VARIANCES) // 2)
-    for decay in _DECAYS:
-        loglik, level = _climbed(Regressions.of(sets, WeightPrior(1, decay), sites), best[2])
+    size = sets.neighbors.shape[1]
+    blocks = slices(len(sites), max(_BLOCK_VALUES // (size * sets.length), 1))
+    products = np.concatenate(map_blocks(lambda block: sets.products(sites[block]), blocks))
+    used = np.column_stack([sets.neighbors[sites] >= 0, np.ones(len(sites), dtype=bool)])
+    products = products * used[:, None] * used[..., None]
+
+    def evidence(decay: float) -> Evidence:
+        root = np.linalg.cholesky(WeightPrior(1, decay).covariance(size))
+        return Evidence.of(sets.count[sites], products, root)
+
+    for decay, found in zip(_DECAYS, map_blocks(evidence, _DECAYS), strict=True):
+        loglik, level = _climbed(found, best[2])
         best = max(best, (loglik, decay, level))
     return WeightPrior(_VARIANCES[best[2]], best[1])
 
 
-def _climbed(fits: Regressions, level: int) -> tuple[float, int]:
+def _climbed(evidence: Evidence, level: int) -> tuple[float, int]:
     """The likelihood at its one peak among the variances, and the position of that."""
     logliks = dict.fromkeys((-1, len(_VARIANCES)), -np.inf)
     while True:
         around = level, level - 1, level + 1
         for other in set(around) - set(logliks):
-            logliks[other] = fits.best_noise(_VARIANCES[other])[1].sum()
+            logliks[other] = evidence.logliks(_NOISES, _VARIANCES[other]).max(axis=0).sum()
         highest = max(around, key=logliks.__getitem__)
         if highest == level:
             return logliks[level], level

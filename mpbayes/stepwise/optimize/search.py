@@ -55,7 +55,7 @@ class Search:
         differences, so that its rounding error can pass for a peak.
         """
         first = self._begun(rows, starts)
-        if (tied := np.flatnonzero(_is_symmetric(first))).size:
+        if (tied := self._tied(rows, first)).size:
             parted = _parted(self._on(rows[tied]), first.take(tied), self._bounded)
             for own in widths:
                 parted[0, own] = parted[0, own].mean(axis=0) - np.log(2)
@@ -69,6 +69,16 @@ class Search:
         failed = (self.found.status[rows] == Status.FAILED) & np.isfinite(first.value)
         if failed.any():
             self.attempt(rows[failed], jittered(first.x[:, failed], self._bounded, seed=0))
+
+    def _tied(self, rows: np.ndarray, first: Point) -> np.ndarray:
+        """Those that are symmetric, and stay so downhill. Harmonics can tie at a start alone."""
+        if not (tied := np.flatnonzero(_is_symmetric(first))).size:
+            return tied
+        moving = np.abs(first.gradient[:, tied]) > 1e-6
+        x = first.x[:, tied] - 1e-3 * np.sign(first.gradient[:, tied]) * moving
+        there = Point(x, *self._loss(rows[tied], x))
+        telling = np.isfinite(there.value) & ((np.abs(there.gradient) > 1e-6) >= moving).all(axis=0)
+        return tied[_is_symmetric(there) | ~telling]
 
     def _narrow(self, rows: np.ndarray, widths: Sequence[np.ndarray]) -> None:
         """A component that starts wide may stay so, and swallow its neighbours."""

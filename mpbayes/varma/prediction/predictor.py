@@ -18,7 +18,7 @@ from mpbayes.parts.domain import Times
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.varma.cautions import overreaching
+from mpbayes.varma.cautions import on_constant_neighbors, overreaching
 from mpbayes.varma.censoring.density import completions
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.calibration import variance_factor
@@ -126,6 +126,7 @@ class Predictor:
         given = self.trained.others(covariates, layout=layout)
         sound, rows = ~overreaching(law, panel, fitted), panel.rows(law.typical_terms(fitted))
         places = Places.of(law, self._process.spatial, old.space.points, sound, space.points, rows)
+        on_constant_neighbors(panel, law.active, space)
 
         # Data further away than the process remembers are left out; `time` may go beyond them.
         reach = places.process.reach
