@@ -39,6 +39,7 @@ RESULTS = {
         and np.allclose(farms.params.tau, 2, rtol=0.4)
     ),
     "prediction": lambda fit, **_: fit.impute().expected.notnull().all(),
+    "seasons": lambda runs, **_: set(runs) == {"pr", "wind"} and runs.pr.min() == 0,
     "uncertainty": lambda tree, **_: tree.posterior["alpha"].shape == (2, 200),
 }
 
@@ -59,8 +60,10 @@ def files(tmp_path, monkeypatch):
         xr.DataArray(warming, {"time": years(80, first)}, name="gmt").to_netcdf(f"{name}.nc")
     wind = station_data(count=6, missing=0.02)[0]
     rain = ((wind - wind.mean("time")).clip(0) ** 1.5).rename("pr")
-    rain.assign_coords(time=pd.date_range("2001-01", periods=120, freq="MS")).to_netcdf("pr.nc")
-    table = wind.to_pandas().add_prefix("s")
+    table, months = wind.to_pandas().add_prefix("s"), pd.date_range("2001", periods=120, freq="MS")
+    labels = {"time": months, "station": table.columns.to_numpy(str)}
+    placed = {"lat": ("station", 52 + wind.y.values / 5), "lon": ("station", wind.x.values / 3 - 9)}
+    xr.DataArray(rain.values, labels | placed, list(labels), "pr").to_netcdf("pr.nc")
     table.set_index(pd.date_range("2001-01", periods=120, freq="MS", name="date")).to_csv(
         "wind.csv"
     )

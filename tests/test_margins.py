@@ -248,3 +248,52 @@ def test_the_command_line(tmp_path, monkeypatch):
     assert main(["quantile", "fit.nc", "0.5", "0.9", "-o", "levels.nc"]) == 0
     levels = xr.load_dataarray("levels.nc").mean(["time", "site"])
     np.testing.assert_allclose(levels, -np.log([0.5, 0.1]), rtol=0.12)
+
+
+def plain(values):
+    sites = {
+        "x": ("site", np.arange(values.shape[1]) * 1.0),
+        "y": ("site", np.arange(values.shape[1]) % 2.0),
+    }
+    return xr.DataArray(values, sites, ("time", "site"))
+
+
+@pytest.mark.parametrize("family", ["sinh_arcsinh", "gev"])
+def test_many_zeros_are_not_fitted_in_silence_by_a_family_of_any_values(family):
+    rng, model = np.random.default_rng(0), mp.DiagonalVARMA(margin=mp.Margin(family, pool=None))
+    amounts, chance = rng.gamma(2, size=(300, 3)), rng.uniform(size=(300, 3))
+    with pytest.warns(mp.FitWarning, match="exactly 0"):
+        model.fit(plain(amounts * (chance > 0.08)))
+    with pytest.raises(ValueError, match="zeros=True"):
+        model.fit(plain(amounts * (chance > 0.4)))
+
+
+def test_a_pooled_shape_at_its_limit_is_flagged():
+    data = plain(stats.genextreme(0.9).rvs((400, 4), random_state=0))
+    with pytest.warns(mp.FitWarning, match="margin_shape is near a limit"):
+        mp.DiagonalVARMA(margin=mp.Margin("gev")).fit(data)
+
+
+def test_a_gauge_that_was_always_dry_is_not_passed_over():
+    rng = np.random.default_rng(0)
+    data = plain(rng.gamma(2, size=(150, 5)) * (rng.uniform(size=(150, 5)) > 0.5))
+    data[:, 0] = 0
+    with pytest.warns(mp.FitWarning, match="degenerate"):
+        fit = mp.DiagonalVARMA(margin=mp.Margin("gamma", zeros=True, pool=None)).fit(data)
+    with pytest.warns(mp.FitWarning, match="nearest site never varies"):
+        fit.predict({"x": [0.1], "y": [0.0]}, time=slice(0, 3))
+    data[:3, 0] = 5
+    with pytest.warns(mp.FitWarning, match="3 of 750 values"):
+        fit.score(data)
+    with pytest.raises(ValueError, match="codes for missing data"):
+        fit.model.fit(data.where(data < 5, -9.9).where(data.time != 9, 9999.9))
+
+
+def test_return_levels_of_one_season_do_not_pass_for_the_years():
+    season = np.exp(np.cos(2 * np.pi * np.arange(120) / 12))[:, None]
+    data = plain(np.random.default_rng(0).gamma(2, size=(120, 2)) * season)
+    data["time"] = xr.date_range("2000", periods=120, freq="MS")
+    fit = mp.DiagonalVARMA(margin=mp.Margin("gamma", harmonics=1, pool=None)).fit(data)
+    with pytest.raises(ValueError, match="follows the season"):
+        fit.plot.return_levels()
+    assert "always like 2009-01" in fit.plot.return_levels("2009-01").get_title()

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
+from helpers import flags_allowed
 
 import mpbayes as mp
 
@@ -50,6 +52,26 @@ def volatile(fit, **_):
     assert [fit.params[name].mean() for name in ("phi", "gust")] == pytest.approx(
         [0.5, 0.3], abs=0.1
     )
+
+
+def weather_generator(fit, generate, **_):
+    rng, days = np.random.default_rng(0), xr.date_range("2001", periods=1500)
+    cloud, other, noise = rng.normal(size=(3, 1500, 2))
+    middle = 10 - 8 * np.cos(2 * np.pi * days.dayofyear.values[:, None] / 365) + other
+    half = 4 * np.exp(0.1 * noise - 0.2 * cloud)
+    values = {
+        "pr": 5 * np.maximum(cloud - 0.3, 0) ** 1.5,
+        "tmin": middle - half,
+        "tmax": middle + half,
+    }
+    real = xr.Dataset(
+        {name: (("time", "site"), each) for name, each in values.items()}, {"time": days}
+    )
+    with flags_allowed():
+        runs = generate(fit(real), 3, seed=0)
+    assert (runs.tmin < runs.tmax).all()
+    links = [float(xr.corr(each.pr > 0, each.tmax - each.tmin)) for each in (real, runs)]
+    assert links[1] == pytest.approx(links[0], abs=0.08)
 
 
 @pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")

@@ -1,5 +1,7 @@
 """Several variables in one fit, and scenarios that share a history."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -229,3 +231,11 @@ def test_files_of_several_scenarios_are_read_with_their_history(tmp_path):
         )
     found = mp.read(tmp_path / "*.nc").sel(member=["low/r1i1p1", "high/r1i1p1"])
     np.testing.assert_array_equal(found, data)
+
+
+def test_a_saved_fit_of_margins_seasons_and_variables_still_means_what_it_did():
+    fit = mp.load(Path(__file__).parent / "fixtures/format3_weather.nc")
+    assert repr(fit.model.margin) == "{'pr': Margin(family='gamma', harmonics=1, zeros=True)}"
+    data = fit.impute().expected.to_dataset("variable")
+    assert fit.score(data) == pytest.approx(-1.459506, abs=1e-5)
+    assert float(fit.forecast(2).expected.sum()) == pytest.approx(1677.9845, abs=1e-3)

@@ -11,6 +11,7 @@ from mpbayes.varma.prediction.smoother import Smoother
 
 MOST_EXACT_STATES = 1000
 _TARGETS, _NEIGHBORS, _MOST_SITES = 48, 30, 140
+_BURN_INS = 3  # each leaves a 10,000th of the error in a covariance
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Neighborhood:
     wanted: np.ndarray  # marks the targets among ``sites``
 
     def smoother(self, process: Anomalies, ticks: np.ndarray) -> Smoother:
-        dynamics, past = process.dynamics.select(self.sites).since(ticks[0]), process.reach
+        dynamics = process.dynamics.select(self.sites).since(ticks[0])
+        past = _BURN_INS * process.dynamics.burn_in
         ticks = np.arange(ticks[0] - past, ticks[-1] + 2)
         correlations, which = [], np.zeros(len(ticks), int)
         for number, (law, at) in enumerate(by_law(process.spatial, ticks)):
