@@ -293,3 +293,28 @@ def test_annual_data_have_no_seasons():
     )
     with pytest.raises(ValueError, match="two or more time steps a year"):
         mp.DiagonalVARMA(spatial=mp.Seasonal(mp.Matern())).fit(data)
+
+
+def test_a_month_unlike_all_others_is_found_although_another_is_missing():
+    data = fields(np.where(np.arange(12) == 7, 0.03, 3), months(600))
+    model = mp.DiagonalVARMA(mp.ARMA(p=1), mp.Seasonal(mp.Unstructured()))
+    with pytest.warns(mp.FitWarning, match=r"lack the season\(s\) \[1\]"):
+        fit = model.fit(data.where(data.time.dt.month != 1))
+    assert fit.params.season_window == 0
+
+
+@pytest.mark.parametrize("start", ["1950-01-01", "1950-04-01", "1950-12-31"])
+def test_quarters_are_counted_from_january(start):
+    quarters = pd.date_range(start, periods=400, freq="QE" if start.endswith("31") else "QS")
+    data = fields([0.02, 5, 5, 5], quarters)
+    assert (data.mean("site") ** 2).groupby("time.quarter").mean().idxmax() == 1
+
+
+def test_harmonics_that_the_record_cannot_pin_down_are_flagged():
+    data, model = fields(np.ones(12), months(360)), mp.DiagonalVARMA(mp.ARMA(seasonal={"phi": 1}))
+    summer = data.time.dt.season == "JJA"
+    with pytest.warns(mp.FitWarning, match=r"cover only the seasons \[6, 7, 8\]"):
+        model.fit(data.where(summer))
+    with pytest.warns(mp.FitWarning, match="degenerate"):
+        fit = model.fit(data.where(summer | (data.site > 0)))
+    assert fit.params.sigma.isnull().values.tolist() == [True] + [False] * 9

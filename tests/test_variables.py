@@ -216,9 +216,7 @@ def test_many_paths_are_simulated_at_once():
     assert runs.sizes == {"scenario": 2, "member": 40, "time": 150, "station": 5}
     np.testing.assert_allclose(runs.mean(["member", "station"]), 2 * gmt, atol=0.4)
     assert not np.allclose(*runs[:, :, 0])
-    np.testing.assert_allclose(
-        fit.quantile(0.5, covariates=gmt).mean(["member", "station"]), 2 * gmt, atol=0.2
-    )
+    np.testing.assert_allclose(fit.quantile(0.5, covariates=gmt).mean("station"), 2 * gmt, atol=0.2)
 
 
 def test_files_of_several_scenarios_are_read_with_their_history(tmp_path):
@@ -239,3 +237,20 @@ def test_a_saved_fit_of_margins_seasons_and_variables_still_means_what_it_did():
     data = fit.impute().expected.to_dataset("variable")
     assert fit.score(data) == pytest.approx(-1.459506, abs=1e-5)
     assert float(fit.forecast(2).expected.sum()) == pytest.approx(1677.9845, abs=1e-3)
+
+
+def test_a_history_counts_once_although_one_copy_is_rounded_and_has_gaps():
+    data, gmt = scenarios()
+    model, rough = mp.DiagonalVARMA(mp.ARMA(p=0)), data.copy()
+    rough[0], rough[0, :, [0, 9], 2] = data[0].astype("float32"), np.nan
+    fits = [model.fit(each, covariates=gmt) for each in (data, rough)]
+    xr.testing.assert_allclose(fits[0].params, fits[1].params, atol=1e-5)
+
+
+def test_variables_that_never_overlap_are_flagged():
+    data = weather(200)
+    data.pr[:100] = data.tas[100:] = np.nan
+    with pytest.warns(mp.FitWarning, match="share 0 time steps"):
+        mp.DiagonalVARMA(spatial=mp.Nonstationary()).fit(data)
+    with pytest.raises(ValueError, match="Rename that variable"):
+        mp.DiagonalVARMA().fit(data.rename(pr="member"))

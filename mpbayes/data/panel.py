@@ -25,6 +25,8 @@ from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
 from mpbayes.data.units import same_units
 
+_DIMS_OF_RESULTS = ("member", VARIABLE, SCENARIO, "quantile", "bound", "chain", "draw")
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -113,7 +115,7 @@ class Panel:
     @cached_property
     def repeated(self) -> np.ndarray:
         """(member, time): marks a history that another member has too."""
-        return shared_history(self.values, self.present, self.usable)
+        return shared_history(self.values, self.survey)
 
     def of_variable(self, name: str) -> "Panel":
         sites = self.layout.space.sites_of(name)
@@ -230,6 +232,8 @@ def _of_variables(data: Any, names: Sequence[str], like: Layout | None) -> Panel
     dataset = with_fields(data)[0].rename({name: str(name) for name in data})
     first = dataset[names[0]]
     for name in names:
+        if name in _DIMS_OF_RESULTS:
+            raise ValueError(f"Results may have a dim called {name!r}. Rename that variable.")
         if set(dataset[name].dims) != set(first.dims):
             raise ValueError(
                 f"To be fitted together, variables need the same dims, but {names[0]!r} has "

@@ -1,6 +1,7 @@
 """Scenarios: runs that may share a history, and paths of covariates to simulate from."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -9,10 +10,11 @@ import xarray as xr
 
 from mpbayes.compute.chunks import Values
 from mpbayes.data.names import find_dim
+from mpbayes.data.survey import Survey
 
 SCENARIO, JOINER = "scenario", "/"
 
-_COMPARED_SITES = 64
+_COMPARED_SITES, _ROUNDING = 64, 2e-7
 _FEWEST_VALUES = 12  # distinct ones that two runs must share, for that to be no chance
 
 
@@ -34,8 +36,15 @@ def positions_of(members: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.array([next((known[n] for n in each if n in known), -1) for each in names])
 
 
-def paths_of(covariates: Any) -> dict[Any, dict[Any, Any]]:
-    """Covariates with a scenario dim, by scenario, each over the times that it covers."""
+@dataclass(frozen=True)
+class Path:
+    covariates: Any
+    time: xr.DataArray  # that it covers
+    by_member: bool
+
+
+def paths_of(covariates: Any) -> dict[Any, Path]:
+    """Covariates with a scenario dim, by scenario."""
     if isinstance(covariates, xr.DataArray):
         covariates = {covariates.name: covariates}
     named = covariates if isinstance(covariates, Mapping) else {}
@@ -48,29 +57,45 @@ def paths_of(covariates: Any) -> dict[Any, dict[Any, Any]]:
         return own.dropna(find_dim(own, "time") or "time", how="all")
 
     labels = dict.fromkeys(k for array in varying.values() for k in array[SCENARIO].values.tolist())
-    return {label: {**named, **{k: path(a, label) for k, a in varying.items()}} for label in labels}
+    found = {}
+    for label in labels:
+        own = {name: path(array, label) for name, array in varying.items()}
+        shortest = min((a[find_dim(a, "time") or "time"] for a in own.values()), key=len)
+        every = {**named, **own}
+        by_member = any(
+            isinstance(a, xr.DataArray) and find_dim(a, "member") for a in every.values()
+        )
+        found[label] = Path(every.get(None, every), shortest, by_member)
+    return found
 
 
-def shared_history(values: Values, present: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Marks the (member, time) at which a member, from its start, repeats another."""
+def shared_history(values: Values, survey: Survey) -> np.ndarray:
+    """Marks the (member, time) at which a member, from its start, repeats another.
+
+    Either may have gaps of its own, or be in single precision. The fuller copy of a time is kept.
+    """
+    present, usable = survey.present, survey.usable
     repeated, sites = np.zeros(present.shape, dtype=bool), np.flatnonzero(usable)
     if len(present) < 2 or not sites.size:
         return repeated
-    sites = np.sort(sites[np.argsort(-usable[sites], kind="stable")][: 16 * _COMPARED_SITES])
+    sites = sites[2 * usable[sites] >= np.median(usable[sites])]
     sites, firsts = sites[:: len(sites) // _COMPARED_SITES + 1], present.argmax(axis=1)
+    low, high = survey.low[sites], survey.high[sites]
+    slack = np.minimum(_ROUNDING * np.maximum(abs(low), abs(high)), 1e-4 * (high - low))
     # One time tells most members apart, so lazy data are seldom read again in full.
     starts = np.unique(firsts)
     opening, whole = np.asarray(values[:, starts][..., sites]), None
-    for a, b in combinations(np.argsort(firsts, kind="stable").tolist(), 2):
-        if not _same(*opening[[a, b], np.searchsorted(starts, firsts[b])]):
+    for a, b in combinations(range(len(present)), 2):
+        first = max(firsts[a], firsts[b])
+        at = np.searchsorted(starts, first)
+        if (abs(opening[a, at] - opening[b, at]) > slack).any():
             continue
         whole = np.asarray(values[..., sites]) if whole is None else whole
-        mine, theirs = whole[a, firsts[b] :], whole[b, firsts[b] :]
-        length = int(np.argmin(np.r_[_same(mine, theirs), False]))
-        if len(np.unique(mine[:length])) >= _FEWEST_VALUES:
-            repeated[b, firsts[b] : firsts[b] + length] = True
-    return repeated & present
-
-
-def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return ((a == b) | (np.isnan(a) & np.isnan(b))).all(axis=-1)
+        apart = abs(whole[a, first:] - whole[b, first:])
+        length = int(np.argmax(np.r_[(apart > slack).any(axis=-1), True]))
+        span, both = slice(first, first + length), ~np.isnan(apart[:length])
+        if len(np.unique(whole[a, span][both])) >= _FEWEST_VALUES:
+            mine, theirs = (~np.isnan(whole[[a, b], span])).sum(axis=-1)
+            repeated[a, span] |= both.any(axis=-1) & (mine < theirs)
+            repeated[b, span] |= both.any(axis=-1) & (mine >= theirs)
+    return repeated

@@ -32,7 +32,8 @@ def merged(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
             aligned.values(), "no_conflicts", "outer", combine_attrs="override"
         ).drop_attrs(deep=False)
     except xr.MergeError as error:
+        detail = str(error).partition(". ")[0]
         raise ValueError(
-            f"The variables {list(arrays)} disagree on their stations ({error}). Read them one by "
+            f"The variables {list(arrays)} disagree on their stations ({detail}). Read them one by "
             "one, and pass an xr.Dataset of them."
         ) from None

@@ -82,6 +82,9 @@ class TimeAxis:
             return 0.0
         if self.slots is not None or (self.monthly and self.length == 1):
             return (self._origin + 0.5) / steps % 1
+        if self.monthly:
+            month = calendars.in_months(self.stamps[:1])[0] % 12
+            return (month // self.length + 0.5) / steps % 1
         first = self.stamps[0] if self.stamps.dtype.kind == "O" else pd.Timestamp(self.stamps[0])
         days = first.timetuple().tm_yday - 0.5
         return days / calendars.days_a_year(str(calendars.calendar_of(self.stamps)))

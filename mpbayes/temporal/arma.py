@@ -184,6 +184,13 @@ class ARMA(TemporalModel):
             rows = data.rows(typical(self._fitting(domain).spread(times).design(times)))
             names = ["constant", *mean.variance_labels, *used]
             check_independent(np.column_stack([np.ones(len(rows)), rows]), names, "the variance")
+        if (self.seasonal or self.variance_harmonics) and (seasons := domain.calendar(self.period)):
+            seen = np.unique(seasons.of(times.ticks[data.present.any(axis=0)]))
+            if len(seen) <= 0.75 * seasons.count:
+                return [
+                    f"temporal: the data cover only the seasons {(seen + 1).tolist()}, so the "
+                    "harmonics may be wild in the others. Simulate only these, or drop those"
+                ]
         return []
 
     def seasons(self, domain: Domain) -> Seasons | None:

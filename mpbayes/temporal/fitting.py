@@ -16,7 +16,7 @@ from mpbayes.parts.parameters import Parameter, by_name, estimated
 from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal import sufficient
-from mpbayes.temporal.mean import Mean, Spread, drivers, typical
+from mpbayes.temporal.mean import Mean, Spread, drivers, typical, waves
 from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
 from mpbayes.temporal.site_models import CENTRE, PERIODIC, SLOPES, SiteModels
 from mpbayes.temporal.starts import lags_needed, starts
@@ -25,6 +25,7 @@ Arrays = dict[str, xr.DataArray]
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
 _WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
+_WILDEST_PHI = 0.5  # and of an AR term's: an error of about 0.7
 
 CRITERIA: dict[str, Callable[..., Any]] = {
     "aic": lambda loglik, n_parameters: 2 * n_parameters - 2 * loglik,
@@ -129,6 +130,11 @@ class ARMAFitting:
             rows = rows_at(present, typical(own))
             unseen = reach(~np.isnan(values)[present], rows[:, self.mean.seasonal]) > _WILDEST
             found.coefficients[:, unseen] = np.nan
+        if (terms := by_name(self.declared).get(PERIODIC)) and found.count.min() < members * length:
+            count = (len(terms.dims["ar_harmonic"] or ()) + 1) // 2
+            cycles = waves(count, self.mean.period, np.arange(length)).values()
+            rows = rows_at(present, np.column_stack([np.ones(length), *cycles]))
+            found.spread[reach(~np.isnan(values)[present], rows) > _WILDEST_PHI] = np.nan
         return found
 
     def shared_sums(

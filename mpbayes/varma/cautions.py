@@ -1,6 +1,7 @@
 """What a fit warns of, beyond its steps' outcomes and its parts' own notes."""
 
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import xarray as xr
@@ -33,7 +34,26 @@ def before_fitting(chain: Chain, panel: Panel, times: Times) -> list[str]:
         notes += part.check_data(chain.domain_of(role), panel, times) or []
     for name in chain.domain.space.variables:
         notes += [f"{name}: {line}" for line in _on_values(chain, panel.of_variable(name))]
-    return notes if chain.domain.space.variables else notes + _on_values(chain, panel)
+    return notes + (_on_overlap if chain.domain.space.variables else _on_values)(chain, panel)
+
+
+def _on_overlap(chain: Chain, panel: Panel) -> list[str]:
+    """Of several variables."""
+    space, length = chain.domain.space, panel.present.sum()
+    if not chain.declared["spatial"]:
+        return []
+    present = {
+        name: panel.present
+        if panel.survey.count[space.sites_of(name)].max() == length
+        else np.asarray((~np.isnan(panel.of_variable(name).values)).any(axis=-1))
+        for name in space.variables
+    }
+    return [
+        f"{a} and {b} share {count} time steps, too few to tell their link, so it is mostly noise. "
+        "Fit them apart"
+        for a, b in combinations(present, 2)
+        if (count := (present[a] & present[b]).sum()) < min(_FEWEST_INDEPENDENT, length / 2)
+    ]
 
 
 def _on_values(chain: Chain, panel: Panel) -> list[str]:

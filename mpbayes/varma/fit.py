@@ -12,7 +12,7 @@ import xarray as xr
 
 from mpbayes.compute.files import check_writable
 from mpbayes.compute.threads import Seed, spawn
-from mpbayes.data.scenarios import SCENARIO, paths_of
+from mpbayes.data.scenarios import SCENARIO, Path, paths_of
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Fitted
@@ -121,8 +121,9 @@ class Fit(Result, Generic[Kind]):
             writes piece by piece. The values do not depend on it.
         """
         if paths := self._paths(covariates):
+            draw = partial(self.simulate, members, chunks=chunks)
             runs = [
-                self.simulate(members, seed=rng, time=time, covariates=path, chunks=chunks)
+                draw(seed=rng, time=path.time if time is None else time, covariates=path.covariates)
                 for path, rng in zip(paths.values(), spawn(seed, len(paths)), strict=True)
             ]
             return _by_scenario(runs, list(paths))
@@ -159,9 +160,21 @@ class Fit(Result, Generic[Kind]):
             Of the bootstrap that gives those; see `intervals`.
         """
         if paths := self._paths(covariates):
-            options = {"level": level, "replicates": replicates, "progressbar": progressbar}
-            each = partial(self.quantile, q, time=time, seed=seed, **cast(Any, options))
-            return _by_scenario([each(covariates=path) for path in paths.values()], list(paths))
+            of = partial(
+                self.quantile,
+                q,
+                level=level,
+                replicates=replicates,
+                seed=seed,
+                progressbar=progressbar,
+            )
+            levels, members = [], self._trained.layout.member_dim
+            for path in paths.values():
+                own = of(time=path.time if time is None else time, covariates=path.covariates)
+                levels.append(
+                    own.isel({members: 0}, drop=True) if members and not path.by_member else own
+                )
+            return _by_scenario(levels, list(paths))
         trained, given = self._trained, self._trained.others(covariates)
         stamps = requested(time, trained.layout.time, {} if covariates is None else given)
         quantiles = Quantiles(trained, q, stamps, given)
@@ -261,11 +274,8 @@ class Fit(Result, Generic[Kind]):
         record = replace(self._record, errors=self._errors)
         storage.write(path, record, replace(trained, panel=panel), origin)
 
-    def _paths(self, covariates: Any) -> dict[Any, Any]:
-        if SCENARIO in self._trained.layout.space.dims:
-            return {}
-        paths = paths_of(covariates)
-        return {k: path.get(None, path) for k, path in paths.items()}
+    def _paths(self, covariates: Any) -> dict[Any, Path]:
+        return {} if SCENARIO in self._trained.layout.space.dims else paths_of(covariates)
 
     def _start_of_forecasts(self) -> Origin:
         if self._origin is None:

@@ -12,7 +12,7 @@ from mpbayes.spatial.seasonal.steps import INNOVATIONS, WINDOW, around
 from mpbayes.stepwise.plan import Plan
 
 _WINDOWS = (3, 2, 1, 0)
-_TESTED_SEASONS, _FOLDS = 4, 4
+_FOLDS, _SAMPLED_ROWS = 4, 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,9 @@ class Window:
         **known: xr.DataArray,
     ) -> dict[str, xr.DataArray]:
         """A refit finds it among what is ``known``, and keeps it."""
+        # The step after a gap in all series has no innovation, and must not count as a season's.
+        informative = innovations.notnull().any(list(self.domain.space.dims)).values
+        innovations = innovations if informative.all() else innovations.isel(replicate=informative)
         window = known.get(WINDOW, self.given)
         if window is None:
             others = {
@@ -42,7 +45,7 @@ class Window:
                 "highest": highest,
             }
             window = self._best(innovations, xr.Dataset({"active": active, **others}))
-        return {WINDOW: xr.DataArray(int(window))}
+        return {WINDOW: xr.DataArray(int(window)), INNOVATIONS: innovations}
 
     def _best(self, innovations: xr.DataArray, others: xr.Dataset) -> int:
         seasons, ticks = self.seasons, innovations["tick"].values
@@ -51,17 +54,36 @@ class Window:
         if (pooled := self._law(others.assign({INNOVATIONS: training}))) is None:
             return whole
         gains = dict.fromkeys([whole, *(each for each in _WINDOWS if each < whole)], 0.0)
-        for season in seen[:: max(len(seen) // _TESTED_SEASONS, 1)].tolist():
-            rows = innovations.isel(replicate=held & seasons.near(ticks, season, 0))
-            test = gathered(
-                self.domain.space.flatten(rows, "replicate"), "One season's held-out years"
-            )
+        for season, weight in self._tested(pooled, training, seen).items():
+            test = self._rows(innovations.isel(replicate=held & seasons.near(ticks, season, 0)))
             for window in list(gains)[1:]:
                 law = self._law(
                     others.assign({INNOVATIONS: around(training, seasons, season, window)})
                 )
-                gains[window] += -np.inf if law is None else _gain(law, pooled, test)
+                gains[window] += -np.inf if law is None else weight * _gain(law, pooled, test)
         return max(gains, key=gains.__getitem__)
+
+    def _tested(
+        self, law: SpatialLaw, training: xr.DataArray, seen: np.ndarray
+    ) -> dict[int, float]:
+        """Four seasons, and how many each stands for: the two that one law suits least and best,
+        and two others half a year apart."""
+        if len(seen) <= 4:
+            return dict.fromkeys(seen.tolist(), 1.0)
+        densities = []
+        for season in seen.tolist():
+            rows = self._rows(around(training, self.seasons, season, 0)[:_SAMPLED_ROWS])
+            rows = np.where(law.has_density, rows, np.nan)
+            densities.append(law.logpdf(rows) / max(int((~np.isnan(rows)).sum()), 1))
+        odd = seen[np.argsort(densities)[[0, -1]]]
+        others = np.setdiff1d(seen, odd)
+        usual = others[[len(others) // 4, 3 * len(others) // 4]].tolist()
+        return dict.fromkeys(odd.tolist(), 1.0) | dict.fromkeys(usual, len(others) / 2)
+
+    def _rows(self, innovations: xr.DataArray) -> np.ndarray:
+        return gathered(
+            self.domain.space.flatten(innovations, "replicate"), "One season's innovations"
+        )
 
     def _held_out(self, ticks: np.ndarray) -> np.ndarray:
         """Some whole years; or of a short record, some parts of seasons."""
