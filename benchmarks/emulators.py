@@ -1,7 +1,8 @@
 """Spatial models and MESMER's tapered covariance, on climate runs that none was fitted to.
 
-All share one temporal fit, so the rows differ in their innovation model alone.
-Usage: emulators.py [pcm] [ipsl] [ocean] [iris] [size]
+In the first four, the rows share one temporal model, and differ in their innovations alone.
+Usage: emulators.py
+    [pcm] [ipsl] [ocean] [iris] [short] [memory] [forecasts] [drift] [elevation] [size]
 """
 
 import sys
@@ -13,11 +14,10 @@ from dataclasses import replace
 import numpy as np
 import psutil
 from common import in_new_process, machine, real_data, table
-from peers import mesmer_covariance
+from peers import mesmer_covariance, mesmer_whole
 
 import mpbayes as mp
 from mpbayes.spatial.dense import DenseLaw
-from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.fit import trained_of
 
 MODELS = {
@@ -63,12 +63,16 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
 
     baseline = fitted(mp.Independent())
     trained = trained_of(baseline)
-    held_out = trained.held_out(test, covariates[1])
+    panel, times = trained.held_out(test, covariates[1])
+    area, sd = trained.layout.space.area * trained.process.active, trained.process.temporal.sigma
+
+    def spread(innovations):
+        return np.sqrt(np.mean((np.nan_to_num(innovations * sd) @ area) ** 2))
 
     def row(name, process, seconds, peak):
-        found = diagnose(process, trained.layout.space, *held_out, runs=10, seed=0)
-        gain = float(found.score) - trained.process.score(*held_out)
-        real, simulated = found.global_innovation_sd.values
+        gain = process.score(panel.values, times) - trained.process.score(panel.values, times)
+        real = spread(process.whiten(panel.values, times)[0][:, process.temporal.lags :])
+        simulated = spread(process.noise(np.random.default_rng(0), np.zeros(2000, int)))
         return [
             name,
             f"{gain:.3f}",
@@ -82,6 +86,10 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
         if type(spatial) not in skip:
             fit, *cost = measured(lambda spatial=spatial: fitted(spatial))
             rows.append(row(name, trained_of(fit).process, *cost))
+    if title == "pcm":
+        model = mp.DiagonalVARMA(replace(temporal, pool="phi"), mp.Nonstationary())
+        fit, *cost = measured(lambda: model.fit(train, progressbar=False))
+        rows.append(row('with `ARMA(pool="phi")`', trained_of(fit).process, *cost))
     if radii:
         (law, radius), *cost = measured(lambda: mesmer_law(baseline, radii, folds))
         rows.append(
@@ -145,6 +153,87 @@ def iris():
     )
 
 
+def fitted(temporal, spatial, data):
+    return mp.DiagonalVARMA(temporal, spatial).fit(data, progressbar=False)
+
+
+def short():
+    files = sorted((real_data() / "pcm").glob("*.nc"))
+    first, last = mp.read(files[0]), mp.read(files[3])
+    rain, rows = mp.read(real_data() / "cesm-log-precip/log_pr.nc"), []
+    for count in (8, 10, 20, 40, 80):
+        rows.append([count])
+        for train, test in [(first[:count], last[:count]), (rain[:count], rain[-18:])]:
+            learnt, alone = (
+                fitted(mp.ARMA(p=0), spatial, train).score(test)
+                for spatial in (mp.Nonstationary(), mp.Independent())
+            )
+            rows[-1].append(f"{learnt - alone:.2f}")
+    table(["Fields", "PCM, 57 → 61", "CESM log precipitation, last 18"], rows)
+
+
+def memory():
+    runs = mp.read(sorted((real_data() / "pcm").glob("*.nc")))
+    runs = (runs - runs.mean("member")).astype(float)
+
+    def row(name, data, seconds=None):
+        mean = data.weighted(np.cos(np.radians(data.lat))).mean(["lat", "lon"])
+        x = (mean - mean.mean()).transpose("member", "time").values
+        lags = [f"{np.mean(x[:, lag:] * x[:, :-lag]) / x.var():.2f}" for lag in (1, 2)]
+        return [name, *lags, f"{x.std():.3f}", f"{seconds:.0f} s" if seconds else ""]
+
+    rows = [row("PCM itself", runs)]
+    for temporal in (mp.ARMA(), mp.CoupledAR()):
+        fit, seconds, _ = measured(lambda t=temporal: fitted(t, mp.Nonstationary(), runs))
+        rows.append(row(f"`{temporal}`", fit.simulate(20, seed=0), seconds))
+    rows.append(row("MESMER, with its global variability", *mesmer_whole(runs, [1500, 2000, 2500])))
+    table(["Global mean", "Lag 1", "Lag 2", "Sd, K", "Fit"], rows)
+
+
+def forecasts():
+    folder, rows = real_data() / "noaa-tmax", []
+    data = mp.read(folder / "tmax_wide.csv", stations=folder / "stations.csv")
+    for temporal in (mp.ARMA(harmonics=2), mp.CoupledAR(harmonics=2)):
+        trained = trained_of(fitted(temporal, mp.Independent(), data[:1096]))
+        panel, times = trained.held_out(data[1096:], None)
+        errors = np.prod(trained.process.temporal.whiten(panel.values[0], times), axis=0)[1:]
+        rows.append([f"`{temporal}`", f"{np.sqrt(np.nanmean(errors**2)):.2f}"])
+    table(["noaa-tmax, fourth year", "One-day RMSE, °F"], rows)
+
+
+def drift():
+    """How the warning and `cross_validate` see a reanalysis."""
+    data = mp.read(real_data() / "awkward/hgt.nc")[1:]
+    models = [mp.DiagonalVARMA(mp.ARMA(p=0), s) for s in (mp.Independent(), mp.Nonstationary())]
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", mp.FitWarning)
+        models[1].fit(data, progressbar=False)
+    print(mp.cross_validate(models, data, progressbar=False)[["score", "behind"]], end="\n\n")
+
+
+def elevation():
+    rows = []
+    for name in ("tmin", "tmax"):
+        data = mp.read(real_data() / "trentino/trentino.nc", var=name).sel(
+            time=slice("1988", "1990")
+        )
+        data = data[:, data.notnull().mean("time") > 0.9]
+        folds, errors = np.random.default_rng(0).permutation(data.shape[1]) % 5, {}
+        for out in (folds == fold for fold in range(5)):
+            fit = fitted(mp.ARMA(harmonics=2), mp.Matern(), data[:, ~out])
+            for used in ((), ("elevation",)):
+                found = fit.predict(data[:, out], site_covariates=used)
+                pair = (found.expected - data[:, out]).values.ravel(), found.sd.values.ravel()
+                errors.setdefault(used, []).append(np.array(pair)[:, ~np.isnan(pair[0])])
+        rows.append([f"{name}, {data.shape[1]} stations"])
+        for error, sd in map(np.hstack, errors.values()):
+            rows[-1] += [
+                f"{np.sqrt(np.mean(error**2)):.2f}",
+                f"{np.mean(abs(error) < 1.96 * sd):.1%}",
+            ]
+    table(["Trentino, five folds", "RMSE, °C", "95% cover", "With elevation", "95% cover"], rows)
+
+
 def size():
     code = (
         "import time, mpbayes as mp\n"
@@ -158,6 +247,6 @@ def size():
 
 
 print(machine(), end="\n\n")
-for study in [pcm, ipsl, ocean, iris, size]:
+for study in [pcm, ipsl, ocean, iris, short, memory, forecasts, drift, elevation, size]:
     if study.__name__ in sys.argv or len(sys.argv) == 1:
         study()

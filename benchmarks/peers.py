@@ -133,6 +133,32 @@ def mesmer(data, members):
     )
 
 
+def mesmer_whole(runs, radii, members=20):
+    """MESMER's runs and seconds: a global AR, each cell's response to it, and local AR(1)s."""
+    from mesmer import stats
+
+    began = time.perf_counter()
+    cells = runs.stack(cell=["lat", "lon"], create_index=False)
+    mean = cells.weighted(np.cos(np.radians(cells.lat))).mean("cell")
+    order = int(np.median([stats.select_ar_order(run, "time", maxlag=12) for run in mean]))
+    globe = stats.fit_auto_regression(mean, "time", lags=max(order, 1)).mean("member")
+    samples = [a.stack(sample=["member", "time"], create_index=False) for a in (mean, cells)]
+    response = stats.LinearRegression()
+    response.fit({"variability": samples[0]}, samples[1], dim="sample")
+    residuals = response.residuals({"variability": mean}, cells)
+    ar = stats.fit_auto_regression(residuals, "time", lags=1).mean("member")
+    values = residuals.transpose(..., "cell").values.reshape(-1, cells.sizes["cell"])
+    found = mesmer_covariance(values, cells.lat.values, cells.lon.values, radii, 3)
+    covariance = stats.adjust_covariance_ar1(found.localized_covariance, ar.coeffs)
+    seconds = time.perf_counter() - began
+    options = {"time": runs.sizes["time"], "realisation": members, "buffer": 20}
+    variability = stats.draw_auto_regression_uncorrelated(globe, seed=0, **options).samples
+    local = stats.draw_auto_regression_correlated(ar, covariance, seed=1, **options).samples
+    drawn = response.predict({"variability": variability}).prediction + local
+    shaped = drawn.transpose("realisation", "time", "cell").values.reshape(-1, *runs.shape[1:])
+    return xr.DataArray(shaped, {"lat": runs.lat}, runs.dims), seconds
+
+
 def mesmer_x(maxima, forcing):
     """MESMER-X's GEV, whose location follows a forcing: its seconds, and its law at a forcing."""
     from mesmer import distrib

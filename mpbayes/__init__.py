@@ -21,11 +21,13 @@ if TYPE_CHECKING:
     from mpbayes.stepwise.status import FitWarning
     from mpbayes.stepwise.step import Step
     from mpbayes.temporal.arma import ARMA
+    from mpbayes.temporal.coupled.model import CoupledAR
     from mpbayes.temporal.distribution import ARMASeries
     from mpbayes.varma.compare import compare
     from mpbayes.varma.fit import Fit
     from mpbayes.varma.model import DiagonalVARMA
     from mpbayes.varma.saved import load
+    from mpbayes.varma.validation import cross_validate
 
 __version__ = "0.1.0"
 
@@ -33,6 +35,7 @@ __all__ = [
     "ARMA",
     "ARMASeries",
     "AxiallySymmetric",
+    "CoupledAR",
     "DiagonalVARMA",
     "Fit",
     "FitWarning",
@@ -46,6 +49,7 @@ __all__ = [
     "Step",
     "Unstructured",
     "compare",
+    "cross_validate",
     "extend",
     "load",
     "pooled",
@@ -57,6 +61,7 @@ _HOMES = {
     "ARMA": "temporal.arma",
     "ARMASeries": "temporal.distribution",
     "AxiallySymmetric": "spatial.axial",
+    "CoupledAR": "temporal.coupled.model",
     "DiagonalVARMA": "varma.model",
     "Fit": "varma.fit",
     "FitWarning": "stepwise.status",
@@ -70,6 +75,7 @@ _HOMES = {
     "Step": "stepwise.step",
     "Unstructured": "spatial.unstructured",
     "compare": "varma.compare",
+    "cross_validate": "varma.validation",
     "load": "varma.saved",
     "pooled": "pooling.stage",
     "read": "data.read",

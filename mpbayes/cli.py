@@ -95,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--criterion", choices=["bic", "aic", "aicc"], default="bic", help="for orders"
     )
+    fit.add_argument("--modes", metavar="N", help="fit CoupledAR, with so many modes or 'auto'")
     fit.add_argument("--trend", action="store_true", help="add a linear trend to the mean")
     fit.add_argument("--no-constant", action="store_true", help="leave out the mean's constant")
     fit.add_argument("--harmonics", type=int, default=0, metavar="N", help="seasonal harmonics")

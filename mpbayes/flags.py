@@ -1,6 +1,7 @@
 """The parts of a model that the command line's flags describe."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 import mpbayes as mp
@@ -38,18 +39,21 @@ def _pooled(arguments: argparse.Namespace) -> list[str]:
     return [] if arguments.pool in (None, "auto", "none") else arguments.pool.split(",")
 
 
-def _temporal(arguments: argparse.Namespace, has_margin: bool, any_margin: bool) -> "mp.ARMA":
+def _temporal(arguments: argparse.Namespace, has_margin: bool, any_margin: bool) -> Any:
     seasonal = dict(arguments.seasonal or ())
     shared = {
         "p": arguments.p,
-        "q": arguments.q,
-        "criterion": arguments.criterion,
         "period": arguments.period,
         "pool": [name for name in _pooled(arguments) if name in _OF_DYNAMICS or not any_margin],
     }
+    model: Any = partial(mp.ARMA, q=arguments.q, criterion=arguments.criterion)
+    if (modes := arguments.modes) is not None:
+        if arguments.q or not isinstance(arguments.p, int):
+            raise ValueError("With --modes there is one order -p, and no -q. Drop the others.")
+        model = partial(mp.CoupledAR, modes=int(modes) if modes.isdigit() else modes)
     if has_margin:
-        return mp.ARMA(**shared, seasonal={"phi": seasonal.get("phi", 0)})
-    return mp.ARMA(
+        return model(**shared, seasonal={"phi": seasonal.get("phi", 0)})
+    return model(
         **shared,
         constant=not arguments.no_constant,
         trend=arguments.trend,

@@ -213,7 +213,7 @@ SKEWED = series(np.random.default_rng(0).exponential(size=(200, 4)))
     ("work", "message"),
     [
         (lambda: alone("gamma").fit(SKEWED - 0.5), r"no negative values.*time 5, site=0.*clip"),
-        (lambda: alone("weibull").fit(SKEWED.round()), "only values above 0.*zeros=True"),
+        (lambda: alone("weibull").fit(SKEWED.round()), "has no zeros.*zeros=True"),
         (lambda: mp.Margin("gev", zeros=True), "needs a family of positive values"),
         (lambda: mp.Margin("gumbel"), "must be one of"),
         (lambda: mp.Margin("gev", terms={"mean": ["trend"]}), "this margin has: loc, scale"),

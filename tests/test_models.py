@@ -57,7 +57,7 @@ def volatile(fit, **_):
 def weather_generator(fit, generate, **_):
     rng, days = np.random.default_rng(0), xr.date_range("2001", periods=1500)
     cloud, other, noise = rng.normal(size=(3, 1500, 2))
-    middle = 10 - 8 * np.cos(2 * np.pi * days.dayofyear.values[:, None] / 365) + other
+    middle = 10 - 8 * np.cos(2 * np.pi * days.day_of_year.values[:, None] / 365) + other
     half = 4 * np.exp(0.1 * noise - 0.2 * cloud)
     values = {
         "pr": 5 * np.maximum(cloud - 0.3, 0) ** 1.5,

@@ -1,7 +1,5 @@
 """The site-by-site regressions, against dense Gaussian algebra and known truth."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -22,6 +20,7 @@ import mpbayes as mp
 from mpbayes.spatial.neighbors import earlier_neighbors
 from mpbayes.spatial.nonstationary import regression
 from mpbayes.spatial.nonstationary.network import Network
+from mpbayes.spatial.nonstationary.priors import NoisePrior, WeightPrior
 
 WHITE = mp.ARMA(p=0)
 MODEL = mp.DiagonalVARMA(WHITE, mp.Nonstationary(neighbors=8))
@@ -52,16 +51,15 @@ def test_a_network_is_its_dense_gaussian_with_unit_variance(seed, missing):
 
 @pytest.mark.parametrize("steps", [3, 40])
 def test_a_regression_is_the_conjugate_one(steps):
-    values, prior = (
-        np.random.default_rng(0).normal(size=(6, steps)),
-        np.diag(0.5 ** np.arange(5)) + 0.1,
+    values, weights = np.random.default_rng(0).normal(size=(6, steps)), WeightPrior(1, 0.7)
+    prior = np.diag(np.exp(-0.7 * np.arange(5))) + 0.02
+    neighbors = earlier_neighbors(np.arange(6.0)[:, None], 5)[5:]
+    rows = values[np.r_[neighbors[0], 5]]
+    sets = regression.Sets(
+        neighbors, np.array([steps]), np.zeros(1), lambda at: (rows @ rows.T)[None]
     )
-    neighbors = earlier_neighbors(np.arange(6.0)[:, None], 5)
-    sets = regression.Sets.of(values, np.ones(values.shape, bool), neighbors)
-    fits = regression.Regressions.of(
-        sets, SimpleNamespace(covariance=lambda size: prior), np.array([5])
-    )
-    x, y, noise = values[neighbors[5]].T, values[5], np.array([0.7])
+    fits = regression.Regressions.of(sets, weights, NoisePrior())
+    x, y, noise = rows[:5].T, values[5], np.array([0.7])
     expected = stats.multivariate_normal.logpdf(y, cov=x @ prior @ x.T + 0.49 * np.eye(steps))
     assert regression.marginal_loglik(
         noise, fits.count, fits.rest, fits.strength, fits.signal
@@ -95,15 +93,37 @@ def test_it_beats_a_stationary_model_where_dependence_varies():
     assert table.behind["matern"] > 0.2
 
 
-def test_fewer_time_steps_than_neighbours_still_predicts():
-    data = white(80, 115, nugget=0.02)
+@pytest.mark.parametrize("fields", [8, 12, 25])
+@pytest.mark.parametrize("temporal", [WHITE, mp.ARMA(p=1, trend=True)], ids=["white", "trend"])
+def test_fewer_fields_than_neighbours_still_predict(fields, temporal):
+    data = white(150, 2 * fields, alpha=0.2, nugget=0.01)[:, :fields]
+    other = white(150, 2 * fields, alpha=0.2, nugget=0.01)[:, fields:].assign_coords(time=data.time)
     with flags_allowed():
-        fit = mp.DiagonalVARMA(WHITE, mp.Nonstationary()).fit(data[:, :25])
+        fit = mp.DiagonalVARMA(temporal, mp.Nonstationary()).fit(data)
+        alone = mp.DiagonalVARMA(temporal).fit(data)
     assert fit.summary().failed.sum() == 0
-    assert (
-        fit.score(data[:, 25:])
-        > mp.DiagonalVARMA(WHITE).fit(data[:, :25]).score(data[:, 25:]) + 0.3
-    )
+    assert fit.score(other) > alone.score(other) + 0.5
+
+
+def test_a_short_record_keeps_a_copy_and_sets_a_desert_apart():
+    data = white(150, 40, alpha=0.2, nugget=0.01)
+    data[..., 7] = data[..., 3]
+    data.coords["x"][7], data.coords["y"][7] = data.x[3], data.y[3]
+    data[0, :10, 20] = 1e-4 * np.array([0, 0, 0.01, 0, 1, 0, 0, 0.02, 0, 0])
+    with flags_allowed():
+        fit = mp.DiagonalVARMA(WHITE, mp.Nonstationary()).fit(data[:, :10])
+        alone = mp.DiagonalVARMA(WHITE).fit(data[:, :10])
+    runs = fit.simulate(seed=0, time=50)
+    np.testing.assert_allclose(runs[..., 7], runs[..., 3], atol=1e-3)
+    assert not fit.params.weight[20].any()
+    assert not fit.params.weight.where(fit.params.neighbor == 20, 0).any()
+    test = data[:, 10:].where(data.site != data.site[7])
+    assert fit.score(test) > alone.score(test)
+
+
+def test_too_few_fields_are_named():
+    with pytest.warns(mp.FitWarning, match="6 fields are too few"):
+        MODEL.fit(white(20, 6))
 
 
 @pytest.fixture(scope="module")

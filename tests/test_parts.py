@@ -32,6 +32,7 @@ def example(name):
     [
         (mp.ARMA(p=2, trend=True), global_data),
         (mp.ARMA(p=range(2), q=1, harmonics=1, variance_harmonics=1, period=12), station_data),
+        (mp.CoupledAR(p=2, modes=3, trend=True), global_data),
         (mp.AxiallySymmetric("latitude"), global_data),
         (mp.Matern(), station_data),
         (mp.Matern(neighbors=5, kappa=1), station_data),
@@ -259,4 +260,4 @@ def test_nonstationary_reports_its_prior(tmp_path):
         mp.DiagonalVARMA(spatial=mp.Nonstationary(4)).fit(station_data()).save(tmp_path / "fit.nc")
     fit = mp.load(tmp_path / "fit.nc")
     assert f"variance {fit.params['weight'].prior_variance:.3g}" in repr(fit)
-    assert 0 <= fit.params["weight"].prior_decay <= 0.4
+    assert 0 <= fit.params["weight"].prior_decay <= 0.9

@@ -236,7 +236,11 @@ def test_the_command_line_writes_the_figures_that_apply(tmp_path, monkeypatch, c
     monkeypatch.chdir(tmp_path)
     station_data().to_netcdf("data.nc")
     assert main(["fit", "data.nc", "-o", "fit.nc", "--plots", "new/figures"]) == 0
-    assert {path.stem for path in Path("new/figures").iterdir()} == set(FIGURES)
+    assert {path.stem for path in Path("new/figures").iterdir()} == {
+        *FIGURES,
+        "quantiles",
+        "return_levels",
+    }
     assert "No periodogram figure" in capsys.readouterr().out
     assert main(["fit", "data.nc", "-o", "fit.nc", "--plots", "data.nc"]) == 1
 

@@ -7,6 +7,7 @@ import xarray as xr
 from helpers import modelled
 
 import mpbayes as mp
+from mpbayes.demo import MODEL, true_parameters
 from mpbayes.stepwise.compat import pm
 
 
@@ -80,3 +81,24 @@ def test_a_model_that_cannot_be_cut_into_blocks_is_refused():
         mp.Plan(mp.pooled(mp.Step(trend, estimates="slope", over="site"), "slope")).fit({"y": y})
     with pytest.raises(ValueError, match="must be some of the estimates"):
         mp.pooled(STEP, "shape")
+
+
+def test_pooling_cuts_the_error_of_phi_on_the_demo_by_a_third():
+    truth = true_parameters(16, 32)
+    data = MODEL.simulate(truth, time=95, seed=0)
+    errors = []
+    for pool in (None, "phi"):
+        fit = mp.DiagonalVARMA(mp.ARMA(p=2, trend=True, pool=pool)).fit(data)
+        errors.append(np.sqrt(((fit.params.phi - truth.phi) ** 2).mean()))
+    assert errors[1] < 2 / 3 * errors[0]
+
+
+def test_pooling_leaves_constant_and_masked_sites_alone():
+    data = MODEL.simulate(true_parameters(8, 16), time=40, seed=0)
+    data[..., 0, 0], data[..., 1, 1] = 3.0, np.nan
+    with pytest.warns(mp.FitWarning, match="degenerate"):
+        fit = mp.DiagonalVARMA(mp.ARMA(pool=["mu", "sigma"])).fit(data)
+    run = fit.simulate(seed=0)
+    assert (run[..., 0, 0] == 3).all()
+    assert run[..., 1, 1].isnull().all()
+    assert run.count() == data.count()

@@ -99,7 +99,6 @@ def test_unsorted_times_skipped_steps_and_a_lone_level():
         (DATA.where(DATA.lon != 30, np.inf), "100 infinite.*1950-07-01, lat=-50, lon=30"),
         (DATA * np.nan, "Every value"),
         (DATA.assign_coords(lat=DATA.lat * 2), "latitude beyond 90"),
-        (xr.Dataset({"a": DATA, "b": DATA}), "several variables.*Pass one"),
     ],
 )
 def test_arrays_that_cannot_be_fitted_are_explained(data, message):

@@ -21,7 +21,8 @@ def as_places(sites: Any, fitted: Space) -> Space:
         coords = {str(name): (dim, column.to_numpy()) for name, column in sites.items()}
         sites = xr.Dataset(coords={dim: sites.index.to_numpy(), **coords})
     elif isinstance(sites, xr.Dataset):
-        sites = sites.set_coords(filter(None, (find_coord(sites.variables, r) for r in roles)))
+        placing = filter(None, (find_coord(sites.variables, role) for role in roles))
+        sites = sites.set_coords([*placing, *(name for name in sites if name in fitted.coords)])
     elif isinstance(sites, Mapping):
         columns = np.broadcast_arrays(*map(np.atleast_1d, sites.values()))
         sites = xr.Dataset(coords={name: (dim, c) for name, c in zip(sites, columns, strict=True)})
@@ -39,7 +40,8 @@ def as_places(sites: Any, fitted: Space) -> Space:
         )
     along = {d for name in names for d in sites[name].dims}
     if not along:
-        sites = xr.Dataset(coords={name: (dim, [sites[name].item()]) for name in names})
+        own = [name for name in sites.coords if name in fitted.coords and not sites[name].ndim]
+        sites = xr.Dataset(coords={k: (dim, [sites[k].item()]) for k in {*names, *own} - {dim}})
     space = Space.of(sites, [str(d) for d in sites.dims if d in (along or {dim})])
     if space.size == 0 or space.position_roles != roles:
         raise ValueError(

@@ -94,6 +94,13 @@ class Space:
         return self.flatten(self.coords[self.name(role)]).astype(float)
 
     @property
+    def area(self) -> np.ndarray:
+        """Each site's weight in a mean: on a grid the cosine of its latitude, and otherwise 1."""
+        if not self.grid_dims:
+            return np.ones(self.size)
+        return np.cos(np.radians(self.along_sites("lat")))
+
+    @property
     def position_roles(self) -> list[str]:
         """The coordinates that place a site."""
         if self.on_sphere:

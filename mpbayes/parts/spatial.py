@@ -81,7 +81,8 @@ class SpatialModel(Part):
 
     ``innovations``
         (replicate, *sites), with NaN where there is none; lazy if the data are. Its coordinate
-        ``tick`` is the time of each replicate.
+        ``tick`` is the time of each replicate, and ``leverage`` the share of it that the fitted
+        mean has used up.
     ``active``
         (*sites): marks those that have innovations.
     """

@@ -26,11 +26,14 @@ class TemporalLaw(ABC):
         by the spatial model.
     burn_in
         For how many time steps a run is advanced from `initial_state` before it is kept.
+    mean_terms
+        How many coefficients each site's mean has.
     """
 
     active: np.ndarray
     lags: int = 0
     burn_in: int = 0
+    mean_terms: float = 0
 
     @abstractmethod
     def whiten(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
@@ -61,6 +64,12 @@ class TemporalLaw(ABC):
     def innovations(self, values: np.ndarray, times: Times) -> np.ndarray:
         """What the spatial model is fitted to: those of `whiten`, less any that would mislead."""
         return self.whiten(values, times)[0]
+
+    def given(
+        self, noise: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    ) -> "TemporalLaw":
+        """The law once the spatial one is known. ``noise(rng, ticks)`` draws its innovations."""
+        return self
 
     def select(self, sites: slice) -> "TemporalLaw | None":
         """The law of some sites alone. With it, work is shared out by blocks of sites."""

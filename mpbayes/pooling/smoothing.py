@@ -6,7 +6,7 @@ its standard errors, so an odd one neither is spoilt nor keeps the others from b
 cost is linear in sites.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,11 @@ _SHARES = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1])
 _TEMPERATURE = 4.0  # in units of one site's error variance
 _SURPRISE = 3.0
 _FURTHEST = 2.5  # standard errors
+_CLEARLY = 50  # twice the log likelihood
 _PATIENCE = 2  # wider kernels that do no better, after which the rest are not tried
+
+# The negative log likelihood of held-out blocks, from (site, entry, block) estimates without each.
+Loss = Callable[[np.ndarray], float]
 
 
 @dataclass(frozen=True)
@@ -30,13 +34,16 @@ class Smoother:
     averaging: sparse.csr_array | None
     weights: np.ndarray  # (site,), of mean 1 over those with an estimate
     reach: np.ndarray  # (site, entry): how far an estimate may be moved
+    error: np.ndarray  # (site, entry): its standard error
     mixture: np.ndarray  # (kernel, share): the weight of each candidate
     logged: bool
     bias: np.ndarray  # (entry,): the typical error that smoothing adds, and no replicate shows
     noise_kept: float  # the share of the estimates' error variance that is left
 
     @classmethod
-    def chosen(cls, errors: Errors, averaging: sparse.csr_array | None) -> "Smoother":
+    def chosen(
+        cls, errors: Errors, averaging: sparse.csr_array | None, loss: Loss | None = None
+    ) -> "Smoother":
         estimates, variances, influences = errors.estimates, errors.variances, errors.influences
         with np.errstate(all="ignore"):
             if errors.positive:
@@ -45,11 +52,9 @@ class Smoother:
             sound = (variances > 0).all(axis=1) & np.isfinite(influences).all(axis=(1, 2))
         weights, entries = np.zeros(len(estimates)), estimates.shape[1]
         if sound.sum() < 2:  # nothing to choose by, so every site keeps its own
-            own = np.eye(len(_SHARES))[-1:]
+            own, none = np.eye(len(_SHARES))[-1:], np.zeros(estimates.shape)
             known = np.isfinite(estimates).all(axis=1).astype(float)
-            return cls(
-                None, known, np.zeros(estimates.shape), own, errors.positive, np.zeros(entries), 1.0
-            )
+            return cls(None, known, none, none, own, errors.positive, np.zeros(entries), 1.0)
         typical = np.sqrt(np.median(variances[sound], axis=0))
         # A site that its model does not suit may move far more than its curvature says.
         variances = np.maximum(variances, (influences**2).sum(axis=-1) / _SURPRISE)
@@ -61,20 +66,22 @@ class Smoother:
         noise *= np.sqrt(np.maximum(blocks / (blocks - 1), 1 / np.maximum(seen, 0.25)))[:, None]
         with np.errstate(divide="ignore"):
             spread = np.einsum("n,nek->e", weights, noise**2) / weights.sum() / typical**2
-            reach = _FURTHEST * np.sqrt(np.maximum(spread, 1) / weights[:, None])
+            error = np.sqrt(np.maximum(spread, 1) / weights[:, None])
+        reach = _FURTHEST * error
         maps = np.concatenate([np.where(sound[:, None], estimates, 0)[..., None], noise], axis=-1)
         maps /= typical[:, None]
 
-        # Stein's estimate of the error: the misfit, and twice what a site's own noise gets back.
-        risks, kernels = [], []
-        for smooth in _kernels(averaging, weights, maps):
-            kernels.append(smooth)
-            risks.append(
-                [_risk(weights, maps, _blend(weights, reach, maps, smooth, s)) for s in _SHARES]
-            )
-            best = np.min(risks[1:], axis=1) if len(risks) > 1 else np.zeros(1)
-            if len(best) - 1 - best.argmin() >= _PATIENCE:
-                break
+        def risk(pooled: np.ndarray) -> float:
+            if loss is None:
+                return _risk(weights, maps, pooled)
+            without = (pooled[..., :1] - pooled[..., 1:]) * typical[:, None]
+            return 2 * loss(np.exp(without) if errors.positive else without)
+
+        risks, kernels = _tried(averaging, weights, reach, maps, risk)
+        if loss is not None:  # which knows more than one site's errors do, so it may move further
+            further = _tried(averaging, weights, 2 * reach, maps, risk)
+            if np.min(further[0]) < np.min(risks) - _CLEARLY:
+                (risks, kernels), reach = further, 2 * reach
         # A mixture moves smoothly with the data, as a jackknife needs, where the best would jump.
         mixture = softmax(-np.array(risks) / _TEMPERATURE)
         pooled = _mixed(weights, reach, maps, iter(kernels), mixture)
@@ -90,6 +97,7 @@ class Smoother:
             averaging,
             weights,
             reach * typical,
+            error * typical,
             mixture,
             errors.positive,
             bias,
@@ -107,10 +115,28 @@ class Smoother:
         kernels = _kernels(self.averaging, weights, maps)
         pooled = _mixed(weights, self.reach, maps, kernels, self.mixture)[..., 0]
         pooled = np.exp(pooled) if self.logged else pooled
-        noise = np.where(np.isfinite(self.reach), self.reach / _FURTHEST, 0) * self.noise_kept**0.5
+        noise = np.where(np.isfinite(self.error), self.error, 0) * self.noise_kept**0.5
         unit, least = pooled if self.logged else 1, 1e-6 * (np.abs(pooled).max() or 1)
         bias = np.maximum(unit * np.broadcast_to(self.bias, pooled.shape), least)
         return pooled, bias, np.hypot(bias, unit * noise)
+
+
+def _tried(
+    averaging: sparse.csr_array | None,
+    weights: np.ndarray,
+    reach: np.ndarray,
+    maps: np.ndarray,
+    risk: Callable[[np.ndarray], float],
+) -> tuple[list[list[float]], list[np.ndarray]]:
+    """The risk of each (kernel, share), and what each kernel makes of the maps."""
+    risks, kernels = [], []
+    for smooth in _kernels(averaging, weights, maps):
+        kernels.append(smooth)
+        risks.append([risk(_blend(weights, reach, maps, smooth, share)) for share in _SHARES])
+        best = np.min(risks[1:], axis=1) if len(risks) > 1 else np.zeros(1)
+        if len(best) - 1 - best.argmin() >= _PATIENCE:
+            break
+    return risks, kernels
 
 
 def _weights(estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -172,5 +198,6 @@ def _mixed(
 
 
 def _risk(weights: np.ndarray, maps: np.ndarray, pooled: np.ndarray) -> float:
+    """Stein's estimate of the error: the misfit, and twice what a site's own noise gets back."""
     misfit = np.einsum("n,ne->", weights, (maps[..., 0] - pooled[..., 0]) ** 2)
     return float(misfit + 2 * np.einsum("n,nek,nek->", weights, maps[..., 1:], pooled[..., 1:]))

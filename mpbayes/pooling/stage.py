@@ -19,7 +19,7 @@ from mpbayes.pooling.smoothing import Smoother
 from mpbayes.pooling.surgery import Taking, conditioned, renamed
 from mpbayes.stepwise.compat import Model, pm
 from mpbayes.stepwise.prior import Prior, as_arrays, checked_priors
-from mpbayes.stepwise.run.workspace import ALL_LABELS, is_grouping
+from mpbayes.stepwise.run.workspace import ALL_LABELS, arguments, is_grouping
 from mpbayes.stepwise.step import Function, Step, argument_names, candidates
 from mpbayes.stepwise.variables import free_variable
 
@@ -35,6 +35,7 @@ def pooled(
     cluster: str = "time",
     positions: Sequence[str] = (),
     priors: Mapping[str, Prior] | None = None,
+    loss: Function | None = None,
 ) -> list[Step]:
     """A step for each site, with some parameters pooled over space: three steps for a `Plan`.
 
@@ -54,6 +55,11 @@ def pooled(
     priors
         On the pooled values, weighed against the error that is left. A prior in the model itself
         moves every site's own estimate alike, so pooling does not wear it away.
+    loss
+        To choose the amount by something other than the parameters' own squared errors. From whole
+        DataArrays it makes a dict, by name, of functions. Each is given (site, entry, block)
+        estimates without each of some equal blocks of time, and returns the negative log
+        likelihood of those blocks.
 
     Examples
     --------
@@ -69,9 +75,8 @@ def pooled(
             "same settings at all of them, with nothing to `choose` between."
         )
     alone = _alone(step, {name: name + UNPOOLED for name in own})
-    pool = _Pool(
-        alone, chosen, cluster, tuple(positions), checked_priors(priors, chosen, "pooling") or {}
-    )
+    priors = checked_priors(priors, chosen, "pooling") or {}
+    pool = _Pool(alone, chosen, cluster, tuple(positions), priors, loss)
     rest = [name for name in own if name not in chosen]
     return [alone, pool.step(step.name), *([_refit(step, chosen, rest)] if rest else [])]
 
@@ -140,6 +145,7 @@ class _Pool:
     cluster: str
     positions: tuple[str, ...]
     priors: Mapping[str, Prior]
+    loss: Function | None
     _job: Hashable = field(default_factory=uuid.uuid4, compare=False)
     # A posterior draw of the first step moves its estimates, but not how they are to be smoothed.
     _smoothers: Memo[dict[str, Smoother]] = field(default_factory=Memo, compare=False)
@@ -147,6 +153,7 @@ class _Pool:
     def step(self, name: str) -> Step:
         alone, smoothed = self.alone, tuple(f"{name}_smoothed" for name in self.names)
         inputs = *argument_names(alone, alone.model), *alone.estimates, *self.positions
+        inputs += tuple(argument_names(alone, self.loss)) if self.loss else ()
         return Step(
             Taking(
                 self.model,
@@ -223,7 +230,11 @@ class _Pool:
             errors = errors_of(self.alone, scope, raw, self.cluster, self._job)
         placed = first.assign_coords({name: self._by_site(given, name) for name in self.positions})
         links = averaging(Space.of(placed, list(over)))
-        return {name: Smoother.chosen(errors[name + UNPOOLED], links) for name in self.names}
+        losses = self.loss(**arguments(self.alone, self.loss, given)) if self.loss else {}
+        return {
+            name: Smoother.chosen(errors[name + UNPOOLED], links, losses.get(name))
+            for name in self.names
+        }
 
     def _by_site(self, given: Arrays, name: str) -> xr.Variable:
         """A position, from a variable on the step's dims or from a table's column."""

@@ -19,15 +19,16 @@ class Taking:
     func: Callable[..., Any]
     names: tuple[str, ...]
     optional: tuple[str, ...] = ()  # which it takes if there are such variables
+    rest: bool = False  # whether it has a ``**`` too
 
     @property
     def __signature__(self) -> inspect.Signature:
         kind = inspect.Parameter.KEYWORD_ONLY
         required = [inspect.Parameter(name, kind) for name in dict.fromkeys(self.names)]
         others = (name for name in self.optional if name not in self.names)
-        return inspect.Signature(
-            [*required, *(inspect.Parameter(name, kind, default=None) for name in others)]
-        )
+        optional = [inspect.Parameter(name, kind, default=None) for name in others]
+        rest = [inspect.Parameter("rest", inspect.Parameter.VAR_KEYWORD)] if self.rest else []
+        return inspect.Signature([*required, *optional, *rest])
 
     def __call__(self, **arguments: Any) -> Any:
         return self.func(**arguments)

@@ -229,14 +229,12 @@ class ARMA(TemporalModel):
         return domain.space.flatten(params.get("sigma", xr.DataArray(1.0))).astype(float)
 
     def _dynamics(self, domain: Domain, params: xr.Dataset) -> StateSpace:
-        # Pooling gives terms also to sites that then get no other estimate.
-        used = (self._sigma(domain, params) > 0)[:, None] | (not self.pool)
-        ar, ma = (self._by_lag(domain, params, name) * used for name in ("phi", "theta"))
+        ar, ma = (self._by_lag(domain, params, name) for name in ("phi", "theta"))
         if not self._ar_harmonics:
             return StateSpace(ar, ma)
         period = self._mean(domain).period or np.nan
         cycles = waves_of(list(waves(self._ar_harmonics, period, np.zeros(0))), period)
-        seasonal = self._by_lag(domain, params, PERIODIC) * used[..., None]
+        seasonal = self._by_lag(domain, params, PERIODIC)
         return PeriodicSpace(ar, ma, seasonal=seasonal, waves=cycles)
 
     def joint(
@@ -296,15 +294,16 @@ class ARMA(TemporalModel):
                 )
 
     def _check_pool(self, possible: list[str]) -> None:
-        allowed = [name for name in possible if name != "sigma"]
-        if odd := [name for name in _names(self.pool) if name not in allowed]:
-            raise ValueError(f"`pool` names {odd[0]!r}, but can take: {', '.join(allowed)}.")
+        if odd := [name for name in _names(self.pool) if name not in possible]:
+            raise ValueError(f"`pool` names {odd[0]!r}, but can take: {', '.join(possible)}.")
         if self.pool and len(_listed(self.p)) * len(_listed(self.q)) > 1:
             raise ValueError("To pool, all sites need the same orders. Give one `p` and one `q`.")
 
     def _check_domain(self, domain: Domain) -> None:
         mean = self._mean(domain)
         of_mean = {"mu", "beta"} & {*(self.priors or ()), *_names(self.pool)}
+        if domain.normal_scores and "sigma" in _names(self.pool):
+            raise ValueError("With a margin, 'sigma' has no effect. Give the Margin `pool`.")
         if domain.normal_scores and (
             self.trend or self.harmonics or self.variance_covariates or of_mean
         ):

@@ -14,8 +14,10 @@ from mpbayes.data.space import Space
 from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, estimated
 from mpbayes.pooling.stage import UNPOOLED, pooled
-from mpbayes.stepwise.step import Step
+from mpbayes.pooling.surgery import Taking
+from mpbayes.stepwise.step import Function, Step
 from mpbayes.temporal import sufficient
+from mpbayes.temporal.jointly import JointLoss
 from mpbayes.temporal.mean import Mean, Spread, drivers, typical, waves
 from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
 from mpbayes.temporal.site_models import CENTRE, PERIODIC, SLOPES, SiteModels
@@ -68,7 +70,27 @@ class ARMAFitting:
             finish=[self.filled_in, *([self.constants] if CENTRE in named else [])],
             key=(__name__, repr(self.declared), self.mean, self.domain.normal_scores),
         )
-        return pooled(step, self.pool) if self.pool else [step]
+        return with_pooling(step, self.pool, self.filled_in, self.losses)
+
+    def losses(
+        self,
+        series: xr.DataArray,
+        ticks: xr.DataArray,
+        covariates: xr.DataArray,
+        least_squares: xr.DataArray,
+        spread: xr.DataArray,
+    ) -> dict[str, JointLoss]:
+        if "phi" not in self.pool or max(self.ma_orders) or PERIODIC in self.pool:
+            return {}
+        loss = JointLoss.of(
+            self.space,
+            self.space.flatten(series, "member", "time"),
+            self.mean.design(self.domain.times(ticks, covariates)),
+            self.space.flatten(least_squares, "term"),
+            self.space.flatten(spread),
+            max(self.ar_orders),
+        )
+        return {} if loss is None else {"phi": loss}
 
     @property
     def _varies(self) -> bool:
@@ -199,9 +221,11 @@ class ARMAFitting:
         **estimates: xr.DataArray,
     ) -> Arrays:
         """With zeros beyond each site's order, and no noise where the mean fits exactly."""
-        own = (each.name for each in self.declared if each.name not in (*self.pool, CENTRE))
-        params = {name: estimates[name] for name in own if not name.endswith(UNPOOLED)}
-        fitted = params["sigma"].notnull()
+        own = [name for name in by_name(self.declared) if name in estimates and name != CENTRE]
+        own = [name for name in own if not name.endswith(UNPOOLED)]
+        # With pooling, this finishes the pooled parameters, and then the others.
+        params = {name: estimates[name] for name in [n for n in own if n not in self.pool] or own}
+        fitted = estimates["sigma" if "sigma" in estimates else f"sigma{UNPOOLED}"] > 0
         for name in {"phi", "theta", PERIODIC} & set(params):
             params[name] = params[name].fillna(0).where(fitted)
         if fitted.all():
@@ -216,3 +240,21 @@ class ARMAFitting:
         filled = self._coefficients(self.space.unflatten(np.where(exact, terms, np.nan), "term"))
         zero = self.space.unflatten(np.where(exact, 0.0, np.nan))
         return {name: array.fillna(filled.get(name, zero)) for name, array in params.items()}
+
+
+def with_pooling(
+    step: Step, names: Sequence[str], filled_in: Function, loss: Function | None = None
+) -> list[Step]:
+    """`pooled`, except that a site without a σ of its own is left to ``filled_in``."""
+    if not names:
+        return [step]
+    alone, pooling, *rest = pooled(step, names, loss=loss)
+    if not rest:
+        raise ValueError("`pool` names every parameter, but a site must keep one. Leave one out.")
+    own = Taking(_where_fitted, (f"sigma{UNPOOLED}", *(f"{name}_smoothed" for name in names)))
+    pooling = pooling.replace(prepare=[*pooling.prepare, own], finish=[*pooling.finish, filled_in])
+    return [alone, pooling, *rest]
+
+
+def _where_fitted(sigma_unpooled: xr.DataArray, **smoothed: xr.DataArray) -> Arrays:
+    return {name: each.where(sigma_unpooled.notnull()) for name, each in smoothed.items()}

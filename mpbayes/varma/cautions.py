@@ -19,6 +19,7 @@ from mpbayes.stepwise.variables import UNIT
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain
+from mpbayes.varma.drift import on_fine_scales
 from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import Prefixed
 
@@ -57,7 +58,9 @@ def _on_overlap(chain: Chain, panel: Panel) -> list[str]:
 
 
 def _on_values(chain: Chain, panel: Panel) -> list[str]:
-    notes = near_copies(panel) if chain.declared["spatial"] else []
+    notes = []
+    if chain.declared["spatial"]:
+        notes = near_copies(panel) + on_fine_scales(panel, chain.seasons is not None)
     if codes := panel.codes:
         notes.append(
             f"The value {codes[0]:g} looks like a code for missing data, but was fitted as data. "
@@ -67,9 +70,9 @@ def _on_values(chain: Chain, panel: Panel) -> list[str]:
 
 
 def after_fitting(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) -> list[str]:
+    notes = _on_coupling(chain, params)
     if not (space := chain.domain.space).variables:
-        return _on_estimates(chain, params, panel, times)
-    notes = []
+        return _on_estimates(chain, params, panel, times) + notes
     for name in space.variables:
         own, when = chain.of_variable(name), times.select(site=space.sites_of(name))
         estimates = Prefixed(name, own.parameters).own(params)
@@ -78,6 +81,27 @@ def after_fitting(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) 
             for line in _on_estimates(own, estimates, panel.of_variable(name), when)
         ]
     return notes
+
+
+def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
+    """Modes are stirred by the innovations, so the sites' variance rests on the spatial model."""
+    if chain.has_margin.all() or not chain.is_coupled(params):
+        return []
+    fitted = chain.temporal_law(params, chain.domain.active, check=False)
+    try:
+        law = chain.process(params).linear("be coupled")
+    except ValueError as error:
+        return [f"temporal: {error}"]
+    assert isinstance(fitted, LinearLaw)
+    sites = law.active & ~chain.has_margin & (fitted.coupling.variance != 0)
+    variances = [(law.dynamics.variance + each.coupling.variance)[sites] for each in (law, fitted)]
+    if not sites.any() or 0.75 < (share := np.median(variances[0] / variances[1])) < 1.35:
+        return []
+    return [
+        f"temporal: simulated sites will have {share:.0%} of the data's variance, as "
+        f"{chain.parts.spatial!r} does not drive the modes as the data did. One-step forecasts "
+        "are sound; for more, try Nonstationary() or Matern()"
+    ]
 
 
 def _on_estimates(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) -> list[str]:
@@ -150,7 +174,7 @@ def _on_normality(law: LinearLaw, panel: Panel, times: Times) -> list[str]:
             "negative ones. Pass margin=Margin('extended_gpd', zeros=True), or 'gamma'"
         ]
     if (long := count >= _FEWEST_FOR_SKEW).any():
-        some = law.select(sites[long])
+        some = law.uncoupled.select(sites[long]) or law
         x = some.anomalies(own[:, long], times.select(0, slice(len(own)), sites[long]))
         # A trend that the mean lacks skews the values, but not their innovations.
         errors = some.dynamics.filtered(x)

@@ -182,9 +182,8 @@ class Chain:
         if isinstance(temporal, LinearLaw) and not self.has_margin.all():
             for member, own in enumerate(standard):
                 when = times.select(member)
-                own[:] = (
-                    temporal.anomalies(own, when) / temporal.dynamics.variance_at(when.ticks) ** 0.5
-                )
+                sd = np.where(temporal.active, temporal.spread(when), np.nan)
+                own[:] = (own - temporal.mean(when)) / sd
         drawn = self._completers[temporal is not None](
             values, standard, censored, kept, times.ticks
         )
@@ -214,7 +213,13 @@ class Chain:
         temporal = self.temporal_law(params, margin.active, check)
         domain = self.domain_of("spatial", margin.active & temporal.active)
         params = self._checked("spatial", domain, params) if check else params
-        return Process(margin, temporal, self.parts.spatial.law(domain, params))
+        process = Process(margin, temporal, self.parts.spatial.law(domain, params))
+        return replace(process, temporal=temporal.given(process.noise))
+
+    def is_coupled(self, params: xr.Dataset) -> bool:
+        """Whether a site's series depends on the other sites' past."""
+        law = self.temporal_law(params, self.domain.active, check=False)
+        return isinstance(law, LinearLaw) and bool(law.coupling)
 
     def has_estimates(self, params: xr.Dataset) -> np.ndarray:
         """Marks the sites at which the first part has them."""

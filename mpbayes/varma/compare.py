@@ -9,7 +9,7 @@ import xarray as xr
 
 from mpbayes.compute.threads import Seed
 from mpbayes.parts.domain import Times
-from mpbayes.varma.chain import by_role
+from mpbayes.varma.chain import Parts, by_role
 from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.fit import Fit, trained_of
 from mpbayes.varma.trained import Trained
@@ -28,9 +28,23 @@ def compare(
     All are scored on the same values: those that every fit can score. ``behind`` is the gap to
     the best score. The ratios are simulated over real, and 1 is ideal; `Fit.diagnose` has the
     detail behind them, and describes the other arguments. With margins, ``impossible`` counts the
-    values beyond a fit's bounds, which no fit is scored on.
+    values beyond a fit's bounds, which no fit is scored on. The gaps in ``memory`` are those of the
+    lag-1 correlation, simulated less real, and ``slow`` is the lowest fifth of the frequencies.
     """
-    named = dict(fits) if isinstance(fits, Mapping) else _named(list(fits))
+    return ranked(measured(fits, data, covariates, runs, seed)[0])
+
+
+def ranked(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.sort_values("score", ascending=False)
+    table.insert(1, "behind", table["score"].max() - table["score"])
+    return table
+
+
+def measured(
+    fits: Mapping[str, Fit] | Sequence[Fit], data: Any, covariates: Any, runs: int, seed: Seed
+) -> tuple[pd.DataFrame, int]:
+    """A row for each fit, and the number of values that were scored."""
+    named = dict(fits) if isinstance(fits, Mapping) else by_model(list(fits))
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise TypeError("`fits` must be a list of fits, or a dict of them by name.")
     trained = {name: trained_of(fit) for name, fit in named.items()}
@@ -58,19 +72,30 @@ def compare(
         found = diagnose(each, *held_out[name], runs, seed)
         spreads = found[["global_mean_sd", "global_innovation_sd", "regional_mean_sd"]]
         ratios = spreads.sel(source="simulated") / spreads.sel(source="real")
+        shared = shared & ~held_out[name][0].repeated[..., None]
         rows[name] = {
-            "score": process.score(*inputs[name], shared & ~held_out[name][0].repeated[..., None]),
+            "score": process.score(*inputs[name], shared),
             "variance_ratio": float(found["variance_ratio"].median()),
             **{f"{key}_ratio": float(ratio.median()) for key, ratio in ratios.items()},
+            **_of_memory(found),
             "sites_not_white": float(
                 (found["whiteness_p"] < 0.05).sum() / found["whiteness_p"].count()
             ),
         }
         if any(other.chain.parts.margin for other in trained.values()):
             rows[name]["impossible"] = int(found["impossible"].sum())
-    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
-    table.insert(1, "behind", table["score"].max() - table["score"])
-    return table
+    return pd.DataFrame.from_dict(rows, orient="index"), int(shared.sum())
+
+
+def _of_memory(found: xr.Dataset) -> dict[str, float]:
+    columns = {}
+    for mean in ("global_mean", "regional_mean"):
+        real, simulated = found[f"{mean}_memory"].sel(lag=1).transpose("source", ...)
+        columns[f"{mean}_memory_gap"] = float((simulated - real).mean())
+        slow = found[f"{mean}_spectrum"].sel(frequency=slice(0.1)).mean("frequency")
+        real, simulated = slow.transpose("source", ...)
+        columns[f"{mean}_slow_ratio"] = float((simulated / real.where(real > 0)).median())
+    return columns
 
 
 def _scorable(trained: Trained, values: np.ndarray, times: Times) -> xr.DataArray:
@@ -78,10 +103,12 @@ def _scorable(trained: Trained, values: np.ndarray, times: Times) -> xr.DataArra
     return trained.layout.space.unflatten(marks, "_member", "_time")
 
 
-def _named(fits: list[Fit]) -> dict[str, Fit]:
-    """By their models, with a number where those are the same."""
-    models = [getattr(fit, "model", None) for fit in fits]
-    names = [", ".join(map(repr, by_role(m).values())) if m else "" for m in models]
+def by_model(fits: list[Any]) -> dict[str, Any]:
+    """Fits or models, named by their parts, with a number where those are the same."""
+    models = [getattr(fit, "model", fit) for fit in fits]
+    names = [
+        ", ".join(map(repr, by_role(m).values())) if isinstance(m, Parts) else "" for m in models
+    ]
     return {
         name if names.count(name) == 1 else f"{name} #{number}": fit
         for number, (name, fit) in enumerate(zip(names, fits, strict=True))

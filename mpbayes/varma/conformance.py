@@ -82,7 +82,9 @@ def _check_maximum(part: Part, fit: Fit[DiagonalVARMA]) -> None:
         towards = np.clip(0, low, high) if parameter.per != "pair of sites" else None
         if towards is None or np.nanmax(np.abs(fit.params[name] - towards)) < 1e-3:
             continue
-        smaller = fit.params.assign({name: towards + 0.9 * (fit.params[name] - towards)})
+        # Unevenly, as a law may depend only on the ratios of a parameter's entries.
+        shares = np.resize([0.9, 0.91], fit.params[name].shape)
+        smaller = fit.params.assign({name: towards + shares * (fit.params[name] - towards)})
         gain = trained.chain.process(smaller, check=False).score(values, times) - best
         _require(gain != 0, f"the law does not use {name!r}")
         _require(not gain > 0.02, f"the law fits better with another {name!r} than its step gives")

@@ -15,8 +15,9 @@ from mpbayes.parts.domain import Seasons, Times
 from mpbayes.spatial.neighbors import maximin_order
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.varma import cycles, extremes, whitening
+from mpbayes.varma import cycles, extremes, memory, verdict, whitening
 from mpbayes.varma.censoring.density import completions
+from mpbayes.varma.chain import for_variable
 from mpbayes.varma.cycles import mean_of
 from mpbayes.varma.process import Process
 from mpbayes.varma.trained import Trained
@@ -37,6 +38,7 @@ _MEANING = (
         "region_of_site": "the region that each site is in",
         "impossible": "number of values beyond a bound of the margin, which the score leaves out",
     }
+    | memory.MEANING
     | extremes.MEANING
     | cycles.MEANING
 )
@@ -49,13 +51,17 @@ def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed
     seasons, runs = chain.seasons or chain.domain.calendar(), whole_number("runs", runs, 1)
     score = process.score(panel.values, times, ~panel.repeated[..., None])
     if not space.variables:
-        result = _of_one(process, space, seasons, panel.values, times, runs, seed)
+        result, real, simulated = _of_one(process, space, seasons, panel.values, times, runs, seed)
+        lines = verdict.findings(real, simulated, repr(chain.parts))
     else:
-        parts = []
+        parts, lines = [], []
         for name in space.variables:
             own, sites = trained.of_variable(name).process, space.sites_of(name)
             data = panel.values[..., sites], times.select(site=sites)
-            parts.append(_of_one(own, space.single, seasons, *data, runs, seed))
+            found, real, simulated = _of_one(own, space.single, seasons, *data, runs, seed)
+            model = repr(for_variable(chain.parts, name))
+            lines += [f"{name}: {line}" for line in verdict.findings(real, simulated, model)]
+            parts.append(found)
         labels = pd.Index(space.variables, name=VARIABLE)
         result = xr.concat(parts, labels, data_vars="all", join="outer")
         result["variable_correlation"] = _links(
@@ -63,7 +69,8 @@ def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed
         )
     result["score"] = score
     return xr.Dataset(
-        {k: result[k].assign_attrs(long_name=v) for k, v in _MEANING.items() if k in result}
+        {k: result[k].assign_attrs(long_name=v) for k, v in _MEANING.items() if k in result},
+        attrs={"verdict": verdict.verdict(lines, score, runs)},
     )
 
 
@@ -93,15 +100,15 @@ def _of_one(
     times: Times,
     runs: int,
     seed: Seed,
-) -> xr.Dataset:
+) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
+    """The result; and the statistics behind it, of the data and of each run."""
     regions = _regions(space, process.active)
     means = np.stack([process.mean(times.select(m)) for m in range(len(times.table))])
     zeros = process.margin.censors or (values == 0).sum() > _MANY_ZEROS * (~np.isnan(values)).sum()
     measure = _Measure(process, space, times, regions, means, bool(zeros), seasons)
-    real, simulated = measure(values), []
-    for rng in spawn(seed, runs):
-        simulated.append(measure(process.run_like(rng, values, times)))
-    mean = xr.concat(simulated, "run", data_vars="all").mean("run")
+    drawn = [measure(process.run_like(rng, values, times)) for rng in spawn(seed, runs)]
+    real, simulated = measure(values), xr.concat(drawn, "run", data_vars="all")
+    mean = simulated.mean("run")
     both = xr.concat([real, mean], _SOURCES, data_vars="all")
     spreads: dict[str, Any] = {
         f"{name}_sd": np.sqrt(both[name])
@@ -109,7 +116,7 @@ def _of_one(
     }
 
     whiteness, normality = _residual_tests(_residuals(process, values, times))
-    return both.drop_vars(["variance", *(name[:-3] for name in spreads)]).assign(
+    result = both.assign(
         **spreads,
         variance_ratio=mean["variance"] / real["variance"].where(real["variance"] > 0),
         impossible=space.unflatten(process.impossible(values, times).sum(axis=(0, 1))),
@@ -117,6 +124,7 @@ def _of_one(
         normality_p=space.unflatten(normality),
         region_of_site=space.unflatten(np.where(process.active, regions, np.nan)),
     )
+    return result, real, simulated
 
 
 @dataclass(frozen=True)
@@ -136,9 +144,7 @@ class _Measure:
         for member, own in enumerate(errors):
             own *= law.scale(self.times.select(member))
         errors = errors[whitening.after_lags(law, whitening.presence(values))]
-        area = (
-            np.cos(np.radians(space.along_sites("lat"))) if space.grid_dims else np.ones(space.size)
-        )
+        area = space.area
         by_region = area[:, None] * (self.regions[:, None] == np.arange(self.regions.max() + 1))
         rows, variance = x.reshape(-1, space.size), mean_of(x**2)
         found = {
@@ -149,6 +155,8 @@ class _Measure:
             "regional_mean": xr.DataArray(_variance_of_means(rows, by_region), dims="region"),
         }
         active = np.where(process.active, values, np.nan)
+        found |= {"offset": space.unflatten(mean_of(x)), "level": space.unflatten(mean_of(active))}
+        found |= memory.of_means(_means(x, np.column_stack([area, by_region])))
         found |= extremes.tails(active, space, area)
         found |= extremes.spells(active, space) if self.zeros else {}
         if self.seasons:
@@ -169,16 +177,20 @@ def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray
     """With a draw for each censored value, so that under the model they are white and normal."""
     if not process.margin.censors:
         return process.whiten(values, times)[0]
-    law, found = process.linear("diagnose data with zeros"), process.anomalies(values, times)
-    drawn = completions(law.dynamics, process.spatial, *found, times.ticks, process.active, 1)[
-        ..., 0
-    ]
-    return whitening.residuals(LinearLaw.standard(law.dynamics, process.active), drawn, times)
+    dynamics = process.linear("diagnose data with zeros").dynamics
+    x, censored = process.anomalies(values, times)
+    x = x - process.driven(x, censored, times)
+    drawn = completions(dynamics, process.spatial, x, censored, times.ticks, process.active, 1)
+    return whitening.residuals(LinearLaw.standard(dynamics, process.active), drawn[..., 0], times)
+
+
+def _means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    total = ~np.isnan(values) @ weights
+    return np.nan_to_num(values) @ weights / np.where(total > 0, total, np.nan)
 
 
 def _variance_of_means(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    total = ~np.isnan(rows) @ weights
-    return mean_of((np.nan_to_num(rows) @ weights / np.where(total > 0, total, np.nan)) ** 2, 0)
+    return mean_of(_means(rows, weights) ** 2, 0)
 
 
 def _regions(space: Space, active: np.ndarray) -> np.ndarray:

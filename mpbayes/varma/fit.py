@@ -1,7 +1,7 @@
 """`Fit`: a fitted diagonal VARMA."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
@@ -83,15 +83,27 @@ class Fit(Result, Generic[Kind]):
         return process.score(panel.values, times, ~panel.repeated[..., None])
 
     def diagnose(
-        self, data: Data, *, covariates: Any = None, runs: int = 10, seed: Seed = 0
+        self,
+        data: Data,
+        *,
+        covariates: Any = None,
+        runs: int = 10,
+        seed: Seed = 0,
+        quiet: bool = False,
     ) -> xr.Dataset:
         """Checks against held-out data: the score, and statistics of real and simulated values.
 
         Each variable's ``long_name`` says what it is. The simulated statistics are means over
         ``runs`` ensembles with the data's own members, times and gaps. Means over a grid are
         weighted by area. ``data`` and ``covariates`` are as for `score`.
+
+        Unless ``quiet``, it prints a verdict: what is off, and which option addresses it. That is
+        also the attribute ``verdict``.
         """
-        return diagnose(self._trained, *self._trained.held_out(data, covariates), runs, seed)
+        found = diagnose(self._trained, *self._trained.held_out(data, covariates), runs, seed)
+        if not quiet:
+            print(found.attrs["verdict"])
+        return found
 
     def simulate(
         self,
@@ -239,6 +251,7 @@ class Fit(Result, Generic[Kind]):
         *,
         time: Any = None,
         covariates: Any = None,
+        site_covariates: str | Sequence[str] | None = None,
         draws: int = 0,
         seed: Seed = None,
         quantiles: Probabilities | None = None,
@@ -254,11 +267,14 @@ class Fit(Result, Generic[Kind]):
             Some of the data's times, or later ones. By default, all of the data's.
         covariates
             Their values at the new places, if they vary by site; or at later times.
+        site_covariates
+            Coordinates of both the data and ``sites``, such as elevation, that the parameters may
+            follow. By default, all numeric ones that both have. Each map uses those that help it.
         draws, seed, quantiles
             As for `forecast`, as is the result.
         """
         predictor = Predictor(self._trained, self._trained.covariates, draws, seed, quantiles)
-        return predictor.predict(sites, time, covariates)
+        return predictor.predict(sites, time, covariates, site_covariates)
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one netCDF file, whole or not at all.

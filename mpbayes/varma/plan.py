@@ -153,10 +153,11 @@ class _Joins:
         values = self.chain.scores(margin, values, times, present.values, law)
         rows, when = whitening.innovations(law, values, times, uncut_present.values, present.values)
         rows = recoloured(rows, values[..., self.chain.has_margin]) if margin.censors else rows
+        terms = law.mean_terms + self.chain.has_margin.mean()  # a margin has at least a level
+        leverage = np.full(len(when), terms / max(len(when), 1))
+        coords = {"tick": ("replicate", when), "leverage": ("replicate", leverage)}
         return {
-            "innovations": space.unflatten(rows, "replicate").assign_coords(
-                tick=("replicate", when)
-            ),
+            "innovations": space.unflatten(rows, "replicate").assign_coords(coords),
             "active": space.unflatten(margin.active & law.active),
         }
 

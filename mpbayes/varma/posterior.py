@@ -46,6 +46,11 @@ def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> di
         values = shown.space.flatten(groups[group]["series"], *leading, "member", "time")
         groups[group] = like_data(values, *leading)
     if request.log_likelihood:
+        if shown.space.size < layout.space.size and chain.is_coupled(fitted.params):
+            raise ValueError(
+                "In this temporal model a site's density depends on the other sites, so "
+                "`log_likelihood` needs them all. Leave out the choice of sites."
+            )
         chosen = Chain.of(chain.parts, shown, chain.domain.covariates)
         held = fitted.params.drop_vars(list(groups["posterior"]), errors="ignore")
         held = held.isel(Selection(fitted, request).along(held))

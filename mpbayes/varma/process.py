@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.parts.domain import Times
@@ -110,6 +111,7 @@ class Process:
     ) -> np.ndarray:
         """The log density of each value given earlier ones; of a censored one, its probability."""
         law, (x, censored) = self.linear("score data with zeros"), self.anomalies(values, times)
+        x = x - self.driven(x, censored, times)
         terms = density.log_densities(
             law.dynamics, self.spatial, x, censored, times.ticks, neighbors
         )
@@ -133,6 +135,18 @@ class Process:
         law, scores = self.linear("predict"), whitening.scores(self.margin, values, times)
         x = np.stack([law.anomalies(own, times.select(m)) for m, own in enumerate(scores)])
         return x, self.margin.censored(values) & ~np.isnan(x)
+
+    def driven(self, x: np.ndarray, censored: np.ndarray, times: Times) -> np.ndarray:
+        """The share of `anomalies` that other sites' past gives; a censored one is its mean."""
+        if not (law := self.linear("predict")).coupling:
+            return np.zeros(1)
+        found = []
+        for member, own in enumerate(x):
+            when = times.select(member)
+            sd = law.spread(when) / np.where(law.active, law.scale(when), np.nan)
+            below = -sd * np.sqrt(2 / np.pi) / special.erfcx(-own / sd / np.sqrt(2))
+            found.append(law.coupling.driven(np.where(censored[member], below, own))[0])
+        return np.stack(found)
 
     def mean(self, times: Times) -> np.ndarray:
         """(time, site): what one member's values vary about."""
@@ -177,7 +191,7 @@ class Process:
         before = times.before(self.temporal.burn_in)
         tick = int(times.ticks[0]) - self.temporal.burn_in
         state = self.temporal.initial_state(
-            lambda count: self._innovations(rng, np.full(count, tick)), tick
+            lambda count: self.noise(rng, np.full(count, tick)), tick
         )
         for block, innovations in self._drawn(rng, before.ticks):
             _, state = self.temporal.advance(state, innovations, before.select(time=block))
@@ -193,10 +207,11 @@ class Process:
         for first in range(0, len(blocks), at_once):
             batch = blocks[first : first + at_once]
             jobs = list(zip(rng.spawn(len(batch)) if many else [rng], batch, strict=True))
-            drawn = map_blocks(lambda job: self._innovations(job[0], ticks[job[1]]), jobs)
+            drawn = map_blocks(lambda job: self.noise(job[0], ticks[job[1]]), jobs)
             yield from zip(batch, drawn, strict=True)
 
-    def _innovations(self, rng: np.random.Generator, ticks: np.ndarray) -> np.ndarray:
+    def noise(self, rng: np.random.Generator, ticks: np.ndarray) -> np.ndarray:
+        """A field of innovations for each tick."""
         groups = by_law(self.spatial, ticks)
         if len(groups) == 1:
             fields = np.ascontiguousarray(groups[0][0].draw(rng, len(ticks)))

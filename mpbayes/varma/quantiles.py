@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import xarray as xr
@@ -92,5 +93,7 @@ def _of_member(chain: Chain, params: xr.Dataset, scores: np.ndarray, times: Time
                 "This temporal model has no formula for its quantiles, as its law is not a "
                 "mpbayes.extend.LinearLaw. Take those of fit.simulate(members=...)."
             )
+        process = cache(lambda: chain.process(params, check=False))
+        law = law.given(lambda rng, ticks: process().noise(rng, ticks))
         centre, sd = law.mean(times), law.spread(times)
     return np.array([margin.from_normal(centre + sd * score, times) for score in scores])

@@ -32,6 +32,7 @@ _BUILT_IN = (
     "spatial.nonstationary",
     "spatial.seasonal",
     "spatial.unstructured",
+    "temporal.coupled.model",
 )
 _NEWEST_FORMAT = max(storage.FORMAT_VERSION, plan_storage.FORMAT_VERSION)
 

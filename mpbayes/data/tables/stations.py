@@ -1,6 +1,8 @@
 """Stations' positions, from columns of the data's own table or from a table of their own."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from mpbayes.data.tables.numbers import as_numbers
 from mpbayes.data.tables.positions import as_degrees
 from mpbayes.data.tables.roles import column_role
 from mpbayes.data.tables.table import Table
+
+_HEIGHT = re.compile(r"(elev|elevation|alt|altitude)(_?(m|ft))?$")
 
 
 def position_columns(table: Table) -> dict[str, str]:
@@ -96,6 +100,12 @@ def with_stations(array: xr.DataArray, table: Table) -> xr.DataArray:
     ids = max(matches, key=lambda found: np.isin(wanted, found).sum())
     used = np.isin(ids, wanted)
     found = positions(table.holding(table.frame[used]), columns, ids[used])
+    for name in (name for name in table.frame if _HEIGHT.match(plain(name))):
+        with suppress(ValueError):  # it is only kept for `predict`, and may hold anything
+            heights = (
+                pd.Series(as_numbers(table, [name])[used, 0], ids[used]).groupby(level=0).last()
+            )
+            array = array.assign_coords({name: (dims[0], heights.reindex(wanted).to_numpy())})
     return placed(array, dims[0], found.reindex(wanted), table.source)
 
 

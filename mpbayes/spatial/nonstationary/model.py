@@ -15,14 +15,16 @@ from mpbayes.parts.registry import register
 from mpbayes.parts.spatial import SpatialLaw, SpatialModel
 from mpbayes.spatial.neighbors import nearest, site_sets
 from mpbayes.spatial.nonstationary import regression
+from mpbayes.spatial.nonstationary.doubt import tempered
 from mpbayes.spatial.nonstationary.network import Network
-from mpbayes.spatial.nonstationary.regression import LEAST_NOISE
+from mpbayes.spatial.nonstationary.priors import LEAST_NOISE
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.variables import POSITIVE, free_variable
 
 RANK = "neighbor_rank"
+_FEWEST_FIELDS = 8
 
 Arrays = dict[str, xr.DataArray]
 
@@ -38,7 +40,9 @@ class Nonstationary(SpatialModel):
 
     The weights have a normal prior whose variance falls with k, at a level and a rate chosen by
     marginal likelihood. Those are the attributes ``prior_variance`` and ``prior_decay`` of
-    ``fit.params.weight``. The field is then scaled so that every site has unit variance.
+    ``fit.params.weight``. The noise has a prior too, set by the distance to the nearest of those
+    sites, so that a record may have fewer fields than ``neighbors``. The field is then scaled so
+    that every site has unit variance.
 
     Parameters
     ----------
@@ -56,6 +60,11 @@ class Nonstationary(SpatialModel):
         domain.space.check_placed(sites)
         if len(sites) < 2:
             raise ValueError("Nonstationary needs two or more sites that vary. Use Independent().")
+        if (count := data.present.sum()) < _FEWEST_FIELDS:
+            return [
+                f"spatial: {count} fields are too few to learn each site's dependence, and it may "
+                "do far worse than Independent(). Use a longer record, or Matern()"
+            ]
         return []
 
     def _sets(self, space: Space, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +107,10 @@ class Nonstationary(SpatialModel):
 
     def _regressions(self, space: Space, innovations: xr.DataArray, active: xr.DataArray) -> Arrays:
         sites, neighbors = self._sets(space, space.flatten(active))
-        fits, prior = regression.fit_all(space.flatten(innovations, "replicate"), sites, neighbors)
+        values, spent = space.flatten(innovations, "replicate"), innovations["leverage"].sum()
+        fits, prior, doubt = regression.fit_all(
+            values, sites, neighbors, space.points, float(spent)
+        )
         numbers = _by_site(space, sites, np.where(neighbors >= 0, sites[neighbors], -1), RANK)
         return {
             "count": _by_site(space, sites, fits.count),
@@ -106,6 +118,9 @@ class Nonstationary(SpatialModel):
             "strength": _by_site(space, sites, fits.strength, "direction"),
             "signal": _by_site(space, sites, fits.signal, "direction"),
             "basis": _by_site(space, sites, fits.basis, RANK, "direction"),
+            "usual_log_noise": _by_site(space, sites, fits.usual_log_noise),
+            "noise_precision": _by_site(space, sites, fits.noise_precision),
+            "doubt": _by_site(space, sites, doubt),
             "guess": _by_site(space, sites, np.where(fits.count > 1, fits.best_noise(), np.nan)),
             "order": _by_site(space, sites, np.arange(len(sites))),
             "neighbor": numbers.assign_coords({RANK: np.arange(neighbors.shape[1]) + 1}),
@@ -159,7 +174,15 @@ def _with_prior(
 
 
 def _site_model(
-    count: Tensor, rest: Tensor, strength: Tensor, signal: Tensor, basis: Tensor, guess: Tensor
+    count: Tensor,
+    rest: Tensor,
+    strength: Tensor,
+    signal: Tensor,
+    basis: Tensor,
+    usual_log_noise: Tensor,
+    noise_precision: Tensor,
+    doubt: Tensor,
+    guess: Tensor,
 ) -> Model:
     """One site's regression, in coordinates that make its weights independent of its noise.
 
@@ -168,11 +191,14 @@ def _site_model(
     """
     with pm.Model() as model:
         noise = free_variable("noise", None, guess, (LEAST_NOISE, np.inf))
+        pm.Potential("prior", -noise_precision * (pt.log(noise) - usual_log_noise) ** 2 / 2)
         pm.Potential(
             "innovations", regression.marginal_loglik(noise, count, rest, strength, signal, pt)
         )
         mean, sd, spread = regression.posterior(noise, count, strength, signal, pt)
-        pm.Deterministic("weight", basis @ (mean + sd * pm.Normal("offset", shape=signal.shape[0])))
+        scale, spread = tempered(spread, doubt)
+        directions = mean + sd * pm.Normal("offset", shape=signal.shape[0])
+        pm.Deterministic("weight", basis @ (scale * directions))
         pm.Deterministic("conditional_sd", spread)
     return model
 

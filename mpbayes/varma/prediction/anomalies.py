@@ -1,6 +1,6 @@
 """The part of a process that prediction works on: its series of mean 0, in units of σ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from mpbayes.compute.threads import map_blocks
 from mpbayes.parts.domain import Times
 from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.stepwise.compat import cached_property
+from mpbayes.temporal.coupled.coupling import Uncoupled
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.process import Process, Unchanged
@@ -20,11 +21,12 @@ class Anomalies:
     dynamics: StateSpace
     spatial: SpatialLaw
     active: np.ndarray
+    coupling: Uncoupled = field(default_factory=Uncoupled)  # runs are drawn without it
 
     @cached_property
     def reach(self) -> int:
         """How many time steps away data can be and still matter."""
-        fading = np.clip(self.dynamics.memory, 0.3, 1 - 1e-9)
+        fading = np.clip(max(self.dynamics.memory, self.coupling.memory), 0.3, 1 - 1e-9)
         return int(np.log(_FORGOTTEN) / np.log(fading)) + self.dynamics.state_shape[0]
 
     def run(
@@ -46,6 +48,20 @@ class Anomalies:
 
         map_blocks(work, range(len(generators)))
         return np.moveaxis(runs, 0, -1), np.moveaxis(states, 0, -1)
+
+    def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`Uncoupled.driven` for each of the columns on a last axis."""
+        found = [self.coupling.driven(column) for column in np.moveaxis(x, -1, 0)]
+        return np.stack([c for c, _ in found], axis=-1), np.stack([s for _, s in found], axis=-1)
+
+    def as_seen(self, runs: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`runs`, plus the error that gaps leave in the coupling's share; and that in its state."""
+        x, state = runs.copy(), np.zeros((self.coupling.entries, *runs.shape[1:]))
+        if not (self.coupling and runs.size):
+            return runs, state
+        self.coupling.add(x.mT, state.mT)
+        c, estimated = self.driven(np.where(observed[..., None], x, np.nan))
+        return x - c, state - estimated
 
     @cached_property
     def _process(self) -> Process:

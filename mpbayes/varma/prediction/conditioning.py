@@ -6,12 +6,14 @@ predictor applied to that run. So runs ride along with the data, as further colu
 
 import numpy as np
 
-from mpbayes.compute.threads import map_blocks
+from mpbayes.compute.threads import map_blocks, spawn
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.neighborhoods import Neighborhood, neighborhoods
 
 # A member's mean and variance (time, site), and its draws (draw, time, site).
 Moments = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+_CHECKED_VALUES = 2e6
 
 
 def smooth(
@@ -25,18 +27,28 @@ def smooth(
 
     Versions differ in their draws of censored values; without any, there is one.
     """
-    observed, versions = ~np.isnan(x[..., 0]), x.shape[-1]
-    runs, _ = process.runs(generators, ticks)
-    own = np.arange(len(generators)) % versions
+    observed, versions, count = ~np.isnan(x[..., 0]), x.shape[-1], len(generators)
+    driven = process.driven(x)[0]
+    runs = process.as_seen(process.runs(generators, ticks)[0], observed)[0]
+    if process.coupling:  # the same runs with and without it tell what it adds to the variance
+        checks = int(np.clip(_CHECKED_VALUES / observed.size, 20, 400))
+        plain = process.runs(spawn(0, checks), ticks)[0]
+        runs = np.concatenate([runs, plain, process.as_seen(plain, observed)[0]], axis=2)
+    own, driven = np.arange(count) % versions, np.broadcast_to(driven, x.shape)
     mean, variance, draws = x.mean(axis=-1), x.var(axis=-1), np.moveaxis(x[..., own], -1, 0)
 
     def work(part: Neighborhood) -> None:
-        columns = np.concatenate([x[:, part.sites], runs[:, part.sites]], axis=2)
-        smoother, at = part.smoother(process, ticks), part.sites[part.wanted]
-        found, spread = smoother.smooth(columns, observed[:, part.sites], part.wanted)
-        given, free = found[..., :versions], found[..., versions:]
+        sites, at = part.sites, part.sites[part.wanted]
+        columns = np.concatenate([x[:, sites] - driven[:, sites], runs[:, sites]], axis=2)
+        found, spread = part.smoother(process, ticks).smooth(
+            columns, observed[:, sites], part.wanted
+        )
+        given, errors = found[..., :versions] + driven[:, at], runs[:, at] - found[..., versions:]
+        if process.coupling:
+            without, coupled = np.split(errors[..., count:] ** 2, 2, axis=-1)
+            spread *= coupled.sum(axis=-1) / (without.sum(axis=-1) + 1e-300)
         mean[:, at], variance[:, at] = given.mean(axis=-1), spread + given.var(axis=-1)
-        draws[..., at] = np.moveaxis(given[..., own] + runs[:, at] - free, -1, 0)
+        draws[..., at] = np.moveaxis(given[..., own] + errors[..., :count], -1, 0)
 
     map_blocks(work, neighborhoods(process, targets & ~observed.all(axis=0), observed.any(axis=0)))
     return mean, variance, draws

@@ -1,11 +1,12 @@
 """Where a forecast starts: what the data say about the state after their last time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
+from mpbayes.temporal.coupled.coupling import Uncoupled
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.neighborhoods import Neighborhood, is_small, neighborhoods
 
@@ -24,6 +25,12 @@ class Origin:
     @classmethod
     def of(cls, process: Anomalies, last: Callable[[int], np.ndarray], end: int) -> "Origin":
         """``last`` gives (member, time, site, version) anomalies, so many before ``end``."""
+        if process.coupling:  # its state comes after that of the sites' own series
+            x = last(process.reach)
+            driven, carried = (np.stack(part) for part in zip(*map(process.driven, x), strict=True))
+            alone = replace(process, coupling=Uncoupled())
+            own = cls.of(alone, lambda count: (x - driven)[:, -count:], end)
+            return cls(np.concatenate([own.state, carried], axis=1), own.observed)
         x = last(process.dynamics.state_shape[0] - 1)
         if not np.isnan(x[:, :, process.active]).any():
             states = [process.dynamics.known_state(each) for each in np.moveaxis(x, -1, 0)]

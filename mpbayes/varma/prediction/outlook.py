@@ -15,7 +15,7 @@ from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.stepwise.variables import REAL
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.prediction.conditioning import Moments
-from mpbayes.varma.prediction.kriging import krige
+from mpbayes.varma.prediction.kriging import Sites, krige
 from mpbayes.varma.process import Unchanged, mean_and_variance
 
 _SAMPLE = 200  # of margins, for a new place
@@ -55,7 +55,13 @@ class KrigedMargins:
     """Draws of the margin at new places, each parameter interpolated from the fitted sites."""
 
     def __init__(
-        self, chain: Chain, params: xr.Dataset, places: Space, rng: np.random.Generator, draws: int
+        self,
+        chain: Chain,
+        params: xr.Dataset,
+        places: Space,
+        described: tuple[Sites, Sites],
+        rng: np.random.Generator,
+        draws: int,
     ) -> None:
         points, count = chain.domain.space.points, _SAMPLE + draws
         used = chain.margin_law(params).active & ~np.isnan(points).any(axis=1)
@@ -66,7 +72,7 @@ class KrigedMargins:
                 link, back = _links(parameter)
                 fields = link(given.reshape(-1, len(used))[:, used])
                 slope = parameter.units == DATA_UNITS and parameter.range == REAL
-                kriged = krige(fields, points[used], places.points, slope)
+                kriged = krige(fields, described[0].select(used), described[1], slope)
                 drawn = np.stack([field.draw(rng, count) for field in kriged], axis=1)
                 shaped = back(drawn).reshape(count, *given.shape[:-1], places.size)
                 versions[parameter.name] = places.unflatten(shaped, "version", *parameter.dims)

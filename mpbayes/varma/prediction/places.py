@@ -6,12 +6,13 @@ import numpy as np
 
 from mpbayes.parts.domain import Times
 from mpbayes.parts.spatial import SpatialLaw
+from mpbayes.temporal.coupled.coupling import Coupling
 from mpbayes.temporal.linear import LinearLaw, combined
 from mpbayes.temporal.periodic import PeriodicSpace
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.conditioning import Moments, smooth
-from mpbayes.varma.prediction.kriging import Kriged, krige
+from mpbayes.varma.prediction.kriging import Kriged, Sites, krige
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Places:
     _to_terms: np.ndarray
     _mean: list[Kriged]
     _dynamics: list[Kriged]
+    _loadings: list[Kriged]  # on the modes of a coupled law, in the values' units
     _factor: LinearLaw  # at the new places; its scale is what multiplies σ
 
     @classmethod
@@ -35,54 +37,61 @@ class Places:
         cls,
         law: LinearLaw,
         spatial: SpatialLaw,
-        points: np.ndarray,
+        sites: Sites,
         sound: np.ndarray,
-        places: np.ndarray,
+        places: Sites,
         rows: np.ndarray,
     ) -> "Places":
         """``sound`` marks the sites to interpolate from; ``rows`` are the data's (row, term)."""
-        spatial, used = spatial.extended(places), law.active & ~np.isnan(points).any(axis=1)
+        coupling, law, points, count = law.coupling, law.uncoupled, sites.points, len(places.points)
+        spatial, used = spatial.extended(places.points), law.active & ~np.isnan(points).any(axis=1)
         used = used & sound if (used & sound).sum() >= 10 else used
         if len(np.unique(points[used], axis=0)) < 3:
             raise ValueError("Predicting at new places needs fitted sites at 3 or more positions.")
         triangle, known = np.linalg.qr(rows, mode="r"), law.dynamics.select(used)
-        mean = krige(triangle @ law.coefficients[:, used], points[used], places, slope=True)
+        sites = sites.select(used)
+        mean = krige(triangle @ law.coefficients[:, used], sites, places, slope=True)
         steady = law.steady is not None
         log_sd = np.log(law.sigma[used] * (1 if steady else np.sqrt(known.variance)))
         fields = np.vstack([log_sd, np.arctanh(known.partial_autocorrelations().T)])
 
         def interpolated(rows: np.ndarray) -> np.ndarray:
-            kriged = krige(rows, points[used], places, slope=False)
-            return np.reshape([field.mean for field in kriged], (len(rows), len(places)))
+            kriged = krige(rows, sites, places, slope=False)
+            return np.reshape([field.mean for field in kriged], (len(rows), count))
 
         # No slope here: carried far, it would make a series explosive.
-        dynamics = krige(fields, points[used], places, slope=False)
+        dynamics = krige(fields, sites, places, slope=False)
         sigma, new = _dynamics(np.array([field.mean for field in dynamics]))
         if isinstance(known, PeriodicSpace):
             new = _with_seasons(known, new, interpolated(known.seasonal.reshape(used.sum(), -1).T))
         factor = replace(
             LinearLaw.standard(new, sigma > 0),
-            sigma=np.sqrt(new.variance) if steady else np.ones(len(places)),
+            sigma=np.sqrt(new.variance) if steady else np.ones(count),
             scaling=None if law.scaling is None else interpolated(law.scaling[:, used]),
             scaling_terms=law.scaling_terms or law.terms,
-            steady=np.ones(len(places), dtype=bool) if steady else None,
+            steady=np.ones(count, dtype=bool) if steady else None,
         )
-        process = Anomalies(law.dynamics.joined(new), spatial, np.r_[law.active, sigma > 0])
-        return cls(process, law, np.linalg.inv(triangle), mean, dynamics, factor)
+        loadings = []
+        if isinstance(coupling, Coupling):
+            units = np.exp(log_sd) / np.sqrt(known.variance)
+            loadings = krige(coupling.loadings[:, used] * units, sites, places, slope=False)
+            coupling = coupling.extended(new.ar, np.array([each.mean for each in loadings]) / sigma)
+        active = np.r_[law.active, sigma > 0]
+        process = Anomalies(law.dynamics.joined(new), spatial, active, coupling)
+        return cls(process, law, np.linalg.inv(triangle), mean, dynamics, loadings, factor)
 
-    def draw_parameters(
-        self, rng: np.random.Generator, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the mean's and of the dynamics' fields, each (field, draw, place)."""
-        drawn = np.array([field.draw(rng, count) for field in self._mean + self._dynamics])
-        return drawn[: len(self._mean)], drawn[len(self._mean) :]
+    def draw_parameters(self, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+        """Draws of the mean, the dynamics and the loadings, each (field, draw, place)."""
+        fields = self._mean + self._dynamics + self._loadings
+        drawn = np.array([field.draw(rng, count) for field in fields])
+        return np.split(drawn, np.cumsum([len(self._mean), len(self._dynamics)]))
 
     def predict(
         self,
         x: np.ndarray,
         times: Times,
         generators: list[np.random.Generator],
-        parameters: tuple[np.ndarray, np.ndarray],
+        parameters: list[np.ndarray],
         factor: float,
     ) -> Moments:
         """The mean, variance and draws at the new places, on the scale of the temporal law.
@@ -110,12 +119,30 @@ class Places:
             shift = np.outer(unit, np.sqrt(field.variance))
             above, below = (_recoloured(mean, centre, centre + s) for s in (shift, -shift))
             variance += ((above - below) / 2) ** 2
-        season = self._factor.scale(times)
+        season, (driven, driven_draws) = (
+            self._factor.scale(times),
+            self._driven(padded, parameters[2]),
+        )
+        variance += driven
         for k in range(len(draws)):
-            series = _recoloured(draws[k], centre, parameters[1][:, k])
+            series = _recoloured(draws[k], centre, parameters[1][:, k]) + driven_draws[k]
             draws[k] = combined(basis, parameters[0][:, k]) + season * series
         variance = season**2 * variance + combined(basis**2, doubts)
         return combined(basis, levels) + season * sigma * mean, variance, draws
+
+    def _driven(self, x: np.ndarray, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variance and the draws of the error that kriging the loadings leaves."""
+        coupling, own = self.process.coupling, self._factor.dynamics
+        if not isinstance(coupling, Coupling):
+            return np.zeros(1), np.zeros(drawn.shape[1])
+        earlier = np.pad(coupling.amplitudes(x.mean(axis=-1))[:-1], [(1, 0), (0, 0)])
+        variance, draws = np.zeros(1), np.zeros(1)
+        for amplitude, field, versions in zip(earlier.T, self._loadings, drawn, strict=True):
+            response = np.outer(amplitude, np.ones(len(field.mean)))
+            own.advance(np.zeros(own.state_shape), response)
+            variance = variance + response**2 * field.variance
+            draws = draws + response * (versions - field.mean)[:, None]
+        return variance, draws
 
 
 def _dynamics(fields: np.ndarray) -> tuple[np.ndarray, StateSpace]:

@@ -27,6 +27,7 @@ from mpbayes.varma.prediction.forecast import forecast
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.outlook import KrigedMargins, Outlook
 from mpbayes.varma.prediction.places import Places
+from mpbayes.varma.prediction.site_covariates import described
 from mpbayes.varma.process import Unchanged
 from mpbayes.varma.quantiles import Probabilities, checked
 from mpbayes.varma.trained import Trained, times_at
@@ -66,7 +67,7 @@ class Predictor:
     @cached_property
     def _process(self) -> Anomalies:
         process = self.trained.process
-        return Anomalies(self._law.dynamics, process.spatial, process.active)
+        return Anomalies(self._law.dynamics, process.spatial, process.active, self._law.coupling)
 
     def origin(self) -> Origin:
         process, (values, times) = self._process, self.trained.training("forecast")
@@ -106,7 +107,7 @@ class Predictor:
 
         return self._dataset(layout, ticks, member, self.seed)
 
-    def predict(self, sites: Any, time: Any, covariates: Any) -> xr.Dataset:
+    def predict(self, sites: Any, time: Any, covariates: Any, site_covariates: Any) -> xr.Dataset:
         if self.trained.layout.space.variables:
             raise ValueError(
                 "A fit of several variables has their links only at its own sites. To predict at "
@@ -125,7 +126,8 @@ class Predictor:
             )
         given = self.trained.others(covariates, layout=layout)
         sound, rows = ~overreaching(law, panel, fitted), panel.rows(law.typical_terms(fitted))
-        places = Places.of(law, self._process.spatial, old.space.points, sound, space.points, rows)
+        both = described(old.space, space, law.active, site_covariates)
+        places = Places.of(law, self._process.spatial, both[0], sound, both[1], rows)
         on_constant_neighbors(panel, law.active, space)
 
         # Data further away than the process remembers are left out; `time` may go beyond them.
@@ -143,7 +145,9 @@ class Predictor:
         for_parameters, for_members = spawn(self.seed, 2)
         parameters, margins = places.draw_parameters(for_parameters, self.draws), None
         if (chain := self.trained.chain).parts.margin is not None:
-            margins = KrigedMargins(chain, self.trained.params, space, for_parameters, self.draws)
+            margins = KrigedMargins(
+                chain, self.trained.params, space, both, for_parameters, self.draws
+            )
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
             mean, variance, drawn = places.predict(
@@ -164,8 +168,15 @@ class Predictor:
             return x[..., None]
         count = int(np.clip(_VERSION_VALUES // x.size, _FEWEST_VERSIONS, _MOST_VERSIONS))
         require_memory(32.0 * count * x.size, "Drawing the zeros' scores", "Fit a shorter period.")
-        return completions(
-            process.dynamics, process.spatial, x, censored, times.ticks, process.active, count
+        driven = self.trained.process.driven(x, censored, times)
+        return driven[..., None] + completions(
+            process.dynamics,
+            process.spatial,
+            x - driven,
+            censored,
+            times.ticks,
+            process.active,
+            count,
         )
 
     def _outlook(self, anomalies: Moments, times: Times) -> Outlook:

@@ -14,6 +14,7 @@ from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.spatial import SpatialLaw, SpatialModel
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal import periodic
+from mpbayes.temporal.coupled.coupling import Coupling
 from mpbayes.temporal.linear import LinearLaw
 
 
@@ -72,6 +73,7 @@ def side_by_side(laws: Sequence[LinearLaw]) -> LinearLaw:
         np.concatenate(
             [np.zeros(len(law.sigma), bool) if law.steady is None else law.steady for law in laws]
         ),
+        Coupling.joined([law.coupling for law in laws], [len(law.sigma) for law in laws]),
     )
 
 

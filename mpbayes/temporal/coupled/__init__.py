@@ -1,0 +1,1 @@
+"""Sites that follow their own past, and that of the field's leading modes."""

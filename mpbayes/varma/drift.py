@@ -1,0 +1,77 @@
+"""Whether fields grow smoother or rougher over a record, which no spatial model here follows."""
+
+import numpy as np
+
+from mpbayes.data.panel import Panel
+from mpbayes.data.space import Space
+from mpbayes.spatial.neighbors import nearest
+from mpbayes.varma.cycles import mean_of
+
+_SETS, _SET, _BLOCKS, _SHORTEST_BLOCK, _MOST_TIMES = 100, 5, 4, 6, 4000
+_SEVERALFOLD, _SURE = 2.5, 3.5  # a ratio of variances; standard errors
+
+
+def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
+    """From the share of a site's changes that its neighbours' leave unexplained, in one member."""
+    space, time = panel.layout.space, panel.layout.time
+    member = int(panel.present.sum(axis=1).argmax())
+    ticks = np.flatnonzero(panel.present[member, 1:] & panel.present[member, :-1])
+    ticks, sets = ticks[:: len(ticks) // _MOST_TIMES + 1], _sets(space, panel.usable > 0)
+    # Whole years, or else the seasons would pass for a drift.
+    year = max(time.steps_a_year or 1, 1)
+    cycles = np.unique(
+        ticks // year if len(panel.ticks) >= 2 * year or seasonal else ticks, return_inverse=True
+    )[1]
+    count = min(_BLOCKS, len(ticks) // _SHORTEST_BLOCK, cycles.max(initial=0) + 1)
+    if count < 2 or not sets.size:
+        return []
+    sites, at = np.unique(sets, return_inverse=True)
+    values = np.asarray(panel.values[member][:, sites], dtype=float)
+    roughness = _roughness((values[ticks + 1] - values[ticks]).T[at.reshape(sets.shape)])
+    block = cycles * count // (cycles.max() + 1)
+    parts = [roughness[(block == k) & ~np.isnan(roughness)] for k in range(count)]
+    if min(map(len, parts)) < _SHORTEST_BLOCK - 1:
+        return []
+    means = np.array([part.mean() for part in parts])
+    ends = [int(means.argmax()), int(means.argmin())]
+    error = np.sqrt(sum(parts[k].var(ddof=1) / len(parts[k]) for k in ends))
+    if np.ptp(means) < max(np.log(_SEVERALFOLD), _SURE * error):
+        return []
+    rough, smooth = (_span(panel, ticks[block == k]) for k in ends)
+    return [
+        f"spatial: the fine-scale variance is about {np.exp(np.ptp(means)):.0f} times as large in "
+        f"{rough} as in {smooth}. One spatial model cannot suit both, and may score far below "
+        "Independent() on the rougher fields. Fit the period that is like the one you need, and "
+        "check with mpbayes.cross_validate"
+    ]
+
+
+def _sets(space: Space, usable: np.ndarray) -> np.ndarray:
+    """(set, site): a sample of the sites, each followed by those beside it."""
+    if not (space.on_sphere or space.name("x")):
+        return np.zeros((0, _SET), int)
+    if space.grid_dims and min(space.sizes.values()) > 2:
+        inner = np.arange(space.size).reshape(*space.sizes.values())[1:-1, 1:-1].ravel()
+        width = list(space.sizes.values())[1]
+        sets = inner[:, None] + np.array([0, -1, 1, -width, width])
+        sets = sets[usable[sets].all(axis=1)]
+        return sets[np.random.default_rng(0).permutation(len(sets))[:_SETS]]
+    sites = np.flatnonzero(usable & np.isfinite(space.points).all(axis=1))
+    sample = np.random.default_rng(0).permutation(sites)[: _SETS * (len(sites) >= _SET)]
+    return nearest(space.points, sample, sites, _SET)
+
+
+def _roughness(changes: np.ndarray) -> np.ndarray:
+    """(time,), from (set, site, time): the log of that share, less each set's usual one."""
+    sound = (np.nan_to_num(changes) != 0).all(axis=1)
+    y, x = np.split(np.where(sound[:, None], changes, 0), [1], axis=1)
+    errors = np.abs(y - y @ np.linalg.pinv(x, 1e-7) @ x)[:, 0]
+    sound &= (sound.sum(axis=1) >= 2 * _SET)[:, None] & (errors > 1e-7 * np.abs(y[:, 0]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.where(sound, 2 * np.log(errors / np.abs(y[:, 0])), np.nan)
+    return mean_of(logs - mean_of(logs, 1)[:, None], 0)
+
+
+def _span(panel: Panel, ticks: np.ndarray) -> str:
+    stamps = panel.layout.time.stamps_at(np.array([ticks[0], ticks[-1] + 1]))
+    return " to ".join(str(stamp)[:10] for stamp in stamps)

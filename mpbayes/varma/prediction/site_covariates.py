@@ -1,0 +1,51 @@
+"""What the fitted sites and the new places both know of themselves, such as their elevation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpbayes.data.space import Space
+from mpbayes.stepwise.status import warn_once
+from mpbayes.varma.prediction.kriging import Sites
+
+
+def described(
+    fitted: Space, new: Space, active: np.ndarray, names: str | Sequence[str] | None
+) -> tuple[Sites, Sites]:
+    """With the named coordinates as covariates; by default, all the numeric ones that both have."""
+    placing = {*fitted.dims, *(fitted.name(role) for role in fitted.position_roles)}
+    numeric = [k for k, v in fitted.coords.items() if v.dtype.kind in "biuf" and k not in placing]
+    chosen = [names] if isinstance(names, str) else names
+    columns = []
+    for name in [k for k in numeric if k in new.coords] if chosen is None else chosen:
+        if name not in numeric:
+            raise ValueError(
+                f"`site_covariates` names {name!r}, but the fitted sites' numeric coordinates are "
+                f"{numeric}. Add it to the data with .assign_coords before fitting."
+            )
+        if name not in new.coords or new.coords[name].dtype.kind not in "biuf":
+            fault = "the new places lack it as numbers"
+        else:
+            both = [space.flatten(space.coords[name]).astype(float) for space in (fitted, new)]
+            fault = _fault(both[0][active], both[1])
+        if fault and chosen is not None:
+            raise ValueError(f"The site covariate {name!r} cannot be used, as {fault}. Fill it in.")
+        if fault:
+            line = f"{name}: {fault}. Fill it in, or pass site_covariates=[] to go without"
+            warn_once([line], "A coordinate was not used to interpolate the sites' parameters.")
+        else:
+            columns.append(np.concatenate(both))
+    table = np.reshape(columns, (len(columns), fitted.size + new.size)).T
+    return Sites(fitted.points, table[: fitted.size]), Sites(new.points, table[fitted.size :])
+
+
+def _fault(known: np.ndarray, new: np.ndarray) -> str:
+    for values, where in [(known, "fitted site(s)"), (new, "new place(s)")]:
+        if lacking := np.count_nonzero(~np.isfinite(values)):
+            return f"it is missing at {lacking} {where}"
+    if np.abs(new - known.mean()).max() > 2 * np.ptp(known) > 0:
+        return (
+            f"it runs from {new.min():g} to {new.max():g} at the new places, far beyond the fitted "
+            f"sites' {known.min():g} to {known.max():g}, as if in other units"
+        )
+    return ""
