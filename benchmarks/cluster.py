@@ -1,6 +1,6 @@
 """An ensemble far larger than the workers' memory: simulated to Zarr, then fitted from it.
 
-Usage: cluster.py [members]. It needs 45 MB of temporary disk for each member, twice over.
+Usage: cluster.py [members] [all]. It needs 45 MB of temporary disk for each member.
 """
 
 import sys
@@ -31,7 +31,15 @@ def timed(work, client):
     done.set()
     watcher.join()
     assert all(worker.is_running() for worker in workers), "a worker was restarted"
-    return result, f"{seconds:.0f} s", f"{max(sizes) / 1e6:,.0f} MB"
+    return result, f"{seconds:.1f} s", f"{max(sizes) / 1e6:,.0f} MB"
+
+
+def later_work(fit, data):
+    return {
+        "`score`": lambda: fit.score(data),
+        "`stderr`": fit.stderr,
+        "`diagnose` of 10 members, 1 run": lambda: fit.diagnose(data[:10], runs=1, quiet=True),
+    }
 
 
 def main(members):
@@ -47,8 +55,13 @@ def main(members):
         _, *cost = timed(lambda: runs.to_zarr(f"{folder}/tas.zarr", consolidated=False), client)
         rows.append([f"Simulate {runs.size:,} values to Zarr", *cost])
         data = mp.read(f"{folder}/tas.zarr", chunks="auto")
+        MODEL.fit(data[:2, :, :8])  # so that the workers have imported all that they need
+        _, *cost = timed(lambda: data.sum().compute(), client)
+        rows.append(["`data.sum()`", *cost])
         fit, *cost = timed(lambda: MODEL.fit(data), client)
         rows.append(["Fit them: three stages", *cost])
+        for name, work in later_work(fit, data).items() if "all" in sys.argv else ():
+            rows.append([name, *timed(work, client)[1:]])
         _, *cost = timed(lambda: fit.save(f"{folder}/fit.nc"), client)
         rows.append(["Save the fit", *cost])
     assert all((outcomes == "converged").all() for outcomes in fit.status.values())
@@ -58,4 +71,4 @@ def main(members):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 30)

@@ -132,6 +132,11 @@ def test_errors_keep_the_modes_and_cover_the_coupling(fitted):
             drifting(seed=2)[0]
         )
     apart = (other.params.coupling - fit.params.coupling) / errors.coupling
+    ahead, noise, _ = dense(fit)
+    summed = np.linalg.inv(np.eye(SITES) - ahead)
+    np.testing.assert_allclose(
+        errors.mu, np.sqrt(np.diag(summed @ noise @ summed.T) / 600), rtol=0.25
+    )
     assert 0.2 < abs(apart.sel(mode=1)).mean() < 3
 
 

@@ -1,5 +1,7 @@
 """The site-by-site regressions, against dense Gaussian algebra and known truth."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -17,8 +19,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mpbayes as mp
+from mpbayes.spatial import neighbors
 from mpbayes.spatial.neighbors import earlier_neighbors
-from mpbayes.spatial.nonstationary import regression
+from mpbayes.spatial.nonstationary import reduction, regression
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.priors import NoisePrior, WeightPrior
 
@@ -56,18 +59,32 @@ def test_a_regression_is_the_conjugate_one(steps):
     neighbors = earlier_neighbors(np.arange(6.0)[:, None], 5)[5:]
     rows = values[np.r_[neighbors[0], 5]]
     sets = regression.Sets(
-        neighbors, np.array([steps]), np.zeros(1), lambda at: (rows @ rows.T)[None]
+        neighbors, np.array([float(steps)]), np.zeros(1), lambda at: (rows @ rows.T)[None]
     )
     fits = regression.Regressions.of(sets, weights, NoisePrior())
     x, y, noise = rows[:5].T, values[5], np.array([0.7])
     expected = stats.multivariate_normal.logpdf(y, cov=x @ prior @ x.T + 0.49 * np.eye(steps))
-    assert regression.marginal_loglik(
-        noise, fits.count, fits.rest, fits.strength, fits.signal
-    ) == pytest.approx(expected)
-    mean, sd, _ = regression.posterior(noise, fits.count, fits.strength, fits.signal)
+    noises = noise + np.array([[0, 1e-6, -1e-6]])
+    values, slopes, used = reduction.logliks(noises, fits.count, fits.rest, fits.chains)[:, 0]
+    assert values[0] == pytest.approx(expected)
+    assert slopes[0] == pytest.approx((values[1] - values[2]) / 2e-6, rel=1e-5)
     covariance = np.linalg.inv(x.T @ x / 0.49 + np.linalg.inv(prior))
-    np.testing.assert_allclose(fits.basis[0] @ mean[0], covariance @ x.T @ y / 0.49, atol=1e-9)
-    np.testing.assert_allclose(fits.basis[0] * sd**2 @ fits.basis[0].T, covariance, atol=1e-9)
+    assert used[0] == pytest.approx(np.trace(covariance @ x.T @ x) / 0.49)
+    offsets = np.vstack([np.zeros(5), np.eye(5)])
+    mean, *moved = (
+        reduction.batch_directions(offsets, noise, fits.chains, fits.mirrors) @ weights.root(5).T
+    )
+    np.testing.assert_allclose(mean, covariance @ x.T @ y / 0.49, atol=1e-9)
+    np.testing.assert_allclose((moved - mean).T @ (moved - mean), covariance, atol=1e-9)
+
+
+@given(st.integers(0, 10_000), st.booleans())
+def test_the_maximin_order_is_the_same_by_a_tree(seed, on_a_grid):
+    points = np.random.default_rng(seed).random((70, 3))
+    points = np.round(4 * points) if on_a_grid else points  # with ties and copies
+    with mock.patch.object(neighbors, "_WORTH_A_TREE", 0):
+        by_tree = neighbors.maximin_order(points)
+    np.testing.assert_array_equal(by_tree, neighbors.maximin_order(points))
 
 
 @pytest.mark.parametrize("missing", [0, 0.2])
@@ -119,6 +136,18 @@ def test_a_short_record_keeps_a_copy_and_sets_a_desert_apart():
     assert not fit.params.weight.where(fit.params.neighbor == 20, 0).any()
     test = data[:, 10:].where(data.site != data.site[7])
     assert fit.score(test) > alone.score(test)
+
+
+@pytest.mark.parametrize("steps", [20, 120])
+def test_a_pole_row_with_scattered_gaps_stays_one_series(steps):
+    data = global_data(steps, lat=(50.0, 60.0, 70.0, 80.0, 90.0))
+    data[:, :, -1] = data[:, :, -1, :1].values
+    train = data[:1].where(np.random.default_rng(0).random(data[:1].shape) > 0.1)
+    with flags_allowed():
+        fit = mp.DiagonalVARMA(mp.ARMA(trend=True), mp.Nonstationary()).fit(train)
+        alone = mp.DiagonalVARMA(mp.ARMA(trend=True)).fit(train)
+    assert fit.simulate(seed=0)[0, :, -1].std("lon").max() < 1e-3
+    assert fit.score(data[1:]) > alone.score(data[1:])
 
 
 def test_too_few_fields_are_named():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import flags_allowed, global_data, station_data
+from helpers import GLOBAL, flags_allowed, global_data, station_data
 from scipy import ndimage
 
 import mpbayes as mp
@@ -50,14 +50,29 @@ def test_what_cross_validate_cannot_do_is_explained():
         mp.cross_validate([MODELS["white"].fit(data)], data)
 
 
-def test_the_verdict_names_a_missing_trend_margin_and_season():
-    days = pd.date_range("2001-01-01", periods=1500)
-    noise = np.random.default_rng(0).gamma(2, size=(1500, 6)) - 2
-    noise *= 1 + 0.6 * np.cos(2 * np.pi * np.arange(1500) / 365)[:, None]
-    data = xr.DataArray(noise, {"time": days}, ("time", "site"))
+@pytest.mark.parametrize(
+    ("change", "advice"),
+    [
+        (lambda x, t: x + 4 * t / 750, ["drift", "trend=True"]),
+        (lambda x, t: x + np.cos(2 * np.pi * t / 365), ["a seasonal cycle", "harmonics="]),
+        (lambda x, t: np.exp(x / 2), ["sinh_arcsinh"]),
+        (lambda x, t: x * (1 + 0.6 * np.cos(2 * np.pi * t / 365)), ["variance_harmonics"]),
+    ],
+)
+def test_the_verdict_names_what_is_missing(change, advice):
+    values = change(np.random.default_rng(0).standard_normal((2, 750, 6)), np.arange(750)[:, None])
+    days = {"time": pd.date_range("2001-01-01", periods=750)}
+    data = xr.DataArray(values, days, ("member", "time", "site"))
     with flags_allowed():
-        verdict = MODELS["white"].fit(data[:750]).diagnose(data[750:] + 1, quiet=True).verdict
-    assert all(word in verdict for word in ("trend=True", "sinh_arcsinh", "variance_harmonics"))
+        verdict = MODELS["memory"].fit(data[:1]).diagnose(data[1:], quiet=True).verdict
+    assert all(words in verdict for words in advice)
+
+
+def test_the_verdict_allows_for_the_fits_own_error():
+    for seed in range(4):
+        runs = global_data(steps=30, members=6, seed=seed)
+        with flags_allowed():
+            assert "No check" in GLOBAL.fit(runs[:1]).diagnose(runs[1:], quiet=True).verdict
 
 
 @pytest.mark.parametrize("change", [1, 4])
@@ -104,3 +119,5 @@ class TestElevation:
             fit.predict(new.drop_vars("elevation"), site_covariates="elevation")
         with pytest.warns(mp.FitWarning, match="as if in other units"):
             fit.predict(new.assign_coords(elevation=new.elevation * 100))
+        with pytest.warns(mp.FitWarning, match="same units"):
+            fit.predict(new.assign_coords(elevation=new.elevation / 1000))

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from mpbayes.compute.memory import require_memory
+from mpbayes.compute.progress import progress_of_pass
 from mpbayes.compute.tasks import alone, computed, constant, each_result, require_dask, task
 
 Result = TypeVar("Result")
@@ -91,7 +92,20 @@ def fold(
         index = tuple(along[k] for along, k in zip(slices, position, strict=True))
         if all(part.stop > part.start for part in index):
             columns[position[-1]].append(task(_on_chunk, shared, pieces[position], index))
-    return each_result([_merged(merging, column) for column in columns if column])
+    totals = [_merged(merging, column) for column in columns if column]
+    return watched(totals, [each for column in columns for each in column])
+
+
+def watched(tasks: Sequence[Any], pieces: Sequence[Any]) -> list[Any]:
+    """The tasks' results, with a bar over some ``pieces`` of their work."""
+    marks = [task(_nothing, piece) for piece in pieces]
+    with progress_of_pass(len(marks)) as advance:
+        found = each_result([*tasks, *marks], lambda number, _: advance(number >= len(tasks)))
+    return found[: len(tasks)]
+
+
+def _nothing(result: Any) -> None:
+    return None
 
 
 def _merged(merge: Any, parts: list[Any]) -> Any:

@@ -1,11 +1,15 @@
 """Finding one station's record that is listed twice, and rounded or corrected a little."""
 
-import numpy as np
+from functools import partial
 
-from mpbayes.compute.chunks import is_lazy
+import numpy as np
+from scipy import sparse
+
+from mpbayes.compute.chunks import Index, Values, is_lazy, regrouped, transformed
 from mpbayes.data.panel import Panel
 
 _MOST_STATIONS, _MOST_STEPS, _FEWEST_STEPS = 2000, 3000, 20
+_TIMES, _TRIES, _FEWEST_SHARED = 200, 12, 5
 
 
 def near_copies(panel: Panel) -> list[str]:
@@ -43,3 +47,48 @@ def near_copies(panel: Panel) -> list[str]:
         f"{len(pairs)} pair(s) of stations are near copies, which distorts the spatial model; the "
         f"first is {' and '.join(map(space.describe, pairs[0]))}. Drop one of each"
     ]
+
+
+def without_gaps_in_copies(panel: Panel) -> Values:
+    """The values, where sites that are one series, as along a pole row, fill each other's gaps.
+
+    With different gaps they would get different estimates, and pass for very close neighbours.
+    """
+    count = panel.survey.count
+    if np.isin(count, [0, panel.present.sum()]).all():
+        return panel.values
+    member = int(panel.present.sum(axis=1).argmax())
+    times = np.flatnonzero(panel.present[member])
+    sample = np.asarray(panel.values[member][times[:: len(times) // _TIMES + 1]])
+    if not (groups := _same_series(sample)):
+        return panel.values
+    values = regrouped(panel.values, [2]) if is_lazy(panel.values) else panel.values
+    return transformed(partial(_shared, groups), values)
+
+
+def _same_series(sample: np.ndarray) -> list[np.ndarray]:
+    """Groups of the sites of (time, site) values. Those that tie at two times are compared."""
+    pairs = []
+    for first in np.unique(np.linspace(0, len(sample) - 2, _TRIES).astype(int)):
+        key = sample[first] + np.pi * sample[first + 1]
+        order = np.argsort(key)
+        tied = (np.diff(key[order]) == 0) & (sample[first] != sample[first + 1])[order[1:]]
+        pairs.append(np.array([order[:-1][tied], order[1:][tied]]))
+    a, b = np.hstack(pairs)
+    changes = np.zeros(len(a))
+    for before, now in zip(np.roll(sample, 1, axis=0), sample, strict=True):
+        alike = ~(np.abs(now[a] - now[b]) > 0)
+        a, b = a[alike], b[alike]
+        changes = changes[alike] + ((now[a] == now[b]) & (now[a] != before[a]))
+    a, b = (each[changes >= _FEWEST_SHARED] for each in (a, b))
+    links = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(sample.shape[1],) * 2)
+    labels = sparse.csgraph.connected_components(links, directed=False)[1]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels[a])]
+
+
+def _shared(groups: list[np.ndarray], chunk: np.ndarray, index: Index) -> np.ndarray:
+    filled = chunk.copy()
+    for sites in groups:
+        own = chunk[..., sites]
+        filled[..., sites] = np.where(np.isnan(own), np.fmax.reduce(own, axis=-1)[..., None], own)
+    return filled

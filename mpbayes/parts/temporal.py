@@ -85,6 +85,8 @@ class TemporalModel(Part):
         (time) and ([member,] time, predictor[, *sites]). `Domain.times` makes `Times` of them.
     ``present``
         (member, time): marks where any site has a value.
+    ``gapless``
+        Whether every site has all of the data's values, or none.
     ``lowest``, ``highest``
         (*sites): the extremes of the data.
     """

@@ -1,12 +1,15 @@
 """Orderings and nearest neighbours of points, in about n log n time."""
 
-import heapq
 from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from mpbayes.compute.threads import worker_count
 from mpbayes.data.space import Space
+from mpbayes.stepwise.kernel import exact_kernel
+
+_WORTH_A_TREE = 1500
 
 
 def conditioning_sets(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,25 +49,74 @@ def _conditioning_sets(raw: bytes, size: int, count: int) -> tuple[np.ndarray, n
 
 def maximin_order(points: np.ndarray) -> np.ndarray:
     """From the most central point, always the one farthest from all those before it."""
-    tree = KDTree(points)
     first = int(np.argmin(((points - points.mean(axis=0)) ** 2).sum(axis=1)))
     distance = np.linalg.norm(points - points[first], axis=1)
-    # A key may be stale, but only too large; it is corrected when it comes to the top.
-    heap = [(-d, point) for point, d in enumerate(distance.tolist()) if point != first]
-    heapq.heapify(heap)
-    order = [first]
-    while heap:
-        key, point = heap[0]
-        if -key > distance[point]:
-            heapq.heapreplace(heap, (-float(distance[point]), point))
-            continue
-        heapq.heappop(heap)
-        order.append(point)
-        if key < 0:
-            near = np.array(tree.query_ball_point(points[point], -key))
-            offsets = points[near] - points[point]
-            distance[near] = np.minimum(distance[near], np.sqrt((offsets * offsets).sum(axis=1)))
-    return np.array(order)
+    if len(points) < _WORTH_A_TREE:
+        order = [first]
+        for _ in range(len(points) - 1):
+            distance[order[-1]] = -1
+            order.append(int(distance.argmax()))
+            distance = np.minimum(distance, np.linalg.norm(points - points[order[-1]], axis=1))
+        return np.array(order)
+    distance[first], nearby = -1, KDTree(points).indices
+    return np.r_[first, _farthest(np.array(points[nearby], float), distance[nearby], nearby)]
+
+
+@exact_kernel
+def _farthest(points: np.ndarray, distance: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Each node of a binary tree over the points keeps its bounding box and its farthest point.
+
+    Points that are near each other should be near in the list. Ties go to the lowest number.
+    """
+    count, axes = points.shape
+    leaves = 1
+    while leaves < count:
+        leaves *= 2
+    low, high = np.full((2 * leaves, axes), np.inf), np.full((2 * leaves, axes), -np.inf)
+    reach, best = np.full(2 * leaves, -1.0), np.zeros(2 * leaves, np.int64)
+    pending, order = np.zeros(2 * leaves, np.int64), np.zeros(count - 1, np.int64)
+    for point in range(count):
+        reach[leaves + point], best[leaves + point] = distance[point], point
+        node = leaves + point
+        while node:
+            for axis in range(axes):
+                low[node, axis] = min(low[node, axis], points[point, axis])
+                high[node, axis] = max(high[node, axis], points[point, axis])
+            node //= 2
+    for node in range(leaves):
+        pending[node] = node
+    visited = leaves
+    for step in range(count - 1):
+        for k in range(visited - 1, -1, -1):  # children come after their parents
+            node = pending[k]
+            if 0 < node < leaves:
+                left, right = 2 * node, 2 * node + 1
+                tied = reach[left] == reach[right] and numbers[best[left]] < numbers[best[right]]
+                child = left if reach[left] > reach[right] or tied else right
+                reach[node], best[node] = reach[child], best[child]
+        chosen = best[1]
+        order[step], pending[0], visited, k = numbers[chosen], 1, 1, 0
+        while k < visited:
+            node, squares, k = pending[k], 0.0, k + 1
+            for axis in range(axes):
+                x = points[chosen, axis]
+                squares += max(low[node, axis] - x, x - high[node, axis], 0.0) ** 2
+            if node >= leaves:
+                reach[node] = min(reach[node], np.sqrt(squares))
+            elif np.sqrt(squares) < reach[node]:
+                pending[visited], pending[visited + 1], visited = (
+                    2 * node,
+                    2 * node + 1,
+                    visited + 2,
+                )
+        if reach[1] == 0:  # only copies are left, and the search has not reached this one
+            node, visited = leaves + chosen, 0
+            while node >> visited:
+                visited += 1
+            for k in range(visited):
+                pending[k] = node >> (visited - 1 - k)
+        reach[leaves + chosen] = -1.0
+    return order
 
 
 def earlier_neighbors(points: np.ndarray, count: int) -> np.ndarray:
@@ -77,7 +129,9 @@ def earlier_neighbors(points: np.ndarray, count: int) -> np.ndarray:
         tree, todo, asked = KDTree(points[:stop]), np.arange(start, stop), 2 * count + 1
         while todo.size:
             asked = min(asked, stop)
-            found = tree.query(points[todo], asked)[1].reshape(len(todo), -1)
+            found = tree.query(points[todo], asked, workers=worker_count())[1].reshape(
+                len(todo), -1
+            )
             earlier = found < todo[:, None]
             first = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
             chosen = np.take_along_axis(np.where(earlier, found, -1), first, axis=1)

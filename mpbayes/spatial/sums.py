@@ -49,10 +49,9 @@ def _regrouped(*parts: Grouped) -> Grouped:
     return grouped(np.concatenate([part[0] for part in parts]), np.concatenate(shares))
 
 
-def worth_summing(values: Values, count: np.ndarray, neighbors: np.ndarray) -> bool:
-    """Whether lazy values have no gaps at sites with these counts, and outweigh their products."""
-    smaller = len(values) > (neighbors.shape[1] + 1) ** 2
-    return is_lazy(values) and smaller and bool((count == len(values)).all())
+def worth_summing(values: Values, neighbors: np.ndarray) -> bool:
+    """Whether values are lazy, and outweigh their products."""
+    return is_lazy(values) and len(values) > (neighbors.shape[1] + 1) ** 2
 
 
 def set_products(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.progress import announcing_compilation, progress
 from mpbayes.stepwise.compat import Model
 from mpbayes.stepwise.compile.build import build
 from mpbayes.stepwise.compile.subsets import Subsets
@@ -16,7 +17,6 @@ from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.run.workspace import arguments
 from mpbayes.stepwise.status import LABELS, Status, warn_once
 from mpbayes.stepwise.step import Step

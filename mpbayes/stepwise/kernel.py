@@ -1,5 +1,6 @@
 """Numba kernels, and PyTensor Ops made of kernels that return their own gradient."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -22,6 +23,26 @@ def kernel(function: Kernel) -> Kernel:
     """Compile a function with Numba, free of the GIL and cached on disk."""
     options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     return cached(numba.njit(nogil=True, **options)(function))
+
+
+def exact_kernel(function: Kernel) -> Kernel:
+    """A `kernel` that rounds as NumPy would, for work in which ties matter."""
+    return cached(numba.njit(nogil=True, error_model="numpy")(function))
+
+
+def as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[Any, list[Any]]:
+    """Broadcast the batch axes together, and merge them into one."""
+    splits = [
+        (a, a.ndim - core) for a, core in zip(map(np.asarray, arrays), core_ndims, strict=True)
+    ]
+    batch = np.broadcast_shapes(*(a.shape[:split] for a, split in splits))
+    rows = []
+    for array, split in splits:
+        core = array.shape[split:]
+        if array.shape[:split] != batch:
+            array = np.broadcast_to(array, batch + core)
+        rows.append(np.require(array.reshape(math.prod(batch), *core), float, ["C", "W", "A"]))
+    return batch, rows
 
 
 class PythonOp(DifferentiableOp):

@@ -15,6 +15,7 @@ from mpbayes.stepwise import display, joint, storage
 from mpbayes.stepwise.compat import Model, for_arviz
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.summary import Errors, summary_table
 from mpbayes.stepwise.uncertainty import bootstrap, errors, posterior
@@ -71,7 +72,7 @@ class Result:
         errors and allow for a wrong model. They do not show bias; `intervals` corrects for it.
         """
         if (found := self._record.stderr) is None:
-            with self._working("stderr") as fitted:
+            with self._working("stderr", in_memory=False) as fitted:
                 found = errors.stderr(fitted, progressbar)
             self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
         return found
@@ -140,7 +141,16 @@ class Result:
             log_likelihood, posterior_predictive, prior, max_hours, progressbar,
         )  # fmt: skip
         with self._working("sample") as fitted:
-            return for_arviz(self._posterior(fitted, request))
+            groups = self._posterior(fitted, request)
+        simplified = [
+            n for step in fitted.structure.steps if step.simplified for n in step.estimates
+        ]
+        if narrow := [name for name in simplified if name in groups["posterior"]]:
+            line = f"{', '.join(narrow)}: use stderr() or intervals()"
+            warn_once(
+                [line], "Some posteriors may be too narrow, as they ignore later stages' memory."
+            )
+        return for_arviz(groups)
 
     def joint_model(self) -> Model:
         """All parameters in one ``pm.Model`` of all the data."""

@@ -70,6 +70,9 @@ class Step:
     approximate
         The error that the model gives its estimates is one of approximation, such as the bias of
         smoothing, which new data would not show. It is added to `stderr` and `intervals`.
+    simplified
+        The model leaves out dependence that later steps add, so its curvature understates its
+        errors. `stderr` takes them from refits to the plan's ``simulate``, and `sample` warns.
 
     Examples
     --------
@@ -100,6 +103,7 @@ class Step:
         finish: Function | Sequence[Function] = (),
         shortcut: Function | None = None,
         approximate: bool = False,
+        simplified: bool = False,
     ) -> None:
         if not callable(model):
             raise TypeError(
@@ -123,6 +127,7 @@ class Step:
         self.finish = _functions(finish)
         self.shortcut = shortcut
         self.approximate = approximate
+        self.simplified = simplified
         if not _names(estimates):
             raise ValueError(
                 f"Step {self.name!r} estimates nothing. Every step must introduce a parameter: "

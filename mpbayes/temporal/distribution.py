@@ -1,7 +1,5 @@
 """A stationary Gaussian ARMA series as a PyMC distribution."""
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,24 +8,9 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.utils import normalize_size_param
 
 from mpbayes.stepwise.compat import pm, standard_normals
-from mpbayes.stepwise.kernel import LogDensityOp, VectorOp
+from mpbayes.stepwise.kernel import LogDensityOp, VectorOp, as_rows
 from mpbayes.temporal import filters, recursion
 from mpbayes.temporal.stationary import is_stationary
-
-
-def as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[Any, list[Any]]:
-    """Broadcast the batch axes together, and merge them into one."""
-    splits = [
-        (a, a.ndim - core) for a, core in zip(map(np.asarray, arrays), core_ndims, strict=True)
-    ]
-    batch = np.broadcast_shapes(*(a.shape[:split] for a, split in splits))
-    rows = []
-    for array, split in splits:
-        core = array.shape[split:]
-        if array.shape[:split] != batch:
-            array = np.broadcast_to(array, batch + core)
-        rows.append(np.require(array.reshape(math.prod(batch), *core), float, ["C", "W", "A"]))
-    return batch, rows
 
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:

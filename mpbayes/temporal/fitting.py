@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import Index, fold
+from mpbayes.compute.chunks import Index, fold, is_lazy
 from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Domain, Times, as_variable
@@ -16,7 +16,7 @@ from mpbayes.parts.parameters import Parameter, by_name, estimated
 from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.pooling.surgery import Taking
 from mpbayes.stepwise.step import Function, Step
-from mpbayes.temporal import sufficient
+from mpbayes.temporal import by_member, sufficient
 from mpbayes.temporal.jointly import JointLoss
 from mpbayes.temporal.mean import Mean, Spread, drivers, typical, waves
 from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
@@ -125,11 +125,17 @@ class ARMAFitting:
         ticks: xr.DataArray,
         covariates: xr.DataArray,
         present: xr.DataArray,
+        gapless: xr.DataArray,
     ) -> Arrays:
         design = self.mean.design(self.domain.times(ticks, covariates))
         work = partial(self._moments, design, present.values)
         values = self.space.flatten(series, "member", "time")
-        found = Moments.joined(fold(work, values, whole=[0, 1]))
+        found = None
+        if is_lazy(values) and gapless and self._summable(design, present.values):
+            found = by_member.moments(values, design[..., 0], max(self.ar_orders))
+        # A margin may still have put a gap where a value is beyond its bound.
+        if found is None or (self.domain.normal_scores and not found.count.all()):
+            found = Moments.joined(fold(work, values, whole=[0, 1]))
         return {
             "least_squares": self.space.unflatten(found.coefficients, "term"),
             "spread": self.space.unflatten(found.spread),
@@ -138,15 +144,19 @@ class ARMAFitting:
             "products": self.space.unflatten(found.products, "lag_pair", "factor"),
         }
 
+    def _summable(self, design: np.ndarray, present: np.ndarray) -> bool:
+        """Whether sums of products can stand for the series without gaps, and are the smaller."""
+        p, q = max(self.ar_orders), max(self.ma_orders)
+        sums = (p + 1) * (p + 2) // 2 * (1 + design.shape[2])
+        possible = design.shape[-1] == 1 and not (q or self._varies) and bool(present.all())
+        return possible and 2 * p < present.shape[1] and sums < present.size
+
     def _moments(
         self, design: np.ndarray, present: np.ndarray, values: np.ndarray, index: Index
     ) -> Moments:
         (members, length, _), p, q = values.shape, max(self.ar_orders), max(self.ma_orders)
-        shared, sums = design.shape[-1] == 1, (p + 1) * (p + 2) // 2 * (1 + design.shape[2])
-        summable = shared and not (q or self._varies) and bool(present.all())
-        worthwhile = 2 * p < length and sums < members * length
-        own = design if shared else design[..., index[2]]
-        found = moments(values, own, lags_needed(p, q, length), summable and worthwhile)
+        own = design if design.shape[-1] == 1 else design[..., index[2]]
+        found = moments(values, own, lags_needed(p, q, length), self._summable(design, present))
         if self.mean.harmonics and found.count.min() < members * length:
             # A few months can be fitted by harmonics that are absurd for the rest of the year.
             rows = rows_at(present, typical(own))
@@ -171,8 +181,8 @@ class ARMAFitting:
         if not products.size or (n_observed.values[spread.values > 0] < present.size).any():
             return {}
         members = present.sizes["member"]
-        by_member = design.values if design.ndim == 3 else design.values[None]
-        basis, triangle = orthonormal(by_member, members)
+        terms = design.values if design.ndim == 3 else design.values[None]
+        basis, triangle = orthonormal(terms, members)
         return {
             "term_products": sufficient.term_products(basis, max(self.ar_orders)),
             "triangle": triangle,

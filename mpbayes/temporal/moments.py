@@ -9,7 +9,7 @@ from mpbayes.temporal.mean import COLLINEAR
 from mpbayes.temporal.sufficient import site_products
 
 _ROUNDING = 1e-14  # residuals below this share of the values are rounding error
-_BLOCK_VALUES = 200_000
+BLOCK_VALUES = 200_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ def moments(values: np.ndarray, design: np.ndarray, lags: int, summed: bool = Fa
         seen = ~np.isnan(y)
         complete = bool(seen.all())
         y = y if complete else np.where(seen, y, 0)
+        if not (complete or local) and (seen == seen[:, :1]).all():
+            seen = seen[:, :1]  # whole fields are missing, and one site tells for all
         if local:
             coefficients, residuals = _site_by_site(design[..., block], y, seen)
         else:
@@ -61,17 +63,23 @@ def moments(values: np.ndarray, design: np.ndarray, lags: int, summed: bool = Fa
         else:
             products = _lagged_sums(residuals, lags)
         count = np.full(y.shape[1], len(y)) if complete else seen.sum(axis=0)
+        count = np.broadcast_to(count, y.shape[1:])
         with np.errstate(all="ignore"):
             correlation = products / products[0]
             if not complete:
                 # Scale up for the pairs that gaps remove, but keep the taper of the usual estimate.
                 pairs = _lagged_sums(seen.reshape(members, length, -1).astype(float), lags)
                 correlation *= count / np.maximum(pairs + members * np.arange(lags + 1)[:, None], 1)
-            spread = np.sqrt(products[0] / count)
-        spread[spread <= _ROUNDING * np.sqrt(count) * np.abs(y).max(axis=0)] = 0
+            spread = spread_of(products[0], count, np.maximum(y.max(axis=0), -y.min(axis=0)))
         return Moments(coefficients, spread, correlation, count, sums)
 
-    return Moments.joined(map_blocks(work, slices(sites, _BLOCK_VALUES // (members * length))))
+    return Moments.joined(map_blocks(work, slices(sites, BLOCK_VALUES // (members * length))))
+
+
+def spread_of(squares: np.ndarray, count: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """The residuals' sd, or 0 if they are only the rounding error of values so large."""
+    spread = np.sqrt(np.maximum(squares, 0) / count)
+    return np.where(spread <= _ROUNDING * np.sqrt(count) * largest, 0, spread)
 
 
 def _site_by_site(
@@ -92,7 +100,7 @@ def _site_by_site(
 
 def _project(basis: np.ndarray, y: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Least squares on an orthonormal basis, over each site's own observed rows."""
-    return np.einsum("sij,js->is", _inverse_gram(basis, seen), basis.T @ y)
+    return np.einsum("...ij,j...->i...", _inverse_gram(basis, seen), basis.T @ y)
 
 
 def _inverse_gram(basis: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -115,7 +123,7 @@ def reach(seen: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """
     basis, result = np.linalg.qr(rows)[0], np.zeros(seen.shape[1])
     gappy = np.flatnonzero(~seen.all(axis=0))
-    for block in slices(len(gappy), _BLOCK_VALUES // len(seen)):
+    for block in slices(len(gappy), BLOCK_VALUES // len(seen)):
         inverse = _inverse_gram(basis, seen[:, gappy[block]])
         flat = inverse.reshape(len(inverse), basis.shape[1] ** 2)
         result[gappy[block]] = (_products(basis) @ flat.T).max(axis=0)

@@ -11,9 +11,8 @@ from pytensor.tensor.blockwise import Blockwise
 from scipy import sparse
 
 from mpbayes.stepwise.compat import Tensor, cached_property
-from mpbayes.stepwise.kernel import LogDensityOp
+from mpbayes.stepwise.kernel import LogDensityOp, as_rows
 from mpbayes.temporal import recursion, varying
-from mpbayes.temporal.distribution import as_rows
 from mpbayes.temporal.state_space import StateSpace, stacked
 from mpbayes.temporal.stationary import is_stationary
 

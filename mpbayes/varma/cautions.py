@@ -20,7 +20,6 @@ from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.drift import on_fine_scales
-from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import Prefixed
 
 _SAMPLED_SITES, _SAMPLED_TIMES, _FEWEST_FOR_SKEW = 100, 3000, 30
@@ -197,12 +196,12 @@ def _skewness(x: np.ndarray) -> float:
     )
 
 
-def on_impossible(process: Process, space: Space, values: np.ndarray, times: Times) -> None:
+def on_impossible(by_site: np.ndarray, panel: Panel) -> None:
     """Warn of held-out values that the margin rules out."""
-    by_site = process.impossible(values, times).sum(axis=(0, 1))
+    space = panel.layout.space
     if by_site.any():
         line = (
-            f"{by_site.sum():,} of {np.count_nonzero(~np.isnan(values)):,} values lie beyond a "
+            f"{by_site.sum():,} of {panel.survey.count.sum():,} values lie beyond a "
             f"bound of the fitted margin, at {places(space.unflatten(by_site > 0))}. `diagnose` "
             "maps them. Mask any codes for missing data. The family 'sinh_arcsinh' has no bound"
         )

@@ -3,16 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed
-from mpbayes.parts.domain import Times
 from mpbayes.varma.chain import Parts, by_role
 from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.fit import Fit, trained_of
-from mpbayes.varma.trained import Trained
+from mpbayes.varma.scoring import scores
 
 
 def compare(
@@ -52,11 +50,8 @@ def measured(
         name: each.held_out(data, covariates if each.covariates else None)
         for name, each in trained.items()
     }
-    inputs = {name: (panel.values, times) for name, (panel, times) in held_out.items()}
-    masks = {name: _scorable(each, *inputs[name]) for name, each in trained.items()}
-    at_zero = {
-        each.process.margin.censored(inputs[name][0]).any() for name, each in trained.items()
-    }
+    scored = dict(zip(trained, scores([*trained.values()], [*held_out.values()]), strict=True))
+    at_zero = {each.censored for each in scored.values()}
     if len(at_zero) > 1:
         raise ValueError(
             "Some of these fits give 0 a probability and others a density, so their scores cannot "
@@ -64,17 +59,11 @@ def measured(
         )
     rows = {}
     for name, each in trained.items():
-        space, process = each.layout.space, each.process
-        shared = np.all(
-            [space.flatten(space.align(m, "A fit"), "_member", "_time") for m in masks.values()],
-            axis=0,
-        )
         found = diagnose(each, *held_out[name], runs, seed)
         spreads = found[["global_mean_sd", "global_innovation_sd", "regional_mean_sd"]]
         ratios = spreads.sel(source="simulated") / spreads.sel(source="real")
-        shared = shared & ~held_out[name][0].repeated[..., None]
         rows[name] = {
-            "score": process.score(*inputs[name], shared),
+            "score": scored[name].mean,
             "variance_ratio": float(found["variance_ratio"].median()),
             **{f"{key}_ratio": float(ratio.median()) for key, ratio in ratios.items()},
             **_of_memory(found),
@@ -84,7 +73,7 @@ def measured(
         }
         if any(other.chain.parts.margin for other in trained.values()):
             rows[name]["impossible"] = int(found["impossible"].sum())
-    return pd.DataFrame.from_dict(rows, orient="index"), int(shared.sum())
+    return pd.DataFrame.from_dict(rows, orient="index"), scored[name].count
 
 
 def _of_memory(found: xr.Dataset) -> dict[str, float]:
@@ -96,11 +85,6 @@ def _of_memory(found: xr.Dataset) -> dict[str, float]:
         real, simulated = slow.transpose("source", ...)
         columns[f"{mean}_slow_ratio"] = float((simulated / real.where(real > 0)).median())
     return columns
-
-
-def _scorable(trained: Trained, values: np.ndarray, times: Times) -> xr.DataArray:
-    marks = trained.process.scorable(values, times)
-    return trained.layout.space.unflatten(marks, "_member", "_time")
 
 
 def by_model(fits: list[Any]) -> dict[str, Any]:

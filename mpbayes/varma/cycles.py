@@ -10,6 +10,7 @@ MEANING = {
     "seasonal_mean": "mean in each season",
     "seasonal_sd": "standard deviation about the fitted mean, in each season",
     "seasonal_memory": "lag-1 correlation about the fitted mean, in each season",
+    "seasonal_offset": "mean about the fitted mean, in each season",
     "variable_correlation": "correlation of two variables at one site, about their fitted means",
 }
 
@@ -22,6 +23,7 @@ def of_sites(
         now, later = season == k, np.flatnonzero(season[1:] == k) + 1
         memory = _correlation(anomalies[:, later], anomalies[:, later - 1])
         rows.append([mean_of(values[:, now]), mean_of(anomalies[:, now] ** 2) ** 0.5, memory])
+        rows[-1].append(mean_of(anomalies[:, now]))
     return {
         name: space.unflatten(each, SEASON).assign_coords({SEASON: seasons.labels})
         for name, each in zip(MEANING, np.swapaxes(rows, 0, 1), strict=False)

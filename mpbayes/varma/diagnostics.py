@@ -1,6 +1,9 @@
 """Checks of a fitted emulator against data that it has not seen."""
 
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +22,9 @@ from mpbayes.varma import cycles, extremes, memory, verdict, whitening
 from mpbayes.varma.censoring.density import completions
 from mpbayes.varma.chain import for_variable
 from mpbayes.varma.cycles import mean_of
+from mpbayes.varma.pieces import Piece, over_pieces
 from mpbayes.varma.process import Process
+from mpbayes.varma.scoring import scores
 from mpbayes.varma.trained import Trained
 
 _REGIONS, _LAGS, _MANY_ZEROS = 12, 10, 0.05
@@ -49,82 +54,106 @@ def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed
     """Each statistic of some data, and its mean over runs with the same gaps."""
     chain, space, process = trained.chain, trained.layout.space, trained.process
     seasons, runs = chain.seasons or chain.domain.calendar(), whole_number("runs", runs, 1)
-    score = process.score(panel.values, times, ~panel.repeated[..., None])
-    if not space.variables:
-        result, real, simulated = _of_one(process, space, seasons, panel.values, times, runs, seed)
-        lines = verdict.findings(real, simulated, repr(chain.parts))
-    else:
-        parts, lines = [], []
-        for name in space.variables:
-            own, sites = trained.of_variable(name).process, space.sites_of(name)
-            data = panel.values[..., sites], times.select(site=sites)
-            found, real, simulated = _of_one(own, space.single, seasons, *data, runs, seed)
-            model = repr(for_variable(chain.parts, name))
-            lines += [f"{name}: {line}" for line in verdict.findings(real, simulated, model)]
-            parts.append(found)
+    (score,) = scores([trained], [(panel, times)])
+    members = 1 if trained.layout.members is None else len(trained.layout.members)
+    fields = members * len(trained.layout.time.stamps), int(panel.present.sum())
+    base = spawn(seed, 1)[0].integers(2**62)
+
+    def over(function: Callable[..., Any], own: Trained, panel: Panel, times: Times) -> list[Any]:
+        work = partial(function, own.process, own.layout.space, seasons, runs, base)
+        return over_pieces(work, [(panel, times)], [process], overlap=False)
+
+    parts, lines = [], []
+    for name in space.variables or [""]:
+        own, data = trained, (panel, times)
+        if name:
+            own = trained.of_variable(name)
+            data = panel.of_variable(name), times.select(site=space.sites_of(name))
+        found, real, simulated = _joined(over(_of_piece, own, *data))
+        model = repr(for_variable(chain.parts, name) if name else chain.parts)
+        said = verdict.findings(real, simulated, model, fields)
+        lines += [f"{name}: {line}" if name else line for line in said]
+        parts.append(found)
+    result = parts[0]
+    if space.variables:
         labels = pd.Index(space.variables, name=VARIABLE)
         result = xr.concat(parts, labels, data_vars="all", join="outer")
-        result["variable_correlation"] = _links(
-            process, space, seasons, panel.values, times, runs, seed
-        )
-    result["score"] = score
+        result["variable_correlation"] = xr.concat(
+            over(_links, trained, panel, times), "piece"
+        ).mean("piece")
+    result["impossible"] = space.unflatten(score.impossible)
+    result["score"] = score.mean
     return xr.Dataset(
         {k: result[k].assign_attrs(long_name=v) for k, v in _MEANING.items() if k in result},
-        attrs={"verdict": verdict.verdict(lines, score, runs)},
+        attrs={"verdict": verdict.verdict(lines, score.mean, runs)},
     )
+
+
+def _runs(process: Process, piece: Piece, runs: int, seed: int) -> Iterator[np.ndarray]:
+    for rng in np.random.default_rng([seed, piece.number]).spawn(runs):
+        yield process.run_like(rng, piece.values, piece.times)
+
+
+def _fitted_means(process: Process, times: Times) -> np.ndarray:
+    return np.stack([process.mean(times.select(m)) for m in range(len(times.table))])
 
 
 def _links(
-    process: Process,
-    space: Space,
-    seasons: Seasons | None,
-    values: np.ndarray,
-    times: Times,
-    runs: int,
-    seed: Seed,
+    process: Process, space: Space, seasons: Seasons | None, runs: int, seed: int, piece: Piece
 ) -> xr.DataArray:
-    means = np.stack([process.mean(times.select(m)) for m in range(len(times.table))])
+    means = _fitted_means(process, piece.times)
 
     def measure(each: np.ndarray) -> xr.DataArray:
-        return cycles.between_variables(each - means, times.ticks, space, seasons)
+        return cycles.between_variables(each - means, piece.times.ticks, space, seasons)
 
-    simulated = [measure(process.run_like(rng, values, times)) for rng in spawn(seed, runs)]
-    return xr.concat([measure(values), xr.concat(simulated, "run").mean("run")], _SOURCES)
+    simulated = xr.concat(list(map(measure, _runs(process, piece, runs, seed))), "run")
+    return xr.concat([measure(piece.values), simulated.mean("run")], _SOURCES)
 
 
-def _of_one(
-    process: Process,
-    space: Space,
-    seasons: Seasons | None,
-    values: np.ndarray,
-    times: Times,
-    runs: int,
-    seed: Seed,
-) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
-    """The result; and the statistics behind it, of the data and of each run."""
-    regions = _regions(space, process.active)
-    means = np.stack([process.mean(times.select(m)) for m in range(len(times.table))])
-    zeros = process.margin.censors or (values == 0).sum() > _MANY_ZEROS * (~np.isnan(values)).sum()
-    measure = _Measure(process, space, times, regions, means, bool(zeros), seasons)
-    drawn = [measure(process.run_like(rng, values, times)) for rng in spawn(seed, runs)]
-    real, simulated = measure(values), xr.concat(drawn, "run", data_vars="all")
-    mean = simulated.mean("run")
-    both = xr.concat([real, mean], _SOURCES, data_vars="all")
-    spreads: dict[str, Any] = {
-        f"{name}_sd": np.sqrt(both[name])
-        for name in ("global_mean", "global_innovation", "regional_mean")
-    }
-
-    whiteness, normality = _residual_tests(_residuals(process, values, times))
-    result = both.assign(
-        **spreads,
-        variance_ratio=mean["variance"] / real["variance"].where(real["variance"] > 0),
-        impossible=space.unflatten(process.impossible(values, times).sum(axis=(0, 1))),
-        whiteness_p=space.unflatten(whiteness),
-        normality_p=space.unflatten(normality),
-        region_of_site=space.unflatten(np.where(process.active, regions, np.nan)),
+def _of_piece(
+    process: Process, space: Space, seasons: Seasons | None, runs: int, seed: int, piece: Piece
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The statistics of the data and then of each run; and what only the data have."""
+    values, times, regions = piece.values, piece.times, _regions(space, process.active)
+    count = np.count_nonzero(~np.isnan(values))
+    zeros = process.margin.censors or (values == 0).sum() > _MANY_ZEROS * count
+    measure = _Measure(
+        process, space, times, regions, _fitted_means(process, times), bool(zeros), seasons
     )
-    return result, real, simulated
+    found = list(map(measure, itertools.chain([values], _runs(process, piece, runs, seed))))
+    whiteness, normality = _residual_tests(_residuals(process, values, times))
+    others = {
+        "whiteness_p": space.unflatten(whiteness),
+        "normality_p": space.unflatten(normality),
+        "region_of_site": space.unflatten(np.where(process.active, regions, np.nan)),
+        "count": count,
+    }
+    return xr.concat(found, "run", data_vars="all"), xr.Dataset(others)
+
+
+def _joined(
+    pieces: list[tuple[xr.Dataset, xr.Dataset]],
+) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
+    """The result; and the statistics behind it, of the data and of each run.
+
+    Those of several pieces are averaged, and their p-values combined by Fisher's method.
+    """
+    found, others = (
+        xr.concat(each, "piece", data_vars="all") for each in zip(*pieces, strict=True)
+    )
+    found = found.weighted(others["count"]).mean("piece")
+    real, simulated = found.isel(run=0), found.isel(run=slice(1, None))
+    both = xr.concat([real, simulated.mean("run")], _SOURCES, data_vars="all")
+    for name in ("global_mean", "global_innovation", "regional_mean"):
+        both[f"{name}_sd"] = both[name] ** 0.5
+    for name in ("whiteness_p", "normality_p"):
+        p = others[name].clip(1e-300)
+        sums, count = -2 * np.log(p.fillna(1).values).sum(axis=0), p.count("piece")
+        both[name] = count.copy(data=scipy.stats.chi2.sf(sums, 2 * count.values))
+    both["variance_ratio"] = simulated["variance"].mean("run") / real["variance"].where(
+        real["variance"] > 0
+    )
+    return both.assign(region_of_site=others["region_of_site"][0]), real, simulated
 
 
 @dataclass(frozen=True)
@@ -156,6 +185,9 @@ class _Measure:
         }
         active = np.where(process.active, values, np.nan)
         found |= {"offset": space.unflatten(mean_of(x)), "level": space.unflatten(mean_of(active))}
+        rise = np.linspace(-1, 1, x.shape[1])[:, None] + 0 * x
+        rise -= mean_of(rise)
+        found["drift"] = space.unflatten(2 * mean_of(rise * x) / (mean_of(rise**2) + 1e-300))
         found |= memory.of_means(_means(x, np.column_stack([area, by_region])))
         found |= extremes.tails(active, space, area)
         found |= extremes.spells(active, space) if self.zeros else {}

@@ -8,7 +8,7 @@ from mpbayes.spatial.neighbors import nearest
 from mpbayes.varma.cycles import mean_of
 
 _SETS, _SET, _BLOCKS, _SHORTEST_BLOCK, _MOST_TIMES = 100, 5, 4, 6, 4000
-_SEVERALFOLD, _SURE = 2.5, 3.5  # a ratio of variances; standard errors
+_SEVERALFOLD, _SURE = 2.0, 3.5  # a ratio of variances; standard errors
 
 
 def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
@@ -30,16 +30,17 @@ def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
     roughness = _roughness((values[ticks + 1] - values[ticks]).T[at.reshape(sets.shape)])
     block = cycles * count // (cycles.max() + 1)
     parts = [roughness[(block == k) & ~np.isnan(roughness)] for k in range(count)]
-    if min(map(len, parts)) < _SHORTEST_BLOCK - 1:
+    means = {k: part.mean() for k, part in enumerate(parts) if len(part) >= _SHORTEST_BLOCK - 1}
+    if len(means) < 2:
         return []
-    means = np.array([part.mean() for part in parts])
-    ends = [int(means.argmax()), int(means.argmin())]
+    ends = [extreme(means, key=means.__getitem__) for extreme in (max, min)]
+    change = means[ends[0]] - means[ends[1]]
     error = np.sqrt(sum(parts[k].var(ddof=1) / len(parts[k]) for k in ends))
-    if np.ptp(means) < max(np.log(_SEVERALFOLD), _SURE * error):
+    if change < max(np.log(_SEVERALFOLD), _SURE * error):
         return []
     rough, smooth = (_span(panel, ticks[block == k]) for k in ends)
     return [
-        f"spatial: the fine-scale variance is about {np.exp(np.ptp(means)):.0f} times as large in "
+        f"spatial: the fine-scale variance is about {np.exp(change):.0f} times as large in "
         f"{rough} as in {smooth}. One spatial model cannot suit both, and may score far below "
         "Independent() on the rougher fields. Fit the period that is like the one you need, and "
         "check with mpbayes.cross_validate"

@@ -28,6 +28,7 @@ from mpbayes.varma.plotting import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
 from mpbayes.varma.quantiles import Probabilities, Quantiles
+from mpbayes.varma.scoring import scores
 from mpbayes.varma.several.plots import PlotsByVariable
 from mpbayes.varma.simulation import Chunks, check_size, requested, simulate
 from mpbayes.varma.tables import overview
@@ -78,9 +79,10 @@ class Fit(Result, Generic[Kind]):
         A value beyond a bound of the margin is left out, and counted in a warning. With zeros, a
         0 counts by its probability, and the dependence is approximated; see docs/margins.md.
         """
-        process, (panel, times) = self._trained.process, self._trained.held_out(data, covariates)
-        cautions.on_impossible(process, self._trained.layout.space, panel.values, times)
-        return process.score(panel.values, times, ~panel.repeated[..., None])
+        panel, times = self._trained.held_out(data, covariates)
+        (found,) = scores([self._trained], [(panel, times)])
+        cautions.on_impossible(found.impossible, panel)
+        return found.mean
 
     def diagnose(
         self,

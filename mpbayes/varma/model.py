@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.progress import showing_passes
 from mpbayes.compute.threads import Seed, using_workers
 from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Layout, Panel, as_panel
@@ -93,7 +94,7 @@ class DiagonalVARMA(Parts):
         checkpoint
             A folder for finished work. The same call then goes on from where it stopped.
         """
-        with using_workers(workers):
+        with using_workers(workers), showing_passes(progressbar):
             panel = as_panel(data, coords=coords)
             layout, fingerprint = panel.layout, panel.survey.fingerprint
             given = _with_stamps(as_covariates(covariates, layout.space, data=panel.given), panel)

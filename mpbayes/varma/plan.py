@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from mpbayes.data.copies import without_gaps_in_copies
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import VARIABLE
 from mpbayes.parts.domain import SEASON, Times, as_variable
@@ -31,13 +32,15 @@ def data_for(chain: Chain, panel: Panel, times: Times) -> xr.Dataset:
     but the first of them.
     """
     space = chain.domain.space
-    series = space.unflatten(panel.values, "member", "time")
+    values = without_gaps_in_copies(panel) if chain.declared["spatial"] else panel.values
+    series = space.unflatten(values, "member", "time")
     present = xr.Variable(("member", "time"), panel.present)
     variables = {
         "series": series,
         "present": present,
         "uncut": series,
         "uncut_present": present,
+        "gapless": np.isin(panel.survey.count, [0, panel.present.size]).all(),
         "ticks": ("time", times.ticks),
         "covariates": as_variable(space, times.table, "predictor"),
         "lowest": space.unflatten(panel.survey.low).variable,

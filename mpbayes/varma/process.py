@@ -16,9 +16,15 @@ from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring import density
 
+NOTHING_TO_SCORE = (
+    "There is nothing to score: the data need values at fitted sites, after each member's first p "
+    "steps."
+)
+
 _BLOCK_VALUES = 250_000
 _MANY_SITES = 2000  # from here on, each block of times has its own generator, and may have a thread
 _BLOCKS_AT_ONCE = 16
+_FOR_GAPS, _FORGOTTEN = 20, 1e-6
 _ROUNDING = 0.01  # of the largest value: how far below 0 a censored one may lie
 _NODES = np.linspace(-5.6, 5.6, 41)  # even, as a kink at 0 would spoil Gauss's rule
 
@@ -60,6 +66,16 @@ class Process:
         """How many times are drawn at once."""
         return max(_BLOCK_VALUES // len(self.active), 1)
 
+    @property
+    def lead(self) -> int | None:
+        """How many earlier times settle a value's innovation; None if that is not known."""
+        if not isinstance(law := self.temporal, LinearLaw):
+            return None
+        if not (law.coupling or law.dynamics.ma.any() or self.margin.censors):
+            return law.lags + _FOR_GAPS
+        memory = np.clip(max(law.dynamics.memory, law.coupling.memory), 0.3, 1 - 1e-9)
+        return law.lags + int(np.log(_FORGOTTEN) / np.log(memory))
+
     def whiten(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
         """Each value's innovation, and the log of its slope in the value."""
         scores = whitening.scores(self.margin, values, times)
@@ -89,22 +105,28 @@ class Process:
 
     def score(self, values: np.ndarray, times: Times, among: np.ndarray | bool = True) -> float:
         """The mean log density of the `scorable` values, or of those ``among`` some."""
+        total, count = self.log_density(values, times, among)
+        if not count:
+            raise ValueError(NOTHING_TO_SCORE)
+        return total / count
+
+    def log_density(
+        self, values: np.ndarray, times: Times, among: np.ndarray | bool = True
+    ) -> tuple[float, int]:
+        """That of the same values together, and their number."""
         innovations, log_slopes = self.whiten(values, times)
         scored = self._scorable(values, times, innovations) & among
-        if not scored.any():
-            raise ValueError(
-                "There is nothing to score: the data need values at fitted sites, after each "
-                "member's first p steps."
-            )
+        if not (count := int(scored.sum())):
+            return 0.0, 0
         if self.margin.censors:
             usable = among & self.spatial.has_density & ~self.impossible(values, times)
             first = ~whitening.after_lags(self.temporal, whitening.presence(values))[..., None]
             given = np.where(usable | first, values, np.nan)
-            return float(self.censored_densities(given, times)[scored].mean())
+            return float(self.censored_densities(given, times)[scored].sum()), count
         used = scored.any(axis=-1)
         rows, ticks = np.where(scored, innovations, np.nan)[used], times.ticks[np.nonzero(used)[1]]
         total = sum(law.logpdf(rows[at]) for law, at in by_law(self.spatial, ticks))
-        return float((total + log_slopes[scored].sum()) / scored.sum())
+        return float(total + log_slopes[scored].sum()), count
 
     def censored_densities(
         self, values: np.ndarray, times: Times, neighbors: int = density.NEIGHBORS

@@ -88,11 +88,11 @@ class Trained:
         return whitening.innovations(self.site_laws[1], *self.scores(purpose, True), present)
 
     def held_out(self, data: Any, covariates: Any) -> tuple[Panel, Times]:
-        """A user's other data at the same sites, in memory."""
+        """A user's other data at the same sites."""
         # A member picked with .sel keeps its label, by which its covariates are found.
         if (dim := self.layout.member_dim) in getattr(data, "coords", ()) and dim not in data.dims:
             data = data.expand_dims(str(dim))
-        panel = as_panel(data, like=self.layout).loaded("score")
+        panel = as_panel(data, like=self.layout)
         return panel, times_of(panel, self.layout, self.others(covariates, panel))
 
     def others(

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.progress import progress
 from mpbayes.compute.threads import Seed
 from mpbayes.data.panel import as_panel
 from mpbayes.data.scenarios import SCENARIO
 from mpbayes.stepwise.arguments import whole_number
-from mpbayes.stepwise.run.progress import progress
 from mpbayes.stepwise.status import FitWarning, warn_once
 from mpbayes.varma.compare import by_model, measured, ranked
 from mpbayes.varma.model import DiagonalVARMA
@@ -63,7 +63,10 @@ def cross_validate(
                 try:
                     fits[name] = _fitted(model, train, covariates, notes, name)
                 except ValueError as error:
-                    raise ValueError(f"{name}, without part {number}: {error}") from None
+                    raise ValueError(
+                        f"{name}, without part {number} of {len(splits)}: {error} If the whole "
+                        "record can be fitted, try other `folds`, or `compare` on a split of yours."
+                    ) from None
                 advance(1)
             results.append(measured(fits, test, covariates if given else None, runs, seed))
     warn_once(list(notes.values()), "Some of these fits gave warnings; each model's first follows.")

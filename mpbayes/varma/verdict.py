@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
-_FALSE_ALARM = 0.002  # the chance of one, for each check
+_SURE, _LIKELY = 0.005, 0.05  # the chances of a false alarm, for each check
+_PERHAPS = "(Less sure.) "
 _FEWEST_RUNS = 3
+_BIAS = 6  # over the number of training fields: about that of a fit's memory or log sd
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class _Check:
     tolerance: float  # of its log, if it is `positive`
     remedies: dict[str, str]  # by a word that a model's repr has if it already uses that one
     positive: bool = True
+    of_misfit: bool = False  # it is a distance from the fit, which the fit's own error adds to
 
 
 def _tail(found: xr.Dataset) -> xr.DataArray:
@@ -25,20 +29,35 @@ def _tail(found: xr.Dataset) -> xr.DataArray:
     return (high - found["level"]) / (found["level"] - low).where(found["level"] > low)
 
 
+def _share(square: Callable[[xr.Dataset], xr.DataArray], found: xr.Dataset) -> xr.DataArray:
+    return square(found) / found["variance"]
+
+
 def _unevenness(values: xr.DataArray) -> xr.DataArray:
     return values.std("season")
 
 
 _COUPLED, _LEARNT = {"CoupledAR": "CoupledAR()"}, {"Nonstationary": "Nonstationary()"}
+_TREND = {"trend=True": "trend=True", "?": "a covariate that carries the change"}
+_HARMONICS = {"?": "more harmonics="}
 _SPREAD = {"variance_covariates": "variance_covariates="}
 _MARGIN = {"sinh_arcsinh": "margin=Margin('sinh_arcsinh'), or another family"}
-_CHECKS = [
+_OF_THE_MEAN = [
     _Check(
-        "The sites' means lie from the fitted ones, in sds, by",
-        lambda found: abs(found["offset"]) / found["variance"] ** 0.5,
-        0.7,
-        {"trend=True": "trend=True", "?": "a covariate that carries the change"},
-    ),
+        f"The share of the variance about the fitted mean that is {what} is",
+        partial(_share, square),
+        0.1,
+        remedies,
+        positive=False,
+        of_misfit=True,
+    )
+    for what, square, remedies in [
+        ("a constant offset", lambda found: found["offset"] ** 2, _TREND),
+        ("a steady drift", lambda found: found["drift"] ** 2 / 12, _TREND),
+        ("a seasonal cycle", lambda found: found["seasonal_offset"].var("season"), _HARMONICS),
+    ]
+]
+_CHECKS = [
     _Check("The sites' sd is", lambda found: found["variance"] ** 0.5, 0.12, _SPREAD),
     _Check(
         "The sites' lag-1 correlation is",
@@ -110,10 +129,25 @@ _CHECKS = [
 ]
 
 
-def findings(real: xr.Dataset, runs: xr.Dataset, model: str) -> list[str]:
-    """The checks on which the data differ from the runs by much, and by more than runs differ."""
-    lines, count = [], runs.sizes["run"]
-    for check in _CHECKS:
+def findings(real: xr.Dataset, runs: xr.Dataset, model: str, fields: tuple[int, int]) -> list[str]:
+    """The checks on which the data differ from the runs by much, and by more than runs differ.
+
+    ``fields`` are the numbers that were fitted and that are held out.
+    """
+    lines = _failed(_OF_THE_MEAN, real, runs, model, fields)
+    if any(not line.startswith(_PERHAPS) for line in lines):
+        return [*lines, "A wrong mean upsets the other checks, so mend it first."]
+    alone = real["variance"].count() < 2
+    checks = [each for each in _CHECKS if not (alone and " mean" in each.what)]
+    return lines + _failed(checks, real, runs, model + "CoupledAR" * bool(alone), fields)
+
+
+def _failed(
+    checks: list[_Check], real: xr.Dataset, runs: xr.Dataset, model: str, fields: tuple[int, int]
+) -> list[str]:
+    # The fit has its own error, as if it were one more run of the training data's length.
+    lines, count, widening = [], runs.sizes["run"], 1 + fields[1] / fields[0]
+    for check in checks:
         try:
             pair = [check.statistic(each) for each in (real.expand_dims("run"), runs)]
         except (KeyError, IndexError):  # these data have no such statistic
@@ -124,18 +158,22 @@ def findings(real: xr.Dataset, runs: xr.Dataset, model: str) -> list[str]:
         if not (known := np.isfinite(values).all(axis=0)).any():
             continue
         own, *others = values[:, known].mean(axis=1)
-        usual, chance = np.mean(others), 0.0
+        usual, chance = np.mean(others), np.zeros(2)
         if count >= _FEWEST_RUNS:
-            chance = stats.t.isf(_FALSE_ALARM / 2, count - 1) * np.std(others, ddof=1)
-        if abs(own - usual) > max(check.tolerance, chance * np.sqrt(1 + 1 / count)):
+            chance = stats.t.isf(np.array([_SURE, _LIKELY]) / 2, count - 1) * np.std(others, ddof=1)
+        if check.of_misfit:
+            excess = own - min(usual * widening, usual + 0.2)
+        else:
+            excess, chance = abs(own - usual), chance * np.sqrt(widening + 1 / count)
+        sure, likely = excess > np.maximum(check.tolerance, chance) + _BIAS / fields[0]
+        if likely:
             own, usual = np.exp([own, usual]) if check.positive else (own, usual)
             options = [text for word, text in check.remedies.items() if word not in model]
             remedy = (
                 f"Try {', or '.join(options)}." if options else "No further option addresses it."
             )
-            lines.append(
-                f"{check.what} {own:.3g} in the data, and {usual:.3g} in the runs. {remedy}"
-            )
+            found = f"{check.what} {own:.3g} in the data, and {usual:.3g} in the runs."
+            lines.append(f"{'' if sure else _PERHAPS}{found} {remedy}")
     return lines
 
 
@@ -143,6 +181,6 @@ def verdict(lines: list[str], score: float, runs: int) -> str:
     head = f"Score {score:.4g}. "
     if runs < _FEWEST_RUNS:
         head += f"With fewer than {_FEWEST_RUNS} runs, chance cannot be told from a fault. "
-    if not lines:
-        return head + "No check of spread, memory, tails or seasons shows a clear fault."
-    return head + "What is off:\n" + "\n".join(f"- {line}" for line in lines)
+    clear = "No check of the mean, spread, memory, tails or seasons shows a clear fault."
+    head += clear if all(_PERHAPS in line for line in lines) else "What is off:"
+    return "\n- ".join([head, *lines])

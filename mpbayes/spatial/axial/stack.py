@@ -1,13 +1,13 @@
 """The Gaussian law of a stack of rings: density, draws, and conditioning across gaps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.linalg.lapack import dtbtrs
 
 from mpbayes.compute.threads import map_blocks
+from mpbayes.spatial.axial import gaps
 from mpbayes.spatial.axial.spectra import Periodograms, coupling_logpdf, ring_logpdf, wavenumbers
 from mpbayes.spatial.patterns import patterns
 from mpbayes.stepwise.compat import cached_property
@@ -61,9 +61,9 @@ class RingStack:
         return float(apart.sum() + coupling.sum() + correction)
 
     def complete(
-        self, fields: np.ndarray, normals: np.ndarray | None = None
+        self, fields: np.ndarray, normals: Callable[[int, int], np.ndarray] | None = None
     ) -> tuple[np.ndarray, float]:
-        """Fill NaN with its conditional mean, or with a conditional draw given a normal for each.
+        """Fill NaN with its conditional mean, or with a draw by ``normals(replicate, count)``.
 
         Also returns minus the log of the conditional density at its mean. Added to the log
         density of the mean-filled fields, that gives the density of the observed values alone.
@@ -71,23 +71,18 @@ class RingStack:
         missing = np.isnan(fields).reshape(len(fields), -1)
         if not missing.any():
             return fields, 0.0
-        filled = np.nan_to_num(fields).reshape(missing.shape)
-        pull = self._times_precision(filled.reshape(fields.shape)).reshape(missing.shape)
-        if normals is not None:
-            filled[missing] = normals
+        filled, table = np.empty(fields.shape), self._precision_by_lag
+        fields = np.require(fields, float, ["C", "W"])
 
         def work(pattern: tuple[np.ndarray, np.ndarray]) -> float:
-            at, rows = np.flatnonzero(pattern[0]), pattern[1]
-            if not at.size:
-                return 0.0
-            cells = np.ix_(rows, at)
-            root = cholesky_banded(self._precision_band(at), lower=True, check_finite=False)
-            noise, _ = dtbtrs(root, filled[cells].T, uplo="L", trans="T")
-            filled[cells] = (noise - cho_solve_banded((root, True), pull[cells].T)).T
-            return len(rows) * (len(at) * np.log(2 * np.pi) / 2 - np.log(root[0]).sum())
+            cells, rows = np.flatnonzero(pattern[0]), pattern[1]
+            root = gaps.precision_root(cells, table)
+            for row in rows.tolist():
+                noise = normals(row, len(cells)) if normals else np.zeros(len(cells))
+                gaps.fill(fields[row], cells, table, root, noise, filled[row])
+            return len(rows) * (len(cells) * np.log(2 * np.pi) / 2 - np.log(root[:, -1]).sum())
 
-        correction = sum(map_blocks(work, patterns(missing)))
-        return filled.reshape(fields.shape), correction
+        return filled, sum(map_blocks(work, patterns(missing)))
 
     @cached_property
     def _precision(self) -> tuple[np.ndarray, np.ndarray]:
@@ -99,28 +94,12 @@ class RingStack:
         between = -rho / unexplained * np.exp(-(self.log_f[:-1] + self.log_f[1:]) / 2)
         return within * np.exp(-self.log_f), between
 
-    def _times_precision(self, fields: np.ndarray) -> np.ndarray:
-        within, between = self._precision
-        waves = scipy.fft.rfft(fields)
-        product = within * waves
-        product[:, :-1] += between * waves[:, 1:]
-        product[:, 1:] += between * waves[:, :-1]
-        return scipy.fft.irfft(product, self.width)
-
     @cached_property
     def _precision_by_lag(self) -> np.ndarray:
-        """(rings apart: 0, 1 or more, ring, longitudes apart)."""
-        table = np.zeros((3, len(self.log_f), self.width))
+        """(to its own ring or the next, ring, longitudes apart), twice round."""
+        table = np.zeros((2, len(self.log_f), self.width))
         table[0], table[1, :-1] = (scipy.fft.irfft(part, self.width) for part in self._precision)
-        return table
-
-    def _precision_band(self, cells: np.ndarray) -> np.ndarray:
-        """The precision among sorted cells, which is banded: only adjacent rings interact."""
-        ring, lon = np.divmod(cells, self.width)
-        here = np.arange(len(cells))
-        depth = (np.searchsorted(ring, ring + 2) - here).max()
-        there = np.minimum(here + np.arange(depth)[:, None], len(cells) - 1)
-        return self._precision_by_lag[np.minimum(ring[there] - ring, 2), ring, lon[there] - lon]
+        return np.tile(table, 2)
 
 
 @kernel

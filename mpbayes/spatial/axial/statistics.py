@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from mpbayes.compute.chunks import Index, Values, fold, is_lazy
+from mpbayes.spatial.axial import gaps
 from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.spectra import Periodograms
 from mpbayes.spatial.axial.stack import RingStack
@@ -47,9 +48,17 @@ def _of_chunk(
     every = rings.gather(chunk)
     fields = every if live.all() else every[:, live]
     if fill is not None:
-        rows = np.flatnonzero(~np.isnan(fields).all(axis=(1, 2)))
-        fields = fill(fields[rows], index[0].start + rows) if rows.size else fields[rows]
+        # The first ring almost always shows that a field has values.
+        rows = np.array(
+            [k for k, field in enumerate(fields) if not all(map(_is_empty, field))], int
+        )
+        fields = fields if len(rows) == len(fields) else fields[rows]
+        fields = fill(fields, index[0].start + rows) if rows.size else fields
     return Periodograms.of(fields), _varying(every)
+
+
+def _is_empty(ring: np.ndarray) -> bool:
+    return bool(np.isnan(ring).all())
 
 
 def _merged(
@@ -73,18 +82,14 @@ def _varying(fields: np.ndarray) -> np.ndarray:
 
 def _drawn(stack: RingStack, seed: int, fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
     """Each replicate has its own fixed seed, so a fit is a function of its data, not its chunks."""
-    gaps = np.isnan(fields).sum(axis=(1, 2))
-    normals = [
-        np.random.default_rng([seed, replicate]).standard_normal(count)
-        for replicate, count in zip(replicates[gaps > 0], gaps[gaps > 0], strict=True)
-    ]
-    return stack.complete(fields, np.concatenate([[], *normals]))[0]
+
+    def normals(row: int, count: int) -> np.ndarray:
+        return np.random.default_rng([seed, replicates[row]]).standard_normal(count)
+
+    return stack.complete(fields, normals)[0]
 
 
 def _interpolated(fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    filled = np.nan_to_num(fields)
-    missing, around = np.isnan(fields), np.arange(fields.shape[2])
-    for index in map(tuple, np.argwhere(missing.any(axis=2) & ~missing.all(axis=2))):
-        seen = ~missing[index]
-        filled[index] = np.interp(around, around[seen], fields[index][seen], period=len(around))
+    filled = np.array(fields, float, order="C")
+    gaps.bridge(filled.reshape(-1, filled.shape[2]))
     return filled

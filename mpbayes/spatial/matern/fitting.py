@@ -109,7 +109,7 @@ class MaternFitting:
         if count is not None:
             order, neighbors = conditioning_sets(points, count)
             span = distance_span(points)
-            if sums.worth_summing(values, counts[used], neighbors):
+            if sums.worth_summing(values, neighbors) and (counts[used] == len(values)).all():
                 products = sums.set_products(values, sites[order], neighbors)
                 given = np.concatenate(
                     [

@@ -14,7 +14,7 @@ from mpbayes.parts.parameters import Parameter, estimated
 from mpbayes.parts.registry import register
 from mpbayes.parts.spatial import SpatialLaw, SpatialModel
 from mpbayes.spatial.neighbors import nearest, site_sets
-from mpbayes.spatial.nonstationary import regression
+from mpbayes.spatial.nonstationary import reduction, regression
 from mpbayes.spatial.nonstationary.doubt import tempered
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.priors import LEAST_NOISE
@@ -108,24 +108,23 @@ class Nonstationary(SpatialModel):
     def _regressions(self, space: Space, innovations: xr.DataArray, active: xr.DataArray) -> Arrays:
         sites, neighbors = self._sets(space, space.flatten(active))
         values, spent = space.flatten(innovations, "replicate"), innovations["leverage"].sum()
-        fits, prior, doubt = regression.fit_all(
-            values, sites, neighbors, space.points, float(spent)
-        )
+        fits, doubt = regression.fit_all(values, sites, neighbors, space.points, float(spent))
         numbers = _by_site(space, sites, np.where(neighbors >= 0, sites[neighbors], -1), RANK)
         return {
             "count": _by_site(space, sites, fits.count),
             "rest": _by_site(space, sites, fits.rest),
-            "strength": _by_site(space, sites, fits.strength, "direction"),
-            "signal": _by_site(space, sites, fits.signal, "direction"),
-            "basis": _by_site(space, sites, fits.basis, RANK, "direction"),
+            "chain": _by_site(space, sites, fits.chains, "part", "direction"),
+            "mirrors": _by_site(space, sites, fits.mirrors, "mirror"),
+            "used": _by_site(space, sites, fits.used, RANK),
+            "root": xr.DataArray(fits.weights.root(neighbors.shape[1]), dims=(RANK, "direction")),
             "usual_log_noise": _by_site(space, sites, fits.usual_log_noise),
             "noise_precision": _by_site(space, sites, fits.noise_precision),
             "doubt": _by_site(space, sites, doubt),
-            "guess": _by_site(space, sites, np.where(fits.count > 1, fits.best_noise(), np.nan)),
+            "guess": _by_site(space, sites, np.where(fits.count > 1, fits.noise, np.nan)),
             "order": _by_site(space, sites, np.arange(len(sites))),
             "neighbor": numbers.assign_coords({RANK: np.arange(neighbors.shape[1]) + 1}),
-            "prior_variance": xr.DataArray(prior.variance),
-            "prior_decay": xr.DataArray(prior.decay),
+            "prior_variance": xr.DataArray(fits.weights.variance),
+            "prior_decay": xr.DataArray(fits.weights.decay),
         }
 
     def joint(
@@ -176,9 +175,10 @@ def _with_prior(
 def _site_model(
     count: Tensor,
     rest: Tensor,
-    strength: Tensor,
-    signal: Tensor,
-    basis: Tensor,
+    chain: Tensor,
+    mirrors: Tensor,
+    used: Tensor,
+    root: Tensor,
     usual_log_noise: Tensor,
     noise_precision: Tensor,
     doubt: Tensor,
@@ -192,21 +192,21 @@ def _site_model(
     with pm.Model() as model:
         noise = free_variable("noise", None, guess, (LEAST_NOISE, np.inf))
         pm.Potential("prior", -noise_precision * (pt.log(noise) - usual_log_noise) ** 2 / 2)
-        pm.Potential(
-            "innovations", regression.marginal_loglik(noise, count, rest, strength, signal, pt)
-        )
-        mean, sd, spread = regression.posterior(noise, count, strength, signal, pt)
-        scale, spread = tempered(spread, doubt)
-        directions = mean + sd * pm.Normal("offset", shape=signal.shape[0])
-        pm.Deterministic("weight", basis @ (scale * directions))
+        offset = pm.Normal("offset", shape=used.shape[0])
+        loglik, weights, directions = reduction.symbolic(noise, offset, count, rest, chain, mirrors)
+        pm.Potential("innovations", loglik)
+        scale, spread = tempered(regression.spread_of(noise, count, weights, pt), doubt)
+        pm.Deterministic("weight", scale * used * (root @ directions))
         pm.Deterministic("conditional_sd", spread)
     return model
 
 
 def _by_site(space: Space, sites: np.ndarray, values: np.ndarray, *dims: str) -> xr.DataArray:
     """Rows for some sites as an array on all of them, NaN at the others."""
-    whole = np.full((space.size, *values.shape[1:]), np.nan)
-    whole[sites] = values
+    rows = np.full(space.size, -1)
+    rows[sites] = np.arange(len(sites))
+    whole = values.take(rows, axis=0).astype(float, copy=False)
+    whole[rows < 0] = np.nan
     shaped = whole.reshape(*space.sizes.values(), *values.shape[1:])
     return xr.DataArray(shaped, space.coords, (*space.dims, *dims))
 

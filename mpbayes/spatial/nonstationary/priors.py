@@ -1,12 +1,12 @@
 """The priors on a site's weights and noise, and their choice by marginal likelihood."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
-from mpbayes.spatial.nonstationary.evidence import Evidence
+from mpbayes.spatial.nonstationary import reduction
 
 LEAST_NOISE = 1e-5  # the standard deviation left to a site that copies its neighbours
 NOISES = np.geomspace(1.5 * LEAST_NOISE, 1.5, 48)
@@ -14,6 +14,7 @@ NOISES = np.geomspace(1.5 * LEAST_NOISE, 1.5, 48)
 _DECAYS = (0.0, 0.04, 0.08, 0.12, 0.17, 0.25, 0.4, 0.6, 0.9)
 _VARIANCES = np.geomspace(0.0005, 2, 19)
 _SHARED = 0.02  # of the first weight's variance
+_LEAST = 1e-30
 _ROUNDS, _EM_STEPS = 3, 10
 _NARROWEST = 0.25  # the spacing of `NOISES`
 
@@ -29,9 +30,28 @@ class WeightPrior:
     variance: float
     decay: float
 
+    def factors(self, size: int) -> tuple[np.ndarray, float]:
+        """Its root is diag(scales) + shared · outer(1, 1 / scales)."""
+        shape = np.exp(-self.decay * np.arange(size)) + _LEAST
+        total = (1 / shape).sum()
+        return np.sqrt(self.variance * shape), self.variance * (
+            np.sqrt(1 + _SHARED * total) - 1
+        ) / total
+
     def root(self, size: int) -> np.ndarray:
-        shape = np.diag(np.exp(-self.decay * np.arange(size))) + _SHARED
-        return np.linalg.cholesky(self.variance * shape)
+        scales, shared = self.factors(size)
+        return np.diag(scales) + shared / scales
+
+    def reduced(self, products: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The chains, rests and mirrors of `reduction.reduce`."""
+        sites, size = len(products), products.shape[1] - 1
+        found = np.empty((sites, 3, size)), np.empty(sites), np.zeros((sites, mirrors_of(size)))
+        reduction.reduce(products, count, *self.factors(size), *found)
+        return found
+
+
+def mirrors_of(size: int) -> int:
+    return max(size * (size + 1) // 2 - 1, 1)
 
 
 @dataclass(frozen=True)
@@ -74,13 +94,13 @@ def choose(
     count: np.ndarray, products: np.ndarray, log_spacing: np.ndarray
 ) -> tuple[WeightPrior, NoisePrior]:
     """Those that give some sites the highest likelihood, each improved in turn."""
-    size = products.shape[1] - 1
-    roots = [WeightPrior(1, decay).root(size) for decay in _DECAYS]
-    evidence = map_blocks(partial(Evidence.of, count, products), roots)
+    reduced = map_blocks(lambda decay: WeightPrior(1, decay).reduced(products, count), _DECAYS)
+    noises = np.tile(NOISES, (len(count), 1))
 
     @cache
     def logliks(decay: int, level: int) -> np.ndarray:
-        return evidence[decay].logliks(NOISES, _VARIANCES[level])
+        (chains, rest, _), sd = reduced[decay], np.sqrt(_VARIANCES[level])
+        return reduction.logliks(noises, count, rest, chains * [[sd], [sd], [1]])[0].T
 
     noise, best = NoisePrior(), (len(_DECAYS) // 2, 2 * len(_VARIANCES) // 3)
     for _ in range(_ROUNDS):

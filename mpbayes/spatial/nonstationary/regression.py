@@ -1,48 +1,28 @@
-"""Each site's regression on its neighbours, under a normal prior that decays with their rank.
-
-On the eigenvectors of the neighbours' sums of products, scaled by that prior, the posterior is
-independent from one direction to the next, and the likelihood with the weights integrated out is a
-sum over those directions.
-"""
+"""Each site's regression on its neighbours, under a normal prior that decays with their rank."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from mpbayes.compute import memory
 from mpbayes.compute.chunks import Values
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sums
-from mpbayes.spatial.nonstationary import doubt, priors
+from mpbayes.spatial.nonstationary import doubt, priors, reduction
 from mpbayes.spatial.nonstationary.network import Network
-from mpbayes.spatial.nonstationary.priors import NOISES, NoisePrior, WeightPrior
+from mpbayes.spatial.nonstationary.priors import NOISES, NoisePrior, WeightPrior, mirrors_of
+from mpbayes.spatial.nonstationary.sources import Held, Summed
 
 _SAMPLE, _BLOCK_VALUES, _EM_ROUNDS = 400, 1_000_000, 8
+_MOST_HELD = 400e6  # bytes of lazy innovations with gaps
 _COPY = 1e-6  # the share of a site's variance that one neighbour leaves, if it is a copy
 
 
-def marginal_loglik(
-    noise: Any, count: Any, rest: Any, strength: Any, signal: Any, xp: Any = np
-) -> Any:
-    """The log density of a site's values given its neighbours'; directions on the last axis."""
-    variance = noise[..., None] ** 2
-    terms = xp.log1p(strength / variance) + signal**2 / (strength + variance)
-    return -0.5 * (count * xp.log(2 * np.pi * noise**2) + rest / noise**2 + terms.sum(axis=-1))
-
-
-def posterior(
-    noise: Any, count: Any, strength: Any, signal: Any, xp: Any = np
-) -> tuple[Any, Any, Any]:
-    """The weights' means and standard deviations by direction, and the error of a new value.
-
-    The last allows for the error of the weights, as leave-one-out residuals would.
-    """
-    total = strength + noise[..., None] ** 2
-    used = (strength / total).sum(axis=-1)
-    spread = noise * xp.sqrt(1 + used / xp.maximum(count - used, 1e-3))
-    return signal * xp.sqrt(strength) / total, noise[..., None] / xp.sqrt(total), spread
+def spread_of(noise: Any, count: Any, used: Any, xp: Any = np) -> Any:
+    """The error of a new value. It allows for that of the weights, as left-out values would."""
+    return noise * xp.sqrt(1 + used / xp.maximum(count - used, 1e-3))
 
 
 @dataclass(frozen=True)
@@ -89,101 +69,91 @@ class Sets:
 class Regressions:
     """The first axis is the site."""
 
+    weights: WeightPrior
     count: np.ndarray
-    rest: np.ndarray  # the sum of squares that no weights could explain
-    strength: np.ndarray  # (site, direction): the variance that the prior gives the fitted values
-    signal: np.ndarray  # (site, direction): the data's component
-    basis: np.ndarray  # (site, rank, direction): from directions to weights
+    chains: np.ndarray  # these three are as in `reduction`
+    rest: np.ndarray
+    mirrors: np.ndarray
+    used: np.ndarray  # (site, rank): marks the neighbours that have a weight
     usual_log_noise: np.ndarray  # its prior's mean
     noise_precision: np.ndarray  # and precision; 0 for a copy
+    noise: np.ndarray  # near the mode
 
     @classmethod
-    def of(cls, sets: Sets, weights: WeightPrior, noise: NoisePrior) -> "Regressions":
+    def of(cls, sets: Sets, weights: WeightPrior, prior: NoisePrior) -> "Regressions":
         count, size = sets.neighbors.shape
-        rest, precision = np.empty((2, count))
-        (strength, signal), basis = np.empty((2, count, size)), np.empty((count, size, size))
-        root = weights.root(size)
+        (rest, precision, noise), used = np.empty((3, count)), np.empty((count, size), dtype=bool)
+        chains, mirrors = np.empty((count, 3, size)), np.zeros((count, mirrors_of(size)))
+        usual, factors = prior.centre(sets.log_spacing), weights.factors(size)
 
-        def work(block: slice) -> None:
-            products, copies = sets.used(np.arange(count)[block])
-            scale = root * (np.einsum("nii->ni", products)[:, :-1, None] > 0)
-            eigenvalues, vectors = np.linalg.eigh(scale.mT @ products[:, :-1, :-1] @ scale)
-            real = eigenvalues > 1e-14 * eigenvalues[:, -1:] + 1e-300
-            strength[block] = np.where(real, eigenvalues, 0)
-            projected = (vectors.mT @ (scale.mT @ products[:, :-1, -1:]))[..., 0]
-            signal[block] = np.where(real, projected / np.sqrt(np.where(real, eigenvalues, 1)), 0)
-            rest[block] = np.maximum(products[:, -1, -1] - (signal[block] ** 2).sum(axis=1), 0)
-            basis[block], precision[block] = scale @ vectors, ~copies / noise.sd**2
+        def work(at: slice) -> None:
+            products, copies = sets.used(np.arange(count)[at])
+            reduction.reduce(products, sets.count[at], *factors, chains[at], rest[at], mirrors[at])
+            used[at] = np.einsum("nii->ni", products)[:, :-1] > 0
+            precision[at], noises = ~copies / prior.sd**2, np.tile(NOISES, (len(copies), 1))
+            densities = reduction.logliks(noises, sets.count[at], rest[at], chains[at])[0]
+            densities -= precision[at, None] * (np.log(NOISES) - usual[at, None]) ** 2 / 2
+            noise[at] = _peak(densities)
 
         map_blocks(work, sets.blocks(count))
-        # The mean that was taken out leaves the last directions all but empty.
-        spare = np.arange(size, 0, -1) > sets.count[:, None]
-        strength[spare], signal[spare] = 0, 0
-        usual = noise.centre(sets.log_spacing)
-        return cls(sets.count, rest, strength, signal, basis, usual, precision)
+        return cls(weights, sets.count, chains, rest, mirrors, used, usual, precision, noise)
 
-    def best_noise(self) -> np.ndarray:
-        """Each site's best on a grid."""
-        arrays = self.count, self.rest, self.strength, self.signal
-        densities = [
-            marginal_loglik(noise, *arrays)
-            - self.noise_precision * (np.log(noise) - self.usual_log_noise) ** 2 / 2
-            for noise in NOISES
-        ]
-        return NOISES[np.argmax(densities, axis=0)]
+    @property
+    def spread(self) -> np.ndarray:
+        used = reduction.batch_used(self.noise, self.count, self.rest, self.chains)
+        return spread_of(self.noise, self.count, used)
 
     def network(self, neighbors: np.ndarray) -> Network:
-        mean, _, spread = posterior(self.best_noise(), self.count, self.strength, self.signal)
-        return Network(neighbors, (self.basis @ mean[..., None])[..., 0], spread)
+        mean = reduction.directions(
+            np.zeros(self.used.shape), self.noise, self.chains, self.mirrors
+        )
+        weights = self.used * (mean @ self.weights.root(self.used.shape[1]).T)
+        return Network(neighbors, weights, self.spread)
+
+
+def _peak(densities: np.ndarray) -> np.ndarray:
+    """The noise at the top of a parabola through each row's highest, on the grid of `NOISES`."""
+    best = densities.argmax(axis=1)
+    around = np.clip(best, 1, len(NOISES) - 2).astype(int)[:, None] + np.arange(-1, 2)
+    low, middle, high = np.take_along_axis(densities, around, axis=1).T
+    shift = (high - low) / np.maximum(2 * (2 * middle - low - high), 1e-300)
+    return NOISES[best] * (NOISES[1] / NOISES[0]) ** np.where(around[:, 1] == best, shift, 0)
 
 
 def fit_all(
     values: Values, order: np.ndarray, neighbors: np.ndarray, points: np.ndarray, spent: float
-) -> tuple[Regressions, WeightPrior, np.ndarray]:
-    """The sums, the weights' prior and the `doubt`, of the sites of ``values`` in ``order``.
+) -> tuple[Regressions, np.ndarray]:
+    """The regressions and the `doubt` of the sites of (replicate, site) values, in ``order``.
 
     Earlier stages have ``spent`` some of each site's degrees of freedom. Gaps among a site's
     neighbours are marginalised by stochastic EM: they are drawn from the network fitted so far,
     and it is fitted again.
     """
     count = sums.counts(values)[order]
-    freedom = np.maximum(count - round(spent), np.minimum(count, 1))
+    freedom = np.maximum(count - round(spent), np.minimum(count, 1)).astype(float)
     spacing, short = _log_spacing(points[order], neighbors), len(values) - spent < doubt.LONG
     if short:
         neighbors = _without_erratic(sums.columns(values, order), neighbors, points[order])
-    described = partial(Sets, neighbors, freedom, spacing)
-    doubts = doubt.expected(freedom)
-    if not short and sums.worth_summing(values, count, neighbors):
-        sets = described(sums.set_products(values, order, neighbors))
-        chosen = sets.priors()
-        return Regressions.of(sets, *chosen), chosen[0], doubts
-    innovations = sums.columns(values, order)
-    if (empty := np.isnan(innovations).all(axis=1)).any():  # as just after a gap in all series
-        innovations = innovations[~empty]
-    seen = ~np.isnan(innovations.T)
-
-    def sets_of(filled: np.ndarray) -> Sets:
-        return described(partial(_products, filled, seen, neighbors), filled.shape[1])
-
-    filled = _from_nearest(np.array(innovations.T, order="C"), neighbors)
-    sets = sets_of(filled)
-    chosen, rng = sets.priors(), np.random.default_rng(0)
-    for left in reversed(range(0 if seen.all() else _EM_ROUNDS)):
+    summed = not short and sums.worth_summing(values, neighbors)
+    if summed and (count < len(values)).any():  # `Held` knows more, so it is used while it can be
+        summed = 8 * values.size > min(memory.memory_bytes() / 20, _MOST_HELD)
+    source = (Summed if summed else Held).of(values, order, neighbors, count)
+    sets = Sets(neighbors, freedom, spacing, source.products, source.length)
+    chosen = sets.priors()
+    for left in reversed(range(0 if source.complete else _EM_ROUNDS)):
         network = Regressions.of(sets, *chosen).network(neighbors)
-        network = Network(neighbors, network.weights, np.where(count == 0, 1, network.spread))
-        filled = np.array(network.complete(innovations, rng)[0].T, order="C")
-        sets = sets_of(filled)
+        source = source.drawn(replace(network, spread=np.where(count == 0, 1, network.spread)))
+        sets = replace(sets, products=source.products)
         chosen = sets.priors() if left == 1 else chosen
-    fits = Regressions.of(sets, *chosen)
-    if short:
+    fits, doubts = Regressions.of(sets, *chosen), doubt.expected(freedom)
+    if short and isinstance(source, Held):
         at = _sample(len(order))
         at = at[(fits.noise_precision[at] > 0) & (neighbors[at] >= 0).any(axis=1)]
-        members, noise = np.column_stack([neighbors[at], at]), fits.best_noise()
-        spread = posterior(noise, fits.count, fits.strength, fits.signal)[2]
-        rows, root = filled[members] * (members >= 0)[..., None], chosen[0].root(neighbors.shape[1])
-        found = doubt.measured(rows, seen[at], round(spent), root, noise[at], spread[at])
-        doubts = np.maximum(doubts, found)
-    return fits, chosen[0], np.where(fits.noise_precision > 0, doubts, 1)
+        members, root = np.column_stack([neighbors[at], at]), chosen[0].root(neighbors.shape[1])
+        rows = source.filled[members] * (members >= 0)[..., None]
+        own = source.seen[at], round(spent), root, fits.noise[at], fits.spread[at]
+        doubts = np.maximum(doubts, doubt.measured(rows, *own))
+    return fits, np.where(fits.noise_precision > 0, doubts, 1)
 
 
 def _without_erratic(values: np.ndarray, neighbors: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -198,15 +168,6 @@ def _sample(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, _SAMPLE).astype(int))
 
 
-def _products(
-    values: np.ndarray, seen: np.ndarray, neighbors: np.ndarray, at: np.ndarray
-) -> np.ndarray:
-    """From complete (site, replicate) values, on the replicates at which each was ``seen``."""
-    rows = values[np.column_stack([neighbors[at], at])]
-    rows *= seen[at, None]
-    return rows @ rows.mT
-
-
 def _log_spacing(points: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
     """Of the nearest neighbour that lies elsewhere; of a site without one, the widest."""
     some = neighbors[:, :4]
@@ -215,11 +176,3 @@ def _log_spacing(points: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
     if not (known := nearest[np.isfinite(nearest)]).size:
         return np.zeros(len(points))
     return np.log(np.minimum(nearest, known.max()) / np.median(known))
-
-
-def _from_nearest(values: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """Gaps filled from the nearest neighbour that has a value: only where EM starts."""
-    given = values.copy()
-    for nearest in neighbors.T if np.isnan(values).any() else ():
-        values = np.where(np.isnan(values) & (nearest >= 0)[:, None], given[nearest], values)
-    return np.nan_to_num(values)

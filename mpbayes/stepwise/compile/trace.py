@@ -61,6 +61,7 @@ class Trace:
     latent: list[str]
     flat: list[str]
     widths: list[str]  # the positive vectors of a mixture: probably its components' scales
+    idle: list[str]  # normal variables that nothing else in the density depends on
     random_effects: list[str]  # that are not latent
     sources: dict[str, list[str]]  # the free variables that each output is made of
     starts: list[Any]  # the user's starting values, in the parameters' own units
@@ -162,6 +163,7 @@ def trace(
         latent=latent,
         flat=flat,
         widths=_widths(model),
+        idle=[] if latent else _idle(model),
         random_effects=random_effects(model, latent),
         sources={name: _sources(model, name) for name in outputs},
         starts=list(starts.values()),
@@ -259,6 +261,17 @@ def _widths(model: Any) -> list[str]:
     used = set(ancestors(mixtures, model.free_RVs))
     vectors = [rv for rv in model.free_RVs if rv.ndim and rv in used]
     return [rv.name for rv in vectors if getattr(model.rvs_to_transforms[rv], "name", "") == "log"]
+
+
+def _idle(model: Any) -> list[str]:
+    inputs = [each for rv in model.basic_RVs for each in rv.owner.inputs]
+    used = set(ancestors([*inputs, *model.potentials], model.free_RVs))
+    normal = [rv for rv in model.free_RVs if isinstance(rv.owner.op, pm.Normal.rv_type)]
+    return [
+        rv.name
+        for rv in normal
+        if rv not in used and not set(ancestors(rv.owner.inputs)) & set(model.free_RVs)
+    ]
 
 
 def _sources(model: Any, name: str) -> list[str]:

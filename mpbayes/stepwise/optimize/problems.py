@@ -116,7 +116,7 @@ class Problems:
     ) -> Optimum:
         """The optimum of every row, from its (row, try) ``usable`` starts. Only ``free`` moves."""
         usable = self.exists[:, None] & (True if usable is None else usable)
-
+        free = self._moving() if isinstance(free, slice) else free
         widths = [self.owners[free] == name for name in self.trace.widths if name in self.owners]
 
         def work(block: slice) -> Optimum:
@@ -134,6 +134,15 @@ class Problems:
         found = np.hstack([part.x for part in parts])
         x[free] = np.where(np.isnan(found), x[free], found)
         return Optimum(x, np.hstack([p.value for p in parts]), np.hstack([p.status for p in parts]))
+
+    def _moving(self) -> np.ndarray | slice:
+        """All parameters but the idle ones, if those start at the modes of their priors."""
+        idle, rows = np.isin(self.owners, self.trace.idle), np.flatnonzero(self.exists)
+        if idle.all() or not idle.any():
+            return slice(None)
+        with np.errstate(all="ignore"):
+            value, gradient = self.loss(rows, self.x[:, rows])
+        return ~idle if np.isfinite(value).all() and not gradient[idle].any() else slice(None)
 
     def curvature(self, x: np.ndarray, free: np.ndarray | slice = slice(None)) -> Curvature:
         """The inverse Hessian of every row, in the ``free`` parameters."""

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered
+from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
 from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.labels import aligned
@@ -19,7 +20,6 @@ from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.finishing import finished
 from mpbayes.stepwise.run.partition import Partition
-from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.run.schedule import solve
 from mpbayes.stepwise.run.solution import Solution
 from mpbayes.stepwise.run.workspace import (
@@ -41,7 +41,7 @@ def run(
     """Fit each step with the estimates of earlier stages held fixed."""
     workspace = Workspace(structure.steps, data, checkpoint)
     loglik, seconds, ran, errors, remarks = {}, {}, {}, [], []
-    with announcing_compilation(progressbar):
+    with announcing_compilation(progressbar), showing_passes(progressbar):
         for step in structure.steps:
             began = time.perf_counter()
             scope = workspace.scope(step)

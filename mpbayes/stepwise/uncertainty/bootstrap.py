@@ -7,11 +7,11 @@ import scipy
 import xarray as xr
 
 from mpbayes.compute.memory import require_memory
+from mpbayes.compute.progress import announcing_compilation, progress
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
 from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of

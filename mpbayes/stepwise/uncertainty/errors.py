@@ -1,38 +1,75 @@
 """Standard errors: from the Hessian for first steps, from a jackknife over clusters for later."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step, argument_names
+from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.uncertainty import shares
 from mpbayes.stepwise.uncertainty.clusters import Clusters, required
 from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
 from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
 
 _TYPICAL_ROWS = 500
-_OWN_DRAWS = 400
+_OWN_DRAWS, _SIMULATED = 400, 100
 _MOST_JOINT = 1000  # parameters
 _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
 
 
 @double_precision
 def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
-    with announcing_compilation(progressbar):
+    with announcing_compilation(progressbar), showing_passes(progressbar):
+        if cut := shares.plan(fitted):
+            fixed = {name: zeros[0] for name, zeros in _zero_where_estimated(fitted).items()}
+            return fitted.labelled(fixed | shares.errors(fitted, *cut, progressbar))
+        fitted = fitted.loaded("stderr")
         if fitted.is_refined:
             return _of_joint(fitted)
         errors, later = conditional(fitted)
         if later:
             errors |= _of_later(fitted, later, errors, progressbar)
+        errors |= _of_simplified(fitted, errors, progressbar)
     warn_once(_lacking(fitted, errors), "Some standard errors are NaN.")
     return fitted.labelled(errors)
+
+
+def _of_simplified(
+    fitted: Fitted, errors: dict[str, np.ndarray], progressbar: bool
+) -> dict[str, np.ndarray]:
+    """The spread of refits to simulated data, which need go no further than those steps."""
+    steps = fitted.structure.steps
+    if not (own := [step for step in steps if step.simplified]):
+        return {}
+    structure = Structure(
+        [[step] for step in steps[: steps.index(own[-1]) + 1]], fitted.structure.simulate
+    )
+    first, rng = replace(fitted, structure=structure), np.random.default_rng(0)
+    draws = {
+        name: list[np.ndarray]()
+        for step in own
+        for name in step.estimates
+        if name in first.continuous
+    }
+    with progress("refits", _SIMULATED, progressbar) as advance:
+        for batch in batches(fitted, _SIMULATED):
+            drawn = [fitted.simulated(rng, fitted.arrays) for _ in range(_SIMULATED)[batch]]
+            versions = refit(first, list(map(fitted.with_values, drawn)), approximate(first), rng)
+            for name, each in draws.items():
+                each.append(versions[name])
+            advance(len(drawn))
+    spreads = {k: np.ma.masked_invalid(np.concatenate(v)).std(axis=0) for k, v in draws.items()}
+    return {name: np.ma.filled(each, np.nan) + 0 * errors[name] for name, each in spreads.items()}
 
 
 def _lacking(fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:

@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.memory import require_memory
+from mpbayes.compute.progress import announcing_compilation, progress
 from mpbayes.compute.threads import spawn
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.run.progress import announcing_compilation, progress
 from mpbayes.stepwise.status import places, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty import nuts

@@ -1,11 +1,12 @@
 """The plan's estimates on variants of the data. Chosen settings are kept."""
 
 from collections.abc import Collection, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.threads import slices
+from mpbayes.compute.threads import one_blas_thread, slices
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
@@ -91,5 +92,6 @@ def solved(
 ) -> tuple[Problems, np.ndarray]:
     """The group under each scope, and its modes: of the posterior, given ``weak`` priors."""
     problems = group.problems(scopes, "mode" if weak is None else "posterior", weak)
-    found = problems.solve()
+    with one_blas_thread() if problems.count > 1 else nullcontext():  # small ones wait for threads
+        found = problems.solve()
     return problems, np.where(found.status <= Status.BOUNDARY, found.x, np.nan)

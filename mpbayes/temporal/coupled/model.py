@@ -127,6 +127,7 @@ class CoupledAR(TemporalModel):
 
     def steps(self, domain: Domain) -> list[Step]:
         first = list(map(Renaming(self._first_names(domain)).step, self._arma.steps(domain)))
+        first = [step.replace(simplified=True) for step in first]
         count = None if isinstance(self.modes, str) else self.modes
         declared, alone = by_name(self.parameters(domain)), partial(self._alone, domain)
         fitting = CouplingFitting(domain, declared, self.p, count, alone, self._pooled)

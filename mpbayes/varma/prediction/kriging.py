@@ -12,7 +12,7 @@ from mpbayes.spatial.neighbors import nearest
 
 _NEIGHBORS = 50
 _SAMPLE = 300  # sites from which a field's covariance is chosen
-_FEWEST_FOR_SLOPE, _SITES_A_COVARIATE = 20, 5
+_FEWEST_FOR_SLOPE, SITES_A_COVARIATE = 20, 5
 _KAPPAS = (0.25, 0.5, 1.0, 1.5)
 _NUGGETS = np.array([1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1])
 
@@ -177,6 +177,6 @@ def _subsets(contrasts: np.ndarray, covariates: np.ndarray) -> list[tuple[int, .
     return [()] + [
         each
         for each in sets
-        if len(contrasts) >= _SITES_A_COVARIATE * len(each)
+        if len(contrasts) >= SITES_A_COVARIATE * len(each)
         and np.linalg.matrix_rank((contrasts / sizes)[:, list(each)], 1e-5) == len(each)
     ]

@@ -3,7 +3,8 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, TextIO
 
 from numba.core import event
@@ -11,6 +12,8 @@ from tqdm import tqdm
 
 _BAR = "{desc:<16}{percentage:4.0f}% |{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 _COUNT = "{desc:<16}{n_fmt} evaluations [{elapsed}]"
+
+_passes_shown = ContextVar("passes_shown", default=True)
 
 
 def _in_notebook() -> bool:
@@ -24,14 +27,21 @@ def _stream() -> TextIO:
 
 
 @contextmanager
-def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[[int], None]]:
+def progress(
+    label: str, total: int | None, enabled: bool, stays: bool = True
+) -> Iterator[Callable[[int], None]]:
     """A bar, and a thread-safe function that advances it. Silent when output is piped."""
     if not (enabled and (_in_notebook() or _stream().isatty())):
         yield lambda count: None
         return
     lock = threading.Lock()
     with tqdm(
-        desc=label, total=total, file=_stream(), bar_format=_BAR if total else _COUNT, miniters=0
+        desc=label,
+        total=total,
+        file=_stream(),
+        bar_format=_BAR if total else _COUNT,
+        miniters=0,
+        leave=stays,
     ) as bar:
 
         def advance(count: int) -> None:
@@ -39,6 +49,20 @@ def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[
                 bar.update(count)
 
         yield advance
+
+
+def progress_of_pass(chunks: int) -> AbstractContextManager[Callable[[int], None]]:
+    """For one pass over lazy data. The bar goes when the pass is done."""
+    return progress("reading data", chunks, _passes_shown.get() and chunks > 1, stays=False)
+
+
+@contextmanager
+def showing_passes(enabled: bool) -> Iterator[None]:
+    token = _passes_shown.set(enabled and _passes_shown.get())
+    try:
+        yield
+    finally:
+        _passes_shown.reset(token)
 
 
 class _Announcer(event.Listener):
