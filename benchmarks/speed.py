@@ -13,7 +13,16 @@ from pathlib import Path
 
 import numpy as np
 import peers
-from common import best_time, best_times, in_new_process, machine, real_data, scattered, scratch, table
+from common import (
+    best_time,
+    best_times,
+    in_new_process,
+    machine,
+    real_data,
+    scattered,
+    scratch,
+    table,
+)
 
 import mpbayes as mp
 from mpbayes.demo import MODEL, true_parameters
@@ -116,7 +125,9 @@ def release(commit="e932b48"):
             times.append([float(line) for line in printed.split()[-2:]])
             times[-1] += [in_new_process(first + stations, f"{folder}/{k}")[0] for _ in range(2)]
     works = ["`intervals()`", "`sample()`", "noaa-tmax, empty caches", "The same, a second process"]
-    rows = [beside(work, a, commit, lambda b=b: b) for work, a, b in zip(works, *times, strict=True)]
+    rows = [
+        beside(work, a, commit, lambda b=b: b) for work, a, b in zip(works, *times, strict=True)
+    ]
     table(HEADER, rows)
 
 

@@ -8,6 +8,7 @@ from helpers import INTERPRETED, gaussian_logpdf, joint_covariance
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpbayes.temporal import autoregression, filters
 from mpbayes.temporal.filters import loglik_and_gradient, tridiagonal_loglik_and_gradient
 from mpbayes.temporal.recursion import longest_memory
 from mpbayes.temporal.stationary import Stationary, from_partial, to_partial
@@ -88,3 +89,22 @@ def test_the_jacobian_of_the_stationary_transform():
     jacobian = [(function(at + h)[0] - function(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
     assert function(at)[1] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-6)
     np.testing.assert_allclose(function(at)[2], jacobian @ at, atol=1e-7)
+
+
+@given(
+    st.integers(0, 10_000), st.integers(0, 4), st.integers(4, 25), st.sampled_from([0, 0.2, 0.8])
+)
+def test_an_autoregression_without_the_filter_is_the_same(seed, p, length, missing):
+    rng = np.random.default_rng(seed)
+    phi, sigma = np.array(from_partial(rng.uniform(-0.9, 0.9, (3, p)))), rng.uniform(0.5, 2, 3)
+    x = np.where(rng.random((3, length)) < missing, np.nan, rng.standard_normal((3, length)))
+    arguments = x, sigma, phi, np.zeros((3, 0))
+    pairs = [
+        (autoregression.loglik_and_gradient(*arguments), filters.loglik_and_gradient(*arguments)),
+        (
+            autoregression.prediction_errors(x.T, phi),
+            filters.prediction_errors(x.T.copy(), *arguments[2:]),
+        ),
+    ]
+    for found, expected in (each for pair in pairs for each in zip(*pair, strict=True)):
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)

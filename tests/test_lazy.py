@@ -143,8 +143,55 @@ def test_data_larger_than_memory_are_fitted_but_not_loaded(monkeypatch, tmp_path
         GLOBAL.fit(data)
     fit = GLOBAL.fit(data.chunk(member=1))
     fit.save(tmp_path / "fit.nc")
-    with pytest.raises(MemoryError, match="`stderr` works in memory"):
-        fit.stderr()
+    with pytest.raises(MemoryError, match="`intervals` works in memory"):
+        fit.intervals()
+    assert "No check" in fit.diagnose(data.chunk(member=1), runs=3, quiet=True).verdict
+
+
+@pytest.mark.parametrize("temporal", [mp.ARMA(p=2), mp.ARMA(q=1), mp.CoupledAR(modes=2)], ids=repr)
+def test_lazy_data_are_scored_and_checked_in_pieces(temporal):
+    data = station_data(12, 1200, missing=0.03)
+    with flags_allowed():
+        fit = mp.DiagonalVARMA(temporal, mp.Nonstationary(3)).fit(data[:, :300])
+    assert fit.score(data.chunk(time=100)) == pytest.approx(fit.score(data), abs=1e-7)
+    lazy, loaded = (mp.compare([fit], each, runs=2) for each in (data.chunk(site=5), data))
+    np.testing.assert_allclose(lazy.score, loaded.score)
+    found = (fit.diagnose(each, runs=1, quiet=True) for each in (data.chunk(time=100), data))
+    real = [each[["lag1_correlation", "global_mean_sd"]].sel(source="real") for each in found]
+    xr.testing.assert_allclose(*real, rtol=0.05, atol=0.02)
+
+
+@pytest.mark.parametrize("chunking", [{"member": 1}, {"time": 200}], ids=str)
+def test_errors_of_large_lazy_data_come_from_shares_of_them(chunking, monkeypatch):
+    members, steps = (24, 50) if "member" in chunking else (1, 1200)
+    data = GLOBAL.simulate(global_params(), time=steps, members=members, seed=1)
+    expected = GLOBAL.fit(data).stderr()
+    monkeypatch.setattr(memory, "memory_bytes", lambda: data.nbytes)
+    found = GLOBAL.fit(data.chunk(chunking)).stderr()
+    xr.testing.assert_allclose(
+        *(each[["mu", "trend", "sigma", "phi"]] for each in (found, expected)), rtol=0.05
+    )
+    for name in ("alpha", "kappa", "xi"):
+        assert 0.7 < (found[name] / expected[name]).mean() < 1.5
+
+
+def test_nonstationary_sums_lazy_innovations_with_gaps_that_are_too_large(monkeypatch):
+    data, model = (
+        station_data(12, 1500, missing=0.05),
+        mp.DiagonalVARMA(spatial=mp.Nonstationary(3)),
+    )
+    expected = model.fit(data)
+    monkeypatch.setattr(memory, "memory_bytes", lambda: 2 * data.nbytes)
+    found = model.fit(data.chunk(time=200))
+    xr.testing.assert_allclose(found.params.weight, expected.params.weight, atol=0.03)
+
+
+def test_cross_validation_leaves_lazy_data_unloaded(monkeypatch):
+    data = global_data(members=6)
+    expected = mp.cross_validate([GLOBAL], data, folds=2, runs=1)
+    monkeypatch.setattr(memory, "memory_bytes", lambda: data.nbytes / 2)
+    found = mp.cross_validate([GLOBAL], data.chunk(member=1), folds=2, runs=1)
+    np.testing.assert_allclose(found.score, expected.score, atol=1e-6)
 
 
 def test_bad_lazy_values_are_named():

@@ -145,7 +145,11 @@ class Space:
     def unflatten(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """The reverse of `flatten`."""
         shaped = values.reshape((*values.shape[:-1], *self.sizes.values()))
-        return xr.DataArray(shaped, dims=(*leading, *self.sizes), coords=self.coords)
+        return xr.DataArray(shaped, dims=(*leading, *self.sizes), coords=self._indexed)
+
+    @cached_property
+    def _indexed(self) -> xr.Coordinates:
+        return xr.Coordinates(self.coords)
 
     def describe(self, site: int) -> str:
         """A site's coordinates as text."""

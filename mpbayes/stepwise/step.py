@@ -4,10 +4,13 @@ import inspect
 import itertools
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpbayes.stepwise.display import as_html
 
 Function = Callable[..., Any]
+
+_signatures: WeakKeyDictionary[Function, list[tuple[str, inspect.Parameter]]] = WeakKeyDictionary()
 
 
 class Step:
@@ -177,7 +180,7 @@ def candidates(step: Step) -> list[dict[str, Any]]:
 def argument_names(step: Step, function: Function) -> list[str]:
     """The names to pass to one of a step's functions. Other defaults are left alone."""
     names: list[str] = []
-    for name, parameter in inspect.signature(function).parameters.items():
+    for name, parameter in parameters_of(function).items():
         if parameter.kind is parameter.VAR_KEYWORD:
             names += step.needs
         elif parameter.kind is not parameter.VAR_POSITIONAL and (
@@ -185,6 +188,16 @@ def argument_names(step: Step, function: Function) -> list[str]:
         ):
             names.append(name)
     return list(dict.fromkeys(names))
+
+
+def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
+    """Those of its signature, which refits ask for thousands of times."""
+    plain = function.__func__ if inspect.ismethod(function) else function
+    if not inspect.isfunction(plain):
+        return inspect.signature(function).parameters
+    if plain not in _signatures:
+        _signatures[plain] = list(inspect.signature(plain).parameters.items())
+    return dict(_signatures[plain][plain is not function :])
 
 
 def by_shortcut(step: Step, available: Collection[str]) -> Step | None:

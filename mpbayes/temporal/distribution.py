@@ -9,7 +9,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from mpbayes.stepwise.compat import pm, standard_normals
 from mpbayes.stepwise.kernel import LogDensityOp, VectorOp, as_rows
-from mpbayes.temporal import filters, recursion
+from mpbayes.temporal import autoregression, filters, recursion
 from mpbayes.temporal.stationary import is_stationary
 
 
@@ -19,6 +19,8 @@ def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     x, _, phi, theta = rows
     simple = theta.shape[1] == 1 and phi.shape[1] <= 2 and x.size and not np.isnan(x.min())
     function = filters.tridiagonal_loglik_and_gradient if simple else filters.loglik_and_gradient
+    if not theta.shape[1] and x.shape[1] >= phi.shape[1]:
+        function = autoregression.loglik_and_gradient
     return tuple(a.reshape(batch + a.shape[1:]) for a in function(*rows))
 
 

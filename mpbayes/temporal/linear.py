@@ -147,8 +147,11 @@ class LinearLaw(TemporalLaw):
             return errors  # and no kernel has had to be loaded
         errors, variances = dynamics.errors(x)
         if not complete:
-            _, without_gaps = dynamics.errors(np.zeros(x.shape))
-            errors[variances > 1.01 * without_gaps] = np.nan
+            # Without MA terms, the variance of a complete series is 1 from its p-th step on.
+            settled = len(x) if dynamics.ma.any() else min(dynamics.order + 1, len(x))
+            _, usual = dynamics.errors(np.zeros((settled, x.shape[1])))
+            errors[:settled][variances[:settled] > 1.01 * usual] = np.nan
+            errors[settled:][variances[settled:] > 1.01] = np.nan
         return errors / np.sqrt(variances)
 
     def initial_state(self, noise: Callable[[int], np.ndarray], tick: int) -> np.ndarray:

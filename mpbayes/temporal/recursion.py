@@ -7,7 +7,6 @@ without its newest innovation. Series are in units of σ.
 import numpy as np
 
 from mpbayes.stepwise.kernel import kernel
-from mpbayes.temporal.filters import stationary_covariance
 from mpbayes.temporal.stationary import is_stationary
 
 
@@ -29,9 +28,33 @@ def state_sizes(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return np.maximum(orders(phi), orders(theta) + 1)
 
 
+def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """Of each state over σ², as (r + 1, r + 1, series); that of white noise if there is none.
+
+    It is `kalman.stationary_start` in NumPy, which spares an autoregression that kernel.
+    """
+    valid = is_stationary(phi)[:, None]
+    ar, ma = state_form(np.where(valid, phi, 0), np.where(valid, theta, 0))
+    r = len(ar) - 1
+    system, column = np.repeat(np.eye(r, r + 1)[..., None], len(phi), axis=2), np.zeros(ar.shape)
+    for i, d in ((i, d) for i in range(r) for d in range(r - i)):
+        system[i, 0] -= ar[i + d] * ar[d]
+        system[i, d + 1] -= ar[i + d]
+        system[i, i + d + 1] -= ar[d]
+        column[i] += ma[i + d] * ma[d]
+    column[:r] = np.linalg.solve(system[:, :r].transpose(2, 0, 1), column[:r].T[..., None])[
+        ..., 0
+    ].T
+    cov = np.zeros((r + 1, r + 1, len(phi)))
+    for i in reversed(range(r)):
+        shared = ar[i] * (ar[:r] * column[0] + column[1:]) + ar[:r] * column[i + 1]
+        cov[i, :r] = shared + ma[i] * ma[:r] + cov[i + 1, 1:]
+    return cov
+
+
 def autocovariance(phi: np.ndarray, theta: np.ndarray, lags: int) -> np.ndarray:
     """Over σ², as (series, lag from 0)."""
-    column = stationary_covariance(np.array(phi, order="C"), np.array(theta, order="C"))[:, 0]
+    column = stationary_covariance(phi, theta)[:, 0]
     values = np.zeros((lags + 1, len(phi)))
     advance(column.copy(), values, *state_form(phi, theta))
     return values.T
@@ -40,7 +63,7 @@ def autocovariance(phi: np.ndarray, theta: np.ndarray, lags: int) -> np.ndarray:
 def stationary_root(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """The symmetric square root of each state's stationary covariance, (series, r, r)."""
     _, ma = state_form(phi, theta)
-    covariance = stationary_covariance(np.array(phi, order="C"), np.array(theta, order="C"))
+    covariance = stationary_covariance(phi, theta)
     return root_of(covariance - ma[:, None] * ma[None])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal import filters, recursion
+from mpbayes.temporal import autoregression, filters, recursion
 from mpbayes.temporal.moments import partial_autocorrelations
 from mpbayes.temporal.stationary import from_partial, is_stationary
 
@@ -129,6 +129,8 @@ class StateSpace:
 
     def errors(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The one-step prediction errors of (time, site) series with gaps, and their variances."""
+        if not self.ma.any():
+            return autoregression.prediction_errors(x, self.ar)
         return filters.prediction_errors(x, self.ar, self.ma)
 
     def filtered(self, x: np.ndarray) -> np.ndarray | None:

@@ -75,7 +75,7 @@ def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         matrix[i, j] = matrix[j, i] = sums
         filtered = np.einsum("ij...,j...->i...", matrix, a)
         squares, precision = (a * filtered).sum(axis=0), sigma**-2.0
-        log_det, d_log_det = _log_determinant(phi)
+        log_det, d_log_det = log_determinant(phi)
         value = (members * log_det - squares * precision - count * np.log(2 * np.pi)) / 2
         value = np.where((sigma > 0) & ~np.isnan(log_det), value - count * np.log(sigma), -np.inf)
         weights = a[i] * a[j]
@@ -86,7 +86,7 @@ def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     return value, np.moveaxis(d_offset, 0, -1), d_sigma, np.moveaxis(d_phi, 0, -1)
 
 
-def _log_determinant(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_determinant(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Σ k log(1 - π[k]²) over the partial autocorrelations, NaN if not stationary; its gradient."""
     orders, value = [phi], np.zeros(phi.shape[1:])
     while len(higher := orders[-1]):

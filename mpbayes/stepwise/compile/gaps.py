@@ -12,6 +12,8 @@ import numpy as np
 
 from mpbayes.stepwise.compile.objective import Objective
 
+_PROBED = 2000
+
 
 def without_gaps(whole: Objective) -> tuple[list[Objective], np.ndarray]:
     """Objectives of the lanes that have data left, and the share of each lane's that is lost.
@@ -59,6 +61,9 @@ def _needs_masks(whole: Objective) -> bool:
         return False
     if any(term.hides_gaps for term in whole.trace.terms.values()):
         return True
+    gappy = [a for a in whole.data if a.dtype.kind == "f" and a.size and np.isnan(a.min())]
+    if len(gappy) == 1:  # some lanes then show what its gaps do to all
+        lanes = lanes[:: len(lanes) // _PROBED + 1]
     # A Potential, or a law of whole series, may see to its own gaps.
     return not np.isfinite(whole.loss(lanes, whole.starts[:, lanes, 0])[0]).all()
 

@@ -1,6 +1,5 @@
 """Finding a step's arguments by name: in the data, the estimates, or what was prepared."""
 
-import inspect
 import re
 import uuid
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -14,7 +13,7 @@ from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
-from mpbayes.stepwise.step import Function, Step, argument_names, function_name
+from mpbayes.stepwise.step import Function, Step, argument_names, function_name, parameters_of
 
 ALL_LABELS = "all labels"  # by grouping, with those of any points that were dropped
 CONSTANTS = "all constants"  # that steps' ``finish`` functions have added
@@ -55,10 +54,13 @@ class Workspace:
         known = {name: self.data[name].values.ravel() for name in names}
         return {k: np.sort(pd.unique(v[pd.notna(v)])).astype(v.dtype) for k, v in known.items()}
 
+    @cached_property
+    def _arrays(self) -> Scope:
+        return {str(name): self.data[name] for name in self.data.variables}
+
     def scope(self, step: Step) -> Scope:
         """Everything that the step's model can name."""
-        scope: Scope = {str(name): self.data[name] for name in self.data.variables}
-        scope |= {name: self.estimates[name] for name in step.needs}
+        scope: Scope = self._arrays | {name: self.estimates[name] for name in step.needs}
         kept = self.kept(step)
         if kept:
             scope = {name: a.isel(kept, missing_dims="ignore") for name, a in scope.items()}
@@ -141,7 +143,7 @@ def arguments(step: Step, function: Function, scope: Scope) -> Scope:
             f"{', '.join(name for name in scope if name not in (ALL_LABELS, CONSTANTS))}."
         )
     # The labels that cut a table into subsets can be asked for without knowing that it is one.
-    labels = set(step.over) & set(scope) & set(inspect.signature(function).parameters)
+    labels = set(step.over) & set(scope) & set(parameters_of(function))
     return {name: scope[name] for name in [*names, *labels]}
 
 
@@ -154,7 +156,7 @@ def model_arrays(step: Step, scope: Scope) -> dict[str, xr.DataArray]:
 def call_for_arrays(step: Step, function: Function, scope: Scope) -> dict[str, xr.DataArray]:
     """Call ``prepare`` or ``start``, and check what it returns."""
     given = arguments(step, function, scope)
-    if any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values()):
+    if any(p.kind is p.VAR_KEYWORD for p in parameters_of(function).values()):
         given = scope.get(CONSTANTS, {}) | given
     try:
         result = function(**given)

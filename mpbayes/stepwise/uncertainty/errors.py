@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
@@ -21,7 +22,7 @@ from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
 from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
 
-_TYPICAL_ROWS = 500
+_TYPICAL_ROWS, _MANY_ROWS, _AT_ONCE = 500, 2000, 6
 _OWN_DRAWS, _SIMULATED = 400, 100
 _MOST_JOINT = 1000  # parameters
 _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
@@ -271,6 +272,23 @@ def _without(fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Data
     return fitted.data.isel({clusters.dim: ~dropped})
 
 
+def _for_newton(fitted: Fitted, blocks: int) -> dict[Group, np.ndarray]:
+    """The inverse Hessians of large first stages, as they are without one of so many blocks."""
+    found = {}
+    for step in fitted.structure.steps:
+        for group in () if step.needs or step.latent else fitted.groups(step):
+            if len(group.rows) >= _MANY_ROWS and blocks >= _BLOCKS_LARGE:
+                problems = group.problems()
+                if len(problems.x) <= MOST_DENSE and set(problems.owners) <= set(group.starts):
+                    curvature = problems.curvature(problems.x)
+                    loose = np.einsum("iin->in", curvature.inverse)[problems.bounded] > 1
+                    sound = curvature.definite & ~loose.any(axis=0)
+                    found[group] = np.where(
+                        sound, curvature.inverse * blocks / (blocks - 1), np.nan
+                    )
+    return found
+
+
 def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[str, np.ndarray]:
     """Variances, from refitting all stages without each block of clusters in turn.
 
@@ -282,15 +300,23 @@ def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[st
     if fitted.structure.leave_out is None:  # which would see to the data's memory itself
         count = min(count, clusters.count // clusters.length)
     block = clusters.numbers * count // clusters.count
-    names, rng = fitted.continuous, np.random.default_rng(0)
-    sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in names}
+    sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in fitted.continuous}
+    inverses, jobs = _for_newton(fitted, count), batches(fitted, count)
     with progress("jackknife", count, progressbar) as advance:
-        for batch in batches(fitted, count):
+
+        def work(batch: slice) -> Versions:
             variants = [_without(fitted, clusters, block == k) for k in range(count)[batch]]
-            versions = refit(fitted, variants, approximate(fitted), rng, (count - 1) ** -0.5)
-            for name, change in fitted.changes(versions).items():
+            noise = approximate(fitted), np.random.default_rng(batch.start), (count - 1) ** -0.5
+            versions = refit(fitted, variants, *noise, inverses)
+            advance(len(variants))
+            return fitted.changes(versions)
+
+        # Each thread holds a variant of the data, so a few at a time.
+        for some in slices(len(jobs), _AT_ONCE if inverses else 1):
+            for name, change in (
+                item for each in map_blocks(work, jobs[some]) for item in each.items()
+            ):
                 sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
-            advance(batch.stop - batch.start)
     with np.errstate(all="ignore"):
         return {
             name: np.where(n > count / 2, (count - 1) * np.abs(b / n - (a / n) ** 2), np.nan)

@@ -1,15 +1,15 @@
 """The plan's estimates on variants of the data. Chosen settings are kept."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.threads import one_blas_thread, slices
+from mpbayes.compute.threads import map_blocks, one_blas_thread, slices
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
-from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
+from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, LARGEST_BLOCK
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import OtherParameters, Problems
 from mpbayes.stepwise.run.workspace import Scope, model_arrays
@@ -18,6 +18,7 @@ from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
 
 _BYTES_AT_ONCE = 20e6
+_NEAR = 0.05  # Newton's decrement before the last step
 
 
 def batches(fitted: Fitted, count: int) -> list[slice]:
@@ -48,11 +49,12 @@ def refit(
     noisy: Collection[Step] = (),
     rng: np.random.Generator | None = None,
     scale: float = 1.0,
+    inverses: Mapping[Group, np.ndarray] | None = None,
 ) -> Versions:
     """Every stage on each variant, started from the estimates; NaN where a step fails.
 
     The estimates of ``noisy`` steps get a draw of their own error times ``scale``, which later
-    stages then see.
+    stages then see. A group with its own fit's inverse Hessians in ``inverses`` is `stepped`.
     """
     versions = fitted.versions(len(variants))
     if fitted.is_refined:
@@ -68,7 +70,10 @@ def refit(
         scopes = [fitted.scope(w, step, versions, k) for k, w in enumerate(workspaces)]
         for group in fitted.groups(step):
             try:
-                problems, x = solved(group, scopes)
+                if inverses and group in inverses:
+                    problems, x = stepped(group, scopes, inverses[group])
+                else:
+                    problems, x = solved(group, scopes)
             except OtherParameters:
                 group.forget(versions)
                 continue
@@ -95,3 +100,25 @@ def solved(
     with one_blas_thread() if problems.count > 1 else nullcontext():  # small ones wait for threads
         found = problems.solve()
     return problems, np.where(found.status <= Status.BOUNDARY, found.x, np.nan)
+
+
+def stepped(
+    group: Group, scopes: Sequence[Scope], inverse: np.ndarray
+) -> tuple[Problems, np.ndarray]:
+    """As `solved`, for data much like the fit's own: by two Newton steps, where they suffice."""
+    problems = group.problems(scopes)
+    inverse, rows, x = np.tile(inverse, len(scopes)), np.arange(problems.count), problems.x.copy()
+
+    def work(at: slice) -> np.ndarray:
+        for _ in range(2):
+            value, gradient = problems.loss(rows[at], x[:, at])
+            step = np.einsum("ijn,jn->in", inverse[..., at], gradient)
+            x[:, at] -= step
+        return ~((np.einsum("in,in->n", step, gradient) < _NEAR) & np.isfinite(value))
+
+    with np.errstate(all="ignore"):
+        far = np.concatenate(map_blocks(work, slices(problems.count, LARGEST_BLOCK)))
+    if far.any():
+        modes = problems.solve(far[:, None])
+        x[:, far] = np.where(modes.status <= Status.BOUNDARY, modes.x, np.nan)[:, far]
+    return problems, x

@@ -4,6 +4,7 @@ The first stage's information adds up over the shares. The later stages are fitt
 alone, and so vary as many times more than on all the data as there are shares.
 """
 
+import gc
 from collections.abc import Hashable
 
 import numpy as np
@@ -56,6 +57,8 @@ def errors(
                 versions = refit(own, [data], approximate(own), rng, many**0.5)
                 for name, change in fitted.changes(versions).items():
                     sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
+            own.release()
+            gc.collect()  # a fit and its groups refer to each other, and hold the share
             advance(1)
     with np.errstate(all="ignore"):
         found = {
