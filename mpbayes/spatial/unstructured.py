@@ -82,7 +82,16 @@ class Unstructured(SpatialModel):
             return {"correlation": xr.DataArray(shaped, labels, [*other, *other.values()])}
 
         names = estimated(self.parameters(domain))
-        return [Step(_model, name="spatial", estimates=names, prepare=arrange, finish=on_sites)]
+        return [
+            Step(
+                _model,
+                name="spatial",
+                estimates=names,
+                prepare=arrange,
+                finish=on_sites,
+                key=__name__,
+            )
+        ]
 
     def joint(
         self, domain: Domain, params: xr.Dataset, innovations: Tensor, now: np.ndarray

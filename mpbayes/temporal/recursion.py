@@ -37,7 +37,8 @@ def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     ar, ma = state_form(np.where(valid, phi, 0), np.where(valid, theta, 0))
     r = len(ar) - 1
     system, column = np.repeat(np.eye(r, r + 1)[..., None], len(phi), axis=2), np.zeros(ar.shape)
-    for i, d in ((i, d) for i in range(r) for d in range(r - i)):
+    for i, last in zip(*np.triu_indices(r), strict=True):
+        d = last - i
         system[i, 0] -= ar[i + d] * ar[d]
         system[i, d + 1] -= ar[i + d]
         system[i, i + d + 1] -= ar[d]

@@ -15,7 +15,7 @@ from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.curvature import hessian, invert
 from mpbayes.stepwise.uncertainty.refit import approximate, refit
 
-_FEWEST, _MOST, _SHORTEST = 10, 30, 50  # shares; and points of the plan's cluster dim in one
+_FEWEST, _MOST, _SHORTEST = 10, 30, 200  # shares; and points of the plan's cluster dim in one
 _NUDGE = 1e-5
 
 
