@@ -175,6 +175,26 @@ def test_errors_of_large_lazy_data_come_from_shares_of_them(chunking, monkeypatc
         assert 0.7 < (found[name] / expected[name]).mean() < 1.5
 
 
+@pytest.mark.parametrize("reason", ["a prior", "too long", "unevenly", "constant in", "pooling"])
+def test_shares_are_not_used_where_they_would_mislead(reason, monkeypatch):
+    data = station_data(14, 2400, phi=0.995 if reason == "too long" else 0.5, theta=0.0)
+    data = data.where(data.time > 500 * (reason == "unevenly") - 1)
+    priors = {"phi": mp.Prior("Normal", mu=0.5, sigma=0.03)} if reason == "a prior" else None
+    step = {"step": 1.0 * (np.arange(2400) > 1500)} if reason == "constant in" else None
+    temporal = mp.ARMA(priors=priors, pool="phi" if reason == "pooling" else None)
+    fit = mp.DiagonalVARMA(temporal).fit(data.chunk(time=200), covariates=step)
+    monkeypatch.setattr(memory, "memory_bytes", lambda: data.nbytes)
+    with pytest.raises(MemoryError, match=f"cannot take them in shares, as .*{reason}"):
+        fit.stderr()
+
+
+def test_a_drift_is_seen_across_pieces():
+    data = station_data(12, 1500, theta=0.0)
+    data = data + data.std("time") * data.time / 400
+    fit = mp.DiagonalVARMA().fit(data)
+    assert "steady drift" in fit.diagnose(data.chunk(time=100), runs=3, quiet=True).verdict
+
+
 def test_nonstationary_sums_lazy_innovations_with_gaps_that_are_too_large(monkeypatch):
     data, model = (
         station_data(12, 1500, missing=0.05),

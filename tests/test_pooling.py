@@ -102,3 +102,19 @@ def test_pooling_leaves_constant_and_masked_sites_alone():
     assert (run[..., 0, 0] == 3).all()
     assert run[..., 1, 1].isnull().all()
     assert run.count() == data.count()
+
+
+def test_the_mean_keeps_its_error_when_phi_is_pooled():
+    truth = xr.Dataset({"mu": 0, "sigma": 1, "phi": 0.6}, {"x": np.arange(12.0)})
+    data = mp.DiagonalVARMA().simulate(truth, time=200, members=2, seed=0)
+    errors = mp.DiagonalVARMA(mp.ARMA(pool="phi")).fit(data).stderr()
+    np.testing.assert_allclose(errors.mu, 1 / 0.4 / np.sqrt(400), rtol=0.2)
+
+
+def test_a_margin_under_memory_has_the_errors_of_a_persistent_series():
+    truth = xr.Dataset({"mu": 0, "sigma": 0.6, "phi": 0.8}, {"x": np.arange(4.0)})
+    data = 100 + mp.DiagonalVARMA().simulate(truth, time=600, seed=0)
+    errors = mp.DiagonalVARMA(margin=mp.Margin("gamma", pool=None)).fit(data).stderr()
+    level = errors[next(name for name in errors if name in ("margin_mean", "margin_scale"))]
+    independent = mp.DiagonalVARMA(mp.ARMA(p=0), margin=mp.Margin("gamma", pool=None)).fit(data)
+    assert (level / independent.stderr()[level.name] > 1.5).all()

@@ -186,7 +186,7 @@ class Margin(MarginModel):
             value = space.flatten(params[name]).astype(float)
             varying.append(Varying(value, coefficients, terms[each.name], centres, each.range))
         constant = space.flatten(params.get(CONSTANT, xr.DataArray(np.nan)))
-        active = np.isfinite([each.value for each in varying]).all(axis=0)
+        active = np.asarray(np.isfinite([each.value for each in varying]).all(axis=0))
         zero = varying.pop() if self.zeros else None
         return FamilyLaw(active, self._family, varying, zero, constant)
 

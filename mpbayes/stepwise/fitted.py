@@ -51,11 +51,12 @@ class Fitted:
         if not is_lazy(self.data):
             self.prepared.clear()
 
-    def loaded(self, purpose: str) -> "Fitted":
+    def loaded(self, purpose: str, why: str = "") -> "Fitted":
         """With its data in memory, for work that goes over them many times."""
         if not is_lazy(self.data):
             return self
-        data = gathered(self.data, f"`{purpose}` works in memory, where the data")
+        instead = f"{why} Select a part of the data.".strip()
+        data = gathered(self.data, f"`{purpose}` works in memory, where the data", instead)
         return replace(self, data=data, prepared={})
 
     def by_shortcuts(self) -> "Fitted":

@@ -184,6 +184,12 @@ class ARMA(TemporalModel):
             rows = data.rows(typical(self._fitting(domain).spread(times).design(times)))
             names = ["constant", *mean.variance_labels, *used]
             check_independent(np.column_stack([np.ones(len(rows)), rows]), names, "the variance")
+        lagged = max(_listed(self.p)) + max(_listed(self.q))
+        if lagged and not (data.present[:, 1:] & data.present[:, :-1]).any():
+            return [
+                "temporal: no value follows another, so the data cannot tell the sign of the "
+                "memory. Drop the empty times, so that the time step is that of the values"
+            ]
         if (self.seasonal or self.variance_harmonics) and (seasons := domain.calendar(self.period)):
             seen = np.unique(seasons.of(times.ticks[data.present.any(axis=0)]))
             if len(seen) <= 0.75 * seasons.count:

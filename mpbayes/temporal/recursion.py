@@ -4,6 +4,8 @@ Here the state is what the past contributes to the next r values: the Kalman fil
 without its newest innovation. Series are in units of σ.
 """
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from mpbayes.stepwise.kernel import kernel
@@ -37,7 +39,7 @@ def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     ar, ma = state_form(np.where(valid, phi, 0), np.where(valid, theta, 0))
     r = len(ar) - 1
     system, column = np.repeat(np.eye(r, r + 1)[..., None], len(phi), axis=2), np.zeros(ar.shape)
-    for i, last in zip(*np.triu_indices(r), strict=True):
+    for i, last in combinations_with_replacement(range(r), 2):
         d = last - i
         system[i, 0] -= ar[i + d] * ar[d]
         system[i, d + 1] -= ar[i + d]

@@ -127,6 +127,7 @@ def _of_piece(
         "normality_p": space.unflatten(normality),
         "region_of_site": space.unflatten(np.where(process.active, regions, np.nan)),
         "count": count,
+        "middle": times.ticks.mean(),
     }
     return xr.concat(found, "run", data_vars="all"), xr.Dataset(others)
 
@@ -141,7 +142,10 @@ def _joined(
     found, others = (
         xr.concat(each, "piece", data_vars="all") for each in zip(*pieces, strict=True)
     )
+    offsets, middle = found["offset"], others["middle"] - others["middle"].mean()
     found = found.weighted(others["count"]).mean("piece")
+    if variance := float(middle.var()):  # a drift shows between stretches of time, not within one
+        found["drift"] = (offsets * middle).mean("piece") * (12 / variance) ** 0.5
     real, simulated = found.isel(run=0), found.isel(run=slice(1, None))
     both = xr.concat([real, simulated.mean("run")], _SOURCES, data_vars="all")
     for name in ("global_mean", "global_innovation", "regional_mean"):

@@ -1,7 +1,8 @@
 """`Fit`: a fitted diagonal VARMA."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
@@ -24,6 +25,7 @@ from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.varma import cautions, posterior, storage
 from mpbayes.varma.chain import Parts
 from mpbayes.varma.diagnostics import diagnose
+from mpbayes.varma.plan import minding_memory
 from mpbayes.varma.plotting import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
@@ -307,6 +309,12 @@ class Fit(Result, Generic[Kind]):
         with self._working(purpose, in_memory=False) as fitted:
             scopes = [fitted.own.scope(step) for step in fitted.structure.steps]
         return {name: array for scope in [*scopes, fitted.arrays] for name, array in scope.items()}
+
+    @contextmanager
+    def _working(self, purpose: str, in_memory: bool = True) -> Iterator[Fitted]:
+        with super()._working(purpose, in_memory) as fitted:
+            of_errors = purpose in ("stderr", "sample")
+            yield minding_memory(fitted, self._trained.chain) if of_errors else fitted
 
     def _with(self, record: Record, fitted: Fitted) -> Self:
         return type(self)(record, fitted, replace(self._trained, params=record.params))

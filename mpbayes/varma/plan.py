@@ -1,7 +1,7 @@
 """A chain as an ordinary `Plan`, and the data that it is fitted to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -12,9 +12,12 @@ from mpbayes.data.space import VARIABLE
 from mpbayes.parts.domain import SEASON, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, labelled
 from mpbayes.stepwise.compat import Model, pm
+from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.step import Function, Step
+from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.variables import held
+from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.recolouring import recoloured
 from mpbayes.varma.chain import Chain
@@ -22,6 +25,8 @@ from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import prefix_of
 
 Arrays = dict[str, xr.DataArray]
+
+_PERSISTENT = 0.15  # a lag-1 correlation that makes a mean's error about 15% larger
 
 
 def data_for(chain: Chain, panel: Panel, times: Times) -> xr.Dataset:
@@ -73,6 +78,26 @@ def plan_of(chain: Chain) -> Plan:
         ]
         prepare += [feeds[role]] if role in feeds else []
     return Plan(steps, simulate=joins.simulate, joint=joins.joint, leave_out=_leave_out)
+
+
+def minding_memory(fitted: Fitted, chain: Chain) -> Fitted:
+    """A margin's steps take their values as independent: `simplified`, if they plainly are not."""
+    if chain.parts.margin is None:
+        return fitted
+    law = chain.temporal_law(fitted.params, chain.domain.active & chain.has_margin, check=False)
+    sites = law.active & chain.has_margin
+    if isinstance(law, LinearLaw) and not law.coupling:
+        rho = law.dynamics.select(sites).partial_autocorrelations()[:, :1] if sites.any() else 0
+        if not np.size(rho) or np.median(rho) < _PERSISTENT:
+            return fitted
+    own = {each.name for each in chain.declared["margin"]}
+    stages = [
+        [step.replace(simplified=True) if own & set(step.estimates) else step for step in stage]
+        for stage in fitted.structure.stages
+    ]
+    plan = fitted.structure
+    structure = Structure(stages, plan.simulate, plan.joint, plan.cluster, plan.leave_out)
+    return replace(fitted, structure=structure)
 
 
 def with_labels(params: xr.Dataset, chain: Chain, layout: Layout) -> xr.Dataset:

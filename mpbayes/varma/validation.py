@@ -107,7 +107,7 @@ def _splits(data: Any, folds: int) -> Iterator[tuple[Any, Any, bool]]:
     dim = layout.time_dim
     positions = np.arange(data.sizes[dim]) if panel.given is None else panel.given.order
     if not several:
-        positions = positions[panel.present.any(axis=0)[layout.time.ticks]]
+        positions = positions[panel.present[:, layout.time.ticks].any(axis=0)]
     if len(positions) < folds * _SHORTEST_BLOCK:
         raise ValueError(
             f"{len(positions)} time steps are too few for {folds} blocks of at least "

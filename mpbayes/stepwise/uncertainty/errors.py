@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.chunks import is_lazy
 from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise import joint
@@ -13,6 +14,7 @@ from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.run.workspace import model_arrays
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step, argument_names
 from mpbayes.stepwise.structure import Structure
@@ -31,10 +33,12 @@ _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
 @double_precision
 def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
     with announcing_compilation(progressbar), showing_passes(progressbar):
-        if cut := shares.plan(fitted):
-            fixed = {name: zeros[0] for name, zeros in _zero_where_estimated(fitted).items()}
-            return fitted.labelled(fixed | shares.errors(fitted, *cut, progressbar))
-        fitted = fitted.loaded("stderr")
+        if is_lazy(fitted.data):
+            try:
+                fixed = {name: zeros[0] for name, zeros in _zero_where_estimated(fitted).items()}
+                return fitted.labelled(fixed | shares.errors(fitted, progressbar))
+            except shares.Unsuited as reason:
+                fitted = fitted.loaded("stderr", f"It cannot take them in shares, as {reason}.")
         if fitted.is_refined:
             return _of_joint(fitted)
         errors, later = conditional(fitted)
@@ -127,11 +131,23 @@ def _of_later(
             total = squares[name]
             if step in unseen and step not in noisy:
                 total = total + own[name] ** 2
-            elif step.latent or summarises(fitted, step, clusters):
+            elif (
+                step.latent
+                or summarises(fitted, step, clusters)
+                or _bridges(fitted, step, clusters)
+            ):
                 total = np.maximum(total, own[name] ** 2)
             # On a boundary every refit agrees, which is no certainty.
             found[name] = np.where(np.isnan(own[name]), np.nan, np.sqrt(total))
     return found
+
+
+def _bridges(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:
+    """Whether a step may fill a block that is left out from those beside it, and so hardly move."""
+    if clusters is None or fitted.structure.leave_out is None:
+        return False
+    arrays = model_arrays(step, fitted.own.scope(step)).values()
+    return any(clusters.dim in array.dims for array in arrays)
 
 
 def summarises(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:

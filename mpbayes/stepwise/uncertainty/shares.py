@@ -1,100 +1,147 @@
 """Standard errors of lazy data, from some equal shares of them that are loaded one at a time.
 
 The first stage's information adds up over the shares. The later stages are fitted to each share
-alone, and so vary as many times more than on all the data as there are shares.
+alone, and so vary as many times more than on all the data as there are shares. That holds only if
+the shares are alike, nearly independent, and not outweighed by a prior, all of which is checked.
 """
 
 import gc
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from mpbayes.compute.chunks import chunk_bytes, gathered, is_lazy
 from mpbayes.compute.progress import progress
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.curvature import hessian, invert
-from mpbayes.stepwise.uncertainty.refit import approximate, refit
+from mpbayes.stepwise.uncertainty.refit import refit
 
 _FEWEST, _MOST, _SHORTEST = 10, 30, 200  # shares; and points of the plan's cluster dim in one
 _NUDGE = 1e-5
+_MOST_UNEQUAL, _MOST_OVERCOUNTED = 0.3, 0.1
 
 
-def plan(fitted: Fitted) -> tuple[Hashable, list[slice], float] | None:
-    """A dim, some shares along it, and how many such make the whole. None if the data are small."""
-    lazy = [array for array in fitted.data.values() if is_lazy(array)]
-    size = max((8 * array.size for array in lazy), default=0)
-    if not lazy or fitted.is_refined or size < _FEWEST * chunk_bytes():
-        return None
-    within = {dim for array in fitted.params.values() for dim in array.dims} | set(
-        fitted.params.dims
-    )
-    chunks = {d: len(n) for d, n in lazy[0].chunksizes.items() if all(d in a.dims for a in lazy)}
-    for dim in sorted(chunks.keys() - within, key=lambda dim: (-chunks[dim], str(dim))):
-        whole = fitted.data.sizes[dim]
-        shortest = _SHORTEST if dim == fitted.structure.cluster else 1
-        length = max(min(whole // _MOST, whole * 2 * chunk_bytes() // size), shortest)
-        if (count := min(whole // length, _MOST)) >= _FEWEST:
-            firsts = np.linspace(0, whole - length, count).astype(int).tolist()
-            return dim, [slice(first, first + length) for first in firsts], whole / length
-    return None
+class Unsuited(ValueError):
+    """Says why shares would not give the right errors."""
 
 
-def errors(
-    fitted: Fitted, dim: Hashable, shares: list[slice], many: float, progressbar: bool
-) -> dict[str, np.ndarray]:
-    steps, rng = fitted.structure.steps, np.random.default_rng(0)
-    first = [step for step in steps if not (step.needs or step.simplified or step.latent)]
+def errors(fitted: Fitted, progressbar: bool) -> dict[str, np.ndarray]:
+    steps, cut = fitted.structure.steps, _Cut.of(fitted)
+    if any(step.approximate or step.simplified or step.latent for step in steps):
+        raise Unsuited("pooling, latent variables and simplified steps need them all")
+    later = any(step.needs for step in steps)
+    if cut.dim == fitted.structure.cluster and later and fitted.structure.leave_out is None:
+        raise Unsuited("a later step may need the whole of each record")
     sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in fitted.continuous}
-    groups, information = list[Group](), dict[int, np.ndarray]()
-    with progress("errors", len(shares), progressbar) as advance:
-        for share in shares:
-            data = gathered(fitted.data.isel({dim: share}), "One share of the data")
-            own = Fitted(fitted.structure, data, fitted.params, fitted.status)
-            groups = [group for step in first for group in own.groups(step)]
-            for k, group in enumerate(groups):
-                information[k] = information.get(k, 0) + _information(group) * many / len(shares)
-            if len(first) < len(steps):
-                versions = refit(own, [data], approximate(own), rng, many**0.5)
-                for name, change in fitted.changes(versions).items():
+    information, counts = dict[int, np.ndarray](), _counts(fitted, fitted.data) / cut.many
+    with progress("errors", len(cut.shares), progressbar) as advance:
+        for share in cut.shares:
+            data = gathered(fitted.data.isel({cut.dim: share}), "One share of the data")
+            if (np.abs(_counts(fitted, data) - counts) > _MOST_UNEQUAL * counts).any():
+                raise Unsuited(f"their gaps are spread unevenly along {cut.dim!r}")
+            groups, found = _of_first_stage(fitted, data)
+            if not information and cut.dim == fitted.structure.cluster:
+                _check_independent(fitted, data, cut.dim, found)
+            for k, each in enumerate(found):
+                information[k] = information.get(k, 0) + each * cut.many / len(cut.shares)
+            if later:
+                for name, change in fitted.changes(refit(groups[0].fitted, [data])).items():
                     sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
-            own.release()
-            gc.collect()  # a fit and its groups refer to each other, and hold the share
+            gc.collect()  # a fit and its groups refer to each other, and hold the last share
             advance(1)
     with np.errstate(all="ignore"):
-        found = {
-            name: np.where(n > len(shares) / 2, np.abs(b - a**2 / n) / (n - 1) / many, np.nan)[None]
-            ** 0.5
+        spreads = {
+            name: np.where(n > len(cut.shares) / 2, np.abs(b - a**2 / n) / (n - 1), np.nan)
             for name, (n, a, b) in sums.items()
         }
+        result = {name: np.sqrt(each / cut.many)[None] for name, each in spreads.items()}
         for k, group in enumerate(groups):
-            curvature = invert(information[k])
-            sd = np.where(
-                curvature.definite, np.einsum("iin->in", curvature.inverse) ** 0.5, np.nan
-            )
-            sizes = [int(np.prod(fitted_shape)) for fitted_shape in _shapes(group)]
-            group.store(
-                found,
-                dict(zip(group.names, np.split(sd.T, np.cumsum(sizes)[:-1], axis=1), strict=True)),
-            )
-    return {name: np.where(fitted.estimated(name), each[0], np.nan) for name, each in found.items()}
+            group.store(result, _by_name(group, information[k]))
+    return {k: np.where(fitted.estimated(k), each[0], np.nan) for k, each in result.items()}
 
 
-def _shapes(group: Group) -> list[tuple[int, ...]]:
-    problems = group.subset(np.arange(1)).problems()
-    found = problems.estimates(problems.x)
-    return [found[name].shape[1:] for name in group.names]
+@dataclass(frozen=True)
+class _Cut:
+    dim: Hashable
+    shares: list[slice]
+    many: float  # such shares would make the whole
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "_Cut":
+        """Along the dim that has the most chunks."""
+        lazy = [array for array in fitted.data.values() if is_lazy(array)]
+        size = max(8 * array.size for array in lazy)
+        if fitted.is_refined or size < _FEWEST * chunk_bytes():
+            raise Unsuited("they are small" if not fitted.is_refined else "the fit is refined")
+        chunks = {
+            d: len(n) for d, n in lazy[0].chunksizes.items() if all(d in a.dims for a in lazy)
+        }
+        for dim in sorted(chunks.keys() - fitted.params.dims, key=lambda d: (-chunks[d], str(d))):
+            whole = fitted.data.sizes[dim]
+            shortest = _SHORTEST if dim == fitted.structure.cluster else 1
+            length = max(min(whole // _MOST, whole * 2 * chunk_bytes() // size), shortest)
+            if (count := min(whole // length, _MOST)) >= _FEWEST:
+                firsts = np.linspace(0, whole - length, count).astype(int).tolist()
+                return cls(dim, [slice(first, first + length) for first in firsts], whole / length)
+        raise Unsuited(f"they cannot be cut into {_FEWEST} shares")
+
+
+def _counts(fitted: Fitted, data: xr.Dataset) -> np.ndarray:
+    """Of each subset's values in the largest variable."""
+    largest = max(data.values(), key=lambda array: array.size)
+    return np.asarray(largest.count([dim for dim in largest.dims if dim not in fitted.params.dims]))
+
+
+def _of_first_stage(fitted: Fitted, data: xr.Dataset) -> tuple[list[Group], list[np.ndarray]]:
+    own = Fitted(fitted.structure, data, fitted.params, fitted.status)
+    try:
+        groups = [g for step in fitted.structure.steps if not step.needs for g in own.groups(step)]
+    except np.linalg.LinAlgError:
+        raise Unsuited("a covariate is constant in some of them") from None
+    return groups, list(map(_information, groups))
+
+
+def _check_independent(
+    fitted: Fitted, data: xr.Dataset, dim: Hashable, whole: list[np.ndarray]
+) -> None:
+    """Under a long memory, two halves seem to know more than their whole does."""
+    middle = data.sizes[dim] // 2
+    halves = [
+        _of_first_stage(fitted, data.isel({dim: at}))[1]
+        for at in (slice(middle), slice(middle, None))
+    ]
+    for both, first, second in zip(whole, *halves, strict=True):
+        with np.errstate(all="ignore"):
+            ratios = np.einsum("iin->in", first + second) / np.einsum("iin->in", both)
+        if np.nanquantile(ratios, 0.95, axis=1).max() > 1 + _MOST_OVERCOUNTED:
+            raise Unsuited("their memory is too long for that")
 
 
 def _information(group: Group) -> np.ndarray:
     """(entry, entry, row), in the estimates' own units: each share scales its search otherwise."""
     problems = group.problems()
     x, rows = problems.x, np.arange(problems.count)
+    hidden = group.step.key is None and any(
+        t.observed is None for t in problems.trace.terms.values()
+    )
+    if hidden or not np.allclose(problems.log_prior(x), problems.log_prior(x + 0.1)):
+        raise Unsuited("a prior, or a Potential that may be one, would count once in each")
     with np.errstate(all="ignore"):
         measured = hessian(problems.loss, rows, x, problems.loss(rows, x)[1], problems.bounded)
     nudges = _NUDGE * np.eye(len(x))[..., None]
     above, below = (problems.estimates(x[:, None] + sign * nudges) for sign in (1, -1))
     changes = [(above[name] - below[name]).reshape(*x.shape, -1) for name in group.names]
     slopes = np.nan_to_num(np.concatenate(changes, axis=-1) / (2 * _NUDGE)).transpose(1, 2, 0)
-    sizes = np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300
-    back = np.linalg.pinv(slopes / sizes) / sizes.mT
+    if slopes.shape[1] != slopes.shape[2]:
+        raise Unsuited("a step's estimates are not just its free variables")
+    back = np.linalg.inv(slopes + ~slopes.any(axis=(1, 2), keepdims=True) * np.eye(len(x)))
     return (back.mT @ np.nan_to_num(measured.T) @ back).T
+
+
+def _by_name(group: Group, information: np.ndarray) -> dict[str, np.ndarray]:
+    curvature, first = invert(information), group.subset(np.arange(1)).problems()
+    sd = np.where(curvature.definite, np.einsum("iin->in", curvature.inverse) ** 0.5, np.nan)
+    sizes = [first.estimates(first.x)[name].size for name in group.names]
+    return dict(zip(group.names, np.split(sd.T, np.cumsum(sizes)[:-1], axis=1), strict=True))
