@@ -276,7 +276,7 @@ def test_under_a_margin_the_scores_keep_a_variance_of_one():
         (lambda: mp.ARMA(seasonal={"gmt": 2}, harmonics=1), "Pass harmonics=2"),
         (lambda: mp.ARMA(p=0, seasonal={"phi": 1}), "Pass p=1"),
         (lambda: mp.ARMA(p=range(3), pool="phi"), "same orders"),
-        (lambda: mp.ARMA(pool="theta"), "can take: mu, beta, phi"),
+        (lambda: mp.ARMA(pool="theta"), "can take: mu, beta, sigma, phi"),
         (lambda: mp.ARMA(harmonics=1, seasonal={"co2": 1}), "not 'trend' or a covariate"),
         (lambda: mp.ARMA(harmonics=1, seasonal={"trend": 1}), "Pass trend=True"),
         (lambda: mp.ARMA(variance_covariates=["co2"]), "not 'trend' or a covariate"),

@@ -7,10 +7,10 @@ Innovations are often far smoother than any one site's error in ``phi``, and dif
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mpbayes.compute.chunks import Values, gathered
 from mpbayes.data.space import Space
-from mpbayes.spatial.neighbors import nearest
 
 _SET, _MOST_SETS, _FEWEST_SETS, _MOST_VALUES = 7, 400, 30, 600_000
 
@@ -42,7 +42,7 @@ class JointLoss:
             return None
         count = np.clip(_MOST_VALUES // (_SET * values[..., 0].size), _FEWEST_SETS, _MOST_SETS)
         sample = np.random.default_rng(0).permutation(sites)[:count]
-        sets = nearest(space.points, sample, sites, _SET)[:, ::-1]
+        sets = sites[KDTree(space.points[sites]).query(space.points[sample], _SET)[1][:, ::-1]]
         needed, at = np.unique(sets, return_inverse=True)
         terms = design if design.shape[-1] == 1 else design[..., needed]
         x = gathered(values[..., needed], "Some sites' series")

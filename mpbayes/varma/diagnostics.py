@@ -1,5 +1,6 @@
 """Checks of a fitted emulator against data that it has not seen."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ from mpbayes.varma.pieces import Piece, over_pieces
 from mpbayes.varma.process import Process
 from mpbayes.varma.scoring import scores
 from mpbayes.varma.trained import Trained
+
+Generators = list[np.random.Generator]
 
 _REGIONS, _LAGS, _MANY_ZEROS = 12, 10, 0.05
 _MEANING = (
@@ -57,10 +60,10 @@ def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed
     (score,) = scores([trained], [(panel, times)])
     members = 1 if trained.layout.members is None else len(trained.layout.members)
     fields = members * len(trained.layout.time.stamps), int(panel.present.sum())
-    base = spawn(seed, 1)[0].integers(2**62)
+    generators = spawn(seed, runs)
 
     def over(function: Callable[..., Any], own: Trained, panel: Panel, times: Times) -> list[Any]:
-        work = partial(function, own.process, own.layout.space, seasons, runs, base)
+        work = partial(function, own.process, own.layout.space, seasons, generators)
         return over_pieces(work, [(panel, times)], [process], overlap=False)
 
     parts, lines = [], []
@@ -89,8 +92,10 @@ def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed
     )
 
 
-def _runs(process: Process, piece: Piece, runs: int, seed: int) -> Iterator[np.ndarray]:
-    for rng in np.random.default_rng([seed, piece.number]).spawn(runs):
+def _runs(process: Process, piece: Piece, runs: Generators) -> Iterator[np.ndarray]:
+    for first in runs:
+        rng = copy.deepcopy(first)
+        rng = np.random.default_rng([rng.integers(2**62), piece.number]) if piece.number else rng
         yield process.run_like(rng, piece.values, piece.times)
 
 
@@ -99,19 +104,19 @@ def _fitted_means(process: Process, times: Times) -> np.ndarray:
 
 
 def _links(
-    process: Process, space: Space, seasons: Seasons | None, runs: int, seed: int, piece: Piece
+    process: Process, space: Space, seasons: Seasons | None, runs: Generators, piece: Piece
 ) -> xr.DataArray:
     means = _fitted_means(process, piece.times)
 
     def measure(each: np.ndarray) -> xr.DataArray:
         return cycles.between_variables(each - means, piece.times.ticks, space, seasons)
 
-    simulated = xr.concat(list(map(measure, _runs(process, piece, runs, seed))), "run")
+    simulated = xr.concat(list(map(measure, _runs(process, piece, runs))), "run")
     return xr.concat([measure(piece.values), simulated.mean("run")], _SOURCES)
 
 
 def _of_piece(
-    process: Process, space: Space, seasons: Seasons | None, runs: int, seed: int, piece: Piece
+    process: Process, space: Space, seasons: Seasons | None, runs: Generators, piece: Piece
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The statistics of the data and then of each run; and what only the data have."""
     values, times, regions = piece.values, piece.times, _regions(space, process.active)
@@ -120,7 +125,7 @@ def _of_piece(
     measure = _Measure(
         process, space, times, regions, _fitted_means(process, times), bool(zeros), seasons
     )
-    found = list(map(measure, itertools.chain([values], _runs(process, piece, runs, seed))))
+    found = list(map(measure, itertools.chain([values], _runs(process, piece, runs))))
     whiteness, normality = _residual_tests(_residuals(process, values, times))
     others = {
         "whiteness_p": space.unflatten(whiteness),

@@ -1,6 +1,7 @@
 """Whether fields grow smoother or rougher over a record, which no spatial model here follows."""
 
 import numpy as np
+from scipy import special
 
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
@@ -8,7 +9,7 @@ from mpbayes.spatial.neighbors import nearest
 from mpbayes.varma.cycles import mean_of
 
 _SETS, _SET, _BLOCKS, _SHORTEST_BLOCK, _MOST_TIMES = 100, 5, 4, 6, 4000
-_SEVERALFOLD, _SURE = 2.0, 3.5  # a ratio of variances; standard errors
+_SEVERALFOLD, _FALSE_ALARM = 2.0, 1e-6  # a ratio of variances; the nominal chance for one pair
 
 
 def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
@@ -35,8 +36,10 @@ def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
         return []
     ends = [extreme(means, key=means.__getitem__) for extreme in (max, min)]
     change = means[ends[0]] - means[ends[1]]
-    error = np.sqrt(sum(parts[k].var(ddof=1) / len(parts[k]) for k in ends))
-    if change < max(np.log(_SEVERALFOLD), _SURE * error):
+    within = np.concatenate([parts[k] - mean for k, mean in means.items()])
+    freedom, memory = len(within) - len(means), max(within[1:] @ within[:-1], 0)
+    variance = (within @ within + 2 * memory) / freedom * sum(1 / len(parts[k]) for k in ends)
+    if change < max(np.log(_SEVERALFOLD), -special.stdtrit(freedom, _FALSE_ALARM) * variance**0.5):
         return []
     rough, smooth = (_span(panel, ticks[block == k]) for k in ends)
     return [

@@ -19,7 +19,7 @@ from mpbayes.stepwise.optimize.curvature import hessian, invert
 from mpbayes.stepwise.uncertainty.refit import refit
 
 _FEWEST, _MOST, _SHORTEST = 10, 30, 200  # shares; and points of the plan's cluster dim in one
-_NUDGE = 1e-5
+_NUDGE, _WORTH_COLLECTING = 1e-5, 1e7
 _MOST_UNEQUAL, _MOST_OVERCOUNTED = 0.3, 0.1
 
 
@@ -49,7 +49,8 @@ def errors(fitted: Fitted, progressbar: bool) -> dict[str, np.ndarray]:
             if later:
                 for name, change in fitted.changes(refit(groups[0].fitted, [data])).items():
                     sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
-            gc.collect()  # a fit and its groups refer to each other, and hold the last share
+            if data.nbytes > _WORTH_COLLECTING:  # a fit and its groups hold each other, and a share
+                gc.collect()
             advance(1)
     with np.errstate(all="ignore"):
         spreads = {
