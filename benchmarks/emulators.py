@@ -46,6 +46,11 @@ def measured(work):
         watcher.join()
 
 
+class Covariance(DenseLaw):
+    def __post_init__(self):
+        """MESMER's matrix need not have a unit diagonal."""
+
+
 def mesmer_law(fit, radii, folds):
     """MESMER's covariance of the same innovations, at the radius that its own search picks."""
     trained = trained_of(fit)
@@ -53,7 +58,7 @@ def mesmer_law(fit, radii, folds):
     values = trained.innovations("benchmark")[0][:, used]
     lat, lon = (space.along_sites(role)[used] for role in ("lat", "lon"))
     found = mesmer_covariance(values, lat, lon, radii, folds)
-    return DenseLaw(used, found.localized_covariance.values), float(found.localization_radius)
+    return Covariance(used, found.localized_covariance.values), float(found.localization_radius)
 
 
 def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None), skip=()):

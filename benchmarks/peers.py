@@ -140,7 +140,7 @@ def mesmer_whole(runs, radii, members=20):
     began = time.perf_counter()
     cells = runs.stack(cell=["lat", "lon"], create_index=False)
     mean = cells.weighted(np.cos(np.radians(cells.lat))).mean("cell")
-    order = int(np.median([stats.select_ar_order(run, "time", maxlag=12) for run in mean]))
+    order = int(np.nanmedian([stats.select_ar_order(run, "time", maxlag=12) for run in mean]))
     globe = stats.fit_auto_regression(mean, "time", lags=max(order, 1)).mean("member")
     samples = [a.stack(sample=["member", "time"], create_index=False) for a in (mean, cells)]
     response = stats.LinearRegression()

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, cho_solve
 
+from mpbayes.compute.patterns import patterns
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.spatial import lapack
-from mpbayes.spatial.patterns import patterns
 from mpbayes.stepwise.compat import cached_property
 
 _PATTERNS_A_BLOCK = 64

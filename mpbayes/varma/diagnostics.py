@@ -95,7 +95,9 @@ def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed
 def _runs(process: Process, piece: Piece, runs: Generators) -> Iterator[np.ndarray]:
     for first in runs:
         rng = copy.deepcopy(first)
-        rng = np.random.default_rng([rng.integers(2**62), piece.number]) if piece.number else rng
+        rng = (
+            np.random.default_rng([int(rng.integers(2**62)), piece.number]) if piece.number else rng
+        )
         yield process.run_like(rng, piece.values, piece.times)
 
 

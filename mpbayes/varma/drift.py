@@ -9,11 +9,11 @@ from mpbayes.spatial.neighbors import nearest
 from mpbayes.varma.cycles import mean_of
 
 _SETS, _SET, _BLOCKS, _SHORTEST_BLOCK, _MOST_TIMES = 100, 5, 4, 6, 4000
-_SEVERALFOLD, _FALSE_ALARM = 2.0, 1e-6  # a ratio of variances; the nominal chance for one pair
+_SEVERALFOLD, _FALSE_ALARM = 2.0, 3e-6  # a ratio of variances; the nominal chance for one pair
 
 
 def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
-    """From the share of a site's changes that its neighbours' leave unexplained, in one member."""
+    """From what a site's neighbours leave unexplained of its changes, in one member."""
     space, time = panel.layout.space, panel.layout.time
     member = int(panel.present.sum(axis=1).argmax())
     ticks = np.flatnonzero(panel.present[member, 1:] & panel.present[member, :-1])
@@ -28,7 +28,7 @@ def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
         return []
     sites, at = np.unique(sets, return_inverse=True)
     values = np.asarray(panel.values[member][:, sites], dtype=float)
-    roughness = _roughness((values[ticks + 1] - values[ticks]).T[at.reshape(sets.shape)])
+    roughness, size = _roughness((values[ticks + 1] - values[ticks]).T[at.reshape(sets.shape)])
     block = cycles * count // (cycles.max() + 1)
     parts = [roughness[(block == k) & ~np.isnan(roughness)] for k in range(count)]
     means = {k: part.mean() for k, part in enumerate(parts) if len(part) >= _SHORTEST_BLOCK - 1}
@@ -40,6 +40,9 @@ def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
     freedom, memory = len(within) - len(means), max(within[1:] @ within[:-1], 0)
     variance = (within @ within + 2 * memory) / freedom * sum(1 / len(parts[k]) for k in ends)
     if change < max(np.log(_SEVERALFOLD), -special.stdtrit(freedom, _FALSE_ALARM) * variance**0.5):
+        return []
+    sizes = [np.nanmean(size[block == k]) for k in ends]
+    if change - (sizes[0] - sizes[1]) < np.log(_SEVERALFOLD) / 2:  # all scales change alike
         return []
     rough, smooth = (_span(panel, ticks[block == k]) for k in ends)
     return [
@@ -66,14 +69,14 @@ def _sets(space: Space, usable: np.ndarray) -> np.ndarray:
 
 
 def _roughness(changes: np.ndarray) -> np.ndarray:
-    """(time,), from (set, site, time): the log of that share, less each set's usual one."""
+    """From (set, site, time): the log variance of that rest and of the whole, each as (time,)."""
     sound = (np.nan_to_num(changes) != 0).all(axis=1)
     y, x = np.split(np.where(sound[:, None], changes, 0), [1], axis=1)
     errors = np.abs(y - y @ np.linalg.pinv(x, 1e-7) @ x)[:, 0]
     sound &= (sound.sum(axis=1) >= 2 * _SET)[:, None] & (errors > 1e-7 * np.abs(y[:, 0]))
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.where(sound, 2 * np.log(errors / np.abs(y[:, 0])), np.nan)
-    return mean_of(logs - mean_of(logs, 1)[:, None], 0)
+        logs = np.where(sound, 2 * np.log([errors, np.abs(y[:, 0])]), np.nan)
+    return mean_of(logs - mean_of(logs, 2)[..., None], 1)
 
 
 def _span(panel: Panel, ticks: np.ndarray) -> str:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
+from mpbayes.compute.patterns import patterns
 from mpbayes.compute.threads import map_blocks
 from mpbayes.spatial.axial import gaps
 from mpbayes.spatial.axial.spectra import Periodograms, coupling_logpdf, ring_logpdf, wavenumbers
-from mpbayes.spatial.patterns import patterns
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.kernel import kernel
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mpbayes.compute.patterns import patterns
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sequential
-from mpbayes.spatial.patterns import patterns
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.kernel import kernel
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import svds
 
-from mpbayes.spatial.patterns import patterns
+from mpbayes.compute.patterns import patterns
 from mpbayes.stepwise.compat import cached_property
 
 _SHRINKAGE = 0.1  # of an amplitude, for the share of its pattern that lies in gaps
