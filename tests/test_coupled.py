@@ -181,6 +181,15 @@ def test_masked_constant_and_tiny_values(temporal):
     assert float(run[:, 2:].std() / data[:, 2:].std()) == pytest.approx(1, abs=0.25)
 
 
+def test_a_field_whose_mean_is_a_covariate():
+    data = drifting(200)[0]
+    with flags_allowed():
+        model = mp.DiagonalVARMA(mp.CoupledAR(), mp.Nonstationary(8))
+        fit = model.fit(data, covariates=data.mean("site"))
+    assert (fit.status["coupling"] == "converged").all()
+    assert float(fit.simulate(seed=0).std() / data.std()) == pytest.approx(1, abs=0.1)
+
+
 def test_a_growing_field_is_kept_stable_and_given_parameters_are_checked(fitted):
     data, _ = drifting(100)
     with flags_allowed():

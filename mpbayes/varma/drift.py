@@ -27,8 +27,8 @@ def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
     if count < 2 or not sets.size:
         return []
     sites, at = np.unique(sets, return_inverse=True)
-    values = np.asarray(panel.values[member][:, sites], dtype=float)
-    roughness, size = _roughness((values[ticks + 1] - values[ticks]).T[at.reshape(sets.shape)])
+    pairs = np.asarray(panel.values[member][:, sites][np.c_[ticks, ticks + 1].ravel()], dtype=float)
+    roughness, size = _roughness((pairs[1::2] - pairs[::2]).T[at.reshape(sets.shape)])
     block = cycles * count // (cycles.max() + 1)
     parts = [roughness[(block == k) & ~np.isnan(roughness)] for k in range(count)]
     means = {k: part.mean() for k, part in enumerate(parts) if len(part) >= _SHORTEST_BLOCK - 1}

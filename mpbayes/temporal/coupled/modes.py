@@ -9,6 +9,7 @@ from mpbayes.compute.patterns import patterns
 from mpbayes.stepwise.compat import cached_property
 
 _SHRINKAGE = 0.1  # of an amplitude, for the share of its pattern that lies in gaps
+_NEGLIGIBLE = 0.5  # of the amplitude that independent sites would give
 _FILLINGS, _LARGEST_DENSE = 3, 1500
 
 
@@ -28,12 +29,16 @@ class Modes:
         There are up to ``count``, all orthogonal, and their amplitudes have a variance of 1.
         """
         filled, missing = np.nan_to_num(fields), np.isnan(fields)
+        by_chance = np.linalg.norm(first * weights) / (first**2 @ weights)
         for left in reversed(range(_FILLINGS if missing[:, weights > 0].any() else 1)):
             level = filled @ (first * weights) / (first**2 @ weights)
             rest = filled - np.outer(level, first)
-            found = _amplitudes(rest * np.sqrt(weights), count - 1).T @ rest / len(rest)
+            # Data from which the area mean was taken out have no first pattern to speak of.
+            size = np.sqrt(np.mean(level**2))
+            own = [first * size] if size > _NEGLIGIBLE * by_chance else []
+            found = _amplitudes(rest * np.sqrt(weights), count - len(own)).T @ rest / len(rest)
             signs = np.sign(found[np.arange(len(found)), np.abs(found).argmax(axis=1)])
-            found = np.vstack([first * np.sqrt(np.mean(level**2)), found * signs[:, None]])
+            found = np.vstack([*own, found * signs[:, None]])
             modes = cls(found * (weights > 0), weights)
             if left:
                 filled = np.where(missing, modes.amplitudes(fields) @ modes.patterns, fields)
