@@ -114,7 +114,7 @@ def _links(
         return cycles.between_variables(each - means, piece.times.ticks, space, seasons)
 
     simulated = xr.concat(list(map(measure, _runs(process, piece, runs))), "run")
-    return xr.concat([measure(piece.values), simulated.mean("run")], _SOURCES)
+    return xr.concat([measure(piece.values), _mean(simulated, ["run"])], _SOURCES)
 
 
 def _of_piece(
@@ -211,7 +211,7 @@ class _Measure:
             ):
                 ordered = field.sortby(str(space.name(role)))
                 squares = (ordered - ordered.shift({dim: -1})) ** 2
-                by_latitude = squares.mean(["row", space.grid_dims[1]])
+                by_latitude = _mean(squares, ["row", space.grid_dims[1]])
                 found[f"{name}_contrast"] = by_latitude.reindex_like(field)
         return xr.Dataset(found)
 
@@ -225,6 +225,11 @@ def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray
     x = x - process.driven(x, censored, times)
     drawn = completions(dynamics, process.spatial, x, censored, times.ticks, process.active, 1)
     return whitening.residuals(LinearLaw.standard(dynamics, process.active), drawn[..., 0], times)
+
+
+def _mean(values: xr.DataArray, dims: list[str]) -> xr.DataArray:
+    """xarray's own silences a warning, which is not safe on several threads."""
+    return values.sum(dims) / values.count(dims)
 
 
 def _means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

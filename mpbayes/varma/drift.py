@@ -9,7 +9,7 @@ from mpbayes.spatial.neighbors import nearest
 from mpbayes.varma.cycles import mean_of
 
 _SETS, _SET, _BLOCKS, _SHORTEST_BLOCK, _MOST_TIMES = 100, 5, 4, 6, 4000
-_SEVERALFOLD, _FALSE_ALARM = 2.0, 3e-6  # a ratio of variances; the nominal chance for one pair
+_SEVERALFOLD, _FALSE_ALARM = 2.0, 1e-7  # a ratio of variances; the nominal chance for one pair
 
 
 def on_fine_scales(panel: Panel, seasonal: bool) -> list[str]:
