@@ -62,8 +62,8 @@ def test_a_cached_kernel_is_used_until_anything_that_it_uses_changes(tmp_path, m
 def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path):
     (tmp_path / "file").touch()
     code = (
-        "import numpy as np; from mpbayes.temporal.kalman import stationary_start as f;"
-        "print(f(np.full((1, 1), 0.5), np.zeros((1, 0)))[2].flat[0])"
+        "import numpy as np; from mpbayes.temporal.filters import stationary_covariance as f;"
+        "print(f(np.full((1, 1), 0.5), np.zeros((1, 0))).flat[0])"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache")}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment)

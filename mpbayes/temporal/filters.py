@@ -210,3 +210,9 @@ def final_state(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.n
                     unknown = cov[i, j, s] - ma[i, s] * ma[j, s]
                     covariance[i, j, first + s] = covariance[j, i, first + s] = unknown
     return mean, covariance
+
+
+@kernel
+def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The covariance of each series' state over σ², as (r + 1, r + 1, series)."""
+    return stationary_start(phi, theta)[2]

@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from mpbayes.stepwise.kernel import kernel
+from mpbayes.temporal import filters
 from mpbayes.temporal.stationary import is_stationary
 
 
@@ -33,10 +34,12 @@ def state_sizes(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
 def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """Of each state over σ², as (r + 1, r + 1, series); that of white noise if there is none.
 
-    It is `kalman.stationary_start` in NumPy, which spares an autoregression that kernel.
+    An autoregression has it in NumPy, which spares it compiling the Kalman filter's kernels.
     """
+    if theta.any():
+        return filters.stationary_covariance(np.array(phi, order="C"), np.array(theta, order="C"))
     valid = is_stationary(phi)[:, None]
-    ar, ma = state_form(np.where(valid, phi, 0), np.where(valid, theta, 0))
+    ar, ma = state_form(np.where(valid, phi, 0), theta)
     r = len(ar) - 1
     system, column = np.repeat(np.eye(r, r + 1)[..., None], len(phi), axis=2), np.zeros(ar.shape)
     for i, last in combinations_with_replacement(range(r), 2):
