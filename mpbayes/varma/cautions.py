@@ -84,14 +84,12 @@ def after_fitting(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) 
 
 def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
     """Modes are stirred by the innovations, so the sites' variance rests on the spatial model."""
-    if chain.has_margin.all() or not chain.is_coupled(params):
+    if chain.has_margin.all() or not (fitted := chain.coupled_law(params)):
         return []
-    fitted = chain.temporal_law(params, chain.domain.active, check=False)
     try:
         law = chain.process(params).linear("be coupled")
     except ValueError as error:
         return [f"temporal: {error}"]
-    assert isinstance(fitted, LinearLaw)
     sites = law.active & ~chain.has_margin & (fitted.coupling.variance != 0)
     variances = [(law.dynamics.variance + each.coupling.variance)[sites] for each in (law, fitted)]
     if not sites.any() or 0.75 < (share := np.median(variances[0] / variances[1])) < 1.35:

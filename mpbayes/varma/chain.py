@@ -216,10 +216,10 @@ class Chain:
         process = Process(margin, temporal, self.parts.spatial.law(domain, params))
         return replace(process, temporal=temporal.given(process.noise))
 
-    def is_coupled(self, params: xr.Dataset) -> bool:
-        """Whether a site's series depends on the other sites' past."""
+    def coupled_law(self, params: xr.Dataset) -> LinearLaw | None:
+        """The temporal law, if in it a site's series depends on the other sites' past."""
         law = self.temporal_law(params, self.domain.active, check=False)
-        return isinstance(law, LinearLaw) and bool(law.coupling)
+        return law if isinstance(law, LinearLaw) and law.coupling else None
 
     def has_estimates(self, params: xr.Dataset) -> np.ndarray:
         """Marks the sites at which the first part has them."""

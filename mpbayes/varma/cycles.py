@@ -22,8 +22,8 @@ def of_sites(
     for k in range(seasons.count):
         now, later = season == k, np.flatnonzero(season[1:] == k) + 1
         memory = _correlation(anomalies[:, later], anomalies[:, later - 1])
-        rows.append([mean_of(values[:, now]), mean_of(anomalies[:, now] ** 2) ** 0.5, memory])
-        rows[-1].append(mean_of(anomalies[:, now]))
+        own = anomalies[:, now]
+        rows.append([mean_of(values[:, now]), mean_of(own**2) ** 0.5, memory, mean_of(own)])
     return {
         name: space.unflatten(each, SEASON).assign_coords({SEASON: seasons.labels})
         for name, each in zip(MEANING, np.swapaxes(rows, 0, 1), strict=False)

@@ -46,7 +46,7 @@ def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> di
         values = shown.space.flatten(groups[group]["series"], *leading, "member", "time")
         groups[group] = like_data(values, *leading)
     if request.log_likelihood:
-        if shown.space.size < layout.space.size and chain.is_coupled(fitted.params):
+        if shown.space.size < layout.space.size and chain.coupled_law(fitted.params):
             raise ValueError(
                 "In this temporal model a site's density depends on the other sites, so "
                 "`log_likelihood` needs them all. Leave out the choice of sites."

@@ -22,7 +22,7 @@ from mpbayes.stepwise.uncertainty import shares
 from mpbayes.stepwise.uncertainty.clusters import Clusters, required
 from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
-from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
+from mpbayes.stepwise.uncertainty.refit import add_up, approximate, batches, refit, unreached
 
 _TYPICAL_ROWS, _MANY_ROWS, _AT_ONCE = 500, 2000, 6
 _OWN_DRAWS, _SIMULATED = 400, 100
@@ -329,10 +329,8 @@ def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[st
 
         # Each thread holds a variant of the data, so a few at a time.
         for some in slices(len(jobs), _AT_ONCE if inverses else 1):
-            for name, change in (
-                item for each in map_blocks(work, jobs[some]) for item in each.items()
-            ):
-                sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
+            for changes in map_blocks(work, jobs[some]):
+                add_up(sums, changes)
     with np.errstate(all="ignore"):
         return {
             name: np.where(n > count / 2, (count - 1) * np.abs(b / n - (a / n) ** 2), np.nan)

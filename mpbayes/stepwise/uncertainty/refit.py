@@ -83,6 +83,12 @@ def refit(
     return versions
 
 
+def add_up(sums: Versions, changes: Versions) -> None:
+    """Add to each parameter's count of refits, the sum of their changes, and that of squares."""
+    for name, change in changes.items():
+        sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
+
+
 def own_errors(group: Group, count: int, rng: np.random.Generator) -> np.ndarray:
     """Normal draws (parameter, draw, row) by each row's curvature; none towards a boundary."""
     problems = group.problems()

@@ -16,7 +16,7 @@ from mpbayes.compute.chunks import chunk_bytes, gathered, is_lazy
 from mpbayes.compute.progress import progress
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.curvature import hessian, invert
-from mpbayes.stepwise.uncertainty.refit import refit
+from mpbayes.stepwise.uncertainty.refit import add_up, refit
 
 _FEWEST, _MOST, _SHORTEST = 10, 30, 200  # shares; and points of the plan's cluster dim in one
 _NUDGE, _WORTH_COLLECTING = 1e-5, 1e7
@@ -47,8 +47,7 @@ def errors(fitted: Fitted, progressbar: bool) -> dict[str, np.ndarray]:
             for k, each in enumerate(found):
                 information[k] = information.get(k, 0) + each * cut.many / len(cut.shares)
             if later:
-                for name, change in fitted.changes(refit(groups[0].fitted, [data])).items():
-                    sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
+                add_up(sums, fitted.changes(refit(groups[0].fitted, [data])))
             if data.nbytes > _WORTH_COLLECTING:  # a fit and its groups hold each other, and a share
                 gc.collect()
             advance(1)
