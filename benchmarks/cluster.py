@@ -31,6 +31,7 @@ def timed(work, client):
     done.set()
     watcher.join()
     assert all(worker.is_running() for worker in workers), "a worker was restarted"
+    print(f"{seconds:.0f} s", file=sys.stderr)
     return result, f"{seconds:.1f} s", f"{max(sizes) / 1e6:,.0f} MB"
 
 

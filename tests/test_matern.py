@@ -20,8 +20,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import mpbayes as mp
+from mpbayes.spatial import dense
 from mpbayes.spatial.dense import grouped
-from mpbayes.spatial.matern import likelihood
+from mpbayes.spatial.matern import correlation, likelihood
 from mpbayes.spatial.matern.correlation import at_distances, distance_span, with_derivatives
 from mpbayes.spatial.matern.law import MaternLaw
 from mpbayes.spatial.neighbors import earlier_neighbors, maximin_order
@@ -172,3 +173,24 @@ def test_sites_without_positions_are_named():
         STATIONS.fit(data.drop_vars(["x", "y"]))
     with pytest.raises(ValueError, match=r"1 site.* no position.*x=nan"):
         STATIONS.fit(data.assign_coords(x=data.x.where(data.site != 3)))
+
+
+@pytest.mark.parametrize("kappa", [0.02, 0.5, 1.7, 2.2, 20])
+def test_the_integral_is_scipys_bessel_function_with_its_slopes(kappa):
+    x, step = np.r_[0, np.geomspace(1e-7, 900, 40)], 1e-5
+    value, d_alpha, d_kappa = correlation.with_derivatives(x / 3, 3.0, kappa)
+    np.testing.assert_allclose(value, correlation.matern(x, kappa), atol=1e-12)
+    above, below = (correlation.matern(x * (1 + s), kappa) for s in (step, -step))
+    np.testing.assert_allclose(3 * d_alpha, (above - below) / (2 * step), atol=1e-7)
+    above, below = (correlation.matern(x, kappa * (1 + s)) for s in (step, -step))
+    np.testing.assert_allclose(kappa * d_kappa, (above - below) / (2 * step), atol=1e-7)
+
+
+def test_many_small_problems_at_once_are_each_the_same_as_alone():
+    rng = np.random.default_rng(0)
+    distances, values = pdist(rng.random((7, 2))), rng.normal(size=(5, 30, 7))
+    params, groups = rng.uniform(0.1, 0.9, (3, 5)) * [[9], [3], [1]], map(dense.grouped, values)
+    grouped = [np.array(each) for each in zip(*groups, strict=True)]
+    alone = [likelihood.exact(*params[:, k], distances, *(g[k] for g in grouped)) for k in range(5)]
+    together = likelihood.batch_exact(*params, distances, *grouped)
+    np.testing.assert_allclose(together, np.transpose(alone), rtol=1e-9)

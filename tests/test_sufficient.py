@@ -2,8 +2,15 @@
 
 import numpy as np
 import pytest
+import scipy
 import xarray as xr
-from helpers import flags_allowed, gaussian_logpdf, joint_covariance, logp_at, series
+from helpers import (
+    flags_allowed,
+    gaussian_logpdf,
+    joint_covariance,
+    logp_at,
+    series,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -74,3 +81,36 @@ def test_the_fit_is_that_of_the_observed_series(values, summed):
     at = [fit.params.isel(site=site) for site in range(3)]
     logliks = [logp_at(fit.marginal_model("temporal", site=k), **at[k]) for k in range(3)]
     assert sum(logliks) == pytest.approx(fit._record.totals["temporal"], abs=1e-4)
+
+
+@given(partials, st.integers(0, 3), st.integers(1, 3))
+def test_steps_that_are_left_out_take_their_conditional_densities_with_them(
+    partial, terms, members
+):
+    rng, steps, phi = np.random.default_rng(terms), np.array([4, 5, 6, 19]), from_partial(partial)
+    y, basis = rng.normal(size=(members, 20, 1)), rng.normal(size=(members, 20, terms))
+    offset = rng.normal(size=terms)
+    whole, own = (
+        [sufficient.site_products(y, basis, 4, at)[..., 0], sufficient.term_products(basis, 4, at)]
+        for at in (None, steps)
+    )
+    rest = [a - b for a, b in zip(whole, own, strict=True)]
+    lost = sufficient.loglik(offset, 0.8, phi, *whole, members, y.size)[0]
+    lost -= sufficient.loglik(offset, 0.8, phi, *rest, members, y.size - 4 * members)[0]
+    z = y[..., 0] - basis @ offset
+    errors = z[:, steps] - sum(weight * z[:, steps - lag] for lag, weight in enumerate(phi, 1))
+    assert lost == pytest.approx(scipy.stats.norm(0, 0.8).logpdf(errors).sum())
+
+
+@pytest.mark.parametrize("terms", [0, 3])
+def test_the_start_is_all_but_the_mode(terms):
+    rng = np.random.default_rng(0)
+    y, basis = (
+        scipy.signal.lfilter([1], [1, -0.5, -0.2], rng.normal(size=(1, 200, 5)), axis=1),
+        rng.normal(size=(1, 200, terms)),
+    )
+    products, shared = sufficient.site_products(y, basis, 2), sufficient.term_products(basis, 2)
+    offset, sigma, phi = sufficient.near_mode(np.full((2, 5), 0.3), products, shared, 1, 200)
+    sums = products.transpose(2, 0, 1), shared, 1, 200
+    for gradient in sufficient.loglik(offset.T, sigma, phi.T, *sums)[1:]:
+        np.testing.assert_allclose(gradient, 0, atol=0.01)

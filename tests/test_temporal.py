@@ -125,7 +125,8 @@ def test_bad_sites_are_flagged_and_leave_the_others_alone():
     assert len(seen) == 1
     expected = ["converged", "degenerate", "masked", "degenerate", "degenerate", "converged"]
     assert fit.status.temporal.values.tolist() == expected
-    xr.testing.assert_allclose(fit.params.isel(site=[0, 5]), clean.params.isel(site=[0, 5]))
+    kept = fit.params.isel(site=[0, 5]), clean.params.isel(site=[0, 5])
+    xr.testing.assert_allclose(*kept, atol=1e-5)  # the optimiser's tolerance
     assert fit.params.isel(site=[2, 3]).count().to_dataarray().sum() == 0
     run = fit.simulate(seed=0)[0]
     assert (run[:, 1] == 7.25).all()

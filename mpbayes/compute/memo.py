@@ -14,6 +14,7 @@ class Memo(Generic[Result]):
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, Result] = {}
+        self._last: tuple[object, Result] | None = None
 
     def get(self, arrays: list[Values], work: Callable[[], Result]) -> Result:
         """The result of ``work``, which must depend only on the values of the arrays."""
@@ -21,6 +22,12 @@ class Memo(Generic[Result]):
         if key not in (kept := self._kept):
             self._kept = kept = {**dict(list(kept.items())[:1]), key: work()}
         return kept[key]
+
+    def of_same(self, source: object, work: Callable[[], Result]) -> Result:
+        """As `get`, but without reading it: for work on this very object."""
+        if (last := self._last) is None or last[0] is not source:
+            self._last = last = source, work()
+        return last[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, ()  # a worker has no use for what it holds

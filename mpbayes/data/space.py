@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 
 from mpbayes.compute.chunks import is_lazy, unlabelled
 from mpbayes.data.names import find_coord
+from mpbayes.data.templates import Templates
 
 EARTH_RADIUS_KM = 6371.0
 OTHER = "_other"  # ends the name of the second site dim of a matrix
@@ -140,12 +141,19 @@ class Space:
                 f"Select along it; or in a part, keep it with flatten(array, {others[0]!r})."
             )
         sizes = {dim: variable.sizes[dim] for dim in leading}
-        return unlabelled(variable.set_dims(sizes | self.sizes)).reshape(*sizes.values(), self.size)
+        if variable.dims != (*leading, *self.sizes):
+            variable = variable.set_dims(sizes | self.sizes)
+        return unlabelled(variable).reshape(*sizes.values(), self.size)
 
     def unflatten(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """The reverse of `flatten`."""
         shaped = values.reshape((*values.shape[:-1], *self.sizes.values()))
-        return xr.DataArray(shaped, dims=(*leading, *self.sizes), coords=self._indexed)
+        make = partial(xr.DataArray, shaped, self._indexed, (*leading, *self.sizes))
+        return self._templates.filled((leading, shaped.shape), shaped, make)
+
+    @cached_property
+    def _templates(self) -> Templates:
+        return Templates()
 
     @cached_property
     def _indexed(self) -> xr.Coordinates:

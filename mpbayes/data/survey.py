@@ -35,6 +35,11 @@ class Survey:
         return self.count * (self.low < self.high)
 
     @property
+    def has_own_gaps(self) -> bool:
+        """Whether a site that has values lacks one at a time when another has it."""
+        return not np.isin(self.count, [0, self.present.sum()]).all()
+
+    @property
     def fingerprint(self) -> str:
         return checksum.as_text(self.total, (*self.present.shape, len(self.count)))
 

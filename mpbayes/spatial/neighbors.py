@@ -126,7 +126,8 @@ def earlier_neighbors(points: np.ndarray, count: int) -> np.ndarray:
     while start < len(points):
         # At least half of this tree lies before each point that is looked up in it.
         stop = min(2 * start, len(points))
-        tree, todo, asked = KDTree(points[:stop]), np.arange(start, stop), 2 * count + 1
+        tree, asked = KDTree(points[:stop]), 2 * count + 1
+        todo = tree.indices[tree.indices >= start]  # in an order that keeps the tree in cache
         while todo.size:
             asked = min(asked, stop)
             found = tree.query(points[todo], asked, workers=worker_count())[1].reshape(

@@ -156,6 +156,14 @@ class Fitted:
 
     def with_values(self, arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
         """The data with some variables replaced or added."""
+        own = self.data.variables
+        if all(
+            k in self.data.data_vars and a.sizes == own[k].sizes and a.dims == own[k].dims
+            for k, a in arrays.items()
+        ):
+            # `assign` would align every variable, for each of a bootstrap's replicates.
+            data = {k: arrays.get(k, own[k]).data for k in map(str, self.data.data_vars)}
+            return self.data.copy(deep=False, data=data)
         return self.data.assign({k: a.variable if k in self.data else a for k, a in arrays.items()})
 
     def simulated(
@@ -164,10 +172,7 @@ class Fitted:
         """The variables that the plan's ``simulate`` draws."""
         if self.structure.simulate is None:
             raise ValueError("This needs a way to draw data: pass `simulate` to the Plan.")
-        known = {str(name): self.data[name] for name in self.data.variables} | {
-            **params,
-            "rng": rng,
-        }
+        known = self.own.arrays | {**params, "rng": rng}
         signature = inspect.signature(self.structure.simulate).parameters.values()
         names = [p.name for p in signature if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
         if unknown := [name for name in names if name not in known]:
@@ -267,9 +272,21 @@ class Group:
 
     def subset(self, keep: np.ndarray) -> "Group":
         some = copy.copy(self)
-        vars(some).pop("_observed_shapes", None)
+        for name in ("_observed_shapes", "_quick"):
+            vars(some).pop(name, None)
         some.rows, some.starts = self.rows[keep], {k: v[keep] for k, v in self.starts.items()}
         return some
+
+    def by_shortcut(self, scopes: Sequence[Scope]) -> "Group | None":
+        """With the step's shortcut for its model, if every scope has what that takes."""
+        return self._quick if all(by_shortcut(self.step, scope) for scope in scopes) else None
+
+    @cached_property
+    def _quick(self) -> "Group | None":
+        step = by_shortcut(self.step, self.fitted.own.scope(self.step))
+        if step is None or self.step.model is self.step.shortcut:
+            return None
+        return Group(self.fitted, step, self.settings, self.partition, self.rows)
 
     def spread(self, most: int) -> "Group":
         """An even sample of the rows."""

@@ -73,7 +73,7 @@ class Result:
         """
         if (found := self._record.stderr) is None:
             with self._working("stderr", in_memory=False) as fitted:
-                found = errors.stderr(fitted, progressbar)
+                found = errors.stderr(self._for_errors(fitted), progressbar)
             self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
         return found
 
@@ -141,6 +141,7 @@ class Result:
             log_likelihood, posterior_predictive, prior, max_hours, progressbar,
         )  # fmt: skip
         with self._working("sample") as fitted:
+            fitted = self._for_errors(fitted)
             groups = self._posterior(fitted, request)
         simplified = [
             n for step in fitted.structure.steps if step.simplified for n in step.estimates
@@ -194,6 +195,10 @@ class Result:
 
     def _posterior(self, fitted: Fitted, request: Request) -> dict[str, xr.Dataset]:
         return posterior.sample(fitted, request)
+
+    def _for_errors(self, fitted: Fitted) -> Fitted:
+        """With any steps marked whose own curvature the estimates show to be misleading."""
+        return fitted
 
     @contextmanager
     def _working(self, purpose: str, in_memory: bool = True) -> Iterator[Fitted]:

@@ -228,19 +228,19 @@ class ARMA(TemporalModel):
             return law
         centres = params[CENTRE].to_series().to_dict() if CENTRE in params else {}
         spread = Spread(self.variance_harmonics, mean.period, {k: centres.get(k, 0) for k in used})
-        scaling = np.hstack([self._by_lag(domain, params, name) for name in ("gamma", SLOPES)])
+        scaling = np.hstack(self._by_lag(domain, params, "gamma", SLOPES))
         return replace(law, scaling=scaling.T, scaling_terms=spread.terms)
 
     def _sigma(self, domain: Domain, params: xr.Dataset) -> np.ndarray:
-        return domain.space.flatten(params.get("sigma", xr.DataArray(1.0))).astype(float)
+        return domain.space.flatten(params.get("sigma", xr.Variable((), 1.0))).astype(float)
 
     def _dynamics(self, domain: Domain, params: xr.Dataset) -> StateSpace:
-        ar, ma = (self._by_lag(domain, params, name) for name in ("phi", "theta"))
+        ar, ma = self._by_lag(domain, params, "phi", "theta")
         if not self._ar_harmonics:
             return StateSpace(ar, ma)
         period = self._mean(domain).period or np.nan
         cycles = waves_of(list(waves(self._ar_harmonics, period, np.zeros(0))), period)
-        seasonal = self._by_lag(domain, params, PERIODIC)
+        (seasonal,) = self._by_lag(domain, params, PERIODIC)
         return PeriodicSpace(ar, ma, seasonal=seasonal, waves=cycles)
 
     def joint(
@@ -258,13 +258,14 @@ class ARMA(TemporalModel):
             )
         return joint.innovations(self._fitting(domain), params, values, times, counted)
 
-    def _by_lag(self, domain: Domain, params: xr.Dataset, name: str) -> np.ndarray:
-        """A parameter as (site, *its dims): 0 where it is NaN, and empty if there is none."""
+    def _by_lag(self, domain: Domain, params: xr.Dataset, *names: str) -> list[np.ndarray]:
+        """Parameters as (site, *their dims): 0 where one is NaN, and empty if there is none."""
+        found = dict.fromkeys(names, np.zeros((domain.space.size, 0)))
         for parameter in self.parameters(domain):
-            if parameter.name == name:
-                values = domain.space.flatten(params[name], *parameter.dims)
-                return np.nan_to_num(np.moveaxis(values, -1, 0))
-        return np.zeros((domain.space.size, 0))
+            if parameter.name in found:
+                values = domain.space.flatten(params.variables[parameter.name], *parameter.dims)
+                found[parameter.name] = np.moveaxis(np.where(np.isnan(values), 0, values), -1, 0)
+        return list(found.values())
 
     def _mean(self, domain: Domain) -> Mean:
         period = self.period or domain.steps_a_year

@@ -1,7 +1,7 @@
 """Fitting an ARMA: what one site's model is given, and what is made of its estimates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import Index, fold, is_lazy
+from mpbayes.compute.memo import Memo
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Domain, Times, as_variable
@@ -26,6 +28,7 @@ from mpbayes.temporal.starts import lags_needed, starts
 Arrays = dict[str, xr.DataArray]
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
+_SITES_A_BLOCK = 8000
 _WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
 _WILDEST_PHI = 0.5  # and of an AR term's: an error of about 0.7
 
@@ -49,6 +52,7 @@ class ARMAFitting:
     ma_orders: Sequence[int]
     criterion: str
     pool: Sequence[str] = ()
+    _whole: Memo[Moments] = field(default_factory=Memo, init=False, repr=False)
 
     @property
     def space(self) -> Space:
@@ -126,12 +130,22 @@ class ARMAFitting:
         covariates: xr.DataArray,
         present: xr.DataArray,
         gapless: xr.DataArray,
+        uncut: xr.DataArray,
+        uncut_present: xr.DataArray,
     ) -> Arrays:
         design = self.mean.design(self.domain.times(ticks, covariates))
         work = partial(self._moments, design, present.values)
         values = self.space.flatten(series, "member", "time")
-        found = None
-        if is_lazy(values) and gapless and self._summable(design, present.values):
+        found, left_out = None, self._left_out(present)
+        cut = not present.values.all() and (present.values == present.values[0]).all()
+        summed = cut and gapless and self._summable(design, uncut_present.values)
+        if summed and not (self.domain.normal_scores or is_lazy(values)):
+            # A jackknife leaves times out of a whole record, whose sums then serve every variant.
+            values = self.space.flatten(uncut, "member", "time")
+            order = max(self.ar_orders)
+            found = self._whole.of_same(uncut.data, lambda: moments(values, design, order, True))
+            found = found.without(values, design[..., 0], order, left_out)
+        elif is_lazy(values) and gapless and self._summable(design, present.values):
             found = by_member.moments(values, design[..., 0], max(self.ar_orders))
         # A margin may still have put a gap where a value is beyond its bound.
         if found is None or (self.domain.normal_scores and not found.count.all()):
@@ -143,6 +157,11 @@ class ARMAFitting:
             "n_observed": self.space.unflatten(found.count),
             "products": self.space.unflatten(found.products, "lag_pair", "factor"),
         }
+
+    def _left_out(self, present: xr.DataArray) -> np.ndarray:
+        """The steps whose density, given those before them, is taken out of the sums."""
+        steps = np.flatnonzero(~present.values[0])
+        return steps[steps >= max(self.ar_orders)]
 
     def _summable(self, design: np.ndarray, present: np.ndarray) -> bool:
         """Whether sums of products can stand for the series without gaps, and are the smaller."""
@@ -183,10 +202,14 @@ class ARMAFitting:
         members = present.sizes["member"]
         terms = design.values if design.ndim == 3 else design.values[None]
         basis, triangle = orthonormal(terms, members)
+        shared, left_out = (
+            partial(sufficient.term_products, basis, max(self.ar_orders)),
+            self._left_out(present),
+        )
         return {
-            "term_products": sufficient.term_products(basis, max(self.ar_orders)),
+            "term_products": shared() - shared(left_out) if left_out.size else shared(),
             "triangle": triangle,
-            "sizes": np.array([members, present.size], dtype=float),
+            "sizes": np.array([members, present.size - members * len(left_out)], dtype=float),
         }
 
     def start(
@@ -195,6 +218,9 @@ class ARMAFitting:
         spread: xr.DataArray,
         autocorrelation: xr.DataArray,
         n_observed: xr.DataArray,
+        products: xr.DataArray,
+        design: xr.DataArray,
+        present: xr.DataArray,
         p: int,
         q: int,
     ) -> Arrays:
@@ -207,13 +233,36 @@ class ARMAFitting:
         terms = least_squares.sizes["term"] + p * sizes.get(PERIODIC, 0)
         terms += sizes.get("gamma", 0) + sizes.get(SLOPES, 0)
         enough = n_observed >= terms + p + q + 1 + SPARE_VALUES
-        sigma = spread * self.space.unflatten(np.sqrt(share), "start")
+        sigma = self.space.unflatten(self.space.flatten(spread) * np.sqrt(share), "start")
+        if p and (sums := self.shared_sums(design, present, products, spread, n_observed)):
+            shift, closer, phi[0] = self._near_mode(phi[0], products, sums)
+            least_squares, sigma = (
+                least_squares + shift,
+                sigma.copy(data=np.where(np.isnan(closer), sigma, closer)),
+            )
         values = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
         if p:
             values["phi"] = self.space.unflatten(phi.mT, "start", "ar_lag")
         if q:
             values["theta"] = self.space.unflatten(theta.mT, "start", "ma_lag")
         return values
+
+    def _near_mode(
+        self, phi: np.ndarray, products: xr.DataArray, sums: dict[str, np.ndarray]
+    ) -> tuple[np.ndarray, ...]:
+        """The coefficients' shift, σ and φ; or 0, NaN and the given φ where none is found."""
+        own = self.space.flatten(products, "lag_pair", "factor")
+
+        def work(at: slice) -> tuple[np.ndarray, ...]:
+            given = np.ascontiguousarray(phi[at].T), own[..., at], sums["term_products"]
+            return sufficient.near_mode(*given, *sums["sizes"])
+
+        parts = map_blocks(work, slices(len(phi), _SITES_A_BLOCK))
+        offset, sigma, closer = (np.hstack(part) for part in zip(*parts, strict=True))
+        found, shape = sigma > 0, tuple(self.space.sizes.values())
+        shift = np.where(found, np.linalg.inv(sums["triangle"]) @ offset, 0)
+        sigma = np.where(found, sigma, np.nan).reshape(shape)
+        return shift.reshape(len(shift), *shape), sigma, np.where(found, closer, phi.T).T
 
     def _coefficients(self, terms: xr.DataArray) -> Arrays:
         named = {name: terms.isel(term=k) for k, name in enumerate(self.mean.scalars)}

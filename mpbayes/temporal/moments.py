@@ -1,12 +1,12 @@
 """Least squares and autocorrelations, from which the starting values are made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.temporal.mean import COLLINEAR
-from mpbayes.temporal.sufficient import site_products
+from mpbayes.temporal.sufficient import site_products, solved
 
 _ROUNDING = 1e-14  # residuals below this share of the values are rounding error
 BLOCK_VALUES = 200_000
@@ -26,6 +26,18 @@ class Moments:
     def joined(cls, parts: list["Moments"]) -> "Moments":
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*(np.concatenate(column, axis=-1) for column in columns))
+
+    def without(
+        self, values: np.ndarray, design: np.ndarray, order: int, steps: np.ndarray
+    ) -> "Moments":
+        """With what some ``steps`` of the values add taken out of the ``products``."""
+        if not steps.size:
+            return self
+        near = slice(steps.min() - order, steps.max() + 1)
+        residuals = values[:, near] - design[:, near] @ self.coefficients
+        basis = orthonormal(design, len(values))[0][:, near]
+        own = site_products(residuals, basis, order, steps - near.start)
+        return replace(self, products=self.products - own)
 
 
 def orthonormal(design: np.ndarray, members: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,9 +118,16 @@ def _project(basis: np.ndarray, y: np.ndarray, seen: np.ndarray) -> np.ndarray:
 def _inverse_gram(basis: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """(site, term, term); NaN where the site's rows cannot tell the terms apart."""
     size = basis.shape[1]
-    values, vectors = np.linalg.eigh((seen.T @ _products(basis)).reshape(seen.shape[1], size, size))
-    values = np.where(values > 1e-11 * values[:, -1:], values, np.nan)
-    return (vectors / values[:, None]) @ vectors.mT
+    gram = (_products(basis).T @ seen).reshape(size, size, seen.shape[1])
+    with np.errstate(all="ignore"):
+        inverse = solved(gram.copy()[:, :, None], np.eye(size)[..., None] + 0 * gram)
+    inverse = inverse.transpose(2, 0, 1)
+    # The basis is orthonormal, so gaps take no more from any eigenvalue than from their sum.
+    if (doubtful := np.einsum("iis->s", gram) < size - 0.9).any():
+        values, vectors = np.linalg.eigh(gram.transpose(2, 0, 1)[doubtful])
+        values = np.where(values > 1e-11 * values[:, -1:], values, np.nan)
+        inverse[doubtful] = (vectors / values[:, None]) @ vectors.mT
+    return inverse
 
 
 def _products(basis: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from mpbayes.stepwise.kernel import VectorOp
 
 def from_partial(partial: np.ndarray) -> np.ndarray:
     """AR coefficients from partial autocorrelations on the last axis (Durbin–Levinson)."""
-    phi = np.array(partial, dtype=float)
+    phi = np.array(partial, dtype=float, order="F")
     for k in range(1, phi.shape[-1]):
         phi[..., :k] -= phi[..., k, None] * phi[..., k - 1 :: -1]
     return phi
@@ -30,7 +30,7 @@ def to_partial(phi: np.ndarray) -> np.ndarray:
 
 def partial_gradient(partial: np.ndarray, d_phi: np.ndarray) -> np.ndarray:
     """A gradient in φ, pulled back through `from_partial`."""
-    partial, gradient = (np.array(a, dtype=float) for a in np.broadcast_arrays(partial, d_phi))
+    partial, gradient = (np.array(a, float, order="F") for a in np.broadcast_arrays(partial, d_phi))
     for k in range(partial.shape[-1] - 1, 0, -1):
         earlier = from_partial(partial[..., :k])
         gradient[..., k] -= np.einsum("...j,...j->...", gradient[..., :k], earlier[..., ::-1])

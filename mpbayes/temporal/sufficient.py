@@ -8,36 +8,48 @@ the mean's terms, D follows from their sums of products. Pairs (i, j) are in the
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from mpbayes.stepwise.kernel import LogDensityOp
 
+_ROUNDS = 3
 
-def site_products(residuals: np.ndarray, basis: np.ndarray, order: int) -> np.ndarray:
-    """(pair, 1 + term, site), of (member, time, site) residuals with themselves and the terms."""
-    own = _by_pair(lambda a, b: np.einsum("mts,mts->s", a, b), residuals, residuals, order)
-    mixed = _by_pair(_outer, basis, residuals, order)
-    mixed += _by_pair(lambda a, b: _outer(b, a), residuals, basis, order)
+
+def site_products(
+    residuals: np.ndarray, basis: np.ndarray, order: int, steps: np.ndarray | None = None
+) -> np.ndarray:
+    """(pair, 1 + term, site), of (member, time, site) residuals with themselves and the terms.
+
+    With ``steps``, from ``order`` on, only what those add to the sums, given the steps before.
+    """
+    by_pair = partial(_by_pair, order=order, steps=steps)
+    own = by_pair(lambda a, b: np.einsum("mts,mts->s", a, b), residuals, residuals)
+    mixed = by_pair(_outer, basis, residuals)
+    mixed += by_pair(lambda a, b: _outer(b, a), residuals, basis)
     return np.concatenate([own[:, None], mixed / 2], axis=1)
 
 
-def term_products(basis: np.ndarray, order: int) -> np.ndarray:
+def term_products(basis: np.ndarray, order: int, steps: np.ndarray | None = None) -> np.ndarray:
     """(pair, term, term), of the (member, time, term) terms, which all sites share."""
-    products = _by_pair(_outer, basis, basis, order)
+    products = _by_pair(_outer, basis, basis, order, steps)
     return (products + products.mT) / 2
 
 
 def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return (a.mT @ b).sum(axis=0)
+    return a[0].T @ b[0] if len(a) == 1 else (a.mT @ b).sum(axis=0)
 
 
-def _by_pair(product: Callable[..., Any], a: np.ndarray, b: np.ndarray, order: int) -> np.ndarray:
+def _by_pair(
+    product: Callable[..., Any], a: np.ndarray, b: np.ndarray, order: int, steps: np.ndarray | None
+) -> np.ndarray:
     length, sums = a.shape[1], {}
     for j, i in zip(*_pairs(order), strict=True):
-        if i == 0:
+        if steps is not None:
+            sums[i, j] = product(a[:, steps - j], b[:, steps - i])
+        elif i == 0:
             sums[i, j] = product(a[:, : length - j], b[:, j:])
         else:
             ends = product(a[:, [i - 1, length - j]], b[:, [j - 1, length - i]])
@@ -62,28 +74,77 @@ def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     def batch_last(a: np.ndarray, core: int) -> np.ndarray:
         # NumPy is fast along a long last axis, and slow along these short ones.
         a = a.reshape((1,) * (len(batch) + core - a.ndim) + a.shape)
-        return np.array(a.transpose(*range(len(batch), a.ndim), *range(len(batch))), order="C")
+        return np.asarray(a.transpose(*range(len(batch), a.ndim), *range(len(batch))), order="C")
 
     offset, sigma, phi, products, shared, members, count = (batch_last(*each) for each in cores)
-    (j, i), order = _pairs(len(phi)), len(phi)
-    own, mixed = products[: len(i), 0], products[: len(i), 1:]
-    pull = np.einsum("aij...,j...->ai...", shared[: len(i)], offset) - mixed
-    sums = own + np.einsum("ai...,i...->a...", pull - mixed, offset)
-    a = np.concatenate([np.ones((1, *phi.shape[1:])), -phi])
     with np.errstate(all="ignore"):
-        matrix = np.empty((order + 1, order + 1, *sums.shape[1:]))
-        matrix[i, j] = matrix[j, i] = sums
+        (a, weights), (matrix, pull) = _filter(phi), _about(offset, products, shared, len(phi))
         filtered = np.einsum("ij...,j...->i...", matrix, a)
-        squares, precision = (a * filtered).sum(axis=0), sigma**-2.0
+        squares, precision = np.einsum("i...,i...->...", a, filtered), 1 / (sigma * sigma)
         log_det, d_log_det = log_determinant(phi)
         value = (members * log_det - squares * precision - count * np.log(2 * np.pi)) / 2
         value = np.where((sigma > 0) & ~np.isnan(log_det), value - count * np.log(sigma), -np.inf)
-        weights = a[i] * a[j]
-        weights[i != j] *= 2
         d_offset = -np.einsum("a...,ai...->i...", weights, pull) * precision
         d_sigma = (squares * precision - count) / sigma
         d_phi = filtered[1:] * precision + members * d_log_det / 2
     return value, np.moveaxis(d_offset, 0, -1), d_sigma, np.moveaxis(d_phi, 0, -1)
+
+
+def _filter(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """a, and the weight of each pair in the quadratic form."""
+    a = np.concatenate([np.ones((1, *phi.shape[1:])), -phi])
+    pairs = zip(*_pairs(len(phi)), strict=True)
+    return a, np.array([a[i] * a[j] * 2 if i != j else a[i] * a[j] for j, i in pairs])
+
+
+def _about(
+    offset: np.ndarray, products: np.ndarray, shared: np.ndarray, order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """D about the mean at an offset, and half of each pair's gradient in that."""
+    j, i = _pairs(order)
+    own, mixed, shared = products[: len(i), 0], products[: len(i), 1:], shared[: len(i)]
+    if offset.ndim == 2 and shared.shape[-1] == 1:  # the usual case, for which there is BLAS
+        pull = shared[..., 0] @ offset - mixed
+    else:
+        pull = np.einsum("aij...,j...->ai...", shared, offset) - mixed
+    sums = own + np.einsum("ai...,i...->a...", pull - mixed, offset)
+    matrix = np.empty((order + 1, order + 1, *sums.shape[1:]))
+    matrix[i, j] = matrix[j, i] = sums
+    return matrix, pull
+
+
+def near_mode(
+    phi: np.ndarray, products: np.ndarray, shared: np.ndarray, members: float, count: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The offset, σ and φ, with the site last, after solving for each in turn given the others.
+
+    Each round gains a factor of about the record's length, so an optimiser has little left to do.
+    σ is NaN at a site where the rounds leave the stationary region, as near a unit root.
+    """
+    pairs = len(_pairs(len(phi))[0])
+    with np.errstate(all="ignore"):
+        for last in np.arange(_ROUNDS + 1) == _ROUNDS:
+            a, weights = _filter(phi)
+            side = np.einsum("as,ais->is", weights, products[:pairs, 1:])
+            offset = solved(np.tensordot(shared[:pairs], weights, (0, 0)), side)
+            matrix, _ = _about(offset, products, shared[..., None], len(phi))
+            variance = np.einsum("is,is->s", a, np.einsum("ijs,js->is", matrix, a)) / count
+            log_det, d_log_det = log_determinant(phi)
+            if not last:
+                phi = solved(matrix[1:, 1:], matrix[1:, 0] + variance * members * d_log_det / 2)
+        return offset, np.sqrt(variance) + 0 * log_det, phi
+
+
+def solved(matrix: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """Positive definite systems with the site last, by elimination in place."""
+    for k in range(len(side)):
+        factors = matrix[k + 1 :, k] / matrix[k, k]
+        matrix[k + 1 :, k + 1 :] -= factors[:, None] * matrix[k, k + 1 :]
+        side[k + 1 :] -= factors * side[k]
+    for k in reversed(range(len(side))):
+        side[k] /= matrix[k, k]
+        side[:k] -= matrix[:k, k] * side[k]
+    return side
 
 
 def log_determinant(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

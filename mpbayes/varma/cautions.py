@@ -211,7 +211,7 @@ def on_impossible(by_site: np.ndarray, panel: Panel) -> None:
 def overreaching(law: TemporalLaw, panel: Panel, times: Times) -> np.ndarray:
     """Marks sites whose mean, at some time they lack, has more error than their series."""
     count = panel.survey.count
-    if not isinstance(law, LinearLaw) or np.isin(count, [0, panel.present.sum()]).all():
+    if not isinstance(law, LinearLaw) or not panel.survey.has_own_gaps:
         return count == 0
     work = partial(_reach, panel.present, panel.rows(law.typical_terms(times)))
     return np.concatenate(fold(work, panel.values, whole=[0, 1])) > 1

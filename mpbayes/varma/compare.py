@@ -59,7 +59,7 @@ def measured(
         )
     rows = {}
     for name, each in trained.items():
-        found = diagnose(each, *held_out[name], runs, seed)
+        found = diagnose(each, *held_out[name], runs, seed, scored[name])
         spreads = found[["global_mean_sd", "global_innovation_sd", "regional_mean_sd"]]
         ratios = spreads.sel(source="simulated") / spreads.sel(source="real")
         rows[name] = {

@@ -25,7 +25,7 @@ from mpbayes.varma.chain import for_variable
 from mpbayes.varma.cycles import mean_of
 from mpbayes.varma.pieces import Piece, over_pieces
 from mpbayes.varma.process import Process
-from mpbayes.varma.scoring import scores
+from mpbayes.varma.scoring import Score, scores
 from mpbayes.varma.trained import Trained
 
 Generators = list[np.random.Generator]
@@ -53,11 +53,13 @@ _MEANING = (
 _SOURCES = pd.Index(["real", "simulated"], name="source")
 
 
-def diagnose(trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed) -> xr.Dataset:
-    """Each statistic of some data, and its mean over runs with the same gaps."""
+def diagnose(
+    trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed, score: Score | None = None
+) -> xr.Dataset:
+    """Each statistic of some data, and its mean over runs with the same gaps. ``score`` is theirs, if known."""
     chain, space, process = trained.chain, trained.layout.space, trained.process
     seasons, runs = chain.seasons or chain.domain.calendar(), whole_number("runs", runs, 1)
-    (score,) = scores([trained], [(panel, times)])
+    score = score or scores([trained], [(panel, times)])[0]
     members = 1 if trained.layout.members is None else len(trained.layout.members)
     fields = members * len(trained.layout.time.stamps), int(panel.present.sum())
     generators = spawn(seed, runs)

@@ -1,8 +1,7 @@
 """`Fit`: a fitted diagonal VARMA."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
@@ -310,11 +309,8 @@ class Fit(Result, Generic[Kind]):
             scopes = [fitted.own.scope(step) for step in fitted.structure.steps]
         return {name: array for scope in [*scopes, fitted.arrays] for name, array in scope.items()}
 
-    @contextmanager
-    def _working(self, purpose: str, in_memory: bool = True) -> Iterator[Fitted]:
-        with super()._working(purpose, in_memory) as fitted:
-            of_errors = purpose in ("stderr", "sample")
-            yield minding_memory(fitted, self._trained.chain) if of_errors else fitted
+    def _for_errors(self, fitted: Fitted) -> Fitted:
+        return minding_memory(fitted, self._trained.chain)
 
     def _with(self, record: Record, fitted: Fitted) -> Self:
         return type(self)(record, fitted, replace(self._trained, params=record.params))

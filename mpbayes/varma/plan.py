@@ -9,6 +9,7 @@ import xarray as xr
 from mpbayes.data.copies import without_gaps_in_copies
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import VARIABLE
+from mpbayes.data.templates import Templates
 from mpbayes.parts.domain import SEASON, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, labelled
 from mpbayes.stepwise.compat import Model, pm
@@ -45,7 +46,7 @@ def data_for(chain: Chain, panel: Panel, times: Times) -> xr.Dataset:
         "present": present,
         "uncut": series,
         "uncut_present": present,
-        "gapless": np.isin(panel.survey.count, [0, panel.present.size]).all(),
+        "gapless": panel.present.all() and not panel.survey.has_own_gaps,
         "ticks": ("time", times.ticks),
         "covariates": as_variable(space, times.table, "predictor"),
         "lowest": space.unflatten(panel.survey.low).variable,
@@ -148,6 +149,12 @@ class _Joins:
 
     chain: Chain
     _last: list[tuple[Arrays, Process]] = field(default_factory=list, compare=False)
+    _templates: Templates = field(default_factory=Templates, compare=False)
+
+    def _gathered(self, estimates: Arrays) -> xr.Dataset:
+        key = tuple((name, array.shape) for name, array in estimates.items())
+        data = {name: array.data for name, array in estimates.items()}
+        return self._templates.filled(key, data, lambda: xr.Dataset(estimates))
 
     def scores(
         self,
@@ -159,7 +166,7 @@ class _Joins:
     ) -> Arrays:
         """The normal scores, in place of the data."""
         space, times = self.chain.domain.space, self.chain.domain.times(ticks, covariates)
-        law = self.chain.margin_law(xr.Dataset(estimates), check=False)
+        law = self.chain.margin_law(self._gathered(estimates), check=False)
         values = space.flatten(uncut, "member", "time")
         values = self.chain.scores(law, values, times, present.values, None)
         return {"series": space.unflatten(values, "member", "time").where(present)}
@@ -174,7 +181,7 @@ class _Joins:
         **estimates: xr.DataArray,
     ) -> Arrays:
         space, times = self.chain.domain.space, self.chain.domain.times(ticks, covariates)
-        params = xr.Dataset(estimates)
+        params = self._gathered(estimates)
         margin = self.chain.margin_law(params, check=False)
         law = self.chain.temporal_law(params, margin.active, check=False)
         values = space.flatten(uncut, "member", "time")
@@ -184,8 +191,11 @@ class _Joins:
         terms = law.mean_terms + self.chain.has_margin.mean()  # a margin has at least a level
         leverage = np.full(len(when), terms / max(len(when), 1))
         coords = {"tick": ("replicate", when), "leverage": ("replicate", leverage)}
+        plain, key = space.unflatten(rows, "replicate"), (when.tobytes(), terms)
         return {
-            "innovations": space.unflatten(rows, "replicate").assign_coords(coords),
+            "innovations": self._templates.filled(
+                key, plain.data, lambda: plain.assign_coords(coords)
+            ),
             "active": space.unflatten(margin.active & law.active),
         }
 

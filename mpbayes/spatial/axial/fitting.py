@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from mpbayes.compute.chunks import Values
+from mpbayes.compute.threads import one_blas_thread
 from mpbayes.data.space import Space
 from mpbayes.parts.parameters import Parameter
 from mpbayes.spatial.axial import spectra, statistics
@@ -22,6 +24,7 @@ from mpbayes.stepwise.step import Step
 Arrays = dict[str, xr.DataArray]
 
 _EM_ROUNDS, _EM_AVERAGED = 10, 4
+_SETTLED = 0.1  # standard errors, in a round
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,17 +136,25 @@ class AxialFitting:
     def _expected_periodograms(self, values: Values, live: np.ndarray) -> Periodograms:
         """Marginalise gaps by stochastic EM: fit, draw the gaps given the rest, and repeat."""
         plan = Plan(replace(self, by_latitude=False).on_periodograms())
-        history = [statistics.bridged(self.rings, live, values)]
-        for seed in range(_EM_ROUNDS):
-            sums = self._as_arrays(history[-1], live)
-            pilot = plan.fit(sums, progressbar=False, warn=False).params
+
+        def pilot(sums: Periodograms) -> RingStack:
+            params = plan.fit(self._as_arrays(sums, live), progressbar=False, warn=False).params
             # A ring whose pilot fit failed still needs some spectrum to draw its gaps from.
-            pilot = pilot.fillna({"alpha": 1.0, "kappa": 0.5, "xi": 0.5, "tau": 0.0})
-            stack = stack_of(self.rings, pilot).subset(live)
-            history.append(statistics.completed(self.rings, live, values, stack, seed))
-        recent = history[-_EM_AVERAGED:]
-        power, cross = (np.mean([getattr(s, x) for s in recent], 0) for x in ("power", "cross"))
-        return Periodograms(power, cross, history[0].count)
+            params = params.fillna({"alpha": 1.0, "kappa": 0.5, "xi": 0.5, "tau": 0.0})
+            return stack_of(self.rings, params).subset(live)
+
+        complete = partial(statistics.completed, self.rings, live, values)
+        sums, seeds = statistics.bridged(self.rings, live, values), range(_EM_ROUNDS)
+        stack, kept = pilot(sums), seeds[-_EM_AVERAGED:]
+        # With one seed throughout, only what is left of the start moves the spectra.
+        for _ in seeds[:-_EM_AVERAGED]:
+            before, stack = stack, pilot(complete(stack, kept[:1]))
+            if _has_settled(before, stack, sums.count):
+                return complete(stack, kept)
+        rounds = [complete(stack, kept[:1])]
+        for seed in kept[1:]:
+            rounds.append(complete(pilot(rounds[-1]), [seed]))
+        return Periodograms.mean(rounds)
 
     def ring_guess(self, power: xr.DataArray, count: xr.DataArray) -> Arrays:
         """The best of a coarse grid of spectra."""
@@ -151,7 +162,8 @@ class AxialFitting:
         grid = np.meshgrid(np.geomspace(0.1 / self.rings.width, 4, 24), np.geomspace(0.1, 4, 10))
         alpha, kappa = (axis.reshape(-1, 1) for axis in grid)
         log_f = spectra.log_spectrum(alpha, kappa, frequency, weight)
-        loss = float(count) * log_f @ weight + power.values @ (weight * np.exp(-log_f)).T
+        with one_blas_thread():  # whose idle threads would spin while ours work
+            loss = float(count) * log_f @ weight + power.values @ (weight * np.exp(-log_f)).T
         like, best = power.isel(wavenumber=0), loss.argmin(axis=1)
         return {
             "alpha_guess": like.copy(data=alpha[best, 0]).where(like.notnull()),
@@ -207,6 +219,14 @@ class AxialFitting:
             pairs[name] = self.rings.by_pair(whole, *(["wavenumber"] if values.ndim > 1 else []))
         exists = pairs["separation"].notnull()
         return pairs | {name: guess.where(exists) for name, guess in guesses.items()}
+
+
+def _has_settled(before: RingStack, after: RingStack, count: int) -> bool:
+    """Whether no ring's spectrum, nor the coherence, has moved by much of its standard error."""
+    spectra_moved = ((after.log_f - before.log_f) ** 2).sum(axis=1).max(initial=0)
+    rho = np.exp(after.log_rho)
+    coherence_moved = (((rho - np.exp(before.log_rho)) / (1 - rho**2)) ** 2).sum(axis=1)
+    return count * max(spectra_moved, 2 * coherence_moved.max(initial=0)) < _SETTLED**2
 
 
 def stack_of(rings: Rings, params: Mapping[Any, xr.DataArray]) -> RingStack:

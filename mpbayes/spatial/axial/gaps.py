@@ -41,7 +41,7 @@ def fill(
     normals: np.ndarray,
     field: np.ndarray,
 ) -> None:
-    """Write one field, with its gaps drawn by some normals."""
+    """Write one field with 0 in its gaps, and turn each row of normals into a draw of those."""
     rings, width = given.shape
     count, depth = len(cells), root.shape[1] - 1
     x = np.zeros(depth + count)
@@ -58,14 +58,15 @@ def fill(
         for k in range(depth):
             total -= row[k] * earlier[k]
         x[depth + i] = total / row[depth]
-    for i in range(count):
-        x[depth + i] += normals[i]
-    for i in range(count - 1, -1, -1):
-        row, earlier = root[i], x[i:]
-        value = earlier[depth] / row[depth]
-        for k in range(depth):
-            earlier[k] -= row[k] * value
-        field[cells[i] // width, cells[i] % width] = value
+    drawn = np.zeros(depth + count)
+    for k in range(len(normals)):
+        for i in range(count):
+            drawn[depth + i] = x[depth + i] + normals[k, i]
+        for i in range(count - 1, -1, -1):
+            row, earlier = root[i], drawn[i:]
+            normals[k, i] = value = earlier[depth] / row[depth]
+            for j in range(depth):
+                earlier[j] -= row[j] * value
 
 
 @kernel

@@ -4,6 +4,7 @@ Only wavenumbers 0 … N/2 are stored; each stands for itself and for its mirror
 NumPy or pytensor.tensor, so that fitting and scoring share one set of formulas.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,6 +78,11 @@ class Periodograms:
         sums = sum(map_blocks(work, slices(count * bool(rings), size)), np.zeros(shape))
         sums = sums[:, ::2] + sums[:, 1::2]
         return cls(sums[:rings], sums[rings:], count)
+
+    @classmethod
+    def mean(cls, versions: Sequence["Periodograms"]) -> "Periodograms":
+        total, count = sum(versions[1:], versions[0]), len(versions)
+        return cls(total.power / count, total.cross / count, versions[0].count)
 
     def __add__(self, other: "Periodograms") -> "Periodograms":
         return Periodograms(

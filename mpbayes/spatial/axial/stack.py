@@ -1,6 +1,6 @@
 """The Gaussian law of a stack of rings: density, draws, and conditioning across gaps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,8 @@ from mpbayes.spatial.axial import gaps
 from mpbayes.spatial.axial.spectra import Periodograms, coupling_logpdf, ring_logpdf, wavenumbers
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.kernel import kernel
+
+Normals = Callable[[int, int], np.ndarray]  # for a replicate, and a number of gaps
 
 
 @dataclass(frozen=True)
@@ -60,26 +62,34 @@ class RingStack:
         coupling = coupling_logpdf(self.log_rho, *sums.normalised(self.log_f), sums.count, weight)
         return float(apart.sum() + coupling.sum() + correction)
 
-    def complete(
-        self, fields: np.ndarray, normals: Callable[[int, int], np.ndarray] | None = None
-    ) -> tuple[np.ndarray, float]:
-        """Fill NaN with its conditional mean, or with a draw by ``normals(replicate, count)``.
+    def complete(self, fields: np.ndarray) -> tuple[np.ndarray, float]:
+        """Fill NaN with its conditional mean.
 
         Also returns minus the log of the conditional density at its mean. Added to the log
         density of the mean-filled fields, that gives the density of the observed values alone.
         """
-        missing = np.isnan(fields).reshape(len(fields), -1)
-        if not missing.any():
+        if not np.isnan(fields).any():
             return fields, 0.0
-        filled, table = np.empty(fields.shape), self._precision_by_lag
+        filled, correction = self._filled(fields, [lambda row, count: np.zeros(count)])
+        return filled[0], correction
+
+    def drawn(self, fields: np.ndarray, normals: Sequence[Normals]) -> np.ndarray:
+        """(draw, *fields.shape), with NaN drawn given the rest by each of the ``normals``."""
+        return self._filled(fields, normals)[0]
+
+    def _filled(self, fields: np.ndarray, normals: Sequence[Normals]) -> tuple[np.ndarray, float]:
+        missing = np.isnan(fields).reshape(len(fields), -1)
+        filled, table = np.empty((len(normals), *fields.shape)), self._precision_by_lag
         fields = np.require(fields, float, ["C", "W"])
 
         def work(pattern: tuple[np.ndarray, np.ndarray]) -> float:
             cells, rows = np.flatnonzero(pattern[0]), pattern[1]
             root = gaps.precision_root(cells, table)
             for row in rows.tolist():
-                noise = normals(row, len(cells)) if normals else np.zeros(len(cells))
-                gaps.fill(fields[row], cells, table, root, noise, filled[row])
+                noise = np.array([each(row, len(cells)) for each in normals])
+                gaps.fill(fields[row], cells, table, root, noise, filled[0, row])
+                filled[1:, row] = filled[0, row]
+                filled.reshape(len(normals), *missing.shape)[:, row, cells] = noise
             return len(rows) * (len(cells) * np.log(2 * np.pi) / 2 - np.log(root[:, -1]).sum())
 
         return filled, sum(map_blocks(work, patterns(missing)))

@@ -1,18 +1,21 @@
 """From innovations to their periodograms, a chunk of time steps at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from mpbayes.compute.chunks import Index, Values, fold, is_lazy
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial.axial import gaps
 from mpbayes.spatial.axial.grid import Rings
 from mpbayes.spatial.axial.spectra import Periodograms
 from mpbayes.spatial.axial.stack import RingStack
 
-# Completes fields, given their replicates' numbers.
-Fill = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_SHARE_VALUES, _MOST_SHARES = 200_000, 16
+
+# The sums of fields once they are completed, given their replicates' numbers.
+Fill = Callable[[np.ndarray, np.ndarray], Periodograms]
 
 
 def of_live_rings(rings: Rings, values: Values) -> tuple[Periodograms, np.ndarray]:
@@ -30,10 +33,10 @@ def bridged(rings: Rings, live: np.ndarray, values: Values) -> Periodograms:
 
 
 def completed(
-    rings: Rings, live: np.ndarray, values: Values, stack: RingStack, seed: int
+    rings: Rings, live: np.ndarray, values: Values, stack: RingStack, seeds: Sequence[int]
 ) -> Periodograms:
-    """With gaps drawn from their law given the rest."""
-    return _summed(rings, live, partial(_drawn, stack, seed), values)[0]
+    """With gaps drawn from their law given the rest: the mean over a draw for each seed."""
+    return _summed(rings, live, partial(_drawn, stack, seeds), values)[0]
 
 
 def _summed(
@@ -53,7 +56,8 @@ def _of_chunk(
             [k for k, field in enumerate(fields) if not all(map(_is_empty, field))], int
         )
         fields = fields if len(rows) == len(fields) else fields[rows]
-        fields = fill(fields, index[0].start + rows) if rows.size else fields
+        if rows.size:
+            return fill(fields, index[0].start + rows), _varying(every)
     return Periodograms.of(fields), _varying(every)
 
 
@@ -80,16 +84,24 @@ def _varying(fields: np.ndarray) -> np.ndarray:
     return ~uniform
 
 
-def _drawn(stack: RingStack, seed: int, fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+def _drawn(
+    stack: RingStack, seeds: Sequence[int], fields: np.ndarray, replicates: np.ndarray
+) -> Periodograms:
     """Each replicate has its own fixed seed, so a fit is a function of its data, not its chunks."""
 
-    def normals(row: int, count: int) -> np.ndarray:
-        return np.random.default_rng([seed, replicates[row]]).standard_normal(count)
+    def work(share: slice) -> Periodograms:
+        def normals(seed: int, row: int, count: int) -> np.ndarray:
+            return np.random.default_rng([seed, replicates[share][row]]).standard_normal(count)
 
-    return stack.complete(fields, normals)[0]
+        drawn = stack.drawn(fields[share], [partial(normals, seed) for seed in seeds])
+        return Periodograms.mean(list(map(Periodograms.of, drawn)))
+
+    size = max(_SHARE_VALUES // max(fields[0].size, 1), -(-len(fields) // _MOST_SHARES))
+    first, *others = map_blocks(work, slices(len(fields), size))
+    return sum(others, first)
 
 
-def _interpolated(fields: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+def _interpolated(fields: np.ndarray, replicates: np.ndarray) -> Periodograms:
     filled = np.array(fields, float, order="C")
     gaps.bridge(filled.reshape(-1, filled.shape[2]))
-    return filled
+    return Periodograms.of(filled)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 from scipy.spatial.distance import squareform
-from scipy.special import gamma, kve
+from scipy.special import digamma, gamma, gammaln, kve
 
 from mpbayes.stepwise.kernel import kernel
 
@@ -21,25 +21,31 @@ _TO_POWERS = np.linalg.inv(np.vander(np.arange(-2, 4), increasing=True)).T
 
 def matern(x: np.ndarray, kappa: float) -> np.ndarray:
     """2^(1-κ) / Γ(κ) · x^κ K_κ(x), which is 1 at x = 0."""
-    return _scaled_bessel(x, kappa, kappa, at_zero=1)
-
-
-def _scaled_bessel(x: np.ndarray, kappa: Any, order: Any, at_zero: Any) -> np.ndarray:
     x = np.minimum(x, 700)
     with np.errstate(all="ignore"):
-        values = 2 / gamma(kappa) * (x / 2) ** kappa * kve(order, x) * np.exp(-x)
-    return np.where(np.isfinite(values) & ((values > 0) | (x > 1)), values, at_zero)
+        values = 2 / gamma(kappa) * (x / 2) ** kappa * kve(kappa, x) * np.exp(-x)
+    return np.where(np.isfinite(values) & ((values > 0) | (x > 1)), values, 1)
 
 
-def with_derivatives(distances: np.ndarray, alpha: float, kappa: float) -> np.ndarray:
-    """Rows of the correlation and of its derivatives in α and in κ."""
-    # The derivative in a Bessel function's order has no closed form: fourth-order differences.
-    step = 0.004 * kappa
-    kappas = kappa + step * np.array([[0], [0], [1], [-1], [2], [-2]])
-    lowered = np.arange(6)[:, None] == 1  # the derivative in x has K of order κ - 1
-    value, slope, *sides = _scaled_bessel(alpha * distances, kappas, kappas - lowered, ~lowered)
-    d_kappa = (8 * (sides[0] - sides[1]) - (sides[2] - sides[3])) / (12 * step)
-    return np.array([value, -distances * slope, d_kappa])
+def with_derivatives(distances: np.ndarray, alpha: Any, kappa: Any) -> np.ndarray:
+    """(3, *the shape of α and κ, distance): the correlation, and its derivatives in α and in κ.
+
+    SciPy has no derivative in a Bessel function's order. But `matern` is the mean of exp(-x² / 4u)
+    for u ~ Gamma(κ), and the trapezoid rule in log u gives all three to rounding error.
+    """
+    alpha, kappa = (np.asarray(each, float)[..., None] for each in (alpha, kappa))
+    quarter = np.clip(alpha * distances / 2, 1e-140, 1e140) ** 2
+    lowest = np.log(np.fmin.reduce(quarter[..., distances > 0], None, initial=1)) - 4
+    step = 0.125 if (kappa > 2).any() else 0.25  # a larger κ has a narrower peak
+    s = step * np.arange(np.fmax(lowest, -40 / kappa.min()) // step, 4.75 / step)
+    weight = step * np.exp(kappa * s - np.exp(s) - gammaln(kappa))
+    weights = np.stack([weight, weight * np.exp(-s), weight * (s - digamma(kappa))], axis=-2)
+    with np.errstate(over="ignore"):
+        terms = np.maximum(-np.exp(-s)[:, None] * quarter[..., None, :], -100)
+    found = np.moveaxis(weights @ np.exp(terms, out=terms), -2, 0)
+    found[1] *= -2 * quarter / alpha
+    found[..., distances == 0] = np.reshape([1, 0, 0], (3, *[1] * alpha.ndim))
+    return found * (quarter < 1e4)
 
 
 @dataclass(frozen=True)
@@ -84,7 +90,7 @@ def _look_up_all(powers: np.ndarray, origin: float, distances: np.ndarray) -> np
 
 
 def at_distances(distances: np.ndarray, alpha: float, kappa: float) -> np.ndarray:
-    """`with_derivatives`, by whichever way takes fewer Bessel functions."""
+    """`with_derivatives`, directly or by a table, whichever takes fewer integrals."""
     if len(distances) < 1000 or not distances.any():
         distinct, which = np.unique(distances, return_inverse=True)
         return with_derivatives(distinct, alpha, kappa)[:, which]

@@ -1,6 +1,8 @@
 """The Matérn log-likelihood and its gradient in α, κ and the nugget: exact, and Vecchia's."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,17 @@ from scipy.spatial.distance import squareform
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import dense
 from mpbayes.spatial.matern import vecchia
-from mpbayes.spatial.matern.correlation import JITTER, Table, as_matrix, at_distances
-from mpbayes.stepwise.kernel import LogDensityOp
+from mpbayes.spatial.matern.correlation import (
+    JITTER,
+    Table,
+    as_matrix,
+    at_distances,
+    with_derivatives,
+)
+from mpbayes.stepwise.kernel import LogDensityOp, as_rows
 
 _SITES_A_BLOCK = 500
+_MOST_STACKED, _STACKED_PAIRS = 40, 3000
 
 
 def exact(
@@ -22,6 +31,51 @@ def exact(
     return _through_matrix(
         alpha, kappa, nugget, distances, lambda r: dense.logpdf_and_gradient(r, *grouped)
     )
+
+
+def batch_exact(*arrays: np.ndarray) -> list[np.ndarray]:
+    """`exact` with leading batch axes, as for the refits of a bootstrap."""
+    batch, (alpha, kappa, nugget, distances, rows, edges, counts) = as_rows(
+        arrays, [0, 0, 0, 1, 2, 1, 1]
+    )
+    found, alike = None, (distances == distances[0]).all() and not np.isnan(rows).any()
+    if alike and edges.shape[1] == 2 and rows.shape[2] <= _MOST_STACKED:
+        with suppress(np.linalg.LinAlgError):
+            work = partial(_stacked, distances[0])
+            lanes = slices(len(alpha), _STACKED_PAIRS // max(len(np.unique(distances[0])), 50))
+            columns = alpha, kappa, nugget, rows, counts[:, 0]
+            found = np.hstack([work(*(each[at] for each in columns)) for at in lanes])
+    if found is None:
+        problems = zip(
+            alpha, kappa, nugget, distances, rows, edges.astype(int), counts, strict=True
+        )
+        found = np.transpose([exact(*each) for each in problems])
+    return [each.reshape(batch) for each in found]
+
+
+def _stacked(
+    distances: np.ndarray,
+    alpha: np.ndarray,
+    kappa: np.ndarray,
+    nugget: np.ndarray,
+    rows: np.ndarray,
+    count: np.ndarray,
+) -> np.ndarray:
+    """(4, lane) for a few sites without gaps, where Python would cost more than the algebra."""
+    distinct, which = np.unique(distances, return_inverse=True)
+    found = with_derivatives(distinct, *_in_range(alpha, kappa))
+    size = rows.shape[2]
+    (i, j), matrix = np.triu_indices(size, 1), np.ones((len(rows), size, size))
+    correlation, *slopes = found[..., which]
+    matrix[:, i, j] = matrix[:, j, i] = (1 - nugget - JITTER)[:, None] * correlation
+    root = np.linalg.cholesky(matrix)
+    inverse = np.linalg.inv(matrix)
+    solved = rows @ inverse
+    loglik = -count * (np.log(np.einsum("nii->ni", root)).sum(1) + size * np.log(2 * np.pi) / 2)
+    by_pair = (solved.mT @ solved - count[:, None, None] * inverse)[:, i, j]
+    gradients = [(1 - nugget) * np.vecdot(by_pair, slope) for slope in slopes]
+    loglik -= np.einsum("nri,nri->n", solved, rows) / 2
+    return np.array([loglik, *gradients, -np.vecdot(by_pair, correlation)])
 
 
 def _through_matrix(
@@ -71,14 +125,16 @@ def approximate(
     return [*totals, d_values] if in_values else list(totals)
 
 
-def _in_range(alpha: float, kappa: float) -> tuple[float, float]:
+def _in_range(alpha: Any, kappa: Any) -> tuple[Any, Any]:
     """A sampler's wildest proposals overflow their transforms."""
-    return float(np.clip(alpha, 1e-150, 1e150)), max(float(kappa), 1e-150)
+    return np.clip(alpha, 1e-150, 1e150), np.maximum(kappa, 1e-150)
 
 
 class ExactLoglik(LogDensityOp):
     n_gradients = 3
     function = exact
+    gufunc_signature = "(),(),(),(d),(r,s),(e),(g)->(),(),(),()"
+    gufunc_spec = (f"{__name__}.batch_exact", 7, 4)
 
 
 class VecchiaLoglik(LogDensityOp):

@@ -110,17 +110,18 @@ class Nonstationary(SpatialModel):
         values, spent = space.flatten(innovations, "replicate"), innovations["leverage"].sum()
         fits, doubt = regression.fit_all(values, sites, neighbors, space.points, float(spent))
         numbers = _by_site(space, sites, np.where(neighbors >= 0, sites[neighbors], -1), RANK)
+        by_site = partial(_by_site, space, np.sort(sites))
         return {
-            "count": _by_site(space, sites, fits.count),
-            "rest": _by_site(space, sites, fits.rest),
-            "chain": _by_site(space, sites, fits.chains, "part", "direction"),
-            "mirrors": _by_site(space, sites, fits.mirrors, "mirror"),
-            "used": _by_site(space, sites, fits.used, RANK),
+            "count": by_site(fits.count),
+            "rest": by_site(fits.rest),
+            "chain": by_site(fits.chains, "part", "direction"),
+            "mirrors": by_site(fits.mirrors, "mirror"),
+            "used": by_site(fits.used, RANK),
             "root": xr.DataArray(fits.weights.root(neighbors.shape[1]), dims=(RANK, "direction")),
-            "usual_log_noise": _by_site(space, sites, fits.usual_log_noise),
-            "noise_precision": _by_site(space, sites, fits.noise_precision),
-            "doubt": _by_site(space, sites, doubt),
-            "guess": _by_site(space, sites, np.where(fits.count > 1, fits.noise, np.nan)),
+            "usual_log_noise": by_site(fits.usual_log_noise),
+            "noise_precision": by_site(fits.noise_precision),
+            "doubt": by_site(doubt),
+            "guess": by_site(np.where(fits.count > 1, fits.noise, np.nan)),
             "order": _by_site(space, sites, np.arange(len(sites))),
             "neighbor": numbers.assign_coords({RANK: np.arange(neighbors.shape[1]) + 1}),
             "prior_variance": xr.DataArray(fits.weights.variance),
@@ -205,7 +206,8 @@ def _by_site(space: Space, sites: np.ndarray, values: np.ndarray, *dims: str) ->
     """Rows for some sites as an array on all of them, NaN at the others."""
     rows = np.full(space.size, -1)
     rows[sites] = np.arange(len(sites))
-    whole = values.take(rows, axis=0).astype(float, copy=False)
+    in_place = np.array_equal(rows, np.arange(space.size))
+    whole = (values if in_place else values.take(rows, axis=0)).astype(float, copy=False)
     whole[rows < 0] = np.nan
     shaped = whole.reshape(*space.sizes.values(), *values.shape[1:])
     return xr.DataArray(shaped, space.coords, (*space.dims, *dims))

@@ -80,23 +80,28 @@ class Regressions:
     noise: np.ndarray  # near the mode
 
     @classmethod
-    def of(cls, sets: Sets, weights: WeightPrior, prior: NoisePrior) -> "Regressions":
+    def of(
+        cls, sets: Sets, weights: WeightPrior, prior: NoisePrior, rows: np.ndarray | None = None
+    ) -> "Regressions":
+        """For the sites at the places ``rows`` of the order; by default, in that order."""
         count, size = sets.neighbors.shape
+        rows = np.arange(count) if rows is None else rows
+        freedom = sets.count[rows]
         (rest, precision, noise), used = np.empty((3, count)), np.empty((count, size), dtype=bool)
         chains, mirrors = np.empty((count, 3, size)), np.zeros((count, mirrors_of(size)))
-        usual, factors = prior.centre(sets.log_spacing), weights.factors(size)
+        usual, factors = prior.centre(sets.log_spacing[rows]), weights.factors(size)
 
         def work(at: slice) -> None:
-            products, copies = sets.used(np.arange(count)[at])
-            reduction.reduce(products, sets.count[at], *factors, chains[at], rest[at], mirrors[at])
+            products, copies = sets.used(rows[at])
+            reduction.reduce(products, freedom[at], *factors, chains[at], rest[at], mirrors[at])
             used[at] = np.einsum("nii->ni", products)[:, :-1] > 0
             precision[at], noises = ~copies / prior.sd**2, np.tile(NOISES, (len(copies), 1))
-            densities = reduction.logliks(noises, sets.count[at], rest[at], chains[at])[0]
+            densities = reduction.logliks(noises, freedom[at], rest[at], chains[at])[0]
             densities -= precision[at, None] * (np.log(NOISES) - usual[at, None]) ** 2 / 2
             noise[at] = _peak(densities)
 
         map_blocks(work, sets.blocks(count))
-        return cls(weights, sets.count, chains, rest, mirrors, used, usual, precision, noise)
+        return cls(weights, freedom, chains, rest, mirrors, used, usual, precision, noise)
 
     @property
     def spread(self) -> np.ndarray:
@@ -123,7 +128,9 @@ def _peak(densities: np.ndarray) -> np.ndarray:
 def fit_all(
     values: Values, order: np.ndarray, neighbors: np.ndarray, points: np.ndarray, spent: float
 ) -> tuple[Regressions, np.ndarray]:
-    """The regressions and the `doubt` of the sites of (replicate, site) values, in ``order``.
+    """The regressions and the `doubt` of the sites of (replicate, site) values in ``order``.
+
+    They come by site number, as the step needs them, and as keeps shared neighbours in cache.
 
     Earlier stages have ``spent`` some of each site's degrees of freedom. Gaps among a site's
     neighbours are marginalised by stochastic EM: they are drawn from the network fitted so far,
@@ -145,13 +152,14 @@ def fit_all(
         source = source.drawn(replace(network, spread=np.where(count == 0, 1, network.spread)))
         sets = replace(sets, products=source.products)
         chosen = sets.priors() if left == 1 else chosen
-    fits, doubts = Regressions.of(sets, *chosen), doubt.expected(freedom)
+    places = np.argsort(order)
+    fits, doubts = Regressions.of(sets, *chosen, places), doubt.expected(freedom[places])
     if short and isinstance(source, Held):
-        at = _sample(len(order))
-        at = at[(fits.noise_precision[at] > 0) & (neighbors[at] >= 0).any(axis=1)]
+        at, row_of = _sample(len(order)), np.argsort(places)
+        at = at[(fits.noise_precision[row_of[at]] > 0) & (neighbors[at] >= 0).any(axis=1)]
         members, root = np.column_stack([neighbors[at], at]), chosen[0].root(neighbors.shape[1])
         rows = source.filled[members] * (members >= 0)[..., None]
-        own = source.seen[at], round(spent), root, fits.noise[at], fits.spread[at]
+        own = source.seen[at], round(spent), root, fits.noise[row_of[at]], fits.spread[row_of[at]]
         doubts = np.maximum(doubts, doubt.measured(rows, *own))
     return fits, np.where(fits.noise_precision > 0, doubts, 1)
 

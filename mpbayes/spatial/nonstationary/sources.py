@@ -7,9 +7,12 @@ from functools import partial
 import numpy as np
 
 from mpbayes.compute.chunks import Index, Values, regrouped, transformed
+from mpbayes.compute.threads import slices
 from mpbayes.spatial import sums
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.stepwise.compat import cached_property
+
+_CACHED_VALUES = 80_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +44,14 @@ class Held:
         return self.filled.shape[1]
 
     def products(self, at: np.ndarray) -> np.ndarray:
-        rows = self.filled[np.column_stack([self.neighbors[at], at])]
-        if not self.complete:
-            rows *= self.seen[at, None]
-        return rows @ rows.mT
+        members = np.column_stack([self.neighbors[at], at])
+        found = np.empty((*members.shape, members.shape[1]))
+        for part in slices(len(at), _CACHED_VALUES // (members.shape[1] * self.length)):
+            rows = self.filled.take(members[part], axis=0)
+            if not self.complete:
+                rows *= self.seen[at[part], None]
+            np.matmul(rows, rows.mT, out=found[part])
+        return found
 
     def drawn(self, network: Network) -> "Held":
         filled, _ = network.complete(np.where(self.seen, self.filled, np.nan).T, self.rng)

@@ -13,7 +13,7 @@ from mpbayes.stepwise.compile.program import Masking, Part, Program, program
 from mpbayes.stepwise.compile.trace import Trace
 
 CACHE_BYTES = 3_200_000  # of data in one evaluation, so that its temporaries stay in cache
-_JITTERS = 24
+_JITTERS, _SHORT = 24, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +119,13 @@ class Objective:
         log_prior, *outputs = function(len(lanes), [*self._values(x), *data])
         return log_prior, outputs
 
+    def log_prior(self, lanes: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """As `report` gives it. For many subsets, a function without the outputs pays."""
+        if self.scale != "many":
+            return self.report(lanes, x)[0]
+        function = self.program.log_prior
+        return function(len(lanes), [*self._values(x), *self._data_of(function, lanes)])[0]
+
     def gaps(self, x: np.ndarray) -> tuple[Arrays, Arrays]:
         """For each term, the entries without an observed value, and those that are not finite."""
         function, count = self.program.gaps, len(self.trace.terms)
@@ -160,7 +167,10 @@ class Objective:
         values, first = [], 0
         for shape in self.shapes:
             last = first + math.prod(shape)
-            values.append(np.ascontiguousarray(x[first:last].T).reshape(x.shape[1], *shape))
+            # NumPy keeps a layout, and is slow along a short axis if that is innermost.
+            short = len(shape) == 1 and last - first <= _SHORT
+            own = np.ascontiguousarray(x[first:last]).T if short else x[first:last].T.copy()
+            values.append(own.reshape(x.shape[1], *shape))
             first = last
         return values
 

@@ -58,6 +58,11 @@ class Program:
         return self._once("report", graphs)
 
     @property
+    def log_prior(self) -> BatchFunction:
+        trace = self._trace
+        return self._once("prior", lambda: (trace.values, [smoothed(trace.log_prior)]))
+
+    @property
     def gaps(self) -> BatchFunction:
         """From the free variables to two masks for each term: missing, and not finite."""
         terms = list(self._trace.terms.values())

@@ -205,7 +205,7 @@ class Problems:
         found = np.full(self.count, np.nan)
         for objective, at, own in self._parts(np.arange(self.count)):
             with np.errstate(all="ignore"):
-                found[at] = objective.report(own, whole[:, at])[0]
+                found[at] = objective.log_prior(own, whole[:, at])
         return found
 
     def _joint(

@@ -55,12 +55,12 @@ class Workspace:
         return {k: np.sort(pd.unique(v[pd.notna(v)])).astype(v.dtype) for k, v in known.items()}
 
     @cached_property
-    def _arrays(self) -> Scope:
+    def arrays(self) -> Scope:
         return {str(name): self.data[name] for name in self.data.variables}
 
     def scope(self, step: Step) -> Scope:
         """Everything that the step's model can name."""
-        scope: Scope = self._arrays | {name: self.estimates[name] for name in step.needs}
+        scope: Scope = self.arrays | {name: self.estimates[name] for name in step.needs}
         kept = self.kept(step)
         if kept:
             scope = {name: a.isel(kept, missing_dims="ignore") for name, a in scope.items()}
@@ -108,9 +108,10 @@ class Workspace:
         if (found := record.prepared()) is None:
             found = call_for_arrays(step, function, scope)
             # Statistics are worth keeping, but not another copy of the data.
-            small = sum(array.nbytes for array in found.values()) <= max(self.data.nbytes / 4, 1e6)
-            if record.folder and small and not any(map(is_lazy, found.values())):
-                record.keep_prepared(found)
+            if record.folder and not any(map(is_lazy, found.values())):
+                size = sum(array.nbytes for array in found.values())
+                if size <= max(self.data.nbytes / 4, 1e6):
+                    record.keep_prepared(found)
         return found
 
     def kept(self, step: Step) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """Standard errors: from the Hessian for first steps, from a jackknife over clusters for later."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -94,13 +95,25 @@ def conditional(fitted: Fitted) -> tuple[dict[str, np.ndarray], list[Step]]:
     """Errors with earlier stages held fixed, and the steps for which those will not do."""
     errors, later = _zero_where_estimated(fitted), []
     for step in fitted.structure.steps:
-        found = {group: _conditional(group) for group in fitted.groups(step)}
-        for group, each in found.items():
-            if each is not None:
-                group.store(errors, each)
-        if found and (step.needs or None in found.values()):
+        found = [_store_conditional(group, errors) for group in fitted.groups(step)]
+        if found and (step.needs or not all(found)):
             later.append(step)
     return {name: values[0] for name, values in errors.items()}, later
+
+
+def _store_conditional(group: Group, errors: Versions) -> bool:
+    """By any shortcut, and by the model where that gives none. False if there is no Hessian."""
+    if (quick := group.by_shortcut([])) and (found := _conditional(quick)):
+        quick.store(errors, found)
+        lost = np.isnan(
+            np.hstack([found[name].reshape(len(group.rows), -1) for name in group.names])
+        )
+        if not lost.any():
+            return True
+        group = group.subset(lost.any(axis=1))
+    if (found := _conditional(group)) is not None:
+        group.store(errors, found)
+    return found is not None
 
 
 def _of_later(
@@ -288,21 +301,23 @@ def _without(fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Data
     return fitted.data.isel({clusters.dim: ~dropped})
 
 
-def _for_newton(fitted: Fitted, blocks: int) -> dict[Group, np.ndarray]:
-    """The inverse Hessians of large first stages, as they are without one of so many blocks."""
-    found = {}
-    for step in fitted.structure.steps:
-        for group in () if step.needs or step.latent else fitted.groups(step):
-            if len(group.rows) >= _MANY_ROWS and blocks >= _BLOCKS_LARGE:
-                problems = group.problems()
-                if len(problems.x) <= MOST_DENSE and set(problems.owners) <= set(group.starts):
-                    curvature = problems.curvature(problems.x)
-                    loose = np.einsum("iin->in", curvature.inverse)[problems.bounded] > 1
-                    sound = curvature.definite & ~loose.any(axis=0)
-                    found[group] = np.where(
-                        sound, curvature.inverse * blocks / (blocks - 1), np.nan
-                    )
-    return found
+def _is_large(group: Group, blocks: int) -> bool:
+    """Whether it is a first stage of many subsets, which a block left out hardly moves."""
+    first = not (group.step.needs or group.step.latent)
+    return first and len(group.rows) >= _MANY_ROWS and blocks >= _BLOCKS_LARGE
+
+
+def _for_newton(blocks: int, group: Group) -> np.ndarray | None:
+    """The inverse Hessians of a large first stage, as they are without one of so many blocks."""
+    if not _is_large(group, blocks):
+        return None
+    problems = group.problems()
+    if len(problems.x) > MOST_DENSE or not set(problems.owners) <= set(group.starts):
+        return None
+    curvature = problems.curvature(problems.x)
+    loose = np.einsum("iin->in", curvature.inverse)[problems.bounded] > 1
+    sound = curvature.definite & ~loose.any(axis=0)
+    return np.where(sound, curvature.inverse * blocks / (blocks - 1), np.nan)
 
 
 def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[str, np.ndarray]:
@@ -317,18 +332,20 @@ def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[st
         count = min(count, clusters.count // clusters.length)
     block = clusters.numbers * count // clusters.count
     sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in fitted.continuous}
-    inverses, jobs = _for_newton(fitted, count), batches(fitted, count)
+    inverse_of, jobs = cache(partial(_for_newton, count)), batches(fitted, count)
+    large = any(_is_large(g, count) for step in fitted.structure.steps for g in fitted.groups(step))
     with progress("jackknife", count, progressbar) as advance:
 
         def work(batch: slice) -> Versions:
             variants = [_without(fitted, clusters, block == k) for k in range(count)[batch]]
             noise = approximate(fitted), np.random.default_rng(batch.start), (count - 1) ** -0.5
-            versions = refit(fitted, variants, *noise, inverses)
+            versions = refit(fitted, variants, *noise, inverse_of)
             advance(len(variants))
             return fitted.changes(versions)
 
-        # Each thread holds a variant of the data, so a few at a time.
-        for some in slices(len(jobs), _AT_ONCE if inverses else 1):
+        # The first measures what all share. Each thread then holds a variant, so a few at a time.
+        add_up(sums, work(jobs.pop(0)))
+        for some in slices(len(jobs), _AT_ONCE if large else 1):
             for changes in map_blocks(work, jobs[some]):
                 add_up(sums, changes)
     with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 """The plan's estimates on variants of the data. Chosen settings are kept."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -17,8 +17,11 @@ from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
 
+Inverses = Callable[[Group], np.ndarray | None]
+
 _BYTES_AT_ONCE = 20e6
 _NEAR = 0.05  # Newton's decrement before the last step
+_FURTHER_STEPS = 4
 
 
 def batches(fitted: Fitted, count: int) -> list[slice]:
@@ -49,12 +52,12 @@ def refit(
     noisy: Collection[Step] = (),
     rng: np.random.Generator | None = None,
     scale: float = 1.0,
-    inverses: Mapping[Group, np.ndarray] | None = None,
+    inverse_of: Inverses = lambda group: None,
 ) -> Versions:
     """Every stage on each variant, started from the estimates; NaN where a step fails.
 
     The estimates of ``noisy`` steps get a draw of their own error times ``scale``, which later
-    stages then see. A group with its own fit's inverse Hessians in ``inverses`` is `stepped`.
+    stages then see. A group for which ``inverse_of`` gives inverse Hessians is `stepped`.
     """
     versions = fitted.versions(len(variants))
     if fitted.is_refined:
@@ -69,18 +72,33 @@ def refit(
     for step in fitted.structure.steps:
         scopes = [fitted.scope(w, step, versions, k) for k, w in enumerate(workspaces)]
         for group in fitted.groups(step):
-            try:
-                if inverses and group in inverses:
-                    problems, x = stepped(group, scopes, inverses[group])
-                else:
-                    problems, x = solved(group, scopes)
-            except OtherParameters:
-                group.forget(versions)
-                continue
+            noise = None
             if rng is not None and step in noisy:
-                x = x + scale * own_errors(group, len(variants), rng).reshape(x.shape)
-            group.store(versions, problems.estimates(x))
+                noise = scale * own_errors(group, len(variants), rng)
+            elif quick := group.by_shortcut(scopes):
+                lost = _store(quick, scopes, versions, inverse_of(quick))
+                if lost.any():  # a shortcut may be undefined where it would be imprecise
+                    _store(group.subset(lost), scopes, versions)
+                continue
+            _store(group, scopes, versions, inverse_of(group), noise)
     return versions
+
+
+def _store(
+    group: Group,
+    scopes: Sequence[Scope],
+    versions: Versions,
+    inverse: np.ndarray | None = None,
+    noise: np.ndarray | None = None,
+) -> np.ndarray:
+    """Refit one group, and mark its rows that failed under any scope."""
+    try:
+        problems, x = solved(group, scopes) if inverse is None else stepped(group, scopes, inverse)
+    except OtherParameters:
+        group.forget(versions)
+        return np.ones(len(group.rows), dtype=bool)
+    group.store(versions, problems.estimates(x if noise is None else x + noise.reshape(x.shape)))
+    return np.isnan(x).reshape(-1, len(group.rows)).any(axis=0)
 
 
 def add_up(sums: Versions, changes: Versions) -> None:
@@ -111,19 +129,23 @@ def solved(
 def stepped(
     group: Group, scopes: Sequence[Scope], inverse: np.ndarray
 ) -> tuple[Problems, np.ndarray]:
-    """As `solved`, for data much like the fit's own: by two Newton steps, where they suffice."""
+    """As `solved`, for data much like the fit's own: by a few Newton steps, where they suffice."""
     problems = group.problems(scopes)
-    inverse, rows, x = np.tile(inverse, len(scopes)), np.arange(problems.count), problems.x.copy()
+    inverse = np.tile(inverse, len(scopes)) if len(scopes) > 1 else inverse
+    rows, x = np.arange(problems.count), problems.x.copy()
 
-    def work(at: slice) -> np.ndarray:
-        for _ in range(2):
-            value, gradient = problems.loss(rows[at], x[:, at])
-            step = np.einsum("ijn,jn->in", inverse[..., at], gradient)
-            x[:, at] -= step
-        return ~((np.einsum("in,in->n", step, gradient) < _NEAR) & np.isfinite(value))
+    def step(at: slice | np.ndarray) -> np.ndarray:
+        """Take one, and mark the rows that were still far."""
+        value, gradient = problems.loss(rows[at], x[:, at])
+        move = np.einsum("ijn,jn->in", inverse[..., at], gradient)
+        x[:, at] -= move
+        return ~((np.einsum("in,in->n", move, gradient) < _NEAR) & np.isfinite(value))
 
     with np.errstate(all="ignore"):
-        far = np.concatenate(map_blocks(work, slices(problems.count, LARGEST_BLOCK)))
+        blocks = slices(problems.count, LARGEST_BLOCK)
+        far = np.concatenate(map_blocks(lambda at: [step(at), step(at)][1], blocks))
+        for _ in range(_FURTHER_STEPS):
+            far[far] = step(rows[far]) if far.any() else False
     if far.any():
         modes = problems.solve(far[:, None])
         x[:, far] = np.where(modes.status <= Status.BOUNDARY, modes.x, np.nan)[:, far]
