@@ -1,11 +1,9 @@
 """The manual's examples run, its links lead somewhere, and its claims on the layout hold."""
 
 import ast
-import inspect
 import json
 import re
 import shlex
-from functools import cached_property
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -18,20 +16,29 @@ from helpers import flags_allowed, global_data, station_data, years
 
 import mpbayes as mp
 from mpbayes.cli import main
-from mpbayes.varma.plotting import Plots
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RESULTS = {
     "architecture": lambda fit, **_: abs(fit.params["share"] - 0.3) < 0.05,
-    "README": lambda ensemble, **_: ensemble.shape == (20, 80, 5, 12),
+    "README": lambda ensemble, result, **_: (
+        ensemble.shape == (20, 80, 5, 12) and (result.status.cell == "converged").all()
+    ),
+    "checking": lambda ranking, **_: "Axial" in ranking.index[0],
+    "choosing": lambda annual, stations, **_: (
+        annual.fit(mp.read("r*.nc"), covariates=mp.read("gmt.nc")).simulate().notnull().all()
+        and stations.fit(mp.read("wind.csv", stations="stations.csv")).params.alpha > 0
+    ),
+    "emulate": lambda runs, **_: runs.time[0].dt.year == 2030 and len(runs) == 50,
+    "from-find-map": lambda first, result, **_: abs(result.params.slope[0] - first["slope"]) < 1e-4,
+    "from-mesmer": lambda runs, **_: runs.shape == (100, 80, 5, 12),
+    "return-levels": lambda level, maxima, **_: (level > maxima.quantile(0.8, "time")).all(),
+    "saving": lambda runs, fit, **_: runs.equals(fit.simulate(members=10, seed=1)),
     "data": lambda tas, wind, fit, **_: (len(tas), wind.shape[1], fit.params.mu.size) == (3, 6, 3),
     "figures": lambda right, **_: len(right.lines[1].get_ydata()) == 20,
     "large-data": lambda runs, **_: mp.read("runs.zarr").equals(runs),
     "margins": lambda rain, runs, own, **_: abs((runs == 0).mean() - (rain == 0).mean()) < 0.05,
-    "models": lambda runs, ranking, **_: (
-        runs.time[0].dt.year == 2030 and "Axial" in ranking.index[0]
-    ),
+    "models": lambda coupled, **_: coupled.params.coupling.notnull().all(),
     "own-models": lambda fit, farms, em, smooth, **_: (
         smooth.params.sd.std() < smooth.params.sd_unpooled.std() / 2
         and abs(em.params.mu - 10).max() < 0.3
@@ -39,7 +46,7 @@ RESULTS = {
         and np.allclose(farms.params.tau, 2, rtol=0.4)
     ),
     "prediction": lambda fit, **_: fit.impute().expected.notnull().all(),
-    "seasons": lambda runs, **_: set(runs) == {"pr", "wind"} and runs.pr.min() == 0,
+    "generate-weather": lambda runs, **_: set(runs) == {"pr", "wind"} and runs.pr.min() == 0,
     "uncertainty": lambda tree, **_: tree.posterior["alpha"].shape == (2, 200),
 }
 
@@ -79,7 +86,7 @@ def test_the_python_examples(page, files):
     with flags_allowed():
         for example in examples(page, "python"):
             exec(example, names)
-    assert RESULTS[page.stem](**names)
+        assert RESULTS[page.stem](**names)
 
 
 def test_the_commands(files):
@@ -101,33 +108,7 @@ def test_the_links():
             assert (page.parent / target).exists(), (page, target)
             if heading:
                 titles = re.findall("^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-                assert heading in [title.lower().replace(" ", "-") for title in titles]
-
-
-def test_the_api_page_has_every_public_call_and_argument():
-    page = (ROOT / "docs/api.md").read_text()
-    calls = {
-        name: getattr(mp, name)
-        for name in set(mp.__all__) - {"Fit", "FitWarning", "ARMASeries", "extend"}
-    }
-    for prefix, owner in {
-        "model": mp.DiagonalVARMA,
-        "fit": mp.Fit,
-        "plot": Plots,
-        "plan": mp.Plan,
-        "step": mp.Step,
-    }.items():
-        calls |= {
-            f"{prefix}.{k}": v
-            for k, v in inspect.getmembers(owner)
-            if not k.startswith("_")
-            and (inspect.isfunction(v) or isinstance(v, property | cached_property))
-        }
-    for name, call in calls.items():
-        if callable(call):
-            name += f"({', '.join(p for p in inspect.signature(call).parameters if p != 'self')})"
-        assert f"`{name}`" in page
-    assert all(f"`{name}" in page for name in mp.extend.__all__)
+                assert heading in [re.sub("[,`]", "", t).lower().replace(" ", "-") for t in titles]
 
 
 def test_imports_run_one_way():

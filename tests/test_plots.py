@@ -213,6 +213,10 @@ def test_coastlines_are_drawn_only_from_data_at_hand(grid, tmp_path, monkeypatch
 
     for key in ("data_dir", "pre_existing_data_dir"):
         monkeypatch.setitem(cartopy.config, key, tmp_path)
+    shores = np.vstack(coasts(grid.plot.params("mu"))[0].get_segments())
+    assert np.nanmin(np.hypot(*(shores - [18.5, -34.3]).T)) < 0.5  # the Cape of Good Hope
+    assert np.nanmin(np.hypot(*(shores - [-35, 30]).T)) > 10  # the middle of the Atlantic
+    monkeypatch.setattr("mpbayes.plots.coast._of_basemap", list)
     without = grid.plot.params("mu")
     assert not coasts(without)
     with shapefile.Writer(

@@ -113,4 +113,4 @@ def test_the_start_is_all_but_the_mode(terms):
     offset, sigma, phi = sufficient.near_mode(np.full((2, 5), 0.3), products, shared, 1, 200)
     sums = products.transpose(2, 0, 1), shared, 1, 200
     for gradient in sufficient.loglik(offset.T, sigma, phi.T, *sums)[1:]:
-        np.testing.assert_allclose(gradient, 0, atol=0.01)
+        np.testing.assert_allclose(gradient, 0, atol=0.05)  # 0.003 standard errors

@@ -54,7 +54,6 @@ def without_gaps_in_copies(panel: Panel) -> Values:
 
     With different gaps they would get different estimates, and pass for very close neighbours.
     """
-    count = panel.survey.count
     if not panel.survey.has_own_gaps:
         return panel.values
     member = int(panel.present.sum(axis=1).argmax())

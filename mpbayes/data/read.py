@@ -72,6 +72,19 @@ def read(
         "y", "z", "date", "year", "month", "day", "day_of_year", "dekad", "hour" and "minute".
         A station may be a list of columns, as may a time: its date and clock, or its parts from
         the year down. None says that there is no such column. It also applies to ``stations``.
+
+    Returns
+    -------
+    xarray.DataArray
+        With a time dim, perhaps a member dim, and the sites' dims. A list in ``var`` gives
+        a Dataset.
+
+    Examples
+    --------
+    >>> wind.to_pandas().to_csv("wind.csv")
+    >>> wind[0].to_dataframe()[["lat", "lon"]].to_csv("stations.csv")
+    >>> mp.read("wind.csv", stations="stations.csv").shape
+    (240, 6)
     """
     listed = [missing] if isinstance(missing, str | int | float | np.number) else missing
     codes = None if listed is None else tuple(listed)

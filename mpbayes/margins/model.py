@@ -57,8 +57,10 @@ class Margin(MarginModel):
 
     Examples
     --------
-    >>> rain = Margin("extended_gpd", harmonics=2, zeros=True)
-    >>> DiagonalVARMA(ARMA(p=1), Matern(), margin=rain)
+    >>> rain = (wind - 10).clip(0) ** 1.5
+    >>> model = mp.DiagonalVARMA(margin=mp.Margin("gamma", zeros=True, pool=None))
+    >>> float(model.fit(rain).simulate(seed=1).min())
+    0.0
     """
 
     family: str | Family

@@ -26,8 +26,24 @@ def register(cls: Kind, name: str | None = None) -> Kind:
 
     Parameters
     ----------
+    cls
+        A subclass of `MarginModel`, `TemporalModel`, `SpatialModel` or `Family`.
     name
         That under which it is saved; by default, the class's own.
+
+    Returns
+    -------
+    type
+        The same class.
+
+    Examples
+    --------
+    >>> @mp.extend.register
+    ... class Separate(mp.Independent):
+    ...     pass
+    >>> mp.DiagonalVARMA(spatial=Separate()).fit(wind).save("fit.nc")
+    >>> type(mp.load("fit.nc").model.spatial).__name__
+    'Separate'
     """
     if not (isinstance(cls, type) and issubclass(cls, Settings)):
         raise TypeError(

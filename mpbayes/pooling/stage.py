@@ -45,6 +45,8 @@ def pooled(
 
     Parameters
     ----------
+    step
+        One that is repeated over the sites.
     names
         Free variables of the step's model that a site's own record says little about.
     cluster
@@ -61,9 +63,16 @@ def pooled(
         estimates without each of some equal blocks of time, and returns the negative log
         likelihood of those blocks.
 
+    Returns
+    -------
+    list of Step
+        The three, in order.
+
     Examples
     --------
-    >>> Plan(pooled(Step(gev, estimates=["loc", "scale", "shape"], over="site"), "shape"))
+    >>> smooth = mp.Plan(mp.pooled(step, "slope")).fit({"y": counts})
+    >>> sorted(smooth.params)
+    ['level', 'level_unpooled', 'slope', 'slope_unpooled']
     """
     chosen = (names,) if isinstance(names, str) else tuple(names)
     own = [name for name in step.estimates if name not in step.choose]

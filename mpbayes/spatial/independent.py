@@ -18,7 +18,14 @@ from mpbayes.stepwise.variables import held
 @register
 @dataclass(frozen=True, repr=False)
 class Independent(SpatialModel):
-    """No spatial dependence: R = I. The baseline against which other models are scored."""
+    """No dependence between sites: the baseline against which other models are scored.
+
+    Examples
+    --------
+    >>> alone = mp.DiagonalVARMA(mp.ARMA(trend=True), mp.Independent()).fit(tas)
+    >>> alone.score(tas) < fit.score(tas)
+    True
+    """
 
     def check_variables(self) -> None:
         return None

@@ -32,6 +32,11 @@ class Unstructured(SpatialModel):
     gaps, that is their sample correlation. Every site needs more time steps than there are
     sites. If gaps leave too few complete steps, the likelihood has no maximum, and one imaginary
     step of uncorrelated values is added to give it one.
+
+    Examples
+    --------
+    >>> mp.DiagonalVARMA(spatial=mp.Unstructured()).fit(wind).params["correlation"].shape
+    (6, 6)
     """
 
     def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:

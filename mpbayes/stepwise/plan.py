@@ -26,6 +26,8 @@ class Plan(Structure):
 
     Parameters
     ----------
+    *steps
+        Each a `Step`, or a list of them.
     simulate
         Draws new data, for `simulate`, `intervals` and `sample`. It takes ``rng``, estimates and
         variables of the data by name, and returns a dict of the variables that it replaces.
@@ -43,6 +45,16 @@ class Plan(Structure):
     ----------
     stages, steps
         The steps in the order in which they run: grouped by stage, and in one list.
+
+    Examples
+    --------
+    >>> def spread(slope):
+    ...     with pm.Model() as model:
+    ...         pm.Normal("slopes", pm.Flat("centre"), pm.HalfFlat("sd"), observed=slope)
+    ...     return model
+    >>> later = mp.Step(spread, estimates=["centre", "sd"], needs="slope")
+    >>> [[each.name for each in stage] for stage in mp.Plan(later, step).stages]
+    [['trend'], ['spread']]
     """
 
     def __init__(
@@ -88,6 +100,16 @@ class Plan(Structure):
         warn
             If false, the lines of the `FitWarning` are only kept, in the result's ``warnings``.
             That suits a fit that is repeated, as in the rounds of EM.
+
+        Returns
+        -------
+        PlanFit
+            The estimates, and how each subset's fit ended.
+
+        Examples
+        --------
+        >>> mp.Plan(step).fit({"y": counts}).params["slope"].shape
+        (30,)
         """
         dataset, folder = as_dataset(data, self), Checkpoint()
         if checkpoint is not None:

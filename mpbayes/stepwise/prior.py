@@ -19,10 +19,17 @@ class Prior:
 
     It is restricted to the values that the parameter can take.
 
+    Parameters
+    ----------
+    distribution
+        The name of a continuous distribution in PyMC, such as "Normal".
+    **parameters
+        Its arguments: numbers, or for a vector parameter, lists of them.
+
     Examples
     --------
-    >>> Prior("Gamma", alpha=2, beta=1)
-    Prior('Gamma', alpha=2.0, beta=1.0)
+    >>> mp.ARMA(priors={"phi": mp.Prior("Normal", mu=0.5, sigma=0.2)}).priors["phi"]
+    Prior('Normal', mu=0.5, sigma=0.2)
     """
 
     def __init__(self, distribution: str, /, **parameters: Any) -> None:

@@ -48,6 +48,16 @@ class Result:
         """A row for each step: parameters, outcomes, log-likelihood, time and typical errors.
 
         The errors of later stages include those of earlier ones once `stderr` has been called.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the steps' names.
+
+        Examples
+        --------
+        >>> fit.summary()["steps"].to_dict()
+        {'temporal': 32, 'longitudinal': 4, 'latitudinal': 1}
         """
         return self._table(self._errors)
 
@@ -60,16 +70,42 @@ class Result:
             A row of `summary`.
         **where
             The coordinates of the subset. A position selects the nearest.
+
+        Returns
+        -------
+        pymc.Model
+            An ordinary one, which ``pm.sample`` takes.
+
+        Examples
+        --------
+        >>> fit.marginal_model("temporal", lat=20, lon=90).free_RVs
+        [mu, trend, sigma, phi]
         """
         with self._working("marginal_model", in_memory=False) as fitted:
             return fitted.marginal_model(step, self._selection(where))
 
     def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
-        """Standard errors, shaped like `params`.
+        """How far each estimate may be off by chance: its standard error.
 
         Those of the first stage come from its Hessians. Those of later stages come from a
         jackknife over blocks of time that refits every stage, so they include the earlier stages'
         errors and allow for a wrong model. They do not show bias; `intervals` corrects for it.
+
+        Parameters
+        ----------
+        progressbar
+            Show a bar, in a terminal or a notebook.
+
+        Returns
+        -------
+        xarray.Dataset
+            Shaped like `params`. 0 for what is held fixed, and NaN on a boundary.
+
+        Examples
+        --------
+        >>> clear = abs(result.params["slope"]) > 2 * result.stderr()["slope"]
+        >>> clear.dims
+        ('site',)
         """
         if (found := self._record.stderr) is None:
             with self._working("stderr", in_memory=False) as fitted:
@@ -85,10 +121,32 @@ class Result:
         seed: Seed = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
-        """Confidence intervals, shaped like `params`, with a dim ``bound``: lower and upper.
+        """A range for each parameter that is likely to hold its true value: a confidence interval.
 
         They come from a bootstrap of all stages, with the data's own gaps, and are corrected for
         bias. So an interval need not be centred on its estimate, or contain it.
+
+        Parameters
+        ----------
+        level
+            How likely.
+        replicates
+            How many data sets to draw and fit again.
+        seed
+            Makes the draws repeatable.
+        progressbar
+            Show a bar, in a terminal or a notebook.
+
+        Returns
+        -------
+        xarray.Dataset
+            Shaped like `params`, with a dim ``bound``: lower and upper.
+
+        Examples
+        --------
+        >>> bounds = fit.intervals(0.9, replicates=39, seed=1)
+        >>> bounds["bound"].values.tolist()
+        ['lower', 'upper']
         """
         with self._working("intervals") as fitted:
             return bootstrap.intervals(fitted, level, replicates, seed, progressbar)
@@ -110,7 +168,7 @@ class Result:
         max_hours: float = 1.0,
         progressbar: bool = True,
     ) -> xr.DataTree:
-        """Posterior draws, stage by stage, as a DataTree (on PyMC 5, InferenceData) for ArviZ.
+        """Draws of the parameters from their posterior, stage by stage.
 
         Parameters without a prior get a weak one, shown in the group ``default_priors``. The group
         ``diagnostics`` has the R-hat and effective sample sizes of the NUTS runs themselves.
@@ -135,6 +193,19 @@ class Result:
             Add these groups. ``prior`` also adds ``prior_predictive``.
         max_hours
             A request that is expected to take longer is refused before it starts.
+        progressbar
+            Show a bar, in a terminal or a notebook.
+
+        Returns
+        -------
+        xarray.DataTree
+            With the groups that ArviZ reads. On PyMC 5, an InferenceData.
+
+        Examples
+        --------
+        >>> tree = result.sample(100, seed=1, method="laplace", propagate=False)
+        >>> tree.posterior["slope"].shape
+        (2, 100, 30)
         """
         request = Request(
             draws, chains, tune, seed, propagate, stages, sites and self._selection(sites), method,
@@ -154,12 +225,25 @@ class Result:
         return for_arviz(groups)
 
     def joint_model(self) -> Model:
-        """All parameters in one ``pm.Model`` of all the data."""
+        """All parameters in one ``pm.Model`` of all the data.
+
+        Returns
+        -------
+        pymc.Model
+            It starts at the estimates. A plan of your own has one if it was given ``joint=``.
+
+        Examples
+        --------
+        >>> "alpha" in station_fit.joint_model().named_vars
+        True
+        """
         with self._working("joint_model") as fitted:
             return joint.joint_model(fitted)
 
     def refine(self, fixed: joint.Fixed = (), *, progressbar: bool = True) -> Self:
-        """A new fit at the mode of `joint_model`: without priors, the joint maximum likelihood.
+        """Improve all the estimates at once, to the mode of `joint_model`.
+
+        Without priors, that is the joint maximum likelihood.
 
         It is more precise if the whole model is right. If a later stage's is wrong, its error
         leaks into the earlier parameters, which the stepwise fit protects.
@@ -168,6 +252,18 @@ class Result:
         ----------
         fixed
             Parameters to hold at their present values, or a dict of them and the values to hold.
+        progressbar
+            Show a bar, in a terminal or a notebook.
+
+        Returns
+        -------
+        Fit or PlanFit
+            A new one, with a further stage, "joint".
+
+        Examples
+        --------
+        >>> station_fit.refine(fixed="sigma").status["joint"].item()
+        'converged'
         """
         with self._working("refine") as fitted:
             refined, loglik, seconds = joint.refine(fitted, fixed, progressbar)
@@ -262,6 +358,16 @@ class PlanFit(Result):
         """A row for each step: outcomes, log-likelihood, time, typical errors, and how it ran.
 
         The errors of later stages include those of earlier ones once `stderr` has been called.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the steps' names.
+
+        Examples
+        --------
+        >>> result.summary().loc["trend", "ran"]
+        'vectorised'
         """
         return super().summary().assign(ran=pd.Series(self._record.ran)).fillna({"ran": ""})
 
@@ -270,6 +376,21 @@ class PlanFit(Result):
 
         Covariates and gaps stay as they are, and latent variables are drawn anew. The draws come
         from the plan's ``simulate`` if it has one, and otherwise from the steps' own models.
+
+        Parameters
+        ----------
+        seed
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        xarray.Dataset or pandas.DataFrame
+            In the form of the data that were fitted.
+
+        Examples
+        --------
+        >>> result.simulate(seed=1)["y"].shape
+        (40, 30)
         """
         with self._working("simulate") as fitted:
             drawn, stale = simulate(fitted, spawn(seed, 1)[0])
@@ -283,6 +404,17 @@ class PlanFit(Result):
         """Write the result to one netCDF file, whole or not at all.
 
         It holds neither code nor data. `mpbayes.load` takes those, for the methods that need them.
+
+        Parameters
+        ----------
+        path
+            Of the file.
+
+        Examples
+        --------
+        >>> result.save("result.nc")
+        >>> mp.load("result.nc").params.equals(result.params)
+        True
         """
         if not (fingerprints := self._record.fingerprints):
             with self._working("save", in_memory=False) as fitted:

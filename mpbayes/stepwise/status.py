@@ -32,7 +32,17 @@ _MEANING = {
 
 
 class FitWarning(UserWarning):
-    """Part of a fit needs attention. ``fit.status`` has the outcome of every step."""
+    """Part of a fit needs attention. ``fit.status`` has the outcome of every step.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", mp.FitWarning)
+    ...     constant = mp.DiagonalVARMA().fit(wind.where(wind["station"] != "a", 7))
+    >>> constant.status["temporal"].sel(station="a").item()
+    'degenerate'
+    """
 
 
 def has_estimate(status: xr.DataArray) -> xr.DataArray:

@@ -14,7 +14,9 @@ _signatures: WeakKeyDictionary[Function, list[tuple[str, inspect.Parameter]]] = 
 
 
 class Step:
-    """A PyMC model of one data subset. Its mode estimates the parameters that it introduces.
+    """Your own PyMC model, to be fitted to every site or other subset of the data.
+
+    Its most probable values (its mode) estimate the parameters that it introduces.
 
     Every function here receives its arguments by name: variables and coordinates of the data,
     the estimates in ``needs``, and whatever ``prepare`` returned. A ``**`` argument collects the
@@ -79,12 +81,12 @@ class Step:
 
     Examples
     --------
-    >>> def margin(rain):
+    >>> def storms(y):
     ...     with pm.Model() as model:
-    ...         pm.Gamma("y", pm.HalfFlat("shape"), pm.HalfFlat("rate"), observed=rain)
+    ...         pm.Poisson("observed", pm.HalfFlat("rate"), observed=y)
     ...     return model
-    >>> Step(margin, estimates=["shape", "rate"], over="site")
-    Step margin: estimates shape, rate for each site
+    >>> mp.Step(storms, estimates="rate", over="site")
+    Step storms: estimates rate for each site
     """
 
     def __init__(
@@ -155,7 +157,23 @@ class Step:
             )
 
     def replace(self, **changes: Any) -> "Step":
-        """A copy with some arguments changed, as in ``step.replace(needs=["mu"])``."""
+        """A copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Step`.
+
+        Returns
+        -------
+        Step
+            This one is left as it is.
+
+        Examples
+        --------
+        >>> step.replace(name="other").name
+        'other'
+        """
         estimates = [name for name in self.estimates if name not in self.choose]
         return Step(**{**vars(self), "estimates": estimates, **changes})
 

@@ -20,9 +20,27 @@ class Structure:
 
     @property
     def steps(self) -> list[Step]:
+        """In the order in which they run."""
         return [step for stage in self.stages for step in stage]
 
     def step(self, name: str) -> Step:
+        """Find one of the steps.
+
+        Parameters
+        ----------
+        name
+            Its name, which by default is that of its function.
+
+        Returns
+        -------
+        Step
+            The one with that name.
+
+        Examples
+        --------
+        >>> mp.Plan(step).step("trend") is step
+        True
+        """
         by_name = {step.name: step for step in self.steps}
         if name not in by_name:
             raise ValueError(f"There is no step {name!r}. The steps are: {', '.join(by_name)}.")

@@ -39,7 +39,9 @@ from mpbayes.temporal.state_space import StateSpace
 @register
 @dataclass(frozen=True, repr=False)
 class ARMA(TemporalModel):
-    """The model of each site's series: a mean, plus a stationary and invertible ARMA.
+    """Each site's series: a mean, and departures from it that fade over time.
+
+    The departures are a stationary and invertible autoregressive moving average::
 
         Y[t] = m[t] + X[t],   X[t] = Σ phi[i] X[t-i] + sigma (U[t] + Σ theta[j] U[t-j]),
         m[t] = mu + trend · t + Σ beta[k] · x[k, t]
@@ -75,6 +77,13 @@ class ARMA(TemporalModel):
     pool
         Parameters to smooth over space, by an amount chosen from the data, such as
         "phi_seasonal". With "phi", its harmonics are pooled too.
+
+    Examples
+    --------
+    >>> monthly = mp.ARMA(p=range(3), harmonics=1)
+    >>> chosen = mp.DiagonalVARMA(monthly).fit(wind).params["p"]
+    >>> float(chosen.median())
+    1.0
     """
 
     p: int | Sequence[int] = 1

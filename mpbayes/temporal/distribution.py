@@ -80,6 +80,8 @@ class _ARMASeriesRV(pm.SymbolicRandomVariable):
 class ARMASeries(pm.Continuous):
     """A stationary Gaussian ARMA series along the last axis, for use in a ``pm.Model``.
 
+    ::
+
         y[t] = mu[t] + scale[t] x[t],   x[t] = Σ phi[i] x[t-1-i] + e[t] + Σ theta[j] e[t-1-j],
 
     with e ~ N(0, sigma²). The log density is exact, and is -inf unless ``phi`` is stationary.
@@ -87,6 +89,8 @@ class ARMASeries(pm.Continuous):
 
     Parameters
     ----------
+    name
+        Of the variable. Keywords such as ``observed`` and ``dims`` are as for any distribution.
     mu
         The mean: a scalar, or one value a time step on the last axis.
     sigma
@@ -97,6 +101,14 @@ class ARMASeries(pm.Continuous):
         A positive factor, by time step, such as a seasonal standard deviation.
     steps
         The length, if neither ``observed``, ``shape``, ``dims`` nor ``mu`` gives it.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     phi = pm.Uniform("phi", -1, 1, shape=1)
+    ...     y = mp.ARMASeries("y", 10, pm.HalfNormal("sigma"), phi, observed=wind[:, 0].values)
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = _ARMASeriesRV

@@ -21,13 +21,31 @@ def compare(
     runs: int = 5,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """One row a fit, the best first.
+    """Rank fits on data that none of them has seen.
 
-    All are scored on the same values: those that every fit can score. ``behind`` is the gap to
-    the best score. The ratios are simulated over real, and 1 is ideal; `Fit.diagnose` has the
-    detail behind them, and describes the other arguments. With margins, ``impossible`` counts the
-    values beyond a fit's bounds, which no fit is scored on. The gaps in ``memory`` are those of the
-    lag-1 correlation, simulated less real, and ``slow`` is the lowest fifth of the frequencies.
+    All are scored on the same values: those that every fit can score.
+
+    Parameters
+    ----------
+    fits
+        A list of fits, or a dict of them by name.
+    data, covariates, runs, seed
+        As for `Fit.diagnose`, which has the detail behind each column.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a fit, the best first. ``behind`` is the gap to the best score. The ratios
+        are simulated over real, and 1 is ideal. The gaps in ``memory`` are those of the
+        lag-1 correlation, simulated less real, and ``slow`` is the lowest fifth of the
+        frequencies. With margins, ``impossible`` counts the values beyond a fit's bounds,
+        which no fit is scored on.
+
+    Examples
+    --------
+    >>> alone = mp.DiagonalVARMA(mp.ARMA(trend=True)).fit(tas)
+    >>> mp.compare({"alone": alone, "together": fit}, another_run, runs=1).index.tolist()
+    ['together', 'alone']
     """
     return ranked(measured(fits, data, covariates, runs, seed)[0])
 

@@ -40,6 +40,10 @@ def check_part(part: Part, data: Any, *, covariates: Any = None) -> None:
         A margin, a temporal or a spatial model.
     data, covariates
         As for `DiagonalVARMA.fit`. A few sites and some hundreds of times are enough.
+
+    Examples
+    --------
+    >>> mp.extend.check_part(mp.Unstructured(), wind)
     """
     model, rng = _model_of(part), np.random.default_rng(0)
     with warnings.catch_warnings():

@@ -56,7 +56,7 @@ _SOURCES = pd.Index(["real", "simulated"], name="source")
 def diagnose(
     trained: Trained, panel: Panel, times: Times, runs: int, seed: Seed, score: Score | None = None
 ) -> xr.Dataset:
-    """Each statistic of some data, and its mean over runs with the same gaps. ``score`` is theirs, if known."""
+    """Each statistic of some data, and its mean over runs with the same gaps."""
     chain, space, process = trained.chain, trained.layout.space, trained.process
     seasons, runs = chain.seasons or chain.domain.calendar(), whole_number("runs", runs, 1)
     score = score or scores([trained], [(panel, times)])[0]

@@ -72,13 +72,28 @@ class Fit(Result, Generic[Kind]):
         return (PlotsByVariable if self._trained.layout.space.variables else Plots)(*sources)
 
     def score(self, data: Data, *, covariates: Any = None) -> float:
-        """The mean joint log density per value, given each member's first p steps.
+        """How well the model describes some data: their mean log density per value.
 
-        It is in the data's units, and higher is better. ``data`` must have the fit's sites, and
-        may have other members and times. ``covariates`` default to those of the fit.
+        It is the joint density, given each member's first p steps. A value beyond a bound of the
+        margin is left out, and counted in a warning. With zeros, a 0 counts by its probability, and
+        the dependence is approximated.
 
-        A value beyond a bound of the margin is left out, and counted in a warning. With zeros, a
-        0 counts by its probability, and the dependence is approximated; see docs/margins.md.
+        Parameters
+        ----------
+        data
+            With the fit's sites, and any members and times. For a fair test, not those fitted.
+        covariates
+            Their values for these data; by default, those of the fit.
+
+        Returns
+        -------
+        float
+            Higher is better. It depends on the data's units, so compare it only between models.
+
+        Examples
+        --------
+        >>> fit.score(another_run) > fit.score(another_run + 1)
+        True
         """
         panel, times = self._trained.held_out(data, covariates)
         (found,) = scores([self._trained], [(panel, times)])
@@ -94,14 +109,32 @@ class Fit(Result, Generic[Kind]):
         seed: Seed = 0,
         quiet: bool = False,
     ) -> xr.Dataset:
-        """Checks against held-out data: the score, and statistics of real and simulated values.
+        """Check whether simulated runs look like data that the fit has not seen.
 
-        Each variable's ``long_name`` says what it is. The simulated statistics are means over
-        ``runs`` ensembles with the data's own members, times and gaps. Means over a grid are
-        weighted by area. ``data`` and ``covariates`` are as for `score`.
+        It prints a verdict: what is off, and which option addresses it.
 
-        Unless ``quiet``, it prints a verdict: what is off, and which option addresses it. That is
-        also the attribute ``verdict``.
+        Parameters
+        ----------
+        data, covariates
+            As for `score`.
+        runs
+            How many ensembles to simulate, with the data's own members, times and gaps.
+        seed
+            Makes the draws repeatable.
+        quiet
+            Do not print the verdict. It is also the attribute ``verdict``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The score, and statistics that are real or simulated along the dim ``source``. Each
+            variable's ``long_name`` says what it is. Means over a grid are weighted by area.
+
+        Examples
+        --------
+        >>> checks = fit.diagnose(another_run, runs=2, quiet=True)
+        >>> checks["global_mean_sd"]["source"].values.tolist()
+        ['real', 'simulated']
         """
         found = diagnose(self._trained, *self._trained.held_out(data, covariates), runs, seed)
         if not quiet:
@@ -117,7 +150,7 @@ class Fit(Result, Generic[Kind]):
         covariates: Any = None,
         chunks: Chunks = None,
     ) -> Any:
-        """Draw new runs, each stationary from its first step: a DataArray, or a Dataset of several.
+        """Draw new runs, each stationary from its first step.
 
         Parameters
         ----------
@@ -134,6 +167,16 @@ class Fit(Result, Generic[Kind]):
         chunks
             ``"auto"``, or sizes by dim, for a lazy Dask array that ``to_zarr`` or ``to_netcdf``
             writes piece by piece. The values do not depend on it.
+
+        Returns
+        -------
+        xarray.DataArray
+            Laid out like the data, with a dim of members. Several variables give a Dataset.
+
+        Examples
+        --------
+        >>> fit.simulate(5, time=np.arange(2060, 2101), seed=1).shape
+        (5, 41, 4, 8)
         """
         if paths := self._paths(covariates):
             draw = partial(self.simulate, members, chunks=chunks)
@@ -159,7 +202,7 @@ class Fit(Result, Generic[Kind]):
         seed: Seed = None,
         progressbar: bool = True,
     ) -> Any:
-        """Each site's marginal quantiles, laid out like the data.
+        """The value that each site stays below with some probability, at each time.
 
         For annual maxima, the 50-year return level is ``fit.quantile(1 - 1 / 50)``.
 
@@ -173,6 +216,18 @@ class Fit(Result, Generic[Kind]):
             Such as 0.95, to get confidence intervals in place of the estimates, on a dim ``bound``.
         replicates, seed
             Of the bootstrap that gives those; see `intervals`.
+        progressbar
+            Show a bar, in a terminal or a notebook.
+
+        Returns
+        -------
+        xarray.DataArray
+            Laid out like the data. Several variables give a Dataset.
+
+        Examples
+        --------
+        >>> fit.quantile([0.5, 0.98], time=[2100]).sizes["quantile"]
+        2
         """
         if paths := self._paths(covariates):
             of = partial(
@@ -231,8 +286,15 @@ class Fit(Result, Generic[Kind]):
 
         Returns
         -------
-        A Dataset of ``expected`` and ``sd``, and of any ``draws`` and ``quantiles``. Several
-        variables lie along the dim ``variable``.
+        xarray.Dataset
+            ``expected`` and ``sd``, and any ``draws`` and ``quantiles``. Several variables lie
+            along the dim ``variable``.
+
+        Examples
+        --------
+        >>> ahead = station_fit.forecast(12)
+        >>> bool((ahead["sd"][-1] > ahead["sd"][0]).all())
+        True
         """
         predictor = Predictor(
             self._trained, self._trained.others(covariates), draws, seed, quantiles
@@ -244,7 +306,20 @@ class Fit(Result, Generic[Kind]):
     ) -> xr.Dataset:
         """The data with their gaps filled, from each site's past and future and its neighbours.
 
-        Observed values are kept, with ``sd`` 0. Arguments and result are as for `forecast`.
+        Parameters
+        ----------
+        draws, seed, quantiles
+            As for `forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            As for `forecast`. Observed values are kept, with ``sd`` 0.
+
+        Examples
+        --------
+        >>> int(station_fit.impute()["expected"].isnull().sum())
+        0
         """
         return Predictor(self._trained, self._trained.covariates, draws, seed, quantiles).impute()
 
@@ -274,7 +349,17 @@ class Fit(Result, Generic[Kind]):
             Coordinates of both the data and ``sites``, such as elevation, that the parameters may
             follow. By default, all numeric ones that both have. Each map uses those that help it.
         draws, seed, quantiles
-            As for `forecast`, as is the result.
+            As for `forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            As for `forecast`.
+
+        Examples
+        --------
+        >>> station_fit.predict({"lat": [52.5], "lon": [-8.0]})["expected"].shape
+        (240, 1)
         """
         predictor = Predictor(self._trained, self._trained.covariates, draws, seed, quantiles)
         return predictor.predict(sites, time, covariates, site_covariates)
@@ -282,8 +367,19 @@ class Fit(Result, Generic[Kind]):
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one netCDF file, whole or not at all.
 
-        The training data are left out unless ``include_data`` is true. Without them a loaded
-        fit still scores, simulates and forecasts, and `mpbayes.load` can be given them later.
+        Parameters
+        ----------
+        path
+            Of the file.
+        include_data
+            Keep the training data too. Without them a loaded fit still scores, simulates and
+            forecasts, and `mpbayes.load` can be given them later.
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")
+        >>> mp.load("fit.nc").simulate(seed=1).equals(fit.simulate(seed=1))
+        True
         """
         trained = self._trained
         sources = trained.panel.sources if trained.panel else ()

@@ -28,25 +28,27 @@ from mpbayes.varma.trained import Trained, times_of
 
 @dataclass(frozen=True, repr=False)
 class DiagonalVARMA(Parts):
-    """A series at every site, driven by innovations that are correlated in space.
+    """A model of a whole field over time: a series at every site, with shocks that sites share.
+
+    This is the emulator, and the weather generator. Its technical name is a vector ARMA whose
+    coefficient matrices are diagonal; the shocks are its *innovations*.
 
     Parameters
     ----------
     temporal
-        The model of each site's series; by default ``ARMA()``.
+        The model of each site's series; by default ``ARMA()``. For several variables, one for all
+        or a dict by variable.
     spatial
-        The model of the innovations' correlation between sites; by default ``Independent()``.
+        The model of the shocks' correlation between sites; by default ``Independent()``.
     margin
         The model of each site's distribution, if that is not normal. The other two parts then
-        describe normal scores.
-
-    For several variables, ``temporal`` and ``margin`` may be dicts by variable. ``margin`` need not
-    name those that are normal.
+        describe normal scores. For several variables, a dict of those that need one.
 
     Examples
     --------
-    >>> model = DiagonalVARMA(temporal=ARMA(p=2, trend=True), spatial=AxiallySymmetric())
-    >>> fit = model.fit(tas)
+    >>> model = mp.DiagonalVARMA(mp.ARMA(p=1, trend=True), mp.Nonstationary())
+    >>> model.fit(tas).simulate(members=20, seed=1).shape
+    (20, 60, 4, 8)
     """
 
     def __repr__(self) -> str:
@@ -93,6 +95,18 @@ class DiagonalVARMA(Parts):
             Threads to use; by default, one a core. The result does not depend on it.
         checkpoint
             A folder for finished work. The same call then goes on from where it stopped.
+
+        Returns
+        -------
+        Fit
+            The estimates, and all that can be done with them. A `FitWarning` names any trouble.
+
+        Examples
+        --------
+        >>> warming = xr.DataArray(np.linspace(0, 2, 60) ** 2, {"time": tas["time"]}, name="gmt")
+        >>> forced = mp.DiagonalVARMA(mp.ARMA(p=1)).fit(tas, covariates=warming)
+        >>> forced.params["beta"].dims
+        ('lat', 'lon', 'covariate')
         """
         with using_workers(workers), showing_passes(progressbar):
             panel = as_panel(data, coords=coords)
@@ -140,6 +154,17 @@ class DiagonalVARMA(Parts):
             As for `fit`.
         chunks
             As for `Fit.simulate`.
+
+        Returns
+        -------
+        xarray.DataArray
+            On the dims (member, time, sites). Several variables give a Dataset.
+
+        Examples
+        --------
+        >>> truth = xr.Dataset({"mu": 10, "sigma": 2, "phi": 0.5}, {"x": [0.0, 1.0, 2.0]})
+        >>> mp.DiagonalVARMA(mp.ARMA(p=1)).simulate(truth, time=100, seed=1).shape
+        (1, 100, 3)
         """
         space, attrs = sites_and_units(self, params)
         given = as_covariates(covariates, space)

@@ -39,11 +39,7 @@ def _worst(status: xr.DataArray) -> xr.DataArray:
 
 
 class Plots:
-    """The figures of a fit.
-
-    Each returns its matplotlib Axes, or an array of them if it has several panels. Each takes
-    ``ax``, with one Axes for each panel, and otherwise makes a new figure.
-    """
+    """The figures of a fit, as ``fit.plot``."""
 
     def __init__(
         self,
@@ -75,7 +71,21 @@ class Plots:
     def params(self, names: str | Sequence[str] | None = None, *, ax: Panels = None) -> Panels:
         """Maps of the sites' parameters, and profiles of the rings'.
 
-        ``names`` are parameters, or entries such as "phi[1]". By default, all that vary.
+        Parameters
+        ----------
+        names
+            Parameters, or entries such as "phi[1]". By default, all that vary.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            An array of them, if there are several panels.
+
+        Examples
+        --------
+        >>> axes = fit.plot.params(["trend", "sigma"])
         """
         from mpbayes.plots import maps
 
@@ -99,7 +109,24 @@ class Plots:
         return returned(axes)
 
     def status(self, stage: str | None = None, *, ax: Panels = None) -> Panels:
-        """Where the steps of a stage converged, and where not. By default, the sites' own."""
+        """Where the steps of a stage converged, and where not.
+
+        Parameters
+        ----------
+        stage
+            A row of `Fit.summary`. By default, the sites' own.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            An array of them, if there are several panels.
+
+        Examples
+        --------
+        >>> ax = fit.plot.status()
+        """
         from mpbayes.plots import maps
 
         stage = stage or next(k for k in ("margin", "temporal", *self._status) if k in self._status)
@@ -112,20 +139,70 @@ class Plots:
     def periodogram(
         self, lat: float | Sequence[float] | None = None, *, ax: Panels = None, **which: Any
     ) -> Panels:
-        """Rings' periodograms against their fitted spectra; by default, at four latitudes.
+        """How much each ring of latitude varies at each scale, beside the fitted spectrum.
 
-        Under `Seasonal`, ``season=`` says of which month.
+        Parameters
+        ----------
+        lat
+            One latitude or several; by default, four.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+        **which
+            Under `Seasonal`, ``season=`` says of which month.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            An array of them, if there are several panels.
+
+        Examples
+        --------
+        >>> axes = fit.plot.periodogram([-20, 20])
         """
         return self._of_part("periodogram", lat, ax=ax, **which)
 
     def cross_periodogram(
         self, lat: float | Sequence[float] | None = None, *, ax: Panels = None, **which: Any
     ) -> Panels:
-        """As `periodogram`, between each ring and the next to the north."""
+        """As `periodogram`, between each ring and the next to the north.
+
+        Parameters
+        ----------
+        lat
+            One latitude or several; by default, four.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+        **which
+            Under `Seasonal`, ``season=`` says of which month.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            An array of them, if there are several panels.
+
+        Examples
+        --------
+        >>> ax = fit.plot.cross_periodogram(-20)
+        """
         return self._of_part("cross_periodogram", lat, ax=ax, **which)
 
     def correlation(self, *, ax: Panels = None) -> Panels:
-        """The innovations' correlation by distance, empirical and fitted, among up to 300 sites."""
+        """The innovations' correlation by distance, empirical and fitted, among up to 300 sites.
+
+        Parameters
+        ----------
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> ax = station_fit.plot.correlation()
+        """
         process, found = self._trained.process, self._trained.innovations("plot.correlation")
         pairs = plot_data.pair_correlations(self._space, process.spatial, process.active, *found)
         (panel,) = panels(ax, 1, (5.5, 3.6))
@@ -133,7 +210,24 @@ class Plots:
         return panel
 
     def acf(self, lags: int = 12, *, ax: Panels = None) -> Panels:
-        """The residuals' autocorrelation at up to 2,000 sites, beside that of white noise."""
+        """The residuals' autocorrelation at up to 2,000 sites, beside that of white noise.
+
+        Parameters
+        ----------
+        lags
+            The most time steps apart.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot.acf(6)
+        """
         residuals = self._residuals("plot.acf")
         lags = min(whole_number("lags", lags, 1), residuals.shape[1] // 2)
         count = float(np.median((~np.isnan(residuals)).sum(axis=(0, 1))))
@@ -142,7 +236,22 @@ class Plots:
         return panel
 
     def qq(self, *, ax: Panels = None) -> Panels:
-        """The quantiles of those sites' residuals against the standard normal's."""
+        """The quantiles of the residuals, at up to 2,000 sites, against the standard normal's.
+
+        Parameters
+        ----------
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot.qq()
+        """
         residuals = self._residuals("plot.qq")
         (panel,) = panels(ax, 1, (4.2, 3.6))
         curves.quantiles(panel, residuals)
@@ -159,8 +268,25 @@ class Plots:
     ) -> Panels:
         """A fan of the forecast at one site, after its last observations.
 
-        ``where`` gives the site's coordinates, as for `Fit.marginal_model`; by default it is one
-        in the middle. ``member`` is a label, by default the first. See `Fit.forecast`.
+        Parameters
+        ----------
+        steps, covariates
+            As for `Fit.forecast`.
+        member
+            Its label; by default, the first.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+        **where
+            The site's coordinates, such as ``lat=50, lon=0``. By default, one in the middle.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> ax = station_fit.plot.forecast(12, station="b")
         """
         trained, space, layout = self._trained, self._space, self._layout
         (number, site, at), past = self._series(member, where), None
@@ -188,8 +314,27 @@ class Plots:
     ) -> Panels:
         """A real field beside a simulated one, on one colour scale.
 
-        ``time`` is one of the data's, by default the member's last. With ``anomalies`` the fitted
-        mean is taken from both, as it would hide their variability.
+        Parameters
+        ----------
+        time
+            One of the data's; by default, the member's last.
+        member
+            Its label; by default, the first.
+        anomalies
+            Take the fitted mean from both, as it would hide their variability.
+        seed
+            Makes the draws repeatable.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        numpy.ndarray
+            The two Axes.
+
+        Examples
+        --------
+        >>> axes = fit.plot.fields(2030)
         """
         from mpbayes.plots import maps
 
@@ -224,7 +369,28 @@ class Plots:
         ax: Panels = None,
         **where: Any,
     ) -> Panels:
-        """One site's values over time, and its fitted quantiles. The rest is as for `forecast`."""
+        """One site's values over time, and its fitted quantiles.
+
+        Parameters
+        ----------
+        q
+            Their probabilities.
+        member
+            Its label; by default, the first.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+        **where
+            The site's coordinates, such as ``lat=50, lon=0``. By default, one in the middle.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot.quantiles([0.1, 0.9], lat=20, lon=90)
+        """
         number, site, at = self._series(member, where)
         ticks, values = self._layout.time.ticks, self._trained.data("plot.quantiles").values
         fitted = self._quantile(np.atleast_1d(q)).isel(at)
@@ -246,9 +412,29 @@ class Plots:
     ) -> Panels:
         """One site's level by return period, beside its own record.
 
-        Both are for the distribution at ``time``, by default the last: each value is moved there by
-        its probability. If that follows the season, ``time`` must be given, and the levels are
-        those of a year in which every step is like it. ``level``, such as 0.95, adds an interval.
+        Parameters
+        ----------
+        time
+            Both are for the distribution at this time, by default the last: each value is moved
+            there by its probability. If that follows the season, it must be given, and the levels
+            are those of a year in which every step is like it.
+        level
+            Such as 0.95, to add an interval.
+        member
+            Its label; by default, the first.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+        **where
+            The site's coordinates, such as ``lat=50, lon=0``. By default, one in the middle.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The one drawn on.
+
+        Examples
+        --------
+        >>> ax = fit.plot.return_levels(lat=20, lon=90)
         """
         trained, layout, (number, site, at) = (
             self._trained,

@@ -42,12 +42,25 @@ def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = Non
 
     Parameters
     ----------
+    path
+        The netCDF file, from this release or an earlier one.
     data
         The training data, if the file does not hold them. A `Fit` does not need them to score,
         simulate or forecast.
     plan
         The plan that was fitted, as a file holds no code. Without it and the data, its result
         has its estimates, outcomes and summary, and any errors that were worked out.
+
+    Returns
+    -------
+    Fit or PlanFit
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> station_fit.save("fit.nc")
+    >>> mp.load("fit.nc", data=wind).impute()["expected"].shape
+    (240, 6)
     """
     groups = _groups(path)
     if plan_storage.DESCRIPTION in groups["/"].attrs:

@@ -30,7 +30,7 @@ def cross_validate(
     seed: Seed = 0,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Rank models on parts of the data that are held out in turn. The table is `compare`'s.
+    """Rank models on parts of the data that are held out in turn.
 
     Parameters
     ----------
@@ -45,6 +45,17 @@ def cross_validate(
         Of the simulations for each part; see `Fit.diagnose`.
     progressbar
         Show a bar, in a terminal or a notebook.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table of `compare`.
+
+    Examples
+    --------
+    >>> models = {"alone": mp.DiagonalVARMA(), "together": station_fit.model}
+    >>> mp.cross_validate(models, wind, folds=2, runs=1).index.tolist()
+    ['together', 'alone']
     """
     if isinstance(models, DiagonalVARMA):
         models = [models]

@@ -30,9 +30,9 @@ _ALWAYS_ALLOWED = 3  # cells, however small the grid
 @register
 @dataclass(frozen=True, repr=False)
 class AxiallySymmetric(SpatialModel):
-    """Innovations on a global grid that are stationary in longitude but not in latitude.
+    """Dependence on a global grid that changes with latitude, but not with longitude.
 
-    With s = 4 sin²(πc/N) at wavenumber c of N longitudes, ring m has the spectrum
+    With s = 4 sin²(πc/N) at wavenumber c of N longitudes, ring m has the spectrum::
 
         f[m](c) ∝ (alpha[m]² + s)^-(kappa[m] + ½),   with mean 1,
 
@@ -46,6 +46,12 @@ class AxiallySymmetric(SpatialModel):
         pair of adjacent rings, on a dim such as ``lat_pair``.
     priors
         On ``alpha``, ``kappa``, ``xi`` or ``tau``.
+
+    Examples
+    --------
+    >>> model = mp.DiagonalVARMA(mp.ARMA(trend=True), mp.AxiallySymmetric(coherence="latitude"))
+    >>> model.fit(tas).params["xi"].dims
+    ('lat_pair',)
     """
 
     coherence: str = "constant"

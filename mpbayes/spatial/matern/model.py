@@ -28,7 +28,9 @@ from mpbayes.stepwise.variables import POSITIVE, UNIT
 @register
 @dataclass(frozen=True, repr=False)
 class Matern(SpatialModel):
-    """Innovations whose correlation depends on distance alone.
+    """Dependence that fades with distance alone. It suits stations, and predicts at new places.
+
+    The correlation is the Matérn function M, with a share that is each site's own::
 
         R = (1 - nugget) · M(alpha · h) + nugget · I,   M(x) = 2^(1-κ) / Γ(κ) · x^κ K_κ(x)
 
@@ -48,6 +50,12 @@ class Matern(SpatialModel):
         that, or where very many patterns of gaps would make the exact density slow.
     priors
         On ``alpha``, ``kappa`` or ``nugget``.
+
+    Examples
+    --------
+    >>> model = mp.DiagonalVARMA(mp.ARMA(), mp.Matern(kappa=0.5, nugget=False))
+    >>> 100 < 1 / float(model.fit(wind).params["alpha"]) < 1000  # the range, in km
+    True
     """
 
     nugget: bool = True

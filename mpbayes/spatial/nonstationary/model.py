@@ -32,9 +32,10 @@ Arrays = dict[str, xr.DataArray]
 @register
 @dataclass(frozen=True, repr=False)
 class Nonstationary(SpatialModel):
-    """Innovations whose dependence may differ from place to place, as over land and sea.
+    """Dependence that may differ from place to place, as over land and sea.
 
-    The sites are put in maximin order, and each is regressed on its nearest earlier sites:
+    The sites are put in order, from coarse to fine ("maximin"), and the innovation U of each is
+    regressed on those of its nearest earlier sites::
 
         U[i] = Σ weight[i, k] · U[neighbor[i, k]] + conditional_sd[i] · Z[i]
 
@@ -48,6 +49,12 @@ class Nonstationary(SpatialModel):
     ----------
     neighbors
         The number of earlier sites in each regression. With several variables, half as many again.
+
+    Examples
+    --------
+    >>> model = mp.DiagonalVARMA(mp.ARMA(trend=True), mp.Nonstationary(neighbors=10))
+    >>> model.fit(tas).params["weight"].shape
+    (4, 8, 10)
     """
 
     neighbors: int = 30

@@ -41,7 +41,9 @@ class Seasonal(SpatialModel):
 
     Examples
     --------
-    >>> DiagonalVARMA(ARMA(harmonics=3), Seasonal(Nonstationary()))
+    >>> model = mp.DiagonalVARMA(mp.ARMA(), mp.Seasonal(mp.Unstructured(), window=1))
+    >>> model.fit(wind).params.sizes["season"]
+    12
     """
 
     spatial: SpatialModel

@@ -33,6 +33,8 @@ _FEWEST_FIELDS = 10
 class CoupledAR(TemporalModel):
     """Each site on its own past, and on that of the whole field's leading patterns.
 
+    ::
+
         X[t] = Σ phi[i] X[t-i] + Σ coupling[k] Z[k, t-1] + sigma U[t]
 
     X is the series less its mean, and Z[k] the amplitude in X of ``mode_pattern[k]``; the first
@@ -56,7 +58,9 @@ class CoupledAR(TemporalModel):
 
     Examples
     --------
-    >>> DiagonalVARMA(CoupledAR(harmonics=2), Nonstationary())
+    >>> model = mp.DiagonalVARMA(mp.CoupledAR(modes=2, trend=True), mp.Nonstationary())
+    >>> model.fit(tas).params["coupling"].shape
+    (4, 8, 2)
     """
 
     p: int = 1
