@@ -44,8 +44,6 @@ subtrees:
   - caption: Reference
     entries:
       - file: docs/api
-        entries:
-          - glob: docs/generated/*
       - file: docs/saved-format
       - file: docs/architecture
       - file: docs/contributing

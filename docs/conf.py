@@ -1,5 +1,7 @@
 """The site. From the repository's root: sphinx-build -W -c docs . build/site"""
 
+from pathlib import Path
+
 import mpbayes
 
 project, release, author = "mpbayes", mpbayes.__version__, "The mpbayes developers"
@@ -18,8 +20,8 @@ extensions = [
 include_patterns = ["docs/**", "notebooks/*.ipynb"]
 exclude_patterns = ["docs/_templates", ".*", "build"]
 external_toc_path = "docs/_toc.yml"
-suppress_warnings = ["etoc.toctree"]  # autosummary makes its own, whose pages _toc.yml lists
-templates_path = ["_templates"]
+suppress_warnings = ["etoc.toctree"]  # autosummary lists the reference's pages itself
+templates_path = [str(Path(__file__).parent / "_templates")]
 html_additional_pages = {"index": "redirect.html"}
 
 myst_enable_extensions = ["dollarmath"]
@@ -30,11 +32,12 @@ default_role = "py:obj"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
 autodoc_member_order = "bysource"
-napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
 python_use_unqualified_type_names = True
 copybutton_exclude = ".linenos, .gp, .go"
 
 html_theme = "sphinx_book_theme"
+html_theme_options = {"navbar_persistent": [], "use_download_button": False, "show_toc_level": 2}
 html_title = "mpbayes"
 html_show_copyright = False
 html_static_path = ["_static"]

@@ -133,7 +133,7 @@ class Space:
             )
 
     def flatten(self, array: xr.DataArray | xr.Variable, *leading: str) -> np.ndarray:
-        """Values as (*leading, site), perhaps lazy, repeated along any dim that they lack."""
+        """Values as ``(*leading, site)``, perhaps lazy, repeated along any dim that they lack."""
         variable = array.variable if isinstance(array, xr.DataArray) else array
         if others := [dim for dim in variable.dims if dim not in (*leading, *self.sizes)]:
             raise ValueError(

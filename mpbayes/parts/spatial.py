@@ -80,11 +80,11 @@ class SpatialModel(Part):
     """A model of the innovations' correlation. Its steps' functions can also take, by name:
 
     ``innovations``
-        (replicate, *sites), with NaN where there is none; lazy if the data are. Its coordinate
+        (replicate, sites…), with NaN where there is none; lazy if the data are. Its coordinate
         ``tick`` is the time of each replicate, and ``leverage`` the share of it that the fitted
         mean has used up.
     ``active``
-        (*sites): marks those that have innovations.
+        (sites…): marks those that have innovations.
     """
 
     @abstractmethod

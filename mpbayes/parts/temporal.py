@@ -80,15 +80,15 @@ class TemporalModel(Part):
     """A model of each site's series. Its steps' functions can take, by name:
 
     ``series``
-        (member, time, *sites), with NaN at gaps; lazy if the data are.
+        (member, time, sites…), with NaN at gaps; lazy if the data are.
     ``ticks``, ``covariates``
-        (time) and ([member,] time, predictor[, *sites]). `Domain.times` makes `Times` of them.
+        (time) and ([member,] time, predictor[, sites…]). `Domain.times` makes `Times` of them.
     ``present``
         (member, time): marks where any site has a value.
     ``gapless``
         Whether every site has all of the data's values, or none.
     ``lowest``, ``highest``
-        (*sites): the extremes of the data.
+        (sites…): the extremes of the data.
     """
 
     @abstractmethod
