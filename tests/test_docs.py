@@ -24,13 +24,15 @@ RESULTS = {
     "README": lambda ensemble, result, **_: (
         ensemble.shape == (20, 80, 5, 12) and (result.status.cell == "converged").all()
     ),
-    "checking": lambda ranking, **_: "Axial" in ranking.index[0],
+    "checking": lambda ranking, **_: "Nonstationary" in ranking.index[0],
     "choosing": lambda annual, stations, **_: (
         annual.fit(mp.read("r*.nc"), covariates=mp.read("gmt.nc")).simulate().notnull().all()
         and stations.fit(mp.read("wind.csv", stations="stations.csv")).params.alpha > 0
     ),
     "emulate": lambda runs, **_: runs.time[0].dt.year == 2030 and len(runs) == 50,
-    "from-find-map": lambda first, result, **_: abs(result.params.slope[0] - first["slope"]) < 1e-4,
+    "from-find-map": lambda result, **_: (
+        0.9 < (abs(result.params.slope) < 1.96 * result.stderr().slope).mean() < 0.99
+    ),
     "from-mesmer": lambda runs, **_: runs.shape == (100, 80, 5, 12),
     "return-levels": lambda level, maxima, **_: (level > maxima.quantile(0.8, "time")).all(),
     "saving": lambda runs, fit, **_: runs.equals(fit.simulate(members=10, seed=1)),

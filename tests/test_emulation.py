@@ -1,5 +1,7 @@
 """Coherence by latitude, seasonal variance, and the checks of an emulator."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ from helpers import (
     global_data,
     global_params,
     logp_at,
+    series,
     station_params,
 )
 from statsmodels.stats.diagnostic import acorr_ljungbox
@@ -151,3 +154,13 @@ def test_compare_ranks_fits_on_the_same_values(emulators):
     assert table.index[0] == "ARMA(p=2, trend=True), AxiallySymmetric()"
     assert table.score.tolist() == pytest.approx([right.score(test), wrong.score(test[:, 2:])])
     assert table.global_mean_sd_ratio.iloc[1] < 0.5
+
+
+def test_a_scenario_on_another_baseline_draws_a_warning():
+    data = series(np.random.default_rng(0).normal(size=(50, 3)))
+    gmt = xr.DataArray(288 + np.linspace(0, 1, 50), {"time": data["time"]}, name="gmt")
+    fit = mp.DiagonalVARMA().fit(data, covariates=gmt)
+    assert fit.simulate(covariates=gmt + 8).notnull().all()  # a strong warming is no mistake
+    for call in (fit.simulate, partial(fit.quantile, 0.5), partial(fit.score, data)):
+        with pytest.warns(mp.FitWarning, match="another baseline.*\n.*0 to 1 here, and 288 to 289"):
+            call(covariates=gmt - 288)

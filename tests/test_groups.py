@@ -120,8 +120,7 @@ def test_groups_with_their_own_levels_are_lined_up_by_label(sort, tmp_path):
     assert fit.params["kind"].values.tolist() == ["clay", "loam", "sand"]
     np.testing.assert_allclose(fit.params["mean"], means, atol=1e-5)
     np.testing.assert_allclose(fit.stderr()["mean"], errors, rtol=1e-4)
-    bounds = fit.intervals(replicates=79, seed=0)
-    np.testing.assert_allclose(bounds["mean"].mean("bound"), means, atol=0.15)
+    np.testing.assert_allclose(fit.intervals(seed=0)["mean"].mean("bound"), means, atol=0.15)
     draws = fit.sample(200, method="laplace", seed=0).posterior
     np.testing.assert_allclose(draws["mean"].mean(["chain", "draw"]), means, atol=0.1)
     np.testing.assert_allclose(draws["twice"], 2 * draws["mean"])

@@ -151,7 +151,11 @@ def _members(pieces: list[_Piece]) -> dict[object, list[_Piece]]:
     labels = {piece.label for piece in pieces}
     if None in labels and len(labels) > 2:
         bare = next(piece.source for piece in pieces if piece.label is None)
-        raise ValueError(f"{bare} does not say which member it is, as others do. {_SEPARATELY}")
+        named = next(piece.source for piece in pieces if piece.label is not None)
+        raise ValueError(
+            f"{bare} does not say which member it is, as {named} does. Check that both belong to "
+            f"these data. {_SEPARATELY}"
+        )
     members: dict[object, list[_Piece]] = {}
     for piece in pieces:
         key = piece.label

@@ -15,11 +15,14 @@ from mpbayes.parts.domain import Times
 from mpbayes.parts.margin import MarginLaw
 from mpbayes.parts.temporal import TemporalLaw
 from mpbayes.stepwise.compat import cached_property
+from mpbayes.stepwise.status import warn_once
 from mpbayes.varma import whitening
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.process import Process
 from mpbayes.varma.several.laws import Share
 from mpbayes.varma.several.names import Prefixed
+
+_FAR = 10  # times a covariate's range in training
 
 LACKING = (
     "the training data, which the saved fit does not hold. Load it with "
@@ -128,6 +131,7 @@ class Trained:
                     f"The covariate {name!r} is in {units[0]!r}, but was fitted in {units[1]!r}. "
                     "Convert it, and set its `units` attribute."
                 )
+            _on_other_baseline(name, given[name].values, self.covariates[name].values)
         return {name: given[name] for name in names}
 
 
@@ -157,3 +161,14 @@ def times_of(panel: Panel, layout: Layout, covariates: Covariates) -> Times:
                 "leave those out with data.where(covariate.notnull())."
             )
     return replace(times, table=np.where(missing, 0, times.table))
+
+
+def _on_other_baseline(name: str, new: np.ndarray, known: np.ndarray) -> None:
+    """Anomalies and absolute values have the same units, so only their size tells them apart."""
+    (low, high), (least, most) = (
+        [extreme.reduce(values, None, initial=np.nan) for extreme in (np.fmin, np.fmax)]
+        for values in (new.astype(float, copy=False), known.astype(float, copy=False))
+    )
+    if max(low - most, least - high) > _FAR * (most - least):
+        line = f"{name}: {low:.4g} to {high:.4g} here, and {least:.4g} to {most:.4g} in training"
+        warn_once([line], "A covariate is far from all that was fitted. Has it another baseline?")

@@ -39,6 +39,7 @@ def _unevenness(values: xr.DataArray) -> xr.DataArray:
 
 _COUPLED, _LEARNT = {"CoupledAR": "CoupledAR()"}, {"Nonstationary": "Nonstationary()"}
 _TREND = {"trend=True": "trend=True", "?": "a covariate that carries the change"}
+_OFFSET = _TREND | {"?": "a covariate that carries the change, or the baseline of the fitted data"}
 _HARMONICS = {"?": "more harmonics="}
 _SPREAD = {"variance_covariates": "variance_covariates="}
 _MARGIN = {"sinh_arcsinh": "margin=Margin('sinh_arcsinh'), or another family"}
@@ -52,7 +53,7 @@ _OF_THE_MEAN = [
         of_misfit=True,
     )
     for what, square, remedies in [
-        ("a constant offset", lambda found: found["offset"] ** 2, _TREND),
+        ("a constant offset", lambda found: found["offset"] ** 2, _OFFSET),
         ("a steady drift", lambda found: found["drift"] ** 2 / 12, _TREND),
         ("a seasonal cycle", lambda found: found["seasonal_offset"].var("season"), _HARMONICS),
     ]

@@ -88,11 +88,14 @@ class AxiallySymmetric(SpatialModel):
         if share > _MOST_UNUSABLE and share * live.size > _ALWAYS_ALLOWED:
             raise ValueError(
                 f"{share:.0%} of the values are missing or in constant cells, and "
-                f"AxiallySymmetric copes with about 5%. {INSTEAD}"
+                f"AxiallySymmetric copes with {_MOST_UNUSABLE:.0%}. {INSTEAD}"
             )
         if share == 0:
             return []
-        return [f"AxiallySymmetric marginalises {share:.2%} of the values: missing or constant"]
+        return [
+            f"AxiallySymmetric marginalises {share:.2%} of the values: they are missing or "
+            "constant, and the estimates allow for that. Nothing need be done"
+        ]
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
         rings = Rings.of(domain.space)
