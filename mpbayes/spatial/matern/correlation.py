@@ -41,7 +41,7 @@ def with_derivatives(distances: np.ndarray, alpha: Any, kappa: Any) -> np.ndarra
     weight = step * np.exp(kappa * s - np.exp(s) - gammaln(kappa))
     weights = np.stack([weight, weight * np.exp(-s), weight * (s - digamma(kappa))], axis=-2)
     with np.errstate(over="ignore"):
-        terms = np.maximum(-np.exp(-s)[:, None] * quarter[..., None, :], -100)
+        terms = np.maximum(-np.exp(-s)[:, None] * quarter[..., None, :], -500)
     found = np.moveaxis(weights @ np.exp(terms, out=terms), -2, 0)
     found[1] *= -2 * quarter / alpha
     found[..., distances == 0] = np.reshape([1, 0, 0], (3, *[1] * alpha.ndim))
