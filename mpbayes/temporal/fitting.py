@@ -10,7 +10,6 @@ import xarray as xr
 
 from mpbayes.compute.chunks import Index, fold, is_lazy
 from mpbayes.compute.memo import Memo
-from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Domain, Times, as_variable
@@ -23,12 +22,11 @@ from mpbayes.temporal.jointly import JointLoss
 from mpbayes.temporal.mean import Mean, Spread, drivers, typical, waves
 from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
 from mpbayes.temporal.site_models import CENTRE, PERIODIC, SLOPES, SiteModels
-from mpbayes.temporal.starts import lags_needed, starts
+from mpbayes.temporal.starts import closer, lags_needed, starts
 
 Arrays = dict[str, xr.DataArray]
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
-_SITES_A_BLOCK = 8000
 _WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
 _WILDEST_PHI = 0.5  # and of an AR term's: an error of about 0.7
 
@@ -136,7 +134,7 @@ class ARMAFitting:
         design = self.mean.design(self.domain.times(ticks, covariates))
         work = partial(self._moments, design, present.values)
         values = self.space.flatten(series, "member", "time")
-        found, left_out = None, self._left_out(present)
+        found = None
         cut = not present.values.all() and (present.values == present.values[0]).all()
         summed = cut and gapless and self._summable(design, uncut_present.values)
         if summed and not (self.domain.normal_scores or is_lazy(values)):
@@ -144,7 +142,7 @@ class ARMAFitting:
             values = self.space.flatten(uncut, "member", "time")
             order = max(self.ar_orders)
             found = self._whole.of_same(uncut.data, lambda: moments(values, design, order, True))
-            found = found.without(values, design[..., 0], order, left_out)
+            found = found.without(values, design[..., 0], order, self._left_out(present))
         elif is_lazy(values) and gapless and self._summable(design, present.values):
             found = by_member.moments(values, design[..., 0], max(self.ar_orders))
         # A margin may still have put a gap where a value is beyond its bound.
@@ -202,12 +200,12 @@ class ARMAFitting:
         members = present.sizes["member"]
         terms = design.values if design.ndim == 3 else design.values[None]
         basis, triangle = orthonormal(terms, members)
-        shared, left_out = (
-            partial(sufficient.term_products, basis, max(self.ar_orders)),
-            self._left_out(present),
-        )
+        order, left_out = max(self.ar_orders), self._left_out(present)
+        shared = sufficient.term_products(basis, order)
+        if left_out.size:
+            shared -= sufficient.term_products(basis, order, left_out)
         return {
-            "term_products": shared() - shared(left_out) if left_out.size else shared(),
+            "term_products": shared,
             "triangle": triangle,
             "sizes": np.array([members, present.size - members * len(left_out)], dtype=float),
         }
@@ -233,36 +231,18 @@ class ARMAFitting:
         terms = least_squares.sizes["term"] + p * sizes.get(PERIODIC, 0)
         terms += sizes.get("gamma", 0) + sizes.get(SLOPES, 0)
         enough = n_observed >= terms + p + q + 1 + SPARE_VALUES
-        sigma = self.space.unflatten(self.space.flatten(spread) * np.sqrt(share), "start")
+        sds = self.space.flatten(spread) * np.sqrt(share)
         if p and (sums := self.shared_sums(design, present, products, spread, n_observed)):
-            shift, closer, phi[0] = self._near_mode(phi[0], products, sums)
-            least_squares, sigma = (
-                least_squares + shift,
-                sigma.copy(data=np.where(np.isnan(closer), sigma, closer)),
-            )
+            own = self.space.flatten(products, "lag_pair", "factor")
+            shift, sds[0], phi[0] = closer(sds[0], phi[0], own, **sums)
+            least_squares = least_squares + shift.reshape(least_squares.shape)
+        sigma = self.space.unflatten(sds, "start")
         values = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
         if p:
             values["phi"] = self.space.unflatten(phi.mT, "start", "ar_lag")
         if q:
             values["theta"] = self.space.unflatten(theta.mT, "start", "ma_lag")
         return values
-
-    def _near_mode(
-        self, phi: np.ndarray, products: xr.DataArray, sums: dict[str, np.ndarray]
-    ) -> tuple[np.ndarray, ...]:
-        """The coefficients' shift, σ and φ; or 0, NaN and the given φ where none is found."""
-        own = self.space.flatten(products, "lag_pair", "factor")
-
-        def work(at: slice) -> tuple[np.ndarray, ...]:
-            given = np.ascontiguousarray(phi[at].T), own[..., at], sums["term_products"]
-            return sufficient.near_mode(*given, *sums["sizes"])
-
-        parts = map_blocks(work, slices(len(phi), _SITES_A_BLOCK))
-        offset, sigma, closer = (np.hstack(part) for part in zip(*parts, strict=True))
-        found, shape = sigma > 0, tuple(self.space.sizes.values())
-        shift = np.where(found, np.linalg.inv(sums["triangle"]) @ offset, 0)
-        sigma = np.where(found, sigma, np.nan).reshape(shape)
-        return shift.reshape(len(shift), *shape), sigma, np.where(found, closer, phi.T).T
 
     def _coefficients(self, terms: xr.DataArray) -> Arrays:
         named = {name: terms.isel(term=k) for k, name in enumerate(self.mean.scalars)}

@@ -7,12 +7,15 @@ So besides the moment estimate, the search starts from smaller models with such 
 
 import numpy as np
 
+from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.temporal.moments import partial_autocorrelations
 from mpbayes.temporal.stationary import from_partial, is_stationary
+from mpbayes.temporal.sufficient import near_mode
 
 # The moduli of the inverse AR and MA roots of a pair that makes a dip.
 _AR_ROOT, _MA_ROOT = 0.85, 0.95
 _ANGLES = np.pi * np.array([1, 3, 5, 7, 9, 11]) / 12
+_SITES_A_BLOCK = 8000
 _HOPELESS = 12.0  # log-likelihood by which a smaller model trails, beyond a pair's power to mend
 
 
@@ -38,6 +41,26 @@ def starts(rho: np.ndarray, count: np.ndarray, p: int, q: int) -> tuple[np.ndarr
             paired = -_times(-smaller_phi, ar), _times(smaller_theta, ma)
             found.append((*paired, np.where(promising, smaller_share, np.nan)))
     return tuple(np.stack(part) for part in zip(*found, strict=True))
+
+
+def closer(
+    sigma: np.ndarray,
+    phi: np.ndarray,
+    products: np.ndarray,
+    term_products: np.ndarray,
+    triangle: np.ndarray,
+    sizes: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """The mean's shift (term, site), σ and φ of `near_mode`; no change where that finds none."""
+
+    def work(at: slice) -> tuple[np.ndarray, ...]:
+        return near_mode(np.ascontiguousarray(phi[at].T), products[..., at], term_products, *sizes)
+
+    parts = map_blocks(work, slices(len(phi), _SITES_A_BLOCK))
+    offset, new_sigma, new_phi = (np.hstack(part) for part in zip(*parts, strict=True))
+    found = new_sigma > 0
+    shift = np.linalg.inv(triangle) @ np.where(found, offset, 0)
+    return shift, np.where(found, new_sigma, sigma), np.where(found, new_phi, phi.T).T
 
 
 def _moment_estimate(rho: np.ndarray, p: int, q: int) -> tuple[np.ndarray, ...]:

@@ -151,11 +151,6 @@ class _Joins:
     _last: list[tuple[Arrays, Process]] = field(default_factory=list, compare=False)
     _templates: Templates = field(default_factory=Templates, compare=False)
 
-    def _gathered(self, estimates: Arrays) -> xr.Dataset:
-        key = tuple((name, array.shape) for name, array in estimates.items())
-        data = {name: array.data for name, array in estimates.items()}
-        return self._templates.filled(key, data, lambda: xr.Dataset(estimates))
-
     def scores(
         self,
         uncut: xr.DataArray,
@@ -192,12 +187,8 @@ class _Joins:
         leverage = np.full(len(when), terms / max(len(when), 1))
         coords = {"tick": ("replicate", when), "leverage": ("replicate", leverage)}
         plain, key = space.unflatten(rows, "replicate"), (when.tobytes(), terms)
-        return {
-            "innovations": self._templates.filled(
-                key, plain.data, lambda: plain.assign_coords(coords)
-            ),
-            "active": space.unflatten(margin.active & law.active),
-        }
+        innovations = self._templates.filled(key, plain.data, lambda: plain.assign_coords(coords))
+        return {"innovations": innovations, "active": space.unflatten(margin.active & law.active)}
 
     def simulate(
         self,
@@ -246,6 +237,11 @@ class _Joins:
             domain = chain.domain_of("spatial", scored)
             pm.Potential("innovations", parts.spatial.joint(domain, params, errors + gaps, now))
         return model
+
+    def _gathered(self, estimates: Arrays) -> xr.Dataset:
+        key = tuple((name, array.shape) for name, array in estimates.items())
+        data = {name: array.data for name, array in estimates.items()}
+        return self._templates.filled(key, data, lambda: xr.Dataset(estimates))
 
     def _process(self, estimates: Arrays) -> Process:
         # A bootstrap draws hundreds of times from the very same arrays.
