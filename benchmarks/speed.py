@@ -123,7 +123,8 @@ def release(commit="e932b48"):
             command = [sys.executable, "-W", "ignore", "-c", first + _LINE]
             printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
             times.append([float(line) for line in printed.split()[-2:]])
-            times[-1] += [in_new_process(first + stations, f"{folder}/{k}")[0] for _ in range(2)]
+            cold, *warm = (in_new_process(first + stations, f"{folder}/{k}")[0] for _ in range(4))
+            times[-1] += [cold, min(warm)]
     works = ["`intervals()`", "`sample()`", "noaa-tmax, empty caches", "The same, a second process"]
     rows = [
         beside(work, a, commit, lambda b=b: b) for work, a, b in zip(works, *times, strict=True)

@@ -52,7 +52,7 @@ def test_a_map_is_the_parameter_in_its_units_whatever_the_order_of_dims():
     fit = GLOBAL.fit(global_data().isel(lat=slice(None, None, -1)).transpose("lon", "lat", ...))
     ax = plt.subplot()
     assert fit.plot.params("trend", ax=ax) is ax
-    (mesh,) = ax.collections
+    mesh, _ = ax.collections  # and the coasts
     np.testing.assert_array_equal(mesh.get_array(), fit.params["trend"].sortby("lat").T)
     assert mesh.colorbar.ax.get_ylabel() == "K per time step"
     signed = fit.plot.params("phi[2]").collections[0]
