@@ -145,3 +145,21 @@ def test_chosen_orders_bad_sites_and_gaps(spatial, tmp_path):
 def test_a_seed_fixes_intervals():
     fit = mp.DiagonalVARMA().fit(series(np.random.default_rng(0).normal(size=(40, 2))))
     xr.testing.assert_identical(*(fit.intervals(replicates=39, seed=1) for _ in range(2)))
+
+
+def test_intervals_of_a_very_smooth_field():
+    model = mp.DiagonalVARMA(mp.ARMA(p=0), mp.Matern(nugget=False))
+    truth = xr.Dataset({"mu": 0, "sigma": 1, "alpha": 0.4, "kappa": 6}, {"x": np.arange(20.0)})
+    bounds = model.fit(model.simulate(truth, time=300, seed=0)).intervals(replicates=39, seed=0)
+    np.testing.assert_allclose(bounds["kappa"], 6, rtol=0.05)
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_errors_and_intervals_do_not_depend_on_which_came_first(several):
+    data, model = station_data(count=4)[0], mp.DiagonalVARMA(mp.ARMA(), mp.Unstructured())
+    data = xr.Dataset({"a": data, "b": data.copy(data=data.values[::-1])}) if several else data
+    with flags_allowed():
+        one, other = model.fit(data), model.fit(data)
+        bounds, errors = one.intervals(replicates=39, seed=0), one.stderr()
+        xr.testing.assert_allclose(other.stderr(), errors)
+        xr.testing.assert_allclose(other.intervals(replicates=39, seed=0), bounds)

@@ -135,9 +135,9 @@ class ARMAFitting:
         work = partial(self._moments, design, present.values)
         values = self.space.flatten(series, "member", "time")
         found = None
-        cut = not present.values.all() and (present.values == present.values[0]).all()
-        summed = cut and gapless and self._summable(design, uncut_present.values)
-        if summed and not (self.domain.normal_scores or is_lazy(values)):
+        # Pooling takes Newton steps on the series, so it needs the mode of those, gaps and all.
+        summed = gapless and not self.pool and self._summable(design, uncut_present.values)
+        if summed and _only_lacks_times(series, uncut, present.values):
             # A jackknife leaves times out of a whole record, whose sums then serve every variant.
             values = self.space.flatten(uncut, "member", "time")
             order = max(self.ar_orders)
@@ -279,6 +279,14 @@ class ARMAFitting:
         filled = self._coefficients(self.space.unflatten(np.where(exact, terms, np.nan), "term"))
         zero = self.space.unflatten(np.where(exact, 0.0, np.nan))
         return {name: array.fillna(filled.get(name, zero)) for name, array in params.items()}
+
+
+def _only_lacks_times(series: xr.DataArray, uncut: xr.DataArray, present: np.ndarray) -> bool:
+    """Whether the series are the data themselves, as no margin's scores are, less some times."""
+    if present.all() or not (present == present[0]).all() or is_lazy(series):
+        return False
+    some = {"time": np.flatnonzero(present[0])[[0, -1]]}
+    return series.variable.isel(some).equals(uncut.variable.isel(some))
 
 
 def with_pooling(

@@ -69,12 +69,13 @@ def _stacked(
     correlation, *slopes = found[..., which]
     matrix[:, i, j] = matrix[:, j, i] = (1 - nugget - JITTER)[:, None] * correlation
     root = np.linalg.cholesky(matrix)
-    inverse = np.linalg.inv(matrix)
-    solved = rows @ inverse
+    whitener = np.linalg.inv(root)  # the matrix's own inverse is too rough for a smooth field
+    white = rows @ whitener.mT
+    inverse, solved = whitener.mT @ whitener, white @ whitener
     loglik = -count * (np.log(np.einsum("nii->ni", root)).sum(1) + size * np.log(2 * np.pi) / 2)
     by_pair = (solved.mT @ solved - count[:, None, None] * inverse)[:, i, j]
     gradients = [(1 - nugget) * np.vecdot(by_pair, slope) for slope in slopes]
-    loglik -= np.einsum("nri,nri->n", solved, rows) / 2
+    loglik -= np.einsum("nri,nri->n", white, white) / 2
     return np.array([loglik, *gradients, -np.vecdot(by_pair, correlation)])
 
 

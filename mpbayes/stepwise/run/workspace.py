@@ -99,7 +99,8 @@ class Workspace:
 
     def records(self, step: Step, kind: str) -> Checkpoint:
         """The part of the checkpoint that belongs to a step, under the estimates so far."""
-        own = self._checkpoint.within(kind, self._steps.index(step))
+        # By name, as a step may come with its shortcut for a model.
+        own = self._checkpoint.within(kind, [each.name for each in self._steps].index(step.name))
         return own.given([self.estimates[name] for name in step.needs])
 
     def _prepare(

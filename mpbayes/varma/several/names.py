@@ -59,10 +59,12 @@ class Prefixed:
     def _data(
         self,
         series: xr.DataArray,
+        uncut: xr.DataArray,
         covariates: xr.DataArray,
         lowest: xr.DataArray,
         highest: xr.DataArray,
     ) -> Arrays:
         given = {"series": series, "covariates": covariates, "lowest": lowest, "highest": highest}
+        given["uncut"] = uncut
         label = {VARIABLE: self.variable}
         return {k: a.sel(label, drop=True) for k, a in given.items() if VARIABLE in a.dims}
