@@ -14,7 +14,7 @@ from common import machine, table
 from matplotlib.figure import Figure
 
 import mpbayes as mp
-from mpbayes.stepwise.compile.objective import Objective
+from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.result import contents
 
 warnings.simplefilter("ignore", mp.FitWarning)  # every outcome is counted below

@@ -12,8 +12,8 @@ from helpers import INTERPRETED
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from mpbayes.stepwise.compile import numpy_backend
-from mpbayes.stepwise.compile.batch import BatchFunction
+from mpbayes.stepwise.evaluate import numpy_backend
+from mpbayes.stepwise.evaluate.batch import BatchFunction
 
 ROWS = 4
 LINALG = pt.linalg

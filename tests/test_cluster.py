@@ -13,7 +13,7 @@ from plans import RAIN_PLAN, rain
 
 import mpbayes as mp
 from mpbayes.cli import main
-from mpbayes.stepwise.compile import program
+from mpbayes.stepwise.evaluate import program
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.xdist_group("cluster")

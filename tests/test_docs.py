@@ -152,7 +152,15 @@ def test_no_files_import_each_other():
 
 
 def test_the_built_in_parts_use_only_the_public_plan():
-    inner = re.compile(r"mpbayes\.stepwise\.(run|compile|optimize|uncertainty|fitted|structure)")
+    inner = re.compile(
+        r"mpbayes\.stepwise\.(run|trace|evaluate|optimize|uncertainty|fitted|structure)"
+    )
     for module, used in imports().items():
         if module.split(".")[1] in ("spatial", "temporal", "margins", "parts"):
             assert not list(filter(inner.match, used)), module
+
+
+def test_evaluators_see_only_the_graph():
+    for module, used in imports().items():
+        if module.startswith("mpbayes.stepwise.evaluate"):
+            assert not [name for name in used if re.match(r"mpbayes\.stepwise\.(trace|step)", name)]

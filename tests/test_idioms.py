@@ -13,8 +13,9 @@ from scipy import special
 
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.compile import numpy_backend, program, tracer
-from mpbayes.stepwise.compile.check import Reference
+from mpbayes.stepwise.evaluate import numpy_backend, program
+from mpbayes.stepwise.trace import tracer
+from mpbayes.stepwise.trace.check import Reference
 
 SITES, STEPS = 6, 40
 RNG = np.random.default_rng(0)

@@ -8,6 +8,16 @@ import numpy as np
 from mpbayes.compute.chunks import Index, fold
 
 
+def same(a: Any, b: Any) -> bool:
+    """Whether two values are equal, also if they are arrays or NaN."""
+    if a is b:
+        return True
+    if not (isinstance(a, np.ndarray | np.generic | float) and type(a) is type(b)):
+        return type(a) is type(b) and bool(a == b)
+    a, b = np.asarray(a), np.asarray(b)
+    return a.dtype.kind == b.dtype.kind and np.array_equal(a, b, equal_nan=a.dtype.kind in "fMm")
+
+
 def checksum(array: Any) -> str:
     """Of the shape and the values, of any type. Lazy values are read where they lie."""
     if array.dtype.kind not in "iufbMm" or not array.ndim:

@@ -12,14 +12,14 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.compile import build
-from mpbayes.stepwise.compile.build import PlanError
-from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.workspace import Scope, Workspace, model_arrays
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.trace import build
+from mpbayes.stepwise.trace.build import PlanError
+from mpbayes.stepwise.trace.subsets import Subsets
 
 _BLOCKS, _SHORTEST_BLOCK = 10, 2
 _BYTES_AT_ONCE = 8e6

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from mpbayes.stepwise.compat import Model, pm
-from mpbayes.stepwise.compile.build import PlanError
+from mpbayes.stepwise.trace.build import PlanError
 
 
 @dataclass(frozen=True, eq=False)

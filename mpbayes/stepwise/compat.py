@@ -1,6 +1,7 @@
 """What differs between PyMC 5 on Python 3.11 and PyMC 6. The package imports ``pm`` from here."""
 
 import functools
+import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -27,12 +28,16 @@ __all__ = [
     "inner_graph",
     "linalg",
     "log_survival",
+    "one_at_a_time",
     "pm",
     "standard_normals",
 ]
 
 Model: TypeAlias = pm.Model
 Tensor: TypeAlias = pt.TensorVariable
+
+# PyTensor changes global settings while it builds or rewrites a graph.
+one_at_a_time = threading.RLock()
 
 _PYMC_5 = pm.__version__.startswith("5.")
 

@@ -13,10 +13,7 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.stepwise.compat import Model, cached_property
-from mpbayes.stepwise.compile import build
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import Target, Trace, dims_of
-from mpbayes.stepwise.compile.tracer import Tracer
+from mpbayes.stepwise.graph import Target, Trace
 from mpbayes.stepwise.labels import positions
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
@@ -25,6 +22,10 @@ from mpbayes.stepwise.run.workspace import Prepared, Scope, Workspace
 from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Step, by_shortcut, candidates
 from mpbayes.stepwise.structure import JOINT, Structure
+from mpbayes.stepwise.trace import build
+from mpbayes.stepwise.trace.reading import dims_of
+from mpbayes.stepwise.trace.subsets import Subsets
+from mpbayes.stepwise.trace.tracer import Tracer
 
 # Versions of the estimates: by name, (version, *the shape of that variable of ``params``).
 Versions = dict[str, np.ndarray]

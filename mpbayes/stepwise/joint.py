@@ -11,8 +11,6 @@ import xarray as xr
 
 from mpbayes.compute.progress import announcing_compilation, progress
 from mpbayes.stepwise.compat import Model
-from mpbayes.stepwise.compile.build import build
-from mpbayes.stepwise.compile.subsets import Subsets
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.problems import Problems
@@ -21,6 +19,8 @@ from mpbayes.stepwise.run.workspace import arguments
 from mpbayes.stepwise.status import LABELS, Status, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
+from mpbayes.stepwise.trace.build import build
+from mpbayes.stepwise.trace.subsets import Subsets
 
 Fixed = str | Sequence[str] | Mapping[str, Any]  # names, or names with the values to hold
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
-from mpbayes.stepwise.compat import Tensor
-from mpbayes.stepwise.compile.build import one_at_a_time
-from mpbayes.stepwise.compile.numpy_backend import to_numpy
-from mpbayes.stepwise.compile.rewriting import for_numpy, inlined, unchecked
+from mpbayes.stepwise.compat import Tensor, one_at_a_time
+from mpbayes.stepwise.evaluate.numpy_backend import to_numpy
+from mpbayes.stepwise.evaluate.rewriting import for_numpy, inlined, unchecked
 from mpbayes.stepwise.precision import double_precision
 
 

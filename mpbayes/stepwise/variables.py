@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from pytensor.tensor.random.op import RandomVariable
 
 from mpbayes.stepwise.compat import Tensor, pm
-from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.prior import Prior, as_arrays, extent
+from mpbayes.stepwise.trace.build import PlanError
 
 REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 

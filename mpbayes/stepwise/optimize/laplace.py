@@ -16,8 +16,8 @@ import numpy as np
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.compile.objective import jittered
-from mpbayes.stepwise.compile.program import Part
+from mpbayes.stepwise.evaluate.objective import jittered
+from mpbayes.stepwise.evaluate.program import Part
 from mpbayes.stepwise.optimize.curvature import covariance_root
 
 Joint = Callable[[np.ndarray, np.ndarray, Part], tuple[np.ndarray, np.ndarray]]

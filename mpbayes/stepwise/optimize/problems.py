@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.compile.batch import corner
-from mpbayes.stepwise.compile.binding import Bound
-from mpbayes.stepwise.compile.build import PlanError
-from mpbayes.stepwise.compile.objective import Objective
-from mpbayes.stepwise.compile.program import Part
-from mpbayes.stepwise.compile.subsets import Subsets, can_be_joined, joined
-from mpbayes.stepwise.compile.trace import Target
-from mpbayes.stepwise.compile.tracer import Named
+from mpbayes.stepwise.evaluate.batch import corner
+from mpbayes.stepwise.evaluate.objective import Objective
+from mpbayes.stepwise.evaluate.program import Part
+from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
 from mpbayes.stepwise.optimize.infinity import levelled
 from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
 from mpbayes.stepwise.optimize.search import Optimum, Search
+from mpbayes.stepwise.trace.binding import Bound
+from mpbayes.stepwise.trace.build import PlanError
+from mpbayes.stepwise.trace.subsets import Subsets, can_be_joined, joined
+from mpbayes.stepwise.trace.tracer import Named
 
 _ROWS_A_REPORT = 20_000
 

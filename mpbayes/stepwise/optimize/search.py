@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpbayes.stepwise.compile.objective import defined, jittered
+from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE, Point, descend, minimize
 from mpbayes.stepwise.optimize.curvature import Loss, hessian
 from mpbayes.stepwise.optimize.infinity import off_plateaus, settle_at_infinity

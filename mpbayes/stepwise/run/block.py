@@ -7,15 +7,15 @@ from itertools import islice
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.compile.binding import Bound
-from mpbayes.stepwise.compile.build import PlanError
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.tracer import Tracer
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run import remarks
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.solution import Solution
 from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.trace.binding import Bound
+from mpbayes.stepwise.trace.build import PlanError
+from mpbayes.stepwise.trace.subsets import Subsets
+from mpbayes.stepwise.trace.tracer import Tracer
 
 _PROBED, _MOST_PROBED_BYTES = 64, 2e7
 _SEVERAL = 8  # models among the probed subsets, beyond which building them is the main cost

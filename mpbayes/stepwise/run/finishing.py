@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered
-from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.run.workspace import Scope, call_for_arrays
 from mpbayes.stepwise.step import Step, argument_names, function_name
+from mpbayes.stepwise.trace.build import PlanError
 
 _INSTEAD = "Compute it in the model, as a pm.Deterministic, and list that in `estimates`."
 

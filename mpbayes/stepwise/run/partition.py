@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, unlabelled
-from mpbayes.stepwise.compile.subsets import Subsets, doubles
 from mpbayes.stepwise.ragged import entry, is_ragged
 from mpbayes.stepwise.run.workspace import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.trace.subsets import Subsets, doubles
 
 
 @dataclass(frozen=True)

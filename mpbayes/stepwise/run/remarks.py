@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from mpbayes.stepwise.compile.gaps import has_nan
-from mpbayes.stepwise.compile.objective import Objective
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import Trace
+from mpbayes.stepwise.evaluate.gaps import has_nan
+from mpbayes.stepwise.evaluate.objective import Objective
+from mpbayes.stepwise.graph import Trace
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.search import Optimum
+from mpbayes.stepwise.trace.subsets import Subsets
 
 _MOST_LOST = 0.25
 _SLOW_LOOP = 500  # subsets

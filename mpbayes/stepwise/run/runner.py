@@ -11,7 +11,6 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered
 from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
-from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.labels import aligned
 from mpbayes.stepwise.precision import double_precision
@@ -32,6 +31,7 @@ from mpbayes.stepwise.status import LABELS, MASKED, Status, trouble
 from mpbayes.stepwise.step import Step, by_shortcut, candidates
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.summary import Outline
+from mpbayes.stepwise.trace.build import PlanError
 
 
 @double_precision

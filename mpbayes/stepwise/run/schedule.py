@@ -9,10 +9,7 @@ import numpy as np
 from mpbayes.compute.chunks import chunk_bytes, is_lazy
 from mpbayes.compute.tasks import alone, constant, each_result, task
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.compile.build import PlanError, data_as_given, on_arrays
-from mpbayes.stepwise.compile.declared import estimates_of
-from mpbayes.stepwise.compile.objective import CACHE_BYTES
-from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.evaluate.objective import CACHE_BYTES
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block
@@ -20,6 +17,9 @@ from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING, on_raising
 from mpbayes.stepwise.run.solution import Solution
 from mpbayes.stepwise.status import Status, warn_once
+from mpbayes.stepwise.trace.build import PlanError, data_as_given, on_arrays
+from mpbayes.stepwise.trace.declared import estimates_of
+from mpbayes.stepwise.trace.subsets import Subsets
 
 Finished = Callable[[slice, Solution], None]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.compile.batch import corner
-from mpbayes.stepwise.compile.origins import Observed
+from mpbayes.stepwise.evaluate.batch import corner
 from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.graph import Observed
 from mpbayes.stepwise.labels import Labels, aligned
 from mpbayes.stepwise.step import Step
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from mpbayes.compute.memory import memory_bytes
 from mpbayes.compute.progress import progress
-from mpbayes.stepwise.compile.trace import Target
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
+from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import Observation, laid_out

@@ -21,8 +21,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Max, Sum
 from pytensor.tensor.utils import import_func_from_string
 
-from mpbayes.stepwise.compile import batched
-from mpbayes.stepwise.compile.numba_backend import node_to_numba
+from mpbayes.stepwise.evaluate import batched
+from mpbayes.stepwise.evaluate.numba_backend import node_to_numba
 
 _LONGEST_LOOP = 100  # in Python, over the subsets of one operation; a longer one is compiled
 

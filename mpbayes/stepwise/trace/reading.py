@@ -1,112 +1,29 @@
 """Reading the graphs that the runner needs off a PyMC model."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, graph_inputs, toposort
-from pytensor.tensor.random.type import RandomGeneratorType
+from pytensor.graph.traversal import ancestors, graph_inputs
 
-from mpbayes.stepwise.compat import cached_property, pm
-from mpbayes.stepwise.compile import forward
-from mpbayes.stepwise.compile.declared import estimates_of
-from mpbayes.stepwise.compile.hierarchy import random_effects
-from mpbayes.stepwise.compile.initial import initial_point
-from mpbayes.stepwise.compile.origins import (
-    Observed,
-    has_likelihood_potential,
-    hiding_gaps,
-    origin_of,
-)
-from mpbayes.stepwise.compile.recording import StandIn, placeholder
-from mpbayes.stepwise.compile.replay import Recipe
-from mpbayes.stepwise.compile.rewriting import as_tensor, unlabelled
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.terms import Term, term_of
-
-# The density is that whose mode is the estimate, except for "posterior" and "prior", which add
-# Jacobians, and weak priors for flat ones. These three report the estimates. The others report
-# the Deterministics, or for each observed variable: its values, their log densities, or draws.
-# "predictive" draws are given the latent variables, and "simulation" draws those anew.
-Target = Literal[
-    "mode",
-    "posterior",
-    "prior",
-    "deterministics",
-    "observed",
-    "pointwise",
-    "predictive",
-    "simulation",
-]
-DENSITIES = ("mode", "posterior", "prior")
+from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.evaluate.rewriting import as_tensor, unlabelled
+from mpbayes.stepwise.graph import Target, Term, Trace
+from mpbayes.stepwise.trace import forward
+from mpbayes.stepwise.trace.declared import estimates_of
+from mpbayes.stepwise.trace.hierarchy import random_effects
+from mpbayes.stepwise.trace.initial import initial_point
+from mpbayes.stepwise.trace.origins import has_likelihood_potential, hiding_gaps, origin_of
+from mpbayes.stepwise.trace.recording import StandIn, placeholder
+from mpbayes.stepwise.trace.replay import Recipe
+from mpbayes.stepwise.trace.subsets import Subsets
+from mpbayes.stepwise.trace.terms import term_of
 
 _UNBOUNDED_TRANSFORMS = ("affine", "zerosum", "sumto1", "circular")
-
-
-@dataclass(frozen=True)
-class Trace:
-    """One subset's model as graphs. All are functions of ``data``."""
-
-    target: Target
-    data: list[Any]  # the recipes' results, what ``given`` names, and the ``held`` arrays
-    recipes: list[Recipe]
-    given: list[str]  # by the caller, for each subset: the weak priors, or a seed
-    held: list[np.ndarray]  # numbers that are built into the model
-    free: list[str]
-    latent: list[str]
-    flat: list[str]
-    widths: list[str]  # the positive vectors of a mixture: probably its components' scales
-    idle: list[str]  # normal variables that nothing else in the density depends on
-    random_effects: list[str]  # that are not latent
-    sources: dict[str, list[str]]  # the free variables that each output is made of
-    starts: list[Any]  # the user's starting values, in the parameters' own units
-    values: list[Any]  # the free variables, transformed to be unconstrained
-    bounded: list[bool]  # whether each is a transform of a constrained variable
-    initial: list[Any]  # of ``starts``: where the search begins
-    log_prior: Any  # of ``values``, as are the next three
-    log_latent: Any  # the latent variables' density, on their unconstrained scale
-    terms: dict[str, Term]
-    outputs: dict[str, Any]
-    observed: dict[str, Observed]
-    hiding_gaps: set[str]  # the arguments whose NaN would count as values
-    potentials_of_data: bool  # whether a Potential reads the data, and so is a likelihood
-    dims: dict[str, tuple[str, ...]]
-    labels: dict[str, Any]  # the coords of the parameters
-    circular: list[str]
-    is_specific: bool = False  # to some subsets, as the model took a Python value from their data
-
-    @cached_property
-    def label_key(self) -> str:
-        return repr({dim: list(map(str, labels)) for dim, labels in self.labels.items()})
-
-    @cached_property
-    def key(self) -> Hashable:
-        """Equal for traces that compute the same, whichever objects their graphs are made of."""
-        inputs = [*self.values, *self.starts, *self.data]
-        outputs = [self.log_prior, self.log_latent, *self.initial, *self.outputs.values()]
-        outputs += [graph for term in self.terms.values() for graph in term.graphs]
-        number = {variable: position for position, variable in enumerate(inputs)}
-        table: dict[Hashable, int] = {}  # numbers each distinct computation as it is first met
-
-        def refer(variable: Any) -> Hashable:
-            if not variable.owner and isinstance(variable.type, RandomGeneratorType):
-                return "generator"  # only the shape of its draw is used
-            return variable.signature() if isinstance(variable, Constant) else number[variable]
-
-        for node in toposort(outputs, blockers=inputs):
-            arguments = tuple(map(refer, node.inputs))
-            for index, output in enumerate(node.outputs):
-                entry = (node.op, arguments, index)
-                number[output] = table.setdefault(entry, len(inputs) + len(table))
-        # A frozenset keeps its hash, which for so many Ops is slow to work out.
-        return frozenset(
-            [(tuple(v.type for v in inputs), tuple(table), tuple(map(refer, outputs)))]
-        )
 
 
 def trace(

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from mpbayes.stepwise.compile.gaps import without_gaps
-from mpbayes.stepwise.compile.objective import Objective
-from mpbayes.stepwise.compile.padding import merged
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import DENSITIES, Target
-from mpbayes.stepwise.compile.tracer import Named, Tracer
+from mpbayes.stepwise.evaluate.gaps import without_gaps
+from mpbayes.stepwise.evaluate.objective import Objective
+from mpbayes.stepwise.evaluate.padding import merged
+from mpbayes.stepwise.graph import DENSITIES, Target
+from mpbayes.stepwise.trace.subsets import Subsets
+from mpbayes.stepwise.trace.tracer import Named, Tracer
 
 
 @dataclass

@@ -17,8 +17,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from mpbayes.stepwise.compile import replay
-from mpbayes.stepwise.compile.replay import (
+from mpbayes.stepwise.trace import replay
+from mpbayes.stepwise.trace.replay import (
     Guard,
     Recipe,
     Replay,

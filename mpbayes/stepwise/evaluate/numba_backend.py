@@ -10,7 +10,7 @@ import pytensor
 from numba.core.errors import NumbaError
 from pytensor.compile.mode import Mode
 
-from mpbayes.stepwise.compile.build import one_at_a_time
+from mpbayes.stepwise.compat import one_at_a_time
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 

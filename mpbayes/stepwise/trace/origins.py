@@ -1,7 +1,6 @@
 """Which of a model's arguments its observed variables and Potentials are made of."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,18 +8,9 @@ from pytensor import scalar
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.shape import Shape, Shape_i
 
-from mpbayes.stepwise.compile.recording import StandIn
-from mpbayes.stepwise.compile.terms import Term, uncast
-
-
-@dataclass(frozen=True)
-class Observed:
-    """Where an observed variable's values come from, by the names of the model's arguments."""
-
-    argument: str | None  # that it is, unchanged
-    made_of: set[str]
-    given: set[str]  # the arrays on which its law depends
-    discrete: bool
+from mpbayes.stepwise.graph import Observed, Term
+from mpbayes.stepwise.trace.recording import StandIn
+from mpbayes.stepwise.trace.terms import uncast
 
 
 def has_likelihood_potential(model: Any) -> bool:

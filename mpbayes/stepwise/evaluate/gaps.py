@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpbayes.stepwise.compile.objective import Objective
+from mpbayes.stepwise.evaluate.objective import Objective
 
 _PROBED = 2000
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
-from mpbayes.stepwise.compile.build import PlanError
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.trace.build import PlanError
 
 
 def estimates_of(

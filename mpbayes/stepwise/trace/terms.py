@@ -1,6 +1,5 @@
 """A model's likelihood term by term, so that those of missing values can be left out."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,33 +9,8 @@ from pytensor.compile.ops import ViewOp
 from pytensor.tensor.math import Sum
 
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.compile.rewriting import as_tensor
-
-
-@dataclass(frozen=True)
-class Term:
-    """The log density of an observed variable, or a Potential."""
-
-    logp: Any  # an entry for each value, or each vector of a multivariate law
-    gappy: Any  # the same, but marginalised over the NaN in a vector where that can be done
-    observed: Any = None  # as given, before any cast lost its NaN
-    hides_gaps: bool = False  # whether a finite density is no proof that NaN was dealt with
-
-    @property
-    def graphs(self) -> list[Any]:
-        return [graph for graph in (self.logp, self.gappy, self.observed) if graph is not None]
-
-    def substituted(self, new: dict[Any, Any]) -> "Term":
-        return replace(
-            self, logp=new[self.logp], gappy=new[self.gappy], observed=new.get(self.observed)
-        )
-
-    @property
-    def missing(self) -> Any:
-        """Marks the entries of ``logp`` that have no observed value at all."""
-        if self.observed is None:
-            return pt.zeros_like(self.logp, dtype="bool")
-        return pt.isnan(self.observed).all(axis=tuple(range(self.logp.ndim, self.observed.ndim)))
+from mpbayes.stepwise.evaluate.rewriting import as_tensor
+from mpbayes.stepwise.graph import Term
 
 
 def term_of(model: Any, variable: Any, logp: Any) -> Term:

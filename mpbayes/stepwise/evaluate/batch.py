@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import applys_between, graph_inputs
 
 from mpbayes.compute.threads import stop_if_abandoned
-from mpbayes.stepwise.compile.numba_backend import to_numba
-from mpbayes.stepwise.compile.numpy_backend import is_from_library, to_numpy, unbatched
-from mpbayes.stepwise.compile.rewriting import for_numpy, inlined, vectorised
+from mpbayes.stepwise.evaluate.numba_backend import to_numba
+from mpbayes.stepwise.evaluate.numpy_backend import is_from_library, to_numpy, unbatched
+from mpbayes.stepwise.evaluate.rewriting import for_numpy, inlined, vectorised
 
 Arrays = Sequence[np.ndarray]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mpbayes.compute.checksum import same
 from mpbayes.stepwise.step import Step
 
 _MOST_COPIED = 5e6  # values, to give each subset its own copy of what it shares with others
@@ -88,16 +89,6 @@ def can_be_joined(variants: Sequence[Subsets]) -> bool:
         for name, array in first.arrays.items()
         if name not in first.repeated
     )
-
-
-def same(a: Any, b: Any) -> bool:
-    """Whether two values are equal, also if they are arrays or NaN."""
-    if a is b:
-        return True
-    if not (isinstance(a, np.ndarray | np.generic | float) and type(a) is type(b)):
-        return type(a) is type(b) and bool(a == b)
-    a, b = np.asarray(a), np.asarray(b)
-    return a.dtype.kind == b.dtype.kind and np.array_equal(a, b, equal_nan=a.dtype.kind in "fMm")
 
 
 def doubles(array: np.ndarray) -> np.ndarray:

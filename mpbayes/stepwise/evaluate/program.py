@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 
 from mpbayes.compute.garbage import uncollected
-from mpbayes.stepwise.compile.batch import BatchFunction, Scale
-from mpbayes.stepwise.compile.build import one_at_a_time
-from mpbayes.stepwise.compile.rewriting import smoothed, unchecked
-from mpbayes.stepwise.compile.trace import Trace
+from mpbayes.stepwise.compat import one_at_a_time
+from mpbayes.stepwise.evaluate.batch import BatchFunction, Scale
+from mpbayes.stepwise.evaluate.rewriting import smoothed, unchecked
+from mpbayes.stepwise.graph import Trace
 
 Part = Literal["all", "priors", "likelihood"]
 Masking = Literal["none", "padding", "gaps"]

@@ -13,8 +13,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.compile.batched import register
-from mpbayes.stepwise.compile.rewriting import inlined, lowered
+from mpbayes.stepwise.evaluate.batched import register
+from mpbayes.stepwise.evaluate.rewriting import inlined, lowered
 
 
 def draws(model: Any, seed: Any, redrawn: Collection[str]) -> dict[str, Any]:

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 
 from mpbayes.stepwise.compat import cached_property, pm
-from mpbayes.stepwise.compile.numba_backend import INTERPRETED
-from mpbayes.stepwise.compile.objective import Objective
-from mpbayes.stepwise.compile.rewriting import inlined, smoothed, unlabelled
+from mpbayes.stepwise.evaluate.numba_backend import INTERPRETED
+from mpbayes.stepwise.evaluate.objective import Objective
+from mpbayes.stepwise.evaluate.rewriting import inlined, smoothed, unlabelled
 
 _TOLERANCE = 1e-5  # PyTensor may fold constants in single precision
 

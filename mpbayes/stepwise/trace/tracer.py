@@ -10,16 +10,18 @@ import numpy as np
 
 from mpbayes.compute.garbage import uncollected
 from mpbayes.compute.threads import stop_if_abandoned
-from mpbayes.stepwise.compile import build
-from mpbayes.stepwise.compile.batch import Scale
-from mpbayes.stepwise.compile.build import PlanError, data_as_given, one_at_a_time
-from mpbayes.stepwise.compile.check import Reference
-from mpbayes.stepwise.compile.gaps import without_nan
-from mpbayes.stepwise.compile.objective import Objective
-from mpbayes.stepwise.compile.recording import Recorder, describe_line
-from mpbayes.stepwise.compile.replay import Column, Guard, Recipe, Replay, form, length
-from mpbayes.stepwise.compile.subsets import Subsets
-from mpbayes.stepwise.compile.trace import Target, Trace, trace
+from mpbayes.stepwise.compat import one_at_a_time
+from mpbayes.stepwise.evaluate.batch import Scale
+from mpbayes.stepwise.evaluate.gaps import without_nan
+from mpbayes.stepwise.evaluate.objective import Objective
+from mpbayes.stepwise.graph import Target, Trace
+from mpbayes.stepwise.trace import build
+from mpbayes.stepwise.trace.build import PlanError, data_as_given
+from mpbayes.stepwise.trace.check import Reference
+from mpbayes.stepwise.trace.reading import trace
+from mpbayes.stepwise.trace.recording import Recorder, describe_line
+from mpbayes.stepwise.trace.replay import Column, Guard, Recipe, Replay, form, length
+from mpbayes.stepwise.trace.subsets import Subsets
 
 Named = Mapping[str, np.ndarray]
 

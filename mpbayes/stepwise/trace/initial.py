@@ -6,7 +6,7 @@ from typing import Any
 import pytensor.tensor as pt
 
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.compile.rewriting import as_tensor
+from mpbayes.stepwise.evaluate.rewriting import as_tensor
 
 
 def initial_point(model: Any, starts: Mapping[Any, Any]) -> list[Any]:

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from mpbayes.stepwise.compile.objective import Objective, jittered
-from mpbayes.stepwise.compile.subsets import same
+from mpbayes.compute.checksum import same
+from mpbayes.stepwise.evaluate.objective import Objective, jittered
 
 _WORTH_PADDING = 4  # shapes; fewer are evaluated in turn sooner than a masked graph is built
 

@@ -11,12 +11,9 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import shared_constructor
 from pytensor.graph.basic import Variable
 
-from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.compile.subsets import Subsets
+from mpbayes.stepwise.compat import one_at_a_time, pm
 from mpbayes.stepwise.step import Step
-
-# PyTensor changes global settings while it builds or rewrites a graph.
-one_at_a_time = threading.RLock()
+from mpbayes.stepwise.trace.subsets import Subsets
 
 
 class PlanError(ValueError):

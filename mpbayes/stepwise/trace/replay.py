@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mpbayes.stepwise.compile.subsets import Subsets, doubles, same
+from mpbayes.compute.checksum import same
+from mpbayes.stepwise.trace.subsets import Subsets, doubles
 
 ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")

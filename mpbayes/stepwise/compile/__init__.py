@@ -1,1 +1,0 @@
-"""From a PyMC model to a log density of many subsets at once."""

@@ -1,0 +1,1 @@
+"""From a user's function to the graph of one subset, checked against PyMC."""
