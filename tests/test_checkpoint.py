@@ -1,12 +1,10 @@
 """Interrupting a fit, and going on."""
 
-import importlib
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -21,7 +19,6 @@ import mpbayes as mp
 from mpbayes.cli import main
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.run.block import Block
-from mpbayes.stepwise.run.signature import signature
 from mpbayes.temporal.fitting import ARMAFitting
 
 
@@ -35,9 +32,12 @@ def started(code, **environment):
 def searched(monkeypatch):
     """The sizes of the blocks that are fitted from here on."""
     sizes, solve = [], Block.solve
-    monkeypatch.setattr(
-        Block, "solve", lambda self, *a: sizes.append(self.subsets.count) or solve(self, *a)
-    )
+
+    def counted(self, tick):
+        sizes.extend([self.subsets.count] * (self.points is None))
+        return solve(self, tick)
+
+    monkeypatch.setattr(Block, "solve", counted)
     return sizes
 
 
@@ -142,54 +142,54 @@ def test_a_change_to_a_users_code_or_its_globals_is_another_model(tmp_path):
         plan(source).fit(rain() + 1, checkpoint=tmp_path)
 
 
-def test_what_a_function_reads_of_modules_and_objects_counts(tmp_path, monkeypatch):
-    (tmp_path / "own_settings.py").write_text("SCALE = 1\nUNUSED = 1\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    settings = importlib.import_module("own_settings")
+def shifted_by(shift, **options):
+    def level(rain):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Flat("mu") + shift(rain), 1, observed=rain)
+        return model
 
-    def scale():
-        return settings.SCALE
-
-    first = signature(scale)
-    settings.UNUSED = 2
-    assert signature(scale) == first
-    settings.SCALE = 2
-    assert signature(scale) != first
-    for make in [
-        lambda k: SimpleNamespace(scale=k),
-        lambda k: pd.Timestamp(2000 + k, 1, 1),
-        lambda k: pd.Series([1.0], [k]),
-        lambda k: stats.norm(0, k),
-    ]:
-        assert signature(make(1)) == signature(make(1)) != signature(make(2))
+    return mp.Plan(mp.Step(level, over="site", **options))
 
 
-HIDING_PLACES = {
-    "slots": "@dataclasses.dataclass(slots=True)\nclass S:\n    k: float\nthing = S(K)",
-    "base class": "class B:\n    k = K\nclass S(B):\n    pass\nthing = S()",
-    "property": "class S:\n    @property\n    def k(self):\n        return K\nthing = S()",
-    "static method": "class S:\n    @staticmethod\n    def k():\n        return K\nthing = S",
-    "class method": "class S:\n    @classmethod\n    def k(cls):\n        return K\nthing = S",
-    "cached property": "class S:\n    k = functools.cached_property(lambda _: K)\nthing = S()",
-    "vectorize": "thing = np.vectorize(lambda x: K * x)",
-    "cache": "thing = functools.cache(lambda x: K * x)",
-    "decorator": "thing = functools.wraps(np.sin)(lambda x: K * x)",
-    "numba": "thing = numba.njit(lambda x: K * x)",
-    "shared variable": "thing = 2 * pytensor.shared(K)",
-    "long array": "thing = types.SimpleNamespace(k=np.r_[np.zeros(999), K, np.zeros(999)])",
-    "enum": "thing = enum.Enum('S', {'k': K}).k",
-}
+def test_a_change_counts_wherever_it_is_kept_and_whichever_site_it_reaches(tmp_path):
+    law, data = stats.norm(0, 1), rain()
+    wettest = float(data.max())
+    plan = shifted_by(lambda rain: law.ppf(0.9) * np.any(rain == wettest))
+    first = plan.fit(data, checkpoint=tmp_path)
+    xr.testing.assert_identical(plan.fit(data, checkpoint=tmp_path).params, first.params)
+    law.args = (0, 2)
+    with pytest.raises(ValueError, match="another model"):
+        plan.fit(data, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("place", HIDING_PLACES)
-def test_a_setting_counts_wherever_it_is_kept(place):
-    def signed(value):
-        names = {"__name__": "__main__"}
-        imports = "import dataclasses, enum, functools, types, numba, pytensor, numpy as np\n"
-        exec(imports + HIDING_PLACES[place].replace("K", value) + "\nread = lambda: thing", names)
-        return signature(names["read"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_what_prepare_makes_now_counts(lazy, tmp_path, searched):
+    def plan(factor):
+        return shifted_by(lambda rain: 0, prepare=lambda rain: {"rain": factor * rain})
 
-    assert signed("1.5") == signed("1.5") != signed("2.5")
+    data = rain().chunk(site=2) if lazy else rain()
+    plan(1).fit(data, checkpoint=tmp_path)
+    searched.clear()
+    plan(1).fit(data, checkpoint=tmp_path)
+    assert not searched
+    with pytest.raises(ValueError, match="another model"):
+        plan(2).fit(data, checkpoint=tmp_path)
+
+
+def test_other_starts_are_searched_from_again(tmp_path, searched):
+    for start in (0, 0, 1):
+        plan = shifted_by(lambda rain: 0, start=lambda start=start: {"mu": start})
+        plan.fit(rain(), checkpoint=tmp_path)
+    assert searched == [rain().sizes["site"]] * 2
+
+
+def test_dates_in_another_unit_are_the_same_data(tmp_path):
+    data, plan = rain(), shifted_by(lambda rain: 0)
+    dates = pd.date_range("2000", periods=data.sizes["time"])
+    coarse, fine = (data.assign_coords(time=dates.as_unit(unit)) for unit in ("s", "ns"))
+    plan.fit(coarse, checkpoint=tmp_path / "work").save(tmp_path / "fit.nc")
+    again = plan.fit(fine, checkpoint=tmp_path / "work")
+    xr.testing.assert_equal(mp.load(tmp_path / "fit.nc", fine, plan).stderr(), again.stderr())
 
 
 def test_later_stages_follow_a_step_that_succeeds_at_the_second_try(tmp_path, monkeypatch):

@@ -16,6 +16,7 @@ from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate import numpy_backend, program
 from mpbayes.stepwise.trace import tracer
 from mpbayes.stepwise.trace.check import Reference
+from mpbayes.stepwise.trace.job import job_named
 
 SITES, STEPS = 6, 40
 RNG = np.random.default_rng(0)
@@ -127,6 +128,37 @@ def branch_on_the_type(c, y):
     normal(c + int(isinstance(y, np.ndarray)), y)
 
 
+def type_as_a_number(c, y):
+    normal(c + (type(y) is np.ndarray) * np.sum(y == 0), y)
+
+
+def branch_on_the_exact_type(c, y):
+    normal(c, np.maximum(y, 1e-9) if type(y) is np.ndarray else y)
+
+
+def centred_in_place(c, y):
+    y -= y.mean()
+    normal(c, y)
+
+
+def through_a_view(c, y):
+    early = y[:5]
+    early += early == 0
+    normal(c, y)
+
+
+def caught(c, y):
+    try:
+        shift = y[y == 0].max() + 5
+    except ValueError:
+        shift = 0
+    normal(c + shift, y)
+
+
+def with_a_callback(c, y):
+    normal(c, np.apply_along_axis(lambda row: row - row.min(), 0, y))
+
+
 def assignment(c, y):
     y = y.copy()
     y[y < 1] = 1
@@ -152,7 +184,7 @@ def lazy_branch(c, y):
 
 VECTORISED = [
     not_equal, unique_levels, container, coords, dates, pandas_dates, scaled, lags, booleans,
-    small_integers, closure,
+    small_integers, closure, branch_on_the_type, centred_in_place,
 ]  # fmt: skip
 OTHERS = {
     own_levels: "vectorised",
@@ -164,7 +196,11 @@ OTHERS = {
     branch_on_a_set: "rebuilt for each case",
     branch_on_a_label: "rebuilt for each case",
     branch_through_asarray: "rebuilt .*np.asarray",
-    branch_on_the_type: "builds another model than on real arrays",
+    type_as_a_number: "builds another model than on real arrays",
+    branch_on_the_exact_type: r"type\(y\) is np.ndarray.* goes another way on real arrays",
+    through_a_view: "changed in place",
+    caught: "raises for some",
+    with_a_callback: "rebuilt .*apply_along_axis",
     assignment: r"y\[y < 1\] = 1`\) needs real arrays",
     in_place: "needs real arrays",
     lazy_branch: "compiled, as IfElse is not vectorised",
@@ -205,7 +241,7 @@ def test_every_site_gets_the_mode_of_its_own_model(body):
     assert re.search(OTHERS.get(body, "^vectorised$"), fit._record.ran["model"])
 
 
-def test_a_key_skips_the_check_but_not_the_guards():
+def test_a_later_fit_with_the_same_key_minds_its_own_branches():
     model = with_one_parameter(branch_on_equality)
     plan = mp.Plan(mp.Step(model, estimates="c", over="site", key="guarded"))
     plan.fit(DATA.isel(site=[0, 1]))
@@ -273,6 +309,7 @@ def test_parameters_may_differ_in_length_between_subsets():
 
 def test_a_fault_in_the_evaluator_is_caught_and_the_graph_handed_over(monkeypatch):
     monkeypatch.setattr(program, "_programs", {})
+    monkeypatch.setattr(tracer, "_verdicts", {})
     monkeypatch.setitem(numpy_backend._UFUNCS, "Sqr", lambda x: 1.01 * x**2)
     model = with_one_parameter(unique_levels)
     fit = mp.Plan(mp.Step(model, estimates="c", over="site")).fit(DATA)
@@ -288,6 +325,7 @@ def test_the_check_sees_a_wrong_gradient_beside_a_right_value(monkeypatch):
         return value, gradient + (self.scale != "pytensor")
 
     monkeypatch.setattr(tracer.Objective, "loss", skewed)
+    monkeypatch.setattr(tracer, "_verdicts", {})
     model = with_one_parameter(unique_levels)
     assert_is_pymcs_mode(mp.Plan(mp.Step(model, estimates="c", over="site")).fit(DATA), model)
 
@@ -312,11 +350,14 @@ def test_pymc_is_left_as_it_was():
 @pytest.mark.parametrize(
     "spatial", [mp.AxiallySymmetric(), mp.Matern(), mp.Nonstationary(4)], ids=repr
 )
-def test_the_built_in_steps_would_pass_the_check_that_their_keys_skip(spatial, monkeypatch):
-    verdicts, agrees = [], Reference.agrees_with
-    monkeypatch.setattr(mp.Step, "key", property(lambda _: None, lambda *_: None), raising=False)
-    monkeypatch.setattr(Reference, "agrees_with", lambda *a: verdicts.append(agrees(*a)) or True)
+def test_the_built_in_steps_are_checked_once(spatial, monkeypatch):
+    verdicts, agrees = [], Reference.agrees
+    job_named.cache_clear()
+    monkeypatch.setattr(tracer, "_verdicts", {})
+    monkeypatch.setattr(Reference, "agrees", lambda *a: verdicts.append(agrees(*a)) or verdicts[-1])
     data = station_data(count=8)[0] if isinstance(spatial, mp.Matern) else global_data()
+    model = mp.DiagonalVARMA(mp.ARMA(p=1), spatial)
     with flags_allowed():
-        fit = mp.DiagonalVARMA(mp.ARMA(p=1), spatial).fit(data)
-    assert verdicts == [True] * (len(fit.status) + 1)  # the temporal step has a shortcut too
+        stages, first = len(model.fit(data).status), list(verdicts)
+        model.fit(data + 1)
+    assert verdicts == first == [True] * max(len(first), stages)

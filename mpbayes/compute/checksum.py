@@ -1,11 +1,14 @@
-"""A checksum of an array that does not depend on how it is cut into chunks."""
+"""Comparing values, by checksums that do not depend on how an array is cut into chunks."""
 
+import hashlib
 import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from mpbayes.compute.chunks import Index, fold
+from mpbayes.compute.chunks import Index, fold, is_lazy, unlabelled
 
 
 def same(a: Any, b: Any) -> bool:
@@ -23,6 +26,37 @@ def checksum(array: Any) -> str:
     if array.dtype.kind not in "iufbMm" or not array.ndim:
         return f"{zlib.crc32(repr(np.asarray(array).tolist()).encode()):08x}"
     return as_text(sum(fold(share, array, merge=int.__add__)), array.shape)
+
+
+def digest(thing: Any) -> str:
+    """Of arrays, xarray objects and plain values, also in containers. Dates may be in any unit."""
+    if isinstance(thing, xr.DataArray):
+        thing = thing.variable, thing.coords.to_dataset()
+    elif isinstance(thing, xr.Dataset):
+        thing = sorted(thing.variables.items(), key=lambda item: str(item[0]))
+    elif isinstance(thing, xr.Variable):
+        thing = thing.dims, unlabelled(thing)
+    elif isinstance(thing, Mapping):
+        thing = list(thing.items())
+    if isinstance(thing, list | tuple):
+        text = " ".join(map(digest, thing))
+    elif hasattr(thing, "__array__"):
+        text = checksum(in_unit(thing if is_lazy(thing) else np.asarray(thing), "us"))
+    else:
+        text = repr(thing)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def in_unit(array: Any, unit: str) -> Any:
+    """Dates and durations in that unit, and other values as they are."""
+    return array.astype(f"{array.dtype.kind}8[{unit}]") if array.dtype.kind in "Mm" else array
+
+
+def glimpses(data: xr.Dataset) -> list[str]:
+    """Of the first chunk of each lazy variable: enough to tell that its files were replaced."""
+    lazy = [array.data for array in data.values() if is_lazy(array)]
+    firsts = {array.name: array.blocks[(0,) * array.ndim] for array in lazy}
+    return list(map(checksum, firsts.values()))
 
 
 def share(chunk: np.ndarray, index: Index) -> int:

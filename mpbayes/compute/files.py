@@ -34,6 +34,12 @@ def check_writable(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) ->
     return target
 
 
+def as_it_is_now(path: Path) -> dict[str, Any]:
+    """Options for xarray, which would otherwise share a handle on a file since replaced."""
+    # Reading ignores `clobber`, but only handles with the same options are shared.
+    return {"engine": "netcdf4", "clobber": (path.stat().st_ino, path.stat().st_mtime_ns)}
+
+
 @contextmanager
 def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path that replaces ``path`` if the block succeeds."""

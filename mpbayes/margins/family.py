@@ -1,5 +1,6 @@
 """`Family`: a kind of distribution, as `Margin` needs it."""
 
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
@@ -9,12 +10,14 @@ import numpy as np
 from scipy import special
 
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
-from mpbayes.parts.part import Settings
+from mpbayes.parts.part import Settings, is_built_in
 from mpbayes.stepwise.compat import Tensor, log_survival, pm
 from mpbayes.stepwise.numeric import elementwise
 from mpbayes.stepwise.prior import Prior
 
 _HALVINGS, _WIDEST = 62, 200.0  # of the search for a quantile, on a log scale
+
+_formulas: dict[int, dict[str, Callable[..., np.ndarray]]] = {}  # by the id of a user's family
 
 
 class Family(Settings):
@@ -102,8 +105,21 @@ def role_of(family: Family, parameter: Parameter) -> str:
     return "shape" if has_data_units or parameter is not family.parameters[0] else "first"
 
 
-@cache
 def _numeric(family: Family, name: str) -> Callable[..., np.ndarray]:
+    """A user's formulas may read anything, so each fit's copy of the family takes all at once."""
+    if is_built_in(family):
+        return _shared_formula(family, name)
+    if id(family) not in _formulas:
+        weakref.finalize(family, _formulas.pop, id(family), None)
+        found = {}
+        for each in ("logp", "logcdf", "logsf", "icdf"):
+            with suppress(NotImplementedError, ValueError):
+                found[each] = _formula(family, each)
+        _formulas[id(family)] = found
+    return _formulas[id(family)].get(name) or _formula(family, name)
+
+
+def _formula(family: Family, name: str) -> Callable[..., np.ndarray]:
     functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": log_survival, "icdf": pm.icdf}
     try:
         return elementwise(
@@ -117,3 +133,6 @@ def _numeric(family: Family, name: str) -> Callable[..., np.ndarray]:
             f"PyMC has no {name} for the distribution of {type(family).__name__}. Give the family "
             "its own `to_normal`, `from_normal` and `log_density`."
         ) from None
+
+
+_shared_formula = cache(_formula)

@@ -17,7 +17,7 @@ from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter
 from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.stepwise.compat import Model, Tensor, pm
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.temporal.fitting import SPARE_VALUES
 from mpbayes.temporal.mean import drivers, typical
 from mpbayes.temporal.moments import moments, reach
@@ -54,6 +54,7 @@ class MarginFitting:
     def _step(self, name: str, model: Any, own: list[str], start: Any) -> Step:
         names = [PREFIX + each + end for each in own for end in ("", BETA)]
         estimates = [name for name in names if name in self.declared]
+        settings = repr((self.family, self.terms, self.declared, self.pool))
         return Step(
             model,
             name=name,
@@ -61,7 +62,7 @@ class MarginFitting:
             over=self.domain.space.dims,
             prepare=self.prepared,
             start=start,
-            key=(__name__, self.family, repr(self.terms), repr(self.declared), tuple(self.pool)),
+            key=Frozen((__name__, settings)) if is_built_in(self.family) else None,
         )
 
     def _pooled(self, step: Step) -> list[Step]:

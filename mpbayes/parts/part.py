@@ -7,13 +7,14 @@ from typing import Any
 
 import xarray as xr
 
+from mpbayes.compute.snapshot import HoldsUserCode
 from mpbayes.data.panel import Panel
 from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.parameters import Parameter
 from mpbayes.stepwise.step import Step
 
 
-class Settings:
+class Settings(HoldsUserCode):
     """What can be registered, saved, and printed as the call that would make it."""
 
     def settings(self) -> dict[str, Any]:
@@ -34,6 +35,15 @@ class Settings:
         shown = {name: repr(value) for name, value in self.settings().items()}
         changed = [f"{name}={text}" for name, text in shown.items() if text != defaults.get(name)]
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def is_built_in(setting: Any) -> bool:
+    """Whether it holds none of a user's code, so that its settings say all that it computes."""
+    if isinstance(setting, Settings):
+        return type(setting).__module__.startswith("mpbayes.") and is_built_in(setting.settings())
+    if isinstance(setting, Mapping | list | tuple):
+        return all(map(is_built_in, setting.values() if isinstance(setting, Mapping) else setting))
+    return not callable(setting)
 
 
 class Part(Settings, ABC):

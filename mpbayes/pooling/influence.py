@@ -4,7 +4,7 @@ One Newton step gives the estimate without a block, so no fit is repeated. The s
 sites show how the sites' errors go together.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,12 +14,13 @@ import xarray as xr
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.run.partition import Partition
-from mpbayes.stepwise.run.workspace import Scope, Workspace, model_arrays
+from mpbayes.stepwise.run.workspace import Scope, Workspace, laid_out, model_arrays
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.build import PlanError
 from mpbayes.stepwise.trace.subsets import Subsets
+from mpbayes.stepwise.trace.tracer import model_of
 
 _BLOCKS, _SHORTEST_BLOCK = 10, 2
 _BYTES_AT_ONCE = 8e6
@@ -37,12 +38,11 @@ class Errors:
     positive: bool  # whether its range is (0, ∞)
 
 
-def errors_of(
-    step: Step, scope: Scope, names: Sequence[str], cluster: str, job: Hashable
-) -> dict[str, Errors]:
+def errors_of(step: Step, scope: Scope, names: Sequence[str], cluster: str) -> dict[str, Errors]:
     """``scope`` holds the arguments of the step's model, and its estimates."""
     partition, workspace = Partition.of(step, scope), Workspace([step], xr.Dataset())
-    workspace.job = job
+    match(step, scope, workspace)
+    scope = laid_out(scope, workspace.job.layouts.get(step.name, {}))
     subsets = partition.subsets(step, {}, scope, workspace)
     axes, length = _time_axes(step, model_arrays(step, scope), partition, cluster)
     estimates = {name: partition.stack(scope[name]) for name in step.estimates}
@@ -54,7 +54,7 @@ def errors_of(
         for name, shape in shapes.items()
     }
     positive, losses = dict.fromkeys(names, False), []
-    free = _free_names(subsets.part(rows[:1])) if rows.size else []
+    free = [rv.name for rv in model_of(subsets.part(rows[:1])).free_RVs] if rows.size else []
 
     def work(block: slice) -> None:
         own = rows[block]
@@ -78,11 +78,6 @@ def errors_of(
             "time as an argument, such as a trend's index, and do not centre the data inside it."
         )
     return {name: Errors(a, b, c, positive[name]) for name, (a, b, c) in found.items()}
-
-
-def _free_names(subsets: Subsets) -> list[str]:
-    with build.data_as_given(), np.errstate(all="ignore"):
-        return [rv.name for rv in build.of_subset(subsets, 0).free_RVs]
 
 
 def _time_axes(

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mpbayes.pooling.surgery import Taking, renamed
 from mpbayes.stepwise.compat import Model
-from mpbayes.stepwise.step import Function, Step, argument_names
+from mpbayes.stepwise.step import Function, Step, argument_names, derived_key
 
 Arrays = dict[str, xr.DataArray]
 
@@ -39,7 +39,7 @@ class Renaming:
             criterion=made(step.criterion, _unchanged),
             masked=made(step.masked, _unchanged),
             finish=[self._function(with_own, each, self._arrays) for each in step.finish],
-            key=None if step.key is None else (step.key, tuple(new.items())),
+            key=derived_key(step, *new.items(), *self.dims.items()),
         )
 
     def inward(self, value: Any) -> Any:

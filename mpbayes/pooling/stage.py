@@ -1,8 +1,7 @@
 """`pooled`: one step as three, with some of its parameters smoothed over space in between."""
 
-import uuid
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ import xarray as xr
 
 from mpbayes.compute.chunks import unlabelled
 from mpbayes.compute.memo import Memo
+from mpbayes.compute.snapshot import HoldsUserCode
 from mpbayes.data.space import Space
 from mpbayes.pooling.graph import averaging
 from mpbayes.pooling.influence import errors_of
@@ -20,7 +20,15 @@ from mpbayes.pooling.surgery import Taking, conditioned, renamed
 from mpbayes.stepwise.compat import Model, pm
 from mpbayes.stepwise.prior import Prior, as_arrays, checked_priors
 from mpbayes.stepwise.run.workspace import ALL_LABELS, arguments, is_grouping
-from mpbayes.stepwise.step import Function, Step, argument_names, candidates
+from mpbayes.stepwise.step import (
+    Frozen,
+    Function,
+    Step,
+    argument_names,
+    candidates,
+    derived_key,
+    is_open,
+)
 from mpbayes.stepwise.variables import free_variable
 
 UNPOOLED = "_unpooled"
@@ -74,6 +82,8 @@ def pooled(
     >>> sorted(smooth.params)
     ['level', 'level_unpooled', 'slope', 'slope_unpooled']
     """
+    if is_open(step):
+        raise ValueError(f"To be pooled, step {step.name!r} must list its `estimates`.")
     chosen = (names,) if isinstance(names, str) else tuple(names)
     own = [name for name in step.estimates if name not in step.choose]
     if not chosen or not set(chosen) <= set(own) - set(step.latent):
@@ -87,6 +97,7 @@ def pooled(
     priors = checked_priors(priors, chosen, "pooling") or {}
     pool = _Pool(alone, chosen, cluster, tuple(positions), priors, loss)
     rest = [name for name in own if name not in chosen]
+    alone = alone.replace(finish=pool.begin)
     return [alone, pool.step(step.name), *([_refit(step, chosen, rest)] if rest else [])]
 
 
@@ -110,6 +121,7 @@ def _alone(step: Step, new: Mapping[str, str]) -> Step:
         latent=[new[name] for name in step.latent],
         choose=None,
         finish=(),
+        key=derived_key(step, *new, repr(settings)),
     )
 
 
@@ -133,7 +145,7 @@ def _refit(step: Step, chosen: tuple[str, ...], rest: list[str]) -> Step:
         start=variant(step.start, _other_starts),
         estimates=rest,
         needs=[*step.needs, *chosen],
-        key=None if step.key is None else (step.key, chosen),
+        key=derived_key(step, chosen),
     )
 
 
@@ -147,17 +159,21 @@ def _other_starts(function: Function, chosen: tuple[str, ...], /, **arguments: A
     return {name: start for name, start in starts.items() if name not in chosen}
 
 
-@dataclass(frozen=True, eq=False)
-class _Pool:
+@dataclass(eq=False)
+class _Pool(HoldsUserCode):
     alone: Step
     names: tuple[str, ...]
     cluster: str
     positions: tuple[str, ...]
     priors: Mapping[str, Prior]
     loss: Function | None
-    _job: Hashable = field(default_factory=uuid.uuid4, compare=False)
     # A posterior draw of the first step moves its estimates, but not how they are to be smoothed.
     _smoothers: Memo[dict[str, Smoother]] = field(default_factory=Memo, compare=False)
+
+    def begin(self) -> Arrays:
+        """Finishes the first step, which only a new fit does. Its model may have been edited."""
+        self._smoothers = Memo()
+        return {}
 
     def step(self, name: str) -> Step:
         alone, smoothed = self.alone, tuple(f"{name}_smoothed" for name in self.names)
@@ -180,7 +196,7 @@ class _Pool:
             masked=alone.masked,
             finish=Taking(self.labelled, (*self.names, *smoothed)),
             approximate=True,
-            key=(__name__, self.names, repr(self.priors)),
+            key=Frozen((__name__, self.names, repr(self.priors))),
         )
 
     def model(self, **given: Any) -> Model:
@@ -236,7 +252,7 @@ class _Pool:
         with warnings.catch_warnings():  # the model's own np.nanmean may meet an empty block
             warnings.simplefilter("ignore", RuntimeWarning)
             raw = [name + UNPOOLED for name in self.names]
-            errors = errors_of(self.alone, scope, raw, self.cluster, self._job)
+            errors = errors_of(self.alone, scope, raw, self.cluster)
         placed = first.assign_coords({name: self._by_site(given, name) for name in self.positions})
         links = averaging(Space.of(placed, list(over)))
         losses = self.loss(**arguments(self.alone, self.loss, given)) if self.loss else {}

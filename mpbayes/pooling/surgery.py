@@ -8,12 +8,13 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
+from mpbayes.compute.snapshot import HoldsUserCode
 from mpbayes.stepwise.compat import Model, pm
 from mpbayes.stepwise.trace.build import PlanError
 
 
 @dataclass(frozen=True, eq=False)
-class Taking:
+class Taking(HoldsUserCode):
     """A function of ``**arguments``, which tells the runner the names that it takes."""
 
     func: Callable[..., Any]

@@ -15,7 +15,7 @@ from mpbayes.parts.spatial import SpatialModel
 from mpbayes.spatial import dense, sums
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.kernel import LogDensityOp
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.variables import held
 
 _MOST_SITES = 1000
@@ -94,7 +94,7 @@ class Unstructured(SpatialModel):
                 estimates=names,
                 prepare=arrange,
                 finish=on_sites,
-                key=__name__,
+                key=Frozen(__name__),
             )
         ]
 

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import math
-import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,12 +22,24 @@ from mpbayes.stepwise.status import has_estimate
 from mpbayes.stepwise.step import Step, by_shortcut, candidates
 from mpbayes.stepwise.structure import JOINT, Structure
 from mpbayes.stepwise.trace import build
+from mpbayes.stepwise.trace.job import Job
 from mpbayes.stepwise.trace.reading import dims_of
 from mpbayes.stepwise.trace.subsets import Subsets
-from mpbayes.stepwise.trace.tracer import Tracer
+from mpbayes.stepwise.trace.tracer import Tracer, model_of
 
 # Versions of the estimates: by name, (version, *the shape of that variable of ``params``).
 Versions = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a fit found, by which a later change to its data or its functions shows."""
+
+    plan: Structure  # with the user's own functions
+    params: xr.Dataset
+    loglik: xr.Dataset
+    log_prior: xr.Dataset  # which a saved file lacks
+    glimpses: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +50,15 @@ class Fitted:
     status: xr.Dataset
     fixed: tuple[str, ...] = ()  # by `refine`
     prepared: Prepared = field(default_factory=dict)  # from these data and estimates, if known
-    job: Hashable = field(default_factory=uuid.uuid4)  # under which the steps' traces are kept
+    job: Job = field(default_factory=Job)
+    evidence: Evidence | None = None
     _groups: dict[str, list["Group"]] = field(default_factory=dict, init=False)
+
+    def __reduce__(self) -> Any:
+        """Pickle finds a function by its name, and so only the user's own."""
+        structure = self.evidence.plan if self.evidence else self.structure
+        fields = self.data, self.params, self.status, self.fixed
+        return Fitted, (structure, *fields, {}, self.job, self.evidence)
 
     @property
     def is_refined(self) -> bool:
@@ -153,6 +171,7 @@ class Fitted:
             chosen = partition.stack(self.params[setting])[subset]
             # A subset without an estimate made no choice, so it shows the first candidate.
             settings[setting] = next((c for c in offered if c == chosen), offered[0])
+        self.job.before_building()
         return build.of_subset(partition.subsets(step, settings, scope, self.own), subset)
 
     def with_values(self, arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
@@ -176,6 +195,8 @@ class Fitted:
         known = self.own.arrays | {**params, "rng": rng}
         signature = inspect.signature(self.structure.simulate).parameters.values()
         names = [p.name for p in signature if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+        if clashes := set(names) & set(params) & set(self.own.arrays):
+            raise ValueError(f"`simulate` takes {min(clashes)!r}, data and parameter. Rename one.")
         if unknown := [name for name in names if name not in known]:
             raise ValueError(f"`simulate` takes {unknown[0]!r}. Available: {', '.join(known)}.")
         names += list(params) if any(p.kind is p.VAR_KEYWORD for p in signature) else []
@@ -232,8 +253,7 @@ class Group:
             partition,
             rows,
         )
-        with build.data_as_given():
-            model = build.of_subset(self._subsets(fitted.own.scope(step), rows[:1]), 0)
+        model = model_of(self._subsets(fitted.own.scope(step), rows[:1]).part(slice(None)))
         self._dims = {name: dims_of(model, name) for name in model.named_vars}
         self.deterministics = [d.name for d in model.deterministics if d.name not in step.estimates]
         self.names = [n for n in step.estimates if n in model.named_vars and n not in step.choose]
@@ -265,7 +285,8 @@ class Group:
         subsets = self._subsets(self.fitted.own.scope(self.step), self.rows).part(slice(None))
         rows: dict[str, list[int]] = {}
         for traced, own in Tracer(subsets, {}).partition(np.ones(len(self.rows), dtype=bool)):
-            rows.setdefault(traced.trace.label_key if traced else "", []).extend(self.rows[own])
+            labels = traced.trace("mode", {}).label_key if traced else ""
+            rows.setdefault(labels, []).extend(self.rows[own])
         parts = (np.sort(each) for key, each in rows.items() if key)
         return [
             Group(self.fitted, self.step, self.settings, self.partition, each) for each in parts

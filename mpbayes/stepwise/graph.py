@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomGeneratorType
 
@@ -26,6 +27,7 @@ Target = Literal[
     "predictive",
     "simulation",
 ]
+_COMPARABLE = ("pytensor", "pymc", "mpbayes")  # packages whose equal Ops compute the same
 DENSITIES = ("mode", "posterior", "prior")
 
 
@@ -118,9 +120,19 @@ class Trace:
         for node in toposort(outputs, blockers=inputs):
             arguments = tuple(map(refer, node.inputs))
             for index, output in enumerate(node.outputs):
-                entry = (node.op, arguments, index)
+                entry = (node.op, _identity(node.op), arguments, index)
                 number[output] = table.setdefault(entry, len(inputs) + len(table))
         # A frozenset keeps its hash, which for so many Ops is slow to work out.
         return frozenset(
             [(tuple(v.type for v in inputs), tuple(table), tuple(map(refer, outputs)))]
         )
+
+
+def _identity(op: Any) -> Hashable:
+    """None, unless the Op runs a user's code, whose state its equality need not cover."""
+    name, package = type(op).__name__, type(op).__module__.partition(".")[0]
+    if package not in _COMPARABLE or name in ("FromFunctionOp", "DifferentialEquation"):
+        return object()
+    inner = [getattr(op, part, None) for part in ("core_op", "scalar_op", "variable")]
+    inner += [node.op for node in op.fgraph.toposort()] if isinstance(op, HasInnerGraph) else []
+    return next(filter(None, map(_identity, filter(None, inner))), None)

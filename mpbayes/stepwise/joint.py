@@ -1,7 +1,6 @@
 """From the stepwise estimates to the mode of the joint model."""
 
 import time
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,6 +19,7 @@ from mpbayes.stepwise.status import LABELS, Status, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.trace.build import build
+from mpbayes.stepwise.trace.job import Job
 from mpbayes.stepwise.trace.subsets import Subsets
 
 Fixed = str | Sequence[str] | Mapping[str, Any]  # names, or names with the values to hold
@@ -30,6 +30,8 @@ def joint_model(fitted: Fitted) -> Model:
     """The plan's model of all the data, built on whole DataArrays of data and of estimates."""
     if fitted.structure.joint is None:
         raise ValueError("This needs the model of all the data at once: pass `joint` to the Plan.")
+    if clashes := [name for name in fitted.own.owners if name in fitted.data.variables]:
+        raise ValueError(f"For `joint`, {clashes[0]!r} is both data and parameter. Rename one.")
     step = Step(fitted.structure.joint, estimates=JOINT, needs=list(fitted.arrays), name=JOINT)
     scope = {str(name): fitted.data[name] for name in fitted.data.variables} | fitted.arrays
     return build(step, arguments(step, step.model, scope))
@@ -46,13 +48,13 @@ class Joint:
         model = joint_model(fitted)
         estimated = [name for name in fitted.arrays if name in fitted.own.owners]
         self._arrays = {name: fitted.arrays[name] for name in estimated if name in model.named_vars}
-        step = Step(lambda: model, estimates=list(self._arrays), name=JOINT, key=JOINT)
+        step = Step(lambda: model, estimates=list(self._arrays), name=JOINT)
         starts = {
             name: array.values[None].astype(float)
             for name, array in self._arrays.items()
             if model[name] in model.free_RVs
         }
-        self.problems = Problems.near([Subsets(step, {}, [], 1, {}, (), 1, uuid.uuid4())], starts)
+        self.problems = Problems.near([Subsets(step, {}, [], 1, {}, (), 1, Job())], starts)
         held = []
         for name in fitted.fixed:
             if name not in self._arrays:

@@ -1,22 +1,27 @@
 """A set of steps, checked against the definition of a marginally parametrized model."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable
-from graphlib import CycleError, TopologicalSorter
 
 import pandas as pd
 
+from mpbayes.compute.checksum import digest
+from mpbayes.compute.snapshot import snapshot
 from mpbayes.compute.threads import using_workers
 from mpbayes.stepwise import display
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.datasets import Data, as_dataset, table_of
 from mpbayes.stepwise.run.runner import run
-from mpbayes.stepwise.run.signature import signature
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.step import Function, Step, argument_names, function_name
-from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.step import (
+    Function,
+    Step,
+    candidates,
+    is_frozen,
+    listing,
+)
+from mpbayes.stepwise.structure import Structure, staged
 
 
 class Plan(Structure):
@@ -68,9 +73,7 @@ class Plan(Structure):
         listed = [s for item in steps for s in (item if isinstance(item, Iterable) else [item])]
         if not listed or not all(isinstance(step, Step) for step in listed):
             raise TypeError("A Plan takes one or more Steps: Plan(Step(...), Step(...)).")
-        if breaches := _breaches(listed):
-            raise ValueError("\n  ".join(["The plan is not marginally parametrized:", *breaches]))
-        super().__init__(_stages(listed), simulate, joint, cluster, leave_out)
+        super().__init__(staged(listed), simulate, joint, cluster, leave_out)
 
     def fit(
         self,
@@ -78,7 +81,7 @@ class Plan(Structure):
         *,
         workers: int | None = None,
         progressbar: bool = True,
-        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
         data_key: str | None = None,
         warn: bool = True,
     ) -> PlanFit:
@@ -111,13 +114,15 @@ class Plan(Structure):
         >>> mp.Plan(step).fit({"y": counts}).params["slope"].shape
         (30,)
         """
-        dataset, folder = as_dataset(data, self), Checkpoint()
-        if checkpoint is not None:
-            identity = data_key or signature(dataset)
-            folder = Checkpoint.opened(checkpoint, identity, signature(self.stages))
+        dataset = as_dataset(data, self)
+        dataset = dataset if all(map(is_frozen, self.steps)) else snapshot(dataset)
+        if isinstance(checkpoint, Checkpoint) or checkpoint is None:
+            folder = checkpoint or Checkpoint()
+        else:
+            outline = [(repr(step), len(candidates(step))) for step in self.steps]
+            folder = Checkpoint.opened(checkpoint, data_key or digest(dataset), digest(outline))
         with using_workers(workers):
             record, fitted = run(self, dataset, progressbar, folder)
-        fitted.release()
         if warn:
             warn_once(list(record.warnings))
         return PlanFit(record, fitted, table_of(data))
@@ -127,7 +132,7 @@ class Plan(Structure):
             step.name: {
                 "stage": number,
                 "for each": " × ".join(step.over) or "-",
-                "estimates": ", ".join(step.estimates),
+                "estimates": listing(step),
                 "given": ", ".join(step.needs) or "-",
             }
             for number, stage in enumerate(self.stages, start=1)
@@ -140,64 +145,3 @@ class Plan(Structure):
 
     def _repr_html_(self) -> str:
         return display.as_html("Plan", self._table())
-
-
-def _breaches(steps: list[Step]) -> list[str]:
-    """Every way in which the steps break Definition 1 of the paper, cycles aside."""
-    owners: dict[str, list[str]] = {}
-    for step in steps:
-        for parameter in step.estimates:
-            owners.setdefault(parameter, []).append(step.name)
-
-    found = [
-        f"{count} steps are called {name!r}; give each its own `name`."
-        for name, count in Counter(step.name for step in steps).items()
-        if count > 1
-    ]
-    found += [
-        f"{parameter!r} is estimated more than once, by {' and '.join(map(repr, names))}; "
-        "estimate it in one step and list it in the others' `needs`."
-        for parameter, names in owners.items()
-        if len(names) > 1
-    ]
-    for step in steps:
-        for need in step.needs:
-            if need in step.estimates:
-                found.append(
-                    f"Step {step.name!r} needs {need!r}, which it estimates itself. Its subsets "
-                    "are fitted at once, so none can use another's estimate. Make a Step for "
-                    "each link of the chain, or fit first estimates in an earlier step."
-                )
-            elif need not in owners:
-                found.append(
-                    f"Step {step.name!r} needs {need!r}, which no step estimates. "
-                    "Data need not be listed in `needs`."
-                )
-        for function in filter(
-            None, [step.model, step.shortcut, *step.prepare, step.start, step.masked]
-        ):
-            found += [
-                f"Step {step.name!r} uses {name!r} (in {function_name(function)}), an estimate "
-                f"of {owners[name][0]!r}, without listing it in `needs`."
-                for name in argument_names(step, function)
-                if name in owners and name not in (*step.needs, *step.choose)
-            ]
-    return found
-
-
-def _stages(steps: list[Step]) -> tuple[tuple[Step, ...], ...]:
-    owner = {parameter: step for step in steps for parameter in step.estimates}
-    sorter = TopologicalSorter({step: [owner[need] for need in step.needs] for step in steps})
-    try:
-        sorter.prepare()
-    except CycleError as error:
-        cycle = " → ".join(step.name for step in error.args[1])
-        raise ValueError(
-            f"The plan is not marginally parametrized: its steps need each other in a cycle "
-            f"({cycle}), so none can come first. Merge them into one step."
-        ) from None
-    stages = []
-    while ready := sorter.get_ready():
-        stages.append(tuple(sorted(ready, key=steps.index)))
-        sorter.done(*ready)
-    return tuple(stages)

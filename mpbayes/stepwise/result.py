@@ -13,6 +13,7 @@ import xarray as xr
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise import display, joint, storage
 from mpbayes.stepwise.compat import Model, for_arviz
+from mpbayes.stepwise.evidence import unchanged
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.status import warn_once
@@ -302,7 +303,9 @@ class Result:
         if self._whole is None:
             raise ValueError(f"`{purpose}` needs {self._LACKING}")
         try:
-            yield self._whole.loaded(purpose) if in_memory else self._whole
+            fitted = self._whole.loaded(purpose) if in_memory else self._whole
+            with unchanged(fitted):
+                yield fitted
         finally:
             self._whole.release()
 

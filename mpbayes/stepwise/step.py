@@ -3,17 +3,25 @@
 import inspect
 import itertools
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from types import FunctionType
 from typing import Any
-from weakref import WeakKeyDictionary
 
+from mpbayes.compute.snapshot import HoldsUserCode
 from mpbayes.stepwise.display import as_html
 
 Function = Callable[..., Any]
 
-_signatures: WeakKeyDictionary[Function, list[tuple[str, inspect.Parameter]]] = WeakKeyDictionary()
+
+@dataclass(frozen=True)
+class Frozen:
+    """A built-in step's key: settings that fix its graph, which is then built once in a process."""
+
+    settings: Hashable
 
 
-class Step:
+class Step(HoldsUserCode):
     """Your own PyMC model, to be fitted to every site or other subset of the data.
 
     Its most probable values (its mode) estimate the parameters that it introduces.
@@ -28,7 +36,8 @@ class Step:
         Returns the ``pm.Model`` of one subset. Treat its arguments as NumPy arrays, without
         the dims in ``over``. Flat priors give maximum likelihood, others the posterior mode.
     estimates
-        Names of the model's free variables, or of Deterministics made of them.
+        Names of the model's free variables, or of Deterministics made of them. By default, every
+        free variable.
     over
         Dims of the data to repeat the step over; or variables, such as each site's region or a
         table's columns, whose labels cut a dim into groups of any sizes. By default it runs once.
@@ -54,9 +63,7 @@ class Step:
         Leave out the subsets that a needed step could not estimate. If false, they stay in,
         with NaN estimates.
     key
-        A promise that all steps with this key build the same model. It is then built once in
-        all, not once a fit, and is not checked against PyMC's own density. That saves about a
-        fifth of a second.
+        Has no effect. A graph is compiled and checked once, whichever step it comes from.
     latent
         Free variables to integrate out by Laplace's approximation, such as random effects or
         states: up to 2,000 values in a subset. Their modes are among the estimates.
@@ -71,7 +78,7 @@ class Step:
     shortcut
         A cheaper function for the same density as ``model``, such as one of sufficient statistics.
         The fit uses it if ``prepare`` made all of its arguments, and then ``model`` only for the
-        subsets that did not converge. Without a ``key``, the two are compared at a few subsets.
+        subsets that did not converge. The two are compared at a few subsets.
     approximate
         The error that the model gives its estimates is one of approximation, such as the bias of
         smoothing, which new data would not show. It is added to `stderr` and `intervals`.
@@ -85,15 +92,15 @@ class Step:
     ...     with pm.Model() as model:
     ...         pm.Poisson("observed", pm.HalfFlat("rate"), observed=y)
     ...     return model
-    >>> mp.Step(storms, estimates="rate", over="site")
-    Step storms: estimates rate for each site
+    >>> mp.Step(storms, over="site")
+    Step storms: estimates every free variable for each site
     """
 
     def __init__(
         self,
         model: Function,
         *,
-        estimates: str | Sequence[str],
+        estimates: str | Sequence[str] | None = None,
         over: str | Sequence[str] = (),
         needs: str | Sequence[str] = (),
         name: str | None = None,
@@ -119,8 +126,9 @@ class Step:
         self.name = name or function_name(model)
         self.choose = {key: tuple(values) for key, values in (choose or {}).items()}
         self.latent = _names(latent)
-        unlisted = [name for name in self.latent if name not in _names(estimates)]
-        self.estimates = (*_names(estimates), *unlisted, *self.choose)
+        self._is_open, listed = estimates is None, _names(() if estimates is None else estimates)
+        unlisted = [name for name in self.latent if name not in listed]
+        self.estimates = (*listed, *unlisted, *self.choose)
         self.over = _names(over)
         self.needs = _names(needs)
         self.prepare = _functions(prepare)
@@ -133,7 +141,7 @@ class Step:
         self.shortcut = shortcut
         self.approximate = approximate
         self.simplified = simplified
-        if not _names(estimates):
+        if not (listed or self._is_open):
             raise ValueError(
                 f"Step {self.name!r} estimates nothing. Every step must introduce a parameter: "
                 "name its free variables in `estimates`."
@@ -175,10 +183,14 @@ class Step:
         'other'
         """
         estimates = [name for name in self.estimates if name not in self.choose]
-        return Step(**{**vars(self), "estimates": estimates, **changes})
+        given: dict[str, Any] = vars(self) | {"estimates": None if self._is_open else estimates}
+        if changes.keys() & {"model", "shortcut", "latent"}:
+            given["key"] = None
+        del given["_is_open"]
+        return Step(**given | changes)
 
     def __repr__(self) -> str:
-        text = f"Step {self.name}: estimates {', '.join(self.estimates)}"
+        text = f"Step {self.name}: estimates {listing(self)}"
         if self.over:
             text += f" for each {' × '.join(self.over)}"
         if self.latent:
@@ -187,6 +199,30 @@ class Step:
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))
+
+
+def is_open(step: Step) -> bool:
+    """Whether its estimates are known only once its model has been built."""
+    return step._is_open  # noqa: SLF001
+
+
+def completed(step: Step, names: Sequence[str]) -> Step:
+    """With these estimates, if it lists none."""
+    own = [name for name in names if name not in (*step.latent, *step.choose)]
+    return step.replace(estimates=own or step.latent) if is_open(step) else step
+
+
+def listing(step: Step) -> str:
+    return "every free variable" if is_open(step) else ", ".join(step.estimates)
+
+
+def is_frozen(step: Step) -> bool:
+    return isinstance(step.key, Frozen)
+
+
+def derived_key(step: Step, *settings: Hashable) -> Frozen | None:
+    """For a step whose model is made from another's, by those settings alone."""
+    return Frozen((step.key, *settings)) if is_frozen(step) else None
 
 
 def candidates(step: Step) -> list[dict[str, Any]]:
@@ -211,11 +247,14 @@ def argument_names(step: Step, function: Function) -> list[str]:
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
     """Those of its signature, which refits ask for thousands of times."""
     plain = function.__func__ if inspect.ismethod(function) else function
-    if not inspect.isfunction(plain):
-        return inspect.signature(function).parameters
-    if plain not in _signatures:
-        _signatures[plain] = list(inspect.signature(plain).parameters.items())
-    return dict(_signatures[plain][plain is not function :])
+    if not (isinstance(plain, FunctionType) and str(plain.__module__).startswith("mpbayes.")):
+        return inspect.signature(function).parameters  # a user's may be changed in place
+    return dict(_own_parameters(plain)[plain is not function :])
+
+
+@lru_cache(256)
+def _own_parameters(function: Function) -> list[tuple[str, inspect.Parameter]]:
+    return list(inspect.signature(function).parameters.items())
 
 
 def by_shortcut(step: Step, available: Collection[str]) -> Step | None:
@@ -224,7 +263,7 @@ def by_shortcut(step: Step, available: Collection[str]) -> Step | None:
         return None
     if not set(argument_names(step, step.shortcut)) <= {*available, *step.choose}:
         return None
-    return step.replace(model=step.shortcut)
+    return step.replace(model=step.shortcut, key=step.key)
 
 
 def function_name(function: Function) -> str:

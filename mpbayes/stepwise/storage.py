@@ -8,7 +8,7 @@ import xarray as xr
 
 import mpbayes
 from mpbayes.compute import exact
-from mpbayes.compute.checksum import checksum
+from mpbayes.compute.checksum import checksum, in_unit
 from mpbayes.compute.chunks import unlabelled
 from mpbayes.compute.files import atomically, write_group
 from mpbayes.stepwise.record import Record
@@ -18,9 +18,10 @@ FORMAT_VERSION = 3
 DESCRIPTION = "mpbayes_plan"  # the root attribute that only these files have
 
 
-def fingerprints(data: xr.Dataset) -> dict[str, str]:
+def fingerprints(data: xr.Dataset, unit: str = "us") -> dict[str, str]:
     """By variable. The order of the dims is part of it, as it is of a model's arguments."""
-    return {str(k): f"{v.dims} {checksum(unlabelled(v))}" for k, v in data.variables.items()}
+    values = {str(name): (v.dims, unlabelled(v)) for name, v in data.variables.items()}
+    return {name: f"{dims} {checksum(in_unit(v, unit))}" for name, (dims, v) in values.items()}
 
 
 def write(path: str | os.PathLike[str], record: Record) -> None:

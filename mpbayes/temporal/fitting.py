@@ -16,7 +16,7 @@ from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, estimated
 from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.pooling.surgery import Taking
-from mpbayes.stepwise.step import Function, Step
+from mpbayes.stepwise.step import Frozen, Function, Step
 from mpbayes.temporal import by_member, sufficient
 from mpbayes.temporal.jointly import JointLoss
 from mpbayes.temporal.mean import Mean, Spread, drivers, typical, waves
@@ -70,7 +70,7 @@ class ARMAFitting:
             choose={"p": self.ar_orders, "q": self.ma_orders},
             criterion=CRITERIA[self.criterion],
             finish=[self.filled_in, *([self.constants] if CENTRE in named else [])],
-            key=(__name__, repr(self.declared), self.mean, self.domain.normal_scores),
+            key=Frozen((__name__, repr(self.declared), self.mean, self.domain.normal_scores)),
         )
         return with_pooling(step, self.pool, self.filled_in, self.losses)
 

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import Values, gathered
+from mpbayes.compute.snapshot import HoldsUserCode, snapshot
 from mpbayes.data.panel import Layout
 from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.margin import MarginLaw, MarginModel
 from mpbayes.parts.parameters import Parameter, checked
+from mpbayes.parts.part import is_built_in
 from mpbayes.parts.spatial import SpatialModel
 from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.spatial.independent import Independent
@@ -32,7 +34,7 @@ _EXPECTED = {
 
 
 @dataclass(frozen=True)
-class Parts:
+class Parts(HoldsUserCode):
     """See `DiagonalVARMA`."""
 
     temporal: TemporalModel | Mapping[str, TemporalModel] = field(default_factory=ARMA)
@@ -92,6 +94,7 @@ class Chain:
             )
         everywhere = np.ones(space.size, dtype=bool)
         domain = Domain(space, time.steps_a_year, tuple(covariates), everywhere)
+        parts = parts if is_built_in(vars(parts)) else snapshot(parts)
         return cls(parts, replace(domain, year_phase=time.year_phase))
 
     @classmethod

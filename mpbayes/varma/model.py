@@ -1,6 +1,7 @@
 """`DiagonalVARMA`: a margin, a temporal and a spatial model, joined into one plan."""
 
 import os
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,14 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.checksum import digest
 from mpbayes.compute.progress import showing_passes
 from mpbayes.compute.threads import Seed, using_workers
 from mpbayes.data.covariates import Covariates, as_covariates
 from mpbayes.data.panel import Layout, Panel, as_panel
 from mpbayes.data.time import TimeAxis, requested_stamps
+from mpbayes.parts.part import is_built_in
 from mpbayes.stepwise import display
 from mpbayes.stepwise.arguments import whole_number
-from mpbayes.stepwise.run.signature import signature
+from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import warn_once
 from mpbayes.varma import cautions
 from mpbayes.varma.chain import Chain, Parts, named_variables
@@ -115,12 +118,14 @@ class DiagonalVARMA(Parts):
             chain, times = Chain.of(self, layout, list(given)), times_of(panel, layout, given)
             notes = cautions.before_fitting(chain, panel, times)
             labels = layout.time.stamps, layout.members, layout.space.coords
+            folder, trusted = Checkpoint(), is_built_in(vars(self))
+            if checkpoint is not None:
+                with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+                    identity = digest((fingerprint, labels, given)), repr(self) if trusted else ""
+                folder = replace(Checkpoint.opened(checkpoint, *identity), is_trusted=trusted)
+            values = data_for(chain, panel, times)
             result = plan_of(chain).fit(
-                data_for(chain, panel, times),
-                progressbar=progressbar,
-                checkpoint=checkpoint,
-                data_key=None if checkpoint is None else signature(fingerprint, labels, given),
-                warn=False,
+                values, progressbar=progressbar, checkpoint=folder, warn=False
             )
             params = with_labels(result.params, chain, layout)
             notes += cautions.after_fitting(chain, params, panel, times)

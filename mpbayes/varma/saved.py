@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.files import as_it_is_now
 from mpbayes.data.panel import as_panel
 from mpbayes.parts.registry import Unregistered
 from mpbayes.stepwise import storage as plan_storage
@@ -99,10 +100,10 @@ def _check_parameters(path: str | os.PathLike[str], trained: Trained) -> None:
 
 
 def _groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
-    if not Path(path).expanduser().is_file():
+    if not (file := Path(path).expanduser()).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
-        opened = xr.open_groups(Path(path).expanduser(), engine="netcdf4", decode_times=False)
+        opened = xr.open_groups(file, decode_times=False, **as_it_is_now(file))
         try:
             _check_format(path, opened["/"].attrs)
             return {name: group.load().drop_encoding() for name, group in opened.items()}

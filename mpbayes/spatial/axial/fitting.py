@@ -19,7 +19,7 @@ from mpbayes.spatial.axial.spectra import Periodograms
 from mpbayes.spatial.axial.stack import RingStack
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.plan import Plan
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Frozen, Step
 
 Arrays = dict[str, xr.DataArray]
 
@@ -51,7 +51,7 @@ class AxialFitting:
             name="longitudinal",
             estimates=of_rings,
             over=self.rings.dim,
-            key=(__name__, repr([each.prior for each in self.declared.values()])),
+            key=Frozen((__name__, repr([each.prior for each in self.declared.values()]))),
             prepare=self.ring_guess,
             start=lambda alpha_guess, kappa_guess: {"alpha": alpha_guess, "kappa": kappa_guess},
         )

@@ -22,7 +22,7 @@ from mpbayes.spatial.matern.likelihood import (
 )
 from mpbayes.spatial.neighbors import coincident, conditioning_sets
 from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.variables import held
 
 
@@ -41,7 +41,7 @@ class MaternFitting:
             prepare=self.arrange,
             start=self.start,
             finish=lambda: {} if self.kappa is None else {"kappa": self.kappa},
-            key=(__name__, self.kappa, repr(self.free)),
+            key=Frozen((__name__, self.kappa, repr(self.free))),
         )
 
     def field_model(

@@ -20,7 +20,7 @@ from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.priors import LEAST_NOISE
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.variables import POSITIVE, free_variable
 
 RANK = "neighbor_rank"
@@ -108,7 +108,7 @@ class Nonstationary(SpatialModel):
             prepare=partial(self._regressions, domain.space),
             start=lambda guess: {"noise": guess},
             finish=[_with_prior, lambda order, neighbor: {"order": order, "neighbor": neighbor}],
-            key=__name__,
+            key=Frozen(__name__),
         )
         return [step]
 

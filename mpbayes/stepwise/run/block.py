@@ -3,19 +3,23 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.evaluate.objective import jittered
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run import remarks
 from mpbayes.stepwise.run.partition import Partition
-from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, LOG_PRIOR, POINT, Solution
 from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace.binding import Bound
 from mpbayes.stepwise.trace.build import PlanError
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import Tracer
+from mpbayes.stepwise.trace.unusual import traits, unusual
 
 _PROBED, _MOST_PROBED_BYTES = 64, 2e7
 _SEVERAL = 8  # models among the probed subsets, beyond which building them is the main cost
@@ -36,6 +40,8 @@ class Block:
     subsets: Subsets
     starts: Mapping[str, np.ndarray]  # (subset, start, ...)
     usable: np.ndarray  # (subset, start)
+    for_checkpoint: bool = False
+    points: np.ndarray | None = None  # (subset, parameter), to evaluate at in place of a search
 
     @classmethod
     def of(
@@ -56,21 +62,32 @@ class Block:
         return cls(subsets, stacked, usable)
 
     def part(self, index: slice | np.ndarray) -> "Block":
-        starts = {name: start[index] for name, start in self.starts.items()}
-        return Block(self.subsets.part(index), starts, self.usable[index])
+        return Block(self.subsets.part(index), **self.beside_subsets(index))
+
+    def beside_subsets(self, index: slice | np.ndarray) -> dict[str, Any]:
+        """The other fields of a part."""
+        return {
+            "starts": {name: start[index] for name, start in self.starts.items()},
+            "usable": self.usable[index],
+            "for_checkpoint": self.for_checkpoint,
+            "points": None if self.points is None else self.points[index],
+        }
 
     def probe(self) -> Probe:
         """Trace and check the model, before the work is shared out."""
         rows, size = np.flatnonzero(self.usable.any(axis=1)), self.subsets.bytes_each
         count = int(min(len(rows), _PROBED, max(_MOST_PROBED_BYTES / max(size, 1), 2)))
-        sample = self.part(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
-        tracer = Tracer(sample.subsets, sample.starts)
+        chosen = np.linspace(0, len(rows) - 1, count).astype(int)
+        if count < len(rows) and not is_frozen(self.subsets.step):
+            chosen = np.union1d(chosen, unusual(traits(self.subsets)[rows]))
+        sample, count = self.part(rows[chosen]), len(chosen)
+        tracer = Tracer(sample.subsets, sample.starts, recheck=True)
         found = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
         traces = [(traced, rows) for traced, rows in islice(found, _SEVERAL + 1) if traced]
         if not traces and tracer.error is not None and count >= _PATIENCE:
             tracer.error.add_note(remarks.on_raising(self.subsets))
             raise tracer.error
-        size = max([size, *(traced.bytes_each for traced, _ in traces)])
+        size = max([size, *(traced.recorder.bytes_each for traced, _ in traces)])
         if len(traces) < 2:
             return Probe(size)
         why = traces[0][0].why_not(tracer.replay, traces[1][1][0])
@@ -97,11 +114,22 @@ class Block:
         for objectives in bound.by_shape() if wanted.any() else ():
             problems = Problems(objectives, count)
             rows = np.flatnonzero(problems.exists)
-            solution.put(rows, self._solved(problems, tick), rows)
+            solution.put(rows, self._of(problems, tick), rows)
         if not solution.estimates and bound.examples:
             solution.put(slice(0), _outline(Problems(bound.examples[:1], count)), slice(0))
         solution.error = solution.error or (bound.error if wanted.any() else None)
         solution.warnings |= remarks.on_lost_values(bound.most_lost)
+        return solution
+
+    def _of(self, problems: Problems, tick: Callable[[], None]) -> Solution:
+        if self.points is None:
+            solution = self._solved(problems, tick)
+        else:
+            solution = replace(Solution.blank(problems.count), estimates={POINT: self.points})
+        if self.for_checkpoint:
+            solution.estimates |= _readings(problems, solution.estimates[POINT])
+        else:
+            del solution.estimates[POINT]
         return solution
 
     def _solved(self, problems: Problems, tick: Callable[[], None]) -> Solution:
@@ -122,10 +150,12 @@ class Block:
         solution = _outline(problems, whole)
         for values in solution.estimates.values():
             values[~fitted] = np.nan
+        log_prior = problems.log_prior(whole)
+        solution.estimates |= {LOG_PRIOR: log_prior, POINT: np.where(fitted, found.x, problems.x).T}
         return replace(
             solution,
             status=found.status,
-            loglik=np.where(fitted, -found.value - problems.log_prior(whole), np.nan),
+            loglik=np.where(fitted, -found.value - log_prior, np.nan),
             error=None if fitted[problems.exists].all() else problems.error,
             ran=remarks.on_running(problems),
             warnings=reasons
@@ -141,3 +171,16 @@ def _outline(problems: Problems, whole: np.ndarray | None = None) -> Solution:
     estimates = problems.estimates(problems.x) if whole is None else problems.outputs(whole)
     solution.n_parameters[:] = len(problems.x)
     return replace(solution, estimates=estimates, dims=trace.dims, coords=trace.labels)
+
+
+def _readings(problems: Problems, points: np.ndarray) -> dict[str, np.ndarray]:
+    """(subset, reading): values that would differ under another model, or from other starts."""
+    rows, x = np.arange(problems.count), np.zeros(problems.x.shape)
+    x[: points.shape[1]] = np.nan_to_num(points.T[: len(x)])
+    with np.errstate(all="ignore"):
+        near = [problems.loss(rows, at)[0] for at in (x, jittered(x, problems.bounded, 0, 0.1))]
+        outputs = [each.reshape(len(rows), -1) for each in problems.estimates(x).values()]
+    starts = np.zeros((len(rows), 1))
+    for each in problems.objectives:
+        starts[each.rows, 0] = np.nansum(np.arcsinh(each.starts), axis=(0, 2))
+    return {AT_POINT: np.column_stack([*near, *outputs]), AT_STARTS: starts}

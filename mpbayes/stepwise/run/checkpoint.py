@@ -15,10 +15,11 @@ import numpy as np
 import xarray as xr
 
 from mpbayes import __version__
-from mpbayes.stepwise.run.signature import signature
+from mpbayes.compute.checksum import digest
 from mpbayes.stepwise.run.solution import Solution
 
 _IDENTITY = "mpbayes-checkpoint.json"
+_ADVICE = "Name another folder, or delete this one to start again."
 _OTHER = {"data": "other data", "model": "another model", "version": "another version of mpbayes"}
 
 
@@ -29,10 +30,12 @@ class Checkpoint:
     folder: Path | None = None
     prefix: str = "mpbayes"
     inputs: str = ""
+    # Whether its model is made of built-in parts, whose settings stand for all that they compute.
+    is_trusted: bool = False
 
     @classmethod
     def opened(cls, path: str | os.PathLike[str], data: str, model: str) -> "Checkpoint":
-        """A new checkpoint, or an old one if it has these signatures of the data and the model."""
+        """A new checkpoint, or an old one if it has these digests of the data and the model."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be the path of a folder; got {path!r}.")
         folder = Path(path).expanduser().resolve()
@@ -41,19 +44,21 @@ class Checkpoint:
                 f"The checkpoint {path} must be a folder, but is a file. Name another."
             )
         folder.mkdir(parents=True, exist_ok=True)
-        identity = {"data": data, "model": model, "version": __version__}
-        advice = "Name another folder, or delete this one to start again."
+        identity = {"version": f"{__version__}, by values", "data": data, "model": model}
         if not (folder / _IDENTITY).exists() and not any(folder.glob("mpbayes-*.npz")):
             _write(folder / _IDENTITY, json.dumps(identity).encode())
         try:
             stored = dict(json.loads((folder / _IDENTITY).read_text()))
         except (FileNotFoundError, ValueError, TypeError):
             raise ValueError(
-                f"The checkpoint {path} is damaged: {_IDENTITY} cannot be read. {advice}"
+                f"The checkpoint {path} is damaged: {_IDENTITY} cannot be read. {_ADVICE}"
             ) from None
         if others := [_OTHER[key] for key in identity if stored.get(key) != identity[key]]:
-            raise ValueError(f"The checkpoint {path} was made from {others[0]}. {advice}")
+            raise ValueError(f"The checkpoint {path} was made from {others[0]}. {_ADVICE}")
         return cls(folder)
+
+    def refusal(self) -> ValueError:
+        return ValueError(f"The checkpoint {self.folder} was made from another model. {_ADVICE}")
 
     def within(self, *numbers: object) -> "Checkpoint":
         return replace(self, prefix="-".join(map(str, [self.prefix, *numbers])))
@@ -62,7 +67,7 @@ class Checkpoint:
         """Only the records made from these estimates, which a second try may have changed."""
         if self.folder is None:
             return self
-        return replace(self, inputs=signature([each.variable for each in estimates])[:12])
+        return replace(self, inputs=digest([each.variable for each in estimates])[:12])
 
     def keep_solution(self, block: slice, solution: Solution) -> None:
         """An exception may have been a passing one, so a block that met one is tried again."""
@@ -123,9 +128,15 @@ class Checkpoint:
         np.savez(content := io.BytesIO(), notes=json.dumps(notes, default=_as_list), **plain)
         _write(self.folder / f"{self.prefix}-{self.inputs}-{number}.npz", content.getvalue())
 
+    def forget(self) -> None:
+        for path in self._paths():
+            path.unlink(missing_ok=True)
+
+    def _paths(self) -> list[Path]:
+        return sorted(self.folder.glob(f"{self.prefix}-{self.inputs}-*.npz")) if self.folder else []
+
     def _records(self) -> Iterator[tuple[dict[str, np.ndarray], Any]]:
-        pattern = f"{self.prefix}-{self.inputs}-*.npz"
-        for path in sorted(self.folder.glob(pattern)) if self.folder else ():
+        for path in self._paths():
             # A record that a crash cut short is simply made again.
             with suppress(zipfile.BadZipFile, EOFError, ValueError, KeyError):
                 with np.load(io.BytesIO(path.read_bytes())) as stored:

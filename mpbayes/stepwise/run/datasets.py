@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.alignment import on_same_labels
 from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.structure import Structure
 
@@ -24,7 +25,7 @@ def as_dataset(data: Data, structure: Structure) -> xr.Dataset:
         raise TypeError(
             f"A plan is fitted to an xarray Dataset or a DataFrame, not to {type(data).__name__}."
         )
-    dataset = data if isinstance(data, xr.Dataset) else xr.Dataset(data)
+    dataset = data if isinstance(data, xr.Dataset) else xr.Dataset(on_same_labels(data))
     dataset = dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
     # As a coordinate, a grouping would clash with the dim that it becomes in the estimates.
     over = {name for step in structure.steps for name in step.over}

@@ -12,7 +12,8 @@ import xarray as xr
 from mpbayes.compute.chunks import gathered, unlabelled
 from mpbayes.stepwise.ragged import entry, is_ragged
 from mpbayes.stepwise.run.workspace import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Step, is_frozen
+from mpbayes.stepwise.trace.job import job_named
 from mpbayes.stepwise.trace.subsets import Subsets, doubles
 
 
@@ -153,7 +154,7 @@ class Partition:
             name: self.stack(array) if name in repeated else doubles(shared[name].values)
             for name, array in arrays.items()
         }
-        job = workspace.job if step.key is None else step.key, step.model is step.shortcut
+        job = job_named(step.key) if is_frozen(step) else workspace.job
         parameters, count = list(workspace.owners), self.count
         return Subsets(step, settings, parameters, count, plain, repeated, count, job)
 

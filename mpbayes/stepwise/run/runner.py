@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import gathered
+from mpbayes.compute.alignment import near_misses
+from mpbayes.compute.checksum import glimpses
+from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.compute.snapshot import snapshot
+from mpbayes.stepwise.fitted import Evidence, Fitted
 from mpbayes.stepwise.labels import aligned
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.finishing import finished
+from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.schedule import solve
-from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.solution import LOG_PRIOR, Solution
 from mpbayes.stepwise.run.workspace import (
     Scope,
     Workspace,
@@ -28,10 +32,11 @@ from mpbayes.stepwise.run.workspace import (
     call_for_arrays,
 )
 from mpbayes.stepwise.status import LABELS, MASKED, Status, trouble
-from mpbayes.stepwise.step import Step, by_shortcut, candidates
-from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.step import Step, by_shortcut, candidates, completed, is_frozen, is_open
+from mpbayes.stepwise.structure import Structure, with_steps
 from mpbayes.stepwise.summary import Outline
 from mpbayes.stepwise.trace.build import PlanError
+from mpbayes.stepwise.trace.tracer import any_model
 
 
 @double_precision
@@ -40,13 +45,19 @@ def run(
 ) -> tuple[Record, Fitted]:
     """Fit each step with the estimates of earlier stages held fixed."""
     workspace = Workspace(structure.steps, data, checkpoint)
-    loglik, seconds, ran, errors, remarks = {}, {}, {}, [], []
+    loglik, log_prior, seconds, ran, errors, remarks = {}, {}, {}, {}, [], near_misses(data)
     with announcing_compilation(progressbar), showing_passes(progressbar):
-        for step in structure.steps:
+        while step := _next(structure, workspace):
             began = time.perf_counter()
+            remarks += [f"{step.name}: {x}" for x in match(step, workspace.scope(step), workspace)]
             scope = workspace.scope(step)
             partition = Partition.of(step, scope)
             masked = _masked(step, scope, partition)
+            if is_open(step):
+                step = completed(step, _free_variables(step, scope, partition, ~masked, workspace))
+                steps = [step if each.name == step.name else each for each in structure.steps]
+                structure = with_steps(structure, steps)
+                workspace.adopt(structure.steps)
             total = partition.count * len(candidates(step))
             with progress(step.name, total, progressbar) as advance:
                 solution = _best_candidate(step, scope, partition, ~masked, workspace, advance)
@@ -55,6 +66,8 @@ def run(
             workspace.estimates |= finished(step, estimates, status, scope)
             workspace.status[step.name] = status
             loglik[step.name] = partition.unstack(solution.loglik)
+            prior = solution.estimates.get(LOG_PRIOR, solution.loglik)
+            log_prior[step.name] = partition.unstack(prior)
             seconds[step.name] = time.perf_counter() - began
             ran[step.name] = "; ".join(sorted(solution.ran, key=_method_first))
             remarks += [f"{step.name}: {line}" for line in sorted(solution.warnings)]
@@ -71,7 +84,40 @@ def run(
         ran,
         warnings=(*trouble(outcomes), *errors, *remarks),
     )
-    return record, Fitted(structure, data, params, outcomes, (), workspace.prepared, workspace.job)
+    kept, prepared = structure, workspace.prepared if is_lazy(data) else {}
+    if not all(map(is_frozen, structure.steps)):
+        kept, histories = snapshot((structure, list(prepared)))
+        prepared = dict(zip(histories, prepared.values(), strict=True))
+    found = params.copy(deep=True), record.loglik, xr.Dataset(log_prior), glimpses(data)
+    evidence = Evidence(structure, *found)
+    return record, Fitted(kept, data, params, outcomes, (), prepared, workspace.job, evidence)
+
+
+def _next(structure: Structure, workspace: Workspace) -> Step | None:
+    pending = [step for step in structure.steps if step.name not in workspace.status]
+    ready = [step for step in pending if set(step.needs) <= set(workspace.estimates)]
+    if pending and not ready:
+        lacking = min(set(pending[0].needs) - set(workspace.estimates))
+        raise PlanError(f"Step {pending[0].name!r} needs {lacking!r}, which no earlier step gives.")
+    return ready[0] if ready else None
+
+
+def _free_variables(
+    step: Step, scope: Scope, partition: Partition, wanted: np.ndarray, workspace: Workspace
+) -> list[str]:
+    """Those of the first model that can be built, for each candidate."""
+    names, rows = [], np.flatnonzero(wanted & ~partition.empty)
+    rows = rows[:: len(rows) // 50 + 1] if rows.size else np.arange(1)
+    for settings in candidates(step):
+        subsets = partition.subsets(step, settings, scope, workspace)
+        for row in rows.tolist():
+            try:
+                names += [rv.name for rv in any_model(subsets.part(slice(row, row + 1))).free_RVs]
+                break
+            except Exception:
+                if row == rows[-1]:
+                    raise
+    return list(dict.fromkeys(names))
 
 
 def _masked(step: Step, scope: Scope, partition: Partition) -> np.ndarray:
@@ -109,7 +155,7 @@ def _best_candidate(
     for number, settings in enumerate(candidates(step)):
         first = partial(block, shortcut or step, settings, wanted)
         solution = solve(partition.count, first, checkpoint.within(number), advance)
-        if shortcut and step.key is None:
+        if shortcut and not is_frozen(step):
             _check_shortcut(step, solution, partial(block, step, settings, wanted))
         again = np.isin(solution.status, [Status.BOUNDARY, Status.FAILED])
         if shortcut and again.any():
@@ -137,7 +183,8 @@ def _check_shortcut(step: Step, solution: Solution, of_model: Callable[[], Block
     if not (rows := rows[:: len(rows) // 3 + 1]).size:
         return
     own = of_model().part(rows).solve(lambda: None)
-    for name, values in own.estimates.items():
+    for name in own.estimates.keys() & set(step.estimates):
+        values = own.estimates[name]
         slack = 1e-2 * np.abs(values).max()
         misses = np.abs(solution.estimates[name][rows] - values).reshape(len(rows), -1) > slack
         if misses.any(axis=1).mean() > 0.5:

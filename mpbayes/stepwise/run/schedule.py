@@ -1,7 +1,8 @@
 """Sharing out the subsets of a step: to threads, or to Dask's workers if the data are lazy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,23 @@ import numpy as np
 from mpbayes.compute.chunks import chunk_bytes, is_lazy
 from mpbayes.compute.tasks import alone, constant, each_result, task
 from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.stepwise.evaluate.batch import padded
 from mpbayes.stepwise.evaluate.objective import CACHE_BYTES
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING, on_raising
-from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, POINT, Solution
 from mpbayes.stepwise.status import Status, warn_once
+from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace.build import PlanError, data_as_given, on_arrays
-from mpbayes.stepwise.trace.declared import estimates_of
+from mpbayes.stepwise.trace.declared import check_starts, estimates_of
 from mpbayes.stepwise.trace.subsets import Subsets
 
 Finished = Callable[[slice, Solution], None]
+Parts = list[tuple[slice, Solution]]
+Tick = Callable[[], None]
 
 _SLOW_BLOCK = 100  # subsets, where each needs a model of its own
 _WORTH_A_WARNING = 50  # subsets, at about 50 ms each
@@ -33,6 +38,10 @@ def solve(
 ) -> Solution:
     """Fit the subsets that the checkpoint lacks. ``make`` is called only if there are any."""
     parts, pending = list(checkpoint.solutions()), np.ones(count, dtype=bool)
+    is_checked = checkpoint.folder is not None and not checkpoint.is_trusted
+    made = cache(lambda: replace(make(), for_checkpoint=is_checked))
+    if parts and is_checked:
+        parts = _still_valid(made(), parts, checkpoint)
     for block, _ in parts:
         pending[block] = False
     advance(count - int(pending.sum()))
@@ -44,11 +53,7 @@ def solve(
 
     if not pending.any():
         return _joined(count, parts)
-    work = make()
-    if any(map(is_lazy, work.subsets.arrays.values())):
-        _on_dask(work, pending, finished)
-    else:
-        _here(work, pending, finished, tick=lambda: advance(0), warn=True)
+    _share_out(work := made(), pending, finished, lambda: advance(0))
     whole = _joined(count, parts)
     if whole.error is not None and (whole.status > Status.BOUNDARY).all():
         whole.error.add_note(on_raising(work.subsets))
@@ -56,16 +61,43 @@ def solve(
     return whole
 
 
-def _joined(count: int, parts: Sequence[tuple[slice, Solution]]) -> Solution:
+def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
+    """A kept block counts if today's model gives what it did, at every one of its subsets."""
+    count, now, done = whole.subsets.count, Parts(), np.zeros(whole.subsets.count, dtype=bool)
+    for block, _ in parts:
+        done[block] = True
+    before = _joined(count, parts).estimates
+    points = before.get(POINT, np.zeros((count, 0)))
+    again = replace(whole, points=points, usable=whole.usable & done[:, None])
+    _share_out(again, done, lambda *part: now.append(part), lambda: None)
+    after, blank = _joined(count, now).estimates, np.full((count, 1), np.nan)
+
+    def agrees(name: str) -> bool:
+        old, new = padded([before.get(name, blank), after.get(name, blank)])
+        return np.allclose(old, new, rtol=1e-9, atol=1e-6, equal_nan=True)
+
+    if not agrees(AT_POINT):
+        raise checkpoint.refusal()
+    if not agrees(AT_STARTS):
+        checkpoint.forget()
+    return list(checkpoint.solutions())
+
+
+def _share_out(work: Block, pending: np.ndarray, finished: Finished, tick: Tick) -> None:
+    if any(map(is_lazy, work.subsets.arrays.values())):
+        _on_dask(work, pending, finished)
+    else:
+        _here(work, pending, finished, tick, warn=work.points is None)
+
+
+def _joined(count: int, parts: Parts) -> Solution:
     whole = Solution.blank(count)
     for block, solution in sorted(parts, key=lambda part: part[0].start):
         whole.put(block, solution)
     return whole
 
 
-def _here(
-    whole: Block, pending: np.ndarray, finished: Finished, tick: Callable[[], None], warn: bool
-) -> None:
+def _here(whole: Block, pending: np.ndarray, finished: Finished, tick: Tick, warn: bool) -> None:
     subsets, probe = whole.subsets, whole.probe()
     # Threads wait less for each other's Python in large blocks, if there are still several.
     usual = CACHE_BYTES // max(probe.bytes_each, 1)
@@ -97,7 +129,7 @@ def _on_dask(whole: Block, pending: np.ndarray, finished: Finished) -> None:
     """Each task gets whole subsets, however the arrays were chunked."""
     subsets = whole.subsets
     lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
-    if subsets.step.key is None:
+    if not is_frozen(subsets.step):
         _rehearse(whole, lazy)
     tasks = max(_FEWEST_TASKS, *(array.numblocks[0] for array in lazy.values()))
     size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), LARGEST_BLOCK)
@@ -116,8 +148,7 @@ def _on_dask(whole: Block, pending: np.ndarray, finished: Finished) -> None:
             name: chunks[name][k] if name in lazy else subsets.arrays[name][blocks[k]]
             for name in own
         }
-        starts = {name: start[blocks[k]] for name, start in whole.starts.items()}
-        return task(_on_worker, shared, arrays, starts, whole.usable[blocks[k]])
+        return task(_on_worker, shared, arrays, whole.beside_subsets(blocks[k]))
 
     numbers = [k for k, block in enumerate(blocks) if pending[block].any()]
     each_result(list(map(remote, numbers)), lambda n, found: finished(blocks[numbers[n]], found))
@@ -127,26 +158,21 @@ def _rehearse(whole: Block, lazy: dict[str, Any]) -> None:
     """Build the model on made-up values, so that a faulty plan is refused before data are read."""
     subsets = whole.subsets
     arrays = {name: np.ones((1, *array.shape[1:]), array.dtype) for name, array in lazy.items()}
-    first = replace(subsets, arrays={**subsets.arrays, **arrays}).values(0)
+    first = replace(subsets, arrays={**subsets.arrays, **arrays})
     try:
-        with data_as_given(), np.errstate(all="ignore"):
-            model = on_arrays(subsets, first)
+        with data_as_given():
+            model = on_arrays(first, 0)
     except PlanError:
         raise
     except Exception:  # it may object to those values
         return
-    estimates_of(subsets.step, model, whole.starts, subsets.parameters)
+    estimates_of(subsets.step, model, subsets.parameters)
+    check_starts(subsets.step, model, whole.starts)
 
 
 @double_precision
-def _on_worker(
-    shared: Subsets,
-    arrays: dict[str, np.ndarray],
-    starts: dict[str, np.ndarray],
-    usable: np.ndarray,
-) -> Solution:
-    subsets = replace(shared, count=len(usable), arrays={**shared.arrays, **arrays})
-    parts: list[tuple[slice, Solution]] = []
-    everything, block = np.ones(len(usable), dtype=bool), Block(subsets, starts, usable)
-    alone(_here, block, everything, lambda *part: parts.append(part), lambda: None, False)
-    return _joined(len(usable), parts)
+def _on_worker(shared: Subsets, arrays: dict[str, np.ndarray], rest: dict[str, Any]) -> Solution:
+    count, parts = len(rest["usable"]), Parts()
+    block = Block(replace(shared, count=count, arrays={**shared.arrays, **arrays}), **rest)
+    alone(_here, block, np.ones(count, bool), lambda *part: parts.append(part), lambda: None, False)
+    return _joined(count, parts)

@@ -8,6 +8,10 @@ import numpy as np
 from mpbayes.stepwise.labels import aligned, union
 from mpbayes.stepwise.status import Status
 
+# Kept among the estimates: at the point where the search ended, the log prior; and for a
+# checkpoint, that point, and what the model gives at it and at the starts.
+LOG_PRIOR, POINT, AT_POINT, AT_STARTS = "log prior", "the point", "at the point", "at the starts"
+
 
 @dataclass
 class Solution:

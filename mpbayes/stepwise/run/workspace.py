@@ -1,7 +1,6 @@
 """Finding a step's arguments by name: in the data, the estimates, or what was prepared."""
 
 import re
-import uuid
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -13,12 +12,21 @@ from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import has_estimate
-from mpbayes.stepwise.step import Function, Step, argument_names, function_name, parameters_of
+from mpbayes.stepwise.step import (
+    Function,
+    Step,
+    argument_names,
+    function_name,
+    is_frozen,
+    parameters_of,
+)
+from mpbayes.stepwise.trace.job import Job
 
 ALL_LABELS = "all labels"  # by grouping, with those of any points that were dropped
 CONSTANTS = "all constants"  # that steps' ``finish`` functions have added
 
 Scope = dict[str, Any]
+Layout = Mapping[str, tuple[Hashable, ...]]  # by argument: the order of its dims
 Prepared = dict[Hashable, Mapping[str, xr.DataArray]]  # by the functions that led to each
 
 
@@ -29,16 +37,23 @@ class Workspace:
         self, steps: Sequence[Step], data: xr.Dataset, checkpoint: Checkpoint | None = None
     ) -> None:
         self.data, self._checkpoint = data, checkpoint or Checkpoint()
-        self.job: Hashable = uuid.uuid4()  # under which the steps' traces are kept
+        self.job = Job()
         self.estimates: dict[str, xr.DataArray] = {}
         self.status: dict[str, xr.DataArray] = {}
-        self.owners = {name: step for step in steps for name in step.estimates}
         self.prepared: Prepared = {}
-        self._steps = list(steps)
-        if clashes := [name for name in self.owners if name in data.variables]:
-            raise ValueError(
-                f"{clashes[0]!r} is both a parameter and a variable of the data. Rename one."
-            )
+        self.adopt(steps)
+
+    def adopt(self, steps: Sequence[Step]) -> None:
+        """The plan's steps, as far as their estimates are known."""
+        data, self._steps = self.data, list(steps)
+        self.owners = {name: step for step in steps for name in step.estimates}
+        # A slope may have its predictor's name, if no function can then mean either.
+        needed = {name for step in steps for name in step.needs}
+        for name, step in self.owners.items():
+            if name in data.variables and (name in needed or step.finish):
+                raise ValueError(
+                    f"{name!r} is both a parameter and a variable of the data. Rename one."
+                )
         # In the results, such a variable would be taken for the labels of the dim.
         labels = {*data.dims, *data.coords, *(name for step in steps for name in step.over)}
         if clashes := [name for name in [*self.owners, *(s.name for s in steps)] if name in labels]:
@@ -73,7 +88,9 @@ class Workspace:
                 record = self.records(step, "prepared").within(position)
                 self.prepared[history] = self._prepare(step, function, scope, record)
             scope |= self.prepared[history]
-        return scope
+        if step.prepare and not is_frozen(step):
+            scope |= _by_label(model_arrays(step, scope), step.over)
+        return laid_out(scope, self.job.layouts.get(step.name, {}))
 
     def prepared_from(self, step: Step, sources: Collection[str] | None) -> set[str]:
         """The names that `prepare` makes with the help of some others; or, for None, all."""
@@ -99,17 +116,18 @@ class Workspace:
 
     def records(self, step: Step, kind: str) -> Checkpoint:
         """The part of the checkpoint that belongs to a step, under the estimates so far."""
-        # By name, as a step may come with its shortcut for a model.
-        own = self._checkpoint.within(kind, [each.name for each in self._steps].index(step.name))
+        own = self._checkpoint.within(kind, [*self.status, step.name].index(step.name))
         return own.given([self.estimates[name] for name in step.needs])
 
     def _prepare(
         self, step: Step, function: Function, scope: Scope, record: Checkpoint
     ) -> Mapping[str, xr.DataArray]:
+        if not record.is_trusted:  # only by running it can one tell what a user's code now makes
+            return call_for_arrays(step, function, scope)
         if (found := record.prepared()) is None:
             found = call_for_arrays(step, function, scope)
             # Statistics are worth keeping, but not another copy of the data.
-            if record.folder and not any(map(is_lazy, found.values())):
+            if not any(map(is_lazy, found.values())):
                 size = sum(array.nbytes for array in found.values())
                 if size <= max(self.data.nbytes / 4, 1e6):
                     record.keep_prepared(found)
@@ -128,6 +146,24 @@ class Workspace:
                 if dim not in step.over and usable.any() and not usable.all():
                     kept[dim] = kept.get(dim, True) & usable
         return kept
+
+
+def laid_out(scope: Scope, layout: Layout) -> Scope:
+    """With some arguments' dims in another order."""
+    return scope | {name: scope[name].transpose(..., *dims) for name, dims in layout.items()}
+
+
+def _by_label(arrays: Scope, over: Collection[str]) -> Scope:
+    """Those that have the first one's labels along a dim, but in another order, in its order."""
+    first: dict[Hashable, pd.Index] = {}
+    for name, array in arrays.items():
+        for dim in array.indexes.keys() & set(array.dims) - set(over):
+            own, wanted = array.indexes[dim], first.setdefault(dim, array.indexes[dim])
+            if len(own) == len(wanted) and not own.equals(wanted):
+                order = own.get_indexer(wanted) if own.is_unique and wanted.is_unique else [-1]
+                if min(order) >= 0:
+                    arrays[name] = arrays[name].isel({dim: order})
+    return arrays
 
 
 def is_grouping(name: str, variables: Mapping[Any, Any]) -> bool:

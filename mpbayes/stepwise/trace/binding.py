@@ -11,8 +11,9 @@ from mpbayes.stepwise.evaluate.gaps import without_gaps
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.padding import merged
 from mpbayes.stepwise.graph import DENSITIES, Target
+from mpbayes.stepwise.trace.inputs import Named
 from mpbayes.stepwise.trace.subsets import Subsets
-from mpbayes.stepwise.trace.tracer import Named, Tracer
+from mpbayes.stepwise.trace.tracer import Tracer
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Bound:
             if traced is None:
                 found.raised += rows.tolist()
             else:
-                found._add(partial(tracer.bound, traced, given=given or {}), rows)
+                found._add(partial(tracer.bound, traced, target=target, given=given), rows)
         if target in DENSITIES:
             with np.errstate(all="ignore"):
                 found.objectives = merged(found.objectives)

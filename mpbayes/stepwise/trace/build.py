@@ -1,6 +1,7 @@
 """Calling a step's function, on real arrays or on stand-ins."""
 
 import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from pytensor.graph.basic import Variable
 from mpbayes.stepwise.compat import one_at_a_time, pm
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.trace.subsets import Subsets
+
+QUIET = ("ignore", None, RuntimeWarning, None, 0)  # the filter of warnings during a build
 
 
 class PlanError(ValueError):
@@ -37,9 +40,9 @@ def build(step: Step, arguments: Mapping[str, Any]) -> Any:
     return model
 
 
-def on_arrays(subsets: Subsets, values: Mapping[str, Any]) -> Any:
+def on_arrays(subsets: Subsets, subset: int) -> Any:
     """The model as PyMC builds it from real arrays, which the function is free to change."""
-    copies = {name: value.copy() for name, value in values.items()}
+    copies = {name: value.copy() for name, value in subsets.values(subset).items()}
     return build(subsets.step, {**copies, **subsets.settings})
 
 
@@ -47,10 +50,10 @@ def of_subset(subsets: Subsets, subset: int) -> Any:
     """One subset's model; on constants, if the function uses what only tensors have."""
     values = subsets.values(subset)
     with suppress(Exception):
-        return on_arrays(subsets, values)
+        return on_arrays(subsets, subset)
     with data_as_given():
         try:
-            return on_arrays(subsets, values)
+            return on_arrays(subsets, subset)
         except Exception:
             if not all(value.dtype.kind in "biuf" for value in values.values()):
                 raise
@@ -69,9 +72,13 @@ def _as_container(value: _Contained, name: str | None = None, **options: Any) ->
 
 
 @contextmanager
-def data_as_given() -> Iterator[None]:
-    """On this thread, `pm.Data` takes tensors, and NaN is neither refused nor imputed."""
-    usual, thread = pm.pytensorf.convert_data, threading.get_ident()
+def data_as_given() -> Iterator[dict[Any, Any]]:
+    """On this thread, `pm.Data` takes tensors, and NaN is neither refused nor imputed.
+
+    It gives the containers that `pm.set_data` put a stand-in into, each with that stand-in.
+    """
+    usual, set_data, thread = pm.pytensorf.convert_data, pm.Model.set_data, threading.get_ident()
+    assigned: dict[Any, Any] = {}
 
     def for_observed(data: Any) -> Any:
         converted = usual(data)
@@ -85,13 +92,27 @@ def data_as_given() -> Iterator[None]:
             return _Contained(converted)
         return converted
 
-    with one_at_a_time:
-        before = pm.pytensorf.convert_data, pm.data.convert_data
+    def assign(model: Any, name: str, values: Any, coords: Any = None) -> None:
+        real = getattr(values, "_value", values)
+        if threading.get_ident() != thread or not isinstance(real, np.ndarray | np.generic):
+            return set_data(model, name, values, coords)
+        set_data(model, name, np.nan_to_num(real), coords)
+        model[name].set_value(np.array(real, model[name].dtype))
+        assigned[model[name]] = values
+        if real is not values and model.named_vars_to_dims.get(name):
+            values._read(np.shape)  # the lengths of those dims are not in the graph
+
+    errors = np.errstate(divide="warn", over="warn", under="ignore", invalid="warn")
+    with one_at_a_time, errors, warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        before = pm.data.convert_data
         pm.pytensorf.convert_data, pm.data.convert_data = for_observed, for_container
+        pm.Model.set_data = assign
         try:
-            yield
+            yield assigned
         finally:
-            pm.pytensorf.convert_data, pm.data.convert_data = before
+            pm.pytensorf.convert_data, pm.data.convert_data = usual, before
+            pm.Model.set_data = set_data
 
 
 def _with_nan(data: Any, mask: np.ndarray) -> np.ndarray:

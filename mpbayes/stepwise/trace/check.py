@@ -1,108 +1,131 @@
-"""Checking a compiled density against PyMC's own, on the model built from real arrays."""
+"""Checking a trace's density against PyMC's own, on a model that was built for one subset."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.utils import MethodNotDefined
 
-from mpbayes.stepwise.compat import cached_property, pm
-from mpbayes.stepwise.evaluate.numba_backend import INTERPRETED
+from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate.objective import Objective
-from mpbayes.stepwise.evaluate.rewriting import inlined, smoothed, unlabelled
+from mpbayes.stepwise.evaluate.rewriting import inlined, smoothed, unchecked, unlabelled
+from mpbayes.stepwise.trace.recording import StandIn
+from mpbayes.stepwise.trace.terms import term_of
 
 _TOLERANCE = 1e-5  # PyTensor may fold constants in single precision
+_AS_WRITTEN = Mode(linker="py", optimizer=None)
+_STABILISED = Mode(linker="py", optimizer="fast_compile").including(
+    "stabilize", pm.logprob.utils.local_check_parameter_to_ninf_switch.name
+)
 
 
 class Reference:
-    """One subset's model, evaluated by PyTensor's interpreter, with nothing of ours between."""
+    """A subset's model, evaluated by PyTensor alone, to compare with one lane of an objective."""
 
-    def __init__(self, model: Any, estimates: list[str], latent: list[str]) -> None:
-        self._model, self._estimates = model, estimates
-        self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        integrated = [model[name] for name in latent]
-        others = [v for v in model.basic_RVs + model.potentials if v not in integrated]
-        self._logp = model.logp(others, jacobian=False)
-        if integrated:
-            self._logp += model.logp(integrated, jacobian=True)
+    def __init__(self, model: Any, objective: Objective, lane: int) -> None:
+        self._model, self._objective, self._lane = model, objective, lane
 
-    @cached_property
-    def shapes(self) -> list[tuple[int, ...]]:
-        if all(None not in value.type.shape for value in self._values):
-            return [value.type.shape for value in self._values]
-        initial = pm.initial_point.make_initial_point_expression(
-            free_rvs=self._model.free_RVs,
-            rvs_to_transforms=self._model.rvs_to_transforms,
-            initval_strategies={},
-            return_transformed=True,
-        )
-        return [np.shape(value) for value in _function([], initial)()]
-
-    def has_variables_of(self, objective: Objective) -> bool:
-        names = [rv.name for rv in self._model.free_RVs]
-        return names == objective.trace.free and self.shapes == list(objective.shapes)
-
-    def agrees_with(self, objective: Objective) -> bool:
-        """For the objective's last lane: in value, gradient and estimates, near its start."""
-        x = objective.probe()
-        try:
-            logp, *estimates = self._density(*self._split(x[:, -1]))
-        except Exception:  # the model objects to this subset, or the interpreter to an Op
-            return True
-        if not np.isfinite(logp):  # our rewrites may do better, and failures are flagged later
-            return True
-        value, gradient = objective.loss(objective.lanes, x)
-        if np.isinf(value[-1]) and not np.isfinite(self._gradient(x[:, -1])).all():
-            return True
-        if not np.isclose(-value[-1], logp, rtol=_TOLERANCE, atol=1e-8):
+    def agrees(self, x: np.ndarray) -> bool | None:
+        """In value, gradient and estimates, at the lanes' points. None if neither has a density."""
+        objective, lane, model = self._objective, self._lane, self._model
+        if [rv.name for rv in model.free_RVs] != objective.trace.free:
             return False
-        outputs = objective.report(objective.lanes, x)[1]
-        same_estimates = all(map(_is_close, (each[-1] for each in outputs), estimates))
-        return same_estimates and self._has_slope(x[:, -1], -gradient[:, -1])
+        value, gradient = objective.loss(objective.lanes, x)
+        value, gradient, point = -value[lane], -gradient[:, lane], x[:, lane]
+        values, graphs = self._graphs()
+        verdict = False if np.isfinite(value) else None
+        for function in self._functions(values, graphs):
+            logp, *estimates = function(point)
+            if not np.isfinite(value):
+                if np.isfinite(logp):
+                    return False if np.isfinite(self._slope(values, graphs, point)).all() else None
+            elif np.isclose(value, logp, rtol=_TOLERANCE, atol=1e-8):
+                outputs = (each[lane] for each in objective.report(objective.lanes, x)[1])
+                if all(map(_is_close, outputs, estimates)) and (
+                    _has_difference(function, point, gradient)
+                    or _is_slope(gradient, self._slope(values, graphs, point))
+                ):
+                    return True
+        return verdict
 
-    def _has_slope(self, x: np.ndarray, gradient: np.ndarray) -> bool:
-        """A difference usually settles it, and saves building PyMC's gradient."""
-        # Scaled so that each parameter adds as much to the change, and none can hide.
-        step = np.random.default_rng(0).uniform(0.5, 1, len(x)) / np.maximum(np.abs(gradient), 1e-9)
-        step *= np.sign(gradient) * 1e-5 / step[gradient != 0].max(initial=1e-9)
-        above, below = (self._density(*self._split(x + each))[0] for each in (step, -step))
-        if np.isclose((above - below) / 2, gradient @ step, rtol=_TOLERANCE, atol=0):
-            return True
-        theirs = self._gradient(x)
-        close = np.isclose(gradient, theirs, rtol=_TOLERANCE, atol=1e-9 * np.abs(gradient).max())
-        return bool((close | np.isnan(theirs)).all())
+    def _graphs(self) -> tuple[list[Any], list[Any]]:
+        """The free variables; then the density, less the terms of any gaps, and the estimates."""
+        model, objective = self._model, self._objective
+        latent = [model[name] for name in objective.trace.latent]
+        data = model.observed_RVs + model.potentials if objective.masks else []
+        others = [v for v in model.basic_RVs + model.potentials if v not in latent + data]
+        logp = model.logp(others, jacobian=False) + (model.logp(latent) if latent else 0)
+        parts = model.logp(data, sum=False) if data else []
+        for variable, part, mask in zip(data, parts, objective.masks, strict=True):
+            (term,) = unchecked([term_of(model, variable, part).gappy])
+            logp += pt.where(mask[self._lane], term, 0).sum()
+        estimates = model.replace_rvs_by_values([model[name] for name in objective.trace.outputs])
+        values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        values, graphs = unlabelled(values, [logp, *estimates])
+        originals = {root: getattr(root.tag, "stands_for", root) for root in graph_inputs(graphs)}
+        known = {
+            root: pt.constant(np.array(each._value, root.dtype))
+            for root, each in originals.items()
+            if isinstance(each, StandIn)
+        }
+        return values, clone_replace(graphs, known, rebuild_strict=False) if known else graphs
 
-    @cached_property
-    def _density(self) -> Any:
-        model = self._model
-        estimates = model.replace_rvs_by_values([model[name] for name in self._estimates])
-        to_switch = pm.logprob.utils.local_check_parameter_to_ninf_switch.name
-        return _function(self._values, [self._logp, *estimates], to_switch)
+    def _functions(self, values: list[Any], graphs: list[Any]) -> Iterator[Callable[..., Any]]:
+        """From the quickest to make to PyMC's usual one, which only an unknown Op needs."""
+        lacking = False
+        for mode in (_AS_WRITTEN, _STABILISED, "NUMBA"):
+            if mode == "NUMBA" and not lacking:
+                return
+            function = self._function(values, graphs, mode)
 
-    def _gradient(self, x: np.ndarray) -> np.ndarray:
+            def evaluate(point: np.ndarray, function: Any = function) -> Any:
+                nonlocal lacking
+                try:
+                    return function(point)
+                except Exception as error:  # the model may object to this subset, or these shapes
+                    lacking = isinstance(error, NotImplementedError | MethodNotDefined)
+                    return [np.nan]
+
+            yield evaluate
+
+    def _slope(self, values: list[Any], graphs: list[Any], point: np.ndarray) -> np.ndarray:
         """NaN if an Op has none."""
         try:
-            values, (logp,) = unlabelled(self._values, [self._logp])
-            slopes = pt.grad(smoothed(logp), values, disconnected_inputs="ignore")
+            slopes = pt.grad(smoothed(graphs[0]), values, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError):
-            return np.full(len(x), np.nan)
-        return np.concatenate(_function(values, slopes)(*self._split(x)), axis=None)
+            return np.full(len(point), np.nan)
+        return np.concatenate(self._function(values, slopes, _STABILISED)(point), axis=None)
 
-    def _split(self, x: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(x, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+    def _function(self, inputs: list[Any], outputs: list[Any], mode: Any) -> Callable[..., Any]:
+        shapes = self._objective.shapes
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+        with pytensor.config.change_flags(cxx=""):  # or else inner graphs would be compiled to C
+            function = pytensor.function(
+                inputs, inlined(outputs), mode, on_unused_input="ignore", allow_input_downcast=True
+            )
+        return lambda point: function(*map(np.reshape, np.split(point, ends), shapes))
+
+
+def _has_difference(function: Callable[..., Any], x: np.ndarray, gradient: np.ndarray) -> bool:
+    """A difference usually confirms a gradient, and saves building PyMC's."""
+    # Scaled so that each parameter adds as much to the change, and none can hide.
+    step = np.random.default_rng(0).uniform(0.5, 1, len(x)) / np.maximum(np.abs(gradient), 1e-9)
+    step *= np.sign(gradient) * 1e-5 / step[gradient != 0].max(initial=1e-9)
+    above, below = (function(x + each)[0] for each in (step, -step))
+    return bool(np.isclose((above - below) / 2, gradient @ step, rtol=_TOLERANCE, atol=0))
+
+
+def _is_slope(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    close = np.isclose(ours, theirs, rtol=_TOLERANCE, atol=1e-9 * np.abs(ours).max())
+    return bool((close | np.isnan(theirs)).all())
 
 
 def _is_close(ours: np.ndarray, theirs: np.ndarray) -> bool:
     least = 1e-10 * np.abs(np.nan_to_num(1.0 * theirs, posinf=0, neginf=0)).max(initial=0)
     return ours.shape == theirs.shape and np.allclose(ours, theirs, _TOLERANCE, least, True)
-
-
-def _function(inputs: list[Any], outputs: list[Any], *rewrites: str) -> Any:
-    inputs, outputs = unlabelled(inputs, outputs)
-    mode = INTERPRETED.including(*rewrites)
-    with pytensor.config.change_flags(cxx=""):  # or else inner graphs would be compiled to C
-        return pytensor.function(
-            inputs, inlined(outputs), mode, on_unused_input="ignore", allow_input_downcast=True
-        )

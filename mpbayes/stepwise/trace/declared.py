@@ -5,18 +5,17 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Step, is_open
 from mpbayes.stepwise.trace.build import PlanError
 
 
-def estimates_of(
-    step: Step, model: Any, starts: Collection[str], parameters: Collection[str]
-) -> list[str]:
+def estimates_of(step: Step, model: Any, parameters: Collection[str]) -> list[str]:
     """The step's estimates that the model holds. ``parameters`` are those of the whole plan."""
     where = f"The model of step {step.name!r}"
     free = [rv.name for rv in model.free_RVs]
     offered = free + [variable.name for variable in model.deterministics]
-    declared = [name for name in step.estimates if name not in step.choose]
+    listed = free if is_open(step) else step.estimates
+    declared = [name for name in listed if name not in step.choose]
     names = [name for name in declared if name in offered]
     # A candidate may do without some of the step's parameters.
     if not free or not names or (names != declared and not step.choose):
@@ -44,11 +43,6 @@ def estimates_of(
                 "`estimates`, or to `latent` if it is a random effect or a state."
             )
         _check_normalised(where, rv, model)
-    if unknown := [name for name in starts if name not in free]:
-        raise PlanError(
-            f"`start` of step {step.name!r} gives {unknown[0]!r}, but the model's free variables "
-            f"are {', '.join(free)}."
-        )
     if derived_latent := [name for name in step.latent if name in names and name not in free]:
         raise PlanError(
             f"`latent` of step {step.name!r} names the Deterministic {derived_latent[0]!r}. Name "
@@ -60,6 +54,15 @@ def estimates_of(
             "estimate. Leave `latent` out to get their joint mode."
         )
     return names
+
+
+def check_starts(step: Step, model: Any, starts: Collection[str]) -> None:
+    free = [rv.name for rv in model.free_RVs]
+    if unknown := [name for name in starts if name not in free]:
+        raise PlanError(
+            f"`start` of step {step.name!r} gives {unknown[0]!r}, but the model's free variables "
+            f"are {', '.join(free)}."
+        )
 
 
 def _check_normalised(where: str, rv: Any, model: Any) -> None:

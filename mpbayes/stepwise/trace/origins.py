@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pytensor import scalar
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -13,9 +14,34 @@ from mpbayes.stepwise.trace.recording import StandIn
 from mpbayes.stepwise.trace.terms import uncast
 
 
-def has_likelihood_potential(model: Any) -> bool:
-    """Whether a Potential reads the data, and so is not just a prior."""
-    return any(not model.observed_RVs or _arrays_in(each) for each in model.potentials)
+class Origins:
+    """``real`` are the arguments that the model was given as they are, and not as stand-ins.
+
+    Attributes
+    ----------
+    observed, hiding_gaps, potentials_of_data
+        As in `Trace`.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        terms: Mapping[str, Term],
+        real: Mapping[str, Any],
+        contained: Mapping[Any, StandIn],
+    ) -> None:
+        laws, potentials = model.observed_RVs, model.potentials
+        values = [terms[rv.name].observed for rv in laws]
+        if contained:
+            filled = clone_replace([*laws, *values, *potentials], contained, rebuild_strict=False)
+            count = len(laws)
+            laws, values, potentials = filled[:count], filled[count:][:count], filled[2 * count :]
+        self.observed = {
+            rv.name: _origin(law, uncast(value), real)
+            for rv, law, value in zip(model.observed_RVs, laws, values, strict=True)
+        }
+        self.hiding_gaps = _hiding_gaps([*laws, *potentials], list(map(uncast, values)))
+        self.potentials_of_data = any(not laws or _arrays_in(each) for each in potentials)
 
 
 def _stand_ins(graph: Any) -> list[StandIn]:
@@ -29,13 +55,11 @@ def _arrays_in(graph: Any) -> list[StandIn]:
     return [each for each in _stand_ins(graph) if each.ndim]
 
 
-def origin_of(rv: Any, term: Term, real: Mapping[str, Any]) -> Observed:
-    """``real`` are the arguments that the model was given as they are, and not as stand-ins."""
-
+def _origin(rv: Any, values: Any, real: Mapping[str, Any]) -> Observed:
     def arguments(found: Collection[StandIn]) -> set[str]:
         return {name for each in found for name in each._recipe.arguments}
 
-    values, discrete = term.observed, not rv.dtype.startswith("float")
+    discrete = not rv.dtype.startswith("float")
     made_of, given = arguments(_stand_ins(values)), arguments(_arrays_in(rv))
     if made_of or not real:
         function = values._recipe.function if isinstance(values, StandIn) else None
@@ -48,12 +72,11 @@ def origin_of(rv: Any, term: Term, real: Mapping[str, Any]) -> Observed:
     return Observed(same, made_of, given | {k for k in real if real[k].ndim} - made_of, discrete)
 
 
-def hiding_gaps(model: Any) -> set[str]:
+def _hiding_gaps(densities: list[Any], values: list[Any]) -> set[str]:
     """The arguments whose NaN the model would take for a value, in a comparison or a cast."""
     # PyMC's own cast of counts is not among them, and a skipped term needs no predictor.
-    values = [uncast(model.rvs_to_values[rv]) for rv in model.observed_RVs]
     skipped = {each._recipe.function for each in values if isinstance(each, StandIn)}
-    graphs = [*model.observed_RVs, *model.potentials, *values]
+    graphs = [*densities, *values]
     recipes = {each._recipe for graph in graphs for each in _stand_ins(graph)}
     hidden = {name for recipe in recipes for name in recipe.compared}
     tested = {name for recipe in recipes for name in recipe.tested}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
@@ -17,108 +17,157 @@ from mpbayes.stepwise.trace import forward
 from mpbayes.stepwise.trace.declared import estimates_of
 from mpbayes.stepwise.trace.hierarchy import random_effects
 from mpbayes.stepwise.trace.initial import initial_point
-from mpbayes.stepwise.trace.origins import has_likelihood_potential, hiding_gaps, origin_of
+from mpbayes.stepwise.trace.origins import Origins
 from mpbayes.stepwise.trace.recording import StandIn, placeholder
 from mpbayes.stepwise.trace.replay import Recipe
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.terms import term_of
 
-_UNBOUNDED_TRANSFORMS = ("affine", "zerosum", "sumto1", "circular")
+Shapes = Mapping[str, tuple[int, ...]]
+
+_UNBOUNDED = ("affine", "zerosum", "sumto1", "circular")  # transforms
 
 
-def trace(
-    subsets: Subsets,
-    model: Any,
-    start_shapes: Mapping[str, tuple[int, ...]],
-    target: Target,
-    lift_constants: bool,
-    real: Mapping[str, Any],
-) -> Trace:
-    """The graphs of a model built on stand-ins, and on the ``real`` values of other arguments.
+class Reading:
+    """A model built on stand-ins, and on the ``real`` values of other arguments.
 
-    With ``lift_constants``, numbers built into the model become inputs, so that models of
-    different subsets compile to the same function.
+    It takes the density and all numbers at once, so that later edits cannot reach them. A `Trace`
+    for any target follows from those.
     """
-    step = subsets.step
-    names = estimates_of(step, model, start_shapes, subsets.parameters)
-    free = {rv.name: rv for rv in model.free_RVs}
-    latent = [name for name in free if name in step.latent]
-    flat = [
-        name
-        for name, rv in free.items()
-        if getattr(rv.owner.op, "name", "") in ("flat", "half_flat") and name not in latent
-    ]
-    starts = {name: placeholder("float64", shape) for name, shape in start_shapes.items()}
-    initial = initial_point(model, {free[name]: start for name, start in starts.items()})
-    log_prior, log_latent, terms = _density(model, latent, target)
 
-    given: dict[str, Any] = {}
-    if target in ("predictive", "simulation"):
-        given["seed"] = pt.lscalar()
-    outputs = _outputs(model, [*names, *free], terms, target, given.get("seed"), latent)
-    for name in flat if target in ("posterior", "prior") else []:
-        centre, scale = outputs[name].type(), outputs[name].type()
-        given |= {f"{name} centre": centre, f"{name} scale": scale}
-        log_prior -= (((outputs[name] - centre) / scale) ** 2).sum() / 2
+    def __init__(
+        self, subsets: Subsets, model: Any, real: Mapping[str, Any], assigned: Mapping[Any, Any]
+    ) -> None:
+        self.model = model = _snapshot(model)
+        self._estimates = estimates_of(subsets.step, model, subsets.parameters)
+        self._latent = [rv.name for rv in model.free_RVs if rv.name in subsets.step.latent]
+        variables = model.free_RVs + model.observed_RVs + model.potentials
+        parts = zip(variables, model.logp(variables, jacobian=False, sum=False), strict=True)
+        self._terms = {each.name: term_of(model, each, logp) for each, logp in parts}
+        graphs = [graph for term in self._terms.values() for graph in term.graphs]
+        graphs += [*variables, *model.deterministics]
+        graphs += [v for v in model.rvs_to_initial_values.values() if isinstance(v, Variable)]
+        roots = list(graph_inputs(graphs))
+        self._given = {k: v for k, v in assigned.items() if isinstance(v, StandIn)}
+        self._numbers = {root: np.array(_numbers(root)) for root in roots if _has_numbers(root)}
+        self.stand_ins = [v for v in map(self._original, roots) if isinstance(v, StandIn)]
+        self._origins = Origins(model, self._terms, real, self._given)
 
-    values = [model.rvs_to_values[rv] for rv in free.values()]
-    graphs = [log_prior, log_latent, *initial, *outputs.values()]
-    graphs += [graph for term in terms.values() for graph in term.graphs]
-    values, plain = unlabelled(values, graphs)
-    recipes, held, rebuilt = _with_own_inputs(plain, lift_constants)
-    new = dict(zip(graphs, rebuilt, strict=True))
-    transforms = [model.rvs_to_transforms[rv] for rv in free.values()]
-    coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
-    labelled = {dim for name in [*names, *free] for dim in dims_of(model, name)}
-    return Trace(
-        target=target,
-        data=[*recipes, *given.values(), *held],
-        recipes=list(recipes.values()),
-        given=list(given),
-        held=list(held.values()),
-        free=list(free),
-        latent=latent,
-        flat=flat,
-        widths=_widths(model),
-        idle=[] if latent else _idle(model),
-        random_effects=random_effects(model, latent),
-        sources={name: _sources(model, name) for name in outputs},
-        starts=list(starts.values()),
-        values=values,
-        bounded=[t is not None and t.name not in _UNBOUNDED_TRANSFORMS for t in transforms],
-        initial=[new[graph] for graph in initial],
-        log_prior=new[log_prior],
-        log_latent=new[log_latent],
-        terms={name: term.substituted(new) for name, term in terms.items()},
-        outputs={name: new[graph] for name, graph in outputs.items()},
-        observed={
-            rv.name: origin_of(rv, terms[rv.name], real) for rv in model.observed_RVs if terms
-        },
-        hiding_gaps=hiding_gaps(model),
-        potentials_of_data=has_likelihood_potential(model),
-        dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
-        labels={dim: labels for dim, labels in coords.items() if dim in labelled},
-        circular=[k for k, t in zip(free, transforms, strict=True) if t and t.name == "circular"],
-    )
+    def trace(self, target: Target, start_shapes: Shapes, lift_constants: bool) -> Trace:
+        """With ``lift_constants``, models of different subsets compile to the same function."""
+        model, names, latent = self.model, self._estimates, self._latent
+        free = {rv.name: rv for rv in model.free_RVs}
+        flat = [
+            name
+            for name, rv in free.items()
+            if getattr(rv.owner.op, "name", "") in ("flat", "half_flat") and name not in latent
+        ]
+        starts = {name: placeholder("float64", shape) for name, shape in start_shapes.items()}
+        initial = initial_point(model, {free[name]: start for name, start in starts.items()})
+        sampled = target in ("posterior", "prior")
+        log_prior = self._log_density([name for name in free if name not in latent], sampled)
+        log_latent = self._log_density(latent, jacobian=True)
+        terms = {k: t for k, t in self._terms.items() if k not in free and target != "prior"}
+
+        given = {"seed": pt.lscalar()} if target in ("predictive", "simulation") else {}
+        outputs = _outputs(model, [*names, *free], terms, target, given.get("seed"), latent)
+        for name in flat if sampled else []:
+            centre, scale = outputs[name].type(), outputs[name].type()
+            given |= {f"{name} centre": centre, f"{name} scale": scale}
+            log_prior -= (((outputs[name] - centre) / scale) ** 2).sum() / 2
+
+        values = [model.rvs_to_values[rv] for rv in free.values()]
+        graphs = [log_prior, log_latent, *initial, *outputs.values()]
+        graphs += [graph for term in terms.values() for graph in term.graphs]
+        values, plain = unlabelled(values, graphs)
+        recipes, held, rebuilt = self._with_own_inputs(plain, lift_constants)
+        new = dict(zip(graphs, rebuilt, strict=True))
+        transforms = {name: model.rvs_to_transforms[rv] for name, rv in free.items()}
+        coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
+        labelled = {dim for name in [*names, *free] for dim in dims_of(model, name)}
+        return Trace(
+            target=target,
+            data=[*recipes, *given.values(), *held],
+            recipes=list(recipes.values()),
+            given=list(given),
+            held=list(held.values()),
+            free=list(free),
+            latent=latent,
+            flat=flat,
+            widths=_widths(model),
+            idle=[] if latent else _idle(model),
+            random_effects=random_effects(model, latent),
+            sources={name: _sources(model, name) for name in outputs},
+            starts=list(starts.values()),
+            values=values,
+            bounded=[t is not None and t.name not in _UNBOUNDED for t in transforms.values()],
+            initial=[new[graph] for graph in initial],
+            log_prior=new[log_prior],
+            log_latent=new[log_latent],
+            terms={name: term.substituted(new) for name, term in terms.items()},
+            outputs={name: new[graph] for name, graph in outputs.items()},
+            observed=self._origins.observed if terms else {},
+            hiding_gaps=self._origins.hiding_gaps,
+            potentials_of_data=self._origins.potentials_of_data,
+            dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
+            labels={dim: labels for dim, labels in coords.items() if dim in labelled},
+            circular=[name for name, t in transforms.items() if t and t.name == "circular"],
+        )
+
+    def _log_density(self, names: list[str], jacobian: bool) -> Any:
+        model, parts = self.model, [self._terms[name].logp for name in names]
+        for rv in [model[name] for name in names if jacobian]:
+            if (transform := model.rvs_to_transforms[rv]) is not None:
+                change = transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)
+                parts += model.replace_rvs_by_values([as_tensor(change)])
+        return sum((part.sum() for part in parts), pt.zeros(()))
+
+    def _original(self, root: Any) -> Any:
+        """PyMC may have made a copy of a stand-in, or put one into a container."""
+        return self._given.get(root, getattr(root.tag, "stands_for", root))
+
+    def _with_own_inputs(
+        self, graphs: list[Any], lift_constants: bool
+    ) -> tuple[dict[Any, Recipe], dict[Any, np.ndarray], list[Any]]:
+        """New inputs with their recipes or their values, and each graph rebuilt on those."""
+        recipes, held, replaced = {}, {}, {}
+        inputs: dict[Recipe, Any] = {}
+        for root in graph_inputs(graphs):
+            if isinstance(original := self._original(root), StandIn):
+                own = inputs.setdefault(original._recipe, original.type())  # type: ignore[attr-defined]
+                recipes[own], replaced[root] = original._recipe, own.astype(root.type.dtype)
+            elif _has_numbers(root):
+                values = self._numbers[root] if root in self._numbers else _numbers(root)
+                # Small integers are axes and sizes, which PyTensor needs to see.
+                is_data = root.dtype == "float64" or values.size > 4
+                if isinstance(root, SharedVariable) or (lift_constants and is_data):
+                    replaced[root] = placeholder(root.dtype, values.shape)
+                    held[replaced[root]] = values
+                elif values.ndim:  # a constant may share its memory with the user's array
+                    replaced[root] = pt.TensorConstant(root.type, values)
+            elif isinstance(root, SharedVariable):  # a generator, left behind for its draw's shape
+                replaced[root] = Constant(root.type, root.get_value(borrow=True))
+            elif original is not root:
+                replaced[root] = original
+        loosened = any(root.type != new.type for root, new in replaced.items())
+        return recipes, held, clone_replace(graphs, replaced, rebuild_strict=not loosened)
 
 
-def _density(model: Any, latent: list[str], target: Target) -> tuple[Any, Any, dict[str, Term]]:
-    data = [] if target == "prior" else model.observed_RVs + model.potentials
-    jacobian = target in ("posterior", "prior")
-    variables = model.free_RVs + data
-    parts = dict(zip(variables, model.logp(variables, jacobian, sum=False), strict=True))
-    integrated = [model[name] for name in latent]
-    if integrated and not jacobian:
-        parts |= zip(integrated, model.logp(integrated, True, sum=False), strict=True)
+def _snapshot(model: Any) -> Any:
+    """A model with the same variables, to which the user can add none. A clone has others."""
+    twin = object.__new__(type(model))
+    for name, part in vars(model).items():
+        kind = next((kind for kind in (list, dict) if isinstance(part, kind)), None)
+        vars(twin)[name] = kind(part) if kind else part
+    return twin
 
-    def total(chosen: list[Any]) -> Any:
-        return sum((term_of(model, rv, parts[rv]).logp.sum() for rv in chosen), pt.zeros(()))
 
-    return (
-        total([rv for rv in model.free_RVs if rv.name not in latent]),
-        total(integrated),
-        {variable.name: term_of(model, variable, parts[variable]) for variable in data},
-    )
+def _has_numbers(root: Any) -> bool:
+    return isinstance(root.type, pt.TensorType) and isinstance(root, Constant | SharedVariable)
+
+
+def _numbers(root: Any) -> np.ndarray:
+    return np.asarray(root.data if isinstance(root, Constant) else root.get_value(borrow=True))
 
 
 def _outputs(
@@ -139,38 +188,6 @@ def _outputs(
         names = [each.name for each in model.deterministics if each.name not in estimates]
     graphs = model.replace_rvs_by_values([model[name] for name in names]) if names else []
     return dict(zip(names, map(as_tensor, graphs), strict=True))
-
-
-def _with_own_inputs(
-    graphs: list[Any], lift_constants: bool
-) -> tuple[dict[Any, Recipe], dict[Any, np.ndarray], list[Any]]:
-    """New inputs with their recipes or their values, and each graph rebuilt on those."""
-    recipes, held, replaced = {}, {}, {}
-    inputs: dict[Recipe, Any] = {}
-    for root in graph_inputs(graphs):
-        original = getattr(root.tag, "stands_for", root)  # of which PyMC may have made a copy
-        if isinstance(original, StandIn):
-            replaced[root] = inputs.setdefault(original._recipe, root.type())
-            recipes[replaced[root]] = original._recipe
-        elif _is_held(root, lift_constants):
-            values = np.asarray(root.data if isinstance(root, Constant) else root.get_value())
-            replaced[root] = placeholder(root.dtype, values.shape)
-            held[replaced[root]] = values
-        elif isinstance(root, SharedVariable):  # a generator, left behind for its draw's shape
-            replaced[root] = Constant(root.type, root.get_value(borrow=True))
-        elif original is not root:
-            replaced[root] = original
-    loosened = any(root.type != new.type for root, new in replaced.items())
-    return recipes, held, clone_replace(graphs, replaced, rebuild_strict=not loosened)
-
-
-def _is_held(root: Any, lift_constants: bool) -> bool:
-    if not isinstance(root.type, pt.TensorType):
-        return False
-    if isinstance(root, Constant):
-        # Small integers are axes and sizes, which PyTensor needs to see.
-        return lift_constants and (root.dtype == "float64" or root.data.size > 4)
-    return isinstance(root, SharedVariable)
 
 
 def _widths(model: Any) -> list[str]:

@@ -77,6 +77,10 @@ class Guard:
     expected: Any
     where: str  # the line of the model that read it
 
+    @property
+    def is_of_form(self) -> bool:
+        return self.recipe.function is form
+
 
 @dataclass(frozen=True)
 class Column:
@@ -101,8 +105,23 @@ class Column:
         return array.astype(tensor_dtype(array.dtype), copy=False)
 
 
-class _Raised:
-    """Stands for the result of a call that raised. No guard accepts it."""
+@dataclass(frozen=True)
+class Raised:
+    """Stands for the result of a call that raised."""
+
+    kind: type
+    message: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Raised":
+        return cls(type(error), str(error))
+
+
+def read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    return value
 
 
 def tensor_dtype(dtype: np.dtype) -> np.dtype:
@@ -110,12 +129,12 @@ def tensor_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int64) if dtype.kind in "iu" else dtype
 
 
-def form(value: Any) -> tuple[str, tuple[bool, ...]] | None:
-    """What a compiled graph relies on: the dtype, and which axes have length 1."""
+def form(value: Any) -> Any:
+    """What a model relies on: the dtype, which axes have length 1, and what was raised."""
     if not isinstance(value, np.ndarray | np.generic):
-        return None
-    kind = "text" if value.dtype.kind in "US" else tensor_dtype(value.dtype).name
-    return kind, tuple(n == 1 for n in value.shape)
+        return value if isinstance(value, Raised) else None
+    kind = "text" if value.dtype.kind in "US" else value.dtype
+    return kind, tuple([n == 1 for n in value.shape])
 
 
 def cast(array: np.ndarray, *args: Any, **kwargs: Any) -> np.ndarray:
@@ -127,7 +146,7 @@ def length(array: np.ndarray, axis: int | None = None) -> np.int64:
     return np.int64(np.size(array, axis))
 
 
-def mapped(nested: Any, kind: type, function: Callable[[Any], Any]) -> Any:
+def mapped(nested: Any, kind: Any, function: Callable[[Any], Any]) -> Any:
     """Arguments with each object of some kind replaced, also inside containers."""
     if isinstance(nested, kind):
         return function(nested)
@@ -140,7 +159,7 @@ def mapped(nested: Any, kind: type, function: Callable[[Any], Any]) -> Any:
     return nested
 
 
-def leaves(nested: Any, kind: type) -> list[Any]:
+def leaves(nested: Any, kind: Any) -> list[Any]:
     found: list[Any] = []
     mapped(nested, kind, found.append)
     return found
@@ -176,15 +195,20 @@ class Replay:
             return Column(doubles(array) if own else array[()], own)
         args, kwargs = mapped((recipe.args, dict(recipe.kwargs)), Recipe, self.column)
         repeated = [column for column in leaves((args, kwargs), Column) if column.repeated]
+        if function is form and repeated and not repeated[0].stacked:
+            return Column(list(map(form, repeated[0].values)), True)
 
         def one(subset: int) -> Any:
             given = mapped((args, kwargs), Column, lambda column: column[subset])
             try:
-                return _Raised() if leaves(given, _Raised) else function(*given[0], **given[1])
-            except Exception:  # such a subset gets a model of its own, which will raise too
-                return _Raised()
+                if raised := leaves(given, Raised):
+                    return raised[0]
+                return function(*given[0], **given[1])
+            except Exception as error:
+                return Raised.of(error)
 
-        if not repeated or (function in (np.shape, len, form) and repeated[0].stacked):
+        of_shape = function in (np.shape, np.size, len, form) and len(repeated) == 1 and args
+        if not repeated or (of_shape and repeated[0] is args[0] and args[0].stacked):
             return Column(one(0), False)
         if all(column.stacked for column in repeated):
             with suppress(Exception):

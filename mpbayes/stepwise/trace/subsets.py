@@ -1,7 +1,7 @@
 """A step's function together with the plain arrays of the subsets that it is to fit."""
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ class Subsets:
     arrays: Mapping[str, Any]  # those that are repeated may be lazy
     repeated: Collection[str]
     total: int  # the subsets of the whole job, of which these may be a part
-    job: Hashable  # parts of one job share what is traced for them
+    job: Any  # a `Job`, whose parts share what is traced for them
 
     @property
     def bytes_each(self) -> int:

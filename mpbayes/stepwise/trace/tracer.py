@@ -1,78 +1,46 @@
-"""Finding the traces that serve some subsets: as few as possible, and each one checked."""
+"""Finding the models that serve some subsets: as few as possible, and each one checked."""
 
-import traceback
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Literal
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from mpbayes.compute.garbage import uncollected
 from mpbayes.compute.threads import stop_if_abandoned
-from mpbayes.stepwise.compat import one_at_a_time
-from mpbayes.stepwise.evaluate.batch import Scale
-from mpbayes.stepwise.evaluate.gaps import without_nan
+from mpbayes.stepwise.compat import cached_property, one_at_a_time
+from mpbayes.stepwise.evaluate.gaps import without_gaps
 from mpbayes.stepwise.evaluate.objective import Objective
-from mpbayes.stepwise.graph import Target, Trace
+from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.build import PlanError, data_as_given
+from mpbayes.stepwise.trace.callers import Path, following, parting, users_line
 from mpbayes.stepwise.trace.check import Reference
-from mpbayes.stepwise.trace.reading import trace
-from mpbayes.stepwise.trace.recording import Recorder, describe_line
-from mpbayes.stepwise.trace.replay import Column, Guard, Recipe, Replay, form, length
+from mpbayes.stepwise.trace.declared import check_starts
+from mpbayes.stepwise.trace.inputs import Named, objectives
+from mpbayes.stepwise.trace.job import WAYS, Traced, Way
+from mpbayes.stepwise.trace.reading import Reading
+from mpbayes.stepwise.trace.recording import Recorder
+from mpbayes.stepwise.trace.replay import Guard, Recipe, Replay
 from mpbayes.stepwise.trace.subsets import Subsets
+from mpbayes.stepwise.trace.unusual import Range, traits, unusual
 
-Named = Mapping[str, np.ndarray]
+_MOST_MODELS, _MOST_VERDICTS = 256, 256
+_ANOTHER_MODEL = "on stand-ins for the data it builds another model than on real arrays"
 
-# What the model's function is given, from the fastest to the last resort.
-Way = Literal["stand-ins", "real shared arrays", "real arrays", "tensors"]
-_WAYS: tuple[Way, ...] = ("stand-ins", "real shared arrays", "real arrays", "tensors")
-
-_WORTH_COMPILING = 500  # subsets, of a graph that cannot be vectorised
-_MOST_JOBS, _MOST_TRACES = 128, 256
+# By graph and by path through the user's code: where it was checked, and ``by_pytensor``.
+_verdicts: dict[Hashable, tuple[Range, bool]] = {}
 
 
-@dataclass(frozen=True)
-class Traced:
-    """A trace, and the conditions under which it is a subset's model."""
-
-    trace: Trace
-    guards: list[Guard]
-    way: Way
-    why: str  # a faster way would not do
-    bytes_each: int
-    by_pytensor: bool = False  # since NumPy's evaluation of it disagreed with PyMC
-
-    def serves(self, replay: Replay, among: np.ndarray) -> np.ndarray:
-        for guard in self.guards:
-            if not among.any():
-                break
-            among = among & replay.passes(guard)
-        return among
-
-    def why_not(self, replay: Replay, subset: int) -> str:
-        """The reason that a subset needs another trace."""
-        if self.way == "real arrays":
-            return self.why
-        guard = next((guard for guard in self.guards if not replay.passes(guard)[subset]), None)
-        if guard is None or not guard.where:
-            return "its arrays differ in type, or in which axes have length 1"
-        return f"{guard.where} takes a Python value from the data"
-
-
-@dataclass
-class _Job:
-    traces: dict[Hashable, list[Traced]] = field(default_factory=lambda: defaultdict(list))
-    verdicts: dict[Hashable, bool] = field(default_factory=dict)  # ``by_pytensor``, by trace
-    way: tuple[Way, str] | None = None  # of the first trace, and why; later ones begin with it
-
-
-_jobs: dict[Hashable, _Job] = {}
+class _Unsound(Exception):
+    """Says why a way of building may not give the user's model."""
 
 
 class Tracer:
     """For some subsets and their starts, each (subset, try, ...).
+
+    With ``recheck``, a known model is checked again at subsets unlike those that it has passed.
 
     Attributes
     ----------
@@ -80,190 +48,233 @@ class Tracer:
         The first exception that the function raised. It costs only the subset that raised it.
     """
 
-    def __init__(self, subsets: Subsets, starts: Named) -> None:
+    def __init__(self, subsets: Subsets, starts: Named, recheck: bool = False) -> None:
         self.subsets, self._starts, self.replay = subsets, starts, Replay(subsets)
         self._shapes = {name: start.shape[2:] for name, start in starts.items()}
         self.error: Exception | None = None
-        key = (subsets.job, subsets.step.name, repr(subsets.settings))
+        step = subsets.step
+        self._recheck = recheck and not is_frozen(step)
         with one_at_a_time:
-            self._job = _jobs[key] = _jobs.pop(key) if key in _jobs else _Job()
-            if len(_jobs) > _MOST_JOBS:
-                del _jobs[next(iter(_jobs))]
+            key = step.name, step.model is step.shortcut, repr(subsets.settings)
+            self._models = subsets.job.models[key]
 
     def partition(
         self, wanted: np.ndarray, target: Target = "mode"
     ) -> Iterator[tuple[Traced | None, np.ndarray]]:
-        """Traces, each with the rows that it serves; None for a row whose model raised."""
-        known = self._job.traces[target, tuple(self._shapes.items())]
-        pending, tried = wanted.copy(), 0
+        """Models, each with the rows that it serves; None for a row whose function raised."""
+        known, pending, tried = self._models.known, wanted.copy(), 0
         while pending.any():
             stop_if_abandoned()
-            with one_at_a_time:
+            if tried >= len(known):
+                self.subsets.job.before_building()
+            with one_at_a_time, np.errstate(all="ignore"):
                 if tried < len(known):
                     traced: Traced | None = known[tried]
-                    served, tried = known[tried].serves(self.replay, pending), tried + 1
+                    served, tried = self._served_by(known[tried], pending, target), tried + 1
                 else:
-                    subset = int(pending.argmax())
-                    traced, served = self._new(subset, pending, target, bool(known))
-                    # One that is tied to a subset's own numbers would never serve another.
-                    if traced and len(known) < _MOST_TRACES and (served.sum() > 1 or tried < 32):
-                        known.append(traced)
-                        tried += 1
+                    traced, served = self._new(pending, target)
+                    tried = len(known)
             pending &= ~served
             if served.any():
                 yield traced, np.flatnonzero(served)
 
-    def bound(self, traced: Traced, rows: np.ndarray, given: Named) -> list[Objective]:
-        """The trace on the data of some rows: an objective for each shape that they take."""
-        return _bound(traced, self.replay, rows, self._starts, given)
+    def bound(
+        self, traced: Traced, rows: np.ndarray, target: Target = "mode", given: Named | None = None
+    ) -> list[Objective]:
+        """A model on the data of some rows: an objective for each shape that they take."""
+        trace = traced.trace(target, self._shapes)
+        return objectives(trace, traced.by_pytensor, self.replay, rows, self._starts, given or {})
 
-    def _new(
-        self, subset: int, pending: np.ndarray, target: Target, lift: bool
-    ) -> tuple[Traced | None, np.ndarray]:
-        alone = np.arange(len(pending)) == subset
-        try:
-            with uncollected(), np.errstate(all="ignore"):
-                if target == "mode":
-                    traced = self._checked(subset, pending, lift)
-                elif self.subsets.step.key is not None:  # it is not checked
-                    traced = self._checked(subset, pending, lift, target)
-                else:
-                    ((checked, _),) = self.partition(alone)
-                    if checked is None:
-                        return None, alone
-                    traced = self._recorded(subset, checked.way, checked.why, target, lift)
-                    traced = replace(traced, by_pytensor=checked.by_pytensor)
-        except (PlanError, MemoryError):
-            raise
-        except Exception as error:  # a user's function may raise anything
-            self.error = self.error or error
-            return None, alone
-        self._job.way = self._job.way or (traced.way, traced.why)
-        return traced, traced.serves(self.replay, pending) | alone
-
-    def _checked(
-        self, subset: int, pending: np.ndarray, lift: bool, target: Target = "mode"
-    ) -> Traced:
-        (first, why), failure = self._job.way or (_WAYS[0], ""), None
-        for way in _WAYS[_WAYS.index(first) :]:
+    def _served_by(self, traced: Traced, pending: np.ndarray, target: Target) -> np.ndarray:
+        served = traced.serves(self.replay, pending & (target not in traced.unsuited))
+        if served.any():
             try:
-                traced = self._recorded(subset, way, why, target, lift)
-                if self.subsets.step.key is not None or way == "tensors":
-                    return traced
-                if (verdict := self._verdict(traced, subset, pending)) is not None:
-                    return replace(traced, by_pytensor=verdict)
-                if way == "real arrays":  # the function is random, so no two builds agree
-                    return traced
-                why = "on stand-ins for the data it builds another model than on real arrays"
+                self._make_ready(traced, np.flatnonzero(served), target, self._recheck)
+            except _Unsound:
+                traced.unsuited.add(target)
+                return served & False
+        return served
+
+    def _new(self, pending: np.ndarray, target: Target) -> tuple[Traced | None, np.ndarray]:
+        models, subset = self._models, int(pending.argmax())
+        (first, why), alone = models.way, np.arange(len(pending)) == subset
+        failure: Exception | None = None
+        for way in WAYS[WAYS.index(first) :]:
+            try:
+                with uncollected():
+                    traced = self._recorded(subset, way, why)
+                    served = traced.serves(self.replay, pending) | alone
+                    passed = self._make_ready(traced, np.flatnonzero(served), target, check=True)
             except (PlanError, MemoryError):
                 raise
-            except Exception as error:
+            except _Unsound as reason:
+                why = str(reason)
+            except Exception as error:  # a user's function may raise anything
                 failure = (failure or error) if way == "tensors" else error
-                why = why if way == "real arrays" else _complaint(error)
-        raise failure or RuntimeError(why)
-
-    def _recorded(self, subset: int, way: Way, why: str, target: Target, lift: bool) -> Traced:
-        subsets = self.subsets
-        recorder, arguments = Recorder(self.replay, as_tensors=way == "tensors"), {}
-        real = {}
-        for name, value in subsets.values(subset).items():
-            repeated = name in subsets.repeated
-            recorder.guards.append(Guard(Recipe(form, (Recipe(name),)), form(value), ""))
-            if way == "real arrays" or (way == "real shared arrays" and not repeated):
-                real[name], arguments[name] = value, recorder.read(Recipe(name), value)
+                line = str(error).strip().partition("\n")[0][:120]
+                if way != "real arrays":
+                    why = f"{users_line(error)} needs real arrays ({line})"
             else:
-                arguments[name] = recorder.stand_in(Recipe(name), value, repeated)
-        with data_as_given():
-            model = build.build(subsets.step, {**arguments, **subsets.settings})
-            specific = any(map(self._may_differ, recorder.guards))
-            traced = trace(subsets, model, self._shapes, target, lift or specific, real)
-        traced = replace(traced, is_specific=specific)
-        forms = [
-            Guard(Recipe(form, (recipe,)), (each.dtype, each.type.broadcastable), "")
-            for recipe, each in zip(traced.recipes, traced.data, strict=False)
-        ]
-        return Traced(traced, [*recorder.guards, *forms], way, why, recorder.bytes_each)
+                if why == _ANOTHER_MODEL or not models.known:
+                    models.way = way, why
+                # One that is tied to a subset's own numbers would never serve another.
+                if passed and len(models.known) < (_MOST_MODELS if served.sum() > 1 else 32):
+                    models.known.append(traced)
+                return traced, served
+        self.error = self.error or failure or RuntimeError(why)
+        return None, alone
+
+    def _recorded(self, subset: int, way: Way, why: str) -> Traced:
+        paths = self._models.paths
+        if not paths and way != "real arrays":  # first, so that no cache keeps a stand-in
+            paths.append(self._real_path(subset))
+        recorder = Recorder(self.replay, as_tensors=way == "tensors")
+        try:
+            with data_as_given() as assigned:
+                arguments, real = _arguments(self.subsets, subset, way, recorder)
+                with following() as path:
+                    model = build.build(self.subsets.step, arguments)
+                reading = Reading(self.subsets, model, real, assigned)
+            recorder.close(reading.stand_ins)
+        finally:
+            if recorder.refusal:
+                raise _Unsound(recorder.refusal)
+        if way in WAYS[:2] and path not in paths:
+            if (usual := self._real_path(subset)) not in (None, path):
+                raise _Unsound(f"{parting(path, usual)} goes another way on real arrays")
+            paths.append(path)
+        specific = any(map(self._may_differ, recorder.guards))
+        lifted = specific or bool(self._models.known)
+        return Traced(reading, recorder, way, why, frozenset(path), specific, lifted)
+
+    def _real_path(self, subset: int) -> Path | None:
+        """None if the function raises, as it does if it uses what only tensors have."""
+        with suppress(Exception), data_as_given(), following() as path:
+            build.on_arrays(self.subsets, subset)
+            return path
+        return None
 
     def _may_differ(self, guard: Guard) -> bool:
         """Whether other subsets, also beyond these, could fail a guard that the model asked for."""
         names = guard.recipe.arguments & set(self.subsets.repeated)
-        of_size = guard.recipe.function in (len, np.size) and not guard.recipe.args[0].args
+        of_size = guard.recipe.function in (len, np.size, np.shape)
+        of_size = of_size and not guard.recipe.args[0].args
         ragged = any(isinstance(self.subsets.arrays[name], list) for name in names)
-        return bool(names) and guard.recipe.function is not form and (ragged or not of_size)
+        return bool(names) and not guard.is_of_form and (ragged or not of_size)
 
-    def _verdict(self, traced: Traced, subset: int, pending: np.ndarray) -> bool | None:
-        """Whether the trace needs PyTensor's backend to agree with PyMC; None if it cannot."""
-        key = (traced.trace.key, traced.way)
-        if key in self._job.verdicts:
-            return self._job.verdicts[key]
-        # On another subset than it was made from, so that no number can have been left in it.
-        served = np.flatnonzero(traced.serves(self.replay, pending))
-        rows = np.array([subset, served[served != subset][0] if served.size > 1 else subset])
-        pair = self.subsets.part(rows)
-        whole = replace(pair, arrays={name: _whole(a) for name, a in pair.arrays.items()})
-        replay = Replay(whole)
-        if not traced.serves(replay, np.ones(2, dtype=bool)).all():
-            replay = Replay(pair)
+    def _make_ready(self, traced: Traced, rows: np.ndarray, target: Target, check: bool) -> bool:
+        """Trace a model for a target. False if there was no row at which to check it."""
+        check_starts(self.subsets.step, traced.reading.model, self._shapes)
+        is_new = (target, *self._shapes.items()) not in traced.traces
         try:
-            with data_as_given():
-                model = build.on_arrays(pair, replay.subsets.values(1))
-            reference = Reference(model, list(traced.trace.outputs), traced.trace.latent)
-        except Exception:  # it uses what only tensors have, so there is nothing to compare with
-            return False
-        starts = {name: start[rows] for name, start in self._starts.items()}
-        for by_pytensor in (False, True):
-            objectives = _bound(
-                replace(traced, by_pytensor=by_pytensor), replay, np.arange(2), starts, {}
-            )
-            if not reference.has_variables_of(objectives[-1]):
-                break
-            if reference.agrees_with(objectives[-1]):
-                self._job.verdicts[key] = by_pytensor
-                return by_pytensor
-        return None
+            with uncollected():
+                traced.trace(target, self._shapes)
+                passed = not check or self._checked(traced, rows)
+                if is_new and target in ("predictive", "simulation", "deterministics"):
+                    self._try_out(traced, rows[:1], target)
+        finally:
+            if refusal := traced.recorder.refusal:  # by a function that the graph calls
+                traced.recorder.refusal = ""
+                raise _Unsound(refusal)
+        return passed
+
+    def _try_out(self, traced: Traced, rows: np.ndarray, target: Target) -> None:
+        with suppress(Exception):  # any other fault shows when the values are wanted
+            seeds = {"seed": np.zeros(self.subsets.count, np.int64)}
+            (objective,) = self.bound(traced, rows, target, seeds)
+            objective.report(objective.lanes, objective.starts[..., 0])
+
+    @cached_property
+    def _traits(self) -> np.ndarray:
+        return traits(self.subsets)
+
+    def _checked(self, traced: Traced, rows: np.ndarray) -> bool:
+        key = traced.trace("mode", self._shapes).key, traced.way, traced.path
+        covered, traced.by_pytensor = _verdicts.get(key, (None, traced.by_pytensor))
+        chosen = rows[sorted(set(unusual(self._traits[rows], covered)))]
+        if not chosen.size:
+            return True
+        verdicts = self._compared(traced, chosen)
+        if not (covered or verdicts):  # the density is undefined there, but may not be at all
+            if not (chosen := self._defined(traced, rows)[:1]).size:
+                return False
+            verdicts = self._compared(traced, chosen) or {False}
+        if False in verdicts and not (traced.by_pytensor or traced.recorder.refusal):
+            traced.by_pytensor = True
+            verdicts = self._compared(traced, chosen) or {False}
+        if False in verdicts and traced.way != "real arrays":  # where all is left to PyMC
+            raise _Unsound(_ANOTHER_MODEL)
+        own = self._traits[chosen]
+        covered = covered.with_rows(own) if covered else Range.around(own)
+        _verdicts[key] = covered, traced.by_pytensor
+        if len(_verdicts) > _MOST_VERDICTS:
+            del _verdicts[next(iter(_verdicts))]
+        return True
+
+    def _objectives(self, traced: Traced, rows: np.ndarray) -> Iterator[Objective]:
+        """As they would be fitted. A row that cannot be bound fails when it is fitted, too."""
+        try:
+            parts = [without_gaps(whole)[0] for whole in self.bound(traced, rows)]
+        except Exception:
+            halves = np.array_split(rows, 2) if len(rows) > 1 else []
+            parts = [list(self._objectives(traced, half)) for half in halves]
+        return (objective for part in parts for objective in part)
+
+    def _defined(self, traced: Traced, rows: np.ndarray) -> np.ndarray:
+        found = (
+            each.rows[np.isfinite(each.loss(each.lanes, each.probe())[0])]
+            for each in self._objectives(traced, rows)
+        )
+        return next((own for own in found if own.size), rows[:0])
+
+    def _compared(self, traced: Traced, rows: np.ndarray) -> set[bool]:
+        """Whether it agrees with PyMC, at each of the rows where either has a density."""
+        verdicts = set()
+        for objective in self._objectives(traced, rows):
+            x = objective.probe()
+            for lane, row in enumerate(objective.rows.tolist()):
+                with data_as_given():
+                    verdicts.add(Reference(self._own_model(traced, row), objective, lane).agrees(x))
+        return {verdict for verdict in verdicts if verdict is not None}
+
+    def _own_model(self, traced: Traced, row: int) -> Any:
+        """On real arrays; or if the function needs tensors, on stand-ins with the row's values."""
+        if traced.way == "real arrays":  # a second build differs if the function draws numbers
+            return traced.reading.model
+        with suppress(Exception):
+            return build.on_arrays(self.subsets, row)
+        recorder = Recorder(self.replay, as_tensors=traced.way == "tensors")
+        return build.build(
+            self.subsets.step, _arguments(self.subsets, row, traced.way, recorder)[0]
+        )
 
 
-def _whole(array: np.ndarray | list[np.ndarray]) -> np.ndarray | list[np.ndarray]:
-    return list(map(without_nan, array)) if isinstance(array, list) else without_nan(array)
+def model_of(subsets: Subsets) -> Any:
+    """The first subset's model as it was traced, for its names, dims and labels."""
+    tracer = Tracer(subsets, {})
+    ((traced, _),) = tracer.partition(np.arange(subsets.count) == 0)
+    if traced is None:
+        raise tracer.error or RuntimeError(f"Step {subsets.step.name!r} has no model.")
+    return traced.reading.model
 
 
-def _bound(
-    traced: Traced, replay: Replay, rows: np.ndarray, starts: Named, given: Named
-) -> list[Objective]:
-    trace, total = traced.trace, replay.subsets.total
-    scale: Scale = "one" if total == 1 else "some" if total < _WORTH_COMPILING else "many"
-    scale = "pytensor" if traced.by_pytensor else scale
-    columns = [replay.column(recipe) for recipe in trace.recipes]
-    # Subsets of one shape share their lengths, which a vectorised graph may need for a shape.
-    lengths = [recipe.function is length for recipe in trace.recipes]
-    repeated = [c.repeated and not fixed for c, fixed in zip(columns, lengths, strict=True)]
-    repeated += [True] * len(trace.given) + [False] * len(trace.held)
-    objectives = []
-    for each in _by_shape(columns, lengths, rows):
-        at = slice(None) if len(each) == replay.subsets.count else each
-        data = [
-            np.asarray(column[each[0]]) if fixed else column.taken(each)
-            for column, fixed in zip(columns, lengths, strict=True)
-        ]
-        data += [*(given[name][at] for name in trace.given), *trace.held]
-        own_starts = [start[at] for start in starts.values()]
-        objectives.append(Objective.started(trace, scale, each, data, repeated, own_starts))
-    return objectives
+def any_model(subsets: Subsets) -> Any:
+    """The first subset's model, in whichever way its function can build it. It is not checked."""
+    with data_as_given():
+        try:
+            return build.of_subset(subsets, 0)
+        except Exception:
+            recorder = Recorder(Replay(subsets))
+            return build.build(subsets.step, _arguments(subsets, 0, "stand-ins", recorder)[0])
 
 
-def _by_shape(columns: list[Column], lengths: list[bool], rows: np.ndarray) -> list[np.ndarray]:
-    ragged = [column for column in columns if column.repeated and not column.stacked]
-    sizes = [column for column, is_length in zip(columns, lengths, strict=True) if is_length]
-    if not ragged and not sizes:
-        return [rows]
-    listed = defaultdict(list)
-    for row in rows.tolist():
-        listed[*(c[row].shape for c in ragged), *(int(c[row]) for c in sizes)].append(row)
-    return [np.array(each) for each in listed.values()]
-
-
-def _complaint(error: Exception) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not any(p in f.filename for p in ("-packages", "/mpbayes/"))]
-    where = describe_line(own[-1].filename, own[-1].lineno or 0) if own else "it"
-    return f"{where} needs real arrays ({str(error).strip().partition(chr(10))[0][:120]})"
+def _arguments(subsets: Subsets, subset: int, way: Way, recorder: Recorder) -> tuple[Any, Any]:
+    """All of them, and those that are real arrays."""
+    arguments, real = dict(subsets.settings), {}
+    for name, value in subsets.values(subset).items():
+        repeated = name in subsets.repeated
+        if way == "real arrays" or (way == "real shared arrays" and not repeated):
+            real[name], arguments[name] = value, recorder.read(Recipe(name), value)
+        else:
+            arguments[name] = recorder.stand_in(Recipe(name), value, repeated)
+    return arguments, real

@@ -80,7 +80,7 @@ def _of_simplified(
 
 def _lacking(fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:
     lines = []
-    for step in (step for step in fitted.structure.steps if step.key is None):
+    for step in fitted.structure.steps:
         for name in step.estimates:
             lost = fitted.arrays[name].copy(data=np.isnan(errors[name]) & fitted.estimated(name))
             if count := int((lost & (fitted.status[step.name] == "converged")).sum()):
@@ -254,10 +254,9 @@ def _conditional(group: Group) -> dict[str, np.ndarray] | None:
         return None
     x = group.at_estimates(problems)
     errors = delta_method(problems, x)
-    if group.step.key is None:
-        kinked = _is_kinked(problems, x)
-        for values in errors.values():
-            values[kinked] = np.nan
+    kinked = _is_kinked(problems, x)
+    for values in errors.values():
+        values[kinked] = np.nan
     return errors
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -62,7 +63,7 @@ def refit(
     versions = fitted.versions(len(variants))
     if fitted.is_refined:
         for k, data in enumerate(variants):
-            variant = Fitted(fitted.structure, data, fitted.params, fitted.status)
+            variant = replace(fitted, data=data, prepared={})
             refined, _, _ = joint.refine(variant, fitted.fixed, progressbar=False, warn=False)
             reached = refined.status[JOINT].isin(["converged", "boundary"])
             for name in fitted.continuous:

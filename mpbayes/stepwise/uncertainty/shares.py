@@ -7,7 +7,7 @@ the shares are alike, nearly independent, and not outweighed by a prior, all of 
 
 import gc
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from mpbayes.compute.chunks import chunk_bytes, gathered, is_lazy
 from mpbayes.compute.progress import progress
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.curvature import hessian, invert
+from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.uncertainty.refit import add_up, refit
 
 _FEWEST, _MOST, _SHORTEST = 10, 30, 200  # shares; and points of the plan's cluster dim in one
@@ -95,7 +96,7 @@ def _counts(fitted: Fitted, data: xr.Dataset) -> np.ndarray:
 
 
 def _of_first_stage(fitted: Fitted, data: xr.Dataset) -> tuple[list[Group], list[np.ndarray]]:
-    own = Fitted(fitted.structure, data, fitted.params, fitted.status)
+    own = replace(fitted, data=data, prepared={})
     try:
         groups = [g for step in fitted.structure.steps if not step.needs for g in own.groups(step)]
     except np.linalg.LinAlgError:
@@ -123,7 +124,7 @@ def _information(group: Group) -> np.ndarray:
     """(entry, entry, row), in the estimates' own units: each share scales its search otherwise."""
     problems = group.problems()
     x, rows = problems.x, np.arange(problems.count)
-    hidden = group.step.key is None and any(
+    hidden = not is_frozen(group.step) and any(
         t.observed is None for t in problems.trace.terms.values()
     )
     if hidden or not np.allclose(problems.log_prior(x), problems.log_prior(x + 0.1)):

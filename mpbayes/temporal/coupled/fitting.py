@@ -10,7 +10,7 @@ from mpbayes.compute.chunks import gathered
 from mpbayes.parts.domain import Domain
 from mpbayes.parts.parameters import Parameter
 from mpbayes.stepwise.compat import Model, Tensor, pm
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.temporal.coupled.coupling import Coupling
 from mpbayes.temporal.coupled.modes import Modes
 from mpbayes.temporal.coupled.regression import Regression
@@ -46,7 +46,7 @@ class CouplingFitting:
             prepare=self.regressors,
             start=self.start,
             finish=[self.filled_in, _kept],
-            key=(__name__, repr(self.declared)),
+            key=Frozen((__name__, repr(self.declared))),
         )
         return with_pooling(step, self.pool, self.filled_in)
 
