@@ -37,7 +37,8 @@ def check_writable(path: str | os.PathLike[str], inputs: Sequence[Path] = ()) ->
 def as_it_is_now(path: Path) -> dict[str, Any]:
     """Options for xarray, which would otherwise share a handle on a file since replaced."""
     # Reading ignores `clobber`, but only handles with the same options are shared.
-    return {"engine": "netcdf4", "clobber": (path.stat().st_ino, path.stat().st_mtime_ns)}
+    version = (path.stat().st_ino, path.stat().st_mtime_ns) if path.exists() else True
+    return {"engine": "netcdf4", "clobber": version}
 
 
 @contextmanager

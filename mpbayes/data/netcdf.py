@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import check_chunks, chunk_bytes
+from mpbayes.compute.files import as_it_is_now
 from mpbayes.data import decoding
 from mpbayes.data.conventions import conventional, unrotated
 from mpbayes.data.names import find_dim, role_of, time_variable
@@ -115,7 +116,7 @@ def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[xr.Dataset]:
-    options: dict[str, Any] = {"engine": "netcdf4"}
+    options = as_it_is_now(path)
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise ValueError(f"{path} is a folder, and no Zarr store. Name files: {path / '*.nc'}.")

@@ -15,6 +15,7 @@ from mpbayes.margins.family import Family, role_of
 from mpbayes.margins.terms import Terms, moved
 from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter
+from mpbayes.parts.part import is_built_in
 from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.step import Frozen, Step
