@@ -10,7 +10,7 @@ from scipy import special
 
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.parts.part import Settings
-from mpbayes.stepwise.compat import Tensor, log_survival, pm
+from mpbayes.stepwise.compat import Tensor, pm
 from mpbayes.stepwise.numeric import elementwise
 from mpbayes.stepwise.prior import Prior
 
@@ -104,7 +104,7 @@ def role_of(family: Family, parameter: Parameter) -> str:
 
 @cache
 def _numeric(family: Family, name: str) -> Callable[..., np.ndarray]:
-    functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": log_survival, "icdf": pm.icdf}
+    functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": pm.logccdf, "icdf": pm.icdf}
     try:
         return elementwise(
             lambda value, *params: functions[name](family.dist(*params), value),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 with warnings.catch_warnings():
     # PyMC 5 imports an ArviZ that announces its successor, which Python 3.11 cannot use.
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    warnings.filterwarnings("ignore", ".* from 'pytensor.ifelse'", DeprecationWarning)  # PyMC 6.3
     import pymc as pm
 
 import pytensor.tensor as pt
@@ -27,7 +28,6 @@ __all__ = [
     "index_of",
     "inner_graph",
     "linalg",
-    "log_survival",
     "one_at_a_time",
     "pm",
     "standard_normals",
@@ -69,13 +69,6 @@ def standard_normals(rng: Any, size: Any) -> tuple[Any, Any]:
     if _PYMC_5:
         return tuple(pt.random.normal(size=size, rng=rng).owner.outputs)
     return pt.random.normal(size=size, rng=rng, return_next_rng=True)
-
-
-def log_survival(rv: Any, value: Any) -> Any:
-    """log(1 - F), by the distribution's own formula where PyMC has one."""
-    if hasattr(pm, "logccdf"):
-        return pm.logccdf(rv, value)
-    return pt.log1mexp(pm.logcdf(rv, value))
 
 
 def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
