@@ -17,7 +17,7 @@ from scipy import optimize, stats
 
 from mpbayes import FitWarning, Plan, Step
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.trace import program as programs
+from mpbayes.stepwise.evaluate import program as programs
 
 
 def normal(y):
