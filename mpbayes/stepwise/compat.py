@@ -19,20 +19,6 @@ import xarray as xr
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
 
-__all__ = [
-    "DifferentiableOp",
-    "Model",
-    "Tensor",
-    "cached_property",
-    "for_arviz",
-    "index_of",
-    "inner_graph",
-    "linalg",
-    "one_at_a_time",
-    "pm",
-    "standard_normals",
-]
-
 Model: TypeAlias = pm.Model
 Tensor: TypeAlias = pt.TensorVariable
 

@@ -1,8 +1,8 @@
 """Numba kernels, and PyTensor Ops made of kernels that return their own gradient."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, ClassVar, TypeVar
 
 import numba
@@ -10,11 +10,15 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    register_funcify_and_cache_key,
+)
 from pytensor.tensor.utils import import_func_from_string
 
+from mpbayes.compute.linking import linked
 from mpbayes.stepwise.compat import DifferentiableOp
-from mpbayes.stepwise.kernel_cache import cached
+from mpbayes.stepwise.kernel_cache import cached, digest
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -25,30 +29,20 @@ def kernel(function: Kernel) -> Kernel:
     return cached(numba.njit(nogil=True, **options)(function))
 
 
+@cache
 def exact_kernel(function: Kernel) -> Kernel:
     """A `kernel` that rounds as NumPy would, for work in which ties matter."""
     return cached(numba.njit(nogil=True, error_model="numpy")(function))
 
 
-def as_rows(arrays: Sequence[np.ndarray], core_ndims: Sequence[int]) -> tuple[Any, list[Any]]:
-    """Broadcast the batch axes together, and merge them into one."""
-    splits = [
-        (a, a.ndim - core) for a, core in zip(map(np.asarray, arrays), core_ndims, strict=True)
-    ]
-    batch = np.broadcast_shapes(*(a.shape[:split] for a, split in splits))
-    rows = []
-    for array, split in splits:
-        core = array.shape[split:]
-        if array.shape[:split] != batch:
-            array = np.broadcast_to(array, batch + core)
-        rows.append(np.require(array.reshape(math.prod(batch), *core), float, ["C", "W", "A"]))
-    return batch, rows
-
-
 class PythonOp(DifferentiableOp):
-    """An Op that spends its time in kernels or in LAPACK, so that Python may call it."""
+    """An Op that spends its time in kernels or in LAPACK.
+
+    A compiled graph calls ``native``, which Numba compiles for one subset, or else Python.
+    """
 
     __props__: tuple[str, ...] = ()
+    native: ClassVar[Any] = None
 
 
 class LogDensityOp(PythonOp):
@@ -104,8 +98,11 @@ class VectorOp(PythonOp):
         return arguments[-1][:1]
 
 
-@numba_funcify.register(PythonOp)
-def _call_from_numba(op: PythonOp, node: Apply, **kwargs: Any) -> Any:
+@register_funcify_and_cache_key(PythonOp)
+def _for_numba(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Any, str | None]:
+    if native := type(op).native:
+        arrays = [(variable.dtype, variable.ndim) for variable in node.inputs]
+        return linked(exact_kernel(native), digest(native) + digest(linked), arrays)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
-        return generate_fallback_impl(op, node, **kwargs)
+        return generate_fallback_impl(op, node, **kwargs), None

@@ -36,13 +36,18 @@ def cached(dispatcher: Any) -> Any:
 def _enable_caching(dispatcher: Any) -> None:
     """Numba watches only the kernel's own file, so its name there tells of all that it uses."""
     function, chosen = dispatcher.py_func, numba.config.CACHE_DIR
-    digest = hashlib.sha256("".join(_ingredients(function, set())).encode()).hexdigest()
-    function.__qualname__ = f"{function.__name__}_{digest[:12]}"
+    function.__qualname__ = f"{function.__name__}_{digest(function)[:12]}"
     numba.config.CACHE_DIR = str(_folder())
     try:
         dispatcher.enable_caching()
     finally:
         numba.config.CACHE_DIR = chosen
+
+
+def digest(function: Any) -> str:
+    """Changes with any of the package's code or constants that a function uses."""
+    text = function.__name__ + "".join(_ingredients(function, set()))
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _ingredients(function: FunctionType, seen: set[FunctionType]) -> Iterator[str]:

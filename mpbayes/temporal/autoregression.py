@@ -8,32 +8,29 @@ over the conditional density there.
 
 import numpy as np
 
+from mpbayes.compute.portable import batch_last, portable
 from mpbayes.stepwise.kernel import kernel
 from mpbayes.temporal import recursion
 from mpbayes.temporal.stationary import is_stationary
 from mpbayes.temporal.sufficient import log_determinant
 
 
+@portable
 def loglik_and_gradient(
     x: np.ndarray, sigma: np.ndarray, phi: np.ndarray, theta: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """As `filters.loglik_and_gradient`, without MA terms, for series of at least p steps."""
-    with np.errstate(all="ignore"):
-        log_det, d_log_det = log_determinant(np.ascontiguousarray(phi.T))
-        valid = (sigma > 0) & ~np.isnan(log_det)
-        a = np.column_stack([np.ones(len(phi)), np.where(valid[:, None], -phi, 0)])
-        d_x, d_a, (squares, among_gaps, count) = (
-            np.empty(x.shape),
-            np.zeros(a.shape),
-            np.empty((3, len(x))),
-        )
-        work = np.empty((2 * a.shape[1] + 3, x.shape[1] + 2 * a.shape[1]))
-        _quadratic(
-            x, sigma, a, work, np.empty(x.shape[1], np.int64), d_x, d_a, squares, among_gaps, count
-        )
-        value = (log_det - among_gaps - squares - count * np.log(2 * np.pi * sigma**2)) / 2
-        d_sigma = (squares - count) / sigma
-    return np.where(valid, value, -np.inf), d_x, d_sigma, d_a[:, 1:] + d_log_det.T / 2, 0 * theta
+    log_det, d_log_det = log_determinant(batch_last(phi))
+    valid = (sigma > 0) & ~np.isnan(log_det)
+    a = np.concatenate((np.ones((len(phi), 1)), np.where(valid[:, None], -phi, 0.0)), axis=1)
+    d_x, d_a = np.empty(x.shape), np.zeros(a.shape)
+    squares, among_gaps, count = np.empty(len(x)), np.empty(len(x)), np.empty(len(x))
+    work = np.empty((2 * a.shape[1] + 3, x.shape[1] + 2 * a.shape[1]))
+    gaps = np.empty(x.shape[1], np.int64)
+    _quadratic(x, sigma, a, work, gaps, d_x, d_a, squares, among_gaps, count)
+    value = (log_det - among_gaps - squares - count * np.log(2 * np.pi * sigma**2)) / 2
+    d_sigma, d_phi = (squares - count) / sigma, d_a[:, 1:] + d_log_det.T / 2
+    return np.where(valid, value, -np.inf), d_x, d_sigma, d_phi, np.zeros(theta.shape)
 
 
 @kernel

@@ -7,8 +7,9 @@ import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.utils import normalize_size_param
 
+from mpbayes.compute.portable import as_row, as_rows, portable
 from mpbayes.stepwise.compat import pm, standard_normals
-from mpbayes.stepwise.kernel import LogDensityOp, VectorOp, as_rows
+from mpbayes.stepwise.kernel import LogDensityOp, VectorOp
 from mpbayes.temporal import autoregression, filters, recursion
 from mpbayes.temporal.stationary import is_stationary
 
@@ -16,17 +17,34 @@ from mpbayes.temporal.stationary import is_stationary
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     """`filters.loglik_and_gradient` for any batch axes."""
     batch, rows = as_rows(arrays, [1, 0, 1, 1])
-    x, _, phi, theta = rows
-    simple = theta.shape[1] == 1 and phi.shape[1] <= 2 and x.size and not np.isnan(x.min())
-    function = filters.tridiagonal_loglik_and_gradient if simple else filters.loglik_and_gradient
+    with np.errstate(all="ignore"):
+        return tuple(a.reshape(batch + a.shape[1:]) for a in _of_rows(*rows))
+
+
+@portable
+def _of_rows(
+    x: np.ndarray, sigma: np.ndarray, phi: np.ndarray, theta: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """By the fastest recursion that applies."""
     if not theta.shape[1] and x.shape[1] >= phi.shape[1]:
-        function = autoregression.loglik_and_gradient
-    return tuple(a.reshape(batch + a.shape[1:]) for a in function(*rows))
+        return autoregression.loglik_and_gradient(x, sigma, phi, theta)
+    if theta.shape[1] == 1 and phi.shape[1] <= 2 and x.size and not np.isnan(x.min()):
+        return filters.tridiagonal_loglik_and_gradient(x, sigma, phi, theta)
+    return filters.loglik_and_gradient(x, sigma, phi, theta)
+
+
+def _of_one(
+    x: np.ndarray, sigma: np.ndarray, phi: np.ndarray, theta: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    rows = as_row(x), as_row(sigma), as_row(phi), as_row(theta)
+    value, d_x, d_sigma, d_phi, d_theta = _of_rows(*rows)
+    return np.asarray(value[0]), d_x[0], np.asarray(d_sigma[0]), d_phi[0].copy(), d_theta[0]
 
 
 class _Loglik(LogDensityOp):
     n_gradients = 4
     function = loglik
+    native = _of_one
     gufunc_signature = "(t),(),(p),(q)->(),(t),(),(p),(q)"
     gufunc_spec = (f"{__name__}.loglik", 4, 5)  # lets PyTensor pass a whole batch at once
 

@@ -10,8 +10,9 @@ import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 from scipy import sparse
 
+from mpbayes.compute.portable import as_row, as_rows, portable
 from mpbayes.stepwise.compat import Tensor, cached_property
-from mpbayes.stepwise.kernel import LogDensityOp, as_rows
+from mpbayes.stepwise.kernel import LogDensityOp
 from mpbayes.temporal import recursion, varying
 from mpbayes.temporal.state_space import StateSpace, stacked
 from mpbayes.temporal.stationary import is_stationary
@@ -30,10 +31,13 @@ def waves_of(labels: list[str], period: float) -> Waves:
     )
 
 
-def _table(waves: Waves, first: int, end: int) -> np.ndarray:
+@portable
+def _table(waves: Waves | np.ndarray, first: int, end: int) -> np.ndarray:
     """(time, wave), with a constant first."""
-    frequency, shift = np.transpose([(0, 0), *waves])
-    return np.cos(np.arange(first, end)[:, None] * frequency - shift)
+    table = np.ones((end - first, len(waves) + 1))
+    for k, (frequency, shift) in enumerate(waves):
+        table[:, k + 1] = np.cos(np.arange(first, end) * frequency - shift)
+    return table
 
 
 @lru_cache(maxsize=8)
@@ -43,9 +47,13 @@ def _from_far_past(waves: Waves, start: int, length: int) -> np.ndarray:
 
 def _pasts(lags: np.ndarray, waves: Waves, start: int) -> np.ndarray:
     """`varying.forgetting` before a tick."""
-    year = math.ceil(2 * math.pi / min(waves)[0] - 1e-9)
-    before = _from_far_past(waves, start, 0)[2 * lags.shape[1] + 2 :]
-    return varying.forgetting(lags, before, year, _FORGOTTEN)
+    return _forgetting(lags, waves, _from_far_past(waves, start, 0))
+
+
+@portable
+def _forgetting(lags: np.ndarray, waves: Waves | np.ndarray, before: np.ndarray) -> np.ndarray:
+    year = math.ceil(2 * math.pi / min([wave[0] for wave in waves]) - 1e-9)
+    return varying.forgetting(lags, before[2 * lags.shape[1] + 2 :], year, _FORGOTTEN)
 
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -59,9 +67,32 @@ def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(a.reshape(batch + a.shape[1:]) for a in found)
 
 
+def _of_one(
+    x: np.ndarray,
+    sigma: np.ndarray,
+    lags: np.ndarray,
+    theta: np.ndarray,
+    waves: np.ndarray,
+    start: np.ndarray,
+    steady: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Compiled code keeps no table between calls, so this looks only as far back as it must."""
+    first, reach, pasts = int(start[()]), 16, np.full(1, -1)
+    while pasts[0] < 0 and reach < _LONGEST_PAST:
+        reach = min(4 * reach, _LONGEST_PAST)
+        pasts = _forgetting(as_row(lags), waves, _table(waves, first - reach, first))
+    past = max(pasts[0], 0)
+    rows = as_row(x), as_row(sigma), as_row(lags), as_row(theta)
+    value, d_x, d_sigma, d_lags, d_theta = varying.loglik_and_gradient(
+        *rows, _table(waves, first - past, first + len(x)), past, pasts, bool(steady[()])
+    )
+    return np.asarray(value[0]), d_x[0], np.asarray(d_sigma[0]), d_lags[0], d_theta[0]
+
+
 class _Loglik(LogDensityOp):
     n_gradients = 4
     function = loglik
+    native = _of_one
     gufunc_signature = "(t),(),(p,k),(q),(w,two),(),()->(),(t),(),(p,k),(q)"
     gufunc_spec = (f"{__name__}.loglik", 7, 5)
 

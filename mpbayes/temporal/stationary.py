@@ -6,35 +6,54 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 
+from mpbayes.compute.portable import portable, times_vector
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.kernel import VectorOp
 
 
 def from_partial(partial: np.ndarray) -> np.ndarray:
     """AR coefficients from partial autocorrelations on the last axis (Durbin–Levinson)."""
-    phi = np.array(partial, dtype=float, order="F")
-    for k in range(1, phi.shape[-1]):
-        phi[..., :k] -= phi[..., k, None] * phi[..., k - 1 :: -1]
-    return phi
+    return _from_partial(np.asarray(partial, float).T).T
 
 
 def to_partial(phi: np.ndarray) -> np.ndarray:
     """The reverse of `from_partial`. The results lie in (-1, 1) only if φ is stationary."""
-    partial = np.array(phi, dtype=float)
     with np.errstate(all="ignore"):
-        for k in range(partial.shape[-1] - 1, 0, -1):
-            last = partial[..., k, None]
-            partial[..., :k] = (partial[..., :k] + last * partial[..., k - 1 :: -1]) / (1 - last**2)
-    return partial
+        return np.ascontiguousarray(_to_partial(np.asarray(phi, float).T).T)
 
 
 def partial_gradient(partial: np.ndarray, d_phi: np.ndarray) -> np.ndarray:
     """A gradient in φ, pulled back through `from_partial`."""
-    partial, gradient = (np.array(a, float, order="F") for a in np.broadcast_arrays(partial, d_phi))
-    for k in range(partial.shape[-1] - 1, 0, -1):
-        earlier = from_partial(partial[..., :k])
-        gradient[..., k] -= np.einsum("...j,...j->...", gradient[..., :k], earlier[..., ::-1])
-        gradient[..., :k] -= partial[..., k, None] * gradient[..., k - 1 :: -1]
+    partial, d_phi = (np.asarray(a, float).T for a in np.broadcast_arrays(partial, d_phi))
+    return _partial_gradient(np.ascontiguousarray(partial), d_phi).T
+
+
+@portable
+def _from_partial(partial: np.ndarray) -> np.ndarray:
+    phi = partial.copy()
+    for k in range(1, len(phi)):
+        lower = phi[:k]
+        lower -= phi[k] * lower[::-1]
+    return phi
+
+
+@portable
+def _to_partial(phi: np.ndarray) -> np.ndarray:
+    partial = phi.copy()
+    for k in range(len(partial) - 1, 0, -1):
+        lower, last = partial[:k], partial[k]
+        lower += last * lower[::-1]
+        lower /= 1 - last**2
+    return partial
+
+
+@portable
+def _partial_gradient(partial: np.ndarray, d_phi: np.ndarray) -> np.ndarray:
+    gradient = d_phi.copy()
+    for k in range(len(partial) - 1, 0, -1):
+        lower = gradient[:k]
+        gradient[k] -= times_vector(lower, _from_partial(partial[:k])[::-1])
+        lower -= partial[k] * lower[::-1]
     return gradient
 
 
@@ -46,16 +65,19 @@ def is_stationary(phi: np.ndarray) -> np.ndarray:
 class _ToPartial(VectorOp):
     gufunc_signature = "(p)->(p)"
     gufunc_spec = (f"{__name__}.to_partial", 1, 1)
+    native = _to_partial
 
 
 class _PartialGradient(VectorOp):
     gufunc_signature = "(p),(p)->(p)"
     gufunc_spec = (f"{__name__}.partial_gradient", 2, 1)
+    native = _partial_gradient
 
 
 class _FromPartial(VectorOp):
     gufunc_signature = "(p)->(p)"
     gufunc_spec = (f"{__name__}.from_partial", 1, 1)
+    native = _from_partial
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [_PartialGradient()(*inputs, *cotangents)]

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mpbayes.compute.portable import portable, times_vector
 from mpbayes.stepwise.kernel import LogDensityOp
 
 _ROUNDS = 3
@@ -76,40 +77,63 @@ def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         a = a.reshape((1,) * (len(batch) + core - a.ndim) + a.shape)
         return np.asarray(a.transpose(*range(len(batch), a.ndim), *range(len(batch))), order="C")
 
-    offset, sigma, phi, products, shared, members, count = (batch_last(*each) for each in cores)
     with np.errstate(all="ignore"):
-        (a, weights), (matrix, pull) = _filter(phi), _about(offset, products, shared, len(phi))
-        filtered = np.einsum("ij...,j...->i...", matrix, a)
-        squares, precision = np.einsum("i...,i...->...", a, filtered), 1 / (sigma * sigma)
-        log_det, d_log_det = log_determinant(phi)
-        value = (members * log_det - squares * precision - count * np.log(2 * np.pi)) / 2
-        value = np.where((sigma > 0) & ~np.isnan(log_det), value - count * np.log(sigma), -np.inf)
-        d_offset = -np.einsum("a...,ai...->i...", weights, pull) * precision
-        d_sigma = (squares * precision - count) / sigma
-        d_phi = filtered[1:] * precision + members * d_log_det / 2
+        value, d_offset, d_sigma, d_phi = _loglik(*(batch_last(*each) for each in cores))
     return value, np.moveaxis(d_offset, 0, -1), d_sigma, np.moveaxis(d_phi, 0, -1)
 
 
+@portable
+def _loglik(
+    offset: np.ndarray,
+    sigma: np.ndarray,
+    phi: np.ndarray,
+    products: np.ndarray,
+    shared: np.ndarray,
+    members: np.ndarray,
+    count: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    (a, weights), (matrix, pull) = _filter(phi), _about(offset, products, shared, len(phi))
+    sigma, members, count = sigma[()], members[()], count[()]  # numbers, if there is no batch
+    filtered = times_vector(matrix, a)
+    squares, precision = times_vector(a, filtered), 1 / (sigma * sigma)
+    log_det, d_log_det = log_determinant(phi)
+    value = (members * log_det - squares * precision - count * np.log(2 * np.pi)) / 2
+    value = np.where((sigma > 0) & ~np.isnan(log_det), value - count * np.log(sigma), -np.inf)
+    d_offset = -times_vector(np.swapaxes(pull, 0, 1), weights) * precision
+    d_sigma = np.asarray((squares * precision - count) / sigma)
+    return value, d_offset, d_sigma, filtered[1:] * precision + members * d_log_det / 2
+
+
+@portable
+def _place(j: int, i: int) -> int:
+    """Of a pair with i ≤ j, among all."""
+    return j * (j + 1) // 2 + i
+
+
+@portable
 def _filter(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a, and the weight of each pair in the quadratic form."""
-    a = np.concatenate([np.ones((1, *phi.shape[1:])), -phi])
-    pairs = zip(*_pairs(len(phi)), strict=True)
-    return a, np.array([a[i] * a[j] * 2 if i != j else a[i] * a[j] for j, i in pairs])
+    a = np.concatenate((np.ones((1, *phi.shape[1:])), -phi))
+    weights = np.empty((_place(len(a), 0), *phi.shape[1:]))
+    for j in range(len(a)):
+        for i in range(j + 1):
+            weights[_place(j, i)] = a[i] * a[j] * 2 if i != j else a[i] * a[j]
+    return a, weights
 
 
+@portable
 def _about(
     offset: np.ndarray, products: np.ndarray, shared: np.ndarray, order: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """D about the mean at an offset, and half of each pair's gradient in that."""
-    j, i = _pairs(order)
-    own, mixed, shared = products[: len(i), 0], products[: len(i), 1:], shared[: len(i)]
-    if offset.ndim == 2 and shared.shape[-1] == 1:  # the usual case, for which there is BLAS
-        pull = shared[..., 0] @ offset - mixed
-    else:
-        pull = np.einsum("aij...,j...->ai...", shared, offset) - mixed
-    sums = own + np.einsum("ai...,i...->a...", pull - mixed, offset)
+    pairs = _place(order + 1, 0)
+    own, mixed = products[:pairs, 0], products[:pairs, 1:]
+    pull = times_vector(shared[:pairs], offset) - mixed
+    sums = own + times_vector(pull - mixed, offset)
     matrix = np.empty((order + 1, order + 1, *sums.shape[1:]))
-    matrix[i, j] = matrix[j, i] = sums
+    for j in range(order + 1):
+        for i in range(j + 1):
+            matrix[i, j] = matrix[j, i] = sums[_place(j, i)]
     return matrix, pull
 
 
@@ -147,23 +171,28 @@ def solved(matrix: np.ndarray, side: np.ndarray) -> np.ndarray:
     return side
 
 
-def log_determinant(phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@portable
+def log_determinant(phi: np.ndarray) -> tuple[Any, np.ndarray]:
     """Σ k log(1 - π[k]²) over the partial autocorrelations, NaN if not stationary; its gradient."""
-    orders, value = [phi], np.zeros(phi.shape[1:])
-    while len(higher := orders[-1]):
-        left = 1 - higher[-1] ** 2
-        value += len(higher) * np.log(np.where(left > 0, left, np.nan))
-        orders.append((higher[:-1] + higher[-1] * higher[-2::-1]) / left)
-    gradient = orders[-1]
-    for lower, higher in zip(orders[:0:-1], orders[-2::-1], strict=True):
-        last = higher[-1]
-        own = (gradient * (higher[-2::-1] + 2 * last * lower)).sum(axis=0) - 2 * len(higher) * last
-        gradient = np.concatenate([gradient + last * gradient[::-1], own[None]]) / (1 - last**2)
+    orders, value = [phi.copy()], np.zeros(phi.shape[1:])[()]
+    for k in range(len(phi), 0, -1):
+        rest, last = orders[-1][:-1], orders[-1][-1]
+        left = 1 - last**2
+        value += k * np.log(np.where(left > 0, left, np.nan)[()])
+        orders.append((rest + last * rest[::-1]) / left)
+    gradient = np.zeros(phi.shape)
+    for k in range(1, len(phi) + 1):
+        lower, rest, last = orders[-k], orders[-k - 1][:-1], orders[-k - 1][-1]
+        earlier, so_far = gradient[: k - 1], gradient[:k]
+        gradient[k - 1] = times_vector(earlier, rest[::-1] + 2 * last * lower) - 2 * k * last
+        earlier += last * earlier[::-1]
+        so_far /= 1 - last**2
     return value, gradient
 
 
 class SummedLoglik(LogDensityOp):
     n_gradients = 3
     function = loglik
+    native = _loglik
     gufunc_signature = "(k),(),(p),(a,b),(a,k,k),(),()->(),(k),(),(p)"
     gufunc_spec = (f"{__name__}.loglik", 7, 4)

@@ -13,8 +13,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 
+from mpbayes.compute.portable import as_row, as_rows
 from mpbayes.stepwise.compat import Tensor
-from mpbayes.stepwise.kernel import LogDensityOp, VectorOp, as_rows, kernel
+from mpbayes.stepwise.kernel import LogDensityOp, VectorOp, kernel
 
 _LANES = 16  # sites that are reflected together, so that the inner loops use vector instructions
 _ROUNDING = 1e-14
@@ -232,9 +233,30 @@ def batch_directions(*arrays: np.ndarray) -> np.ndarray:
     return directions(*rows).reshape(*batch, -1)
 
 
+def _one_loglik(
+    noise: np.ndarray, count: np.ndarray, rest: np.ndarray, chain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    found = logliks(as_row(as_row(noise)), as_row(count), as_row(rest), as_row(chain))
+    return np.asarray(found[0, 0, 0]), np.asarray(found[1, 0, 0])
+
+
+def _one_used(
+    noise: np.ndarray, count: np.ndarray, rest: np.ndarray, chain: np.ndarray
+) -> np.ndarray:
+    found = logliks(as_row(as_row(noise)), as_row(count), as_row(rest), as_row(chain))
+    return np.asarray(found[2, 0, 0])
+
+
+def _one_directions(
+    offset: np.ndarray, noise: np.ndarray, chain: np.ndarray, mirrors: np.ndarray
+) -> np.ndarray:
+    return directions(as_row(offset), as_row(noise), as_row(chain), as_row(mirrors))[0]
+
+
 class _Loglik(LogDensityOp):
     n_gradients = 1
     function = batch_loglik
+    native = _one_loglik
     gufunc_signature = "(),(),(),(c,k)->(),()"
     gufunc_spec = (f"{__name__}.batch_loglik", 4, 2)
 
@@ -242,11 +264,13 @@ class _Loglik(LogDensityOp):
 class _Used(VectorOp):
     gufunc_signature = "(),(),(),(c,k)->()"
     gufunc_spec = (f"{__name__}.batch_used", 4, 1)
+    native = _one_used
 
 
 class _Directions(VectorOp):
     gufunc_signature = "(k),(),(c,k),(m)->(k)"
     gufunc_spec = (f"{__name__}.batch_directions", 4, 1)
+    native = _one_directions
 
 
 def symbolic(

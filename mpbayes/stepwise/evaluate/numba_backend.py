@@ -3,33 +3,54 @@
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pytensor
 from numba.core.errors import NumbaError
 from pytensor.compile.mode import Mode
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+from pytensor.link.numba.dispatch.basic import numba_njit
 
 from mpbayes.stepwise.compat import one_at_a_time
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
 
+def jitted(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    """The graph as a Numba function of `arguments`, which other Numba code can call.
+
+    Unless an Op needs Python, it keeps no state and releases the GIL.
+    """
+    function = _compiled(inputs, outputs, "NUMBA").vm.jit_fn
+    if function.py_func not in CACHED_SRC_FUNCTIONS:  # PyTensor caches no graph that calls Python
+        return function
+    CACHED_SRC_FUNCTIONS[function.py_func] += "_nogil"  # Numba's own key leaves options out
+    return numba_njit(function.py_func, final_function=True, cache=True, nogil=True)
+
+
+def arguments(inputs: Sequence[Any], arrays: Sequence[Any]) -> list[Any]:
+    """Checked, as compiled code checks nothing; and of one layout, so that it compiles once."""
+    given = [variable.type.filter(array) for variable, array in zip(inputs, arrays, strict=True)]
+    return [np.require(a, None, ["C", "W", "A"]) if isinstance(a, np.ndarray) else a for a in given]
+
+
 def to_numba(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
     """What Numba cannot compile is left to PyTensor's interpreter."""
-    function = _compiled(inputs, outputs, "NUMBA")
-    lock = threading.Lock()  # a PyTensor function keeps its arguments in shared storage
+    function = jitted(inputs, outputs)
+    stateless = function if function.targetoptions.get("nogil") else None
+    lock = threading.Lock()  # in Python, PyTensor keeps arguments in shared storage
 
     def call(*arrays: Any) -> list[np.ndarray]:
         nonlocal function
-        given = [
-            np.require(a, None, ["C", "W", "A"]) if isinstance(a, np.ndarray) else a for a in arrays
-        ]
-        with lock:
-            try:
-                return function(*given)
-            except NumbaError:  # it compiles at the first call
-                function = _compiled(inputs, outputs, INTERPRETED)
+        chosen, given = function, arguments(inputs, arrays)
+        try:
+            with nullcontext() if chosen is stateless else lock:
+                return chosen(*given)
+        except NumbaError:  # it compiles at the first call
+            function = _compiled(inputs, outputs, INTERPRETED)
+            with lock:
                 return function(*given)
 
     return call

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.evaluate.batch import Arrays, BatchFunction, Scale
+from mpbayes.stepwise.evaluate.numba_backend import arguments
 from mpbayes.stepwise.evaluate.program import Masking, Part, Program, program
 from mpbayes.stepwise.graph import Trace
 
@@ -86,17 +88,20 @@ class Objective:
         )
 
     def loss(
-        self, lanes: np.ndarray, x: np.ndarray, part: Part = "all"
+        self, lanes: np.ndarray, x: np.ndarray, part: Part = "all", with_gradient: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """The negative log density and its gradient; inf where either is undefined."""
-        function = self.program.loss(self.masking, part)
+        function = self.program.loss(self.masking, part, with_gradient)
         value, gradient = np.full(len(lanes), np.inf), np.zeros(x.shape)
         chunk = self._chunk(function)
         pending = slices(len(lanes), chunk) if len(lanes) > chunk else [slice(0, len(lanes))]
         while pending:
             at = pending.pop()
             try:
-                value[at], gradient[:, at] = self._evaluate(function, lanes[at], x[:, at])
+                if with_gradient:
+                    value[at], gradient[:, at] = self._evaluate(function, lanes[at], x[:, at])
+                else:
+                    (value[at],) = self._call(function, lanes[at], x[:, at])
             except MemoryError:
                 raise
             except Exception as error:  # a user's model may raise anything
@@ -107,6 +112,19 @@ class Objective:
         undefined = ~(np.isfinite(value) & np.isfinite(gradient).all(axis=0))
         value[undefined], gradient[:, undefined] = np.inf, 0
         return value, gradient
+
+    def value(self, lanes: np.ndarray, x: np.ndarray, part: Part = "all") -> np.ndarray:
+        """The loss alone; inf where it is undefined."""
+        return self.loss(lanes, x, part, with_gradient=False)[0]
+
+    def compiled(self, lane: int, with_gradient: bool = True) -> tuple[Any, tuple[Any, ...]]:
+        """A Numba function that all lanes share, and what it takes for this one after the point.
+
+        It returns (loss, gradient) or (loss,) as the graph gives them, NaN and all.
+        """
+        function, inputs = self.program.compiled(self.masking, self.shapes, with_gradient)
+        data = [a[lane] if own else a for a, own in zip(self.data, self.repeated, strict=True)]
+        return function, tuple(arguments(inputs, [*(mask[lane] for mask in self.masks), *data]))
 
     def report(
         self, lanes: np.ndarray, x: np.ndarray, seeds: np.ndarray | None = None
@@ -142,14 +160,14 @@ class Objective:
         unit_bytes = sum(array.nbytes for array, own, read in marks if own and read)
         return max(CACHE_BYTES * len(self.rows) // max(unit_bytes, 1), 1)
 
+    def _call(self, function: BatchFunction, lanes: np.ndarray, x: np.ndarray) -> Arrays:
+        masks = [mask[_index(lanes)] for mask in self.masks]
+        return function(len(lanes), [*self._values(x), *masks, *self._data_of(function, lanes)])
+
     def _evaluate(
         self, function: BatchFunction, lanes: np.ndarray, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        def call(lanes: np.ndarray, x: np.ndarray) -> Arrays:
-            masks = [mask[_index(lanes)] for mask in self.masks]
-            return function(len(lanes), [*self._values(x), *masks, *self._data_of(function, lanes)])
-
-        value, *gradients = call(lanes, x)
+        value, *gradients = self._call(function, lanes, x)
         gradient = _flatten(gradients) if gradients else np.full(x.shape, np.nan)
         # An Op may lack a gradient, and a `switch` lets the NaN of its other branch into one.
         if not np.isnan(gradient.sum()):
@@ -159,7 +177,7 @@ class Objective:
             at = np.flatnonzero(lacking[i])
             step = np.zeros((len(x), len(at)))
             step[i] = 1e-5 * np.maximum(np.abs(x[i, at]), 1)
-            above, below = (call(lanes[at], x[:, at] + each)[0] for each in (step, -step))
+            above, below = (self._call(function, lanes[at], x[:, at] + h)[0] for h in (step, -step))
             gradient[i, at] = (above - below) / (2 * step[i])
         return value, gradient
 

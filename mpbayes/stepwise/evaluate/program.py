@@ -1,20 +1,27 @@
 """The functions compiled from a trace, each when it is first used."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from itertools import accumulate, pairwise
 from typing import Any, Literal
 
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
 
 from mpbayes.compute.garbage import uncollected
 from mpbayes.stepwise.compat import one_at_a_time
 from mpbayes.stepwise.evaluate.batch import BatchFunction, Scale
+from mpbayes.stepwise.evaluate.numba_backend import jitted
 from mpbayes.stepwise.evaluate.rewriting import smoothed, unchecked
 from mpbayes.stepwise.graph import Trace
 
 Part = Literal["all", "priors", "likelihood"]
 Masking = Literal["none", "padding", "gaps"]
+Shapes = Sequence[tuple[int, ...]]
+Graphs = tuple[list[Any], list[Any]]  # inputs and outputs
 
 _programs: dict[Hashable, "Program"] = {}
 _MOST_PROGRAMS = 128
@@ -39,6 +46,7 @@ class Program:
     def __init__(self, trace: Trace, repeated: Sequence[bool], scale: Scale) -> None:
         self._trace, self._repeated, self._scale = trace, tuple(repeated), scale
         self._functions: dict[Hashable, BatchFunction] = {}
+        self._jitted: dict[Hashable, tuple[Any, list[Any]]] = {}
 
     @property
     def initial(self) -> BatchFunction:
@@ -50,7 +58,7 @@ class Program:
         """From the free variables to the log prior and the trace's outputs."""
         trace = self._trace
 
-        def graphs() -> tuple[list[Any], list[Any]]:
+        def graphs() -> Graphs:
             outputs = list(trace.outputs.values())
             outputs = unchecked(outputs) if outputs else []
             return trace.values, [smoothed(trace.log_prior), *outputs]
@@ -67,39 +75,48 @@ class Program:
         """From the free variables to two masks for each term: missing, and not finite."""
         terms = list(self._trace.terms.values())
 
-        def graphs() -> tuple[list[Any], list[Any]]:
+        def graphs() -> Graphs:
             undefined = [pt.isnan(t) | pt.isinf(t) for t in unchecked([t.gappy for t in terms])]
             return self._trace.values, [*(term.missing for term in terms), *undefined]
 
         return self._once("gaps", graphs)
 
-    def loss(self, masks: Masking, part: Part = "all") -> BatchFunction:
+    def loss(self, masks: Masking, part: Part = "all", gradient: bool = True) -> BatchFunction:
         """From the free variables, and any masks of the terms to count, to the loss and gradient.
 
         There is no gradient if an Op lacks one.
         """
-        trace = self._trace
+        return self._once((masks, part, gradient), lambda: self._loss(masks, part, gradient))
 
-        def graphs() -> tuple[list[Any], list[Any]]:
-            terms = [t.gappy if masks == "gaps" else t.logp for t in trace.terms.values()]
-            counted = []
-            if masks != "none":
-                counted = [_mask_like(term) for term in terms]
-                terms = [pt.where(mask, t, 0) for mask, t in zip(counted, terms, strict=True)]
-            parts = [] if part == "priors" else [term.sum() for term in terms]
-            parts += [] if part == "likelihood" else [trace.log_prior, trace.log_latent]
-            loss = -smoothed(sum(parts, pt.zeros(())))
-            try:
+    def compiled(self, masks: Masking, shapes: Shapes, gradient: bool) -> tuple[Any, list[Any]]:
+        """`loss` for one subset and a flat point, `jitted`; and its inputs after that point."""
+        values, key = self._trace.values, (masks, tuple(shapes), gradient)
+        with one_at_a_time, uncollected():
+            if key not in self._jitted:
+                inputs, (loss, *slopes) = self._loss(masks, "all", gradient)
+                x, others = pt.dvector(), [*inputs[len(values) :], *self._trace.data]
+                slope = pt.join(0, *map(pt.flatten, slopes)) if slopes else x * math.nan
+                pieces = dict(zip(values, _pieces(x, shapes), strict=True))
+                outputs = clone_replace([loss, slope] if gradient else [loss], pieces)
+                self._jitted[key] = jitted([x, *others], outputs), others
+            return self._jitted[key]
+
+    def _loss(self, masks: Masking, part: Part, gradient: bool) -> Graphs:
+        trace, counted, gradients = self._trace, [], []
+        terms = [t.gappy if masks == "gaps" else t.logp for t in trace.terms.values()]
+        if masks != "none":
+            shapes = [[1 if n == 1 else None for n in term.type.shape] for term in terms]
+            counted = [pt.tensor(dtype="bool", shape=shape) for shape in shapes]
+            terms = [pt.where(mask, t, 0) for mask, t in zip(counted, terms, strict=True)]
+        parts = [] if part == "priors" else [term.sum() for term in terms]
+        parts += [] if part == "likelihood" else [trace.log_prior, trace.log_latent]
+        loss = -smoothed(sum(parts, pt.zeros(())))
+        if gradient:
+            with suppress(NotImplementedError, NullTypeGradError):
                 gradients = pytensor.grad(loss, trace.values, disconnected_inputs="ignore")
-            except (NotImplementedError, NullTypeGradError):
-                gradients = []
-            return [*trace.values, *counted], [loss, *gradients]
+        return [*trace.values, *counted], [loss, *gradients]
 
-        return self._once((masks, part), graphs)
-
-    def _once(
-        self, name: Hashable, graphs: Callable[[], tuple[list[Any], list[Any]]]
-    ) -> BatchFunction:
+    def _once(self, name: Hashable, graphs: Callable[[], Graphs]) -> BatchFunction:
         if name not in self._functions:
             with one_at_a_time, uncollected():
                 if name not in self._functions:
@@ -111,5 +128,6 @@ class Program:
         return self._functions[name]
 
 
-def _mask_like(term: Any) -> Any:
-    return pt.tensor(dtype="bool", shape=[1 if n == 1 else None for n in term.type.shape])
+def _pieces(x: Any, shapes: Shapes) -> list[Any]:
+    edges = pairwise(accumulate(map(math.prod, shapes), initial=0))
+    return [x[slice(*at)].reshape(shape) for at, shape in zip(edges, shapes, strict=True)]
