@@ -1,4 +1,4 @@
-"""Users' own models, beside a loop of find_MAP and beside SciPy or statsmodels.
+"""Users' own models, beside the loops of loops.py and beside SciPy or statsmodels.
 
 Usage: own_models.py [NAME ...]
 
@@ -11,6 +11,7 @@ import sys
 import time
 import warnings
 
+import loops
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -21,25 +22,22 @@ from zoo import SHARED, ZOO
 import mpbayes as mp
 
 LOOPED, BY_PEER = 4, 20  # sites
+AGREEING = 0.05  # standard errors
 
 
-def loop_seconds(case, y):
-    """For one site, once compiled: set_data and find_MAP, or a new model if it needs numbers."""
+def looped(case, y):
+    """Seconds a site and the modes: by find_MAP and, if set_data can serve, by SciPy."""
     names = inspect.signature(case.body).parameters
     shared = {name: np.asarray(SHARED[name][1]) for name in names if name != "y"}
-    if not case.needs_numbers:
-        with pm.Model() as model:
-            case.body(y=pm.Data("y", np.asarray(y[0], float)), **shared)
-    times = []
-    for values in y[: LOOPED + 1]:
-        began = time.perf_counter()
-        if case.needs_numbers:
-            model = case.model(y=values[~np.isnan(values)], **shared)
-        else:
-            pm.set_data({"y": np.asarray(values, float)}, model)
-        pm.find_MAP(model=model, progressbar=False)
-        times.append(time.perf_counter() - began)
-    return np.median(times[1:])
+    if case.needs_numbers:
+        return [loops.by_find_map(lambda v: case.model(y=v[~np.isnan(v)], **shared), y[:LOOPED])]
+    with pm.Model() as model:
+        case.body(y=pm.Data("y", np.asarray(y[0], float)), **shared)
+    return [loops.by_find_map(loops.reused(model), y[:LOOPED]), loops.by_scipy(model, y[:BY_PEER])]
+
+
+def times(ratio):
+    return f"{ratio:.2g}×" if ratio < 10 else f"{ratio:,.0f}×"
 
 
 def measured(name):
@@ -50,19 +48,26 @@ def measured(name):
     each, fit = seconds / case.sites, fits[-1]
     estimated = fit.status["model"].isin(["converged", "boundary"]).mean()
     row = [name.replace("_", " "), f"{case.sites:,}", f"{estimated:.1%}", f"{seconds:.2f} s"]
-    against_peer = ["", ""]
+    first = case.estimates.split()[0]
+    errors = plan.fit(case.data(y[:BY_PEER]), progressbar=False).stderr()[first].values
+
+    def apart(answers):
+        """Each site's largest difference from our first estimate, in standard errors."""
+        count = len(answers)
+        gaps = np.abs(fit.params[first].values[:count] - answers) / errors[:count]
+        return np.fmax.reduce(gaps.reshape(count, -1), axis=1)
+
+    runs, against_loops, against_peer = looped(case, y), ["", "", ""], ["", ""]
+    against_loops[: len(runs)] = [times(theirs / each) for theirs, _ in runs]
+    if "latent" not in case.options:  # for which the loops find another thing, the joint mode
+        gaps = [apart([point[first] for point in points]) for _, points in runs]
+        against_loops[2] = ", ".join(f"{(gap < AGREEING).sum()} of {len(gap)}" for gap in gaps)
     if case.peer:
         began = time.perf_counter()
-        answers = np.array([case.peer(values) for values in y[:BY_PEER]])
-        ratio = (time.perf_counter() - began) / BY_PEER / each
-        first = case.estimates.split()[0]
-        apart = np.abs(fit.params[first].values[:BY_PEER] - answers)
-        errors = plan.fit(case.data(y[:BY_PEER]), progressbar=False).stderr()[first].values
-        against_peer = [
-            f"{ratio:.2g}×" if ratio < 10 else f"{ratio:,.0f}×",
-            f"{np.nanmax(apart / errors):.3f}",
-        ]
-    return each, row, [f"{loop_seconds(case, y) / each:,.0f}×", *against_peer]
+        answers = [case.peer(values) for values in y[:BY_PEER]]
+        against_peer = [times((time.perf_counter() - began) / BY_PEER / each)]
+        against_peer.append(f"{np.nanmax(apart(answers)):.3f}")
+    return each, row, [*against_loops, *against_peer]
 
 
 def zoo(names):
@@ -71,8 +76,8 @@ def zoo(names):
         each, row, ratios = (floor, *first) if name == "poisson" else measured(name)
         rows.append([*row, f"{each / floor:.1f}", *ratios])
         print(*rows[-1], file=sys.stderr, flush=True)
-    header = ["Model", "Sites", "Estimated", "Time", "Cost", "`find_MAP` loop", "Peer", "Apart"]
-    table(header, rows)
+    against = ["`find_MAP` loop", "Compiled loop", "Loops agree", "Peer", "Apart"]
+    table(["Model", "Sites", "Estimated", "Time", "Cost", *against], rows)
 
 
 def flu():
@@ -111,6 +116,7 @@ def flu():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mp.FitWarning)  # the outcomes are counted
     warnings.filterwarnings("ignore", "`find_MAP` will", FutureWarning)
+    warnings.filterwarnings("ignore", "The optimizer did not converge")  # see "Loops agree"
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(machine(), end="\n\n")
     chosen = sys.argv[1:] or [*ZOO, "flu"]

@@ -64,21 +64,41 @@ def r_arima(data, p, q):
     return float(done.stdout) * factor
 
 
-def find_map(data, p, q):
-    """A new PyMC model at each site. It has the exact likelihood, as the others do."""
+def _arma_model(length, p, q):
+    """One site's PyMC model. It has the exact likelihood, as the others do."""
     import pymc as pm
 
     import mpbayes as mp
-
-    def fit(y):
-        with pm.Model():
-            mean = pm.Flat("mu", initval=y.mean()) + pm.Flat("trend") * np.arange(len(y))
-            phi, theta = (pm.Flat(name, shape=n) if n else () for name, n in [("a", p), ("b", q)])
-            mp.ARMASeries("y", mean, pm.HalfFlat("sigma"), phi, theta, observed=y)
-            pm.find_MAP(progressbar=False)
+    from mpbayes.temporal.stationary import Stationary
 
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    return _loop(fit, data, 5)
+    with pm.Model() as model:
+        y, steps = pm.Data("y", np.zeros(length)), np.linspace(-1, 1, length)
+        mean = y.mean() + pm.Flat("mu") + pm.Flat("trend") * steps
+        # Unconstrained, L-BFGS-B's first step leaves the stationary region, and it stops there.
+        phi, theta = (
+            pm.Flat(name, shape=n, transform=Stationary(n, sign)) if n else ()
+            for name, n, sign in [("phi", p, 1), ("theta", q, -1)]
+        )
+        mp.ARMASeries("observed", mean, pm.HalfFlat("sigma"), phi, theta, observed=y)
+    return model
+
+
+def find_map(data, p, q):
+    import loops
+
+    chosen, factor = _sample(data, 5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PyMC's notes on its future defaults
+        seconds, _ = loops.by_find_map(loops.reused(_arma_model(chosen.shape[1], p, q)), chosen)
+    return seconds * len(chosen) * factor
+
+
+def compiled_loop(data, p, q):
+    import loops
+
+    chosen, factor = _sample(data, 200)
+    return loops.by_scipy(_arma_model(chosen.shape[1], p, q), chosen)[0] * len(chosen) * factor
 
 
 def gpboost(innovations, kappa, neighbors):

@@ -35,6 +35,7 @@ LOOPS = {
     "statsforecast": peers.statsforecast,
     "R's `arima`": peers.r_arima,
     "`pm.find_MAP` loop": peers.find_map,
+    "SciPy on one compiled PyMC model": peers.compiled_loop,
 }
 
 
