@@ -11,7 +11,7 @@ from scipy import special
 
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.parts.part import Settings, is_built_in
-from mpbayes.stepwise.compat import Tensor, log_survival, pm
+from mpbayes.stepwise.compat import Tensor, pm
 from mpbayes.stepwise.numeric import elementwise
 from mpbayes.stepwise.prior import Prior
 
@@ -120,7 +120,7 @@ def _numeric(family: Family, name: str) -> Callable[..., np.ndarray]:
 
 
 def _formula(family: Family, name: str) -> Callable[..., np.ndarray]:
-    functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": log_survival, "icdf": pm.icdf}
+    functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": "icdf": pm.icdf}
     try:
         return elementwise(
             lambda value, *params: functions[name](family.dist(*params), value),
