@@ -56,13 +56,13 @@ RAIN_PLAN = mp.Plan(
 
 
 class Dawdling(LogDensityOp):
-    """A normal density that waits DAWDLE seconds, and says so, at sites with a negative mean."""
+    """A normal density that waits DAWDLE seconds, and says so, on the way to a negative mean."""
 
     n_gradients = 1
 
     @staticmethod
     def function(level, y):
-        if y.mean() < 0 and (seconds := float(os.environ.get("DAWDLE", 0))):
+        if level < -0.5 and (seconds := float(os.environ.get("DAWDLE", 0))):
             print("dawdling", flush=True)
             time.sleep(seconds)
         return -((y - level) ** 2).sum() / 2, (y - level).sum()

@@ -128,15 +128,15 @@ def test_a_shortcut_is_used_where_it_works():
             pm.Potential("observed", -40 * pm.math.log(sd) - squares / sd**2 / 2)
         return model
 
-    def sums(y):
-        return {"squares": (y**2).sum("time") * [4, -1, 4]}  # so that it shows, and fails once
+    def sums(factor):  # so that it shows, and fails once
+        return lambda y: {"squares": (y**2).sum("time") * [factor**2, -1, factor**2]}
 
     step = Step(spread, estimates="sd", over="site", shortcut=summed)
     plain = Plan(step).fit(NOISE).params["sd"]
-    quick = Plan(step.replace(prepare=sums, key="unchecked")).fit(NOISE)
+    quick = Plan(step.replace(prepare=sums(1.002))).fit(NOISE)
     with pytest.raises(ValueError, match="is not the same density"):
-        Plan(step.replace(prepare=sums)).fit(NOISE)
-    np.testing.assert_allclose(quick.params["sd"], plain * [2, 1, 2], rtol=1e-5)
+        Plan(step.replace(prepare=sums(2), key="no excuse")).fit(NOISE)
+    np.testing.assert_allclose(quick.params["sd"], plain * [1.002, 1, 1.002], rtol=1e-5)
 
 
 def test_a_mask_is_matched_by_label():

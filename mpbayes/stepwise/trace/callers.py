@@ -61,9 +61,10 @@ def following() -> Iterator[Path]:
         frame.f_trace_opcodes = True
         return on_instruction
 
-    def on_instruction(frame: FrameType, *_: Any) -> Any:
+    def on_instruction(frame: FrameType, event: str, _: Any) -> Any:
         nonlocal budget
-        path.setdefault((frame.f_code, frame.f_lasti), frame.f_lineno)
+        if event in ("opcode", "line"):
+            path.setdefault((frame.f_code, frame.f_lasti), frame.f_lineno)
         if (budget := budget - 1) < 0:
             frame.f_trace_opcodes = False  # its lines are still followed
         return on_instruction

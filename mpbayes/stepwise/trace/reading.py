@@ -16,7 +16,6 @@ from mpbayes.stepwise.graph import Target, Term, Trace
 from mpbayes.stepwise.trace import forward
 from mpbayes.stepwise.trace.declared import estimates_of
 from mpbayes.stepwise.trace.hierarchy import random_effects
-from mpbayes.stepwise.trace.initial import initial_point
 from mpbayes.stepwise.trace.origins import Origins
 from mpbayes.stepwise.trace.recording import StandIn, placeholder
 from mpbayes.stepwise.trace.replay import Recipe
@@ -63,7 +62,9 @@ class Reading:
             if getattr(rv.owner.op, "name", "") in ("flat", "half_flat") and name not in latent
         ]
         starts = {name: placeholder("float64", shape) for name, shape in start_shapes.items()}
-        initial = initial_point(model, {free[name]: start for name, start in starts.items()})
+        initial = forward.initial_point(
+            model, {free[name]: start for name, start in starts.items()}
+        )
         sampled = target in ("posterior", "prior")
         log_prior = self._log_density([name for name in free if name not in latent], sampled)
         log_latent = self._log_density(latent, jacobian=True)
