@@ -120,7 +120,7 @@ def _numeric(family: Family, name: str) -> Callable[..., np.ndarray]:
 
 
 def _formula(family: Family, name: str) -> Callable[..., np.ndarray]:
-    functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": "icdf": pm.icdf}
+    functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": pm.logccdf, "icdf": pm.icdf}
     try:
         return elementwise(
             lambda value, *params: functions[name](family.dist(*params), value),

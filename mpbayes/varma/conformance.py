@@ -79,10 +79,8 @@ def _check_maximum(part: Part, fit: Fit[DiagonalVARMA]) -> None:
     """The law must use every estimate, and not fit the data plainly better with a smaller one."""
     trained = trained_of(fit)
     values, times = trained.training("check_part")
-    values, role = (
-        np.asarray(values),
-        next(k for k, v in by_role(_model_of(part)).items() if v is part),
-    )
+    values = np.asarray(values)
+    role = next(k for k, v in by_role(_model_of(part)).items() if v is part)
     best = trained.process.score(values, times)
     for parameter in (each for each in trained.chain.declared[role] if each.kind == "estimate"):
         name, (low, high) = parameter.name, parameter.range
