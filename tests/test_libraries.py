@@ -39,7 +39,7 @@ def test_a_formula_of_bambis():
         glm = sm.GLM(y[site], sm.add_constant(x[site]), sm.families.Poisson()).fit()
         for found, expected in [(fit.params, glm.params), (fit.stderr(), glm.bse)]:
             np.testing.assert_allclose(
-                found[["Intercept", "x"]].to_array()[:, site], expected, 1e-3
+                found[["Intercept", "x"]].to_dataarray()[:, site], expected, 1e-3
             )
 
 
@@ -80,4 +80,4 @@ def test_a_discrete_variable_that_the_extras_sum_out():
             return -special.logsumexp(stats.poisson.logpmf(counts, rates).sum(axis=1))
 
         expected = np.exp(optimize.minimize(loss, [1.5, 0]).x)
-        np.testing.assert_allclose(fit.params.to_array()[:, site], expected, rtol=1e-3)
+        np.testing.assert_allclose(fit.params.to_dataarray()[:, site], expected, rtol=1e-3)

@@ -213,6 +213,19 @@ def test_a_template_whose_containers_are_set():
     assert fit.simulate(seed=0).y.std() == pytest.approx(1, abs=0.1)
 
 
+def test_a_container_that_is_read_outside_the_graph():
+    with pm.Model() as owner:
+        container = pm.Data("y", np.zeros(STEPS))
+
+    def model(y):
+        pm.set_data({"y": y}, owner)
+        return level(container, shift=container.get_value().min().clip(max=-50))
+
+    (y := noise())[2, 0] = -60
+    expected = y.mean("time") - y.min("time").clip(max=-50)
+    np.testing.assert_allclose(fitted(model, y).params.mu, expected, atol=1e-4)
+
+
 def test_pooling_follows_an_edit_between_fits():
     def plan():
         step = mp.Step(lambda y: level(y, settings["sd"]), estimates="mu", over="site", name="own")

@@ -78,7 +78,7 @@ def data_as_given() -> Iterator[dict[Any, Any]]:
     It gives the containers that `pm.set_data` put a stand-in into, each with that stand-in.
     """
     usual, set_data, thread = pm.pytensorf.convert_data, pm.Model.set_data, threading.get_ident()
-    assigned: dict[Any, Any] = {}
+    assigned, restored = dict[Any, Any](), {}
 
     def for_observed(data: Any) -> Any:
         converted = usual(data)
@@ -98,9 +98,13 @@ def data_as_given() -> Iterator[dict[Any, Any]]:
             return set_data(model, name, values, coords)
         set_data(model, name, np.nan_to_num(real), coords)
         model[name].set_value(np.array(real, model[name].dtype))
-        assigned[model[name]] = values
-        if real is not values and model.named_vars_to_dims.get(name):
-            values._read(np.shape)  # the lengths of those dims are not in the graph
+        assigned.pop(model[name], None)
+        if real is not values:
+            assigned[model[name]], restored[model[name]] = values, model[name].get_value()
+            # Whatever reads the container outside the graph gets nonsense, and fails the check.
+            model[name].set_value(np.full(real.shape, np.nan).astype(model[name].dtype))
+            if model.named_vars_to_dims.get(name):
+                values._read(np.shape)  # the lengths of those dims are not in the graph
 
     errors = np.errstate(divide="warn", over="warn", under="ignore", invalid="warn")
     with one_at_a_time, errors, warnings.catch_warnings():
@@ -113,6 +117,8 @@ def data_as_given() -> Iterator[dict[Any, Any]]:
         finally:
             pm.pytensorf.convert_data, pm.data.convert_data = usual, before
             pm.Model.set_data = set_data
+            for container in assigned:
+                container.set_value(restored[container])
 
 
 def _with_nan(data: Any, mask: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ class Reading:
         graphs += [*variables, *model.deterministics]
         graphs += [v for v in model.rvs_to_initial_values.values() if isinstance(v, Variable)]
         roots = list(graph_inputs(graphs))
-        self._given = {k: v for k, v in assigned.items() if isinstance(v, StandIn)}
+        self._given = dict(assigned)
         self._numbers = {root: np.array(_numbers(root)) for root in roots if _has_numbers(root)}
         self.stand_ins = [v for v in map(self._original, roots) if isinstance(v, StandIn)]
         self._origins = Origins(model, self._terms, real, self._given)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pytensor
 
 from mpbayes.compute.garbage import uncollected
 from mpbayes.compute.threads import stop_if_abandoned
@@ -129,8 +130,10 @@ class Tracer:
         if not paths and way != "real arrays":  # first, so that no cache keeps a stand-in
             paths.append(self._real_path(subset))
         recorder = Recorder(self.replay, as_tensors=way == "tensors")
+        # A rewrite that cannot take a stand-in would otherwise print its traceback.
+        quietly = {} if way == "real arrays" else {"on_opt_error": "ignore"}
         try:
-            with data_as_given() as assigned:
+            with data_as_given() as assigned, pytensor.config.change_flags(**quietly):
                 arguments, real = _arguments(self.subsets, subset, way, recorder)
                 with following() as path:
                     model = build.build(self.subsets.step, arguments)
