@@ -163,6 +163,7 @@ def test_a_table_with_a_different_number_of_levels_in_each_group():
 
 
 @pytest.mark.parametrize("model", [centred, noncentred])
+@pytest.mark.outcomes
 def test_no_variance_between_groups_is_a_boundary(model):
     y = Y - Y.reshape(4, GROUPS, EACH).mean(axis=2)[:, G]
     with pytest.warns(mp.FitWarning, match="4 of 4 at a boundary"):

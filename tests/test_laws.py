@@ -102,6 +102,7 @@ def test_a_failure_names_the_variable_and_the_remedy():
 
 
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e6])
+@pytest.mark.outcomes
 def test_light_tails_send_nu_to_a_boundary_and_keep_the_rest(rng, scale):
     def model(y):
         nu, mu, sigma = pm.HalfFlat("nu"), pm.Flat("mu"), pm.HalfFlat("sigma")
@@ -119,6 +120,7 @@ def test_light_tails_send_nu_to_a_boundary_and_keep_the_rest(rng, scale):
     np.testing.assert_allclose(errors.mu, y.std(axis=1) / 10, rtol=0.01)
 
 
+@pytest.mark.outcomes
 def test_counts_without_overdispersion_send_alpha_to_a_boundary(rng):
     def model(y):
         pm.NegativeBinomial("obs", mu=pm.HalfFlat("mu"), alpha=pm.HalfFlat("alpha"), observed=y)

@@ -17,7 +17,7 @@ from scipy import optimize, stats
 
 from mpbayes import FitWarning, Plan, Step
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.trace import program as programs
+from mpbayes.stepwise.evaluate import program as programs
 
 
 def normal(y):
@@ -118,6 +118,7 @@ def test_estimates_pass_forward_as_fixed_values():
     assert fit.summary()[["stage", "steps", "converged"]].values.tolist() == [[1, 6, 6], [2, 1, 1]]
 
 
+@pytest.mark.outcomes
 def test_bad_subsets_neither_stop_nor_taint_the_rest():
     data = correlated()
     spoilt = data.copy(deep=True)
@@ -130,6 +131,7 @@ def test_bad_subsets_neither_stop_nor_taint_the_rest():
     xr.testing.assert_allclose(fit.params.dropna("site"), rest.params)
 
 
+@pytest.mark.outcomes
 def test_an_estimate_on_a_bound_is_flagged_and_kept():
     def positive_mean(y):
         with pm.Model() as model:
@@ -144,6 +146,7 @@ def test_an_estimate_on_a_bound_is_flagged_and_kept():
     np.testing.assert_allclose(fit.params.mu, [0, 1.5], atol=1e-4)
 
 
+@pytest.mark.outcomes
 def test_separated_logits_are_at_a_boundary():
     def logit(y):
         with pm.Model() as model:
@@ -167,6 +170,7 @@ def test_a_step_that_fails_gives_nan_and_not_its_start():
     assert fit.params.rate.isnull().values.tolist() == [False, True, False]
 
 
+@pytest.mark.outcomes
 def test_parameters_that_the_data_cannot_separate_are_degenerate():
     def twice(y):
         with pm.Model() as model:
@@ -178,6 +182,7 @@ def test_parameters_that_the_data_cannot_separate_are_degenerate():
     assert fit.params.a.isnull().all()
 
 
+@pytest.mark.outcomes
 def test_a_start_on_a_saddle_is_left():
     def squared(y):
         with pm.Model() as model:

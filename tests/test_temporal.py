@@ -8,7 +8,7 @@ from helpers import ARIMA, flags_allowed, series, statsmodels_fit, years
 from scipy.signal import lfilter
 
 import mpbayes as mp
-from mpbayes.stepwise.trace import program as programs
+from mpbayes.stepwise.evaluate import program as programs
 
 
 def fit_sites(data, covariates=None, **settings):

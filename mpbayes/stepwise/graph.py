@@ -80,6 +80,7 @@ class Trace:
     widths: list[str]  # the positive vectors of a mixture: probably its components' scales
     idle: list[str]  # normal variables that nothing else in the density depends on
     random_effects: list[str]  # that are not latent
+    roles: dict[str, list[str]]  # of the free variables that may mislead a search: see roles.py
     sources: dict[str, list[str]]  # the free variables that each output is made of
     starts: list[Any]  # the user's starting values, in the parameters' own units
     values: list[Any]  # the free variables, transformed to be unconstrained

@@ -19,15 +19,10 @@ class Curvature:
 
     inverse: np.ndarray  # (parameter, parameter, problem)
     lowest: np.ndarray  # about the least eigenvalue of the Hessian scaled to a unit diagonal
-    weakest: np.ndarray  # (parameter, problem): its eigenvector, where that is not positive
 
     @property
     def definite(self) -> np.ndarray:
         return self.lowest > _SINGULAR
-
-    @property
-    def singular(self) -> np.ndarray:
-        return np.abs(self.lowest) <= _SINGULAR
 
 
 def hessian(
@@ -60,10 +55,7 @@ def hessian(
 def invert(matrix: np.ndarray) -> Curvature:
     """Invert each matrix, with any negative eigenvalues turned positive."""
     size, _, count = matrix.shape
-    diagonal = np.abs(np.einsum("iin->in", matrix))
-    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1))
-    outer = scale[:, None] * scale[None]
-    scaled = matrix * outer
+    scaled, scale = _scaled(matrix)
 
     # Gauss-Jordan across all problems is ten times faster than LAPACK on one at a time.
     inverse, lowest = scaled.copy(), np.ones(count)
@@ -75,15 +67,29 @@ def invert(matrix: np.ndarray) -> Curvature:
         inverse[k], inverse[:, k] = row, -column / pivot
         inverse[k, k] = 1 / pivot
 
-    weakest = np.zeros((size, count))
     if (doubtful := ~(lowest > _SINGULAR)).any():
-        stacked = np.nan_to_num(scaled[..., doubtful].transpose(2, 0, 1), posinf=0, neginf=0)
-        values, vectors = np.linalg.eigh(stacked)
+        values, vectors = _eigen(scaled[..., doubtful])
         weights = 1 / np.maximum(np.abs(values), 1e-8)
         inverse[..., doubtful] = np.einsum("nik,nk,njk->ijn", vectors, weights, vectors)
         lowest[doubtful] = values[:, 0]
-        weakest[:, doubtful] = vectors[:, :, 0].T * scale[:, doubtful]
-    return Curvature(inverse * outer, lowest, weakest)
+    return Curvature(inverse * (scale[:, None] * scale), lowest)
+
+
+def weakest_direction(matrix: np.ndarray) -> np.ndarray:
+    """(parameter, problem): that of least curvature, in any units."""
+    scaled, scale = _scaled(matrix)
+    return _eigen(scaled)[1][:, :, 0].T * scale
+
+
+def _scaled(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scaled to a unit diagonal, and the factors."""
+    diagonal = np.abs(np.einsum("iin->in", matrix))
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1))
+    return matrix * (scale[:, None] * scale), scale
+
+
+def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.linalg.eigh(np.nan_to_num(matrix.transpose(2, 0, 1), posinf=0, neginf=0))
 
 
 def covariance_root(covariance: np.ndarray, power: float = 0.5) -> np.ndarray:

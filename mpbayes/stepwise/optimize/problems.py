@@ -12,8 +12,8 @@ from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.program import Part
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, MOST_DENSE
+from mpbayes.stepwise.optimize.confirm import levelled
 from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
-from mpbayes.stepwise.optimize.infinity import levelled
 from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
 from mpbayes.stepwise.optimize.search import Optimum, Search
 from mpbayes.stepwise.trace.binding import Bound
@@ -118,14 +118,16 @@ class Problems:
         usable = self.exists[:, None] & (True if usable is None else usable)
         free = self._moving() if isinstance(free, slice) else free
         widths = [self.owners[free] == name for name in self.trace.widths if name in self.owners]
+        shifts = np.isin(self.owners[free], self.trace.roles["shifts"])
+        on_log = (self.bounded | np.isin(self.owners, self.trace.roles["logs"]))[free]
 
         def work(block: slice) -> Optimum:
-            search = Search(self._on(block, free, loss), self.bounded[free], len(usable[block]))
+            search = Search(self._on(block, free, loss), on_log, len(usable[block]))
             rows, tries = np.nonzero(usable[block])
             starts = np.ascontiguousarray(self._starts[free][:, block.start + rows, tries])
             with np.errstate(all="ignore"):
                 if rows.size and persist and len(starts) <= MOST_DENSE:
-                    search.persistently(rows, starts, widths, rough=self.laplace is not None)
+                    search.persistently(rows, starts, widths, shifts)
                 elif rows.size:
                     search.attempt(rows, starts)
             return search.found

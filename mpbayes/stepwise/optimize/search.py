@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpbayes.stepwise.evaluate.objective import defined, jittered
-from mpbayes.stepwise.optimize.bfgs import MOST_DENSE, Point, descend, minimize
+from mpbayes.stepwise.optimize.bfgs import Point, descend
 from mpbayes.stepwise.optimize.curvature import Loss, hessian
-from mpbayes.stepwise.optimize.infinity import off_plateaus, settle_at_infinity
+from mpbayes.stepwise.optimize.minimize import minimize
 from mpbayes.stepwise.status import Status
+
+_SLIDES = np.sinh(np.arange(-24, 25) / 4)  # up to 200 standard errors, more finely nearby
 
 
 @dataclass
@@ -47,12 +49,11 @@ class Search:
         self._descend(rows, self._begun(rows, starts))
 
     def persistently(
-        self, rows: np.ndarray, starts: np.ndarray, widths: Sequence[np.ndarray], rough: bool
+        self, rows: np.ndarray, starts: np.ndarray, widths: Sequence[np.ndarray], shifts: np.ndarray
     ) -> None:
         """With further starts wherever there is reason to doubt these.
 
-        ``widths`` mark the scales of a mixture. ``rough`` says that the gradient comes from
-        differences, so that its rounding error can pass for a peak.
+        ``widths`` mark the scales of a mixture, and ``shifts`` the places of smooth steps.
         """
         first = self._begun(rows, starts)
         if (tied := self._tied(rows, first)).size:
@@ -64,8 +65,8 @@ class Search:
         self._descend(rows, first)
         if widths:
             self._narrow(np.setdiff1d(rows, rows[tied]), widths)
-        if rough:
-            self._leave_plateaus()
+        for parameter in np.flatnonzero(shifts).tolist():
+            self._slide(np.flatnonzero(self.found.status <= Status.BOUNDARY), parameter)
         failed = (self.found.status[rows] == Status.FAILED) & np.isfinite(first.value)
         if failed.any():
             self.attempt(rows[failed], jittered(first.x[:, failed], self._bounded, seed=0))
@@ -88,14 +89,20 @@ class Search:
                 x[own] = x[own].min(axis=0)
             self.attempt(rows, x)
 
-    def _leave_plateaus(self) -> None:
-        found = self.found
-        if (rows := np.flatnonzero(found.status <= Status.BOUNDARY)).size:
-            x, value = found.x[:, rows], found.value[rows]
-            level, lower = off_plateaus(self._on(rows), x, value, self._bounded)
-            found.status[rows[level]] = Status.BOUNDARY
-            if (moved := (lower != x).any(axis=0)).any():
-                self.attempt(rows[moved], lower[:, moved])
+    def _slide(self, rows: np.ndarray, parameter: int) -> None:
+        """A change point has a mode at each chance run of the data. Tries the next, while it pays."""
+        while rows.size:
+            x, before = self.found.x[:, rows], self.found.value[rows]
+            measured = hessian(self._loss, rows, x, self._loss(rows, x)[1], self._bounded)
+            sd = np.abs(measured[parameter, parameter]) ** -0.5
+            step = np.eye(len(x))[:, [parameter]] * np.fmin(sd, np.abs(x[parameter]) / 10 + 0.1)
+            values = np.array([self._loss(rows, x + length * step)[0] for length in _SLIDES])
+            lengths, inner = _SLIDES[1:-1], values[1:-1]
+            dips = (inner < np.minimum(values[:-2], values[2:])) & (lengths[:, None] != 0)
+            if (other := dips.any(axis=0)).any():
+                x += lengths[np.where(dips, inner, np.inf).argmin(axis=0)] * step
+                self.attempt(rows[other], x[:, other])
+            rows = rows[self.found.value[rows] < before - 0.01]
 
     def _begun(self, rows: np.ndarray, x: np.ndarray) -> Point:
         first = Point(x, *self._loss(rows, x))
@@ -105,10 +112,7 @@ class Search:
         return first
 
     def _descend(self, rows: np.ndarray, first: Point) -> None:
-        point, status = minimize(self._on(rows), first, self._bounded, rivals=rows)
-        if len(self._bounded) <= MOST_DENSE:
-            settle_at_infinity(self._on(rows), first.x, point, status, self._bounded)
-        self.found.improve(rows, point, status)
+        self.found.improve(rows, *minimize(self._on(rows), first, self._bounded, rivals=rows))
 
     def _on(self, rows: np.ndarray) -> Loss:
         return lambda which, x: self._loss(rows[which], x)

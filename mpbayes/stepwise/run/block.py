@@ -118,7 +118,8 @@ class Block:
         found.status[for_nan] = Status.DEGENERATE
 
         fitted = problems.exists & (found.status <= Status.BOUNDARY)
-        whole = problems.completed(np.where(fitted, found.x, problems.x))
+        x = np.where(fitted, found.x, problems.x)
+        whole = problems.completed(x)
         solution = _outline(problems, whole)
         for values in solution.estimates.values():
             values[~fitted] = np.nan
@@ -130,6 +131,7 @@ class Block:
             ran=remarks.on_running(problems),
             warnings=reasons
             | remarks.on_hierarchy(problems.trace)
+            | remarks.on_jumps(problems, x)
             | remarks.on_data(problems.trace, self.subsets)
             | remarks.on_slow_loop(problems, self.subsets.total),
         )

@@ -6,12 +6,13 @@ import pandas as pd
 from mpbayes.stepwise.evaluate.gaps import has_nan
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.graph import Trace
+from mpbayes.stepwise.optimize.confirm import jumps
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.search import Optimum
 from mpbayes.stepwise.trace.subsets import Subsets
 
 _MOST_LOST = 0.25
-_SLOW_LOOP = 500  # subsets
+_SLOW_LOOP, _TRIED = 500, 8  # subsets
 
 HOW_TO_AVOID_REBUILDING = (
     "Keep the data in NumPy's or PyTensor's own functions: np.where in place of `if` or of "
@@ -63,6 +64,20 @@ def on_hierarchy(trace: Trace) -> set[str]:
     }
 
 
+def on_jumps(problems: Problems, x: np.ndarray) -> set[str]:
+    """A comparison may make only a kink, so the density is tried, at a few subsets."""
+    rows, found = np.tile(np.flatnonzero(problems.exists)[:_TRIED], 3), set()
+    reach = np.maximum(np.abs(x[:, rows]), 1) * np.repeat([1, 0.1, 0.01], len(rows) // 3)
+    for name in set(problems.trace.roles["compared"]) & set(problems.owners):
+        if jumps(problems.loss, rows, x[:, rows], reach * (problems.owners == name)[:, None]):
+            found.add(
+                f"the density jumps with {name}, as at a change point in a switch. A search by "
+                "slopes cannot see that, so these estimates are not the mode. Smooth the jump, as "
+                f"with pm.math.sigmoid((t - {name}) / width), or make {name} a setting to `choose`"
+            )
+    return found
+
+
 def on_data(trace: Trace, subsets: Subsets) -> set[str]:
     """Values that NumPy and PyMC would take for something that they are not."""
     found = set()
@@ -102,7 +117,7 @@ def on_failures(
     if (failed & ~undefined).any():
         reasons.add(
             "where it failed, the search did not settle. The density may grow without bound, as "
-            "when a scale shrinks to 0, or have a kink or an edge at its mode. Use priors that "
+            "when a scale shrinks to 0, or have a jump or an edge at its mode. Use priors that "
             "keep scales from 0, or give a better `start`"
         )
     for objective in problems.objectives:

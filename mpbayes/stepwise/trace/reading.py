@@ -20,6 +20,7 @@ from mpbayes.stepwise.trace.initial import initial_point
 from mpbayes.stepwise.trace.origins import has_likelihood_potential, hiding_gaps, origin_of
 from mpbayes.stepwise.trace.recording import StandIn, placeholder
 from mpbayes.stepwise.trace.replay import Recipe
+from mpbayes.stepwise.trace.roles import roles
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.terms import term_of
 
@@ -82,6 +83,7 @@ def trace(
         widths=_widths(model),
         idle=[] if latent else _idle(model),
         random_effects=random_effects(model, latent),
+        roles=roles(model),
         sources={name: _sources(model, name) for name in outputs},
         starts=list(starts.values()),
         values=values,

@@ -1,0 +1,105 @@
+"""From a start to an outcome: rounds of BFGS, each from a measured Hessian, then confirmation."""
+
+import numpy as np
+import scipy
+
+from mpbayes.stepwise.optimize.bfgs import MOST_DENSE, Point, descend, tolerance
+from mpbayes.stepwise.optimize.confirm import MOVED, examine, is_peak, survey
+from mpbayes.stepwise.optimize.curvature import Loss, hessian, invert
+from mpbayes.stepwise.status import Status
+
+_ROUNDS, _ITERATIONS = 25, 25
+_STALL_TOLERANCE = 1e-4  # on the decrement, where rounding error allows no further progress
+
+
+def minimize(
+    loss: Loss, first: Point, bounded: np.ndarray, rivals: np.ndarray
+) -> tuple[Point, np.ndarray]:
+    """Minimise every problem from its start, and return the end points and their `Status`.
+
+    ``bounded`` marks the parameters that are transforms of constrained ones. Problems with the
+    same number in ``rivals`` are one problem from several starts, of which only the best matters.
+    """
+    point = Point(first.x.copy(), first.value.copy(), first.gradient.copy())
+    status = np.where(np.isfinite(point.value), MOVED, Status.FAILED).astype(np.int8)
+    resting = np.zeros(len(status), dtype=bool)
+    for _ in range(_ROUNDS):
+        # To confirm an optimum costs a Hessian, which a beaten one is not worth.
+        wanted = status == MOVED
+        if resting.any():
+            contending = np.where(wanted | (status <= Status.BOUNDARY), point.value, np.inf)
+            wanted &= ~resting | _leading(contending, rivals)
+        if not (rows := np.flatnonzero(wanted)).size:
+            break
+        here = point.take(rows)
+        if len(bounded) > MOST_DENSE:
+            status[rows] = [_large_round(loss, rows, k, here, bounded) for k in range(len(rows))]
+        else:
+            status[rows], resting[rows] = _round(loss, rows, here, bounded)
+        point.put(rows, here)
+    status[status == MOVED] = Status.FAILED
+    return point, status
+
+
+def _leading(value: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+    """Marks the first of each group of rivals that is, to the tolerance, its lowest."""
+    lowest, leading = np.full(rivals.max() + 1, np.inf), np.zeros(len(value), dtype=bool)
+    np.minimum.at(lowest, rivals, value)
+    level = np.flatnonzero(value <= lowest[rivals] + 10 * tolerance(lowest[rivals]))
+    leading[level[np.unique(rivals[level], return_index=True)[1]]] = True
+    return leading
+
+
+def _round(
+    loss: Loss, rows: np.ndarray, point: Point, bounded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Measure the curvature and descend, in place. Gives the outcomes, and who came to rest."""
+    measured = hessian(loss, rows, point.x, point.gradient, bounded)
+    curvature = invert(measured)
+    decrement = np.einsum("in,ijn,jn->n", point.gradient, curvature.inverse, point.gradient)
+    origin, first_value = point.x.copy(), point.value.copy()
+    iterations = _ITERATIONS + 2 * len(bounded)
+    resting = descend(loss, rows, point, curvature.inverse, bounded, iterations)
+
+    # A stop counts only close to where the curvature was measured; otherwise measure again.
+    travelled = np.abs(point.x - origin)[bounded].max(axis=0, initial=0)
+    close = resting & (decrement < 2) & (travelled < 0.5)
+    stalled = first_value - point.value <= 1e3 * tolerance(point.value)
+    stopped = close | (stalled & (decrement < _STALL_TOLERANCE))
+    status = np.full(len(rows), MOVED)
+    if (at := np.flatnonzero(stopped & curvature.definite)).size:
+        # Beside a curved ridge the Hessian is definite, by about the root of the decrement.
+        ridged = curvature.lowest[at] ** 2 < decrement[at] / 2 + _STALL_TOLERANCE
+        peak = is_peak(loss, rows[at], point.take(at), curvature.inverse[..., at], ridged, bounded)
+        status[at[peak]] = Status.CONVERGED
+    if (at := np.flatnonzero(stalled & (status == MOVED))).size:
+        here = point.take(at)
+        status[at] = examine(loss, rows[at], here, measured[..., at], bounded)
+        point.put(at, here)
+        resting[at] = False
+    return status, resting
+
+
+def _large_round(loss: Loss, rows: np.ndarray, k: int, point: Point, bounded: np.ndarray) -> int:
+    """SciPy's L-BFGS, in place, on the k-th problem, which is too large for a Hessian."""
+    at, start, first_value = np.array([k]), point.x[:, k].copy(), point.value[k]
+
+    def gain(x: np.ndarray) -> tuple[float, np.ndarray]:
+        # SciPy's tolerance is relative to the value, which a log density's constant would swamp.
+        value, gradient = loss(rows[at], x[:, None])
+        return min(value[0] - first_value, 1e12), gradient[:, 0]
+
+    options = {"ftol": 1e-12, "gtol": 1e-5, "maxcor": 20, "maxiter": 10_000}
+    found = scipy.optimize.minimize(gain, start, jac=True, method="L-BFGS-B", options=options)
+    here = Point(found.x[:, None], *loss(rows[at], found.x[:, None]))
+    newton, status = found.hess_inv.matvec(found.jac), Status.FAILED
+    if found.jac @ newton < _STALL_TOLERANCE:
+        # Not every direction can be afforded. These are where a saddle or infinity would show.
+        travel = np.abs(found.x - start)
+        unmoved = (travel == 0) * np.random.default_rng(0).uniform(0.5, 1, len(start))
+        furthest = 1.0 * (np.arange(len(start)) == travel.argmax())
+        lines = np.column_stack([line for line in (newton, unmoved, furthest) if line.any()])
+        lines *= 0.1 / np.abs(lines).max(axis=0)
+        status = survey(loss, rows[at], here, lines[..., None], bounded)[0][0]
+    point.put(at, here)
+    return status
