@@ -23,16 +23,11 @@ _LADDER = np.outer(4.0 ** np.arange(len(_LOG_LADDER)), [1, -1])
 
 
 def is_peak(
-    loss: Loss,
-    rows: np.ndarray,
-    point: Point,
-    inverse: np.ndarray,
-    ridged: np.ndarray,
-    bounded: np.ndarray,
+    loss: Loss, rows: np.ndarray, point: Point, inverse: np.ndarray, suspects: np.ndarray
 ) -> np.ndarray:
     """Whether the loss rises as the Hessian foretells, where it is most likely not to.
 
-    ``ridged`` marks the points whose parameters may stand in for each other.
+    That is along Newton's step, and the profile of each of the (parameter, problem) ``suspects``.
     """
 
     def foretold(at: slice | np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -43,13 +38,10 @@ def is_peak(
 
     # On the way to infinity, Newton's step stays long as the slope fades, so this lands far back.
     peak = foretold(slice(None), np.where(point.gradient.any(axis=0), point.gradient, 1))
-    variances = np.einsum("iin->in", inverse)
-    if (at := np.flatnonzero(peak & ridged)).size:
-        correlations = inverse[..., at] / np.sqrt(variances[:, None, at] * variances[:, at])
-        most_tied = (correlations**2).sum(axis=0).argmax(axis=0)
-        peak[at] = foretold(at, np.eye(len(bounded))[:, most_tied])
-    near_bound = (variances[bounded] > 10) | (np.abs(point.x[bounded]) > FAR)
-    return peak & ~near_bound.any(axis=0) & (variances > 1e-20 * point.x**2).all(axis=0)
+    for axis, suspected in zip(np.eye(len(suspects)), suspects, strict=True):
+        if (at := np.flatnonzero(peak & suspected)).size:
+            peak[at] = foretold(at, np.outer(axis, np.ones(len(at))))
+    return peak
 
 
 def examine(
@@ -62,9 +54,11 @@ def examine(
 
     sd = np.abs(np.einsum("iin->in", hessian)) ** -0.5
     steps = np.where(bounded[:, None], 1, np.fmin(5 * sd, np.maximum(np.abs(point.x), 1) / 4))
-    weakest = weakest_direction(hessian)
-    weakest /= np.abs(weakest / steps).max(axis=0)
-    lines = np.hstack([np.eye(len(steps))[..., None] * steps, weakest[:, None]])
+    # Where a logistic regression separates its data, only growing in proportion may stay level.
+    weakest, radial = weakest_direction(hessian), point.x * ~bounded[:, None]
+    oblique = np.stack([np.where(radial.any(axis=0), radial, weakest), weakest], axis=1)
+    oblique /= np.abs(oblique / steps[:, None]).max(axis=0)
+    lines = np.hstack([np.eye(len(steps))[..., None] * steps, oblique])
     status, widths = survey(loss, rows, point, lines, bounded)
     if (at := np.flatnonzero((status == Status.CONVERGED) & ~spike)).size:
         here = point.take(at)
@@ -103,8 +97,9 @@ def survey(
             break
 
     level = rise < _LEVEL
-    shown = [level.all(axis=0) & ~on_log, level.any(axis=0)]
-    status = np.select(shown, [Status.DEGENERATE, Status.BOUNDARY]).reshape(-1, count).max(axis=0)
+    ignored = level.all(axis=0) & ~on_log
+    shown = np.reshape([level.any(axis=0) & ~ignored, ignored], (2, -1, count)).any(axis=1)
+    status = np.select(list(shown), [Status.BOUNDARY, Status.DEGENERATE], Status.CONVERGED)
     best = lowest.value.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
     moved = (lowest.x[:, best] != point.x).any(axis=0)
     point.put(moved, lowest.take(best[moved]))
@@ -116,7 +111,7 @@ def _come_back(
     loss: Loss, rows: np.ndarray, point: Point, widths: np.ndarray, bounded: np.ndarray
 ) -> np.ndarray:
     """Descends again from aside. Unlike a line, that follows a ridge, or the crease of a kink."""
-    scales = np.abs(np.einsum("iin->in", widths[:, :-1]))
+    scales = np.abs(np.einsum("iin->in", widths[:, :-2]))
     inverse = np.eye(len(scales))[..., None] * scales**2
 
     def from_aside(at: np.ndarray, x: np.ndarray) -> tuple[Point, np.ndarray]:
@@ -134,7 +129,8 @@ def _come_back(
     for _ in range(_HOPS):
         chord = end.x - point.x[:, at]
         distance = np.abs(chord / scales[:, at]).max(axis=0)
-        going = (np.abs(end.value - point.value[at]) < slack[at]) & (distance > 1.1 * before + 0.01)
+        progress = np.clip(before / 10, 0.01, 0.3)
+        going = (np.abs(end.value - point.value[at]) < slack[at]) & (distance > before + progress)
         at, before = at[going], distance[going]
         if not at.size:
             break

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from mpbayes.stepwise.optimize.bfgs import MOST_DENSE, Point, descend, tolerance
+from mpbayes.stepwise.optimize.bfgs import FAR, MOST_DENSE, Point, descend, tolerance
 from mpbayes.stepwise.optimize.confirm import MOVED, examine, is_peak, survey
 from mpbayes.stepwise.optimize.curvature import Loss, hessian, invert
 from mpbayes.stepwise.status import Status
@@ -13,12 +13,13 @@ _STALL_TOLERANCE = 1e-4  # on the decrement, where rounding error allows no furt
 
 
 def minimize(
-    loss: Loss, first: Point, bounded: np.ndarray, rivals: np.ndarray
+    loss: Loss, first: Point, bounded: np.ndarray, rivals: np.ndarray, rough: bool
 ) -> tuple[Point, np.ndarray]:
     """Minimise every problem from its start, and return the end points and their `Status`.
 
     ``bounded`` marks the parameters that are transforms of constrained ones. Problems with the
     same number in ``rivals`` are one problem from several starts, of which only the best matters.
+    A ``rough`` gradient comes from differences, so its rounding error can pass for curvature.
     """
     point = Point(first.x.copy(), first.value.copy(), first.gradient.copy())
     status = np.where(np.isfinite(point.value), MOVED, Status.FAILED).astype(np.int8)
@@ -31,12 +32,12 @@ def minimize(
             wanted &= ~resting | _leading(contending, rivals)
         if not (rows := np.flatnonzero(wanted)).size:
             break
-        here = point.take(rows)
         if len(bounded) > MOST_DENSE:
-            status[rows] = [_large_round(loss, rows, k, here, bounded) for k in range(len(rows))]
+            status[rows] = [_large_round(loss, k, point, first.x[:, k], bounded) for k in rows]
         else:
-            status[rows], resting[rows] = _round(loss, rows, here, bounded)
-        point.put(rows, here)
+            here = point.take(rows)
+            status[rows], resting[rows] = _round(loss, rows, here, bounded, rough)
+            point.put(rows, here)
     status[status == MOVED] = Status.FAILED
     return point, status
 
@@ -51,7 +52,7 @@ def _leading(value: np.ndarray, rivals: np.ndarray) -> np.ndarray:
 
 
 def _round(
-    loss: Loss, rows: np.ndarray, point: Point, bounded: np.ndarray
+    loss: Loss, rows: np.ndarray, point: Point, bounded: np.ndarray, rough: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Measure the curvature and descend, in place. Gives the outcomes, and who came to rest."""
     measured = hessian(loss, rows, point.x, point.gradient, bounded)
@@ -67,10 +68,17 @@ def _round(
     stalled = first_value - point.value <= 1e3 * tolerance(point.value)
     stopped = close | (stalled & (decrement < _STALL_TOLERANCE))
     status = np.full(len(rows), MOVED)
-    if (at := np.flatnonzero(stopped & curvature.definite)).size:
+    variances = np.einsum("iin->in", curvature.inverse)
+    near_bound = (variances[bounded] > 10) | (np.abs(point.x[bounded]) > FAR)
+    ordinary = (
+        curvature.definite & ~near_bound.any(axis=0) & (variances > 1e-20 * point.x**2).all(0)
+    )
+    if (at := np.flatnonzero(stopped & ordinary)).size:
+        suspects = np.outer(bounded & rough, stopped)
         # Beside a curved ridge the Hessian is definite, by about the root of the decrement.
-        ridged = curvature.lowest[at] ** 2 < decrement[at] / 2 + _STALL_TOLERANCE
-        peak = is_peak(loss, rows[at], point.take(at), curvature.inverse[..., at], ridged, bounded)
+        ridged = np.flatnonzero(curvature.lowest**2 < decrement / 2 + _STALL_TOLERANCE)
+        suspects[(variances * np.einsum("iin->in", measured))[:, ridged].argmax(axis=0), ridged] = 1
+        peak = is_peak(loss, rows[at], point.take(at), curvature.inverse[..., at], suspects[:, at])
         status[at[peak]] = Status.CONVERGED
     if (at := np.flatnonzero(stalled & (status == MOVED))).size:
         here = point.take(at)
@@ -80,18 +88,18 @@ def _round(
     return status, resting
 
 
-def _large_round(loss: Loss, rows: np.ndarray, k: int, point: Point, bounded: np.ndarray) -> int:
-    """SciPy's L-BFGS, in place, on the k-th problem, which is too large for a Hessian."""
-    at, start, first_value = np.array([k]), point.x[:, k].copy(), point.value[k]
+def _large_round(loss: Loss, row: int, point: Point, start: np.ndarray, bounded: np.ndarray) -> int:
+    """SciPy's L-BFGS, in place, on one problem that is too large for a Hessian."""
+    rows, x, first_value = np.array([row]), point.x[:, row].copy(), point.value[row]
 
     def gain(x: np.ndarray) -> tuple[float, np.ndarray]:
         # SciPy's tolerance is relative to the value, which a log density's constant would swamp.
-        value, gradient = loss(rows[at], x[:, None])
+        value, gradient = loss(rows, x[:, None])
         return min(value[0] - first_value, 1e12), gradient[:, 0]
 
     options = {"ftol": 1e-12, "gtol": 1e-5, "maxcor": 20, "maxiter": 10_000}
-    found = scipy.optimize.minimize(gain, start, jac=True, method="L-BFGS-B", options=options)
-    here = Point(found.x[:, None], *loss(rows[at], found.x[:, None]))
+    found = scipy.optimize.minimize(gain, x, jac=True, method="L-BFGS-B", options=options)
+    here = Point(found.x[:, None], *loss(rows, found.x[:, None]))
     newton, status = found.hess_inv.matvec(found.jac), Status.FAILED
     if found.jac @ newton < _STALL_TOLERANCE:
         # Not every direction can be afforded. These are where a saddle or infinity would show.
@@ -100,6 +108,6 @@ def _large_round(loss: Loss, rows: np.ndarray, k: int, point: Point, bounded: np
         furthest = 1.0 * (np.arange(len(start)) == travel.argmax())
         lines = np.column_stack([line for line in (newton, unmoved, furthest) if line.any()])
         lines *= 0.1 / np.abs(lines).max(axis=0)
-        status = survey(loss, rows[at], here, lines[..., None], bounded)[0][0]
-    point.put(at, here)
+        status = survey(loss, rows, here, lines[..., None], bounded)[0][0]
+    point.put(rows, here)
     return status

@@ -119,10 +119,11 @@ class Problems:
         free = self._moving() if isinstance(free, slice) else free
         widths = [self.owners[free] == name for name in self.trace.widths if name in self.owners]
         shifts = np.isin(self.owners[free], self.trace.roles["shifts"])
+        rough = self.laplace is not None
         on_log = (self.bounded | np.isin(self.owners, self.trace.roles["logs"]))[free]
 
         def work(block: slice) -> Optimum:
-            search = Search(self._on(block, free, loss), on_log, len(usable[block]))
+            search = Search(self._on(block, free, loss), on_log, len(usable[block]), rough)
             rows, tries = np.nonzero(usable[block])
             starts = np.ascontiguousarray(self._starts[free][:, block.start + rows, tries])
             with np.errstate(all="ignore"):

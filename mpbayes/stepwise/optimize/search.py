@@ -40,8 +40,8 @@ class Optimum:
 class Search:
     """Keeps the best that its attempts have ``found``. A problem may have several starts."""
 
-    def __init__(self, loss: Loss, bounded: np.ndarray, count: int) -> None:
-        self._loss, self._bounded = loss, bounded
+    def __init__(self, loss: Loss, bounded: np.ndarray, count: int, rough: bool) -> None:
+        self._loss, self._bounded, self._rough = loss, bounded, rough
         x, status = np.full((len(bounded), count), np.nan), np.full(count, Status.FAILED, np.int8)
         self.found = Optimum(x, np.full(count, np.inf), status)
 
@@ -90,7 +90,7 @@ class Search:
             self.attempt(rows, x)
 
     def _slide(self, rows: np.ndarray, parameter: int) -> None:
-        """A change point has a mode at each chance run of the data. Tries the next, while it pays."""
+        """A change point has a mode at each chance run of the data. Tries the best other."""
         while rows.size:
             x, before = self.found.x[:, rows], self.found.value[rows]
             measured = hessian(self._loss, rows, x, self._loss(rows, x)[1], self._bounded)
@@ -112,7 +112,7 @@ class Search:
         return first
 
     def _descend(self, rows: np.ndarray, first: Point) -> None:
-        self.found.improve(rows, *minimize(self._on(rows), first, self._bounded, rivals=rows))
+        self.found.improve(rows, *minimize(self._on(rows), first, self._bounded, rows, self._rough))
 
     def _on(self, rows: np.ndarray) -> Loss:
         return lambda which, x: self._loss(rows[which], x)
