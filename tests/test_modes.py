@@ -99,6 +99,19 @@ def test_data_that_a_plane_separates_are_at_a_boundary(rng):
     assert set(outcomes(model, "beta", y=y)) == {"boundary"}
 
 
+def test_a_curved_way_to_infinity_is_no_optimum(rng):
+    def model(y):
+        law = pm.Normal.dist(pm.Flat("mu"), pm.HalfFlat("sd"))
+        pm.Truncated("obs", law, lower=0, observed=y)
+
+    # No truncated normal is wider for its mean than its limit, the exponential law.
+    y = rng.exponential(size=(40, 40))
+    excess = y.std(axis=1) / y.mean(axis=1) - 1
+    clear = np.abs(excess) > 0.02
+    found = outcomes(model, ["mu", "sd"], y=y[clear])
+    assert np.array_equal(found == "converged", excess[clear] < 0)
+
+
 RIDGES = {
     "product": lambda y: pm.Normal("obs", pm.Flat("a") * pm.Flat("b"), 1, observed=y),
     "curved": lambda y: pm.Normal("obs", pm.HalfFlat("a") + pm.HalfFlat("b"), 1, observed=y),

@@ -14,6 +14,7 @@ MOST_DENSE = 150  # parameters of a problem whose Hessian is measured
 FLAT_VARIANCE = 1e4  # of a transformed parameter: the density is level towards its bound
 FAR = 12.0  # a transformed parameter beyond which rounding error may soon hide its slope
 _LONGEST_STEP = 2.0  # of a transformed parameter; longer ones land on plateaus near its bounds
+_UNBRACKETED = np.array([[0], [np.inf]])  # lengths of a step known to be too short and too long
 
 
 @dataclass
@@ -56,7 +57,7 @@ def descend(
     live: np.ndarray = np.arange(len(rows))
     x, value, gradient = point.x, point.value, point.gradient
     length: np.ndarray = np.ones(len(rows))
-    bracket = np.outer([0, np.inf], length)  # lengths known to be too short and too long
+    bracket = _UNBRACKETED * length
     for iteration in range(iterations + 1):
         moving = _moving(Point(x, value, gradient), inverse, bounded)
         direction = -np.einsum("ijn,jn->in", inverse, gradient * moving) * moving
@@ -90,7 +91,7 @@ def descend(
         accept = lower & ~short
         change = (new_gradient - gradient) * ((step != 0) | ~bounded[:, None])
         inverse = _updated(inverse, step, change, -length * gradient, accept)
-        bracket = np.where([short, ~lower], length, np.where(accept, [[0], [np.inf]], bracket))
+        bracket = np.where([short, ~lower], length, np.where(accept, _UNBRACKETED, bracket))
         parabola = np.fmin(np.fmax(-slope / (2 * (new_value - value - slope)), 0.1), 0.5)
         length = np.select([accept, bracket[0] > 0], [1, bracket.mean(axis=0)], length * parabola)
         x = np.where(accept, x + step, x)

@@ -45,9 +45,17 @@ def is_peak(
 
 
 def examine(
-    loss: Loss, rows: np.ndarray, point: Point, hessian: np.ndarray, bounded: np.ndarray
+    loss: Loss,
+    rows: np.ndarray,
+    point: Point,
+    hessian: np.ndarray,
+    resting: np.ndarray,
+    bounded: np.ndarray,
 ) -> np.ndarray:
-    """The outcomes of points in doubt. Those with lower ground near them move there, in place."""
+    """The outcomes of points in doubt. Those with lower ground near them move there, in place.
+
+    ``resting`` marks the points at which BFGS converged, and did not merely stall.
+    """
     # A peak as narrow as rounding error is where an unbounded density ran out of digits.
     spike = loss(rows, point.x * (1 + 1e-13))[0] > point.value + 0.1
     spike |= (np.abs(point.x[bounded]) > _END).any(axis=0)
@@ -62,7 +70,7 @@ def examine(
     status, widths = survey(loss, rows, point, lines, bounded)
     if (at := np.flatnonzero((status == Status.CONVERGED) & ~spike)).size:
         here = point.take(at)
-        status[at] = _come_back(loss, rows[at], here, widths[..., at], bounded)
+        status[at] = _come_back(loss, rows[at], here, widths[..., at], resting[at], bounded)
         point.put(at, here)
     return np.where(spike, Status.FAILED, status)
 
@@ -108,7 +116,12 @@ def survey(
 
 
 def _come_back(
-    loss: Loss, rows: np.ndarray, point: Point, widths: np.ndarray, bounded: np.ndarray
+    loss: Loss,
+    rows: np.ndarray,
+    point: Point,
+    widths: np.ndarray,
+    resting: np.ndarray,
+    bounded: np.ndarray,
 ) -> np.ndarray:
     """Descends again from aside. Unlike a line, that follows a ridge, or the crease of a kink."""
     scales = np.abs(np.einsum("iin->in", widths[:, :-2]))
@@ -122,6 +135,7 @@ def _come_back(
     at, askew = np.arange(len(rows)), np.random.default_rng(0).uniform(-1, 1, (len(scales), 1))
     first, arrived = from_aside(at, point.x + widths[:, -1] + askew * scales)
     gain, slack = point.value - first.value, 1e3 * tolerance(point.value)
+    arrived &= resting | (gain > -_LEVEL)  # a higher optimum says nothing for a stalled search
     status = np.select([gain > slack, arrived], [MOVED, Status.CONVERGED], Status.FAILED)
 
     # Two optima of one height lie in a short level interval, or on a ridge, which goes on.
@@ -130,12 +144,14 @@ def _come_back(
         chord = end.x - point.x[:, at]
         distance = np.abs(chord / scales[:, at]).max(axis=0)
         progress = np.clip(before / 10, 0.01, 0.3)
-        going = (np.abs(end.value - point.value[at]) < slack[at]) & (distance > before + progress)
-        at, before = at[going], distance[going]
+        height = np.abs(end.value - point.value[at])
+        going = (height < negligible(end.value)) & (distance > before + progress)
+        at, before, height = at[going], distance[going], height[going]
         if not at.size:
             break
         end, _ = from_aside(at, end.x[:, going] + chord[:, going] / before)
-    status[at] = Status.DEGENERATE
+    # A ridge that is not quite level leads to infinity.
+    status[at] = np.where(height > slack[at], Status.BOUNDARY, Status.DEGENERATE)
     point.put(gain > 0, first.take(gain > 0))
     return status
 

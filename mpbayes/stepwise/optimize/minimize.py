@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from mpbayes.stepwise.optimize.bfgs import FAR, MOST_DENSE, Point, descend, tolerance
+from mpbayes.stepwise.optimize.bfgs import FAR, MOST_DENSE, Point, descend, negligible, tolerance
 from mpbayes.stepwise.optimize.confirm import MOVED, examine, is_peak, survey
 from mpbayes.stepwise.optimize.curvature import Loss, hessian, invert
 from mpbayes.stepwise.status import Status
@@ -33,7 +33,9 @@ def minimize(
         if not (rows := np.flatnonzero(wanted)).size:
             break
         if len(bounded) > MOST_DENSE:
-            status[rows] = [_large_round(loss, k, point, first.x[:, k], bounded) for k in rows]
+            status[rows] = [
+                _large_round(loss, k, point, first.x[:, k], bounded) for k in rows.tolist()
+            ]
         else:
             here = point.take(rows)
             status[rows], resting[rows] = _round(loss, rows, here, bounded, rough)
@@ -80,9 +82,10 @@ def _round(
         suspects[(variances * np.einsum("iin->in", measured))[:, ridged].argmax(axis=0), ridged] = 1
         peak = is_peak(loss, rows[at], point.take(at), curvature.inverse[..., at], suspects[:, at])
         status[at[peak]] = Status.CONVERGED
-    if (at := np.flatnonzero(stalled & (status == MOVED))).size:
+    crawling = ~resting & (first_value - point.value < negligible(point.value))  # as along a kink
+    if (at := np.flatnonzero((stalled | crawling) & (status == MOVED))).size:
         here = point.take(at)
-        status[at] = examine(loss, rows[at], here, measured[..., at], bounded)
+        status[at] = examine(loss, rows[at], here, measured[..., at], resting[at], bounded)
         point.put(at, here)
         resting[at] = False
     return status, resting
