@@ -19,6 +19,7 @@ from mpbayes.stepwise.trace.hierarchy import random_effects
 from mpbayes.stepwise.trace.origins import Origins
 from mpbayes.stepwise.trace.recording import StandIn, placeholder
 from mpbayes.stepwise.trace.replay import Recipe
+from mpbayes.stepwise.trace.roles import roles
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.terms import term_of
 
@@ -98,6 +99,7 @@ class Reading:
             widths=_widths(model),
             idle=[] if latent else _idle(model),
             random_effects=random_effects(model, latent),
+            roles=roles(model),
             sources={name: _sources(model, name) for name in outputs},
             starts=list(starts.values()),
             values=values,
