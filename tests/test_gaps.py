@@ -124,7 +124,42 @@ HIDING = {
     ),
     "predictor": lambda c, x, y: pm.Normal("obs", c * np.digitize(x, [0]), 1, observed=y),
     "tensor": lambda c, x, y: pm.Normal("obs", c * (pm.Data("d", x) > 0), 1, observed=y),
+    "array": lambda c, x, y: pm.Normal("obs", c * (np.asarray(x) > 0), 1, observed=y),
+    "rank": lambda c, x, y: pm.Normal("obs", c * x.argsort().argsort(), 1, observed=y),
+    "threshold": lambda c, x, y: pm.Normal("obs", c * (x > np.nanmean(x)), 1, observed=y),
+    "size": lambda c, x, y: pm.Normal("obs", c * (abs(x) > 1), 1, observed=y),
+    "potential": lambda c, x, y: pm.Potential("obs", -((y - c * (x > 0)) ** 2)),
 }
+MINDING = {
+    "zero": lambda x: np.nan_to_num(x),
+    "median": lambda x: np.where(np.isnan(x), np.nanmedian(x), x),
+    "indicator": lambda x: np.isnan(x),
+    "also as it is": lambda x: x + (x > 0),
+}
+
+
+@pytest.mark.parametrize("how", MINDING)
+def test_gaps_that_the_model_sees_to_are_not_warned_of(how, rng):
+    def model(x, y):
+        pm.Normal("obs", pm.Flat("c") * MINDING[how](x), 1, observed=y)
+
+    x, y = holed(rng.normal(size=(3, 50)), rng), rng.normal(size=(3, 50))
+    assert not by_site(model, "c", x=x, y=y).warnings
+
+
+def test_gaps_that_prepare_hides_are_pointed_out(rng):
+    def share(wet):
+        with pm.Model() as model:
+            pm.Bernoulli("obs", pm.Uniform("p"), observed=wet)
+        return model
+
+    def fit(wet):
+        step = mp.Step(share, over="site", prepare=lambda y: {"wet": wet(y)})
+        return mp.Plan(step).fit({"y": xr.DataArray(y, dims=("site", "time"))}, warn=False)
+
+    (y := rng.normal(size=(3, 50)))[2, 7] = np.nan
+    assert "y has gaps, which" in fit(lambda y: y > 0).warnings[0]
+    assert not fit(lambda y: (y > 0).where(y.notnull())).warnings
 
 
 @pytest.mark.parametrize("how", HIDING)

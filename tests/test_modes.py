@@ -3,6 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from helpers import by_site, flags_allowed
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -230,3 +231,53 @@ def test_a_large_step_earns_its_outcome_too():
     y = np.tile(np.arange(960) % 3 == 0, (3, 1)).astype(float)
     y[1, GROUP == 7], y[2, GROUP == 7] = 1, np.nan
     assert outcomes(model, "odds", y=y).tolist() == ["converged", "boundary", "degenerate"]
+
+
+def regression(x, y):
+    def linear(y, x):
+        with pm.Model() as model:
+            pm.Normal("obs", x @ pm.Flat("b", shape=x.shape[1]), 1, observed=y)
+        return model
+
+    data = xr.Dataset({"y": (("site", "time"), y), "x": (("time", "term"), x)})
+    return mp.Plan(mp.Step(linear, over="site")).fit(data, warn=False)
+
+
+@pytest.mark.parametrize(("first", "degree"), [(1996, 2), (2011, 2), (1950, 3)])
+def test_powers_of_calendar_years_have_their_estimates_and_errors(first, degree):
+    years = np.arange(first, 2021.0)
+    y = np.random.default_rng(0).normal(size=(6, len(years)))
+    fit = regression(np.vander(years, degree + 1), y)
+    highest, covariance = np.polyfit(years - years.mean(), y.T, degree, cov="unscaled")
+    error = np.sqrt(np.ravel(covariance)[0])
+    assert (fit.status.linear == "converged").all()
+    np.testing.assert_allclose(fit.params.b[:, 0], highest[0], atol=0.01 * error)
+    np.testing.assert_allclose(fit.stderr().b[:, 0], error, rtol=0.01)
+
+
+@pytest.mark.parametrize("groups", [20, 160])
+def test_an_intercept_beside_every_level_is_degenerate_at_any_size(groups):
+    x = np.column_stack([np.ones(3 * groups), np.tile(np.eye(groups), (3, 1))])
+    y = np.random.default_rng(0).normal(size=(2, len(x)))
+    assert "stand in for others" in regression(x, y).warnings[-1]
+    assert (regression(x[:, 1:], y).status.linear == "converged").all()
+
+
+def test_a_column_of_zeros_is_named():
+    x = np.column_stack([np.ones(9), np.zeros(9)])
+    assert "does not change with b" in regression(x, np.eye(9)[:2]).warnings[-1]
+
+
+def test_a_level_patch_on_a_slope_is_no_peak():
+    def patched(y):
+        with pm.Model() as model:
+            shift = pm.Flat("shift")
+            shift = pm.math.switch(abs(shift) < 1e-8, 0, shift)
+            pm.Normal("obs", shift, pm.HalfFlat("sd"), observed=y)
+        return model
+
+    y = xr.DataArray(
+        np.random.default_rng(0).normal([[-2], [2]], 1, (2, 50)), dims=("site", "time")
+    )
+    fit = mp.Plan(mp.Step(patched, over="site")).fit({"y": y})
+    np.testing.assert_allclose(fit.params["shift"], y.mean("time"), atol=1e-4)

@@ -21,7 +21,26 @@ def on_same_labels(variables: Mapping[Any, Any]) -> dict[Any, Any]:
             nearest, is_near = _nearest(own, exact[dim])
             labels = dim, np.where(is_near, nearest, own), arrays[name][dim].attrs
             arrays[name] = arrays[name].assign_coords({dim: labels})
-    return {**variables, **arrays}
+    return {**variables, **_without_clashes(arrays, set(variables))}
+
+
+def _without_clashes(arrays: dict[Any, xr.DataArray], names: set[Any]) -> dict[Any, xr.DataArray]:
+    """A coordinate that labels no dim gives way to a variable, or to its like on an earlier one."""
+    seen: dict[Any, xr.DataArray] = {}
+    for name, array in arrays.items():
+        for key, coord in array.coords.items():
+            if key in array.indexes:
+                continue
+            first = seen.setdefault(key, coord)
+            if key in names or (first is not coord and _repeats(first, coord)):
+                arrays[name] = arrays[name].drop_vars([key])
+    return arrays
+
+
+def _repeats(first: xr.DataArray, other: xr.DataArray) -> bool:
+    if first.dims != other.dims or not first.dtype.kind == other.dtype.kind == "f":
+        return False
+    return np.allclose(*xr.align(first, other), rtol=2e-7, atol=0, equal_nan=True)
 
 
 def near_misses(data: xr.Dataset) -> list[str]:
@@ -36,7 +55,7 @@ def near_misses(data: xr.Dataset) -> list[str]:
             if dim in array.dims
         }
         for (one, mine), (other, theirs) in combinations(held.items(), 2):
-            if pair := _alike(index[mine & ~theirs], index[theirs & ~mine], (mine & theirs).any()):
+            if pair := _alike(index[mine & ~theirs], index[theirs & ~mine], index[mine & theirs]):
                 lines.append(
                     f"{one} and {other} have labels along {dim!r} that do not match, such as "
                     f"{pair[0]} and {pair[1]}, so their values do not meet. Give both the same ones"
@@ -44,7 +63,7 @@ def near_misses(data: xr.Dataset) -> list[str]:
     return lines
 
 
-def _alike(own: pd.Index, others: pd.Index, some_match: bool) -> tuple[Any, Any] | None:
+def _alike(own: pd.Index, others: pd.Index, shared: pd.Index) -> tuple[Any, Any] | None:
     """Two labels that were probably meant to be one."""
     if not (len(own) and len(others)):
         return None
@@ -52,11 +71,16 @@ def _alike(own: pd.Index, others: pd.Index, some_match: bool) -> tuple[Any, Any]
         nearest, is_near = _nearest(own, others)
         if is_near.any():
             return own[is_near][0], nearest[is_near][0]
+    if own.dtype.kind in "fM" and len(shared) > 1 and not (own.hasnans or others.hasnans):
+        known = others.unique().sort_values()
+        nearest = known[known.get_indexer(own, method="nearest")]
+        if (is_near := abs(nearest - own) < np.median(np.diff(np.unique(shared))) / 20).any():
+            return own[is_near][0], nearest[is_near][0]
     plain = {str(label).strip().lower(): label for label in others}
     for label in own:
         if (twin := plain.get(str(label).strip().lower())) is not None:
             return repr(label), repr(twin)
-    return None if some_match else (own[0], others[0])
+    return None if len(shared) else (own[0], others[0])
 
 
 def _is_float(index: pd.Index) -> bool:

@@ -72,7 +72,8 @@ def _holds(group: Group, evidence: Evidence, few: bool) -> bool:
             found = [problems.loglik(x), problems.log_prior(problems.completed(x))][: len(recorded)]
             exact = len(recorded) == 2 and set(problems.owners) <= set(form.starts)
             rtol, atol = (1e-8, 1e-5) if exact else (1e-6, 1e-2)
-            agrees |= np.isclose(found, recorded, rtol, atol).all(axis=0)
+            same = np.isclose(found, recorded, rtol, atol).all(axis=0)
+            agrees |= same & form.gives_estimates(problems, x)
     return bool(agrees.all())
 
 

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 
@@ -17,9 +18,9 @@ from mpbayes.stepwise.labels import positions
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.partition import Partition
-from mpbayes.stepwise.run.workspace import Prepared, Scope, Workspace
+from mpbayes.stepwise.run.workspace import Prepared, Scope, Workspace, in_order_of, unspoilt
 from mpbayes.stepwise.status import has_estimate
-from mpbayes.stepwise.step import Step, by_shortcut, candidates
+from mpbayes.stepwise.step import Step, by_shortcut, candidates, labels_of
 from mpbayes.stepwise.structure import JOINT, Structure
 from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.job import Job
@@ -143,7 +144,8 @@ class Fitted:
             for settings in candidates(step):
                 chosen = partition.stack(has_estimate(self.status[step.name]))
                 for name, value in settings.items():
-                    chosen = chosen & (partition.stack(self.params[name]) == value)
+                    label = labels_of(step, name)[step.choose[name].index(value)]
+                    chosen = chosen & (partition.stack(self.params[name]) == label)
                 for rows in self._by_shape(step, partition, np.flatnonzero(chosen)):
                     groups += Group(self, step, settings, partition, rows).by_labels()
             self._groups[step.name] = groups
@@ -170,9 +172,15 @@ class Fitted:
         for setting, offered in step.choose.items():
             chosen = partition.stack(self.params[setting])[subset]
             # A subset without an estimate made no choice, so it shows the first candidate.
-            settings[setting] = next((c for c in offered if c == chosen), offered[0])
+            settings[setting] = offered[
+                int(np.argmax([c == chosen for c in labels_of(step, setting)]))
+            ]
         self.job.before_building()
-        return build.of_subset(partition.subsets(step, settings, scope, self.own), subset)
+        subsets = partition.subsets(step, settings, scope, self.own)
+        model = build.of_subset(subsets, subset)
+        if model.data_vars and model is build.of_subset(subsets, subset):  # filled by set_data
+            return cloudpickle.loads(cloudpickle.dumps(model))
+        return model
 
     def with_values(self, arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
         """The data with some variables replaced or added."""
@@ -200,20 +208,12 @@ class Fitted:
         if unknown := [name for name in names if name not in known]:
             raise ValueError(f"`simulate` takes {unknown[0]!r}. Available: {', '.join(known)}.")
         names += list(params) if any(p.kind is p.VAR_KEYWORD for p in signature) else []
-        drawn = self.structure.simulate(**{name: known[name] for name in names})
+        drawn = unspoilt(self.structure.simulate, {name: known[name] for name in names})
         if not isinstance(drawn, Mapping) or not set(drawn) <= set(self.data.data_vars):
             raise TypeError(
                 f"`simulate` must return a dict of some of {list(self.data.data_vars)}."
             )
-        return {
-            name: self.data[name].copy(
-                deep=False,
-                data=v.transpose(*self.data[name].dims).values
-                if isinstance(v, xr.DataArray)
-                else v,
-            )
-            for name, v in drawn.items()
-        }
+        return {name: _laid_like(self.data[name], values) for name, values in drawn.items()}
 
     @cached_property
     def own(self) -> Workspace:
@@ -233,6 +233,12 @@ class Fitted:
     @cached_property
     def _outcomes(self) -> dict[str, xr.DataArray]:
         return {str(name): array for name, array in self.status.items()}
+
+
+def _laid_like(own: xr.DataArray, drawn: Any) -> xr.DataArray:
+    if isinstance(drawn, xr.DataArray):
+        drawn = in_order_of(drawn, own.indexes).transpose(*own.dims).values
+    return own.copy(deep=False, data=drawn)
 
 
 class Group:
@@ -353,6 +359,19 @@ class Group:
     def at_estimates(self, problems: Problems) -> np.ndarray:
         """The fit's own point. A free variable that is not among the estimates is found again."""
         return problems.x if set(problems.owners) <= set(self.starts) else problems.solve().x
+
+    def gives_estimates(self, problems: Problems, x: np.ndarray) -> np.ndarray:
+        """Marks the rows at which the Deterministics among the estimates are what they were."""
+        agrees = np.ones(len(self.rows), dtype=bool)
+        if derived := [name for name in self.names if name not in self.starts]:
+            found = problems.estimates(x)
+        for name in derived:
+            kept = self.partition.stack(self.fitted.arrays[name])[self.rows]
+            kept = kept.reshape(len(agrees), -1)[:, self._cells[name].ravel()]
+            if found[name].size == kept.size:
+                slack = 2e-3 * np.nan_to_num(np.abs(kept)).max() + 1e-9
+                agrees &= ~(np.abs(found[name].reshape(kept.shape) - kept) > slack).any(axis=1)
+        return agrees
 
     def store(self, versions: Versions, found: Mapping[str, np.ndarray]) -> None:
         """Write values of (version × row, ...) into their places."""

@@ -17,6 +17,7 @@ from mpbayes.stepwise.compat import cached_property
 # Jacobians, and weak priors for flat ones. These three report the estimates. The others report
 # the Deterministics, or for each observed variable: its values, their log densities, or draws.
 # "predictive" draws are given the latent variables, and "simulation" draws those anew.
+# "terms" are the pointwise densities, and the Potentials.
 Target = Literal[
     "mode",
     "posterior",
@@ -24,6 +25,7 @@ Target = Literal[
     "deterministics",
     "observed",
     "pointwise",
+    "terms",
     "predictive",
     "simulation",
 ]
@@ -93,7 +95,6 @@ class Trace:
     terms: dict[str, Term]
     outputs: dict[str, Any]
     observed: dict[str, Observed]
-    hiding_gaps: set[str]  # the arguments whose NaN would count as values
     potentials_of_data: bool  # whether a Potential reads the data, and so is a likelihood
     dims: dict[str, tuple[str, ...]]
     labels: dict[str, Any]  # the coords of the parameters

@@ -66,9 +66,10 @@ def _has_its_modes(fitted: Fitted, step: Step, record: Record) -> bool:
     for group in fitted.groups(step):
         some = group.spread(_ROWS_CHECKED)
         problems = some.problems()
-        found = problems.loglik(problems.solve().x)  # another prior would move the mode
+        x = problems.solve().x  # another prior would move the mode
         saved = some.partition.stack(record.loglik[step.name])[some.rows]
         inside = some.partition.stack(record.status[step.name])[some.rows] == "converged"
-        if not np.allclose(found[inside], saved[inside], rtol=1e-6, atol=1e-2):
+        same = np.isclose(problems.loglik(x), saved, rtol=1e-6, atol=1e-2)
+        if not (same & some.gives_estimates(problems, x))[inside].all():
             return False
     return True

@@ -112,7 +112,7 @@ class Result:
             with self._working("stderr", in_memory=False) as fitted:
                 found = errors.stderr(self._for_errors(fitted), progressbar)
             self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
-        return found
+        return found.copy(deep=True)
 
     def intervals(
         self,

@@ -8,6 +8,8 @@ from functools import lru_cache
 from types import FunctionType
 from typing import Any
 
+import numpy as np
+
 from mpbayes.compute.snapshot import HoldsUserCode
 from mpbayes.stepwise.display import as_html
 
@@ -170,7 +172,7 @@ class Step(HoldsUserCode):
         Parameters
         ----------
         **changes
-            Any arguments of `Step`.
+            Any arguments of `Step`. A new ``model`` does not keep the old one's ``shortcut``.
 
         Returns
         -------
@@ -186,6 +188,8 @@ class Step(HoldsUserCode):
         given: dict[str, Any] = vars(self) | {"estimates": None if self._is_open else estimates}
         if changes.keys() & {"model", "shortcut", "latent"}:
             given["key"] = None
+        if "model" in changes:
+            given["shortcut"] = None
         del given["_is_open"]
         return Step(**given | changes)
 
@@ -231,6 +235,13 @@ def candidates(step: Step) -> list[dict[str, Any]]:
     return [dict(zip(step.choose, values, strict=True)) for values in combinations]
 
 
+def labels_of(step: Step, name: str) -> np.ndarray:
+    """A setting's candidates as they are among the estimates: as text, unless all are numbers."""
+    offered = step.choose[name]
+    plain = all(np.isscalar(each) and not isinstance(each, str) for each in offered)
+    return np.asarray(offered if plain else list(map(str, offered)))
+
+
 def argument_names(step: Step, function: Function) -> list[str]:
     """The names to pass to one of a step's functions. Other defaults are left alone."""
     names: list[str] = []
@@ -263,7 +274,7 @@ def by_shortcut(step: Step, available: Collection[str]) -> Step | None:
         return None
     if not set(argument_names(step, step.shortcut)) <= {*available, *step.choose}:
         return None
-    return step.replace(model=step.shortcut, key=step.key)
+    return step.replace(model=step.shortcut, shortcut=step.shortcut, key=step.key)
 
 
 def function_name(function: Function) -> str:

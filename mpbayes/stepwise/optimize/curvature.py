@@ -10,7 +10,7 @@ Loss = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A difference is trusted if its step is between these multiples of the parameter's own scale.
 _SHORTEST, _IDEAL, _LONGEST = 1e-8, 1e-4, 1e-2
-_SINGULAR = 1e-11
+_SINGULAR, _BLURRED = 1e-11, 1e-6  # least eigenvalues; below the second, rounding error shows
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,34 @@ def invert(matrix: np.ndarray) -> Curvature:
         inverse[..., doubtful] = np.einsum("nik,nk,njk->ijn", vectors, weights, vectors)
         lowest[doubtful] = values[:, 0]
     return Curvature(inverse * (scale[:, None] * scale), lowest)
+
+
+def sharpened(
+    loss: Loss, rows: np.ndarray, x: np.ndarray, rough: Curvature, bounded: np.ndarray
+) -> Curvature:
+    """Where parameters are all but collinear, measured again along the axes of the last measure.
+
+    So are the powers of a calendar year. It counts once two measures agree, as no ridge's do.
+    """
+    sd = np.sqrt(np.abs(np.einsum("iin->in", rough.inverse)))
+    at = np.flatnonzero((np.abs(rough.lowest) < _BLURRED) & (sd[bounded] < 1).all(axis=0))
+    if not at.size:
+        return rough
+    inverse, lowest = rough.inverse.copy(), rough.lowest.copy()
+    axes = covariance_root(np.nan_to_num(inverse[..., at].transpose(2, 0, 1)))
+    for _ in range(3):
+        steps = 1e-2 * axes.transpose(2, 1, 0)
+        slopes = [loss(rows[at], x[:, at] + h)[1] - loss(rows[at], x[:, at] - h)[1] for h in steps]
+        measured = np.einsum("nij,kin->njk", axes, slopes) / 2e-2
+        values, vectors = _eigen((measured + measured.mT).transpose(1, 2, 0) / 2)
+        axes = axes @ (vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))[:, None])
+        sure = (np.abs(values - 1) < 0.01).all(axis=1)
+        inverse[..., at[sure]] = (axes @ axes.mT)[sure].transpose(1, 2, 0)
+        lowest[at[sure]] = np.maximum(lowest[at[sure]], 2 * _SINGULAR)
+        if not (at := at[~sure]).size:
+            break
+        axes = axes[~sure]
+    return Curvature(inverse, lowest)
 
 
 def weakest_direction(matrix: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import scipy
 
 from mpbayes.stepwise.optimize.bfgs import FAR, MOST_DENSE, Point, descend, negligible, tolerance
 from mpbayes.stepwise.optimize.confirm import MOVED, examine, is_peak, survey
-from mpbayes.stepwise.optimize.curvature import Loss, hessian, invert
+from mpbayes.stepwise.optimize.curvature import Loss, hessian, invert, sharpened
 from mpbayes.stepwise.status import Status
 
 _ROUNDS, _ITERATIONS = 25, 25
@@ -58,7 +58,7 @@ def _round(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Measure the curvature and descend, in place. Gives the outcomes, and who came to rest."""
     measured = hessian(loss, rows, point.x, point.gradient, bounded)
-    curvature = invert(measured)
+    curvature = sharpened(loss, rows, point.x, invert(measured), bounded)
     decrement = np.einsum("in,ijn,jn->n", point.gradient, curvature.inverse, point.gradient)
     origin, first_value = point.x.copy(), point.value.copy()
     iterations = _ITERATIONS + 2 * len(bounded)
@@ -78,6 +78,7 @@ def _round(
     if (at := np.flatnonzero(stopped & ordinary)).size:
         suspects = np.outer(bounded & rough, stopped)
         # Beside a curved ridge the Hessian is definite, by about the root of the decrement.
+        suspects |= point.gradient == 0  # a `switch` may cut a level patch out of a slope
         ridged = np.flatnonzero(curvature.lowest**2 < decrement / 2 + _STALL_TOLERANCE)
         suspects[(variances * np.einsum("iin->in", measured))[:, ridged].argmax(axis=0), ridged] = 1
         peak = is_peak(loss, rows[at], point.take(at), curvature.inverse[..., at], suspects[:, at])

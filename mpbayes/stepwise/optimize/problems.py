@@ -13,7 +13,7 @@ from mpbayes.stepwise.evaluate.program import Part
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, MOST_DENSE
 from mpbayes.stepwise.optimize.confirm import levelled
-from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert
+from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert, sharpened
 from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
 from mpbayes.stepwise.optimize.search import Optimum, Search
 from mpbayes.stepwise.trace.binding import Bound
@@ -22,6 +22,7 @@ from mpbayes.stepwise.trace.inputs import Named
 from mpbayes.stepwise.trace.subsets import Subsets, can_be_joined, joined
 
 _ROWS_A_REPORT = 20_000
+_MOST_MEASURED = 1000  # parameters, for one Hessian at the end
 
 
 class OtherParameters(ValueError):
@@ -131,6 +132,8 @@ class Problems:
                     search.persistently(rows, starts, widths, shifts)
                 elif rows.size:
                     search.attempt(rows, starts)
+                    if persist and len(starts) <= _MOST_MEASURED:
+                        search.find_ridges()
             return search.found
 
         parts, x = map_blocks(work, self._blocks), self.x.copy()
@@ -156,7 +159,8 @@ class Problems:
             with np.errstate(all="ignore"):
                 value, gradient = loss(rows, at)
                 measured = hessian(loss, rows, at, gradient, self.bounded[free])
-                return invert(levelled(loss, at, value, measured, self.bounded[free]))
+                found = invert(levelled(loss, at, value, measured, self.bounded[free]))
+                return sharpened(loss, rows, at, found, self.bounded[free])
 
         parts = [vars(part).values() for part in map_blocks(work, self._blocks)]
         return Curvature(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.optimize.bfgs import Point, descend
-from mpbayes.stepwise.optimize.curvature import Loss, hessian
+from mpbayes.stepwise.optimize.curvature import Loss, hessian, weakest_direction
 from mpbayes.stepwise.optimize.minimize import minimize
 from mpbayes.stepwise.status import Status
 
@@ -66,10 +66,27 @@ class Search:
         if widths:
             self._narrow(np.setdiff1d(rows, rows[tied]), widths)
         for parameter in np.flatnonzero(shifts).tolist():
+            ended = np.flatnonzero(self._bounded[parameter] & (np.abs(self.found.x[parameter]) > 6))
+            for place in (
+                (-2, 0, 2) if ended.size else ()
+            ):  # at a bound, there is no slope to slide by
+                x = first.x[:, np.searchsorted(rows, ended)]
+                x[parameter] = place
+                self.attempt(ended, x)
             self._slide(np.flatnonzero(self.found.status <= Status.BOUNDARY), parameter)
         failed = (self.found.status[rows] == Status.FAILED) & np.isfinite(first.value)
         if failed.any():
             self.attempt(rows[failed], jittered(first.x[:, failed], self._bounded, seed=0))
+
+    def find_ridges(self) -> None:
+        """Among problems so large that the search itself does without a Hessian."""
+        for row in np.flatnonzero(self.found.status == Status.CONVERGED)[:, None]:
+            x = self.found.x[:, row]
+            value, gradient = self._loss(row, x)
+            measured = hessian(self._loss, row, x, gradient, self._bounded)
+            step = 10 * weakest_direction(measured)  # where others rise by tens
+            if all(abs(self._loss(row, x + each)[0] - value) < 1e-4 for each in (step, -step)):
+                self.found.status[row] = Status.DEGENERATE
 
     def _tied(self, rows: np.ndarray, first: Point) -> np.ndarray:
         """Those that are symmetric, and stay so downhill. Harmonics can tie at a start alone."""

@@ -125,7 +125,8 @@ class Block:
         if self.points is None:
             solution = self._solved(problems, tick)
         else:
-            solution = replace(Solution.blank(problems.count), estimates={POINT: self.points})
+            solution = Solution.blank(problems.count)
+            solution.estimates, solution.coords = {POINT: self.points}, problems.trace.labels
         if self.for_checkpoint:
             solution.estimates |= _readings(problems, solution.estimates[POINT])
         else:
@@ -138,6 +139,8 @@ class Block:
             return problems.loss(rows, x)
 
         found = problems.solve(self.usable, loss, persist=True)
+        level = np.flatnonzero(found.status == Status.DEGENERATE)
+        level = level[:0] if is_frozen(self.subsets.step) else level
         failed = problems.exists & (found.status == Status.FAILED)
         for row in np.flatnonzero(failed).tolist():
             if self.subsets.is_constant(row):
@@ -161,6 +164,7 @@ class Block:
             ran=remarks.on_running(problems),
             warnings=reasons
             | remarks.on_hierarchy(problems.trace)
+            | remarks.on_undetermined(problems, found.x, level)
             | remarks.on_jumps(problems, x)
             | remarks.on_data(problems.trace, self.subsets)
             | remarks.on_slow_loop(problems, self.subsets.total),

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.alignment import on_same_labels
+from mpbayes.stepwise.run.surprises import CHANGED
 from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.structure import Structure
 
@@ -48,7 +49,19 @@ def _from_table(table: pd.DataFrame) -> xr.Dataset:
     dim = "row"
     while dim in columns:
         dim += "_"
-    return xr.Dataset({str(name): (dim, _plain(column)) for name, column in columns.items()})
+    return xr.Dataset({str(k): (dim, _plain(each), _lost(each)) for k, each in columns.items()})
+
+
+def _lost(column: pd.Series) -> dict[str, str]:
+    """What `_plain` leaves out that a model may rely on."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype) and str(column.dtype.tz) != "UTC":
+        return {CHANGED: "comes in UTC. For local times, use .dt.tz_localize(None) on it"}
+    if (
+        getattr(column.dtype, "ordered", False)
+        and not column.cat.categories.is_monotonic_increasing
+    ):
+        return {CHANGED: "comes without the order of its categories. For that, use .cat.codes"}
+    return {}
 
 
 def _plain(column: pd.Series) -> np.ndarray:

@@ -26,12 +26,16 @@ def match(step: Step, scope: Scope, workspace: Workspace) -> list[str]:
     arrays = model_arrays(step, scope)
     given = {name: tuple(d for d in a.dims if d not in step.over) for name, a in arrays.items()}
     sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
+    groups = Partition.of(step, scope).members if len({*map(len, given.values())}) > 1 else {}
+    cut = {dim: set(map(len, members)) for dim, members in groups.items()}
+    for dim, lengths in cut.items():  # what the model sees of it is one group
+        sizes[dim] = min(lengths & {n for d, n in sizes.items() if d != dim} or lengths)
     crossed = [(a, b) for a, b in combinations(given, 2) if _is_crossed(given[a], given[b])]
     shifted = [(a, b) for a, b in permutations(given, 2) if _is_shifted(given[a], given[b], sizes)]
     if is_frozen(step) or not (crossed or shifted):
         return []
     others = list(islice(_other_layouts(given), _MOST_TRIED))
-    scope = scope | _unequal(arrays, given, sizes)
+    scope = scope | _unequal(arrays, given, sizes, cut)
     as_given = _density(step, scope, workspace)
     if as_given is not None and not crossed:
         return []
@@ -82,13 +86,19 @@ def _other_layouts(given: Layout) -> Iterator[Layout]:
             yield layout
 
 
-def _unequal(arrays: Scope, given: Layout, sizes: Mapping[Hashable, int]) -> Scope:
-    """With some entries repeated, so that no two of their dims are as long."""
+def _unequal(
+    arrays: Scope, given: Layout, sizes: Mapping[Hashable, int], cut: Mapping[Hashable, set[int]]
+) -> Scope:
+    """With some entries repeated, so that no two of their dims, nor any groups, are as long."""
     lengths: dict[Hashable, int] = {}
-    for dim in dict.fromkeys(dim for own in given.values() if len(own) > 1 for dim in own):
+    taken = set[int]().union(*cut.values())
+    for dim in dict.fromkeys(
+        d for own in given.values() if len(own) > 1 for d in own if d not in cut
+    ):
         lengths[dim] = sizes[dim]
-        while lengths[dim] > 1 and list(lengths.values()).count(lengths[dim]) > 1:
+        while lengths[dim] > 1 and lengths[dim] in taken:
             lengths[dim] += 1
+        taken.add(lengths[dim])
     index = {dim: np.arange(n) % sizes[dim] for dim, n in lengths.items() if n != sizes[dim]}
     return {name: array.isel(index, missing_dims="ignore") for name, array in arrays.items()}
 

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 
 from mpbayes.stepwise.evaluate.gaps import has_nan
-from mpbayes.stepwise.evaluate.objective import Objective
+from mpbayes.stepwise.evaluate.objective import Objective, jittered
 from mpbayes.stepwise.graph import Trace
 from mpbayes.stepwise.optimize.confirm import jumps
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.search import Optimum
+from mpbayes.stepwise.run import hidden_gaps
+from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace.subsets import Subsets
 
 _MOST_LOST = 0.25
@@ -80,16 +82,18 @@ def on_jumps(problems: Problems, x: np.ndarray) -> set[str]:
 
 def on_data(trace: Trace, subsets: Subsets) -> set[str]:
     """Values that NumPy and PyMC would take for something that they are not."""
-    found = set()
+    found = set() if is_frozen(subsets.step) else hidden_gaps.in_model(trace, subsets)
+    for name in trace.roles["centred"]:
+        found.add(
+            f"{name} is that of centred predictors, as Bambi makes them. For the usual one, give "
+            "its Model center_predictors=False"
+        )
     counts = {each.argument for each in trace.observed.values() if each.discrete}
     for name, array in subsets.arrays.items():
         parts = array if isinstance(array, list) else [array]
-        is_text = any(part.dtype.kind == "O" for part in parts)
-        if (name in trace.hiding_gaps or is_text) and any(pd.isna(p.ravel()).any() for p in parts):
-            remedy = f"keep them, as in np.where(np.isnan({name}), np.nan, ...)"
+        if any(p.dtype.kind in "OM" and pd.isna(p.ravel()).any() for p in parts):
             found.add(
-                f"{name} has gaps, which a comparison, a cast or a code counts as values. To skip "
-                f"them, {'drop those rows' if is_text else remedy}"
+                f"{name} has gaps, which a code counts as values. To skip them, drop those rows"
             )
         if name in counts and any(p.dtype.kind == "f" and (p % 1 > 0).any() for p in parts):
             found.add(
@@ -137,6 +141,20 @@ def on_failures(
                 "support, or give a `start` or an `initval` at which they do"
             )
     return reasons, for_nan
+
+
+def on_undetermined(problems: Problems, x: np.ndarray, rows: np.ndarray) -> set[str]:
+    """Why the search found some rows' densities level."""
+    if not (rows := rows[:_TRIED]).size:
+        return set()
+    with np.errstate(all="ignore"):
+        value, gradient = problems.loss(rows, jittered(x[:, rows], problems.bounded, 0, 0.01))
+    if names := dict.fromkeys(problems.owners[((gradient == 0) & np.isfinite(value)).any(axis=1)]):
+        return {f"where it is degenerate, the density does not change with {', '.join(names)}"}
+    return {
+        "where it is degenerate, some parameters can stand in for others. Take one out, give "
+        "them priors, or centre predictors such as calendar years"
+    }
 
 
 def _undefined_part(objective: Objective) -> str:

@@ -18,6 +18,7 @@ from mpbayes.stepwise.fitted import Evidence, Fitted
 from mpbayes.stepwise.labels import aligned
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.run import hidden_gaps
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.finishing import finished
@@ -25,14 +26,24 @@ from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.schedule import solve
 from mpbayes.stepwise.run.solution import LOG_PRIOR, Solution
+from mpbayes.stepwise.run.surprises import surprises
 from mpbayes.stepwise.run.workspace import (
     Scope,
     Workspace,
     arguments,
     call_for_arrays,
+    unspoilt,
 )
 from mpbayes.stepwise.status import LABELS, MASKED, Status, trouble
-from mpbayes.stepwise.step import Step, by_shortcut, candidates, completed, is_frozen, is_open
+from mpbayes.stepwise.step import (
+    Step,
+    by_shortcut,
+    candidates,
+    completed,
+    is_frozen,
+    is_open,
+    labels_of,
+)
 from mpbayes.stepwise.structure import Structure, with_steps
 from mpbayes.stepwise.summary import Outline
 from mpbayes.stepwise.trace.build import PlanError
@@ -58,6 +69,10 @@ def run(
                 steps = [step if each.name == step.name else each for each in structure.steps]
                 structure = with_steps(structure, steps)
                 workspace.adopt(structure.steps)
+            if not is_frozen(step):
+                lines = surprises(step, scope, workspace)
+                lines += hidden_gaps.in_prepare(step, scope, partition, workspace)
+                remarks += [f"{step.name}: {line}" for line in dict.fromkeys(lines)]
             total = partition.count * len(candidates(step))
             with progress(step.name, total, progressbar) as advance:
                 solution = _best_candidate(step, scope, partition, ~masked, workspace, advance)
@@ -123,7 +138,7 @@ def _free_variables(
 def _masked(step: Step, scope: Scope, partition: Partition) -> np.ndarray:
     if step.masked is None:
         return np.zeros(partition.count, dtype=bool)
-    mask = xr.DataArray(step.masked(**arguments(step, step.masked, scope)))
+    mask = xr.DataArray(unspoilt(step.masked, arguments(step, step.masked, scope)))
     if mask.dtype != bool or not set(mask.dims) <= set(step.over):
         raise PlanError(
             f"`masked` of step {step.name!r} gives {mask.dtype} on the dims {mask.dims}. It must "
@@ -185,7 +200,8 @@ def _check_shortcut(step: Step, solution: Solution, of_model: Callable[[], Block
     own = of_model().part(rows).solve(lambda: None)
     for name in own.estimates.keys() & set(step.estimates):
         values = own.estimates[name]
-        slack = 1e-2 * np.abs(values).max()
+        spread = np.nanmax(solution.estimates[name]) - np.nanmin(solution.estimates[name])
+        slack = 1e-2 * np.clip(spread, 1e-2 * np.abs(values).max(), np.abs(values).max())
         misses = np.abs(solution.estimates[name][rows] - values).reshape(len(rows), -1) > slack
         if misses.any(axis=1).mean() > 0.5:
             raise PlanError(
@@ -210,12 +226,19 @@ def _labelled(
 ) -> dict[str, xr.DataArray]:
     """The estimates as DataArrays, with NaN put back for subsets that were left out."""
     kept, labelled = workspace.kept(step), {}
+    workspace.relabelled[step.name] = solution.uneven | {
+        dim
+        for dim, own in solution.coords.items()
+        if dim in workspace.data.indexes
+        and set(own) == set(index := workspace.data.indexes[dim])
+        and list(own) != list(index)
+    }
     for name in step.estimates:
         if name not in solution.estimates and (solution.status <= Status.BOUNDARY).any():
             raise PlanError(f"No candidate of step {step.name!r} estimates {name!r}.")
         values = solution.estimates.get(name, np.full(partition.count, np.nan))
         if name in step.choose:
-            chosen = np.asarray(step.choose[name])[np.nan_to_num(values).astype(int)]
+            chosen = labels_of(step, name)[np.nan_to_num(values).astype(int)]
             made = partition.unstack(~np.isnan(values))
             labelled[name] = (
                 partition.unstack(chosen) if made.all() else partition.unstack(chosen).where(made)

@@ -66,17 +66,20 @@ def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
     count, now, done = whole.subsets.count, Parts(), np.zeros(whole.subsets.count, dtype=bool)
     for block, _ in parts:
         done[block] = True
-    before = _joined(count, parts).estimates
+    kept = _joined(count, parts)
+    before = kept.estimates
     points = before.get(POINT, np.zeros((count, 0)))
     again = replace(whole, points=points, usable=whole.usable & done[:, None])
     _share_out(again, done, lambda *part: now.append(part), lambda: None)
-    after, blank = _joined(count, now).estimates, np.full((count, 1), np.nan)
+    found = _joined(count, now)
+    after, blank = found.estimates, np.full((count, 1), np.nan)
+    labels = [{d: list(map(str, own)) for d, own in s.coords.items()} for s in (kept, found)]
 
     def agrees(name: str) -> bool:
         old, new = padded([before.get(name, blank), after.get(name, blank)])
         return np.allclose(old, new, rtol=1e-9, atol=1e-6, equal_nan=True)
 
-    if not agrees(AT_POINT):
+    if not agrees(AT_POINT) or any(labels[0].get(d, own) != own for d, own in labels[1].items()):
         raise checkpoint.refusal()
     if not agrees(AT_STARTS):
         checkpoint.forget()

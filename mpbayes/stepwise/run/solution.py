@@ -26,6 +26,7 @@ class Solution:
     error: Exception | None = None
     ran: set[str] = field(default_factory=set)  # phrases that say how
     warnings: set[str] = field(default_factory=set)
+    uneven: set[str] = field(default_factory=set)  # dims whose labels differ between subsets
 
     @classmethod
     def blank(cls, count: int, status: Status = Status.DEGENERATE) -> "Solution":
@@ -34,6 +35,10 @@ class Solution:
     def put(self, index: Any, other: "Solution", source: Any = slice(None)) -> None:
         """Take over some subsets of another solution. Estimates are lined up by their labels."""
         labels = {dim: union(self.coords.get(dim, []), own) for dim, own in other.coords.items()}
+        own = [(dim, each.coords.get(dim, labels[dim])) for each in (self, other) for dim in labels]
+        self.uneven = {dim for dim, each in own if list(each) != list(labels[dim])}.union(
+            self.uneven, other.uneven
+        )
         for name, values in self.estimates.items():
             self.estimates[name] = aligned(values, self.dims.get(name, ()), self.coords, labels)
         self.status[index] = other.status[source]

@@ -21,6 +21,7 @@ from mpbayes.stepwise.step import (
     parameters_of,
 )
 from mpbayes.stepwise.trace.job import Job
+from mpbayes.stepwise.trace.replay import read_only
 
 ALL_LABELS = "all labels"  # by grouping, with those of any points that were dropped
 CONSTANTS = "all constants"  # that steps' ``finish`` functions have added
@@ -41,7 +42,14 @@ class Workspace:
         self.estimates: dict[str, xr.DataArray] = {}
         self.status: dict[str, xr.DataArray] = {}
         self.prepared: Prepared = {}
+        self.relabelled: dict[str, set[str]] = {}  # by step: dims not in its models' own order
         self.adopt(steps)
+
+    def on(self, data: xr.Dataset) -> "Workspace":
+        """The same estimates, with other values of the data."""
+        other = Workspace(self._steps, data)
+        other.job, other.estimates, other.status = self.job, self.estimates, self.status
+        return other
 
     def adopt(self, steps: Sequence[Step]) -> None:
         """The plan's steps, as far as their estimates are known."""
@@ -89,7 +97,10 @@ class Workspace:
                 self.prepared[history] = self._prepare(step, function, scope, record)
             scope |= self.prepared[history]
         if step.prepare and not is_frozen(step):
-            scope |= _by_label(model_arrays(step, scope), step.over)
+            made = {name for _, each in self._histories(step) for name in self.prepared[each]}
+            scope |= _by_label(
+                model_arrays(step, scope), made, step.over, scope.get(ALL_LABELS, {})
+            )
         return laid_out(scope, self.job.layouts.get(step.name, {}))
 
     def prepared_from(self, step: Step, sources: Collection[str] | None) -> set[str]:
@@ -153,17 +164,41 @@ def laid_out(scope: Scope, layout: Layout) -> Scope:
     return scope | {name: scope[name].transpose(..., *dims) for name, dims in layout.items()}
 
 
-def _by_label(arrays: Scope, over: Collection[str]) -> Scope:
-    """Those that have the first one's labels along a dim, but in another order, in its order."""
-    first: dict[Hashable, pd.Index] = {}
-    for name, array in arrays.items():
-        for dim in array.indexes.keys() & set(array.dims) - set(over):
-            own, wanted = array.indexes[dim], first.setdefault(dim, array.indexes[dim])
-            if len(own) == len(wanted) and not own.equals(wanted):
-                order = own.get_indexer(wanted) if own.is_unique and wanted.is_unique else [-1]
-                if min(order) >= 0:
-                    arrays[name] = arrays[name].isel({dim: order})
-    return arrays
+def _by_label(
+    arrays: Scope, prepared: set[str], over: Collection[str], groups: Mapping[str, np.ndarray]
+) -> Scope:
+    """All in one order of labels: that of the groups, or else of the first that was prepared."""
+    first: dict[Hashable, pd.Index] = {dim: pd.Index(own) for dim, own in groups.items()}
+    for name in sorted(arrays, key=lambda name: name not in prepared):
+        for dim in arrays[name].indexes.keys() & set(arrays[name].dims) - set(over):
+            first.setdefault(dim, arrays[name].indexes[dim])
+    return {name: in_order_of(array, first) for name, array in arrays.items()}
+
+
+def in_order_of(array: xr.DataArray, labels: Mapping[Any, pd.Index]) -> xr.DataArray:
+    """Along each dim where it has the same labels in another order."""
+    for dim in array.indexes.keys() & set(array.dims) & labels.keys():
+        own, wanted = array.indexes[dim], labels[dim]
+        if len(own) == len(wanted) and not own.equals(wanted):
+            order = own.get_indexer(wanted) if own.is_unique and wanted.is_unique else [-1]
+            array = array.isel({dim: order}) if min(order) >= 0 else array
+    return array
+
+
+def unspoilt(function: Function, given: Scope) -> Any:
+    """Call a function so that it cannot change its arguments: on views, or if it writes, copies."""
+    arrays = {k: a for k, a in given.items() if isinstance(a, xr.DataArray) and not is_lazy(a)}
+    views = {
+        name: array.copy(deep=False, data=read_only(array.data))
+        for name, array in arrays.items()
+        if name not in array.indexes
+    }
+    try:
+        return function(**given | views)
+    except Exception as error:
+        if not re.search("read-?only|writeable|view", str(error)):
+            raise
+    return function(**given | {name: array.copy() for name, array in arrays.items()})
 
 
 def is_grouping(name: str, variables: Mapping[Any, Any]) -> bool:
@@ -197,7 +232,7 @@ def call_for_arrays(step: Step, function: Function, scope: Scope) -> dict[str, x
     if any(p.kind is p.VAR_KEYWORD for p in parameters_of(function).values()):
         given = scope.get(CONSTANTS, {}) | given
     try:
-        result = function(**given)
+        result = function(**given) if is_frozen(step) else unspoilt(function, given)
     except (ValueError, NotImplementedError) as error:
         # As from xr.apply_ufunc without `dask=`, or from indexing with a lazy mask.
         refused = re.search("chunk|dask", str(error), re.IGNORECASE)

@@ -35,7 +35,7 @@ def build(step: Step, arguments: Mapping[str, Any]) -> Any:
     if not isinstance(model, pm.Model):
         raise PlanError(
             f"The function of step {step.name!r} returned {type(model).__name__}, not a "
-            "pm.Model. End it with `return model`."
+            "pm.Model. End it with `return model`; for Bambi, build it and return .backend.model."
         )
     return model
 

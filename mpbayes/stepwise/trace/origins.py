@@ -4,9 +4,8 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-from pytensor import scalar
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.shape import Shape, Shape_i
 
 from mpbayes.stepwise.graph import Observed, Term
@@ -15,11 +14,11 @@ from mpbayes.stepwise.trace.terms import uncast
 
 
 class Origins:
-    """``real`` are the arguments that the model was given as they are, and not as stand-ins.
+    """``real`` are the arguments whose values the function had, and not just stand-ins for.
 
     Attributes
     ----------
-    observed, hiding_gaps, potentials_of_data
+    observed, potentials_of_data
         As in `Trace`.
     """
 
@@ -40,7 +39,6 @@ class Origins:
             rv.name: _origin(law, uncast(value), real)
             for rv, law, value in zip(model.observed_RVs, laws, values, strict=True)
         }
-        self.hiding_gaps = _hiding_gaps([*laws, *potentials], list(map(uncast, values)))
         self.potentials_of_data = any(not laws or _arrays_in(each) for each in potentials)
 
 
@@ -70,21 +68,3 @@ def _origin(rv: Any, values: Any, real: Mapping[str, Any]) -> Observed:
     same = next((k for k, v in numbers.items() if np.array_equal(v, held, equal_nan=True)), None)
     made_of = {same} if same else set(numbers)
     return Observed(same, made_of, given | {k for k in real if real[k].ndim} - made_of, discrete)
-
-
-def _hiding_gaps(densities: list[Any], values: list[Any]) -> set[str]:
-    """The arguments whose NaN the model would take for a value, in a comparison or a cast."""
-    # PyMC's own cast of counts is not among them, and a skipped term needs no predictor.
-    skipped = {each._recipe.function for each in values if isinstance(each, StandIn)}
-    graphs = [*densities, *values]
-    recipes = {each._recipe for graph in graphs for each in _stand_ins(graph)}
-    hidden = {name for recipe in recipes for name in recipe.compared}
-    tested = {name for recipe in recipes for name in recipe.tested}
-    for node in toposort(graphs):
-        op = getattr(node.op, "scalar_op", None)
-        to_whole = isinstance(op, scalar.Cast) and not node.outputs[0].dtype.startswith("float")
-        if to_whole or isinstance(op, scalar.LogicalComparison | scalar.IsNan):
-            given = [each for each in map(uncast, node.inputs) if isinstance(each, StandIn)]
-            names = {name for each in given for name in each._recipe.arguments}
-            (tested if isinstance(op, scalar.IsNan) else hidden).update(names)
-    return hidden - tested - skipped

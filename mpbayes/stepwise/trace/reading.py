@@ -110,7 +110,6 @@ class Reading:
             terms={name: term.substituted(new) for name, term in terms.items()},
             outputs={name: new[graph] for name, graph in outputs.items()},
             observed=self._origins.observed if terms else {},
-            hiding_gaps=self._origins.hiding_gaps,
             potentials_of_data=self._origins.potentials_of_data,
             dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
             labels={dim: labels for dim, labels in coords.items() if dim in labelled},
@@ -183,6 +182,8 @@ def _outputs(
 ) -> dict[str, Any]:
     if target in ("predictive", "simulation"):
         return forward.draws(model, seed, latent if target == "simulation" else ())
+    if target == "terms":
+        return {name: term.gappy for name, term in terms.items()}
     if target in ("observed", "pointwise"):
         chosen = {rv.name: terms[rv.name] for rv in model.observed_RVs}
         return {k: t.observed if target == "observed" else t.gappy for k, t in chosen.items()}

@@ -375,7 +375,7 @@ def _define_all() -> None:
     for name in dir(np.ndarray):
         if not name.startswith("_") and callable(getattr(pt.TensorVariable, name, None)):
             function = getattr(np, name) if name in replay.REDUCTIONS else _method(name)
-            _define(name, _recorded(replay.cast if name == "astype" else function))
+            _define(name, _recorded(function))
 
 
 _define_all()

@@ -17,10 +17,6 @@ UNARY = ("neg", "pos", "abs", "invert")
 REDUCTIONS = ("sum", "prod", "mean", "std", "var", "min", "max", "any", "all")
 
 _ELEMENTWISE = {getattr(operator, f"__{name}__") for name in (*ARITHMETIC, *COMPARISONS, *UNARY)}
-_COMPARING = {getattr(operator, name) for name in COMPARISONS} | {
-    np.digitize, np.searchsorted, np.isin,
-    np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal,
-}  # fmt: skip
 _REDUCING = {np.median, np.nanmedian, np.ptp} | {
     getattr(np, prefix + name, np.sum) for name in REDUCTIONS for prefix in ("", "nan")
 }
@@ -37,36 +33,13 @@ class Recipe:
     @property
     def arguments(self) -> set[str]:
         """The model's arguments that it is made of."""
-        return {each.function for each in self._history() if isinstance(each.function, str)}
-
-    @property
-    def compared(self) -> set[str]:
-        """The arguments that reach it through a comparison or a cast, which lose their NaN."""
-        hiding = (each for each in self._history(indices=False) if each._hides_nan)
-        return {name for each in hiding for name in each.arguments}
-
-    @property
-    def tested(self) -> set[str]:
-        """The arguments that it looks for NaN in."""
-        tests = (each for each in self._history() if each.function in (np.isnan, np.isfinite))
-        return {name for each in tests for name in each.arguments}
-
-    @property
-    def _hides_nan(self) -> bool:
-        if self.function is cast:
-            return np.dtype(self.kwargs.get("dtype") or self.args[1]).kind in "biu"
-        return self.function in _COMPARING
-
-    def _history(self, indices: bool = True) -> set["Recipe"]:
         seen, pending = {self}, [self]
         while pending:
             recipe = pending.pop()
-            only_array = recipe.function is operator.getitem and not indices
-            given = recipe.args[0] if only_array else (recipe.args, recipe.kwargs)
-            further = set(leaves(given, Recipe)) - seen
+            further = set(leaves((recipe.args, recipe.kwargs), Recipe)) - seen
             seen |= further
             pending += further
-        return seen
+        return {each.function for each in seen if isinstance(each.function, str)}
 
 
 @dataclass(frozen=True)
@@ -135,10 +108,6 @@ def form(value: Any) -> Any:
         return value if isinstance(value, Raised) else None
     kind = "text" if value.dtype.kind in "US" else value.dtype
     return kind, tuple([n == 1 for n in value.shape])
-
-
-def cast(array: np.ndarray, *args: Any, **kwargs: Any) -> np.ndarray:
-    return array.astype(*args, **kwargs)
 
 
 def length(array: np.ndarray, axis: int | None = None) -> np.int64:

@@ -1,9 +1,11 @@
-"""What a model does with its free variables, where that can mislead a search by slopes."""
+"""What a model does with its free variables, where that can mislead a search or a reader."""
 
 import re
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorConstant
 
 _JUMPS = r"[LG][TE]|Floor|Ceil|Trunc|Round.*|Sign|IntDiv|Mod|SearchsortedOp"
 _STEPS = r"Sigmoid|Tanh|Erfc?"
@@ -15,6 +17,7 @@ def roles(model: Any) -> dict[str, list[str]]:
     - "compared": or rounded, so that the density may jump.
     - "shifts": taken from data inside a sigmoid, as a smooth change point is.
     - "logs": flat, and exponentiated. They are positive parameters, transformed by hand.
+    - "centred": Bambi's intercept, if its predictors were centred, which only its own fit undoes.
     """
     free = model.free_RVs
     inputs = [each for rv in model.basic_RVs for each in rv.owner.inputs]
@@ -32,10 +35,16 @@ def roles(model: Any) -> dict[str, list[str]]:
     operands = [v.owner.inputs for v in differences]
     exponents = {v.owner.inputs[0] for v in made_by("Exp", graph)}
     flat = [rv for rv in free if getattr(rv.owner.op, "name", "") == "flat"]
+    tables = (np.asarray(v.data) for v in graph if isinstance(v, TensorConstant))
+    is_centred = "__obs__" in model.coords and any(
+        a.ndim == 2 and len(a) > 1 and (np.abs(a.mean(axis=0)) < 1e-9 * a.std(axis=0)).all()
+        for a in tables
+    )
     return {
         "compared": named(made_by(_JUMPS, graph)),
         "shifts": named(
             [v for pair in operands if not all(named([v]) for v in pair) for v in pair]
         ),
         "logs": [rv.name for rv in flat if rv in exponents],
+        "centred": [rv.name for rv in free if rv.name == "Intercept" and is_centred],
     }

@@ -137,6 +137,8 @@ class Tracer:
                 arguments, real = _arguments(self.subsets, subset, way, recorder)
                 with following() as path:
                     model = build.build(self.subsets.step, arguments)
+                read = {guard.recipe.function for guard in recorder.guards}
+                real |= {k: v for k, v in self.subsets.values(subset).items() if k in read}
                 reading = Reading(self.subsets, model, real, assigned)
             recorder.close(reading.stand_ins)
         finally:

@@ -115,7 +115,9 @@ def simulate(fitted: Fitted, rng: np.random.Generator) -> tuple[dict[str, xr.Dat
         if each.variable is None:
             sources = fitted.own.sources_of(each.step, each.source.made_of) - set(found)
             stale |= sources
-            lines.append(f"{name!r} is drawn, and {', '.join(sorted(sources))} is left out")
+            lines.append(
+                f"{name!r} is drawn" + "".join(f", and {k} is left out" for k in sorted(sources))
+            )
     warn_once(
         lines,
         "The model observes values derived from the data, which cannot be traced back. Transform "
