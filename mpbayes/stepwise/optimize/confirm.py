@@ -136,7 +136,11 @@ def _come_back(
     first, arrived = from_aside(at, point.x + widths[:, -1] + askew * scales)
     gain, slack = point.value - first.value, 1e3 * tolerance(point.value)
     arrived &= resting | (gain > -_LEVEL)  # a higher optimum says nothing for a stalled search
-    status = np.select([gain > slack, arrived], [MOVED, Status.CONVERGED], Status.FAILED)
+    # Where values are blurred by rounding, no search can do more than come back to within that.
+    beside = [loss(rows, point.x * (1 + k * 1e-13))[0] for k in (-2, -1, 1, 2)]
+    blur = np.minimum(10 * np.ptp(beside, axis=0), 0.003)
+    arrived |= (blur > slack / 10) & (np.abs(gain) < blur)
+    status = np.select([gain > np.fmax(slack, blur), arrived], [MOVED, Status.CONVERGED], Status.FAILED)
 
     # Two optima of one height lie in a short level interval, or on a ridge, which goes on.
     end, before = first, np.zeros(len(rows))
