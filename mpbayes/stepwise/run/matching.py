@@ -41,7 +41,7 @@ def match(step: Step, scope: Scope, workspace: Workspace) -> list[str]:
         return []
     tried = ((each, _density(step, laid_out(scope, each), workspace)) for each in others)
     layout, density = next(((a, b) for a, b in tried if b is not None), ({}, None))
-    if as_given is not None and (density is None or np.allclose(density, as_given)):
+    if as_given is not None and (density is None or np.allclose(density, as_given, equal_nan=True)):
         return []  # it minds the order itself, or the order does not matter
     if density is not None and as_given is None:
         workspace.job.layouts[step.name] = layout
@@ -109,5 +109,7 @@ def _density(step: Step, scope: Scope, workspace: Workspace) -> np.ndarray | Non
     rows = np.unique(np.linspace(0, whole.count - 1, _SUBSETS).astype(int))
     subsets = replace(whole.part(rows), job=Job(), total=len(rows))
     found = Bound.of(subsets, {}, np.ones(len(rows), dtype=bool)).objectives
-    losses = [each.loss(each.lanes, each.probe())[0] for each in found]
-    return np.concatenate(losses) if found and not any(each.errors for each in found) else None
+    losses = np.full(len(rows), np.nan)
+    for each in found:
+        losses[each.rows] = each.loss(each.lanes, each.probe())[0]
+    return losses if found and not any(each.errors for each in found) else None
