@@ -90,6 +90,9 @@ def survey(
     on_log = np.abs(steps[bounded]).max(axis=0, initial=0) > 0.99
     steps = np.where((here.x * steps)[bounded].sum(axis=0) > 0, -steps, steps)  # inward
     rise, reached = np.full((2, len(owner)), -np.inf), np.zeros(len(owner))
+    # In large or small units, 0 is no centre. A line that is level beyond it is walked both ways.
+    to_zero = np.abs((here.x * steps)[bounded].sum(axis=0))
+    turned = np.zeros(len(owner), dtype=bool)
     lowest = point.take(owner)
     lowest.value -= 1e3 * tolerance(here.value)
     for log_rung, rung in zip(_LOG_LADDER, _LADDER, strict=True):
@@ -100,8 +103,10 @@ def survey(
             margin = 2 * negligible(tried.value) * outward * on_log[live]
             lower = tried.value + margin < lowest.value[live]
             lowest.put(live[lower], tried.take(lower))
+        turned |= on_log & (rise.max(axis=0) < _LEVEL) & (log_rung[0] > to_zero + 1)
+        risen = np.where(turned, rise.min(axis=0), rise.max(axis=0))
         # The higher limit passes the end of a level interval, such as that of a median.
-        if not (live := live[rise[:, live].max(axis=0) < np.where(on_log[live], 1, 10)]).size:
+        if not (live := live[risen[live] < np.where(on_log[live], 1, 10)]).size:
             break
 
     level = rise < _LEVEL
@@ -140,7 +145,9 @@ def _come_back(
     beside = [loss(rows, point.x * (1 + k * 1e-13))[0] for k in (-2, -1, 1, 2)]
     blur = np.minimum(10 * np.ptp(beside, axis=0), 0.003)
     arrived |= (blur > slack / 10) & (np.abs(gain) < blur)
-    status = np.select([gain > np.fmax(slack, blur), arrived], [MOVED, Status.CONVERGED], Status.FAILED)
+    status = np.select(
+        [gain > np.fmax(slack, blur), arrived], [MOVED, Status.CONVERGED], Status.FAILED
+    )
 
     # Two optima of one height lie in a short level interval, or on a ridge, which goes on.
     end, before = first, np.zeros(len(rows))

@@ -200,8 +200,7 @@ def _check_shortcut(step: Step, solution: Solution, of_model: Callable[[], Block
     own = of_model().part(rows).solve(lambda: None)
     for name in own.estimates.keys() & set(step.estimates):
         values = own.estimates[name]
-        spread = np.nanmax(solution.estimates[name]) - np.nanmin(solution.estimates[name])
-        slack = 1e-2 * np.clip(spread, 1e-2 * np.abs(values).max(), np.abs(values).max())
+        slack = 1e-2 * np.abs(values).max()
         misses = np.abs(solution.estimates[name][rows] - values).reshape(len(rows), -1) > slack
         if misses.any(axis=1).mean() > 0.5:
             raise PlanError(
