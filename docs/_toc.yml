@@ -31,6 +31,7 @@ subtrees:
       - file: docs/margins
       - file: docs/seasons
       - file: docs/uncertainty
+      - file: docs/posteriors
       - file: docs/own-models
       - file: docs/how-steps-run
       - file: docs/large-data

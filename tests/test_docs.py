@@ -49,7 +49,9 @@ RESULTS = {
     ),
     "prediction": lambda fit, **_: fit.impute().expected.notnull().all(),
     "generate-weather": lambda runs, **_: set(runs) == {"pr", "wind"} and runs.pr.min() == 0,
-    "uncertainty": lambda tree, **_: tree.posterior["alpha"].shape == (2, 200),
+    "posteriors": lambda tree, prior, **_: (
+        abs(tree.posterior["rate"].mean() - 2) < 0.2 < 1 < prior.prior["rate"].std()
+    ),
 }
 
 
@@ -153,7 +155,7 @@ def test_no_files_import_each_other():
 
 def test_the_built_in_parts_use_only_the_public_plan():
     inner = re.compile(
-        r"mpbayes\.stepwise\.(run|trace|evaluate|optimize|uncertainty|fitted|structure)"
+        r"mpbayes\.stepwise\.(run|trace|evaluate|optimize|sample|uncertainty|fitted|structure)"
     )
     for module, used in imports().items():
         if module.split(".")[1] in ("spatial", "temporal", "margins", "parts"):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.uncertainty import nuts
+from mpbayes.stepwise.sample import nuts
 from mpbayes.stepwise.uncertainty.bootstrap import Tails
 
 SITES, STEPS = 5, 200
@@ -139,7 +139,7 @@ def test_nuts_matches_a_skewed_conjugate_posterior_and_its_prior(sampler, monkey
         pytest.importorskip("nutpie")
     monkeypatch.setattr(nuts, "sampler_name", lambda: sampler)
     fit = mp.Plan(mp.Step(counts, estimates="rate", over="site")).fit(COUNTS)
-    tree = fit.sample(600, seed=0, propagate=False, prior=True, log_likelihood=True)
+    tree = fit.sample(600, seed=0, method="nuts", propagate=False, prior=True, log_likelihood=True)
     draws = tree.posterior["rate"]
     assert (
         stats.kstest(draws[..., 0].values.ravel(), stats.gamma(1.5, scale=1 / 5).cdf).statistic

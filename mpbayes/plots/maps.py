@@ -1,5 +1,6 @@
 """Values at sites: a mesh for a grid, dots for stations, and a profile if there is no map."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
@@ -78,8 +79,10 @@ def field(
         bar.minorticks_off()
 
 
-def outcomes(ax: "Axes", space: Space, status: xr.DataArray, title: str) -> None:
-    labels, colours = np.array(list(_OUTCOMES)), list(_OUTCOMES.values())
+def outcomes(
+    ax: "Axes", space: Space, status: xr.DataArray, title: str, key: Mapping[str, Any] = _OUTCOMES
+) -> None:
+    labels, colours = np.array(list(key)), list(key.values())
     codes = status.copy(data=(status.values[..., None] == labels).argmax(axis=-1))
     titled(ax, title)
     if is_map(space, status):
@@ -89,8 +92,12 @@ def outcomes(ax: "Axes", space: Space, status: xr.DataArray, title: str) -> None
         _profile(ax, space, codes, [colours[code] for code in codes.values.ravel()])
         ax.set(yticks=range(len(labels)), yticklabels=labels, ylim=(-0.5, len(labels) - 0.5))
     counts = np.bincount(codes.values.ravel(), minlength=len(labels))
-    key = [Patch(color=colours[k], label=f"{labels[k]}: {n:,}") for k, n in enumerate(counts) if n]
-    ax.legend(handles=key, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    shown = [
+        Patch(color=colours[k], label=f"{labels[k]}: {n:,}") for k, n in enumerate(counts) if n
+    ]
+    ax.legend(
+        handles=shown, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+    )
 
 
 def matrix(ax: "Axes", values: np.ndarray, title: str) -> None:

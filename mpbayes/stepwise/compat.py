@@ -14,6 +14,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", ".* from 'pytensor.ifelse'", DeprecationWarning)  # PyMC 6.3
     import pymc as pm
 
+import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.op import Op
@@ -62,6 +63,14 @@ def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
     if _PYMC_5:
         return import_module("arviz").InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))
+
+
+def pareto_smoothed(log_weights: Any) -> tuple[Any, Any]:
+    """ArviZ's smoothed log weights (row, draw), and its Pareto k by row."""
+    with np.errstate(all="ignore"):
+        if _PYMC_5:
+            return import_module("arviz").psislw(log_weights)
+        return import_module("arviz_stats.base").array_stats.psislw(-log_weights)
 
 
 def inner_graph(node: Any) -> list[Any]:

@@ -24,6 +24,7 @@ from mpbayes.stepwise.step import Step, by_shortcut, candidates, labels_of
 from mpbayes.stepwise.structure import JOINT, Structure
 from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.job import Job
+from mpbayes.stepwise.trace.origins import is_flat
 from mpbayes.stepwise.trace.reading import dims_of
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import Tracer, model_of
@@ -251,6 +252,7 @@ class Group:
         settings: Mapping[str, Any],
         partition: Partition,
         rows: np.ndarray,
+        estimated: bool = True,
     ) -> None:
         self.fitted, self.step, self.settings, self.partition, self.rows = (
             fitted,
@@ -265,14 +267,16 @@ class Group:
         self.names = [n for n in step.estimates if n in model.named_vars and n not in step.choose]
         self.coords = {dim: own for dim, own in model.coords.items() if own is not None}
         self._has_labels = any(self.coords.keys() & set(self._dims[name]) for name in self.names)
+        self.has_flat = any(map(is_flat, model.free_RVs))
         self._cells, self.starts = {}, {}
         for name in self.names:
             stored = partition.stack(fitted.arrays[name])[rows]
+            stored = stored if estimated else np.zeros(stored.shape)
             dims = fitted.arrays[name].dims[len(partition.sizes) :]
             axes = [self._entries(stored, k, dim, model.coords) for k, dim in enumerate(dims)]
             flat = np.arange(math.prod(stored.shape[1:])).reshape(stored.shape[1:])
             self._cells[name] = cells = np.asarray(flat[np.ix_(*axes)])
-            if model[name] in model.free_RVs:
+            if estimated and model[name] in model.free_RVs:
                 self.starts[name] = stored.reshape(len(rows), -1)[:, cells]
 
     def _entries(self, stored: np.ndarray, axis: int, dim: Hashable, coords: Any) -> np.ndarray:

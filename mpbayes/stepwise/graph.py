@@ -17,11 +17,13 @@ from mpbayes.stepwise.compat import cached_property
 # Jacobians, and weak priors for flat ones. These three report the estimates. The others report
 # the Deterministics, or for each observed variable: its values, their log densities, or draws.
 # "predictive" draws are given the latent variables, and "simulation" draws those anew.
+# "prior draws" are of the free variables, on the unconstrained scale.
 # "terms" are the pointwise densities, and the Potentials.
 Target = Literal[
     "mode",
     "posterior",
     "prior",
+    "prior draws",
     "deterministics",
     "observed",
     "pointwise",
@@ -30,6 +32,7 @@ Target = Literal[
     "simulation",
 ]
 _COMPARABLE = ("pytensor", "pymc", "mpbayes")  # packages whose equal Ops compute the same
+DRAWN = ("prior draws", "predictive", "simulation")
 DENSITIES = ("mode", "posterior", "prior")
 
 
@@ -96,6 +99,9 @@ class Trace:
     outputs: dict[str, Any]
     observed: dict[str, Observed]
     potentials_of_data: bool  # whether a Potential reads the data, and so is a likelihood
+    other_potentials: list[str]  # those that may read arguments, and so are no part of the prior
+    prior_arguments: set[str]  # those that the priors read
+    runs_forwards: bool  # whether draws of the free variables are draws of the prior
     dims: dict[str, tuple[str, ...]]
     labels: dict[str, Any]  # the coords of the parameters
     circular: list[str]

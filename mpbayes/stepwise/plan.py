@@ -4,15 +4,20 @@ import os
 from collections.abc import Iterable
 
 import pandas as pd
+import xarray as xr
 
 from mpbayes.compute.checksum import digest
+from mpbayes.compute.chunks import gathered
 from mpbayes.compute.snapshot import snapshot
-from mpbayes.compute.threads import using_workers
+from mpbayes.compute.threads import Seed, using_workers
 from mpbayes.stepwise import display
+from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.datasets import Data, as_dataset, table_of
 from mpbayes.stepwise.run.runner import run
+from mpbayes.stepwise.sample.posterior import sample_prior
+from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import (
     Function,
@@ -126,6 +131,44 @@ class Plan(Structure):
         if warn:
             warn_once(list(record.warnings))
         return PlanFit(record, fitted, table_of(data))
+
+    def sample_prior(
+        self, data: Data, draws: int = 500, *, seed: Seed = None, progressbar: bool = True
+    ) -> xr.DataTree:
+        """Draws of the parameters from their priors, and of the data from those, before any fit.
+
+        Each stage is drawn given the draws of the stages before it.
+
+        Parameters
+        ----------
+        data
+            As for `fit`. The observed values serve only for their shapes.
+        draws
+            How many.
+        seed
+            Makes the draws repeatable.
+        progressbar
+            Show a bar, in a terminal or a notebook.
+
+        Returns
+        -------
+        xarray.DataTree
+            With the groups ``prior``, ``prior_predictive`` and ``observed_data``. On PyMC 5, an
+            InferenceData.
+
+        Examples
+        --------
+        >>> def storms(y):
+        ...     with pm.Model() as model:
+        ...         pm.Poisson("observed", pm.Gamma("rate", 2, 1), observed=y)
+        ...     return model
+        >>> plan = mp.Plan(mp.Step(storms, over="site"))
+        >>> plan.sample_prior({"y": counts}, 100, seed=1).prior["rate"].shape
+        (1, 100, 30)
+        """
+        request = Request(draws, chains=1, seed=seed, prior=True, progressbar=progressbar)
+        dataset = gathered(as_dataset(data, self), "`sample_prior` works in memory, where the data")
+        return for_arviz(sample_prior(run(self, dataset, False, Checkpoint(), False)[1], request))
 
     def _table(self) -> pd.DataFrame:
         rows = {

@@ -16,11 +16,12 @@ from mpbayes.stepwise.compat import Model, for_arviz
 from mpbayes.stepwise.evidence import unchanged
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.sample import posterior
+from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.summary import Errors, summary_table
-from mpbayes.stepwise.uncertainty import bootstrap, errors, posterior
-from mpbayes.stepwise.uncertainty.request import Request
+from mpbayes.stepwise.uncertainty import bootstrap, errors
 from mpbayes.stepwise.uncertainty.simulation import simulate
 
 
@@ -166,18 +167,21 @@ class Result:
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
         prior: bool = False,
+        target_accept: float | None = None,
+        var_names: str | Sequence[str] | None = None,
+        workers: int | None = None,
         max_hours: float = 1.0,
         progressbar: bool = True,
     ) -> xr.DataTree:
         """Draws of the parameters from their posterior, stage by stage.
 
         Parameters without a prior get a weak one, shown in the group ``default_priors``. The group
-        ``diagnostics`` has the R-hat and effective sample sizes of the NUTS runs themselves.
+        ``diagnostics`` tells how each subset was drawn, and how well.
 
         Parameters
         ----------
         draws, chains, tune
-            Draws kept and tuning steps in each chain.
+            Draws kept in each chain, and NUTS's tuning steps.
         seed
             Makes the draws repeatable.
         propagate
@@ -188,12 +192,18 @@ class Result:
         sites
             Labels along the sites' dims, such as ``{"lat": [0, 45], "lon": slice(0, 30)}``.
         method
-            "nuts"; "laplace", a normal approximation that is checked by importance sampling at
-            each site; or "auto", which is NUTS for a stage with up to 300 chosen sites.
+            "auto" tries "importance" sampling at each subset, and "nuts" where that fails its
+            checks. "laplace" is a normal approximation, which can be far off.
         log_likelihood, posterior_predictive, prior
             Add these groups. ``prior`` also adds ``prior_predictive``.
+        target_accept
+            For NUTS. By default 0.8, and under "auto", 0.97 where that does not do.
+        var_names
+            The estimates and Deterministics to return. By default, all.
+        workers
+            Threads to use; by default, one a core. The draws do not depend on it.
         max_hours
-            A request that is expected to take longer is refused before it starts.
+            A request that is expected to take longer is refused, as soon as that is known.
         progressbar
             Show a bar, in a terminal or a notebook.
 
@@ -204,17 +214,21 @@ class Result:
 
         Examples
         --------
-        >>> tree = result.sample(100, seed=1, method="laplace", propagate=False)
+        >>> tree = result.sample(100, seed=1, propagate=False)
         >>> tree.posterior["slope"].shape
         (2, 100, 30)
         """
         request = Request(
             draws, chains, tune, seed, propagate, stages, sites and self._selection(sites), method,
-            log_likelihood, posterior_predictive, prior, max_hours, progressbar,
+            log_likelihood, posterior_predictive, prior, max_hours, progressbar, target_accept,
+            var_names, workers,
         )  # fmt: skip
         with self._working("sample") as fitted:
             fitted = self._for_errors(fitted)
             groups = self._posterior(fitted, request)
+        if wanted := request.variables:
+            for name in {"posterior", "prior"} & set(groups):
+                groups[name] = groups[name][[k for k in groups[name] if k in wanted]]
         simplified = [
             n for step in fitted.structure.steps if step.simplified for n in step.estimates
         ]

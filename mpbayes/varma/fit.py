@@ -18,9 +18,9 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.result import Result, contents
+from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.summary import Errors
 from mpbayes.stepwise.uncertainty import bootstrap
-from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.varma import cautions, posterior, storage
 from mpbayes.varma.chain import Parts
 from mpbayes.varma.diagnostics import diagnose

@@ -9,10 +9,11 @@ from mpbayes.data.panel import Layout
 from mpbayes.data.space import Space
 from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.sample import posterior
+from mpbayes.stepwise.sample.groups import without_gaps
+from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.sample.selection import Selection
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.uncertainty import posterior
-from mpbayes.stepwise.uncertainty.groups import without_gaps
-from mpbayes.stepwise.uncertainty.request import Request, Selection
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.process import Process
 

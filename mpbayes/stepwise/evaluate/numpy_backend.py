@@ -55,7 +55,7 @@ _UFUNCS: dict[str, Any] = {
     "Second": lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Reciprocal": lambda x: 1 / x,
-    "Softplus": lambda x: np.logaddexp(0, x),
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "TriGamma": lambda x: scipy.special.polygamma(1, x),
     "XlogX": lambda x: scipy.special.xlogy(x, x),

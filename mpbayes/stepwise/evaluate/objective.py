@@ -16,6 +16,8 @@ from mpbayes.stepwise.graph import Trace
 
 CACHE_BYTES = 3_200_000  # of data in one evaluation, so that its temporaries stay in cache
 _JITTERS, _SHORT = 24, 4
+_MANY, _WORTH_A_CALL = 100, 8000  # points of one lane, and its data's size times those
+_VALUES_A_CALL, _MOST_PAIRS = 40_000, 20_000_000  # a graph may make a matrix of each vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +118,36 @@ class Objective:
     def value(self, lanes: np.ndarray, x: np.ndarray, part: Part = "all") -> np.ndarray:
         """The loss alone; inf where it is undefined."""
         return self.loss(lanes, x, part, with_gradient=False)[0]
+
+    def values(self, lanes: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The loss (lane, point) at many points (lane, parameter, point) for each lane."""
+        count, own = x.shape[2], [a[0] for a, r in zip(self.data, self.repeated, strict=True) if r]
+        size = sum(array.size for array in own)
+        if count < _MANY or count * size < _WORTH_A_CALL:
+            flat = x.transpose(1, 0, 2).reshape(x.shape[1], -1)
+            return self.value(np.repeat(lanes, count), flat).reshape(len(lanes), count)
+        # A lane's points share its data, so these are not copied, and their own terms come once.
+        longest = max(max(array.shape, default=1) for array in own)
+        parts = slices(count, min(_VALUES_A_CALL // size, _MOST_PAIRS // longest**2))
+        found = np.empty((len(lanes), count))
+        for k, lane in enumerate(lanes):
+            alone = self._alone(lane, count)
+            for at in parts:
+                found[k, at] = alone.value(alone.rows[at], x[k, :, at])
+        return found
+
+    def _alone(self, lane: int, count: int) -> "Objective":
+        """One lane, so many times over."""
+        return replace(
+            self,
+            scale="many" if self.scale in ("one", "some") else self.scale,
+            rows=np.arange(count),
+            data=[
+                a[lane, ...] if own else a for a, own in zip(self.data, self.repeated, strict=True)
+            ],
+            repeated=[False] * len(self.data),
+            masks=[np.broadcast_to(mask[lane], (count, *mask.shape[1:])) for mask in self.masks],
+        )
 
     def compiled(self, lane: int, with_gradient: bool = True) -> tuple[Any, tuple[Any, ...]]:
         """A Numba function that all lanes share, and what it takes for this one after the point.

@@ -88,17 +88,21 @@ class Program:
         """
         return self._once((masks, part, gradient), lambda: self._loss(masks, part, gradient))
 
+    def of_one(self, masks: Masking, shapes: Shapes, gradient: bool) -> Graphs:
+        """The graph of `loss` for one subset, from a flat point, the masks and the data."""
+        values, x = self._trace.values, pt.dvector()
+        inputs, (loss, *slopes) = self._loss(masks, "all", gradient)
+        slope = pt.join(0, *map(pt.flatten, slopes)) if slopes else x * math.nan
+        pieces = dict(zip(values, _pieces(x, shapes), strict=True))
+        outputs = clone_replace([loss, slope] if gradient else [loss], pieces)
+        return [x, *inputs[len(values) :], *self._trace.data], outputs
+
     def compiled(self, masks: Masking, shapes: Shapes, gradient: bool) -> tuple[Any, list[Any]]:
-        """`loss` for one subset and a flat point, `jitted`; and its inputs after that point."""
-        values, key = self._trace.values, (masks, tuple(shapes), gradient)
+        """`of_one`, `jitted`; and its inputs after the point."""
         with one_at_a_time, uncollected():
-            if key not in self._jitted:
-                inputs, (loss, *slopes) = self._loss(masks, "all", gradient)
-                x, others = pt.dvector(), [*inputs[len(values) :], *self._trace.data]
-                slope = pt.join(0, *map(pt.flatten, slopes)) if slopes else x * math.nan
-                pieces = dict(zip(values, _pieces(x, shapes), strict=True))
-                outputs = clone_replace([loss, slope] if gradient else [loss], pieces)
-                self._jitted[key] = jitted([x, *others], outputs), others
+            if (key := (masks, tuple(shapes), gradient)) not in self._jitted:
+                inputs, outputs = self.of_one(masks, shapes, gradient)
+                self._jitted[key] = jitted(inputs, outputs), inputs[1:]
             return self._jitted[key]
 
     def _loss(self, masks: Masking, part: Part, gradient: bool) -> Graphs:

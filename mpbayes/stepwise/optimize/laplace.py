@@ -88,17 +88,30 @@ class Laplace:
         value[undefined], gradient[:, undefined] = np.inf, 0
         return value, gradient
 
-    def completed(
-        self, rows: np.ndarray, theta: np.ndarray, rng: np.random.Generator | None = None
-    ) -> np.ndarray:
-        """The points with the latent values: their modes, or with ``rng``, draws about those."""
-        whole = np.empty((len(self._latent), len(rows)))
+    def completed(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The points with the modes of the latent values."""
+        parts = [self._at_modes(rows[at], theta[:, at])[0] for at in self._chunks(len(rows))]
+        return np.hstack(parts)
+
+    def drawn(
+        self, rows: np.ndarray, theta: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points with normal draws about those modes, and the log densities of the draws."""
+        whole, density = np.empty((len(self._latent), len(rows))), np.empty(len(rows))
         for at in self._chunks(len(rows)):
-            whole[:, at], _, _, inverse, _ = self._at_modes(rows[at], theta[:, at])
-            if rng is not None:
-                normals = rng.standard_normal((len(inverse), self._size))
-                whole[self._latent, at] += np.einsum("nij,nj->in", _root(inverse), normals)
-        return whole
+            whole[:, at], _, _, inverse, log_det = self._at_modes(rows[at], theta[:, at])
+            normals = rng.standard_normal((len(inverse), self._size))
+            whole[self._latent, at] += np.einsum("nij,nj->in", _root(inverse), normals)
+            density[at] = (log_det - (normals**2).sum(axis=1)) / 2
+        return whole, density
+
+    def frame(self, row: int, theta: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One point with its latent modes, and each value's scale, given those of the others."""
+        with np.errstate(all="ignore"):
+            x, _, scales, _, _ = self._at_modes(np.array([row]), theta[:, None])
+        spread = np.empty(len(x))
+        spread[~self._latent], spread[self._latent] = sd, scales[:, 0]
+        return np.where(np.isnan(x[:, 0]), self._start[:, row], x[:, 0]), spread
 
     def spreads(self, theta: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Rows, their completed points, and uncorrelated steps (parameter, step, row) of one sd."""

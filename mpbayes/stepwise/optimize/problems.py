@@ -40,6 +40,8 @@ class Problems:
         The first starting point of each row.
     bounded, owners
         By parameter: whether it is a transform of a constrained one, and its free variable.
+    latent
+        Marks the latent values in a completed point.
     """
 
     def __init__(self, objectives: Sequence[Objective], count: int) -> None:
@@ -52,7 +54,7 @@ class Problems:
             whole[:, objective.rows] = objective.starts
         self.exists = self._which >= 0
         self._only = first if len(first.rows) == count else None
-        latent = np.isin(first.owners, self.trace.latent)
+        self.latent = latent = np.isin(first.owners, self.trace.latent)
         self.bounded, self.owners = first.bounded[~latent], first.owners[~latent]
         self._starts = whole[~latent]
         self.x = self._starts[..., 0]
@@ -65,7 +67,7 @@ class Problems:
             )
         if latent.any():
             rows = np.flatnonzero(self.exists)
-            self.laplace = Laplace(self._joint, whole[..., 0], latent, first.bounded, rows)
+            self.laplace = Laplace(self.joint, whole[..., 0], latent, first.bounded, rows)
 
     @classmethod
     def near(
@@ -106,7 +108,22 @@ class Problems:
         return next((error for each in self.objectives for error in each.errors), None)
 
     def loss(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.laplace.loss(rows, x) if self.laplace else self._joint(rows, x)
+        return self.laplace.loss(rows, x) if self.laplace else self.joint(rows, x)
+
+    def values(self, rows: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        """The joint loss (row, point) at completed points (row, parameter, point)."""
+        found = np.full((len(rows), whole.shape[2]), np.inf)
+        for objective, at, own in self._parts(rows):
+            found[at] = objective.values(own, whole[at])
+        return found
+
+    def lane_of(self, row: int) -> tuple[Objective, int]:
+        return self.objectives[self._which[row]], int(self._lane[row])
+
+    @property
+    def angles(self) -> np.ndarray:
+        """Marks the parameters in which the density is periodic."""
+        return np.isin(self.owners, self.trace.circular)
 
     def solve(
         self,
@@ -165,13 +182,13 @@ class Problems:
         parts = [vars(part).values() for part in map_blocks(work, self._blocks)]
         return Curvature(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
-    def completed(self, x: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """Points (parameter, ..., row) with any latent values: modes, or with ``rng``, draws."""
+    def completed(self, x: np.ndarray) -> np.ndarray:
+        """Points (parameter, ..., row) with the modes of any latent values."""
         if self.laplace is None:
             return x
         flat = x.reshape(len(x), -1)
         with np.errstate(all="ignore"):
-            whole = self.laplace.completed(np.arange(flat.shape[1]) % self.count, flat, rng)
+            whole = self.laplace.completed(np.arange(flat.shape[1]) % self.count, flat)
         return whole.reshape(-1, *x.shape[1:])
 
     def estimates(self, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -215,7 +232,7 @@ class Problems:
                 found[at] = objective.log_prior(own, whole[:, at])
         return found
 
-    def _joint(
+    def joint(
         self, rows: np.ndarray, x: np.ndarray, part: Part = "all"
     ) -> tuple[np.ndarray, np.ndarray]:
         if self._only is not None:

@@ -42,6 +42,7 @@ class Block:
     usable: np.ndarray  # (subset, start)
     for_checkpoint: bool = False
     points: np.ndarray | None = None  # (subset, parameter), to evaluate at in place of a search
+    searches: bool = True  # if not, the starts pass for the estimates
 
     @classmethod
     def of(
@@ -70,6 +71,7 @@ class Block:
             "starts": {name: start[index] for name, start in self.starts.items()},
             "usable": self.usable[index],
             "for_checkpoint": self.for_checkpoint,
+            "searches": self.searches,
             "points": None if self.points is None else self.points[index],
         }
 
@@ -122,6 +124,8 @@ class Block:
         return solution
 
     def _of(self, problems: Problems, tick: Callable[[], None]) -> Solution:
+        if not self.searches:
+            return replace(_outline(problems), status=np.full(problems.count, Status.CONVERGED))
         if self.points is None:
             solution = self._solved(problems, tick)
         else:

@@ -52,9 +52,16 @@ from mpbayes.stepwise.trace.tracer import any_model
 
 @double_precision
 def run(
-    structure: Structure, data: xr.Dataset, progressbar: bool, checkpoint: Checkpoint
+    structure: Structure,
+    data: xr.Dataset,
+    progressbar: bool,
+    checkpoint: Checkpoint,
+    search: bool = True,
 ) -> tuple[Record, Fitted]:
-    """Fit each step with the estimates of earlier stages held fixed."""
+    """Fit each step with the estimates of earlier stages held fixed.
+
+    Without ``search``, the starts pass for the estimates, which gives a fit's shapes at once.
+    """
     workspace = Workspace(structure.steps, data, checkpoint)
     loglik, log_prior, seconds, ran, errors, remarks = {}, {}, {}, {}, [], near_misses(data)
     with announcing_compilation(progressbar), showing_passes(progressbar):
@@ -75,7 +82,8 @@ def run(
                 remarks += [f"{step.name}: {line}" for line in dict.fromkeys(lines)]
             total = partition.count * len(candidates(step))
             with progress(step.name, total, progressbar) as advance:
-                solution = _best_candidate(step, scope, partition, ~masked, workspace, advance)
+                solve_all = _best_candidate if search else _at_starts
+                solution = solve_all(step, scope, partition, ~masked, workspace, advance)
             status = partition.unstack(np.where(masked, MASKED, LABELS[solution.status]))
             estimates = _labelled(step, solution, partition, workspace)
             workspace.estimates |= finished(step, estimates, status, scope)
@@ -190,6 +198,21 @@ def _best_candidate(
         best.put(better, solution, better)
         lowest[better] = score[better]
     return best
+
+
+def _at_starts(
+    step: Step,
+    scope: Scope,
+    partition: Partition,
+    wanted: np.ndarray,
+    workspace: Workspace,
+    advance: Callable[[int], None],
+) -> Solution:
+    if step.choose:
+        raise ValueError(f"Step {step.name!r} has settings to `choose`, which only a fit can do.")
+    whole = Block.of(partition.subsets(step, {}, scope, workspace), {}, partition)
+    whole = replace(whole, usable=whole.usable & wanted[:, None], searches=False)
+    return solve(partition.count, lambda: whole, Checkpoint(), advance)
 
 
 def _check_shortcut(step: Step, solution: Solution, of_model: Callable[[], Block]) -> None:

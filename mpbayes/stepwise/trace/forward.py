@@ -32,6 +32,16 @@ def draws(model: Any, seed: Any, redrawn: Collection[str]) -> dict[str, Any]:
     return dict(zip((rv.name for rv in model.observed_RVs), _seeded(graphs, seed), strict=True))
 
 
+def prior_draws(model: Any, seed: Any) -> dict[str, Any]:
+    """Each free variable, drawn from ``seed`` and then transformed."""
+    graphs = []
+    for rv in model.free_RVs:
+        transform = model.rvs_to_transforms[rv]
+        graphs.append(as_tensor(transform.forward(rv, *rv.owner.inputs) if transform else rv))
+    graphs = _seeded(inlined(lowered(graphs)), seed)
+    return dict(zip((rv.name for rv in model.free_RVs), graphs, strict=True))
+
+
 def _first_values(series: Any, like: Any) -> Any:
     first = series[..., : like.shape[-1]]
     known = ~pt.isnan(series)

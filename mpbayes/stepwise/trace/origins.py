@@ -18,8 +18,10 @@ class Origins:
 
     Attributes
     ----------
-    observed, potentials_of_data
+    observed, potentials_of_data, prior_arguments
         As in `Trace`.
+    prior_potentials
+        The names of those that read no argument, and so belong to the prior.
     """
 
     def __init__(
@@ -39,7 +41,21 @@ class Origins:
             rv.name: _origin(law, uncast(value), real)
             for rv, law, value in zip(model.observed_RVs, laws, values, strict=True)
         }
+        # Numbers from real arrays leave no mark in a graph, so then any may be of the data.
+        unmarked = any(each.ndim for each in real.values())
+        self.prior_potentials = [
+            own.name
+            for own, each in zip(model.potentials, potentials, strict=True)
+            if laws and not (unmarked or _stand_ins(each))
+        ]
         self.potentials_of_data = any(not laws or _arrays_in(each) for each in potentials)
+        inputs = [each for rv in model.free_RVs if not is_flat(rv) for each in rv.owner.inputs]
+        read = [each for graph in inputs for each in _stand_ins(graph)] + list(contained.values())
+        self.prior_arguments = {*real, *(name for each in read for name in each._recipe.arguments)}
+
+
+def is_flat(rv: Any) -> bool:
+    return getattr(rv.owner.op, "name", "") in ("flat", "half_flat")
 
 
 def _stand_ins(graph: Any) -> list[StandIn]:

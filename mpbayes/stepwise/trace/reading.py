@@ -12,11 +12,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate.rewriting import as_tensor, unlabelled
-from mpbayes.stepwise.graph import Target, Term, Trace
+from mpbayes.stepwise.graph import DRAWN, Target, Term, Trace
 from mpbayes.stepwise.trace import forward
 from mpbayes.stepwise.trace.declared import estimates_of
 from mpbayes.stepwise.trace.hierarchy import random_effects
-from mpbayes.stepwise.trace.origins import Origins
+from mpbayes.stepwise.trace.origins import Origins, is_flat
 from mpbayes.stepwise.trace.recording import StandIn, placeholder
 from mpbayes.stepwise.trace.replay import Recipe
 from mpbayes.stepwise.trace.roles import roles
@@ -57,21 +57,21 @@ class Reading:
         """With ``lift_constants``, models of different subsets compile to the same function."""
         model, names, latent = self.model, self._estimates, self._latent
         free = {rv.name: rv for rv in model.free_RVs}
-        flat = [
-            name
-            for name, rv in free.items()
-            if getattr(rv.owner.op, "name", "") in ("flat", "half_flat") and name not in latent
-        ]
+        flat = [name for name, rv in free.items() if is_flat(rv) and name not in latent]
         starts = {name: placeholder("float64", shape) for name, shape in start_shapes.items()}
         initial = forward.initial_point(
             model, {free[name]: start for name, start in starts.items()}
         )
         sampled = target in ("posterior", "prior")
-        log_prior = self._log_density([name for name in free if name not in latent], sampled)
+        of_prior, origins = target in ("prior", "prior draws"), self._origins
+        priors = [name for name in free if name not in latent]
+        log_prior = self._log_density(priors, sampled)
+        for name in origins.prior_potentials if of_prior else ():
+            log_prior += self._terms[name].logp.sum()
         log_latent = self._log_density(latent, jacobian=True)
-        terms = {k: t for k, t in self._terms.items() if k not in free and target != "prior"}
+        terms = {k: t for k, t in self._terms.items() if k not in free and not of_prior}
 
-        given = {"seed": pt.lscalar()} if target in ("predictive", "simulation") else {}
+        given = {"seed": pt.lscalar()} if target in DRAWN else {}
         outputs = _outputs(model, [*names, *free], terms, target, given.get("seed"), latent)
         for name in flat if sampled else []:
             centre, scale = outputs[name].type(), outputs[name].type()
@@ -111,6 +111,11 @@ class Reading:
             outputs={name: new[graph] for name, graph in outputs.items()},
             observed=self._origins.observed if terms else {},
             potentials_of_data=self._origins.potentials_of_data,
+            other_potentials=[
+                p.name for p in model.potentials if p.name not in origins.prior_potentials
+            ],
+            prior_arguments=origins.prior_arguments,
+            runs_forwards=not origins.prior_potentials and all(map(self._can_be_drawn, free)),
             dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
             labels={dim: labels for dim, labels in coords.items() if dim in labelled},
             circular=[name for name, t in transforms.items() if t and t.name == "circular"],
@@ -123,6 +128,13 @@ class Reading:
                 change = transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)
                 parts += model.replace_rvs_by_values([as_tensor(change)])
         return sum((part.sum() for part in parts), pt.zeros(()))
+
+    def _can_be_drawn(self, name: str) -> bool:
+        """A transform other than the usual one, such as an ordering, may cut off part of a law."""
+        rv = self.model[name]
+        usual = pm.distributions.transforms._default_transform(rv.owner.op, rv)
+        own = self.model.rvs_to_transforms[rv]
+        return not is_flat(rv) and (own is None or type(own) is type(usual))
 
     def _original(self, root: Any) -> Any:
         """PyMC may have made a copy of a stand-in, or put one into a container."""
@@ -180,6 +192,8 @@ def _outputs(
     seed: Any,
     latent: list[str],
 ) -> dict[str, Any]:
+    if target == "prior draws":
+        return forward.prior_draws(model, seed)
     if target in ("predictive", "simulation"):
         return forward.draws(model, seed, latent if target == "simulation" else ())
     if target == "terms":

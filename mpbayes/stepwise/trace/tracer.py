@@ -12,7 +12,7 @@ from mpbayes.compute.threads import stop_if_abandoned
 from mpbayes.stepwise.compat import cached_property, one_at_a_time
 from mpbayes.stepwise.evaluate.gaps import without_gaps
 from mpbayes.stepwise.evaluate.objective import Objective
-from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.graph import DRAWN, Target
 from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.build import PlanError, data_as_given
@@ -175,7 +175,7 @@ class Tracer:
             with uncollected():
                 traced.trace(target, self._shapes)
                 passed = not check or self._checked(traced, rows)
-                if is_new and target in ("predictive", "simulation", "deterministics"):
+                if is_new and target in (*DRAWN, "deterministics"):
                     self._try_out(traced, rows[:1], target)
         finally:
             if refusal := traced.recorder.refusal:  # by a function that the graph calls

@@ -1,1 +1,1 @@
-"""Standard errors, bootstrap intervals and posterior draws, for any fitted plan."""
+"""Standard errors, bootstrap intervals and simulation, for any fitted plan."""

@@ -1,6 +1,7 @@
 """Bootstrap intervals of all stages, corrected for bias."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy
@@ -11,8 +12,11 @@ from mpbayes.compute.progress import announcing_compilation, progress
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
 from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
 from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
@@ -74,6 +78,10 @@ def intervals(
             # A latent variable is drawn anew in each replicate, so its refits say nothing of it.
             normal = _of_latent(fitted)
             bounds |= _percentiles(fitted, source, share, depth, generators, progressbar)
+    warn_once(
+        [f"{name}: use sample(), whose intervals allow for it" for name in _shrunk(fitted)],
+        "These intervals take a prior's pull for bias, and can miss most true values.",
+    )
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
     for name in normal:
         bounds[name] = _normal(fitted.arrays[name].values, z * errors[name].values, *limits[name])
@@ -85,6 +93,26 @@ def intervals(
                 bounds[name], edges[name], fitted.arrays[name].values, limits[name]
             )
     return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
+
+
+def _shrunk(fitted: Fitted) -> list[str]:
+    """The variables of which a prior typically gives over a quarter of the precision."""
+    found: list[str] = []
+    for step in () if fitted.is_refined else fitted.structure.steps:
+        for group in fitted.groups(step):
+            if set(group.trace.free) <= set(group.trace.flat) or step.latent or is_frozen(step):
+                continue
+            problems = group.spread(50).problems()
+            if len(problems.x) > MOST_DENSE:
+                continue
+            x, rows = group.spread(50).at_estimates(problems), np.arange(problems.count)
+            of_prior = partial(problems.joint, part="priors")
+            with np.errstate(all="ignore"):
+                pull = hessian(of_prior, rows, x, of_prior(rows, x)[1], problems.bounded)
+                share = np.einsum("ijn,jin->in", problems.curvature(x).inverse, pull)
+            typical = np.median(np.nan_to_num(share), axis=1)
+            found += problems.owners[typical > 0.25].tolist()
+    return [name for name in dict.fromkeys(found) if name in fitted.continuous]
 
 
 def _checked(level: float, replicates: int) -> tuple[float, int]:

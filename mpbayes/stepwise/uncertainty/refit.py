@@ -58,7 +58,7 @@ def refit(
     """Every stage on each variant, started from the estimates; NaN where a step fails.
 
     The estimates of ``noisy`` steps get a draw of their own error times ``scale``, which later
-    stages then see. A group for which ``inverse_of`` gives inverse Hessians is `stepped`.
+    stages then see. A group for which ``inverse_of`` gives inverse Hessians takes Newton steps.
     """
     versions = fitted.versions(len(variants))
     if fitted.is_refined:
@@ -94,10 +94,11 @@ def _store(
 ) -> np.ndarray:
     """Refit one group, and mark its rows that failed under any scope."""
     try:
-        problems, x = solved(group, scopes) if inverse is None else stepped(group, scopes, inverse)
+        problems = group.problems(scopes)
     except OtherParameters:
         group.forget(versions)
         return np.ones(len(group.rows), dtype=bool)
+    x = modes_of(problems) if inverse is None else _stepped(problems, inverse)
     group.store(versions, problems.estimates(x if noise is None else x + noise.reshape(x.shape)))
     return np.isnan(x).reshape(-1, len(group.rows)).any(axis=0)
 
@@ -117,22 +118,17 @@ def own_errors(group: Group, count: int, rng: np.random.Generator) -> np.ndarray
     return np.einsum("nij,jdn->idn", covariance_root(covariance), normals) * ~flat[:, None]
 
 
-def solved(
-    group: Group, scopes: Sequence[Scope], weak: object = None
-) -> tuple[Problems, np.ndarray]:
-    """The group under each scope, and its modes: of the posterior, given ``weak`` priors."""
-    problems = group.problems(scopes, "mode" if weak is None else "posterior", weak)
+def modes_of(problems: Problems) -> np.ndarray:
+    """NaN where there is none."""
     with one_blas_thread() if problems.count > 1 else nullcontext():  # small ones wait for threads
         found = problems.solve()
-    return problems, np.where(found.status <= Status.BOUNDARY, found.x, np.nan)
+    return np.where(found.status <= Status.BOUNDARY, found.x, np.nan)
 
 
-def stepped(
-    group: Group, scopes: Sequence[Scope], inverse: np.ndarray
-) -> tuple[Problems, np.ndarray]:
-    """As `solved`, for data much like the fit's own: by a few Newton steps, where they suffice."""
-    problems = group.problems(scopes)
-    inverse = np.tile(inverse, len(scopes)) if len(scopes) > 1 else inverse
+def _stepped(problems: Problems, inverse: np.ndarray) -> np.ndarray:
+    """As `modes_of`, for data much like the fit's own: by Newton steps, where a few suffice."""
+    variants = problems.count // inverse.shape[2]
+    inverse = np.tile(inverse, variants) if variants > 1 else inverse
     rows, x = np.arange(problems.count), problems.x.copy()
 
     def step(at: slice | np.ndarray) -> np.ndarray:
@@ -150,4 +146,4 @@ def stepped(
     if far.any():
         modes = problems.solve(far[:, None])
         x[:, far] = np.where(modes.status <= Status.BOUNDARY, modes.x, np.nan)[:, far]
-    return problems, x
+    return x

@@ -9,17 +9,20 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.sample.predictive import Draws
+from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import Observation, observations
-from mpbayes.stepwise.uncertainty.predictive import Draws
 
 
 def about_data(
-    posterior: Draws, prior: Draws | None, steps: Sequence[Step], pointwise: bool, rng: Any
+    posterior: Draws | None, prior: Draws | None, steps: Sequence[Step], pointwise: bool, rng: Any
 ) -> dict[str, xr.Dataset]:
     """The groups that ArviZ compares with each other, which must have the same variables."""
-    fitted, request = posterior.fitted, posterior.request
-    predicted = {"posterior_predictive": posterior} if request.posterior_predictive else {}
+    first = posterior or prior
+    assert first is not None
+    fitted, request = first.fitted, first.request
+    predicted = {"posterior_predictive": first} if request.posterior_predictive else {}
     predicted |= {"prior_predictive": prior} if prior else {}
     groups, given = {}, fitted.structure.simulate is not None
     if given:
@@ -44,10 +47,15 @@ def about_data(
             groups[name] = draws.of_observed(chosen, "predictive", rng)
         else:
             with suppress(ValueError):  # only the prior was asked for
-                groups[name] = draws.of_observed(chosen, "simulation", rng)
+                groups[name] = draws.of_observed(chosen, "predictive", rng)
     if pointwise:
-        groups["log_likelihood"] = posterior.of_observed(chosen, "pointwise").map(_never_constant)
-    observed = _beside(posterior.observed(chosen), fitted.data) if chosen else fitted.data
+        partly = [s.name for s in steps if any(g.trace.other_potentials for g in fitted.groups(s))]
+        warn_once(
+            [f"{name}: write its Potential as a pm.Censored or a pm.CustomDist" for name in partly],
+            "`log_likelihood` leaves out a Potential that reads the data, and so would `loo`.",
+        )
+        groups["log_likelihood"] = first.of_observed(chosen, "pointwise").map(_never_constant)
+    observed = _beside(first.observed(chosen), fitted.data) if chosen else fitted.data
     return groups | {"observed_data": observed, "constant_data": fitted.data}
 
 

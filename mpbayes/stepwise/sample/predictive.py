@@ -1,6 +1,6 @@
 """What the steps' models make of each draw of the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,32 @@ from mpbayes.compute.memory import memory_bytes
 from mpbayes.compute.progress import progress
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.run.workspace import Scope
+from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import Observation, laid_out
 from mpbayes.stepwise.uncertainty.refit import batches
-from mpbayes.stepwise.uncertainty.request import Request
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
 
 _BY_DRAW = ("chain", "draw")
 
 
+def by_draw(
+    fitted: Fitted, step: Step, versions: Versions, request: Request
+) -> Iterator[tuple[slice, list[Scope]]]:
+    """A step's scope under each draw of the earlier ones, some at a time."""
+    with progress(f"{step.name}, by draw", request.total, request.progressbar) as advance:
+        for batch in batches(fitted, request.total):
+            numbers = range(request.total)[batch]
+            yield batch, [fitted.scope(fitted.workspace(), step, versions, k) for k in numbers]
+            advance(len(numbers))
+
+
 class Draws:
     """Draws of the parameters, and what the steps' models make of each.
 
-    ``points`` are (parameter, chain, draw, row), unconstrained and with any latent variables.
+    ``points`` are (row, parameter, draw), unconstrained and with any latent variables.
     """
 
     def __init__(
@@ -33,9 +45,20 @@ class Draws:
         versions: Versions,
         points: Mapping[Group, np.ndarray],
     ) -> None:
-        self.fitted, self.request, self.versions, self.points = fitted, request, versions, points
+        self.fitted, self.request, self.versions = fitted, request, versions
+        self.points: dict[Group, np.ndarray] = {
+            group: x.transpose(1, 2, 0).reshape(x.shape[1], *request.shape, len(x))
+            for group, x in points.items()
+        }
 
-    def deterministics(self) -> dict[str, xr.DataArray]:
+    def labelled(self, steps: Sequence[Step]) -> xr.Dataset:
+        """Some steps' estimates, and the Deterministics."""
+        names = [name for step in steps for name in step.estimates if name not in step.choose]
+        shape = self.request.shape
+        shaped = {n: self.versions[n].reshape(*shape, *self.versions[n].shape[1:]) for n in names}
+        return self.fitted.labelled(shaped, *_BY_DRAW).assign(self._deterministics())
+
+    def _deterministics(self) -> dict[str, xr.DataArray]:
         """Those that are not estimates already."""
         found: dict[str, xr.DataArray] = {}
         for step in dict.fromkeys(group.step for group in self.points if group.deterministics):
@@ -106,11 +129,7 @@ class Draws:
         if not (group.step.needs and request.propagate):
             return group.problems(target=target).outputs(x, rng)
         x, parts = x.reshape(len(x), request.total, -1), []
-        for batch in batches(fitted, request.total):
-            numbers = range(request.total)[batch]
-            scopes = [
-                fitted.scope(fitted.workspace(), group.step, self.versions, k) for k in numbers
-            ]
+        for batch, scopes in by_draw(fitted, group.step, self.versions, request):
             problems = group.problems(scopes, target)
             parts.append(problems.outputs(x[:, batch].reshape(len(x), -1), rng))
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,1 @@
+"""Draws from the posteriors and the priors of a plan's steps."""

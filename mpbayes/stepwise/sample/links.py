@@ -1,0 +1,36 @@
+"""How a step depends on earlier ones, which decides how their draws reach it."""
+
+from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.observations import observations
+
+
+def aggregates(fitted: Fitted, step: Step) -> bool:
+    """Whether one of its subsets reads the estimates of many, whose errors then do not cancel."""
+    owners = (fitted.own.owners[name] for name in step.needs)
+    return step.approximate or any(set(owner.over) - set(step.over) for owner in owners)
+
+
+def observed_estimates(fitted: Fitted, step: Step) -> set[str]:
+    """Its needs from any step whose estimates it takes for data, as a population's model does.
+
+    Their scatter includes their errors already, so draws of them would count those twice.
+    """
+    owners, workspace = set(), fitted.own
+    for each in observations(fitted, [step]):
+        data = workspace.sources_of(step, each.source.made_of)
+        for name in step.needs:
+            if each.source.made_of & {name, *workspace.prepared_from(step, [name])}:
+                dims = {*fitted.arrays[name].dims}
+                if all(set(fitted.data[other].dims) <= dims for other in data):
+                    owners.add(workspace.owners[name])
+    return {name for name in step.needs if workspace.owners[name] in owners}
+
+
+def ancestors(fitted: Fitted, steps: list[Step]) -> set[Step]:
+    """The steps that some others need, directly or not."""
+    found: set[Step] = set()
+    for step in reversed(fitted.structure.steps):
+        if step in steps or step in found:
+            found |= {fitted.own.owners[name] for name in step.needs}
+    return found

@@ -1,0 +1,73 @@
+"""Draws from the steps' priors, each given the prior draws of the steps before it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.run.workspace import Scope
+from mpbayes.stepwise.sample.marginal import Marginal, Weak
+from mpbayes.stepwise.sample.predictive import Draws, by_draw
+from mpbayes.stepwise.sample.report import Report
+from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.sample.stages import Stages
+from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.step import Step
+
+
+def prior_draws(
+    fitted: Fitted,
+    request: Request,
+    groups: Mapping[Step, Sequence[Group]],
+    weak: Mapping[Group, Weak],
+    shown: Sequence[Step],
+    rng: np.random.Generator,
+) -> Draws:
+    """By running the models forwards, or else by sampling their priors' density."""
+    request = replace(request, method="auto", propagate=True)
+    report = Report(fitted, request, list(groups))
+    stages, notes = Stages(fitted, request, report, rng), []
+    for step, own in groups.items():
+        estimated = {*step.needs, *fitted.own.prepared_from(step, step.needs)}
+        conditional = any(estimated & group.trace.prior_arguments for group in own)
+        if not step.approximate and any(g.trace.other_potentials and g.trace.observed for g in own):
+            notes.append(
+                f"{step.name}: a Potential that may read the data is left out of the prior"
+            )
+        try:
+            found = {g: _forwards(g, stages, request, conditional, rng) for g in own}
+        except NotImplementedError:
+            marginals = [Marginal(group, "prior", weak.get(group, {})) for group in own]
+            stages.draw(step, marginals, conditional, keep=step in shown)
+        else:
+            stages.points |= found if step in shown else {}
+    warn_once([*notes, *report.lines()], "The prior draws need attention.")
+    return Draws(fitted, request, stages.versions, stages.points)
+
+
+def _forwards(
+    group: Group, stages: Stages, request: Request, conditional: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """The points (row, parameter, draw), which are also stored."""
+    if not group.trace.runs_forwards:
+        raise NotImplementedError
+    count, parts = len(group.rows), []
+    batches: list[tuple[slice, list[Scope] | None]] = [(slice(0, request.total), None)]
+    for batch, scopes in (
+        by_draw(group.fitted, group.step, stages.versions, request) if conditional else batches
+    ):
+        drawing = group.problems(scopes, "prior draws")
+        x = _drawn(drawing, (batch.stop - batch.start) * count // drawing.count, rng)
+        some = {name: stages.versions[name][batch] for name in group.names}
+        group.store(some, group.problems(scopes, "prior").outputs(x.reshape(len(x), -1)))
+        parts.append(x.reshape(len(x), -1, count))
+    return np.concatenate(parts, axis=1).transpose(2, 0, 1)
+
+
+def _drawn(problems: Problems, times: int, rng: np.random.Generator) -> np.ndarray:
+    """(parameter, time × row)"""
+    lanes = times * problems.count
+    found = problems.outputs(np.zeros((len(problems.latent), lanes)), rng)
+    return np.concatenate([each.reshape(lanes, -1).T for each in found.values()])

@@ -1,0 +1,144 @@
+"""What fits to simulated data reveal about stepwise estimation's errors.
+
+Two things that a posterior drawn subset by subset gets wrong. The errors of different subsets
+are correlated, and independent draws would pass for noise in later stages. And later stages are
+biased by earlier stages' errors.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import scipy
+
+from mpbayes.compute.progress import progress
+from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.sample import links
+from mpbayes.stepwise.sample.marginal import Marginal
+from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.refit import batches, modes_of, own_errors, unreached
+from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
+
+REPLICATES = 60
+_COMPARED, _RUN = 32, 8  # subsets; and how many of them are neighbours
+
+
+def rehearsed(
+    fitted: Fitted,
+    marginals: Mapping[Step, Sequence[Marginal]],
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> "Rehearsal | None":
+    """None if there is nothing to learn, or no way to."""
+    every = [marginal for own in marginals.values() for marginal in own]
+    if len(every) <= 1 and all(each.group.partition.count == 1 for each in every):
+        return None
+    source, staged = replicates_of(fitted, across=True), any(step.needs for step in marginals)
+    if isinstance(source, str):
+        warn_once(
+            [f"There are no replicates, as {source}. Give the Plan `simulate=`."] * staged,
+            "Later stages are not corrected for bias, nor for dependence between subsets.",
+        )
+        return None
+    dependent = source.kind == "given" or (
+        source.kind == "blocks" and any(_are_dependent(each, source, rng) for each in every)
+    )
+    if not (dependent or any(links.aggregates(fitted, step) for step in marginals)):
+        return None
+    with progress("rehearsal", REPLICATES, progressbar) as advance:
+        return Rehearsal(fitted, marginals, source, dependent, rng, advance)
+
+
+def _are_dependent(marginal: Marginal, source: Replicates, rng: np.random.Generator) -> bool:
+    """Whether the errors of some subsets, near and far, are more alike than by chance."""
+    firsts = np.linspace(0, max(marginal.count - _RUN, 0), _COMPARED // _RUN).astype(int)
+    rows = np.unique(np.minimum(firsts[:, None] + np.arange(_RUN), marginal.count - 1))
+    if marginal.group.step.needs or len(rows) < 2:
+        return marginal.group.partition.count > 1 and not marginal.group.step.needs
+    group, fitted, parts = marginal.group.subset(rows), marginal.group.fitted, []
+    for batch in batches(fitted, REPLICATES):
+        variants = (source.draw(rng) for _ in range(REPLICATES)[batch])
+        scopes = [fitted.workspace(data).scope(group.step) for data in variants]
+        parts.append(modes_of(group.problems(scopes)).reshape(marginal.size, len(scopes), -1))
+    scores = _scores(np.concatenate(parts, axis=1)).transpose(1, 0, 2)
+    scores /= np.linalg.norm(scores, axis=2, keepdims=True)
+    pairs = (scores @ scores.mT)[:, *np.triu_indices(len(rows), 1)]
+    # The record's own chance correlations are in every replicate.
+    blocks = source.clusters.count / source.clusters.length if source.clusters else np.inf
+    chance, count = 1 / REPLICATES + 1 / blocks, pairs.shape[1]
+    common = np.abs(pairs.mean(axis=1)) > 4 * np.sqrt(chance / count)
+    return bool((common | ((pairs**2).mean(axis=1) > chance * (1.3 + 6 / np.sqrt(count)))).any())
+
+
+def _scores(errors: np.ndarray) -> np.ndarray:
+    """Normal ones (row, parameter, replicate), so that a replicate on a boundary is no outlier."""
+    ranks = np.nan_to_num(errors).transpose(2, 0, 1).argsort(axis=2).argsort(axis=2)
+    return scipy.special.ndtri(np.arange(1, REPLICATES + 1) / (REPLICATES + 1))[ranks]
+
+
+class Rehearsal:
+    """Refits of every step.
+
+    Attributes
+    ----------
+    bias
+        For later steps, (row, parameter): how far the earlier steps' errors move the mode.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        marginals: Mapping[Step, Sequence[Marginal]],
+        replicates: Replicates,
+        dependent: bool,
+        rng: np.random.Generator,
+        advance: Callable[[int], None],
+    ) -> None:
+        self._fitted, self._dependent = fitted, dependent
+        every = [marginal for group in marginals.values() for marginal in group]
+        self._errors = {m: np.empty((m.size, REPLICATES, m.count), np.float32) for m in every}
+        shifts = {
+            m: np.zeros_like(errors) for m, errors in self._errors.items() if m.group.step.needs
+        }
+        generators = rng.spawn(REPLICATES)
+        for batch in batches(fitted, REPLICATES):
+            variants = [replicates.draw(stream) for stream in generators[batch]]
+            versions, shape = fitted.versions(len(variants)), (len(variants), -1)
+            stepwise, exact = ([fitted.workspace(data) for data in variants] for _ in range(2))
+            for step, group in marginals.items():
+                scopes = [fitted.scope(w, step, versions, k) for k, w in enumerate(stepwise)]
+                for marginal in group:
+                    problems = marginal.under(scopes, None if step.needs else "mode")
+                    x = modes_of(problems)
+                    marginal.group.store(versions, problems.estimates(x))
+                    if step.needs:  # again, with the true values of what it needs
+                        biased, problems = x, marginal.under([w.scope(step) for w in exact])
+                        x = modes_of(problems)
+                        shifts[marginal][:, batch] = (biased - x).reshape(len(x), *shape)
+                    self._errors[marginal][:, batch] = (x - problems.x).reshape(len(x), *shape)
+            advance(len(variants))
+        for step in unreached(fitted, variants[0]):
+            for marginal in marginals.get(step, ()):
+                self._errors[marginal][:] = own_errors(marginal.group, REPLICATES, rng)
+        self.bias = {
+            m: scipy.stats.trim_mean(np.nan_to_num(s), 0.05, axis=1).T for m, s in shifts.items()
+        }
+
+    def links(self, marginals: Sequence[Marginal]) -> bool:
+        """Whether the errors of a step's subsets depend on each other."""
+        return self._dependent and any(each.group.partition.count > 1 for each in marginals)
+
+    def corrects(self, step: Step) -> bool:
+        """Whether its draws are moved for bias. Others are those of the cut posterior as it is."""
+        return self._fitted.structure.simulate is not None or links.aggregates(self._fitted, step)
+
+    def normals(self, marginal: Marginal, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Standard normals (row, parameter, draw), correlated between rows as their errors are.
+
+        ``weights`` are standard normal, (replicate, draw), and shared by a step's groups.
+        """
+        scores = _scores(self._errors[marginal][..., rows])
+        if marginal.size < REPLICATES / 2:
+            scores = covariance_root(scores @ scores.mT, power=-0.5) @ scores
+        return scores / np.linalg.norm(scores, axis=-1, keepdims=True) @ weights

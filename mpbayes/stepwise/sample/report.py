@@ -1,0 +1,140 @@
+"""What each subset's draws are worth: the groups ``diagnostics`` and ``sample_stats``."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.run.partition import Partition
+from mpbayes.stepwise.sample import convergence, nuts
+from mpbayes.stepwise.sample.importance import WORST_K
+from mpbayes.stepwise.sample.ladder import Drawn
+from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.status import places
+from mpbayes.stepwise.step import Step
+
+_BY_ENTRY = ("r_hat", "ess_bulk", "ess_tail")
+_CHECKS = (*_BY_ENTRY, "importance_share", "pareto_k", "divergences", "modes")
+_LEAST_SHARE, _MOST_POOR = 0.2, 0.05
+
+# From the mildest to the worst, each with what the warning says of it.
+TROUBLES = {
+    "few draws": "have few effective draws; take more `draws`",
+    "divergences": "have divergences; raise `target_accept`, or reparametrize the model",
+    "several modes": "have several modes, which only importance sampling can weigh. If labels "
+    "or signs can swap, order or constrain them",
+    "not normal": "are far from Laplace's normal; use method='auto'",
+    "high k": f"have a Pareto k above {WORST_K}; use method='auto'",
+    "not converged": f"have R-hat above {convergence.WORST_R_HAT}; raise `draws` and `tune`, or "
+    "reparametrize the model",
+    "not propagated": "change shape too much with the earlier steps' draws to be reweighted, and "
+    "may be too narrow or too wide; compare with intervals()",
+    "no draws": "have no draws, as no chain could start; give the step a `start`",
+}
+
+
+class Report:
+    def __init__(self, fitted: Fitted, request: Request, steps: Sequence[Step]) -> None:
+        self._fitted, self._request, self._lock = fitted, request, threading.Lock()
+        self.steps = steps
+        self._partitions = {step: Partition.of(step, fitted.own.scope(step)) for step in steps}
+        names = [name for step in steps for name in step.estimates if name in fitted.continuous]
+        self._checks = {
+            name: np.full((len(_CHECKS), *fitted.arrays[name].shape), np.nan) for name in names
+        }
+        counts = {step: partition.count for step, partition in self._partitions.items()}
+        self._ways = {step: np.full(n, "none", "U10") for step, n in counts.items()}
+        self._troubles = {step: np.zeros((n, len(TROUBLES)), bool) for step, n in counts.items()}
+        self._statistics: dict[Step, np.ndarray] = {}  # (subset, statistic, draw)
+        self.notes: list[str] = []
+
+    def judge(
+        self, group: Group, drawn: Drawn, values: dict[str, np.ndarray], of_posterior: bool
+    ) -> None:
+        """``group`` has just the rows that were drawn, and ``values`` are (draw, row, ...)."""
+        chains, total, count = self._request.chains, self._request.total, len(drawn.rows)
+        found, blank = {}, np.full(count, np.nan)
+        for name in group.names:
+            draws = np.moveaxis(values[name], 0, -1)
+            checks = found[name] = np.empty((len(_CHECKS), *draws.shape[:-1]))
+            for k, check in enumerate(_CHECKS):
+                checks[k] = drawn.checks.get(check, blank).reshape(-1, *[1] * (draws.ndim - 2))
+            if drawn.way == "nuts":
+                checks[: len(_BY_ENTRY)] = convergence.diagnostics(draws, chains)
+            elif drawn.way == "importance":
+                checks[0] = convergence.plain_r_hat(draws, chains)
+        group.store(self._checks, found)
+
+        table = np.concatenate(
+            [each.reshape(len(_CHECKS), count, -1) for each in found.values()], 2
+        )
+        own, by_chains = dict(zip(_CHECKS, table, strict=True)), drawn.way == "nuts"
+        stuck = by_chains & (np.ptp(drawn.x, axis=2) == 0)
+        signs = {
+            "few draws": np.fmin(own["ess_bulk"], own["ess_tail"]) < min(100, total / 10),
+            "divergences": own["divergences"] > 0,
+            "several modes": own["modes"] > 1,
+            "not normal": (own["importance_share"] < _LEAST_SHARE) & (drawn.way == "laplace"),
+            "high k": own["pareto_k"] > WORST_K,
+            "not converged": np.hstack(
+                [by_chains & (own["r_hat"] > convergence.WORST_R_HAT), stuck]
+            ),
+            "no draws": np.isnan(drawn.x[..., -1]) | np.isnan(drawn.x[..., 0]),
+        }
+        marks = [signs[k].any(axis=1) if k in signs else np.zeros(count, bool) for k in TROUBLES]
+        self._troubles[group.step][group.rows] = np.transpose(marks)
+        self._ways[group.step][group.rows] = drawn.way if of_posterior else "prior"
+
+    def keep_statistics(self, group: Group, statistics: np.ndarray) -> None:
+        with self._lock:
+            if group.step not in self._statistics:  # rows that stay 0 take up no memory
+                shape = group.partition.count, *statistics.shape[1:]
+                self._statistics[group.step] = np.zeros(shape, np.float32)
+        self._statistics[group.step][group.rows] = statistics
+
+    def propagated(self, group: Group, poor: np.ndarray) -> None:
+        column = list(TROUBLES).index("not propagated")
+        self._troubles[group.step][group.rows, column] = poor.mean(axis=1) > _MOST_POOR
+
+    @property
+    def sampler(self) -> str:
+        """All the ways that were used."""
+        used = {way for ways in self._ways.values() for way in np.unique(ways)} - {"none"}
+        return ", ".join(sorted(nuts.sampler_name() if way == "nuts" else way for way in used))
+
+    def lines(self) -> list[str]:
+        """For the warning."""
+        found = list(self.notes)
+        for step, partition in self._partitions.items():
+            for marks, advice in zip(self._troubles[step].T, TROUBLES.values(), strict=True):
+                if marks.any():
+                    where = f" ({places(partition.unstack(marks))})" if step.over else ""
+                    found.append(f"{step.name}: {marks.sum():,} of {len(marks):,}{where} {advice}")
+        return found
+
+    def diagnostics(self, shown: Sequence[Step]) -> xr.Dataset:
+        """The ways and the troubles are coordinates, which sums and maxima pass by."""
+        names = [name for step in shown for name in step.estimates if name in self._checks]
+        found = self._fitted.labelled({name: self._checks[name] for name in names}, "diagnostic")
+        coords, labels = {}, np.array(["", *TROUBLES])
+        for step in shown:
+            worst = (self._troubles[step] * np.arange(1, len(labels))).max(axis=1)
+            coords[f"{step.name}_way"] = self._partitions[step].unstack(self._ways[step])
+            coords[f"{step.name}_trouble"] = self._partitions[step].unstack(labels[worst])
+        return found.drop_attrs().assign_coords({"diagnostic": list(_CHECKS), **coords})
+
+    def sample_stats(self, shown: Sequence[Step]) -> xr.Dataset:
+        """By subset for each step that used NUTS; and as ArviZ reads them, for all together."""
+        shape, dims = self._request.shape, ("chain", "draw")
+        found = xr.Dataset({"diverging": (dims, np.zeros(shape, dtype=bool))})
+        for step in (step for step in shown if step in self._statistics):
+            partition = self._partitions[step]
+            for k, name in enumerate(nuts.STATISTICS):
+                values = self._statistics[step][:, k].reshape(-1, *shape)
+                values = values > 0 if name == "diverging" else values
+                found[f"{step.name}_{name}"] = partition.unstack(values, dims).transpose(*dims, ...)
+            found["diverging"] |= found[f"{step.name}_diverging"].any(step.over)
+            found["energy"] = found.get("energy", 0) + found[f"{step.name}_energy"].sum(step.over)
+        return found

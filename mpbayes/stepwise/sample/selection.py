@@ -1,0 +1,144 @@
+"""The steps and subsets that `sample` is to draw, and whether time and memory allow that."""
+
+import time
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.compute.memory import require_memory
+from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.run.partition import Partition
+from mpbayes.stepwise.sample import links
+from mpbayes.stepwise.sample.rehearsal import REPLICATES
+from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.step import Step
+
+_LEAPFROGS, _EVALUATIONS = 15, 16  # typical: of one NUTS draw, and of one refit beyond its Hessian
+
+
+class Selection:
+    """The steps and subsets that are shown, and those that must be drawn for their sake."""
+
+    def __init__(self, fitted: Fitted, request: Request) -> None:
+        structure, self._fitted, self._request = fitted.structure, fitted, request
+        names = [request.stages] if isinstance(request.stages, str) else request.stages
+        self.shown = structure.steps if names is None else [structure.step(name) for name in names]
+        if (wanted := request.variables) is not None:
+            holders = self._holders(wanted)
+            about_data = request.log_likelihood or request.posterior_predictive or request.prior
+            self.shown = self.shown if about_data else holders
+        self.feeding = links.ancestors(fitted, self.shown) if request.propagate else set()
+        self.drawn = [
+            step for step in structure.steps if step in self.shown or step in self.feeding
+        ]
+        self.indexers = {dim: self._positions(dim, at) for dim, at in (request.sites or {}).items()}
+
+    def _holders(self, wanted: list[str]) -> list[Step]:
+        """The steps that have any of some estimates and Deterministics."""
+        offered = {
+            step: [n for g in self._fitted.groups(step) for n in (*g.names, *g.deterministics)]
+            for step in self.shown
+        }
+        every = dict.fromkeys(name for own in offered.values() for name in own)
+        if not wanted or set(wanted) - set(every):
+            raise ValueError(f"`var_names` must be some of {', '.join(every)}; got {wanted}.")
+        return [step for step, own in offered.items() if set(own) & set(wanted)]
+
+    def _positions(self, dim: str, labels: Any) -> np.ndarray:
+        dims = {dim for step in self._fitted.structure.steps for dim in step.over}
+        if dim not in dims:
+            raise ValueError(f"`sites` selects along {sorted(dims)}; got {dim!r}.")
+        along = self._fitted.status[dim]
+        numbers = along.copy(data=np.arange(along.size))
+        nearest = along.dtype.kind == "f" and not isinstance(labels, slice)
+        try:
+            chosen = numbers.sel({dim: labels}, method="nearest" if nearest else None).values
+        except (KeyError, IndexError):
+            chosen = np.zeros(0, int)
+        if not chosen.size:
+            raise ValueError(f"There is no {dim}={labels!r} in the data.")
+        return np.unique(chosen)
+
+    def along(self, group: xr.Dataset) -> dict[Hashable, np.ndarray]:
+        """The indexers that take the chosen subsets, and a table's rows of them, from a group."""
+        found: dict[Hashable, np.ndarray] = {}
+        for name, positions in self.indexers.items():
+            if name in group.dims:
+                found[name] = positions
+            if name in self._fitted.own.labels:
+                labels = self._fitted.data[name]
+                chosen = labels.isin(self._fitted.own.labels[name][positions]).values
+                if labels.dims[0] in group.dims:
+                    found[labels.dims[0]] = found.get(labels.dims[0], True) & chosen
+        return found
+
+    def wanted(self, group: Group) -> np.ndarray:
+        """Marks the rows of a group that are shown."""
+        mask = xr.ones_like(group.partition.unstack(np.zeros(group.partition.count)), bool)
+        for dim in set(self.indexers) & set(mask.dims):
+            mask = mask & xr.Variable(dim, np.isin(np.arange(mask.sizes[dim]), self.indexers[dim]))
+        return group.partition.stack(mask)[group.rows] & (group.step in self.shown)
+
+    def groups(self, step: Step) -> list[Group]:
+        groups = self._fitted.groups(step)
+        if step in self.feeding or not self.indexers:
+            return groups
+        return [group.subset(self.wanted(group)) for group in groups if self.wanted(group).any()]
+
+    def without_estimates(self, step: Step) -> Group | None:
+        """The shown subsets that have no mode, if their priors are proper and so can stand in."""
+        fitted = self._fitted
+        partition = Partition.of(step, fitted.own.scope(step))
+        lacking = partition.stack(fitted.status[step.name].isin(["degenerate", "failed"]))
+        if step.choose or step.finish or not lacking.any():
+            return None
+        try:
+            group = Group(fitted, step, {}, partition, np.flatnonzero(lacking), estimated=False)
+        except Exception:  # the model raises there, as the fit has said
+            return None
+        wanted = self.wanted(group)
+        return group.subset(wanted) if wanted.any() and not group.has_flat else None
+
+    def wants_points(self, step: Step) -> bool:
+        """Whether anything is to be worked out from the step's draws."""
+        request, wanted = self._request, self._request.variables
+        derived = {name for group in self._fitted.groups(step) for name in group.deterministics}
+        derived &= derived if wanted is None else set(wanted)
+        about_data = request.log_likelihood or request.posterior_predictive or request.prior
+        return step in self.shown and bool(derived or about_data)
+
+    def check_cost(self) -> None:
+        """Time is extrapolated from one preparation and one evaluation of each step."""
+        fitted, request, seconds = self._fitted, self._request, 0.0
+        size = sum(array.size for array in fitted.arrays.values())
+        copies = 4 if self.feeding or any(map(self.wants_points, self.shown)) else 1.5
+        extras = request.log_likelihood + request.posterior_predictive + request.prior
+        largest = max(array.size for array in fitted.data.values())
+        needed = 8 * request.total * (copies * size + 2 * extras * largest)
+        require_memory(needed, f"{request.total:,} draws", "Ask for fewer draws or groups.")
+        for step in self.drawn:
+            began = time.perf_counter()
+            fitted.workspace().scope(step)
+            refit = time.perf_counter() - began
+            for group in self.groups(step):
+                problems = (group.by_shortcut([]) or group).problems()
+                size, once = len(problems.x), _seconds(problems, np.arange(problems.count))
+                refit += (min(size, 20) + _EVALUATIONS) * once
+                if request.method != "laplace":
+                    chained = _LEAPFROGS * request.chains * (request.tune + request.draws)
+                    seconds += once * (chained if size > MOST_DENSE else request.total)
+            if request.propagate:
+                seconds += refit * (REPLICATES + (REPLICATES + request.total) * bool(step.needs))
+        request.check_hours(seconds)
+
+
+def _seconds(problems: Any, rows: np.ndarray) -> float:
+    times = []
+    for _ in range(2):  # the first call may load a kernel
+        began = time.perf_counter()
+        problems.loss(rows, problems.x[:, rows])
+        times.append(time.perf_counter() - began)
+    return min(times)

@@ -1,0 +1,211 @@
+"""Drawing the steps in order, each given the draws of those before it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from mpbayes.compute.progress import progress
+from mpbayes.stepwise.fitted import Fitted, Group, Versions
+from mpbayes.stepwise.run.workspace import Scope
+from mpbayes.stepwise.sample import links
+from mpbayes.stepwise.sample.cut import Cut, conditional_modes
+from mpbayes.stepwise.sample.dependence import like_normals
+from mpbayes.stepwise.sample.ladder import Drawn, Ladder
+from mpbayes.stepwise.sample.marginal import Marginal, outputs_at
+from mpbayes.stepwise.sample.predictive import by_draw
+from mpbayes.stepwise.sample.rehearsal import REPLICATES, Rehearsal
+from mpbayes.stepwise.sample.report import Report
+from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.step import Step
+
+Points = dict[Group, np.ndarray]  # each (row, parameter, draw)
+
+_AUDITS = {
+    "failed": "importance sampling disagreed with NUTS, so NUTS drew every subset",
+    "unclear": "importance sampling disagreed with NUTS, whose own chains were poor. Neither is "
+    "sure; reparametrize the model, or compare with method='nuts' at a few `sites`",
+}
+
+
+class Stages:
+    """Steps are drawn one at a time, by `draw`.
+
+    Attributes
+    ----------
+    versions
+        The draws so far, and the estimates of all else.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        request: Request,
+        report: Report,
+        rng: np.random.Generator,
+        rehearsal: Rehearsal | None = None,
+    ) -> None:
+        self._fitted, self._request, self._report = fitted, request, report
+        self._rng, self._rehearsal = rng, rehearsal
+        self.versions = fitted.versions(request.total)
+        self.points: Points = {}
+        # Monte Carlo error differs from subset to subset, and would pass for noise in a step that
+        # reads many. That gets the correlated normal draws which the true ones are ordered by.
+        self._smooth: Versions = {}
+
+    def draw(
+        self, step: Step, marginals: Sequence[Marginal], conditional: bool, keep: bool
+    ) -> None:
+        """With ``keep``, the points are kept for Deterministics and predictions."""
+        request, fitted = self._request, self._fitted
+        weights = self._rng.standard_normal((REPLICATES, request.total))
+        dependent = self._rehearsal is not None and self._rehearsal.links(marginals)
+        total, base = sum(each.count for each in marginals), {}
+        with progress(step.name, total, request.progressbar and total > 0) as advance:
+            for marginal in marginals:
+                own = weights if dependent else None
+                base[marginal] = self._at_estimates(marginal, own, keep or conditional, advance)
+        modes = {marginal: marginal.mode[..., None] for marginal in marginals}
+        if conditional and marginals:
+            base, modes = self._given_earlier(step, base)
+        if keep:
+            self.points |= {marginal.group: x for marginal, x in base.items()}
+        later = [each for each in self._report.steps if set(each.needs) & set(step.estimates)]
+        if dependent and any(links.aggregates(fitted, each) for each in later):
+            self._keep_smooth(step, modes, weights)
+
+    def forget_rehearsal(self) -> None:
+        """For subsets that had no part in it."""
+        self._rehearsal, self._smooth = None, {}
+
+    def _at_estimates(
+        self,
+        marginal: Marginal,
+        weights: np.ndarray | None,
+        keep: bool,
+        advance: Callable[[int], None],
+    ) -> np.ndarray:
+        request, problems = self._request, marginal.problems
+        shape = marginal.count * keep, len(problems.latent), request.total
+        points = np.full(shape, np.nan)
+
+        def store(drawn: Drawn, rng: np.random.Generator) -> None:
+            some, x, statistics = marginal.group.subset(drawn.rows), drawn.x, drawn.statistics
+            values = outputs_at(problems, drawn.rows, x)
+            self._report.judge(some, drawn, values, marginal.target == "posterior")
+            if weights is not None and self._rehearsal is not None:
+                normals = self._rehearsal.normals(marginal, drawn.rows, weights)
+                if drawn.way == "laplace" and problems.laplace is None:
+                    x = marginal.laplace(drawn.rows, normals)
+                else:
+                    x, order = like_normals(problems, drawn.rows, x, normals, request.chains)
+                    if statistics is not None:
+                        statistics = np.take_along_axis(statistics, order[:, None], axis=2)
+                values = outputs_at(problems, drawn.rows, x)
+            if statistics is not None:
+                self._report.keep_statistics(some, statistics)
+            some.store(self.versions, values)
+            if keep:
+                points[drawn.rows] = x
+
+        ladder = Ladder(marginal, request, store, advance)
+        ladder.climb(np.flatnonzero(problems.exists), self._rng)
+        if ladder.audit in _AUDITS:
+            self._report.notes.append(f"{marginal.group.step.name}: {_AUDITS[ladder.audit]}")
+        return points
+
+    def _given_earlier(
+        self, step: Step, base: Mapping[Marginal, np.ndarray]
+    ) -> tuple[dict[Marginal, np.ndarray], dict[Marginal, np.ndarray]]:
+        """The points, which are also stored; and each draw's mode."""
+        fitted, request, rehearsal = self._fitted, self._request, self._rehearsal
+        is_posterior = next(iter(base)).target == "posterior"
+        held = links.observed_estimates(fitted, step) if is_posterior else set()
+        earlier = self.versions | (self._smooth if links.aggregates(fitted, step) else {})
+        at_estimates = {
+            name: np.broadcast_to(fitted.arrays[name].values, earlier[name].shape) for name in held
+        }
+        points = dict(base)
+        modes = {marginal: marginal.mode[..., None] for marginal in base}
+        has_own_outputs = False
+        if set(step.needs) - held:
+            cuts = {m: Cut(m, x, request.method != "laplace") for m, x in base.items()}
+            for batch, scopes in self._by_draw(step, earlier | at_estimates):
+                for cut in cuts.values():
+                    cut.given(scopes, batch, self._rng)
+            for marginal, cut in cuts.items():
+                self._report.propagated(marginal.group, cut.poor)
+                points[marginal], modes[marginal] = cut.x, _filled(cut.modes, marginal)
+            has_own_outputs = any(cut.has_own_outputs for cut in cuts.values())
+
+        shifts: dict[Marginal, np.ndarray] = {}
+        if held and rehearsal is not None and held & set(self._smooth):
+            shifts = self._common_errors(step, list(base), held)
+        elif rehearsal is not None and not held and rehearsal.corrects(step):
+            # The earlier errors bias the estimate once, and draws about it a second time.
+            for marginal, own in modes.items():
+                centre = np.median(own, axis=2) - marginal.mode + rehearsal.bias[marginal]
+                shifts[marginal] = -centre[..., None]
+        for marginal, shift in shifts.items():
+            points[marginal][:, ~marginal.problems.latent] += shift
+            modes[marginal] = modes[marginal] + shift
+
+        for marginal, x in points.items() if not has_own_outputs else ():
+            values = outputs_at(marginal.problems, np.arange(marginal.count), x)
+            marginal.group.store(self.versions, values)
+        for batch, scopes in self._by_draw(step, earlier | at_estimates) if has_own_outputs else ():
+            for marginal, x in points.items():
+                flat = x[..., batch].transpose(1, 2, 0).reshape(x.shape[1], -1)
+                some = {name: self.versions[name][batch] for name in marginal.group.names}
+                marginal.group.store(some, marginal.under(scopes).outputs(flat))
+        return points, modes
+
+    def _common_errors(
+        self, step: Step, marginals: Sequence[Marginal], held: set[str]
+    ) -> dict[Marginal, np.ndarray]:
+        """How a population's modes move by the errors that its members share.
+
+        Their scatter shows only as much error as they would have if they were independent.
+        """
+        fitted, total, found = self._fitted, self._request.total, []
+        fixed = {n: np.broadcast_to(a.values, (total, *a.shape)) for n, a in fitted.arrays.items()}
+        together = {name: self._smooth[name] for name in held & set(self._smooth)}
+        apart = {name: self._rng.permuted(each, axis=0) for name, each in together.items()}
+        for versions in (together, apart):
+            parts: dict[Marginal, list[np.ndarray]] = {marginal: [] for marginal in marginals}
+            for _, scopes in self._by_draw(step, fixed | versions):
+                for marginal, own in parts.items():
+                    modes = conditional_modes(marginal.under(scopes))
+                    own.append(modes.reshape(len(scopes), marginal.count, -1).transpose(1, 2, 0))
+            found.append({m: _filled(np.concatenate(own, axis=2), m) for m, own in parts.items()})
+        shifts = {}
+        for marginal in marginals:
+            shared, alone = (each[marginal].var(axis=2, keepdims=True) for each in found)
+            excess = np.where(shared > 1.5 * alone, 1 - alone / np.maximum(shared, 1e-300), 0)
+            centred = found[0][marginal] - np.median(found[0][marginal], axis=2, keepdims=True)
+            shifts[marginal] = centred * np.sqrt(excess)
+        return shifts
+
+    def _keep_smooth(
+        self, step: Step, modes: Mapping[Marginal, np.ndarray], weights: np.ndarray
+    ) -> None:
+        assert self._rehearsal is not None
+        names = [name for name in step.estimates if name in self._fitted.continuous]
+        self._smooth |= {name: self.versions[name].copy() for name in names}
+        for marginal, centres in modes.items():
+            rows = np.flatnonzero(marginal.has_mode)
+            x = marginal.laplace(rows, self._rehearsal.normals(marginal, rows, weights))
+            x += (centres - marginal.mode[..., None])[rows]
+            if rows.size and marginal.problems.laplace is None and marginal.root is not None:
+                values = outputs_at(marginal.problems, rows, x)
+                marginal.group.subset(rows).store(self._smooth, values)
+
+    def _by_draw(self, step: Step, versions: Versions) -> Iterator[tuple[slice, list[Scope]]]:
+        return by_draw(self._fitted, step, versions, self._request)
+
+
+def _filled(modes: np.ndarray, marginal: Marginal) -> np.ndarray:
+    """With the usual one wherever a draw of the earlier steps left no mode."""
+    usual = np.ma.median(np.ma.masked_invalid(modes), axis=2, keepdims=True)
+    return np.where(
+        np.isnan(modes), np.where(np.ma.getmaskarray(usual), marginal.mode[..., None], usual), modes
+    )
