@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from mpbayes.compute.progress import progress
+from mpbayes.compute.threads import one_blas_thread
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import links
@@ -108,7 +109,8 @@ class Stages:
                 points[drawn.rows] = x
 
         ladder = Ladder(marginal, request, store, advance)
-        ladder.climb(np.flatnonzero(problems.exists), self._rng)
+        with one_blas_thread():  # thousands of small factorisations would each wait for threads
+            ladder.climb(np.flatnonzero(problems.exists), self._rng)
         if ladder.audit in _AUDITS:
             self._report.notes.append(f"{marginal.group.step.name}: {_AUDITS[ladder.audit]}")
         return points
