@@ -111,8 +111,11 @@ def survey(
 
     level = rise < _LEVEL
     ignored = level.all(axis=0) & ~on_log
-    shown = np.reshape([level.any(axis=0) & ~ignored, ignored], (2, -1, count)).any(axis=1)
-    status = np.select(list(shown), [Status.BOUNDARY, Status.DEGENERATE], Status.CONVERGED)
+    one_way, both = (
+        np.reshape(each, (-1, count)).any(axis=0)
+        for each in (level.any(axis=0) & ~ignored, ignored)
+    )
+    status = np.where(one_way, Status.BOUNDARY, np.where(both, Status.DEGENERATE, Status.CONVERGED))
     best = lowest.value.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
     moved = (lowest.x[:, best] != point.x).any(axis=0)
     point.put(moved, lowest.take(best[moved]))
