@@ -7,7 +7,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from helpers import GLOBAL, STATIONS, assert_same_fit, flags_allowed, global_data, station_data
 from plans import RAIN_PLAN, rain
 
@@ -91,3 +91,16 @@ def test_a_worker_is_killed_part_way(client, monkeypatch):
     assert victims[0] not in client.run(os.getpid).values()
     assert_same_fit(fit, expected)
     assert np.isfinite(fit.params["alpha"])
+
+
+@pytest.mark.parametrize("method", ["importance", "nuts"])
+def test_a_cluster_gives_the_draws_that_threads_give(client, method):
+    options = {"seed": 1, "method": method, "stages": "margin", "tune": 30, "draws": 30}
+    fit = RAIN_PLAN.fit(rain(3).chunk(time=50))
+    with flags_allowed():
+        with get_task_stream() as stream:
+            tree = fit.sample(**options)
+        with dask.config.set(scheduler="threads"):
+            expected = fit.sample(**options)
+    assert any("alone" in str(each["key"]) for each in stream.data)
+    xr.testing.assert_equal(tree.posterior["form"], expected.posterior["form"])

@@ -7,7 +7,9 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from mpbayes.compute.threads import one_blas_thread, using_workers, worker_count
+from mpbayes.compute.threads import map_blocks, one_blas_thread, using_workers, worker_count
+
+_WAITING = 4  # tasks for each of a cluster's threads, so that none idles and few results pile up
 
 
 def require_dask(what: str, module: str = "dask") -> Any:
@@ -70,6 +72,28 @@ def each_result(
             client.cancel(futures)
             raise
         return results
+
+
+def has_cluster() -> bool:
+    with _scheduling() as (_, client, _):
+        return client is not None
+
+
+def spread(
+    prepared: Callable[[Any], Callable[[], Any]],
+    items: Sequence[Any],
+    arrived: Callable[[Any], None],
+    on_cluster: bool,
+) -> None:
+    """Make a call of each item, run it in a thread or on the cluster, and hand over its result."""
+    if not on_cluster:
+        map_blocks(lambda item: arrived(prepared(item)()), items)
+        return
+    with _scheduling() as (_, client, _):
+        size = _WAITING * max(sum(client.nthreads().values()), 1)
+    for first in range(0, len(items), size):
+        calls = [task(alone, constant(prepared(item))) for item in items[first : first + size]]
+        each_result(calls, lambda number, result: arrived(result))
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """One subset's model as graphs: where tracing ends, and all that evaluators see."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from typing import Any, Literal
 
+import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
@@ -107,6 +109,14 @@ class Trace:
     circular: list[str]
     is_specific: bool = False  # to some subsets, as the model took a Python value from their data
 
+    def __reduce__(self) -> Any:
+        """A process that is sent it again has the same object, and so compiles it once."""
+        return _received, (self._pickled,)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return cloudpickle.dumps([getattr(self, each.name) for each in fields(self)])
+
     @cached_property
     def label_key(self) -> str:
         return repr({dim: list(map(str, labels)) for dim, labels in self.labels.items()})
@@ -134,6 +144,11 @@ class Trace:
         return frozenset(
             [(tuple(v.type for v in inputs), tuple(table), tuple(map(refer, outputs)))]
         )
+
+
+@lru_cache(32)
+def _received(pickled: bytes) -> Trace:
+    return Trace(*cloudpickle.loads(pickled))
 
 
 def _identity(op: Any) -> Hashable:

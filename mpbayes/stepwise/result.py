@@ -10,6 +10,8 @@ from typing import Any, Self
 import pandas as pd
 import xarray as xr
 
+from mpbayes.compute.chunks import is_lazy
+from mpbayes.compute.tasks import has_cluster
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise import display, joint, storage
 from mpbayes.stepwise.compat import Model, for_arviz
@@ -201,7 +203,8 @@ class Result:
         var_names
             The estimates and Deterministics to return. By default, all.
         workers
-            Threads to use; by default, one a core. The draws do not depend on it.
+            Threads to use; by default, one a core. If Dask backs the data and has a cluster, its
+            workers draw. The draws depend on neither.
         max_hours
             A request that is expected to take longer is refused, as soon as that is known.
         progressbar
@@ -221,7 +224,7 @@ class Result:
         request = Request(
             draws, chains, tune, seed, propagate, stages, sites and self._selection(sites), method,
             log_likelihood, posterior_predictive, prior, max_hours, progressbar, target_accept,
-            var_names, workers,
+            var_names, workers, bool(self._whole and is_lazy(self._whole.data) and has_cluster()),
         )  # fmt: skip
         with self._working("sample") as fitted:
             fitted = self._for_errors(fitted)

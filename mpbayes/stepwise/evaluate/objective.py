@@ -79,8 +79,9 @@ class Objective:
 
     def part(self, chosen: np.ndarray) -> "Objective":
         """The lanes that a mask marks."""
-        if chosen.all():
-            return self
+        return self if chosen.all() else self.take(chosen)
+
+    def take(self, chosen: np.ndarray) -> "Objective":
         return replace(
             self,
             rows=self.rows[chosen],

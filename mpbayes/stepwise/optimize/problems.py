@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -101,6 +102,15 @@ class Problems:
         if not alike:
             raise OtherParameters(f"The levels of step {variants[0].step.name!r} have changed.")
         return cls(max(alike, key=_size), count * len(variants))
+
+    def __reduce__(self) -> Any:
+        """Without what was compiled."""
+        return Problems, ([replace(each) for each in self.objectives], self.count)
+
+    def part(self, rows: np.ndarray) -> "Problems":
+        """Some rows, of which at least one exists, numbered from 0."""
+        parts = [replace(each.take(own), rows=at) for each, at, own in self._parts(rows)]
+        return Problems(parts, len(rows))
 
     @property
     def error(self) -> Exception | None:

@@ -19,26 +19,41 @@ def with_other_modes(
 ) -> Proposal:
     """A component for each mode, given the first ones (row, parameter) and their Laplace roots.
 
-    Every row gets a few starts. All get many, if some of a sample of them have a further mode.
+    Only ``rows`` are searched. Each gets a few starts; or many, if some of a sample of them have a
+    further mode.
     """
 
-    def searched(at: np.ndarray | slice, starts: int) -> list[np.ndarray]:
+    def searched(at: np.ndarray, starts: int) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return _search(problems, rows[at], modes[at], roots[at], starts)
+            return _search(problems, at, modes[at], roots[at], starts)
 
-    found = searched(np.arange(0, len(rows), -(-len(rows) // _SCOUTS)), _THOROUGH)
+    def everywhere(starts: int) -> list[np.ndarray]:
+        parts = map_blocks(lambda at: searched(rows[at], starts), slices(len(rows), _BLOCK))
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+    if not rows.size:
+        return Proposal.about(modes, roots)
+    found = searched(rows[:: -(-len(rows) // _SCOUTS)], _THOROUGH)
     for starts in (_EVERYWHERE, _THOROUGH) if len(rows) > _SCOUTS else ():
         if np.isfinite(found[0][:, 1]).any() == (starts == _THOROUGH):
-            parts = map_blocks(lambda at, n=starts: searched(at, n), slices(len(rows), _BLOCK))  # type: ignore[misc]
-            found = [np.concatenate(each) for each in zip(*parts, strict=True)]
-    masses, centres, every_root = found
-    return Proposal(softmax(masses, axis=1), centres, every_root).take(np.arange(len(rows)))
+            found = everywhere(starts)
+    most = np.isfinite(found[0]).sum(axis=1).max()
+    whole = _first_alone(modes, roots, most)
+    for table, own in zip(whole, found, strict=True):
+        table[rows] = own[:, :most]
+    return Proposal(softmax(whole[0], axis=1), whole[1], whole[2])
+
+
+def _first_alone(modes: np.ndarray, roots: np.ndarray, most: int) -> list[np.ndarray]:
+    """By (row, mode): the log masses, -inf where there is none; the centres; and the roots."""
+    masses = np.where(np.arange(most), -np.inf, np.zeros((len(modes), 1)))
+    return [masses, *(np.repeat(each[:, None], most, axis=1) for each in (modes, roots))]
 
 
 def _search(
     problems: Problems, rows: np.ndarray, modes: np.ndarray, roots: np.ndarray, starts: int
 ) -> list[np.ndarray]:
-    """By (row, mode): the log masses, -inf where there is none; the centres; and the roots."""
+    """As `_first_alone`, with the modes that so many starts lead to."""
     count, size, angles = len(rows), modes.shape[1], problems.angles
     x = np.concatenate([_start(k, problems, modes, roots) for k in range(starts)]).T.copy()
     ends = Point(x, *problems.loss(np.tile(rows, starts), x))
@@ -48,8 +63,7 @@ def _search(
     )
     best = problems.loss(rows, modes.T)[0]
     first = np.linalg.slogdet(roots)[1] - best
-    masses = np.where(np.arange(_MOST), -np.inf, np.zeros((count, 1)))
-    centres, every_root = (np.repeat(each[:, None], _MOST, axis=1) for each in (modes, roots))
+    masses, centres, every_root = _first_alone(modes, roots, _MOST)
     for k in range(starts):
         end, known = ends.take(k * count + np.arange(count)), np.isfinite(masses).sum(axis=1)
         turn = end.x[angles] - problems.x[angles][:, rows]

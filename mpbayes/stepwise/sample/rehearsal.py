@@ -133,12 +133,11 @@ class Rehearsal:
         """Whether its draws are moved for bias. Others are those of the cut posterior as it is."""
         return self._fitted.structure.simulate is not None or links.aggregates(self._fitted, step)
 
-    def normals(self, marginal: Marginal, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Standard normals (row, parameter, draw), correlated between rows as their errors are.
-
-        ``weights`` are standard normal, (replicate, draw), and shared by a step's groups.
+    def loadings(self, marginal: Marginal, rows: np.ndarray) -> np.ndarray:
+        """(row, parameter, replicate). Times standard normals, they give others that are
+        correlated between rows as their errors are.
         """
         scores = _scores(self._errors[marginal][..., rows])
         if marginal.size < REPLICATES / 2:
             scores = covariance_root(scores @ scores.mT, power=-0.5) @ scores
-        return scores / np.linalg.norm(scores, axis=-1, keepdims=True) @ weights
+        return scores / np.linalg.norm(scores, axis=-1, keepdims=True)

@@ -10,13 +10,12 @@ from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.sample import convergence, nuts
 from mpbayes.stepwise.sample.importance import WORST_K
-from mpbayes.stepwise.sample.ladder import Drawn
+from mpbayes.stepwise.sample.portion import Drawn
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import places
 from mpbayes.stepwise.step import Step
 
-_BY_ENTRY = ("r_hat", "ess_bulk", "ess_tail")
-_CHECKS = (*_BY_ENTRY, "importance_share", "pareto_k", "divergences", "modes")
+_CHECKS = ("r_hat", "ess_bulk", "ess_tail", "importance_share", "pareto_k", "divergences", "modes")
 _LEAST_SHARE, _MOST_POOR = 0.2, 0.05
 
 # From the mildest to the worst, each with what the warning says of it.
@@ -50,22 +49,20 @@ class Report:
         self._statistics: dict[Step, np.ndarray] = {}  # (subset, statistic, draw)
         self.notes: list[str] = []
 
-    def judge(
-        self, group: Group, drawn: Drawn, values: dict[str, np.ndarray], of_posterior: bool
-    ) -> None:
-        """``group`` has just the rows that were drawn, and ``values`` are (draw, row, ...)."""
-        chains, total, count = self._request.chains, self._request.total, len(drawn.rows)
+    def judge(self, group: Group, drawn: Drawn, of_posterior: bool) -> None:
+        """``group`` has just the rows that were drawn."""
+        total, count = self._request.total, len(drawn.rows)
         found, blank = {}, np.full(count, np.nan)
         for name in group.names:
-            draws = np.moveaxis(values[name], 0, -1)
-            checks = found[name] = np.empty((len(_CHECKS), *draws.shape[:-1]))
+            shape = drawn.values[name].shape[1:]
+            checks = found[name] = np.empty((len(_CHECKS), *shape))
             for k, check in enumerate(_CHECKS):
-                checks[k] = drawn.checks.get(check, blank).reshape(-1, *[1] * (draws.ndim - 2))
-            if drawn.way == "nuts":
-                checks[: len(_BY_ENTRY)] = convergence.diagnostics(draws, chains)
-            elif drawn.way == "importance":
-                checks[0] = convergence.plain_r_hat(draws, chains)
+                checks[k] = drawn.checks.get(check, blank).reshape(-1, *[1] * (len(shape) - 1))
+            if name in drawn.mixing:
+                checks[: len(drawn.mixing[name])] = drawn.mixing[name]
         group.store(self._checks, found)
+        if drawn.statistics is not None:
+            self._keep_statistics(group, drawn.statistics)
 
         table = np.concatenate(
             [each.reshape(len(_CHECKS), count, -1) for each in found.values()], 2
@@ -87,7 +84,7 @@ class Report:
         self._troubles[group.step][group.rows] = np.transpose(marks)
         self._ways[group.step][group.rows] = drawn.way if of_posterior else "prior"
 
-    def keep_statistics(self, group: Group, statistics: np.ndarray) -> None:
+    def _keep_statistics(self, group: Group, statistics: np.ndarray) -> None:
         with self._lock:
             if group.step not in self._statistics:  # rows that stay 0 take up no memory
                 shape = group.partition.count, *statistics.shape[1:]

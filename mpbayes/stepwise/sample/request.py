@@ -30,6 +30,7 @@ class Request:
     target_accept: float | None = None
     var_names: str | Sequence[str] | None = None
     workers: int | None = None
+    on_cluster: bool = False
 
     def __post_init__(self) -> None:
         for name, least in {"draws": 4, "chains": 1, "tune": 1}.items():

@@ -10,9 +10,9 @@ from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.cut import Cut, conditional_modes
-from mpbayes.stepwise.sample.dependence import like_normals
-from mpbayes.stepwise.sample.ladder import Drawn, Ladder
+from mpbayes.stepwise.sample.ladder import Ladder
 from mpbayes.stepwise.sample.marginal import Marginal, outputs_at
+from mpbayes.stepwise.sample.portion import Drawn
 from mpbayes.stepwise.sample.predictive import by_draw
 from mpbayes.stepwise.sample.rehearsal import REPLICATES, Rehearsal
 from mpbayes.stepwise.sample.report import Report
@@ -89,26 +89,19 @@ class Stages:
         shape = marginal.count * keep, len(problems.latent), request.total
         points = np.full(shape, np.nan)
 
-        def store(drawn: Drawn, rng: np.random.Generator) -> None:
-            some, x, statistics = marginal.group.subset(drawn.rows), drawn.x, drawn.statistics
-            values = outputs_at(problems, drawn.rows, x)
-            self._report.judge(some, drawn, values, marginal.target == "posterior")
-            if weights is not None and self._rehearsal is not None:
-                normals = self._rehearsal.normals(marginal, drawn.rows, weights)
-                if drawn.way == "laplace" and problems.laplace is None:
-                    x = marginal.laplace(drawn.rows, normals)
-                else:
-                    x, order = like_normals(problems, drawn.rows, x, normals, request.chains)
-                    if statistics is not None:
-                        statistics = np.take_along_axis(statistics, order[:, None], axis=2)
-                values = outputs_at(problems, drawn.rows, x)
-            if statistics is not None:
-                self._report.keep_statistics(some, statistics)
-            some.store(self.versions, values)
-            if keep:
-                points[drawn.rows] = x
+        def dependence(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+            if weights is None or self._rehearsal is None:
+                return None
+            return self._rehearsal.loadings(marginal, rows), weights
 
-        ladder = Ladder(marginal, request, store, advance)
+        def store(drawn: Drawn) -> None:
+            some = marginal.group.subset(drawn.rows)
+            self._report.judge(some, drawn, marginal.target == "posterior")
+            some.store(self.versions, drawn.values)
+            if keep:
+                points[drawn.rows] = drawn.x
+
+        ladder = Ladder(marginal, request, dependence, store, advance)
         with one_blas_thread():  # thousands of small factorisations would each wait for threads
             ladder.climb(np.flatnonzero(problems.exists), self._rng)
         if ladder.audit in _AUDITS:
@@ -195,7 +188,7 @@ class Stages:
         self._smooth |= {name: self.versions[name].copy() for name in names}
         for marginal, centres in modes.items():
             rows = np.flatnonzero(marginal.has_mode)
-            x = marginal.laplace(rows, self._rehearsal.normals(marginal, rows, weights))
+            x = marginal.laplace(rows, self._rehearsal.loadings(marginal, rows) @ weights)
             x += (centres - marginal.mode[..., None])[rows]
             if rows.size and marginal.problems.laplace is None and marginal.root is not None:
                 values = outputs_at(marginal.problems, rows, x)
