@@ -112,7 +112,7 @@ fit.simulate(seed=0), fit.impute()
 """
 
 
-def release(commit="e932b48"):
+def release(commit="7403b64"):
     """Against an earlier commit of this repository."""
     root, times = Path(__file__).parent.parent, []
     stations = _STATIONS.format(str(real_data() / "noaa-tmax"))

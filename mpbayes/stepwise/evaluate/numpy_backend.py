@@ -7,8 +7,10 @@ are compiled. The function made here keeps no state, which lets threads share it
 
 import math
 import operator
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from functools import cache, reduce
+from itertools import chain, takewhile
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,8 @@ from pytensor.tensor.utils import import_func_from_string
 from mpbayes.stepwise.evaluate import batched
 from mpbayes.stepwise.evaluate.numba_backend import node_to_numba
 
+Branch = tuple[tuple[Any, int], ...]  # switches from the outermost in, each with one of its inputs
+
 _LONGEST_LOOP = 100  # in Python, over the subsets of one operation; a longer one is compiled
 
 
@@ -36,6 +40,12 @@ def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarra
         if no.shape == shape and not condition.any():
             return no
     return np.where(condition, yes, no)
+
+
+def _sigmoid(x: np.ndarray) -> np.ndarray:
+    # SciPy's has the same formula, but takes its exponentials one at a time.
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-x))
 
 
 def _largest(x: np.ndarray, axis: int) -> np.ndarray:
@@ -55,7 +65,8 @@ _UFUNCS: dict[str, Any] = {
     "Second": lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Reciprocal": lambda x: 1 / x,
-    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    "Softplus": lambda x: np.maximum(np.log1p(np.exp(np.minimum(x, 40))), x),
+    "Sigmoid": _sigmoid,
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "TriGamma": lambda x: scipy.special.polygamma(1, x),
     "XlogX": lambda x: scipy.special.xlogy(x, x),
@@ -79,34 +90,84 @@ def unbatched(graph: FunctionGraph) -> Any:
 
 
 def to_numpy(graph: FunctionGraph) -> Callable[..., list[np.ndarray]]:
-    """A function from the graph's inputs to its outputs."""
+    """A function from the graph's inputs to its outputs.
+
+    What only one branch of a switch needs is left out where no value takes that branch.
+    """
     nodes, slots = graph.toposort(), {variable: i for i, variable in enumerate(graph.inputs)}
     for variable in [v for node in nodes for v in (*node.inputs, *node.outputs)] + graph.outputs:
         slots.setdefault(variable, len(slots))
     constants = [getattr(variable, "data", None) for variable in slots][len(graph.inputs) :]
-    last_use = {v: node for node in nodes for v in node.inputs if v not in graph.outputs}
-    program = [
-        (
-            _implementation(node),
-            [slots[v] for v in node.inputs],
-            [slots[v] for v in node.outputs],
-            [slots[v] for v in node.inputs if last_use.get(v) is node],
-        )
-        for node in nodes
-    ]
-    returned = [slots[variable] for variable in graph.outputs]
+    within = _by_branch(graph, nodes)
+
+    def in_order(branch: Branch) -> Iterator[Any]:
+        for node in within[branch]:
+            yield from chain(in_order((*branch, (node, 1))), in_order((*branch, (node, 2))), [node])
+
+    last_use = {v: node for node in in_order(()) for v in node.inputs if v not in graph.outputs}
+
+    def program(branch: Branch) -> list[Any]:
+        return [
+            (
+                _implementation(node),
+                [slots[v] for v in node.inputs],
+                [slots[v] for v in node.outputs],
+                [slots[v] for v in node.inputs if last_use.get(v) is node],
+                [(k, program(own)) for k in (1, 2) if within[own := (*branch, (node, k))]],
+            )
+            for node in within[branch]
+        ]
+
+    whole, returned = program(()), [slots[variable] for variable in graph.outputs]
 
     def evaluate(*inputs: np.ndarray) -> list[np.ndarray]:
         values: list[Any] = [*inputs, *constants]
-        for function, reads, writes, spent in program:
-            result = function(*[values[slot] for slot in reads])
-            for slot, value in zip(writes, [result] if len(writes) == 1 else result, strict=True):
-                values[slot] = value
-            for slot in spent:  # freed memory is reused while it is still in cache
-                values[slot] = None
+        _run(whole, values)
         return [values[slot] for slot in returned]
 
     return evaluate
+
+
+def _run(program: list[Any], values: list[Any]) -> None:
+    for function, reads, writes, spent, branches in program:
+        for k, own in branches:
+            condition = values[reads[0]]
+            if not condition.size or (condition.any() if k == 1 else not condition.all()):
+                _run(own, values)
+            else:  # the other stands in for it
+                reads = [reads[0], reads[3 - k], reads[3 - k]]
+        result = function(*[values[slot] for slot in reads])
+        for slot, value in zip(writes, [result] if len(writes) == 1 else result, strict=True):
+            values[slot] = value
+        for slot in spent:  # freed memory is reused while it is still in cache
+            values[slot] = None
+
+
+def _by_branch(graph: FunctionGraph, nodes: list[Any]) -> dict[Branch, list[Any]]:
+    """The nodes in order, each under the innermost branch that holds all its uses."""
+    branches: dict[Any, Branch] = {}
+    for node in reversed(nodes):
+        uses = [
+            branches[client] + ((client, k),) * _can_be_skipped(client, k)
+            if client in branches
+            else ()
+            for output in node.outputs
+            for client, k in graph.clients[output]
+        ]
+        common = takewhile(lambda level: len(set(level)) == 1, zip(*uses, strict=False))
+        branches[node] = tuple(level[0] for level in common)
+    within = defaultdict(list)
+    for node in nodes:
+        within[branches[node]].append(node)
+    return within
+
+
+def _can_be_skipped(node: Any, position: int) -> bool:
+    """Whether an input is a branch of a switch whose shape the other two inputs settle."""
+    if not (position and isinstance(getattr(node.op, "scalar_op", None), scalar.Switch)):
+        return False
+    others = (node.inputs[k].type.broadcastable for k in (0, 3 - position))
+    return tuple(map(operator.and_, *others)) == node.outputs[0].type.broadcastable
 
 
 def _implementation(node: Any) -> Callable[..., Any]:

@@ -16,6 +16,7 @@ from mpbayes.stepwise.graph import Trace
 
 CACHE_BYTES = 3_200_000  # of data in one evaluation, so that its temporaries stay in cache
 _JITTERS, _SHORT = 24, 4
+_TINY = 32  # values of one lane, which are copied sooner than each lane is given a call
 _MANY, _WORTH_A_CALL = 100, 8000  # points of one lane, and its data's size times those
 _VALUES_A_CALL, _MOST_PAIRS = 40_000, 20_000_000  # a graph may make a matrix of each vector
 
@@ -124,7 +125,7 @@ class Objective:
         """The loss (lane, point) at many points (lane, parameter, point) for each lane."""
         count, own = x.shape[2], [a[0] for a, r in zip(self.data, self.repeated, strict=True) if r]
         size = sum(array.size for array in own)
-        if count < _MANY or count * size < _WORTH_A_CALL:
+        if count < _MANY or size <= _TINY or count * size < _WORTH_A_CALL:
             flat = x.transpose(1, 0, 2).reshape(x.shape[1], -1)
             return self.value(np.repeat(lanes, count), flat).reshape(len(lanes), count)
         # A lane's points share its data, so these are not copied, and their own terms come once.

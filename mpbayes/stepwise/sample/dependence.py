@@ -1,12 +1,13 @@
 """Putting the draws of different subsets in an order in which they depend on each other."""
 
 import numpy as np
-import scipy
+from scipy.optimize import linear_sum_assignment
 
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import Problems
 
-_MOST_MATCHED = 64  # draws at a time, as the cost is cubic
+_MOST_MATCHED = 32  # draws at a time, as the cost is cubic
+_COMPARED = 250  # draws
 
 
 def like_normals(
@@ -21,9 +22,9 @@ def like_normals(
     count, size, total = normals.shape
     free = x[:, ~problems.latent]
     centred = np.nan_to_num(free - free.mean(axis=2, keepdims=True))
-    root = covariance_root(centred @ centred.mT / total)
+    covariance = centred @ centred.mT / total
     source, shape = np.empty((count, size, total), int), (count, size, chains, -1)
-    wanted = (root @ normals).reshape(shape).argsort(axis=3)
+    wanted = (covariance_root(covariance) @ normals).reshape(shape).argsort(axis=3)
     starts = total // chains * np.arange(chains)[:, None]
     np.put_along_axis(
         source.reshape(shape), wanted, free.reshape(shape).argsort(axis=3) + starts, 3
@@ -35,22 +36,26 @@ def like_normals(
         spoilt = ~_as_likely(problems, rows, x, found) if size > 1 else np.zeros(count, dtype=bool)
     else:
         found, spoilt = np.take_along_axis(x, order[:, None], axis=2), np.full(count, size > 1)
-    for k in np.flatnonzero(spoilt & np.isfinite(x).all(axis=(1, 2))):
-        whitened = np.linalg.lstsq(root[k], centred[k])[0]
-        for chain in np.arange(total).reshape(chains, -1):
-            order[k, chain] = chain[_matched(normals[k].T[chain], whitened.T[chain])]
-        found[k] = x[k][:, order[k]]
+    if (at := np.flatnonzero(spoilt & np.isfinite(x).all(axis=(1, 2)))).size:
+        whitened = covariance_root(covariance[at], power=-0.5) @ centred[at]
+        aims, own = (a.mT.reshape(len(at) * chains, -1, size) for a in (normals[at], whitened))
+        order[at] = (_matched(aims, own).reshape(len(at), chains, -1) + starts).reshape(-1, total)
+        found[at] = np.take_along_axis(x[at], order[at, None], axis=2)
     return found, order
 
 
 def _matched(wanted: np.ndarray, points: np.ndarray, axis: int = 0) -> np.ndarray:
-    """The order in which (draw, parameter) points lie nearest to others. Many are halved first."""
-    if len(points) <= _MOST_MATCHED:
-        return scipy.optimize.linear_sum_assignment(wanted @ points.T, maximize=True)[1]
-    order, following = np.empty(len(points), int), (axis + 1) % points.shape[1]
-    halves = (np.array_split(each[:, axis].argsort(), 2) for each in (wanted, points))
+    """For each set of (set, draw, parameter) points, the order in which they lie nearest to others.
+
+    Many draws are halved first, along each parameter in turn.
+    """
+    if points.shape[1] <= _MOST_MATCHED:
+        return np.array([linear_sum_assignment(each)[1] for each in -wanted @ points.mT])
+    order, sets = np.empty(points.shape[:2], int), np.arange(len(points))[:, None]
+    halves = (np.array_split(each[..., axis].argsort(), 2, axis=1) for each in (wanted, points))
     for places, own in zip(*halves, strict=True):
-        order[places] = own[_matched(wanted[places], points[own], following)]
+        within = _matched(wanted[sets, places], points[sets, own], (axis + 1) % points.shape[2])
+        order[sets, places] = own[sets, within]
     return order
 
 
@@ -58,6 +63,7 @@ def _as_likely(
     problems: Problems, rows: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> np.ndarray:
     """The rise of the mean loss measures how much of a posterior's joint shape was lost."""
+    old, new = (each[..., :: -(-each.shape[2] // _COMPARED)] for each in (old, new))
     with np.errstate(all="ignore"):
         before, after = problems.values(rows, old), problems.values(rows, new)
         noise = before.std(axis=1) / np.sqrt(old.shape[2])
