@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mpbayes import extend
     from mpbayes.data.read import read
     from mpbayes.margins.model import Margin
+    from mpbayes.plots.estimates import plot_estimates
     from mpbayes.plots.sampling import plot_sampling
     from mpbayes.pooling.stage import pooled
     from mpbayes.spatial.axial import AxiallySymmetric
@@ -53,6 +54,7 @@ __all__ = [
     "cross_validate",
     "extend",
     "load",
+    "plot_estimates",
     "plot_sampling",
     "pooled",
     "read",
@@ -79,6 +81,7 @@ _HOMES = {
     "compare": "varma.compare",
     "cross_validate": "varma.validation",
     "load": "varma.saved",
+    "plot_estimates": "plots.estimates",
     "plot_sampling": "plots.sampling",
     "pooled": "pooling.stage",
     "read": "data.read",

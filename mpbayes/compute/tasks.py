@@ -39,6 +39,12 @@ def computed(collection: Any) -> Any:
         return dask.compute(collection, **options)[0]
 
 
+def persisted(tasks: Sequence[Any]) -> list[Any]:
+    """Tasks whose results stay where they are made, for many later tasks to use."""
+    with _scheduling() as (dask, _, options):
+        return list(dask.persist(*tasks, **options))
+
+
 def each_result(
     tasks: Sequence[Any], arrived: Callable[[int, Any], None] = lambda number, result: None
 ) -> list[Any]:

@@ -38,6 +38,8 @@ def plot_sampling(tree: Any, *, ax: Panels = None) -> Panels:
     >>> mp.plot_sampling(result.sample(100, seed=1, propagate=False)).get_title()
     'trend'
     """
+    if not hasattr(tree, "diagnostics"):
+        raise TypeError("plot_sampling takes what sample() returns, as in fit.sample().")
     found = tree["diagnostics"]
     steps = [str(name).removesuffix("_way") for name in found.coords if str(name).endswith("_way")]
     warm = mpl.colormaps["plasma_r"].resampled(len(TROUBLES) + 1)

@@ -33,6 +33,7 @@ class Renaming:
             estimates=[new.get(name, name) for name in step.estimates if name not in step.choose],
             needs=[new.get(name, name) for name in step.needs],
             latent=[new.get(name, name) for name in step.latent],
+            shared=[new.get(name, name) for name in step.shared],
             choose={new.get(name, name): values for name, values in step.choose.items()},
             prepare=[made(each, _unchanged, constants=True) for each in step.prepare],
             start=made(step.start, self._arrays),

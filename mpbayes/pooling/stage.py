@@ -84,6 +84,11 @@ def pooled(
     """
     if is_open(step):
         raise ValueError(f"To be pooled, step {step.name!r} must list its `estimates`.")
+    if step.shared:
+        raise ValueError(
+            f"Step {step.name!r} has `shared`, which pools its subsets already. Take that out, or "
+            "fit it without `pooled`."
+        )
     chosen = (names,) if isinstance(names, str) else tuple(names)
     own = [name for name in step.estimates if name not in step.choose]
     if not chosen or not set(chosen) <= set(own) - set(step.latent):

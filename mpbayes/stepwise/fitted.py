@@ -17,6 +17,7 @@ from mpbayes.stepwise.graph import Target, Trace
 from mpbayes.stepwise.labels import positions
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.run.order import keeps_order
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.workspace import Prepared, Scope, Workspace, in_order_of, unspoilt
 from mpbayes.stepwise.status import has_estimate
@@ -31,6 +32,8 @@ from mpbayes.stepwise.trace.tracer import Tracer, model_of
 
 # Versions of the estimates: by name, (version, *the shape of that variable of ``params``).
 Versions = dict[str, np.ndarray]
+
+_SEVERAL = 6  # subsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Evidence:
 class Fitted:
     structure: Structure
     data: xr.Dataset
-    params: xr.Dataset  # each variable has its step's ``over`` dims first
+    params: xr.Dataset  # each variable has its step's ``over`` dims first, unless it is shared
     status: xr.Dataset
     fixed: tuple[str, ...] = ()  # by `refine`
     prepared: Prepared = field(default_factory=dict)  # from these data and estimates, if known
@@ -132,7 +135,7 @@ class Fitted:
     def estimated(self, name: str) -> np.ndarray:
         """Marks the entries of a parameter that its step did estimate."""
         known = self.arrays[name].notnull()
-        if name in self.own.owners:
+        if name in self.own.owners and name not in self.own.owners[name].shared:
             known = known & has_estimate(self.status[self.own.owners[name].name])
         return known.values
 
@@ -264,15 +267,17 @@ class Group:
         model = model_of(self._subsets(fitted.own.scope(step), rows[:1]).part(slice(None)))
         self._dims = {name: dims_of(model, name) for name in model.named_vars}
         self.deterministics = [d.name for d in model.deterministics if d.name not in step.estimates]
+        self.has_deterministics = bool(model.deterministics)
         self.names = [n for n in step.estimates if n in model.named_vars and n not in step.choose]
         self.coords = {dim: own for dim, own in model.coords.items() if own is not None}
         self._has_labels = any(self.coords.keys() & set(self._dims[name]) for name in self.names)
         self.has_flat = any(map(is_flat, model.free_RVs))
-        self._cells, self.starts = {}, {}
+        self._cells, self.starts, self._in_order = {}, {}, dict[tuple[str, str], bool]()
+        self.has_data = True
         for name in self.names:
             stored = partition.stack(fitted.arrays[name])[rows]
             stored = stored if estimated else np.zeros(stored.shape)
-            dims = fitted.arrays[name].dims[len(partition.sizes) :]
+            dims = fitted.arrays[name].dims[len(partition.sizes) * (name not in step.shared) :]
             axes = [self._entries(stored, k, dim, model.coords) for k, dim in enumerate(dims)]
             flat = np.arange(math.prod(stored.shape[1:])).reshape(stored.shape[1:])
             self._cells[name] = cells = np.asarray(flat[np.ix_(*axes)])
@@ -340,7 +345,24 @@ class Group:
     def trace(self) -> Trace:
         """That of the first row."""
         first = self._subsets(self.fitted.own.scope(self.step), self.rows[:1])
-        return Problems.near([first], {name: v[:1] for name, v in self.starts.items()}).trace
+        starts = {name: values[:1] for name, values in self.starts.items()}
+        return Problems.near([first], starts, "mode" if self.has_data else "deterministics").trace
+
+    @property
+    def is_rebuilt_for_each(self) -> bool:
+        """Whether several rows each need a model of their own."""
+        if len(self.rows) < _SEVERAL or not self.trace.is_specific:
+            return False
+        subsets = self._subsets(self.fitted.own.scope(self.step), self.rows[:_SEVERAL])
+        models = Tracer(subsets.part(slice(None)), {}).partition(np.ones(_SEVERAL, dtype=bool))
+        return len(list(models)) == _SEVERAL
+
+    def keeps_order(self, name: str, argument: str) -> bool:
+        """Whether an observed variable made of an argument has its entries in that order."""
+        if (name, argument) not in self._in_order:
+            one = self._subsets(self.fitted.own.scope(self.step), self.rows[:1]).part(slice(None))
+            self._in_order[name, argument] = keeps_order(one, name, argument)
+        return self._in_order[name, argument]
 
     def dims_of(self, name: str) -> tuple[str, ...]:
         """The model's own names for a variable's axes."""
@@ -379,18 +401,30 @@ class Group:
 
     def store(self, versions: Versions, found: Mapping[str, np.ndarray]) -> None:
         """Write values of (version × row, ...) into their places."""
-        for name in self.names:
-            cells = self._cells[name].ravel()
-            table = versions[name].reshape(len(versions[name]), self.partition.count, -1)
+        for name in (name for name in self.names if name in found):
+            cells, (table, rows) = self._cells[name].ravel(), self._table(versions, name)
             values = found[name].reshape(len(table), len(self.rows), -1)
+            if name in self.step.shared:  # each row that has a value has the same
+                values = np.fmax.reduce(values, axis=1, keepdims=True)
             padded = values.shape[-1] != cells.size  # as the estimates are
-            table[:, self.rows[:, None], cells] = values[..., cells] if padded else values
+            table[:, rows[:, None], cells] = values[..., cells] if padded else values
+
+    def taken(self, versions: Versions, name: str) -> np.ndarray:
+        """The reverse of `store`, as (version, row, ...)."""
+        table, rows = self._table(versions, name)
+        values = table[:, rows][..., self._cells[name]]
+        return np.broadcast_to(values, (len(values), len(self.rows), *values.shape[2:]))
 
     def forget(self, versions: Versions) -> None:
         for name in self.names:
-            versions[name].reshape(len(versions[name]), self.partition.count, -1)[:, self.rows] = (
-                np.nan
-            )
+            table, rows = self._table(versions, name)
+            table[:, rows] = np.nan
+
+    def _table(self, versions: Versions, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A view (version, subset, entry), and the rows in it."""
+        if name in self.step.shared:
+            return versions[name].reshape(len(versions[name]), 1, -1), np.zeros(1, int)
+        return versions[name].reshape(len(versions[name]), self.partition.count, -1), self.rows
 
     def _subsets(self, scope: Scope, rows: np.ndarray) -> Subsets:
         partition = Partition.of(self.step, scope) if self.partition.members else self.partition

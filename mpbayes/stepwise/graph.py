@@ -19,14 +19,17 @@ from mpbayes.stepwise.compat import cached_property
 # Jacobians, and weak priors for flat ones. These three report the estimates. The others report
 # the Deterministics, or for each observed variable: its values, their log densities, or draws.
 # "predictive" draws are given the latent variables, and "simulation" draws those anew.
-# "prior draws" are of the free variables, on the unconstrained scale.
+# "prior draws" are of the free variables, on the unconstrained scale, and "unit draws" are the same
+# given the shared ones. "derived" are all Deterministics, also those among the estimates.
 # "terms" are the pointwise densities, and the Potentials.
 Target = Literal[
     "mode",
     "posterior",
     "prior",
     "prior draws",
+    "unit draws",
     "deterministics",
+    "derived",
     "observed",
     "pointwise",
     "terms",
@@ -34,7 +37,7 @@ Target = Literal[
     "simulation",
 ]
 _COMPARABLE = ("pytensor", "pymc", "mpbayes")  # packages whose equal Ops compute the same
-DRAWN = ("prior draws", "predictive", "simulation")
+DRAWN = ("prior draws", "unit draws", "predictive", "simulation")
 DENSITIES = ("mode", "posterior", "prior")
 
 
@@ -85,6 +88,7 @@ class Trace:
     held: list[np.ndarray]  # numbers that are built into the model
     free: list[str]
     latent: list[str]
+    shared: list[str]
     flat: list[str]
     widths: list[str]  # the positive vectors of a mixture: probably its components' scales
     idle: list[str]  # normal variables that nothing else in the density depends on
@@ -95,7 +99,8 @@ class Trace:
     values: list[Any]  # the free variables, transformed to be unconstrained
     bounded: list[bool]  # whether each is a transform of a constrained variable
     initial: list[Any]  # of ``starts``: where the search begins
-    log_prior: Any  # of ``values``, as are the next three
+    log_prior: Any  # of ``values``, as are the next four
+    log_shared: Any  # the part of that which counts once for all subsets
     log_latent: Any  # the latent variables' density, on their unconstrained scale
     terms: dict[str, Term]
     outputs: dict[str, Any]
@@ -103,7 +108,8 @@ class Trace:
     potentials_of_data: bool  # whether a Potential reads the data, and so is a likelihood
     other_potentials: list[str]  # those that may read arguments, and so are no part of the prior
     prior_arguments: set[str]  # those that the priors read
-    runs_forwards: bool  # whether draws of the free variables are draws of the prior
+    undrawable: list[str]  # the free variables whose draws would not be of their prior
+    maybe_priors: list[str]  # Potentials of shared variables alone, which count for each subset
     dims: dict[str, tuple[str, ...]]
     labels: dict[str, Any]  # the coords of the parameters
     circular: list[str]
@@ -125,7 +131,8 @@ class Trace:
     def key(self) -> Hashable:
         """Equal for traces that compute the same, whichever objects their graphs are made of."""
         inputs = [*self.values, *self.starts, *self.data]
-        outputs = [self.log_prior, self.log_latent, *self.initial, *self.outputs.values()]
+        outputs = [self.log_prior, self.log_shared, self.log_latent, *self.initial]
+        outputs += self.outputs.values()
         outputs += [graph for term in self.terms.values() for graph in term.graphs]
         number = {variable: position for position, variable in enumerate(inputs)}
         table: dict[Hashable, int] = {}  # numbers each distinct computation as it is first met

@@ -18,6 +18,7 @@ from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.step import Step, completed
 from mpbayes.stepwise.structure import Structure, with_steps
 from mpbayes.stepwise.summary import Outline
+from mpbayes.stepwise.uncertainty.together import Together
 
 _ROWS_CHECKED = 10
 
@@ -63,10 +64,15 @@ def restored(record: Record, data: Data | None, plan: Structure | None, path: st
 @double_precision
 def _has_its_modes(fitted: Fitted, step: Step, record: Record) -> bool:
     """Code cannot be compared between machines, but what it computes can."""
+    by_subset = {name for name in step.estimates if set(step.over) <= {*record.params[name].dims}}
+    if not step.finish and by_subset != set(step.estimates) - set(step.shared):
+        return False
+    if step.shared and fitted.groups(step) and not Together(fitted, step).is_at_mode():
+        return False
     for group in fitted.groups(step):
         some = group.spread(_ROWS_CHECKED)
         problems = some.problems()
-        x = problems.solve().x  # another prior would move the mode
+        x = problems.x if step.shared else problems.solve().x  # another prior would move the mode
         saved = some.partition.stack(record.loglik[step.name])[some.rows]
         inside = some.partition.stack(record.status[step.name])[some.rows] == "converged"
         same = np.isclose(problems.loglik(x), saved, rtol=1e-6, atol=1e-2)

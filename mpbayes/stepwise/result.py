@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
@@ -13,17 +13,22 @@ import xarray as xr
 from mpbayes.compute.chunks import is_lazy
 from mpbayes.compute.tasks import has_cluster
 from mpbayes.compute.threads import Seed, spawn
-from mpbayes.stepwise import display, joint, storage
+from mpbayes.stepwise import derived, display, joint, storage
+from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import Model, for_arviz
 from mpbayes.stepwise.evidence import unchanged
 from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.predict import drawing, scoring
+from mpbayes.stepwise.predict.subsets import from_posterior
 from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.run.datasets import Data, as_new
 from mpbayes.stepwise.sample import posterior
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.summary import Errors, summary_table
 from mpbayes.stepwise.uncertainty import bootstrap, errors
+from mpbayes.stepwise.uncertainty.pull import without_priors
 from mpbayes.stepwise.uncertainty.simulation import simulate
 
 
@@ -121,10 +126,11 @@ class Result:
         self,
         level: float = 0.95,
         *,
+        of: Callable[[Self], Any] | None = None,
         replicates: int = 200,
         seed: Seed = None,
         progressbar: bool = True,
-    ) -> xr.Dataset:
+    ) -> Any:
         """A range for each parameter that is likely to hold its true value: a confidence interval.
 
         They come from a bootstrap of all stages, with the data's own gaps, and are corrected for
@@ -134,6 +140,9 @@ class Result:
         ----------
         level
             How likely.
+        of
+            A function from a fit to a DataArray or a Dataset, whose intervals are given instead.
+            With latent variables or strong priors, or without replicates, they are the posterior's.
         replicates
             How many data sets to draw and fit again.
         seed
@@ -143,17 +152,29 @@ class Result:
 
         Returns
         -------
-        xarray.Dataset
-            Shaped like `params`, with a dim ``bound``: lower and upper.
+        xarray.Dataset or xarray.DataArray
+            Shaped like `params` or like what ``of`` gives, with a dim ``bound``: lower and upper.
 
         Examples
         --------
         >>> bounds = fit.intervals(0.9, replicates=39, seed=1)
         >>> bounds["bound"].values.tolist()
         ['lower', 'upper']
+        >>> result.intervals(of=lambda fit: np.exp(10 * fit.params["slope"]), seed=1).sizes["site"]
+        30
         """
         with self._working("intervals") as fitted:
-            return bootstrap.intervals(fitted, level, replicates, seed, progressbar)
+            if of is None:
+                return bootstrap.intervals(fitted, level, replicates, seed, progressbar)
+
+            def at(params: xr.Dataset) -> Any:
+                record = replace(self._record, params=params, errors=None, stderr=None)
+                other = replace(fitted, params=params, prepared={}, evidence=None)
+                return of(self._with(record, other))
+
+            return derived.intervals(
+                self._for_errors(fitted), at, level, replicates, seed, progressbar
+            )
 
     def sample(
         self,
@@ -221,6 +242,10 @@ class Result:
         >>> tree.posterior["slope"].shape
         (2, 100, 30)
         """
+        if not isinstance(sites, Mapping | None):
+            raise TypeError(
+                f"`sites` must be a dict of labels by dim, as in {{'site': {sites!r}}}."
+            )
         request = Request(
             draws, chains, tune, seed, propagate, stages, sites and self._selection(sites), method,
             log_likelihood, posterior_predictive, prior, max_hours, progressbar, target_accept,
@@ -420,6 +445,75 @@ class PlanFit(Result):
         table = table.drop(columns=list(stale), errors="ignore")
         return table.assign(**{name: array.values for name, array in drawn.items()})
 
+    def predict(
+        self, data: Data, posterior: Any = None, draws: int = 500, *, seed: Seed = None
+    ) -> xr.Dataset:
+        """Draws of the observed variables at new rows, and the Deterministics there.
+
+        What the model's function derived from the fitted data, such as a predictor's mean, keeps
+        its value. A subset that was not fitted is drawn from the population.
+
+        Parameters
+        ----------
+        data
+            In the form of the data that were fitted. What is observed may be left out.
+        posterior
+            What `sample` returned. Without it, the parameters are at their estimates.
+        draws
+            How many.
+        seed
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        xarray.Dataset
+            Under the model's names, on ``draw`` and the dims of ``data``. A table's is ``row``.
+
+        Examples
+        --------
+        >>> later = xr.Dataset(coords={"time": [40, 41, 42]})
+        >>> dict(result.predict(later, seed=1)["observed"].sizes)
+        {'draw': 500, 'time': 3, 'site': 30}
+        """
+        draws = whole_number("draws", draws, 1)
+        with self._working("predict") as fitted:
+            given = None if posterior is None else from_posterior(fitted, posterior, draws)
+            return drawing.predict(fitted, as_new(data, fitted.data), given, draws, seed)
+
+    def score(
+        self, data: Data, posterior: Any = None, by: scoring.By = None, *, seed: Seed = 0
+    ) -> Any:
+        """The mean log predictive density of new values. Higher is better.
+
+        Parameters
+        ----------
+        data, posterior
+            As for `predict`, with the observed values. In a time series, each is scored given
+            those before it.
+        by
+            Dims or variables of ``data``, for each of whose labels to give the mean.
+        seed
+            Of the draws for subsets that were not fitted.
+
+        Returns
+        -------
+        float or xarray.DataArray
+            It is -inf where the model rules a value out.
+
+        Examples
+        --------
+        >>> early = mp.Plan(step).fit({"y": counts[:30]})
+        >>> early.score({"y": counts[30:]}, by="site").shape
+        (30,)
+        """
+        found = scored(self, data, posterior, seed)
+        if count := found.impossible:
+            warn_once(
+                [f"{count:,} value(s) have no density, so their mean is -inf"],
+                "The model rules out some of the new data.",
+            )
+        return float(found.mean(None)) if by is None else found.mean(by)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one netCDF file, whole or not at all.
 
@@ -440,3 +534,17 @@ class PlanFit(Result):
             with self._working("save", in_memory=False) as fitted:
                 fingerprints = storage.fingerprints(fitted.data)
         storage.write(path, replace(self._record, errors=self._errors, fingerprints=fingerprints))
+
+
+def scored(result: PlanFit, data: Data, posterior: Any, seed: Seed) -> scoring.Scores:
+    with result._working("score") as fitted:  # noqa: SLF001
+        given = (
+            None if posterior is None else from_posterior(fitted, posterior, scoring.DRAWS, True)
+        )
+        return scoring.scores(fitted, as_new(data, fitted.data), given, seed)
+
+
+def unpooled(result: PlanFit) -> xr.Dataset:
+    """The estimates that each subset's own likelihood would give, at the same shared values."""
+    with result._working("plot_estimates") as fitted:  # noqa: SLF001
+        return without_priors(fitted)

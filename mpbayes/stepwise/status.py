@@ -1,5 +1,6 @@
 """The outcome of a step, and the one warning that reports the bad ones."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -86,7 +87,7 @@ def warn_once(
     """Emit the lines as a single `FitWarning` that points at the user's own call."""
     if not lines:
         return
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

@@ -87,6 +87,9 @@ class Step(HoldsUserCode):
     simplified
         The model leaves out dependence that later steps add, so its curvature understates its
         errors. `stderr` takes them from refits to the plan's ``simulate``, and `sample` warns.
+    shared
+        Estimates that have one value for all subsets. Their priors count once, and the subsets'
+        likelihoods are summed. With ``latent``, that is a hierarchical model.
 
     Examples
     --------
@@ -118,6 +121,7 @@ class Step(HoldsUserCode):
         shortcut: Function | None = None,
         approximate: bool = False,
         simplified: bool = False,
+        shared: str | Sequence[str] = (),
     ) -> None:
         if not callable(model):
             raise TypeError(
@@ -127,9 +131,9 @@ class Step(HoldsUserCode):
         self.model = model
         self.name = name or function_name(model)
         self.choose = {key: tuple(values) for key, values in (choose or {}).items()}
-        self.latent = _names(latent)
+        self.latent, self.shared = _names(latent), _names(shared)
         self._is_open, listed = estimates is None, _names(() if estimates is None else estimates)
-        unlisted = [name for name in self.latent if name not in listed]
+        unlisted = [n for n in dict.fromkeys([*self.shared, *self.latent]) if n not in listed]
         self.estimates = (*listed, *unlisted, *self.choose)
         self.over = _names(over)
         self.needs = _names(needs)
@@ -165,6 +169,8 @@ class Step(HoldsUserCode):
                 f"Step {self.name!r} has candidates to choose from but no `criterion`. For AIC, "
                 "pass criterion=lambda loglik, n_parameters: 2 * (n_parameters - loglik)."
             )
+        if self.shared:
+            _check_shared(self)
 
     def replace(self, **changes: Any) -> "Step":
         """A copy with some arguments changed.
@@ -186,7 +192,7 @@ class Step(HoldsUserCode):
         """
         estimates = [name for name in self.estimates if name not in self.choose]
         given: dict[str, Any] = vars(self) | {"estimates": None if self._is_open else estimates}
-        if changes.keys() & {"model", "shortcut", "latent"}:
+        if changes.keys() & {"model", "shortcut", "latent", "shared"}:
             given["key"] = None
         if "model" in changes:
             given["shortcut"] = None
@@ -197,12 +203,29 @@ class Step(HoldsUserCode):
         text = f"Step {self.name}: estimates {listing(self)}"
         if self.over:
             text += f" for each {' × '.join(self.over)}"
+        if self.shared:
+            text += f", sharing {', '.join(self.shared)}"
         if self.latent:
             text += f", with {', '.join(self.latent)} integrated out"
         return text + (f", given {', '.join(self.needs)}" if self.needs else "")
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))
+
+
+def _check_shared(step: Step) -> None:
+    if not step.over:
+        raise ValueError(f"Step {step.name!r} has `shared` but no subsets. Name them in `over`.")
+    if both := [name for name in step.shared if name in step.latent]:
+        raise ValueError(
+            f"{both[0]!r} is both `shared` and `latent` in step {step.name!r}. Only a subset's own "
+            "variables can be integrated out, so take it out of one."
+        )
+    if step.choose or step.shortcut:
+        raise ValueError(
+            f"Step {step.name!r} has `shared`, so it takes neither `choose` nor `shortcut`. Make a "
+            "plan for each candidate, and rank those with mpbayes.cross_validate."
+        )
 
 
 def is_open(step: Step) -> bool:

@@ -1,12 +1,14 @@
 """`compare`: fits ranked on data that none of them has seen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed
+from mpbayes.stepwise.predict import ranking
+from mpbayes.stepwise.result import PlanFit
 from mpbayes.varma.chain import Parts, by_role
 from mpbayes.varma.diagnostics import diagnose
 from mpbayes.varma.fit import Fit, trained_of
@@ -14,12 +16,13 @@ from mpbayes.varma.scoring import scores
 
 
 def compare(
-    fits: Mapping[str, Fit] | Sequence[Fit],
-    data: xr.DataArray | xr.Dataset,
+    fits: Mapping[str, Any] | Sequence[Any],
+    data: Any,
     *,
     covariates: Any = None,
     runs: int = 5,
     seed: Seed = 0,
+    by: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Rank fits on data that none of them has seen.
 
@@ -28,9 +31,13 @@ def compare(
     Parameters
     ----------
     fits
-        A list of fits, or a dict of them by name.
+        A list of fits, or a dict of them by name: all of built-in models, or all of plans.
     data, covariates, runs, seed
-        As for `Fit.diagnose`, which has the detail behind each column.
+        As for `Fit.diagnose`, which has the detail behind each column. For plans, ``data`` and
+        ``seed`` are as for their results' ``score``.
+    by
+        For plans: a dim or a variable, such as the site. Each of its labels then has a row, and
+        each plan a column of scores.
 
     Returns
     -------
@@ -39,7 +46,7 @@ def compare(
         are simulated over real, and 1 is ideal. The gaps in ``memory`` are those of the
         lag-1 correlation, simulated less real, and ``slow`` is the lowest fifth of the
         frequencies. With margins, ``impossible`` counts the values beyond a fit's bounds,
-        which no fit is scored on.
+        which no fit is scored on. Plans have ``score``, ``behind`` and ``impossible``.
 
     Examples
     --------
@@ -47,7 +54,26 @@ def compare(
     >>> mp.compare({"alone": alone, "together": fit}, another_run, runs=1).index.tolist()
     ['together', 'alone']
     """
+    if (results := of_plans(fits, PlanFit, covariates, by)) is not None:
+        return ranking.compare(results, data, by, seed)
     return ranked(measured(fits, data, covariates, runs, seed)[0])
+
+
+def of_plans(given: Any, kind: type, covariates: Any, by: Any) -> dict[str, Any] | None:
+    """By name, if all are plans or all are their results."""
+    given = [given] if isinstance(given, kind) else given
+    every = (
+        list(given.values() if isinstance(given, Mapping) else given)
+        if isinstance(given, Iterable)
+        else []
+    )
+    if not every or not all(isinstance(each, kind) for each in every):
+        if by is not None:
+            raise ValueError("`by` is for plans. For a built-in model's sites, see Fit.diagnose.")
+        return None
+    if covariates is not None:
+        raise ValueError("A plan takes its covariates as variables of the data.")
+    return dict(given) if isinstance(given, Mapping) else ranking.by_steps(every)
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
@@ -62,7 +88,7 @@ def measured(
     """A row for each fit, and the number of values that were scored."""
     named = dict(fits) if isinstance(fits, Mapping) else by_model(list(fits))
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
-        raise TypeError("`fits` must be a list of fits, or a dict of them by name.")
+        raise TypeError("`fits` must be a list of fits of one kind, or a dict of them by name.")
     trained = {name: trained_of(fit) for name, fit in named.items()}
     held_out = {
         name: each.held_out(data, covariates if each.covariates else None)

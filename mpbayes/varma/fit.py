@@ -21,6 +21,7 @@ from mpbayes.stepwise.result import Result, contents
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.summary import Errors
 from mpbayes.stepwise.uncertainty import bootstrap
+from mpbayes.stepwise.uncertainty.replicates import simulated
 from mpbayes.varma import cautions, posterior, storage
 from mpbayes.varma.chain import Parts
 from mpbayes.varma.diagnostics import diagnose
@@ -252,7 +253,9 @@ class Fit(Result, Generic[Kind]):
             return trained.layout.by_variable(quantiles.labelled(quantiles(self.params)))
         with self._working("quantile(level=)") as fitted:
             needed = quantiles.needed(fitted)
-            bounds = bootstrap.intervals_of(needed, quantiles, level, replicates, seed, progressbar)
+            bounds = bootstrap.intervals_of(
+                needed, simulated(needed), quantiles, level, replicates, seed, progressbar
+            )
         cautions.on_short_for_memory(trained.site_laws[1], trained.data("quantile").survey.count)
         labelled = quantiles.labelled(
             np.maximum(bounds, quantiles.floor(self.params)), "bound"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.checksum import same
 from mpbayes.data.copies import without_gaps_in_copies
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import VARIABLE
@@ -244,10 +245,11 @@ class _Joins:
         return self._templates.filled(key, data, lambda: xr.Dataset(estimates))
 
     def _process(self, estimates: Arrays) -> Process:
-        # A bootstrap draws hundreds of times from the very same arrays.
+        # A bootstrap draws hundreds of times at the same estimates.
         for known, process in self._last:
-            if all(known.get(name) is array for name, array in estimates.items()):
+            if all(same(known[name].values, array.values) for name, array in estimates.items()):
                 return process
-        process = self.chain.process(xr.Dataset(estimates), check=False)
-        self._last[:] = [(estimates, process)]
+        copies = {name: array.copy() for name, array in estimates.items()}
+        process = self.chain.process(xr.Dataset(copies), check=False)
+        self._last[:] = [(copies, process)]
         return process

@@ -13,15 +13,17 @@ from mpbayes.compute.threads import Seed
 from mpbayes.data.panel import as_panel
 from mpbayes.data.scenarios import SCENARIO
 from mpbayes.stepwise.arguments import whole_number
+from mpbayes.stepwise.plan import Plan
+from mpbayes.stepwise.predict import ranking
 from mpbayes.stepwise.status import FitWarning, warn_once
-from mpbayes.varma.compare import by_model, measured, ranked
+from mpbayes.varma.compare import by_model, measured, of_plans, ranked
 from mpbayes.varma.model import DiagonalVARMA
 
 _SHORTEST_BLOCK = 4
 
 
 def cross_validate(
-    models: Mapping[str, DiagonalVARMA] | Sequence[DiagonalVARMA],
+    models: Mapping[str, Any] | Sequence[Any],
     data: Any,
     *,
     covariates: Any = None,
@@ -29,22 +31,26 @@ def cross_validate(
     runs: int = 2,
     seed: Seed = 0,
     progressbar: bool = True,
+    by: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Rank models on parts of the data that are held out in turn.
 
     Parameters
     ----------
     models
-        A list of `DiagonalVARMA`, or a dict of them by name.
+        A list of `DiagonalVARMA` or of `Plan`, or a dict of them by name.
     data, covariates
         As for `DiagonalVARMA.fit`. Every model is given the covariates.
     folds
         Into how many parts to cut the data: groups of members, at most one for each; or of a
-        single run, blocks of time. Each part counts by its number of values.
+        single run, blocks of time. Each part counts by its number of values. For plans they are
+        blocks of each subset's rows, and a time series is fitted only to the blocks before.
     runs, seed
         Of the simulations for each part; see `Fit.diagnose`.
     progressbar
         Show a bar, in a terminal or a notebook.
+    by
+        As for `compare`.
 
     Returns
     -------
@@ -57,13 +63,16 @@ def cross_validate(
     >>> mp.cross_validate(models, wind, folds=2, runs=1).index.tolist()
     ['together', 'alone']
     """
+    if (plans := of_plans(models, Plan, covariates, by)) is not None:
+        folds = whole_number("folds", folds, 2)
+        return ranking.cross_validate(plans, data, folds, by, seed, progressbar)
     if isinstance(models, DiagonalVARMA):
         models = [models]
     named = dict(models) if isinstance(models, Mapping) else by_model(list(models))
     if not named or not all(isinstance(model, DiagonalVARMA) for model in named.values()):
         raise TypeError(
-            "`models` must be a list of DiagonalVARMA, or a dict of them by name. To rank fits on "
-            "other data, use mpbayes.compare."
+            "`models` must be a list of DiagonalVARMA or of Plans, or a dict of them by name. To "
+            "rank fits on other data, use mpbayes.compare."
         )
     splits, results = list(_splits(data, whole_number("folds", folds, 2))), []
     notes: dict[str, str] = {}

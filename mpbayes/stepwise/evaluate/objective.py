@@ -124,8 +124,10 @@ class Objective:
     def values(self, lanes: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The loss (lane, point) at many points (lane, parameter, point) for each lane."""
         count, own = x.shape[2], [a[0] for a, r in zip(self.data, self.repeated, strict=True) if r]
+        if alone := self.scale == "one":  # whose function would take the points in turn
+            own = own or [*self.data, np.zeros(1)]
         size = sum(array.size for array in own)
-        if count < _MANY or size <= _TINY or count * size < _WORTH_A_CALL:
+        if count < _MANY or (not alone and (size <= _TINY or count * size < _WORTH_A_CALL)):
             flat = x.transpose(1, 0, 2).reshape(x.shape[1], -1)
             return self.value(np.repeat(lanes, count), flat).reshape(len(lanes), count)
         # A lane's points share its data, so these are not copied, and their own terms come once.
@@ -133,9 +135,9 @@ class Objective:
         parts = slices(count, min(_VALUES_A_CALL // size, _MOST_PAIRS // longest**2))
         found = np.empty((len(lanes), count))
         for k, lane in enumerate(lanes):
-            alone = self._alone(lane, count)
+            copies = self._alone(lane, count)
             for at in parts:
-                found[k, at] = alone.value(alone.rows[at], x[k, :, at])
+                found[k, at] = copies.value(copies.rows[at], x[k, :, at])
         return found
 
     def _alone(self, lane: int, count: int) -> "Objective":
@@ -170,6 +172,12 @@ class Objective:
             data[len(self.trace.recipes)] = seeds
         log_prior, *outputs = function(len(lanes), [*self._values(x), *data])
         return log_prior, outputs
+
+    def unconstrained(self, lanes: np.ndarray, starts: Arrays) -> np.ndarray:
+        """Points from values (lane, ...) of the variables that the trace has starts for."""
+        function = self.program.initial
+        with np.errstate(all="ignore"):
+            return _flatten(function(len(lanes), [*starts, *self._data_of(function, lanes)]))
 
     def log_prior(self, lanes: np.ndarray, x: np.ndarray) -> np.ndarray:
         """As `report` gives it. For many subsets, a function without the outputs pays."""

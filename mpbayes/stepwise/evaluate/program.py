@@ -18,7 +18,7 @@ from mpbayes.stepwise.evaluate.numba_backend import jitted
 from mpbayes.stepwise.evaluate.rewriting import smoothed, unchecked
 from mpbayes.stepwise.graph import Trace
 
-Part = Literal["all", "priors", "likelihood"]
+Part = Literal["all", "priors", "likelihood", "shared"]
 Masking = Literal["none", "padding", "gaps"]
 Shapes = Sequence[tuple[int, ...]]
 Graphs = tuple[list[Any], list[Any]]  # inputs and outputs
@@ -112,8 +112,9 @@ class Program:
             shapes = [[1 if n == 1 else None for n in term.type.shape] for term in terms]
             counted = [pt.tensor(dtype="bool", shape=shape) for shape in shapes]
             terms = [pt.where(mask, t, 0) for mask, t in zip(counted, terms, strict=True)]
-        parts = [] if part == "priors" else [term.sum() for term in terms]
-        parts += [] if part == "likelihood" else [trace.log_prior, trace.log_latent]
+        parts = [term.sum() for term in terms] if part in ("all", "likelihood") else []
+        parts += [trace.log_prior, trace.log_latent] if part in ("all", "priors") else []
+        parts += [trace.log_shared] if part == "shared" else []
         loss = -smoothed(sum(parts, pt.zeros(())))
         if gradient:
             with suppress(NotImplementedError, NullTypeGradError):

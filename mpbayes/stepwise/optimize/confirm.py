@@ -187,11 +187,16 @@ def jumps(loss: Loss, rows: np.ndarray, x: np.ndarray, along: np.ndarray) -> boo
 
 
 def levelled(
-    loss: Loss, x: np.ndarray, value: np.ndarray, hessian: np.ndarray, bounded: np.ndarray
+    loss: Loss,
+    x: np.ndarray,
+    value: np.ndarray,
+    hessian: np.ndarray,
+    bounded: np.ndarray,
+    beyond: float = 0.75 * FAR,
 ) -> np.ndarray:
     """The Hessians, without the rounding error of parameters along which the density is level."""
     for i in np.flatnonzero(bounded).tolist():
-        if (rows := np.flatnonzero(np.abs(x[i]) > 0.75 * FAR)).size:
+        if (rows := np.flatnonzero(np.abs(x[i]) >= beyond)).size:
             step = np.eye(len(x))[:, [i]]
             beside = np.minimum(*(loss(rows, x[:, rows] + each)[0] for each in (step, -step)))
             rows = rows[beside - value[rows] < _LEVEL]

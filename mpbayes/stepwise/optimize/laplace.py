@@ -16,7 +16,7 @@ import numpy as np
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.evaluate.objective import jittered
+from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.evaluate.program import Part
 from mpbayes.stepwise.optimize.curvature import covariance_root
 
@@ -81,9 +81,11 @@ class Laplace:
             x, joint, scales, inverse, log_det = self._at_modes(rows[at], theta[:, at])
             if not (found := np.flatnonzero(np.isfinite(joint + log_det))).size:
                 continue
-            slope = self._gradient(rows[at][found], x[:, found], scales[:, found], inverse[found])
+            rest, slope = self._gradient(
+                rows[at][found], x[:, found], scales[:, found], inverse[found]
+            )
             whole = joint + (log_det - self._size * np.log(2 * np.pi)) / 2
-            value[at.start + found], gradient[:, at.start + found] = whole[found], slope
+            value[at.start + found], gradient[:, at.start + found] = whole[found] + rest, slope
         undefined = ~np.isfinite(gradient).all(axis=0)
         value[undefined], gradient[:, undefined] = np.inf, 0
         return value, gradient
@@ -104,6 +106,17 @@ class Laplace:
             whole[self._latent, at] += np.einsum("nij,nj->in", _root(inverse), normals)
             density[at] = (log_det - (normals**2).sum(axis=1)) / 2
         return whole, density
+
+    def normal(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The completed points, and triangular roots (row, latent, latent); NaN if it has none."""
+        whole = np.empty((len(self._latent), len(rows)))
+        roots = np.full((len(rows), self._size, self._size), np.nan)
+        for at in self._chunks(len(rows)):
+            whole[:, at], joint, _, inverse, log_det = self._at_modes(rows[at], theta[:, at])
+            found = np.flatnonzero(np.isfinite(joint + log_det))
+            ridge = 1 + 1e-9 * np.eye(self._size)
+            roots[at.start + found] = np.linalg.cholesky(inverse[found] * ridge)
+        return whole, roots
 
     def frame(self, row: int, theta: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One point with its latent modes, and each value's scale, given those of the others."""
@@ -131,7 +144,7 @@ class Laplace:
         x[~self._latent], x[self._latent] = theta, self._modes[:, rows]
         value, gradient = self._joint(rows, x, "all")
         if (lost := np.flatnonzero(np.isinf(value))).size:
-            x[np.ix_(self._latent, lost)] = self._start[self._latent][:, rows[lost]]
+            x[np.ix_(self._latent, lost)] = self._afresh(rows[lost], x[:, lost])
             value[lost], gradient[:, lost] = self._joint(rows[lost], x[:, lost], "all")
         scales = self._scales[:, rows]
         scales = np.where(np.isnan(scales), 1e-2 * np.maximum(np.abs(x[self._latent]), 1), scales)
@@ -163,6 +176,17 @@ class Laplace:
             self._inverses[rows[arrived]] = inverse[arrived]
         inverse[np.isnan(log_det)] = np.nan
         return x, np.where(arrived, value, np.inf), scales, inverse, log_det
+
+    def _afresh(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Latent values at or near their starts, at which the density is defined."""
+
+        def loss(at: np.ndarray, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            whole = x[:, at]
+            whole[self._latent] = latent
+            return self._joint(rows[at], whole, "all")
+
+        starts = self._start[:, rows][self._latent]
+        return defined(loss, np.arange(len(rows)), starts, self._bounded[self._latent])
 
     def _approach(
         self, rows: np.ndarray, x: np.ndarray, value: np.ndarray, gradient: np.ndarray
@@ -226,7 +250,8 @@ class Laplace:
 
     def _gradient(
         self, rows: np.ndarray, x: np.ndarray, scales: np.ndarray, inverse: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What the loss would gain if the modes were exact, and its gradient."""
         # The slope of ½ log det H in every variable is ½ Σ ∇(wᵀ H v), over the colours' v.
         slope = np.zeros(x.shape)
         for colouring in (each for each in self._colourings if not each.is_constant):
@@ -240,12 +265,14 @@ class Laplace:
             )
             slope += (((a - c) + (b - d)) * length).sum(axis=1) / (8 * _THIRD)
         # The modes move with θ, which changes H, and f too if they are not quite exact.
-        slope += self._joint(rows, x, "all")[1]
+        of_joint = self._joint(rows, x, "all")[1]
+        slope += of_joint
         shift = np.einsum("nij,jn->in", inverse, slope[self._latent])
         length = np.maximum(np.abs(shift / scales).max(axis=0), 1e-300) / _SECOND
         step = (shift / length)[:, None]
         above, below = (self._slopes(rows, x, s, "all")[:, 0] for s in (step, -step))
-        return (slope - (above - below) * length / 2)[~self._latent]
+        rest = -(shift * of_joint[self._latent]).sum(axis=0)
+        return rest, (slope - (above - below) * length / 2)[~self._latent]
 
     def _slopes(self, rows: np.ndarray, x: np.ndarray, steps: np.ndarray, part: Part) -> np.ndarray:
         """Gradients (parameter, step, row) after (latent, step, row) steps; NaN if undefined."""

@@ -1,9 +1,10 @@
 """Many small problems of one model, addressed by row. Fits and refits alike are solved here."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -30,6 +31,22 @@ class OtherParameters(ValueError):
     """No variant of the data gives the model the parameters that were estimated."""
 
 
+class Density(Protocol):
+    """What importance sampling needs of some rows. `Problems` describes the members."""
+
+    x: np.ndarray
+    bounded: np.ndarray
+    owners: np.ndarray
+    laplace: Laplace | None
+
+    @property
+    def angles(self) -> np.ndarray: ...
+
+    def loss(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def values(self, rows: np.ndarray, whole: np.ndarray) -> np.ndarray: ...
+
+
 class Problems:
     """Points are (parameter, row), unconstrained, and without any latent variables.
 
@@ -41,8 +58,10 @@ class Problems:
         The first starting point of each row.
     bounded, owners
         By parameter: whether it is a transform of a constrained one, and its free variable.
-    latent
-        Marks the latent values in a completed point.
+    whole
+        The same, completed by the starts of the latent values.
+    latent, shared
+        Mark those values in a completed point. Only a `Population` can move the shared ones.
     """
 
     def __init__(self, objectives: Sequence[Objective], count: int) -> None:
@@ -58,8 +77,9 @@ class Problems:
         self.latent = latent = np.isin(first.owners, self.trace.latent)
         self.bounded, self.owners = first.bounded[~latent], first.owners[~latent]
         self._starts = whole[~latent]
-        self.x = self._starts[..., 0]
-        self.laplace = None
+        self.x, self.whole = self._starts[..., 0], whole[..., 0]
+        self.shared = np.isin(first.owners, self.trace.shared)
+        self.laplace: Laplace | None = None
         if latent.sum() > MOST_LATENT:
             raise PlanError(
                 f"{', '.join(self.trace.latent)}: {latent.sum():,} latent values in one subset, "
@@ -111,6 +131,30 @@ class Problems:
         """Some rows, of which at least one exists, numbered from 0."""
         parts = [replace(each.take(own), rows=at) for each, at, own in self._parts(rows)]
         return Problems(parts, len(rows))
+
+    def with_latent(self, names: Sequence[str]) -> "Problems":
+        """The same density, with other variables integrated out."""
+        traces = {id(each.trace): each.trace for each in self.objectives}
+        traces = {key: replace(trace, latent=list(names)) for key, trace in traces.items()}
+        return Problems(
+            [replace(o, trace=traces[id(o.trace)]) for o in self.objectives], self.count
+        )
+
+    @property
+    def bytes_each(self) -> int:
+        """Of a row's own data; at least 1."""
+        pairs = (pair for o in self.objectives for pair in zip(o.data, o.repeated, strict=True))
+        return max(sum(array.nbytes for array, own in pairs if own) // self.count, 1)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """(parameter, row, try)"""
+        return self._starts
+
+    def restarted(self, starts: np.ndarray) -> "Problems":
+        other = copy.copy(self)
+        other._starts, other.x = starts, starts[..., 0]  # noqa: SLF001
+        return other
 
     @property
     def error(self) -> Exception | None:
@@ -258,6 +302,7 @@ class Problems:
 
     def _on(self, block: slice, free: np.ndarray | slice, loss: Loss | None) -> Loss:
         """The loss of some rows, numbered from 0, as a function of the free parameters."""
+        assert not self.shared[~self.latent][free].any(), "One row cannot tell a shared parameter."
 
         def own(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if isinstance(free, slice):

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mpbayes.stepwise.evaluate.objective import jittered
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.search import Optimum
 from mpbayes.stepwise.run import remarks
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, LOG_PRIOR, POINT, Solution
@@ -106,6 +107,14 @@ class Block:
         return solution
 
     def solve_all(self, tick: Callable[[], None]) -> Solution:
+        solution, every = self.bound()
+        for problems in every:
+            rows = np.flatnonzero(problems.exists)
+            solution.put(rows, self._of(problems, tick), rows)
+        return solution
+
+    def bound(self) -> tuple[Solution, list[Problems]]:
+        """What is known before any search, and the problems that are left to solve."""
         count, wanted = self.subsets.count, np.asarray(self.usable.any(axis=1))
         solution = Solution.blank(count)
         # With nothing to fit, one subset is still traced, for the shapes of the estimates.
@@ -113,15 +122,12 @@ class Block:
             self.subsets, self.starts, wanted if wanted.any() else np.arange(count) == 0
         )
         solution.status[[row for row in bound.raised if wanted[row]]] = Status.FAILED
-        for objectives in bound.by_shape() if wanted.any() else ():
-            problems = Problems(objectives, count)
-            rows = np.flatnonzero(problems.exists)
-            solution.put(rows, self._of(problems, tick), rows)
-        if not solution.estimates and bound.examples:
+        every = [Problems(objectives, count) for objectives in bound.by_shape() if wanted.any()]
+        if not every and bound.examples:
             solution.put(slice(0), _outline(Problems(bound.examples[:1], count)), slice(0))
-        solution.error = solution.error or (bound.error if wanted.any() else None)
+        solution.error = bound.error if wanted.any() else None
         solution.warnings |= remarks.on_lost_values(bound.most_lost)
-        return solution
+        return solution, every
 
     def _of(self, problems: Problems, tick: Callable[[], None]) -> Solution:
         if not self.searches:
@@ -142,7 +148,9 @@ class Block:
             tick()
             return problems.loss(rows, x)
 
-        found = problems.solve(self.usable, loss, persist=True)
+        return self.outcome(problems, problems.solve(self.usable, loss, persist=True))
+
+    def outcome(self, problems: Problems, found: Optimum) -> Solution:
         level = np.flatnonzero(found.status == Status.DEGENERATE)
         level = level[:0] if is_frozen(self.subsets.step) else level
         failed = problems.exists & (found.status == Status.FAILED)
@@ -168,8 +176,9 @@ class Block:
             ran=remarks.on_running(problems),
             warnings=reasons
             | remarks.on_hierarchy(problems.trace)
+            | remarks.on_potentials(problems.trace)
             | remarks.on_undetermined(problems, found.x, level)
-            | remarks.on_jumps(problems, x)
+            | (set() if is_frozen(self.subsets.step) else remarks.on_jumps(problems, x))
             | remarks.on_data(problems.trace, self.subsets)
             | remarks.on_slow_loop(problems, self.subsets.total),
         )

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.alignment import on_same_labels
+from mpbayes.compute.chunks import gathered
 from mpbayes.stepwise.run.surprises import CHANGED
 from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.structure import Structure
@@ -16,6 +17,37 @@ Data: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, xr.Dat
 
 
 def as_dataset(data: Data, structure: Structure) -> xr.Dataset:
+    dataset = _as_one(data)
+    # As a coordinate, a grouping would clash with the dim that it becomes in the estimates.
+    over = {name for step in structure.steps for name in step.over}
+    return dataset.reset_coords([name for name in over if is_grouping(name, dataset.coords)])
+
+
+def as_new(data: Data, old: xr.Dataset) -> xr.Dataset:
+    """In memory. One selected label is a dim again, and a table's rows keep their index."""
+    dataset = gathered(_as_one(data), "Prediction works in memory, where the new data")
+    if isinstance(data, pd.DataFrame):
+        if len(old.dims) != 1:
+            raise TypeError(
+                f"The plan was fitted to arrays on {tuple(old.dims)}, so give it arrays, as "
+                "table.set_index([...]).to_xarray() makes."
+            )
+        (row,), (dim,) = dataset.dims or ["row"], old.dims
+        if dim in dataset.variables:
+            dataset = dataset.swap_dims({row: dim})
+        else:
+            dataset = dataset.rename({row: dim}) if row != dim else dataset
+            plain = data.index.nlevels == 1 and dim not in old.indexes
+            dataset = dataset.assign_coords({dim: data.index.to_numpy()} if plain else {})
+    dataset = dataset.expand_dims(
+        [d for d in old.dims if d in dataset.coords and d not in dataset.dims]
+    )
+    if 0 in dataset.sizes.values():
+        raise ValueError(f"The new data are empty: their dims are {dict(dataset.sizes)}.")
+    return dataset
+
+
+def _as_one(data: Data) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         if data.name is None:
             raise ValueError("The DataArray has no name for the steps to use; call .rename('y').")
@@ -27,10 +59,7 @@ def as_dataset(data: Data, structure: Structure) -> xr.Dataset:
             f"A plan is fitted to an xarray Dataset or a DataFrame, not to {type(data).__name__}."
         )
     dataset = data if isinstance(data, xr.Dataset) else xr.Dataset(on_same_labels(data))
-    dataset = dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
-    # As a coordinate, a grouping would clash with the dim that it becomes in the estimates.
-    over = {name for step in structure.steps for name in step.over}
-    return dataset.reset_coords([name for name in over if is_grouping(name, dataset.coords)])
+    return dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
 
 
 def table_of(data: Data | None) -> pd.DataFrame | None:

@@ -14,7 +14,7 @@ from mpbayes.stepwise.ragged import entry, is_ragged
 from mpbayes.stepwise.run.workspace import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step, is_frozen
 from mpbayes.stepwise.trace.job import job_named
-from mpbayes.stepwise.trace.subsets import Subsets, doubles
+from mpbayes.stepwise.trace.subsets import Subsets, as_text
 
 
 @dataclass(frozen=True)
@@ -127,13 +127,13 @@ class Partition:
             first, *others = self.sizes
             inner = Partition({dim: self.sizes[dim] for dim in others}, {})
             parts = (inner.stack(entry(array, first, k)) for k in range(self.sizes[first]))
-            return [doubles(np.asarray(row)) for part in parts for row in part]
+            return [as_text(np.asarray(row)) for part in parts for row in part]
         rest = {str(dim): size for dim, size in array.sizes.items() if dim not in self.sizes}
         if (dim := self.splits(array)) is None:
             spread = array.variable.set_dims({**self.sizes, **rest})
             return unlabelled(spread).reshape(self.count, *rest.values())
         whole = gathered(array.variable, "A step over groups loads its data, which")
-        values = doubles(whole.set_dims({**self.sizes, **rest}).values)
+        values = as_text(whole.set_dims({**self.sizes, **rest}).values)
         places, axis = np.ndindex(*self.sizes.values()), list(rest).index(str(dim))
         return [
             values[at].take(own, axis) for at, own in zip(places, self.members[dim], strict=True)
@@ -151,7 +151,7 @@ class Partition:
             "Reduce it to statistics in `prepare`.",
         )
         plain = {
-            name: self.stack(array) if name in repeated else doubles(shared[name].values)
+            name: self.stack(array) if name in repeated else as_text(shared[name].values)
             for name, array in arrays.items()
         }
         job = job_named(step.key) if is_frozen(step) else workspace.job

@@ -59,10 +59,21 @@ def on_slow_loop(problems: Problems, total: int) -> set[str]:
 def on_hierarchy(trace: Trace) -> set[str]:
     if not (names := trace.random_effects):
         return set()
+    own = [name for name in names if name not in trace.shared]
+    remedy = f"Integrate it out, with Step(..., latent={[*trace.latent, *own]!r})"
     return {
         f"{', '.join(names)} has a prior or a scale with parameters of its own. Their joint mode "
-        "is no estimate: a scale collapses to 0, or is far too large. Integrate it out, with "
-        f"Step(..., latent={[*trace.latent, *names]!r})"
+        "is no estimate: a scale collapses to 0, or is far too large. "
+        + (remedy if own else "As it is shared, it cannot be integrated out: give it a fixed scale")
+    }
+
+
+def on_potentials(trace: Trace) -> set[str]:
+    return {
+        f"the Potential {name} counts once for each subset, as the model takes Python values from "
+        "the data. If it is a prior, it should count once: keep to NumPy, with y.shape[0] for "
+        "len(y), or make it part of a variable's own law"
+        for name in trace.maybe_priors
     }
 
 

@@ -18,7 +18,7 @@ from mpbayes.stepwise.fitted import Evidence, Fitted
 from mpbayes.stepwise.labels import aligned
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.record import Record
-from mpbayes.stepwise.run import hidden_gaps
+from mpbayes.stepwise.run import hidden_gaps, together
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.finishing import finished
@@ -177,6 +177,8 @@ def _best_candidate(
     best, lowest = Solution.blank(partition.count), np.full(partition.count, np.inf)
     for number, settings in enumerate(candidates(step)):
         first = partial(block, shortcut or step, settings, wanted)
+        if step.shared:
+            return together.solve(first(), checkpoint, advance)
         solution = solve(partition.count, first, checkpoint.within(number), advance)
         if shortcut and not is_frozen(step):
             _check_shortcut(step, solution, partial(block, step, settings, wanted))
@@ -280,4 +282,6 @@ def _labelled(
             elif dim in solution.coords and dim not in kept:
                 coords[dim] = solution.coords[dim]
         labelled[name] = partition.unstack(values, dims, coords)
+        if name in step.shared:  # each subset that has an estimate has the same
+            labelled[name] = xr.DataArray(np.fmax.reduce(values), coords, dims)
     return labelled

@@ -14,7 +14,7 @@ from mpbayes.stepwise.evaluate.batch import padded
 from mpbayes.stepwise.evaluate.objective import CACHE_BYTES
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.run.block import Block
+from mpbayes.stepwise.run.block import Block, Probe
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING, on_raising
 from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, POINT, Solution
@@ -101,16 +101,27 @@ def _joined(count: int, parts: Parts) -> Solution:
 
 
 def _here(whole: Block, pending: np.ndarray, finished: Finished, tick: Tick, warn: bool) -> None:
-    subsets, probe = whole.subsets, whole.probe()
+    subsets, (probe, ran, warnings) = whole.subsets, probed(whole, warn)
     # Threads wait less for each other's Python in large blocks, if there are still several.
     usual = CACHE_BYTES // max(probe.bytes_each, 1)
     size = min(max(usual, -(-subsets.count // 4)), 4 * usual, LARGEST_BLOCK)
+    if probe.slow:
+        size = min(size, _SLOW_BLOCK)
+
+    def work(block: slice) -> None:
+        found = whole.part(block).solve(tick)
+        finished(block, replace(found, ran=found.ran | ran, warnings=found.warnings | warnings))
+
+    map_blocks(work, [block for block in slices(subsets.count, size) if pending[block].any()])
+
+
+def probed(whole: Block, warn: bool) -> tuple[Probe, set[str], set[str]]:
+    """With the phrases that say how it will run, and any warnings that are left to give."""
+    subsets, probe = whole.subsets, whole.probe()
     ran, warnings = set(), set()
     if probe.why_rebuilt:
         often = "for each subset or shape" if probe.slow else "for each case"
         ran.add(f"rebuilt {often}, as {probe.why_rebuilt}")
-    if probe.slow:
-        size = min(size, _SLOW_BLOCK)
     if probe.slow and subsets.total >= _WORTH_A_WARNING:
         warnings.add(
             "its model is built again for many subsets, which is slow, because "
@@ -120,21 +131,23 @@ def _here(whole: Block, pending: np.ndarray, finished: Finished, tick: Tick, war
         lines = [f"{subsets.step.name}: {line}" for line in warnings]
         warn_once(lines, "This fit will be slow.")
         warnings = set()
-
-    def work(block: slice) -> None:
-        found = whole.part(block).solve(tick)
-        finished(block, replace(found, ran=found.ran | ran, warnings=found.warnings | warnings))
-
-    map_blocks(work, [block for block in slices(subsets.count, size) if pending[block].any()])
+    return probe, ran, warnings
 
 
 def _on_dask(whole: Block, pending: np.ndarray, finished: Finished) -> None:
-    """Each task gets whole subsets, however the arrays were chunked."""
+    wanted = [each for each in as_tasks(whole, _on_worker) if pending[each[0]].any()]
+    each_result([each for _, each in wanted], lambda n, found: finished(wanted[n][0], found))
+
+
+def as_tasks(
+    whole: Block, work: Callable[[Block], Any], fewest: int = _FEWEST_TASKS
+) -> list[tuple[slice, Any]]:
+    """The work on each block of lazy subsets, which are whole however the arrays were chunked."""
     subsets = whole.subsets
     lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
     if not is_frozen(subsets.step):
         _rehearse(whole, lazy)
-    tasks = max(_FEWEST_TASKS, *(array.numblocks[0] for array in lazy.values()))
+    tasks = max(fewest, *(array.numblocks[0] for array in lazy.values()))
     size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), LARGEST_BLOCK)
     blocks = slices(subsets.count, size)
     lengths = tuple(block.stop - block.start for block in blocks)
@@ -151,10 +164,9 @@ def _on_dask(whole: Block, pending: np.ndarray, finished: Finished) -> None:
             name: chunks[name][k] if name in lazy else subsets.arrays[name][blocks[k]]
             for name in own
         }
-        return task(_on_worker, shared, arrays, whole.beside_subsets(blocks[k]))
+        return task(_assembled, work, shared, arrays, whole.beside_subsets(blocks[k]))
 
-    numbers = [k for k, block in enumerate(blocks) if pending[block].any()]
-    each_result(list(map(remote, numbers)), lambda n, found: finished(blocks[numbers[n]], found))
+    return [(block, remote(k)) for k, block in enumerate(blocks)]
 
 
 def _rehearse(whole: Block, lazy: dict[str, Any]) -> None:
@@ -174,8 +186,14 @@ def _rehearse(whole: Block, lazy: dict[str, Any]) -> None:
 
 
 @double_precision
-def _on_worker(shared: Subsets, arrays: dict[str, np.ndarray], rest: dict[str, Any]) -> Solution:
-    count, parts = len(rest["usable"]), Parts()
-    block = Block(replace(shared, count=count, arrays={**shared.arrays, **arrays}), **rest)
-    alone(_here, block, np.ones(count, bool), lambda *part: parts.append(part), lambda: None, False)
+def _assembled(
+    work: Callable[[Block], Any], shared: Subsets, arrays: dict[str, Any], rest: dict[str, Any]
+) -> Any:
+    subsets = replace(shared, count=len(rest["usable"]), arrays={**shared.arrays, **arrays})
+    return alone(work, Block(subsets, **rest))
+
+
+def _on_worker(block: Block) -> Solution:
+    count, parts = block.subsets.count, Parts()
+    _here(block, np.ones(count, bool), lambda *part: parts.append(part), lambda: None, False)
     return _joined(count, parts)

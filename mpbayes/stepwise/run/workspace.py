@@ -147,7 +147,8 @@ class Workspace:
     def kept(self, step: Step) -> dict[str, np.ndarray]:
         """Masks of the subsets that needed steps did estimate, for dims that lost any."""
         kept: dict[str, np.ndarray] = {}
-        for earlier in [self.owners[name] for name in step.needs if step.drop_failed]:
+        by_subset = [name for name in step.needs if name not in self.owners[name].shared]
+        for earlier in [self.owners[name] for name in by_subset if step.drop_failed]:
             if len(earlier.over) == 1 and (dim := earlier.over[0]) not in step.over:
                 found = has_estimate(self.status[earlier.name])
                 if is_grouping(dim, self.data):  # its members go, and its own label stays

@@ -63,8 +63,8 @@ def _as_likely(
     problems: Problems, rows: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> np.ndarray:
     """The rise of the mean loss measures how much of a posterior's joint shape was lost."""
-    old, new = (each[..., :: -(-each.shape[2] // _COMPARED)] for each in (old, new))
     with np.errstate(all="ignore"):
-        before, after = problems.values(rows, old), problems.values(rows, new)
-        noise = before.std(axis=1) / np.sqrt(old.shape[2])
+        before = problems.values(rows, old[..., :: -(-old.shape[2] // _COMPARED)])
+        after = problems.values(rows, new)  # every one, as none may be impossible
+        noise = before.std(axis=1) / np.sqrt(before.shape[1])
         return after.mean(axis=1) - before.mean(axis=1) < 0.1 * old.shape[1] + 2 * noise

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from mpbayes.stepwise.compat import pareto_smoothed
-from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.problems import Density
 from mpbayes.stepwise.sample.proposal import Proposal
 
 WORST_K = 0.7
@@ -29,7 +29,7 @@ class Resampled:
 
 
 def weighed(
-    problems: Problems, rows: np.ndarray, x: np.ndarray, rng: np.random.Generator
+    problems: Density, rows: np.ndarray, x: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points with any latent variables drawn; and the log density, less that of those draws."""
     whole, drawn = x, np.zeros((1, 1))
@@ -54,7 +54,7 @@ def effective_share(log_weights: np.ndarray) -> np.ndarray:
 
 
 def adapted(
-    problems: Problems, rows: np.ndarray, proposal: Proposal, rng: np.random.Generator
+    problems: Density, rows: np.ndarray, proposal: Proposal, rng: np.random.Generator
 ) -> Proposal:
     for count in (100 + 20 * proposal.size, 200 + 20 * proposal.size):
         x = proposal.draw(count, rng)
@@ -63,7 +63,7 @@ def adapted(
 
 
 def resampled(
-    problems: Problems,
+    problems: Density,
     rows: np.ndarray,
     proposal: Proposal,
     shape: tuple[int, int],

@@ -7,17 +7,18 @@ from mpbayes.stepwise.uncertainty.observations import observations
 
 def aggregates(fitted: Fitted, step: Step) -> bool:
     """Whether one of its subsets reads the estimates of many, whose errors then do not cancel."""
-    owners = (fitted.own.owners[name] for name in step.needs)
+    owners = (fitted.own.owners[n] for n in step.needs if n not in fitted.own.owners[n].shared)
     return step.approximate or any(set(owner.over) - set(step.over) for owner in owners)
 
 
 def observed_estimates(fitted: Fitted, step: Step) -> set[str]:
     """Its needs from any step whose estimates it takes for data, as a population's model does.
 
-    Their scatter includes their errors already, so draws of them would count those twice.
+    Their scatter includes their errors already, so draws of them would count those twice. One
+    subset's estimates have no such scatter.
     """
     owners, workspace = set(), fitted.own
-    for each in observations(fitted, [step]):
+    for each in observations(fitted, [step]) if aggregates(fitted, step) or step.shared else ():
         data = workspace.sources_of(step, each.source.made_of)
         for name in step.needs:
             if each.source.made_of & {name, *workspace.prepared_from(step, [name])}:
@@ -25,6 +26,11 @@ def observed_estimates(fitted: Fitted, step: Step) -> set[str]:
                 if all(set(fitted.data[other].dims) <= dims for other in data):
                     owners.add(workspace.owners[name])
     return {name for name in step.needs if workspace.owners[name] in owners}
+
+
+def after_shared(fitted: Fitted, step: Step) -> bool:
+    """Whether it has shared parameters, or needs a step that has."""
+    return any(each.shared for each in (step, *ancestors(fitted, [step])))
 
 
 def ancestors(fitted: Fitted, steps: list[Step]) -> set[Step]:

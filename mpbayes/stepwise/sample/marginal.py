@@ -1,6 +1,6 @@
 """The posterior, or the prior, of one group of subsets, with earlier stages at their estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.status import Status
-from mpbayes.stepwise.uncertainty.errors import delta_method
+from mpbayes.stepwise.uncertainty.delta import delta_method
 
 Weak = dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -123,8 +123,12 @@ def _weak_priors(group: Group) -> Weak:
     flat = group.problems(target="posterior", weak=endless)
     inside = flat.solve()
     x = np.where(inside.status == Status.CONVERGED, inside.x, mode)
-    centres, errors, weak = flat.estimates(x), delta_method(flat, x), {}
-    for name in names:
+    return weak_about(flat, x, delta_method(flat, x))
+
+
+def weak_about(problems: Problems, x: np.ndarray, errors: Mapping[str, np.ndarray]) -> Weak:
+    centres, weak = problems.estimates(x), {}
+    for name in problems.trace.flat:
         centre = centres[name]
         error = np.where(errors[name] > 0, errors[name], np.abs(centre) + (centre == 0))
         bounded = problems.bounded[problems.owners == name].all()

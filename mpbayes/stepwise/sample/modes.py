@@ -6,7 +6,7 @@ from scipy.special import softmax
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.optimize.bfgs import Point, descend
 from mpbayes.stepwise.optimize.curvature import covariance_root, hessian, invert
-from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.problems import Density
 from mpbayes.stepwise.sample.proposal import Proposal
 
 _MOST, _LEAST_MASS = 6, np.log(3e-3)  # modes; and the mass of one, beside the first's
@@ -15,7 +15,7 @@ _SCOUTS, _BLOCK, _ITERATIONS = 12, 2048, 60
 
 
 def with_other_modes(
-    problems: Problems, rows: np.ndarray, modes: np.ndarray, roots: np.ndarray
+    problems: Density, rows: np.ndarray, modes: np.ndarray, roots: np.ndarray
 ) -> Proposal:
     """A component for each mode, given the first ones (row, parameter) and their Laplace roots.
 
@@ -51,7 +51,7 @@ def _first_alone(modes: np.ndarray, roots: np.ndarray, most: int) -> list[np.nda
 
 
 def _search(
-    problems: Problems, rows: np.ndarray, modes: np.ndarray, roots: np.ndarray, starts: int
+    problems: Density, rows: np.ndarray, modes: np.ndarray, roots: np.ndarray, starts: int
 ) -> list[np.ndarray]:
     """As `_first_alone`, with the modes that so many starts lead to."""
     count, size, angles = len(rows), modes.shape[1], problems.angles
@@ -85,7 +85,7 @@ def _search(
     return [np.clip(masses, None, 30), centres, every_root]
 
 
-def _start(number: int, problems: Problems, modes: np.ndarray, roots: np.ndarray) -> np.ndarray:
+def _start(number: int, problems: Density, modes: np.ndarray, roots: np.ndarray) -> np.ndarray:
     """(row, parameter). Further modes mostly come of a sign, of swapped labels, or of outliers."""
     rng, size, free = np.random.default_rng(number), modes.shape[1], ~problems.bounded
     aside = roots @ rng.standard_normal(size)
@@ -102,6 +102,6 @@ def _start(number: int, problems: Problems, modes: np.ndarray, roots: np.ndarray
     return np.broadcast_to(rng.uniform(-2, 2, size), modes.shape)
 
 
-def _runs(problems: Problems) -> np.ndarray:
+def _runs(problems: Density) -> np.ndarray:
     """By parameter, the number of its variable."""
     return np.cumsum(np.r_[True, problems.owners[1:] != problems.owners[:-1]])

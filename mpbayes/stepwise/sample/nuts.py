@@ -70,13 +70,23 @@ def chain(
             z, statistics, logp = _by_nutpie(own, settings, seed)
             if np.isclose(logp, density(z[:, -1])[0], rtol=1e-6, atol=1e-4):
                 found = z, statistics
-    if found is None:
-        run = _in_python if sampler_name() == "nutpie" else _by_pymc
-        found = run(density, len(centre), settings, seed)
-    z, statistics = found
+    z, statistics = thinned(found or of_density(density, len(centre), settings, seed), settings)
+    return point(z), statistics
+
+
+def of_density(
+    density: Density, size: int, settings: Settings, seed: int, spread: float = 1
+) -> Run:
+    """By calls of Python, from a random point within ``spread`` of 0. It is not yet thinned."""
+    run = _in_python if sampler_name() == "nutpie" else _by_pymc
+    return run(density, size, settings, seed, spread)
+
+
+def thinned(run: Run, settings: Settings) -> Run:
+    z, statistics = run
     kept = statistics[:, settings.thinning - 1 :: settings.thinning].copy()
     kept[0] = statistics[0].reshape(-1, settings.thinning).any(axis=1)
-    return point(z[:, settings.thinning - 1 :: settings.thinning]), kept
+    return z[:, settings.thinning - 1 :: settings.thinning], kept
 
 
 def compiled(objective: Objective, ndim: int) -> tuple[Any, set[str]] | None:
@@ -146,7 +156,7 @@ def _by_nutpie(model: Any, settings: Settings, seed: int) -> tuple[np.ndarray, n
     return z.reshape(draws.num_rows, -1).T[:, kept], found[:-1, kept], found[-1, -1]
 
 
-def _in_python(density: Density, size: int, settings: Settings, seed: int) -> Run:
+def _in_python(density: Density, size: int, settings: Settings, seed: int, spread: float) -> Run:
     model = import_module("nutpie.compiled_pyfunc").from_pyfunc(
         size,
         lambda: density,
@@ -154,7 +164,7 @@ def _in_python(density: Density, size: int, settings: Settings, seed: int) -> Ru
         [np.dtype(float)],
         [(size,)],
         ["z"],
-        make_initial_point_fn=lambda own: np.random.default_rng(own).uniform(-1, 1, size),
+        make_initial_point_fn=lambda own: np.random.default_rng(own).uniform(-spread, spread, size),
     )
     return _by_nutpie(model, settings, seed)[:2]
 
@@ -171,9 +181,9 @@ class _Density(LogDensityOp):
         outputs[0][0] = np.asarray(value)
 
 
-def _by_pymc(density: Density, size: int, settings: Settings, seed: int) -> Run:
+def _by_pymc(density: Density, size: int, settings: Settings, seed: int, spread: float) -> Run:
     rng, count = np.random.default_rng(seed), settings.draws * settings.thinning
-    starts = (rng.uniform(-1, 1, size) for _ in range(100))
+    starts = (rng.uniform(-spread, spread, size) for _ in range(100))
     if (start := next((z for z in starts if np.isfinite(density(z)[0])), None)) is None:
         raise RuntimeError("The density is undefined at every start.")
     with one_at_a_time, pm.Model(model=None):

@@ -8,12 +8,13 @@ import xarray as xr
 
 from mpbayes.compute.progress import announcing_compilation
 from mpbayes.compute.threads import spawn, using_workers
-from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.groups import about_data, with_whole_counts, without_gaps
-from mpbayes.stepwise.sample.marginal import Marginal
+from mpbayes.stepwise.sample.hierarchy import Hierarchy, weak_priors
+from mpbayes.stepwise.sample.marginal import Marginal, Weak
 from mpbayes.stepwise.sample.predictive import Draws
 from mpbayes.stepwise.sample.prior import prior_draws
 from mpbayes.stepwise.sample.rehearsal import rehearsed
@@ -22,7 +23,10 @@ from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.sample.selection import Selection
 from mpbayes.stepwise.sample.stages import Stages
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Step, is_frozen
+from mpbayes.stepwise.uncertainty.together import Together
+
+_TOO_NARROW = 1.2
 
 
 @double_precision
@@ -40,18 +44,22 @@ def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[s
     rng, prior_rng, data_rng = spawn(request.seed, 3)
     with announcing_compilation(request.progressbar), using_workers(request.workers):
         selection.check_cost()
-        marginals = {s: [Marginal(g) for g in selection.groups(s)] for s in selection.drawn}
-        posterior, report = _posterior(fitted, request, selection, marginals, rng)
+        apart = [step for step in selection.drawn if not step.shared]
+        marginals = {s: [Marginal(g) for g in selection.groups(s)] for s in apart}
+        weak = {each.group: each.weak for own in marginals.values() for each in own}
+        for step in selection.drawn:
+            weak |= weak_priors(fitted, step) if step.shared else {}
+        posterior, report = _posterior(fitted, request, selection, marginals, weak, rng)
         attrs = {"sampler": report.sampler, "propagate": int(request.propagate)}
         groups = {
             "posterior": posterior.labelled(selection.shown).assign_attrs(attrs),
             "sample_stats": report.sample_stats(selection.shown),
             "diagnostics": report.diagnostics(selection.shown),
-            "default_priors": _default_priors(fitted, [marginals[s] for s in selection.shown]),
+            "default_priors": _default_priors(fitted, weak, selection.shown),
         }
         prior = None
         if request.prior:
-            prior = _prior(fitted, request, selection, marginals, prior_rng)
+            prior = _prior(fitted, request, selection, marginals, weak, prior_rng)
             groups["prior"] = prior.labelled(selection.shown)
         pointwise = request.log_likelihood and not own_layout
         groups |= about_data(posterior, prior, selection.shown, pointwise, data_rng)
@@ -74,7 +82,7 @@ def sample_prior(fitted: Fitted, request: Request) -> dict[str, xr.Dataset]:
                 "Give it one, or call sample(prior=True) on the fit, which makes up a wide one."
             )
     with announcing_compilation(request.progressbar):
-        prior = _prior(fitted, request, selection, {}, rng)
+        prior = _prior(fitted, request, selection, {}, {}, rng)
         found = {"prior": prior.labelled(selection.shown)}
         found |= about_data(None, prior, selection.shown, False, data_rng)
     return with_whole_counts(_numbered(found, request, selection))
@@ -85,26 +93,29 @@ def _posterior(
     request: Request,
     selection: Selection,
     marginals: Mapping[Step, Sequence[Marginal]],
+    weak: Mapping[Group, Weak],
     rng: np.random.Generator,
 ) -> tuple[Draws, Report]:
     report = Report(fitted, request, selection.drawn)
-    rehearsal = (
-        rehearsed(fitted, marginals, rng, request.progressbar) if request.propagate else None
-    )
+    early = {step: own for step, own in marginals.items() if not links.after_shared(fitted, step)}
+    rehearsal = rehearsed(fitted, early, rng, request.progressbar) if request.propagate else None
     stages = Stages(fitted, request, report, rng, rehearsal)
-    for step, own in marginals.items():
-        conditional = request.propagate and bool(step.needs)
-        stages.draw(step, own, conditional, keep=selection.wants_points(step))
+    for step in selection.drawn:
+        conditional, keep = request.propagate and bool(step.needs), selection.wants_points(step)
+        if not step.shared:
+            stages.draw(step, marginals[step], conditional, keep)
+        elif fitted.groups(step):
+            stages.draw_jointly(Hierarchy(fitted, step, "posterior", weak), conditional, keep)
+            report.notes += _on_dependence(Together(fitted, step))
     # These come last, as later steps were fitted without them.
     stages.forget_rehearsal()
     for step in selection.shown:
-        with_data, without = _unestimated(selection.without_estimates(step))
         conditional = request.propagate and bool(step.needs)
-        stages.draw(step, with_data, conditional, keep=selection.wants_points(step))
-        stages.draw(step, without, conditional, keep=False)
-    swayed = {
-        name for step in selection.shown for each in marginals[step] for name in each.swayed()
-    }
+        for group in selection.without_estimates(step):
+            own = _proper(group, "posterior" if group.has_data else "prior")
+            stages.draw(step, own, conditional, keep=selection.wants_points(step))
+        report.notes += _on_filled(fitted, step, stages.versions)
+    swayed = {n for s in selection.shown for each in marginals.get(s, ()) for n in each.swayed()}
     notes = [
         f"{name}: the data say little, so its wide default prior matters; give it a prior"
         for name in sorted(swayed)
@@ -113,14 +124,35 @@ def _posterior(
     return Draws(fitted, request, stages.versions, stages.points), report
 
 
-def _unestimated(group: Group | None) -> tuple[list[Marginal], list[Marginal]]:
-    """Of subsets that have no mode: the posterior of those with data, and the others' prior."""
-    if group is None:
-        return [], []
-    has_data = np.zeros(len(group.rows), dtype=bool)
-    with suppress(Exception):  # none has data, or the model raises as it did in the fit
-        has_data = group.problems().exists
-    return _proper(group.subset(has_data), "posterior"), _proper(group.subset(~has_data), "prior")
+def _on_dependence(together: Together) -> list[str]:
+    ratio = np.sqrt(
+        (np.diag(together.covariance) / np.diag(together.by_model.inverse[..., 0])).max()
+    )
+    return [
+        f"{together.step.name}: its subsets depend on each other, which the model leaves out, so "
+        f"the shared parameters' posterior is up to {ratio:.1f} times too narrow; use stderr() or "
+        "intervals()"
+    ] * bool(ratio > _TOO_NARROW)
+
+
+def _on_filled(fitted: Fitted, step: Step, versions: Versions) -> list[str]:
+    lines = []
+    for name in set(step.estimates) & set(fitted.continuous) if step.finish else ():
+        fixed = (np.ptp(versions[name][:4], axis=0) == 0) & ~fitted.estimated(name)
+        if fixed.any() and not is_frozen(step):
+            lines.append(
+                f"{name}: {fixed.sum():,} that `finish` filled in are the same in every draw"
+            )
+    return sorted(lines)
+
+
+def _has_a_prior(group: Group) -> bool:
+    """Not if its model raises, has other shapes than the estimates, or scales a prior by NaN."""
+    with suppress(Exception):
+        problems = group.problems(target="prior")
+        group.store(group.fitted.versions(1), problems.outputs(problems.whole))
+        return bool(np.isfinite(problems.log_prior(problems.whole)).all())
+    return False
 
 
 def _proper(group: Group, target: Target) -> list[Marginal]:
@@ -141,30 +173,36 @@ def _prior(
     request: Request,
     selection: Selection,
     marginals: Mapping[Step, Sequence[Marginal]],
+    weak: Mapping[Group, Weak],
     rng: np.random.Generator,
 ) -> Draws:
     needed = links.ancestors(fitted, selection.shown)
-    groups: dict[Step, list[Group]] = {}
-    weak = {each.group: each.weak for own in marginals.values() for each in own}
+    groups, weak = dict[Step, list[Group]](), dict(weak)
     for step in fitted.structure.steps:
         if step in marginals and (step in selection.feeding or step not in needed):
             groups[step] = [each.group for each in marginals[step]]
         elif step in needed or step in selection.shown:
             groups[step] = fitted.groups(step)
-            weak |= {group: Marginal(group).weak for group in groups[step] if group.trace.flat}
+            if lacking := [g for g in groups[step] if g.trace.flat and g not in weak]:
+                weak |= (
+                    weak_priors(fitted, step)
+                    if step.shared
+                    else {g: Marginal(g).weak for g in lacking}
+                )
+    for step in selection.shown:
+        unfitted = [] if step.needs else selection.without_estimates(step)
+        groups[step] = groups[step] + [g for g in unfitted if _has_a_prior(g)]
     return prior_draws(fitted, request, groups, weak, selection.shown, rng)
 
 
-def _default_priors(fitted: Fitted, marginals: Sequence[Sequence[Marginal]]) -> xr.Dataset:
-    table: dict[str, np.ndarray] = {}
-    for marginal in (each for own in marginals for each in own if each.weak):
-        given = {}
-        for name, values in marginal.problems.estimates(marginal.mode.T).items():
-            given[name] = np.array(marginal.weak.get(name, np.full((2, *values.shape), np.nan)))
-        for name in set(marginal.group.names) - set(table):
-            table[name] = np.full((2, *fitted.arrays[name].shape), np.nan)
-        marginal.group.store(table, given)
-    used = {n: table[n] for n in fitted.arrays if n in table and not np.isnan(table[n]).all()}
+def _default_priors(
+    fitted: Fitted, weak: Mapping[Group, Weak], shown: Sequence[Step]
+) -> xr.Dataset:
+    given = {group: own for group, own in weak.items() if group.step in shown}
+    names = {name for group, own in given.items() for name in own if name in group.names}
+    used = {n: np.full((2, *a.shape), np.nan) for n, a in fitted.arrays.items() if n in names}
+    for group, own in given.items():
+        group.store(used, {name: np.array(pair) for name, pair in own.items()})
     note = "Normal(mu, sigma), within the parameter's range, for each one without a prior"
     priors = fitted.labelled(used, "argument").assign_coords(argument=["mu", "sigma"])
     return priors.assign_attrs(description=note)

@@ -118,7 +118,8 @@ class Draws:
 
     def _evaluated(self, step: Step, target: Target, rng: Any = None) -> dict[str, xr.DataArray]:
         by_name: dict[str, dict[Group, np.ndarray]] = {}
-        for group in (group for group in self.points if group.step is step):
+        of_data = target != "deterministics"
+        for group in (g for g in self.points if g.step is step and (g.has_data or not of_data)):
             for name, values in self._outputs(group, target, rng).items():
                 by_name.setdefault(name, {})[group] = values
         return {n: laid_out(self.fitted, step, n, each, _BY_DRAW) for n, each in by_name.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.workspace import Scope
+from mpbayes.stepwise.sample.hierarchy import Hierarchy
 from mpbayes.stepwise.sample.marginal import Marginal, Weak
 from mpbayes.stepwise.sample.predictive import Draws, by_draw
 from mpbayes.stepwise.sample.report import Report
@@ -31,16 +32,22 @@ def prior_draws(
     stages, notes = Stages(fitted, request, report, rng), []
     for step, own in groups.items():
         estimated = {*step.needs, *fitted.own.prepared_from(step, step.needs)}
-        conditional = any(estimated & group.trace.prior_arguments for group in own)
-        if not step.approximate and any(g.trace.other_potentials and g.trace.observed for g in own):
+        traces = [group.trace for group in own]
+        conditional = any(estimated & trace.prior_arguments for trace in traces)
+        if not step.approximate and any(t.other_potentials and t.observed for t in traces):
             notes.append(
                 f"{step.name}: a Potential that may read the data is left out of the prior"
             )
         try:
-            found = {g: _forwards(g, stages, request, conditional, rng) for g in own}
+            shared = dict[int, np.ndarray]()
+            found = {g: _forwards(g, stages, request, conditional, shared, rng) for g in own}
         except NotImplementedError:
-            marginals = [Marginal(group, "prior", weak.get(group, {})) for group in own]
-            stages.draw(step, marginals, conditional, keep=step in shown)
+            if step.shared:
+                hierarchy = Hierarchy(fitted, step, "prior", weak)
+                stages.draw_jointly(hierarchy, conditional, keep=step in shown)
+            else:
+                marginals = [Marginal(group, "prior", weak.get(group, {})) for group in own]
+                stages.draw(step, marginals, conditional, keep=step in shown)
         else:
             stages.points |= found if step in shown else {}
     warn_once([*notes, *report.lines()], "The prior draws need attention.")
@@ -48,26 +55,41 @@ def prior_draws(
 
 
 def _forwards(
-    group: Group, stages: Stages, request: Request, conditional: bool, rng: np.random.Generator
+    group: Group,
+    stages: Stages,
+    request: Request,
+    conditional: bool,
+    shared: dict[int, np.ndarray],
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """The points (row, parameter, draw), which are also stored."""
-    if not group.trace.runs_forwards:
-        raise NotImplementedError
+    """The points (row, parameter, draw), which are also stored.
+
+    ``shared`` keeps the first subset's draws of those parameters, by the first draw of a batch.
+    """
     count, parts = len(group.rows), []
     batches: list[tuple[slice, list[Scope] | None]] = [(slice(0, request.total), None)]
     for batch, scopes in (
         by_draw(group.fitted, group.step, stages.versions, request) if conditional else batches
     ):
         drawing = group.problems(scopes, "prior draws")
-        x = _drawn(drawing, (batch.stop - batch.start) * count // drawing.count, rng)
+        if drawing.trace.undrawable:
+            raise NotImplementedError
+        x = drawn(drawing, np.zeros((len(drawing.latent), (batch.stop - batch.start) * count)), rng)
+        if group.step.shared:
+            first = shared.setdefault(batch.start, x[drawing.shared, ::count])
+            x[drawing.shared] = first.repeat(count, axis=1)
+            x = drawn(group.problems(scopes, "unit draws"), x, rng)
         some = {name: stages.versions[name][batch] for name in group.names}
         group.store(some, group.problems(scopes, "prior").outputs(x.reshape(len(x), -1)))
         parts.append(x.reshape(len(x), -1, count))
     return np.concatenate(parts, axis=1).transpose(2, 0, 1)
 
 
-def _drawn(problems: Problems, times: int, rng: np.random.Generator) -> np.ndarray:
-    """(parameter, time × row)"""
-    lanes = times * problems.count
-    found = problems.outputs(np.zeros((len(problems.latent), lanes)), rng)
-    return np.concatenate([each.reshape(lanes, -1).T for each in found.values()])
+def drawn(
+    problems: Problems, x: np.ndarray, rng: np.random.Generator, rows: np.ndarray | None = None
+) -> np.ndarray:
+    """Points (parameter, lane) from problems that draw them, given any shared values in ``x``."""
+    found = problems.outputs(x, rng, rows)
+    whole = np.concatenate([each.reshape(x.shape[1], -1).T for each in found.values()])
+    keeps = problems.shared & (problems.trace.target == "unit draws")
+    return np.where(keeps[:, None], x, whole)

@@ -17,11 +17,13 @@ from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.marginal import Marginal
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.pull import shrunk
 from mpbayes.stepwise.uncertainty.refit import batches, modes_of, own_errors, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
 
 REPLICATES = 60
 _COMPARED, _RUN = 32, 8  # subsets; and how many of them are neighbours
+_MOST_PULL = 0.05  # the share of an earlier estimate's precision that may be its prior's
 
 
 def rehearsed(
@@ -41,13 +43,30 @@ def rehearsed(
             "Later stages are not corrected for bias, nor for dependence between subsets.",
         )
         return None
+    may_depend = source.clusters is not None and source.clusters.show_dependence
+    aggregates = any(links.aggregates(fitted, step) for step in marginals)
+    if source.kind == "given" or may_depend or aggregates:
+        _warn_of_rebuilding(every)
     dependent = source.kind == "given" or (
-        source.kind == "blocks" and any(_are_dependent(each, source, rng) for each in every)
+        may_depend and any(_are_dependent(each, source, rng) for each in every)
     )
-    if not (dependent or any(links.aggregates(fitted, step) for step in marginals)):
+    if not (dependent or aggregates):
         return None
     with progress("rehearsal", REPLICATES, progressbar) as advance:
         return Rehearsal(fitted, marginals, source, dependent, rng, advance)
+
+
+def _warn_of_rebuilding(marginals: Sequence[Marginal]) -> None:
+    warn_once(
+        [
+            f"{each.group.step.name}: its model is built {REPLICATES * each.count:,} times, "
+            "for refits that show how subsets and stages affect each other. propagate=False does "
+            "without those"
+            for each in marginals
+            if each.group.is_rebuilt_for_each
+        ],
+        "This will be slow.",
+    )
 
 
 def _are_dependent(marginal: Marginal, source: Replicates, rng: np.random.Generator) -> bool:
@@ -131,7 +150,11 @@ class Rehearsal:
 
     def corrects(self, step: Step) -> bool:
         """Whether its draws are moved for bias. Others are those of the cut posterior as it is."""
-        return self._fitted.structure.simulate is not None or links.aggregates(self._fitted, step)
+        fitted = self._fitted
+        if fitted.structure.simulate is None and not links.aggregates(fitted, step):
+            return False
+        # Refits would take estimates that a prior has shrunk for the truth, and its pull for bias.
+        return not shrunk(fitted, links.ancestors(fitted, [step]), _MOST_PULL)
 
     def loadings(self, marginal: Marginal, rows: np.ndarray) -> np.ndarray:
         """(row, parameter, replicate). Times standard normals, they give others that are

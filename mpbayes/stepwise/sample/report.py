@@ -91,6 +91,10 @@ class Report:
                 self._statistics[group.step] = np.zeros(shape, np.float32)
         self._statistics[group.step][group.rows] = statistics
 
+    def of_all_subsets(self, step: Step, statistics: np.ndarray) -> None:
+        """Of chains that drew them together."""
+        self._statistics[step] = statistics[None]
+
     def propagated(self, group: Group, poor: np.ndarray) -> None:
         column = list(TROUBLES).index("not propagated")
         self._troubles[group.step][group.rows, column] = poor.mean(axis=1) > _MOST_POOR
@@ -108,7 +112,8 @@ class Report:
             for marks, advice in zip(self._troubles[step].T, TROUBLES.values(), strict=True):
                 if marks.any():
                     where = f" ({places(partition.unstack(marks))})" if step.over else ""
-                    found.append(f"{step.name}: {marks.sum():,} of {len(marks):,}{where} {advice}")
+                    drawn = (self._ways[step] != "none").sum()
+                    found.append(f"{step.name}: {marks.sum():,} of {drawn:,}{where} {advice}")
         return found
 
     def diagnostics(self, shown: Sequence[Step]) -> xr.Dataset:
@@ -127,11 +132,12 @@ class Report:
         shape, dims = self._request.shape, ("chain", "draw")
         found = xr.Dataset({"diverging": (dims, np.zeros(shape, dtype=bool))})
         for step in (step for step in shown if step in self._statistics):
-            partition = self._partitions[step]
+            partition = Partition({}, {}) if step.shared else self._partitions[step]
             for k, name in enumerate(nuts.STATISTICS):
                 values = self._statistics[step][:, k].reshape(-1, *shape)
                 values = values > 0 if name == "diverging" else values
                 found[f"{step.name}_{name}"] = partition.unstack(values, dims).transpose(*dims, ...)
-            found["diverging"] |= found[f"{step.name}_diverging"].any(step.over)
-            found["energy"] = found.get("energy", 0) + found[f"{step.name}_energy"].sum(step.over)
+            found["diverging"] |= found[f"{step.name}_diverging"].any(list(partition.sizes))
+            energy = found[f"{step.name}_energy"].sum(list(partition.sizes))
+            found["energy"] = found.get("energy", 0) + energy
         return found

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -84,23 +85,30 @@ class Selection:
 
     def groups(self, step: Step) -> list[Group]:
         groups = self._fitted.groups(step)
-        if step in self.feeding or not self.indexers:
+        if step in self.feeding or step.shared or not self.indexers:
             return groups
         return [group.subset(self.wanted(group)) for group in groups if self.wanted(group).any()]
 
-    def without_estimates(self, step: Step) -> Group | None:
-        """The shown subsets that have no mode, if their priors are proper and so can stand in."""
+    def without_estimates(self, step: Step) -> list[Group]:
+        """The shown subsets that have no mode, with data and without, if priors are proper."""
         fitted = self._fitted
         partition = Partition.of(step, fitted.own.scope(step))
         lacking = partition.stack(fitted.status[step.name].isin(["degenerate", "failed"]))
-        if step.choose or step.finish or not lacking.any():
-            return None
+        if step.choose or step.finish or step.shared or not lacking.any():
+            return []
         try:
             group = Group(fitted, step, {}, partition, np.flatnonzero(lacking), estimated=False)
         except Exception:  # the model raises there, as the fit has said
-            return None
-        wanted = self.wanted(group)
-        return group.subset(wanted) if wanted.any() and not group.has_flat else None
+            return []
+        wanted, has_data = (
+            self.wanted(group) & (not group.has_flat),
+            np.zeros(len(group.rows), bool),
+        )
+        with suppress(Exception):  # none has data, or the model raises as it did in the fit
+            has_data = group.problems().exists
+        with_data, without = group.subset(wanted & has_data), group.subset(wanted & ~has_data)
+        without.has_data = False
+        return [each for each in (with_data, without) if len(each.rows)]
 
     def wants_points(self, step: Step) -> bool:
         """Whether anything is to be worked out from the step's draws."""
@@ -119,7 +127,7 @@ class Selection:
         largest = max(array.size for array in fitted.data.values())
         needed = 8 * request.total * (copies * size + 2 * extras * largest)
         require_memory(needed, f"{request.total:,} draws", "Ask for fewer draws or groups.")
-        for step in self.drawn:
+        for step in (step for step in self.drawn if not step.shared):  # which time themselves
             began = time.perf_counter()
             fitted.workspace().scope(step)
             refit = time.perf_counter() - began

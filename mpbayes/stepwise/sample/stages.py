@@ -7,9 +7,12 @@ import numpy as np
 from mpbayes.compute.progress import progress
 from mpbayes.compute.threads import one_blas_thread
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
+from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.cut import Cut, conditional_modes
+from mpbayes.stepwise.sample.hierarchy import Hierarchy
+from mpbayes.stepwise.sample.jointly import Jointly
 from mpbayes.stepwise.sample.ladder import Ladder
 from mpbayes.stepwise.sample.marginal import Marginal, outputs_at
 from mpbayes.stepwise.sample.portion import Drawn
@@ -59,7 +62,8 @@ class Stages:
         """With ``keep``, the points are kept for Deterministics and predictions."""
         request, fitted = self._request, self._fitted
         weights = self._rng.standard_normal((REPLICATES, request.total))
-        dependent = self._rehearsal is not None and self._rehearsal.links(marginals)
+        rehearsal = self._rehearsal_of(step)
+        dependent = rehearsal is not None and rehearsal.links(marginals)
         total, base = sum(each.count for each in marginals), {}
         with progress(step.name, total, request.progressbar and total > 0) as advance:
             for marginal in marginals:
@@ -73,6 +77,30 @@ class Stages:
         later = [each for each in self._report.steps if set(each.needs) & set(step.estimates)]
         if dependent and any(links.aggregates(fitted, each) for each in later):
             self._keep_smooth(step, modes, weights)
+
+    def draw_jointly(self, hierarchy: Hierarchy, conditional: bool, keep: bool) -> None:
+        """The same for a step with `shared`."""
+        step, request = hierarchy.step, self._request
+        with progress(step.name, 1, request.progressbar) as advance, one_blas_thread():
+            jointly = Jointly(hierarchy, request, self._rng)
+            jointly.store(self.versions, self._report)
+            advance(1)
+        held = self._held(step, hierarchy.target)
+        if conditional and set(step.needs) - set(held):
+            scopes = self._by_draw(step, self.versions | held)
+            with one_blas_thread():
+                jointly.given_earlier(scopes, self.versions, self._report)
+        if keep:
+            self.points |= dict(zip(hierarchy.groups, jointly.points, strict=True))
+
+    def _rehearsal_of(self, step: Step) -> Rehearsal | None:
+        return None if links.after_shared(self._fitted, step) else self._rehearsal
+
+    def _held(self, step: Step, target: Target) -> Versions:
+        """The earlier estimates that stay as they are in every draw."""
+        names = links.observed_estimates(self._fitted, step) if target == "posterior" else ()
+        arrays = self._fitted.arrays
+        return {n: np.broadcast_to(arrays[n].values, self.versions[n].shape) for n in names}
 
     def forget_rehearsal(self) -> None:
         """For subsets that had no part in it."""
@@ -112,13 +140,10 @@ class Stages:
         self, step: Step, base: Mapping[Marginal, np.ndarray]
     ) -> tuple[dict[Marginal, np.ndarray], dict[Marginal, np.ndarray]]:
         """The points, which are also stored; and each draw's mode."""
-        fitted, request, rehearsal = self._fitted, self._request, self._rehearsal
-        is_posterior = next(iter(base)).target == "posterior"
-        held = links.observed_estimates(fitted, step) if is_posterior else set()
+        fitted, request, rehearsal = self._fitted, self._request, self._rehearsal_of(step)
+        at_estimates = self._held(step, next(iter(base)).target)
+        held = set(at_estimates)
         earlier = self.versions | (self._smooth if links.aggregates(fitted, step) else {})
-        at_estimates = {
-            name: np.broadcast_to(fitted.arrays[name].values, earlier[name].shape) for name in held
-        }
         points = dict(base)
         modes = {marginal: marginal.mode[..., None] for marginal in base}
         has_own_outputs = False
@@ -141,7 +166,7 @@ class Stages:
                 centre = np.median(own, axis=2) - marginal.mode + rehearsal.bias[marginal]
                 shifts[marginal] = -centre[..., None]
         for marginal, shift in shifts.items():
-            points[marginal][:, ~marginal.problems.latent] += shift
+            points[marginal] += _with_latent(marginal, shift)
             modes[marginal] = modes[marginal] + shift
 
         for marginal, x in points.items() if not has_own_outputs else ():
@@ -196,6 +221,13 @@ class Stages:
 
     def _by_draw(self, step: Step, versions: Versions) -> Iterator[tuple[slice, list[Scope]]]:
         return by_draw(self._fitted, step, versions, self._request)
+
+
+def _with_latent(marginal: Marginal, shift: np.ndarray) -> np.ndarray:
+    """A (row, parameter, draw) shift, and that of the latent variables' modes which it causes."""
+    problems, mode = marginal.problems, marginal.mode.T[:, None]
+    moved = problems.completed(mode + shift.transpose(1, 2, 0)) - problems.completed(mode)
+    return np.nan_to_num(moved.transpose(2, 0, 1)) if problems.laplace else shift
 
 
 def _filled(modes: np.ndarray, marginal: Marginal) -> np.ndarray:

@@ -12,6 +12,7 @@ from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.padding import merged
 from mpbayes.stepwise.graph import DENSITIES, Target
 from mpbayes.stepwise.trace.inputs import Named
+from mpbayes.stepwise.trace.replay import Replay
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import Tracer
 
@@ -34,9 +35,10 @@ class Bound:
         wanted: np.ndarray,
         target: Target = "mode",
         given: Named | None = None,
+        replay: Replay | None = None,
     ) -> "Bound":
         """``starts`` are (subset, try, ...), and ``given`` is what the trace asks for by subset."""
-        tracer, found = Tracer(subsets, starts), cls()
+        tracer, found = Tracer(subsets, starts, using=replay), cls()
         for traced, rows in tracer.partition(wanted, target):
             if traced is None:
                 found.raised += rows.tolist()

@@ -58,7 +58,7 @@ class Reference:
         """The free variables; then the density, less the terms of any gaps, and the estimates."""
         model, objective = self._model, self._objective
         latent = [model[name] for name in objective.trace.latent]
-        data = model.observed_RVs + model.potentials if objective.masks else []
+        data = [model[name] for name in objective.trace.terms if objective.masks]
         others = [v for v in model.basic_RVs + model.potentials if v not in latent + data]
         logp = model.logp(others, jacobian=False) + (model.logp(latent) if latent else 0)
         parts = model.logp(data, sum=False) if data else []

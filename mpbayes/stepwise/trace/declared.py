@@ -14,7 +14,7 @@ def estimates_of(step: Step, model: Any, parameters: Collection[str]) -> list[st
     where = f"The model of step {step.name!r}"
     free = [rv.name for rv in model.free_RVs]
     offered = free + [variable.name for variable in model.deterministics]
-    listed = free if is_open(step) else step.estimates
+    listed = list(dict.fromkeys([*free, *step.shared])) if is_open(step) else step.estimates
     declared = [name for name in listed if name not in step.choose]
     names = [name for name in declared if name in offered]
     # A candidate may do without some of the step's parameters.
@@ -22,7 +22,8 @@ def estimates_of(step: Step, model: Any, parameters: Collection[str]) -> list[st
         absent = [name for name in declared if name not in offered]
         raise PlanError(
             f"{where} does not estimate {', '.join(absent)}. Its free variables and "
-            f"Deterministics are: {', '.join(offered) or 'none'}. Correct `estimates`."
+            f"Deterministics are: {', '.join(offered) or 'none'}. Correct "
+            f"`{'shared' if set(absent) & set(step.shared) else 'estimates'}`."
         )
     if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
         raise PlanError(
@@ -48,12 +49,30 @@ def estimates_of(step: Step, model: Any, parameters: Collection[str]) -> list[st
             f"`latent` of step {step.name!r} names the Deterministic {derived_latent[0]!r}. Name "
             f"the free variables that it is made of, from: {', '.join(free)}."
         )
+    if step.shared:
+        _check_shared(where, step, model, names)
     if set(free) <= set(step.latent):
         raise PlanError(
             f"Every free variable of step {step.name!r} is latent, so nothing is left to "
             "estimate. Leave `latent` out to get their joint mode."
         )
     return names
+
+
+def _check_shared(where: str, step: Step, model: Any, estimates: list[str]) -> None:
+    for name in step.shared:
+        variable, free = model[name], model.free_RVs
+        reached = set(ancestors(variable.owner.inputs if variable in free else [variable], free))
+        if own := [rv.name for rv in free if rv in reached and rv.name not in step.shared]:
+            raise PlanError(
+                f"{where} makes the shared {name!r} depend on {own[0]!r}, which is each subset's "
+                "own. Add that to `shared`, or take the first out of it."
+            )
+    if unlisted := [rv.name for rv in model.free_RVs if rv.name not in estimates]:
+        raise PlanError(
+            f"{where} has the free variable {unlisted[0]!r}. A step with `shared` reports every "
+            "one, so add it to `estimates`, `shared` or `latent`."
+        )
 
 
 def check_starts(step: Step, model: Any, starts: Collection[str]) -> None:

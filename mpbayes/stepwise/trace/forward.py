@@ -32,12 +32,15 @@ def draws(model: Any, seed: Any, redrawn: Collection[str]) -> dict[str, Any]:
     return dict(zip((rv.name for rv in model.observed_RVs), _seeded(graphs, seed), strict=True))
 
 
-def prior_draws(model: Any, seed: Any) -> dict[str, Any]:
-    """Each free variable, drawn from ``seed`` and then transformed."""
+def prior_draws(model: Any, seed: Any, kept: Collection[str] = ()) -> dict[str, Any]:
+    """Each free variable, drawn from ``seed`` unless it is ``kept``, and then transformed."""
     graphs = []
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]
         graphs.append(as_tensor(transform.forward(rv, *rv.owner.inputs) if transform else rv))
+    if given := [model[name] for name in kept]:
+        values = dict(zip(given, model.replace_rvs_by_values(given), strict=True))
+        graphs = clone_replace(graphs, values, rebuild_strict=False)
     graphs = _seeded(inlined(lowered(graphs)), seed)
     return dict(zip((rv.name for rv in model.free_RVs), graphs, strict=True))
 
@@ -63,7 +66,7 @@ def _seeded(graphs: list[Any], seed: Any) -> list[Any]:
             if isinstance(each.type, RandomGeneratorType):
                 inputs[k] = _Generator((number, k))(seed)
         new |= zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
-    return [new[graph] for graph in graphs]
+    return [new.get(graph, graph) for graph in graphs]
 
 
 def _is_none(size: Any) -> bool:

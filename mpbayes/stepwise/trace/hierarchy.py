@@ -10,12 +10,14 @@ _LINEAR = ("Subtensor", "DimShuffle", "Reshape", "CumOp", "SpecifyShape", "ViewO
 _NO_RANDOM_EFFECT = ("flat", "half_flat", "dirichlet")
 
 
-def random_effects(model: Any, latent: Collection[str]) -> list[str]:
-    """The vectors, other than ``latent``, whose prior or whose scale has parameters."""
+def random_effects(model: Any, latent: Collection[str], shared: Collection[str]) -> list[str]:
+    """The vectors, other than ``latent``, whose prior or whose scale has parameters.
+
+    Beside ``shared`` variables, each subset's own scalar is an entry of a vector.
+    """
     free = set(model.free_RVs)
-    vectors = {
-        rv for rv in free if rv.ndim and getattr(rv.owner.op, "name", "") not in _NO_RANDOM_EFFECT
-    }
+    vectors = {rv for rv in free if rv.ndim or (shared and rv.name not in shared)}
+    vectors = {rv for rv in vectors if getattr(rv.owner.op, "name", "") not in _NO_RANDOM_EFFECT}
     # A parameter that the data see directly, as in a conjugate prior, cannot run away.
     direct = set(ancestors(model.observed_RVs + model.potentials, blockers=free))
     found = {rv for rv in vectors if (free - direct) & set(ancestors(rv.owner.inputs))}

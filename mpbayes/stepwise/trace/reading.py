@@ -1,6 +1,6 @@
 """Reading the graphs that the runner needs off a PyMC model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate.rewriting import as_tensor, unlabelled
 from mpbayes.stepwise.graph import DRAWN, Target, Term, Trace
 from mpbayes.stepwise.trace import forward
+from mpbayes.stepwise.trace.build import PlanError
 from mpbayes.stepwise.trace.declared import estimates_of
 from mpbayes.stepwise.trace.hierarchy import random_effects
 from mpbayes.stepwise.trace.origins import Origins, is_flat
@@ -32,11 +33,16 @@ class Reading:
     """A model built on stand-ins, and on the ``real`` values of other arguments.
 
     It takes the density and all numbers at once, so that later edits cannot reach them. A `Trace`
-    for any target follows from those.
+    for any target follows from those. Of the ``peeked`` arguments, some value left for Python.
     """
 
     def __init__(
-        self, subsets: Subsets, model: Any, real: Mapping[str, Any], assigned: Mapping[Any, Any]
+        self,
+        subsets: Subsets,
+        model: Any,
+        real: Mapping[str, Any],
+        assigned: Mapping[Any, Any],
+        peeked: Collection[str],
     ) -> None:
         self.model = model = _snapshot(model)
         self._estimates = estimates_of(subsets.step, model, subsets.parameters)
@@ -52,6 +58,28 @@ class Reading:
         self._numbers = {root: np.array(_numbers(root)) for root in roots if _has_numbers(root)}
         self.stand_ins = [v for v in map(self._original, roots) if isinstance(v, StandIn)]
         self._origins = Origins(model, self._terms, real, self._given)
+        self._shared = [rv.name for rv in model.free_RVs if rv.name in subsets.step.shared]
+        self._common, self._maybe_common = self._common_potentials(subsets, peeked)
+
+    def _common_potentials(
+        self, subsets: Subsets, peeked: Collection[str]
+    ) -> tuple[list[str], list[str]]:
+        """Those that are the same for all subsets, and so count once; and those that may be."""
+        model, own, found = self.model, set(subsets.repeated), []
+        for each in model.observed_RVs + model.potentials if self._shared else ():
+            roots = map(self._original, graph_inputs(self._terms[each.name].graphs))
+            reads = {name for v in roots if isinstance(v, StandIn) for name in v._recipe.arguments}
+            if not reads & own and set() < set(_sources(model, each.name)) <= set(self._shared):
+                found.append(each.name)
+        potentials = [name for name in found if name not in self._origins.observed]
+        if own & set(peeked):  # plain numbers leave no mark in a graph
+            return [], potentials
+        if laws := [name for name in found if name not in potentials]:
+            raise PlanError(
+                f"{laws[0]!r}, of step {subsets.step.name!r}, is the same for every subset, and "
+                "would count once for each. Write it as a pm.Potential, which then counts once."
+            )
+        return potentials, []
 
     def trace(self, target: Target, start_shapes: Shapes, lift_constants: bool) -> Trace:
         """With ``lift_constants``, models of different subsets compile to the same function."""
@@ -63,23 +91,31 @@ class Reading:
             model, {free[name]: start for name, start in starts.items()}
         )
         sampled = target in ("posterior", "prior")
-        of_prior, origins = target in ("prior", "prior draws"), self._origins
+        of_prior, origins = target in ("prior", "prior draws", "unit draws"), self._origins
+        shared, common = self._shared, self._common
         priors = [name for name in free if name not in latent]
         log_prior = self._log_density(priors, sampled)
-        for name in origins.prior_potentials if of_prior else ():
+        of_priors = list(dict.fromkeys([*common, *origins.prior_potentials]))
+        for name in of_priors if of_prior else common:
             log_prior += self._terms[name].logp.sum()
+        log_shared = self._log_density(shared, sampled) + self._log_density(common, False)
         log_latent = self._log_density(latent, jacobian=True)
-        terms = {k: t for k, t in self._terms.items() if k not in free and not of_prior}
+        # Without terms no gap is filled in, so NaN in a predictor reaches the Deterministics.
+        counted = () if of_prior or target in ("deterministics", "derived") else self._terms
+        terms = {k: self._terms[k] for k in counted if k not in [*free, *common]}
 
         given = {"seed": pt.lscalar()} if target in DRAWN else {}
-        outputs = _outputs(model, [*names, *free], terms, target, given.get("seed"), latent)
+        seed = given.get("seed")
+        outputs = _outputs(model, [*names, *free], terms, target, seed, latent, shared)
         for name in flat if sampled else []:
             centre, scale = outputs[name].type(), outputs[name].type()
             given |= {f"{name} centre": centre, f"{name} scale": scale}
-            log_prior -= (((outputs[name] - centre) / scale) ** 2).sum() / 2
+            weak = (((outputs[name] - centre) / scale) ** 2).sum() / 2
+            log_prior -= weak
+            log_shared -= weak if name in shared else 0
 
         values = [model.rvs_to_values[rv] for rv in free.values()]
-        graphs = [log_prior, log_latent, *initial, *outputs.values()]
+        graphs = [log_prior, log_shared, log_latent, *initial, *outputs.values()]
         graphs += [graph for term in terms.values() for graph in term.graphs]
         values, plain = unlabelled(values, graphs)
         recipes, held, rebuilt = self._with_own_inputs(plain, lift_constants)
@@ -95,10 +131,11 @@ class Reading:
             held=list(held.values()),
             free=list(free),
             latent=latent,
+            shared=shared,
             flat=flat,
             widths=_widths(model),
             idle=[] if latent else _idle(model),
-            random_effects=random_effects(model, latent),
+            random_effects=random_effects(model, latent, shared),
             roles=roles(model),
             sources={name: _sources(model, name) for name in outputs},
             starts=list(starts.values()),
@@ -106,16 +143,16 @@ class Reading:
             bounded=[t is not None and t.name not in _UNBOUNDED for t in transforms.values()],
             initial=[new[graph] for graph in initial],
             log_prior=new[log_prior],
+            log_shared=new[log_shared],
             log_latent=new[log_latent],
             terms={name: term.substituted(new) for name, term in terms.items()},
             outputs={name: new[graph] for name, graph in outputs.items()},
             observed=self._origins.observed if terms else {},
             potentials_of_data=self._origins.potentials_of_data,
-            other_potentials=[
-                p.name for p in model.potentials if p.name not in origins.prior_potentials
-            ],
+            other_potentials=[p.name for p in model.potentials if p.name not in of_priors],
             prior_arguments=origins.prior_arguments,
-            runs_forwards=not origins.prior_potentials and all(map(self._can_be_drawn, free)),
+            undrawable=[name for name in free if not self._can_be_drawn(name, of_priors)],
+            maybe_priors=self._maybe_common,
             dims={name: dims_of(model, name)[: graph.ndim] for name, graph in outputs.items()},
             labels={dim: labels for dim, labels in coords.items() if dim in labelled},
             circular=[name for name, t in transforms.items() if t and t.name == "circular"],
@@ -129,8 +166,10 @@ class Reading:
                 parts += model.replace_rvs_by_values([as_tensor(change)])
         return sum((part.sum() for part in parts), pt.zeros(()))
 
-    def _can_be_drawn(self, name: str) -> bool:
+    def _can_be_drawn(self, name: str, potentials: list[str]) -> bool:
         """A transform other than the usual one, such as an ordering, may cut off part of a law."""
+        if any(name in _sources(self.model, potential) for potential in potentials):
+            return False
         rv = self.model[name]
         usual = pm.distributions.transforms._default_transform(rv.owner.op, rv)
         own = self.model.rvs_to_transforms[rv]
@@ -191,9 +230,10 @@ def _outputs(
     target: Target,
     seed: Any,
     latent: list[str],
+    shared: list[str],
 ) -> dict[str, Any]:
-    if target == "prior draws":
-        return forward.prior_draws(model, seed)
+    if target in ("prior draws", "unit draws"):
+        return forward.prior_draws(model, seed, shared if target == "unit draws" else ())
     if target in ("predictive", "simulation"):
         return forward.draws(model, seed, latent if target == "simulation" else ())
     if target == "terms":
@@ -202,8 +242,8 @@ def _outputs(
         chosen = {rv.name: terms[rv.name] for rv in model.observed_RVs}
         return {k: t.observed if target == "observed" else t.gappy for k, t in chosen.items()}
     names = list(dict.fromkeys(estimates))
-    if target == "deterministics":
-        names = [each.name for each in model.deterministics if each.name not in estimates]
+    if target in ("deterministics", "derived"):
+        names = [d.name for d in model.deterministics if target == "derived" or d.name not in names]
     graphs = model.replace_rvs_by_values([model[name] for name in names]) if names else []
     return dict(zip(names, map(as_tensor, graphs), strict=True))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpbayes.compute.checksum import same
-from mpbayes.stepwise.trace.subsets import Subsets, doubles
+from mpbayes.stepwise.trace.subsets import Subsets
 
 ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
@@ -98,8 +98,8 @@ def read_only(value: Any) -> Any:
 
 
 def tensor_dtype(dtype: np.dtype) -> np.dtype:
-    """Integers are widened, as PyTensor's rewrites may multiply two that the model did not."""
-    return np.dtype(np.int64) if dtype.kind in "iu" else dtype
+    """Integers are widened too, as PyTensor's rewrites may multiply two that the model did not."""
+    return np.dtype({"i": np.int64, "u": np.int64, "f": np.float64}.get(dtype.kind, dtype))
 
 
 def form(value: Any) -> Any:
@@ -160,8 +160,8 @@ class Replay:
         if isinstance(function, str):
             array, own = self.subsets.arrays[function], function in self.subsets.repeated
             if isinstance(array, list):
-                return _gathered([part[()] for part in array])
-            return Column(doubles(array) if own else array[()], own)
+                return gathered([self.subsets.given(part)[()] for part in array])
+            return Column(self.subsets.given(array)[()], own)
         args, kwargs = mapped((recipe.args, dict(recipe.kwargs)), Recipe, self.column)
         repeated = [column for column in leaves((args, kwargs), Column) if column.repeated]
         if function is form and repeated and not repeated[0].stacked:
@@ -183,10 +183,10 @@ class Replay:
             with suppress(Exception):
                 if (result := _at_once(function, args, kwargs)) is not None:
                     return Column(result, True)
-        return _gathered([one(subset) for subset in range(self.subsets.count)])
+        return gathered([one(subset) for subset in range(self.subsets.count)])
 
 
-def _gathered(values: list[Any]) -> Column:
+def gathered(values: list[Any]) -> Column:
     kinds = {(getattr(value, "dtype", None), getattr(value, "shape", None)) for value in values}
     plain = all(type(value) is np.ndarray or isinstance(value, np.generic) for value in values)
     return Column(np.stack(values) if plain and len(kinds) == 1 else values, True)

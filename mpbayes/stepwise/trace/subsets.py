@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpbayes.compute.checksum import same
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Step, is_frozen
 
 _MOST_COPIED = 5e6  # values, to give each subset its own copy of what it shares with others
 
@@ -38,13 +38,19 @@ class Subsets:
             if isinstance(arrays[name], list):
                 arrays[name] = [arrays[name][k] for k in numbers]
             else:
-                arrays[name] = doubles(np.ascontiguousarray(arrays[name][index]))
+                arrays[name] = self.given(np.ascontiguousarray(arrays[name][index]))
         return replace(self, count=len(numbers), arrays=arrays)
+
+    def given(self, array: np.ndarray) -> np.ndarray:
+        """A user's floats keep their type, as ``y > 0.1`` depends on it."""
+        array = as_text(array)
+        widens = array.dtype.kind == "f" and is_frozen(self.step)
+        return array.astype(float, copy=False) if widens else array
 
     def values(self, subset: int) -> dict[str, Any]:
         """One subset's arguments, as views. Those without axes are scalars."""
         return {
-            name: doubles(_row(array, subset) if name in self.repeated else array)[()]
+            name: self.given(_row(array, subset) if name in self.repeated else array)[()]
             for name, array in self.arrays.items()
         }
 
@@ -91,11 +97,10 @@ def can_be_joined(variants: Sequence[Subsets]) -> bool:
     )
 
 
-def doubles(array: np.ndarray) -> np.ndarray:
-    """Floats in double precision, and text in NumPy's own type."""
-    if array.dtype.kind == "O" and all(isinstance(each, str) for each in array.flat):
-        return array.astype(str)
-    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+def as_text(array: np.ndarray) -> np.ndarray:
+    """In NumPy's own type, if it is all text."""
+    is_text = array.dtype.kind == "O" and all(isinstance(each, str) for each in array.flat)
+    return array.astype(str) if is_text else array
 
 
 def _row(array: Any, subset: int) -> np.ndarray:
@@ -103,7 +108,7 @@ def _row(array: Any, subset: int) -> np.ndarray:
 
 
 def _chained(versions: Sequence[Any]) -> list[np.ndarray]:
-    return [doubles(np.asarray(part)) for version in versions for part in version]
+    return [as_text(np.asarray(part)) for version in versions for part in version]
 
 
 def _mean_size(array: Any) -> int:

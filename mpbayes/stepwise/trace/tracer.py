@@ -42,6 +42,7 @@ class Tracer:
     """For some subsets and their starts, each (subset, try, ...).
 
     With ``recheck``, a known model is checked again at subsets unlike those that it has passed.
+    Models are bound ``using`` another replay, if there is one, but built and checked without it.
 
     Attributes
     ----------
@@ -49,8 +50,11 @@ class Tracer:
         The first exception that the function raised. It costs only the subset that raised it.
     """
 
-    def __init__(self, subsets: Subsets, starts: Named, recheck: bool = False) -> None:
+    def __init__(
+        self, subsets: Subsets, starts: Named, recheck: bool = False, using: Replay | None = None
+    ) -> None:
         self.subsets, self._starts, self.replay = subsets, starts, Replay(subsets)
+        self._using = using or self.replay
         self._shapes = {name: start.shape[2:] for name, start in starts.items()}
         self.error: Exception | None = None
         step = subsets.step
@@ -83,11 +87,16 @@ class Tracer:
         self, traced: Traced, rows: np.ndarray, target: Target = "mode", given: Named | None = None
     ) -> list[Objective]:
         """A model on the data of some rows: an objective for each shape that they take."""
+        return self._bound(traced, rows, target, given or {}, self._using)
+
+    def _bound(
+        self, traced: Traced, rows: np.ndarray, target: Target, given: Named, replay: Replay
+    ) -> list[Objective]:
         trace = traced.trace(target, self._shapes)
-        return objectives(trace, traced.by_pytensor, self.replay, rows, self._starts, given or {})
+        return objectives(trace, traced.by_pytensor, replay, rows, self._starts, given)
 
     def _served_by(self, traced: Traced, pending: np.ndarray, target: Target) -> np.ndarray:
-        served = traced.serves(self.replay, pending & (target not in traced.unsuited))
+        served = traced.serves(self._using, pending & (target not in traced.unsuited))
         if served.any():
             try:
                 self._make_ready(traced, np.flatnonzero(served), target, self._recheck)
@@ -139,7 +148,10 @@ class Tracer:
                     model = build.build(self.subsets.step, arguments)
                 read = {guard.recipe.function for guard in recorder.guards}
                 real |= {k: v for k, v in self.subsets.values(subset).items() if k in read}
-                reading = Reading(self.subsets, model, real, assigned)
+                peeked = {
+                    n for g in recorder.guards if not g.is_of_form for n in g.recipe.arguments
+                }
+                reading = Reading(self.subsets, model, real, assigned, peeked)
             recorder.close(reading.stand_ins)
         finally:
             if recorder.refusal:
@@ -175,7 +187,7 @@ class Tracer:
             with uncollected():
                 traced.trace(target, self._shapes)
                 passed = not check or self._checked(traced, rows)
-                if is_new and target in (*DRAWN, "deterministics"):
+                if is_new and target in (*DRAWN, "deterministics", "derived"):
                     self._try_out(traced, rows[:1], target)
         finally:
             if refusal := traced.recorder.refusal:  # by a function that the graph calls
@@ -219,7 +231,8 @@ class Tracer:
     def _objectives(self, traced: Traced, rows: np.ndarray) -> Iterator[Objective]:
         """As they would be fitted. A row that cannot be bound fails when it is fitted, too."""
         try:
-            parts = [without_gaps(whole)[0] for whole in self.bound(traced, rows)]
+            bound = self._bound(traced, rows, "mode", {}, self.replay)
+            parts = [without_gaps(whole)[0] for whole in bound]
         except Exception:
             halves = np.array_split(rows, 2) if len(rows) > 1 else []
             parts = [list(self._objectives(traced, half)) for half in halves]

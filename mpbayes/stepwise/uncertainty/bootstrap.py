@@ -1,7 +1,6 @@
 """Bootstrap intervals of all stages, corrected for bias."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import scipy
@@ -12,17 +11,17 @@ from mpbayes.compute.progress import announcing_compilation, progress
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
-from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
+from mpbayes.stepwise.uncertainty.pull import shrunk
 from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
 from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
+from mpbayes.stepwise.uncertainty.together import together
 
 _WILDEST_SKEW = 20  # how much further the replicates reach above an estimate than below
+_MOST_PULL = 0.25  # the share of an estimate's precision that may be its prior's
 
 
 class Tails:
@@ -59,7 +58,7 @@ def intervals(
 
     The estimate is off by the bias once, and the replicates, drawn about it, are off twice.
     """
-    share, depth = _checked(level, replicates)
+    share, depth = checked(level, replicates)
     names = fitted.continuous
     size = sum(fitted.arrays[name].size for name in names)
     require_memory(48 * depth * size, "These intervals", "Use fewer replicates.")
@@ -67,7 +66,7 @@ def intervals(
     z, limits = scipy.stats.norm.isf(share), limits_of(fitted)
     bounds = {name: np.array([a.values, a.values]) for name, a in fitted.arrays.items()}
     with announcing_compilation(progressbar):
-        source = replicates_of(fitted, across=any(step.needs for step in fitted.structure.steps))
+        source, wholes = _replicates(fitted), together(fitted)
         if isinstance(source, str):
             normal = names
             warn_once(
@@ -77,14 +76,20 @@ def intervals(
         else:
             # A latent variable is drawn anew in each replicate, so its refits say nothing of it.
             normal = _of_latent(fitted)
-            bounds |= _percentiles(fitted, source, share, depth, generators, progressbar)
+            normal += [name for each in wholes if each.clusters for name in each.step.estimates]
+            if set(names) - set(normal):
+                bounds |= _percentiles(fitted, source, share, depth, generators, progressbar)
+    pulled = [name for name in shrunk(fitted, fitted.structure.steps, _MOST_PULL) if name in names]
     warn_once(
-        [f"{name}: use sample(), whose intervals allow for it" for name in _shrunk(fitted)],
+        [f"{name}: use sample(), whose intervals allow for it" for name in pulled],
         "These intervals take a prior's pull for bias, and can miss most true values.",
     )
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
+    counts = {name: each.clusters for each in wholes for name in each.step.shared}
     for name in normal:
-        bounds[name] = _normal(fitted.arrays[name].values, z * errors[name].values, *limits[name])
+        times = scipy.stats.t.isf(share, counts[name] - 1) if counts.get(name) else z
+        reach = times * errors[name].values
+        bounds[name] = _normal(fitted.arrays[name].values, reach, *limits[name])
     edges = {} if fitted.is_refined else from_edges(fitted, z)
     for name in names:
         bounds[name] = np.clip(bounds[name], *limits[name])
@@ -95,27 +100,19 @@ def intervals(
     return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
 
 
-def _shrunk(fitted: Fitted) -> list[str]:
-    """The variables of which a prior typically gives over a quarter of the precision."""
-    found: list[str] = []
-    for step in () if fitted.is_refined else fitted.structure.steps:
-        for group in fitted.groups(step):
-            if set(group.trace.free) <= set(group.trace.flat) or step.latent or is_frozen(step):
-                continue
-            problems = group.spread(50).problems()
-            if len(problems.x) > MOST_DENSE:
-                continue
-            x, rows = group.spread(50).at_estimates(problems), np.arange(problems.count)
-            of_prior = partial(problems.joint, part="priors")
-            with np.errstate(all="ignore"):
-                pull = hessian(of_prior, rows, x, of_prior(rows, x)[1], problems.bounded)
-                share = np.einsum("ijn,jin->in", problems.curvature(x).inverse, pull)
-            typical = np.median(np.nan_to_num(share), axis=1)
-            found += problems.owners[typical > 0.25].tolist()
-    return [name for name in dict.fromkeys(found) if name in fitted.continuous]
+def for_functions(fitted: Fitted) -> Replicates | None:
+    """Replicates whose refits show all the error of any function of the estimates, if any do."""
+    steps = fitted.structure.steps
+    if any(step.latent for step in steps) or isinstance(source := _replicates(fitted), str):
+        return None
+    return None if shrunk(fitted, steps, _MOST_PULL) or _least_errors(fitted, source) else source
 
 
-def _checked(level: float, replicates: int) -> tuple[float, int]:
+def _replicates(fitted: Fitted) -> Replicates | str:
+    return replicates_of(fitted, any(step.needs or step.shared for step in fitted.structure.steps))
+
+
+def checked(level: float, replicates: int) -> tuple[float, int]:
     """The share in each tail, and how many of the most extreme replicates must be kept."""
     if not (isinstance(level, float | np.floating) and 0.5 <= level < 1):
         raise ValueError(f"`level` must be at least 0.5 and below 1, such as 0.95; got {level!r}.")
@@ -127,25 +124,26 @@ def _checked(level: float, replicates: int) -> tuple[float, int]:
 @double_precision
 def intervals_of(
     fitted: Fitted,
+    source: Replicates,
     function: Callable[[xr.Dataset], np.ndarray],
     level: float,
     replicates: int,
     seed: Seed,
     progressbar: bool,
 ) -> np.ndarray:
-    """(lower and upper, ...) for a function of the estimates, of a plan that can ``simulate``."""
-    (share, depth), estimate = _checked(level, replicates), function(fitted.params)
-    require_memory(48 * depth * estimate.size, "These intervals", "Ask for fewer times.")
+    """(lower and upper, ...) for a function of the estimates. The plan must have replicates."""
+    (share, depth), estimate = checked(level, replicates), function(fitted.params)
+    require_memory(48 * depth * estimate.size, "These intervals", "Ask for fewer values.")
     *generators, spare = spawn(seed, replicates + 1)
-    tails = Tails(estimate.shape, depth)
+    tails, noisy = Tails(estimate.shape, depth), approximate(fitted)
+    noisy += unreached(fitted, source.draw(spawn(0, 1)[0]))
     with (
         announcing_compilation(progressbar),
         progress("bootstrap", replicates, progressbar) as advance,
     ):
         for batch in batches(fitted, replicates):
-            drawn = (fitted.simulated(rng, fitted.arrays) for rng in generators[batch])
-            variants = list(map(fitted.with_values, drawn))
-            versions = refit(fitted, variants, approximate(fitted), spare)
+            variants = list(map(source.draw, generators[batch]))
+            versions = refit(fitted, variants, noisy, spare)
             for k in range(len(variants)):
                 params = fitted.params.copy(data={name: v[k] for name, v in versions.items()})
                 tails.add(function(params)[None] - estimate)
@@ -153,7 +151,8 @@ def intervals_of(
     if lost := int(((tails.count < 0.9 * replicates) & ~np.isnan(estimate)).sum()):
         warn_once([f"over a tenth of the replicates failed for {lost:,} value(s)"])
     with np.errstate(all="ignore"):
-        bounds = estimate + tails.quantiles(share) - 2 * tails.centre()
+        inflation = source.clusters.inflation(share) if source.clusters else 1
+        bounds = estimate + (tails.quantiles(share) - tails.centre()) * inflation - tails.centre()
     return np.where(tails.count > max(replicates / 2, 2 * depth), bounds, np.nan)
 
 

@@ -22,6 +22,7 @@ class Clusters:
     dim: str
     numbers: np.ndarray  # of each point along ``dim``, in the order of time
     series: np.ndarray  # of each point, where a table has several series along the one dim
+    is_common: bool = True  # whether a number means the same in each series
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Clusters | None":
@@ -41,7 +42,8 @@ class Clusters:
         if columns := {k: each.values for k, each in groupings.items() if each.dims == (dim,)}:
             series = pd.DataFrame(columns).groupby(list(columns)).ngroup().to_numpy()
         if stamps is None:
-            return cls(data, dim, pd.Series(series).groupby(series).cumcount().to_numpy(), series)
+            numbers = pd.Series(series).groupby(series).cumcount().to_numpy()
+            return cls(data, dim, numbers, series, is_common=not columns)
         return cls(
             data, dim, pd.factorize(stamps.values, sort=True, use_na_sentinel=False)[0], series
         )
@@ -75,6 +77,11 @@ class Clusters:
     @property
     def length(self) -> int:
         return min(self.wanted_length, max(self.count // _FEWEST_BLOCKS, 1))
+
+    @property
+    def show_dependence(self) -> bool:
+        """Whether there are enough blocks, common to all series, to tell that from chance."""
+        return self.is_common and self.count // self.length >= _FEWEST_BLOCKS
 
     def inflation(self, share: float) -> float:
         """The factor by which resampling understates the quantile that cuts off ``share``.
@@ -135,6 +142,13 @@ def _dim_of(fitted: Fitted) -> str | None:
     dims = {str(dim) for array in own for dim in array.dims} - over
     dated = {dim for dim in dims if hasattr(data[dim], "dt")}
     return next((each.pop() for each in (dims, dated) if len(each) == 1), None)
+
+
+def without(fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
+    """The data less the marked points."""
+    if fitted.structure.leave_out is not None:
+        return fitted.structure.leave_out(fitted.data, dropped)
+    return fitted.data.isel({clusters.dim: ~dropped})
 
 
 def required(fitted: Fitted) -> Clusters:

@@ -11,7 +11,7 @@ from mpbayes.compute.progress import announcing_compilation, progress, showing_p
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise import joint
 from mpbayes.stepwise.fitted import Fitted, Group, Versions
-from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, MOST_DENSE
+from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
@@ -20,10 +20,12 @@ from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step, argument_names
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.uncertainty import shares
-from mpbayes.stepwise.uncertainty.clusters import Clusters, required
+from mpbayes.stepwise.uncertainty.clusters import Clusters, required, without
+from mpbayes.stepwise.uncertainty.delta import delta_method
 from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
 from mpbayes.stepwise.uncertainty.refit import add_up, approximate, batches, refit, unreached
+from mpbayes.stepwise.uncertainty.together import Together
 
 _TYPICAL_ROWS, _MANY_ROWS, _AT_ONCE = 500, 2000, 6
 _OWN_DRAWS, _SIMULATED = 400, 100
@@ -95,7 +97,11 @@ def conditional(fitted: Fitted) -> tuple[dict[str, np.ndarray], list[Step]]:
     """Errors with earlier stages held fixed, and the steps for which those will not do."""
     errors, later = _zero_where_estimated(fitted), []
     for step in fitted.structure.steps:
-        found = [_store_conditional(group, errors) for group in fitted.groups(step)]
+        if step.shared and fitted.groups(step):
+            Together(fitted, step).store_errors(errors)
+            found = [True]
+        else:
+            found = [_store_conditional(group, errors) for group in fitted.groups(step)]
         if found and (step.needs or not all(found)):
             later.append(step)
     return {name: values[0] for name, values in errors.items()}, later
@@ -125,11 +131,11 @@ def _of_later(
     unseen = fitted.structure.steps
     if clusters is not None:
         squares = _jackknife(fitted, clusters, progressbar)
-        unseen = unreached(
-            fitted, _without(fitted, clusters, clusters.numbers < clusters.count / 3)
-        )
+        unseen = unreached(fitted, without(fitted, clusters, clusters.numbers < clusters.count / 3))
     needed = {fitted.own.owners[name] for step in later for name in step.needs}
-    if noisy := [step for step in unseen if step in needed]:
+    # No block of time shows that other subsets might have been drawn from a population.
+    drawn = [step for step in fitted.structure.steps if step.shared and step.latent]
+    if noisy := [step for step in dict.fromkeys([*unseen, *drawn]) if step in needed]:
         rng, count = np.random.default_rng(0), _OWN_DRAWS
         runs = [
             refit(fitted, [fitted.data] * len(range(count)[b]), noisy, rng)
@@ -142,7 +148,8 @@ def _of_later(
     for step in later:
         for name in set(step.estimates) & set(squares):
             total = squares[name]
-            if step in unseen and step not in noisy:
+            misses_own = step in drawn and not summarises(fitted, step, clusters)
+            if (step in unseen or misses_own) and step not in noisy:
                 total = total + own[name] ** 2
             elif (
                 step.latent
@@ -193,58 +200,15 @@ def typical(fitted: Fitted) -> xr.Dataset:
         return _of_joint(fitted.loaded("summary")) if small else xr.Dataset()
     fitted, errors = fitted.by_shortcuts(), _zero_where_estimated(fitted)
     for step in fitted.structure.steps:
-        groups = fitted.groups(step)
+        if (groups := fitted.groups(step)) and step.shared:
+            Together(fitted, step).store_errors(errors)
+            continue
         stride = -(-sum(len(group.rows) for group in groups) // _TYPICAL_ROWS)
         for group in groups:
             some = group.subset(np.arange(0, len(group.rows), stride)) if stride > 1 else group
             if (found := _conditional(some)) is not None:
                 some.store(errors, found)
     return fitted.labelled({name: values[0] for name, values in errors.items()})
-
-
-def delta_method(
-    problems: Problems, x: np.ndarray, free: np.ndarray | slice = slice(None)
-) -> dict[str, np.ndarray]:
-    """Each variable's standard error by row, from the inverse Hessian; NaN at a boundary."""
-    curvature = problems.curvature(x, free)
-    covariance = np.where(curvature.definite, curvature.inverse, np.nan)
-    sd = np.sqrt(np.einsum("iin->in", covariance))
-    steps = np.zeros((len(x), len(sd), x.shape[1]))
-    steps[np.arange(len(x))[free], np.arange(len(sd))] = np.fmin(
-        1e-4 * sd, np.where(problems.bounded[free, None], 1e-4, np.inf)
-    )
-    steps = np.nan_to_num(steps, posinf=0)
-    above, below = (problems.estimates(x[:, None] + sign * steps) for sign in (1, -1))
-    flat = (sd**2 > FLAT_VARIANCE) & problems.bounded[free, None]
-    errors, unexplained = {}, _latent_variances(problems, x)
-    for name, values in above.items():
-        change = (values - below[name]).reshape(*sd.shape, -1)
-        with np.errstate(all="ignore"):
-            slope = change / (2 * steps.sum(axis=0)[..., None])
-        variance = np.einsum("ink,ijn,jnk->nk", slope, covariance, slope, optimize=len(sd) > 20)
-        variance += unexplained.get(name, 0)
-        variance[((change != 0) & flat[..., None]).any(axis=0)] = np.nan
-        errors[name] = np.sqrt(np.abs(variance)).reshape(values.shape[1:])
-    return errors
-
-
-def _latent_variances(problems: Problems, x: np.ndarray) -> dict[str, np.ndarray]:
-    """What the latent variables leave uncertain at given parameters, as (row, entry)."""
-    if problems.laplace is None:
-        return {}
-    found: dict[str, np.ndarray] = {}
-    with np.errstate(all="ignore"):
-        for rows, centre, steps in problems.laplace.spreads(x):
-            above, below = (
-                problems.outputs(centre[:, None] + size * steps, rows=rows)
-                for size in (1e-3, -1e-3)
-            )
-            for name in above:
-                squares = (
-                    (((above[name] - below[name]) / 2e-3) ** 2).sum(axis=0).reshape(len(rows), -1)
-                )
-                found.setdefault(name, np.zeros((problems.count, squares.shape[1])))[rows] = squares
-    return found
 
 
 def _conditional(group: Group) -> dict[str, np.ndarray] | None:
@@ -293,16 +257,9 @@ def _zero_where_estimated(fitted: Fitted) -> Versions:
     return {name: np.where(fitted.estimated(name), 0.0, np.nan)[None] for name in fitted.arrays}
 
 
-def _without(fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
-    """The data less the marked points."""
-    if fitted.structure.leave_out is not None:
-        return fitted.structure.leave_out(fitted.data, dropped)
-    return fitted.data.isel({clusters.dim: ~dropped})
-
-
 def _is_large(group: Group, blocks: int) -> bool:
     """Whether it is a first stage of many subsets, which a block left out hardly moves."""
-    first = not (group.step.needs or group.step.latent)
+    first = not (group.step.needs or group.step.latent or group.step.shared)
     return first and len(group.rows) >= _MANY_ROWS and blocks >= _BLOCKS_LARGE
 
 
@@ -336,7 +293,7 @@ def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[st
     with progress("jackknife", count, progressbar) as advance:
 
         def work(batch: slice) -> Versions:
-            variants = [_without(fitted, clusters, block == k) for k in range(count)[batch]]
+            variants = [without(fitted, clusters, block == k) for k in range(count)[batch]]
             noise = approximate(fitted), np.random.default_rng(batch.start), (count - 1) ** -0.5
             versions = refit(fitted, variants, *noise, inverse_of)
             advance(len(variants))

@@ -98,7 +98,10 @@ def _array_like(
     """An argument that the observed values are made of, entry by entry."""
     first = next(iter(values))
     partition, source = first.partition, first.trace.observed.get(name)
-    for array in (scope[argument] for argument in sorted(source.made_of if source else ())):
+    made_of = sorted(source.made_of if source else ())
+    if source and not source.argument and not all(first.keeps_order(name, k) for k in made_of):
+        return None
+    for array in (scope[argument] for argument in made_of):
         own = {dim: size for dim, size in array.sizes.items() if dim not in partition.sizes}
         if (cut := partition.splits(array)) is not None:
             lengths = np.array([len(positions) for positions in partition.members[cut]])

@@ -4,7 +4,8 @@ import numpy as np
 
 from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
-from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.curvature import Loss
+from mpbayes.stepwise.uncertainty.together import Together
 
 Bounds = dict[str, np.ndarray]  # by name: (lower and upper, *the shape of the estimate)
 
@@ -47,7 +48,21 @@ def from_edges(fitted: Fitted, z: float) -> Bounds:
             if on_edge.any():
                 some = group.subset(on_edge)
                 some.store(found, _reached(some, z))
+        if step.shared and fitted.groups(step):
+            _store_shared(Together(fitted, step), z, found)
     return found
+
+
+def _store_shared(together: Together, z: float, found: Bounds) -> None:
+    theta, units = together.theta, together.population.parts[0]
+    for i, name in enumerate(together.population.shared.owners.tolist()):
+        on_log = units.problems.bounded[units.shared][i]
+        if on_log and abs(theta[i, 0]) > NEAR_AN_END and found[name].ndim == 1:
+            inner = _inward(together.population.loss, theta, i, z**2 / 2)
+            ends = units.problems.whole[:, [0, 0]]
+            ends[units.problems.shared] = np.hstack([theta, inner])
+            values = np.sort(units.problems.outputs(ends, rows=np.zeros(1, int))[name])
+            found[name][:] = values if inner[i] != theta[i] else np.nan
 
 
 def _reached(group: Group, z: float) -> Bounds:
@@ -55,26 +70,27 @@ def _reached(group: Group, z: float) -> Bounds:
     x = group.at_estimates(problems)
     found = {name: np.full((2, *v.shape), np.nan) for name, v in problems.estimates(x).items()}
     for i, name in enumerate(problems.owners.tolist()):
-        if name in group.names and problems.bounded[i] and found[name].ndim == 2:
-            inner = _inward(problems, x, i, z**2 / 2)
+        is_own = name in group.names and name not in group.step.shared
+        if is_own and problems.bounded[i] and found[name].ndim == 2:
+            inner = _inward(problems.loss, x, i, z**2 / 2)
             ends = np.sort([problems.estimates(each)[name] for each in (x, inner)], axis=0)
             found[name] = np.where((np.abs(x[i]) > NEAR_AN_END) & (inner[i] != x[i]), ends, np.nan)
     return found
 
 
-def _inward(problems: Problems, x: np.ndarray, i: int, drop: float) -> np.ndarray:
+def _inward(loss: Loss, x: np.ndarray, i: int, drop: float) -> np.ndarray:
     """The points at which one parameter has lowered the density so, if it is level at first."""
-    rows, sign = np.arange(problems.count), -np.sign(x[i])
+    rows, sign = np.arange(x.shape[1]), -np.sign(x[i])
 
     def moved(distance: np.ndarray) -> np.ndarray:
         return x + np.where(np.arange(len(x))[:, None] == i, sign * distance, 0)
 
     with np.errstate(all="ignore"):
-        value = problems.loss(rows, x)[0]
-        level = problems.loss(rows, moved(np.ones(len(rows))))[0] - value < 0.01
+        value = loss(rows, x)[0]
+        level = loss(rows, moved(np.ones(len(rows))))[0] - value < 0.01
         near, far = np.zeros(len(rows)), np.abs(x[i]) + 30
         for _ in range(16):
             middle = (near + far) / 2
-            within = problems.loss(rows, moved(middle))[0] - value < drop
+            within = loss(rows, moved(middle))[0] - value < drop
             near, far = np.where(within, middle, near), np.where(within, far, middle)
     return moved(near * level)

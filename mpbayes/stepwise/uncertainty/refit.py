@@ -17,6 +17,7 @@ from mpbayes.stepwise.run.workspace import Scope, model_arrays
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
+from mpbayes.stepwise.uncertainty.together import refit_together
 
 Inverses = Callable[[Group], np.ndarray | None]
 
@@ -72,6 +73,9 @@ def refit(
     workspaces = [fitted.workspace(data) for data in variants]
     for step in fitted.structure.steps:
         scopes = [fitted.scope(w, step, versions, k) for k, w in enumerate(workspaces)]
+        if step.shared and fitted.groups(step):
+            refit_together(fitted, step, scopes, versions, rng if step in noisy else None, scale)
+            continue
         for group in fitted.groups(step):
             noise = None
             if rng is not None and step in noisy:

@@ -15,7 +15,7 @@ from mpbayes.stepwise.uncertainty.clusters import Clusters
 from mpbayes.stepwise.uncertainty.simulation import Simulator
 
 _TRIALS = 19  # simulations to compare the data with
-_MOST_COMPARED = 200_000  # values
+_MOST_COMPARED, _MOST_RELATED = 200_000, 100  # values; and series
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,7 @@ def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
     ``across`` says whether the dependence between subsets matters.
     """
     if fitted.structure.simulate is not None:
-        return Replicates(
-            "given", lambda rng: fitted.with_values(fitted.simulated(rng, fitted.arrays))
-        )
+        return simulated(fitted)
     clusters = Clusters.of(fitted)
     simulator = Simulator(fitted)
     if not (why := _objection(fitted, simulator, clusters, across)):
@@ -45,6 +43,11 @@ def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
     if any(step.latent for step in fitted.structure.steps) or _needs_order(fitted, clusters):
         return f"{why}, and resampling would break the dependence that the model describes"
     return Replicates("blocks", clusters.resampled, clusters)
+
+
+def simulated(fitted: Fitted) -> Replicates:
+    """By the plan's own ``simulate``."""
+    return Replicates("given", lambda rng: fitted.with_values(fitted.simulated(rng, fitted.arrays)))
 
 
 def _simulated(fitted: Fitted, simulator: Simulator, rng: np.random.Generator) -> xr.Dataset:
@@ -98,17 +101,28 @@ def _misfit(versions: xr.Variable, clusters: Clusters | None, across: bool) -> s
     checks = {"varies more": (spread, 0.2), "varies less": (-spread, 0.3)}
     if clusters is not None and timed:
         checks["has more memory"] = (z[:, 1:] * z[:, :-1]).sum(axis=(1, 2)) / squares, 0.04
-        if across:
+        if across and clusters.is_common:
             totals = np.zeros((len(z), clusters.count))
             np.add.at(totals.T, clusters.numbers[clusters.order], z.sum(axis=2).T)
-            checks["is more alike between subsets"] = (
-                np.log((totals**2).sum(axis=1) + 1e-300) - spread,
-                0.2,
-            )
+            alike = np.log((totals**2).sum(axis=1) + 1e-300) - spread
+            checks["is more alike between subsets"] = alike, 0.2
+            checks["is more related between subsets"] = _relatedness(z, clusters), 0.2
     for complaint, (statistic, material) in checks.items():
         if statistic[0] - statistic[1:].mean() > max(material, 3.5 * statistic[1:].std(ddof=1)):
             return complaint
     return ""
+
+
+def _relatedness(z: np.ndarray, clusters: Clusters) -> np.ndarray:
+    """By version, from the squared correlations of some series, as signs would cancel in a sum."""
+    series, times = clusters.series[clusters.order], clusters.numbers[clusters.order]
+    at = np.flatnonzero(series < max(_MOST_RELATED // z.shape[2], 1))
+    own = z[:, at, :_MOST_RELATED]
+    table = np.zeros((clusters.count, series[at].max() + 1, len(z), own.shape[2]))
+    np.add.at(table, (times[at], series[at]), own.transpose(1, 0, 2))
+    table = table.transpose(2, 0, 1, 3).reshape(len(z), clusters.count, -1)
+    table /= np.maximum(np.linalg.norm(table, axis=1, keepdims=True), 1e-300)
+    return np.log((np.triu(table.mT @ table, 1) ** 2).sum(axis=(1, 2)) + 1e-300)
 
 
 def _needs_order(fitted: Fitted, clusters: Clusters) -> bool:

@@ -30,8 +30,8 @@ class Unsuited(ValueError):
 
 def errors(fitted: Fitted, progressbar: bool) -> dict[str, np.ndarray]:
     steps, cut = fitted.structure.steps, _Cut.of(fitted)
-    if any(step.approximate or step.simplified or step.latent for step in steps):
-        raise Unsuited("pooling, latent variables and simplified steps need them all")
+    if any(step.approximate or step.simplified or step.latent or step.shared for step in steps):
+        raise Unsuited("pooling, latent and shared variables, and simplified steps need them all")
     later = any(step.needs for step in steps)
     if cut.dim == fitted.structure.cluster and later and fitted.structure.leave_out is None:
         raise Unsuited("a later step may need the whole of each record")

@@ -1,0 +1,179 @@
+"""The mode of parameters that many subsets share: their prior once, and every subset's loss."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpbayes.compute.threads import map_blocks, one_blas_thread
+from mpbayes.stepwise.evaluate.objective import jittered
+from mpbayes.stepwise.optimize.confirm import levelled
+from mpbayes.stepwise.optimize.curvature import Curvature, hessian, invert, sharpened
+from mpbayes.stepwise.optimize.search import Optimum, Search
+from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.status import Status
+
+Call = Callable[[Any], Any]  # on one part
+Runner = Callable[[Sequence[tuple[Call, Any]]], list[Any]]
+
+PART_BYTES = 1_600_000  # of data: enough to outweigh the Python, for which threads wait
+_SCOUTS = 400  # subsets, which find the way for many more
+_ROUNDS, _JITTERS = 5, 12
+_LOWER = 1e-3  # a gain by which a subset's other start shows another mode
+
+
+def in_threads(calls: Sequence[tuple[Call, Any]]) -> list[Any]:
+    with one_blas_thread():
+        return map_blocks(lambda pair: pair[0](pair[1]), calls)
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What a search needs to know of the shared parameters."""
+
+    owners: np.ndarray
+    on_log: np.ndarray
+    widths: list[np.ndarray]
+    shifts: np.ndarray
+    starts: np.ndarray  # (parameter, variant, try)
+    exists: np.ndarray  # (variant, subset)
+    alone: bool  # whether the subsets have no others, latent ones aside
+
+    @classmethod
+    def of(cls, units: Units) -> "Shared":
+        problems, own = units.problems, units.shared
+        owners, trace = problems.owners[own], problems.trace
+        starts = problems.starts[own].reshape(
+            len(owners), units.variants, -1, problems.starts.shape[2]
+        )
+        exists = problems.exists.reshape(units.variants, -1)
+        known = np.ma.masked_invalid(np.where(exists[..., None], starts, np.nan))
+        return cls(
+            owners,
+            problems.bounded[own] | np.isin(owners, trace.roles["logs"]),
+            [owners == name for name in trace.widths if name in owners],
+            np.isin(owners, trace.roles["shifts"]),
+            np.ma.filled(np.ma.median(known, axis=2), 0),
+            exists,
+            bool(own.all()),
+        )
+
+
+class Population:
+    """Its parts are `Units`, or whatever ``run`` takes for them. Each variant is one problem.
+
+    Attributes
+    ----------
+    counted
+        By part, marks the (variant, subset) that are in the sum.
+    watch
+        Is told of each point of the first variant, and of its loss.
+    """
+
+    def __init__(self, parts: Sequence[Any], run: Runner = in_threads) -> None:
+        self.parts, self._run = list(parts), run
+        every = self.each(Shared.of)
+        self.shared = max(every, key=lambda each: each.exists.sum())
+        self.counted = [each.exists for each in every]
+        self.watch: Callable[[np.ndarray, float], None] = lambda theta, value: None
+
+    def each(self, call: Call) -> list[Any]:
+        return self._run([(call, part) for part in self.parts])
+
+    def readings(self, variants: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """(reading, column): the loss; the log det of the own parameters' Hessian; the gradient."""
+        calls = [partial(_sums, counted, variants, theta) for counted in self.counted]
+        sums, priors = np.array(self._run(list(zip(calls, self.parts, strict=True)))).swapaxes(0, 1)
+        with np.errstate(all="ignore"):
+            return sums.sum(axis=0) + np.fmax.reduce(priors, axis=0)
+
+    def loss(self, variants: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = self.readings(variants, theta)
+        defined = np.isfinite(found).all(axis=0)
+        value = np.where(defined, found[0], np.inf)
+        self.watch(theta[:, value.argmin()], value.min())
+        return value, np.where(defined, found[2:], 0)
+
+    def curvature(self, theta: np.ndarray) -> Curvature:
+        variants, on_log = np.arange(theta.shape[1]), self.shared.on_log
+        with np.errstate(all="ignore"):
+            value, gradient = self.loss(variants, theta)
+            measured = hessian(self.loss, variants, theta, gradient, on_log)
+            found = invert(levelled(self.loss, theta, value, measured, on_log, beyond=0))
+            return sharpened(self.loss, variants, theta, found, on_log)
+
+    def solve(self, starts: np.ndarray | None = None, persist: bool = False) -> Optimum:
+        """From (parameter, variant, try) starts. A subset counts if it has a mode at the end."""
+        starts = (self.shared.starts if starts is None else starts).copy()
+        starts[..., 0] = self._begun(starts[..., 0], persist)
+        if persist and (total := sum(each.sum() for each in self.counted)) >= 4 * _SCOUTS:
+            whole = self.counted
+            self.counted = [a & (np.arange(a.shape[1]) % (total // _SCOUTS) == 0) for a in whole]
+            scouted, self.counted = self._searched(starts, True), whole
+            # On a boundary there is no slope to leave it by, and all subsets may call for that.
+            inside, variants = (
+                (scouted.status == Status.CONVERGED).all(),
+                np.arange(starts.shape[1]),
+            )
+            if inside and np.isfinite(self.loss(variants, scouted.x)[0]).all():
+                starts = scouted.x[..., None]
+        for _ in range(_ROUNDS):
+            found = self._searched(starts, persist)
+            starts = np.where(np.isnan(found.x), starts[..., 0], found.x)[..., None]
+            if not (changed := self._has_changed(starts[..., 0], found.value, persist)).any():
+                break
+        found.status[changed] = Status.FAILED
+        return Optimum(starts[..., 0], found.value, found.status)
+
+    def settle(self, theta: np.ndarray, persist: bool) -> np.ndarray:
+        """Count the subsets that have a mode at these values. Gives their number by variant."""
+        self.counted = self.each(partial(_with_modes, theta, persist))
+        return np.sum([each.sum(axis=1) for each in self.counted], axis=0)
+
+    def _begun(self, theta: np.ndarray, persist: bool) -> np.ndarray:
+        """A point near this one at which as many subsets as possible are defined."""
+        wanted = sum(each.sum(axis=1) for each in self.counted)
+        best, most = theta.copy(), self.settle(theta, persist)
+        kept = self.counted
+        for seed in range(_JITTERS):
+            # Subsets' own parameters may lack a mode anywhere. They are tried again at the end.
+            if not (most < (wanted if self.shared.alone else wanted / 2)).any():
+                break
+            trial = jittered(theta, self.shared.on_log, seed, 10.0 ** (seed // 4 - 1))
+            count = self.settle(trial, persist)
+            more = count > most
+            best[:, more], most = trial[:, more], np.maximum(count, most)
+            kept = [np.where(more[:, None], *pair) for pair in zip(self.counted, kept, strict=True)]
+        self.counted = kept
+        return best
+
+    def _searched(self, starts: np.ndarray, persist: bool) -> Optimum:
+        size, count, tries = starts.shape
+        search = Search(self.loss, self.shared.on_log, count, rough=True)
+        rows, points = np.arange(count).repeat(tries), starts.reshape(size, -1).copy()
+        with np.errstate(all="ignore"):
+            if persist:
+                search.persistently(rows, points, self.shared.widths, self.shared.shifts)
+            else:
+                search.attempt(rows, points)
+        return search.found
+
+    def _has_changed(self, theta: np.ndarray, value: np.ndarray, persist: bool) -> np.ndarray:
+        """By variant: whether other subsets have a mode now, or some have a better one."""
+        before = self.counted
+        self.settle(theta, persist)
+        pairs = zip(before, self.counted, strict=True)
+        changed = np.any([(old != new).any(axis=1) for old, new in pairs], axis=0)
+        if not persist:
+            return changed
+        return changed | (self.loss(np.arange(len(value)), theta)[0] < value - _LOWER)
+
+
+def _sums(counted: np.ndarray, variants: np.ndarray, theta: np.ndarray, units: Units) -> np.ndarray:
+    return units.sums(counted, variants, theta)
+
+
+def _with_modes(theta: np.ndarray, persist: bool, units: Units) -> np.ndarray:
+    return (units.settled(theta, persist).status <= Status.BOUNDARY).reshape(units.variants, -1)

@@ -1,0 +1,142 @@
+"""`predict`: draws of the observed variables, and the Deterministics, at new rows."""
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.compute.memory import require_memory
+from mpbayes.compute.threads import Seed, spawn
+from mpbayes.stepwise.fitted import Fitted, Versions
+from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.predict.cohort import Cohort
+from mpbayes.stepwise.predict.evaluation import evaluated, predicting
+from mpbayes.stepwise.predict.extension import Extension, Growth, Growths
+from mpbayes.stepwise.predict.joining import HIGH, LOW
+from mpbayes.stepwise.predict.layout import DRAW, laid_out
+from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
+
+
+@double_precision
+def predict(
+    fitted: Fitted, new: xr.Dataset, posterior: Versions | None, draws: int, seed: Seed
+) -> xr.Dataset:
+    steps, found, lines = predicting(fitted), dict[str, xr.DataArray](), list[str]()
+    for step, rng in zip(steps, spawn(seed, len(steps)), strict=True):
+        extension = Extension(fitted, step, new, fills_gaps=True)
+        lines += extension.lacking
+        for name, array in _of_step(extension, posterior, draws, rng, lines).items():
+            found[f"{step.name}_{name}" if name in found else name] = array
+    if not found:
+        raise ValueError(
+            f"There is no observed variable or Deterministic to predict. {CANNOT_DRAW}"
+        )
+    if any(step.needs and step not in steps for step in fitted.structure.steps) and (
+        fitted.structure.simulate is not None
+    ):
+        lines.append("each subset is drawn by its own model, without what `simulate=` adds")
+    warn_once(lines, "The predictions need attention.")
+    coords = {k: v.variable for each in found.values() for k, v in each.coords.items()}
+    coords = {k: v for k, v in coords.items() if k not in found} | {DRAW: np.arange(draws)}
+    return xr.Dataset({name: array.variable for name, array in found.items()}, coords)
+
+
+def _of_step(
+    extension: Extension,
+    posterior: Versions | None,
+    draws: int,
+    rng: np.random.Generator,
+    lines: list[str],
+) -> dict[str, xr.DataArray]:
+    growths: dict[Target, Growths] = {"predictive": _observed(extension)}
+    growths["derived"] = _derived(extension, lines)
+    growths = {target: own for target, own in growths.items() if any(own.values())}
+    every = [(n, g) for own in growths.values() for each in own.values() for n, g in each.items()]
+    size = sum(growth.counts.sum() for _, growth in every)
+    require_memory(24 * draws * size, f"{draws:,} draws", "Ask for fewer, or for fewer rows.")
+    try:
+        batches = list(evaluated(extension, growths, posterior, draws, rng))
+    except NotImplementedError as error:
+        if "derived" not in growths or "predictive" not in growths:
+            raise ValueError(f"There are no draws. {_NO_DRAWS}") from error
+        lines.append(f"{extension.step.name}: only its Deterministics are given. {_NO_DRAWS}")
+        batches = list(evaluated(extension, {"derived": growths["derived"]}, posterior, draws, rng))
+    found = {}
+    for name, by_cohort in batches[0].items():
+        values = {c: np.concatenate([batch[name][c] for batch in batches]) for c in by_cohort}
+        found[name] = laid_out(extension, name, values, dict(every)[name].axis)
+    return found
+
+
+_NO_DRAWS = "To be drawn from, a CustomDist needs `random` or `dist`"
+
+
+def _observed(extension: Extension) -> Growths:
+    """Refuses what a draw of each new row, given the parameters, would get wrong."""
+    step, joined, fitted = extension.step, extension.joined, extension.fitted
+    laws = extension.cohorts[0].group.trace.observed
+    if laws and extension.has_memory():
+        raise ValueError(
+            f"In step {step.name!r}, a value depends on those before it, and `predict` does not "
+            "carry its draws forward. score() does follow the series. For draws, give the lag as "
+            "a predictor of its own, one step at a time; or use a DiagonalVARMA's forecast()."
+        )
+    for name, law in laws.items():
+        others = fitted.own.sources_of(step, law.given - law.made_of) & joined.responses
+        others -= fitted.own.sources_of(step, law.made_of)
+        if lacking := [k for k in others if k in joined.absent or joined.new[k].isnull().any()]:
+            raise ValueError(f"{name!r} is predicted from {lacking[0]!r}. Give that at every row.")
+    found = {c: {n: g for n, g in own.items() if n in laws} for c, own in extension.terms.items()}
+    for cohort, own in found.items():
+        if partial := [
+            name for name, growth in own.items() if not _is_whole(extension, cohort, growth)
+        ]:
+            raise ValueError(_in_part(partial[0], step.name))
+    if selected := {n for level in (LOW, HIGH) for n in _resized(extension, found, level)}:
+        raise ValueError(_in_part(min(selected), step.name))
+    return found
+
+
+def _in_part(name: str, step: str) -> str:
+    return (
+        f"{name!r}, of step {step!r}, has values for only some of the new rows, as y[y > 0] has. "
+        "Observe every row, as a Hurdle or a Censored law does; NaN is skipped as it is."
+    )
+
+
+def _resized(extension: Extension, growths: Growths, level: float) -> set[str]:
+    """The observed variables whose number of values depends on what the responses are."""
+    found = set()
+    for cohort, own in growths.items():
+        usual, other = (extension.measured(cohort, "terms", **c) for c in ({}, {"response": level}))
+        found |= {n for n in own if not np.array_equal(usual[n].shapes, other[n].shapes)}
+    return found
+
+
+def _is_whole(extension: Extension, cohort: Cohort, growth: Growth) -> bool:
+    if growth.axis is None:
+        return True
+    return all(
+        len(extension.places[r]) == n for r, n in zip(cohort.rows, growth.counts, strict=True)
+    )
+
+
+def _derived(extension: Extension, lines: list[str]) -> Growths:
+    """The Deterministics, but for those that depend on what the new data lack."""
+    joined = extension.joined
+    if not extension.cohorts[0].group.has_deterministics:
+        return {}
+    found, changed = extension.growths("derived")
+    for cohort, own in found.items():
+        changed |= {
+            name for name, growth in own.items() if not _is_whole(extension, cohort, growth)
+        }
+    lines += [
+        f"{name} is left out, as it has no meaning for the new rows alone"
+        for name in sorted(changed)
+    ]
+    changed |= extension.moved(found, "derived", response=HIGH)
+    changed |= extension.moved(found, "derived", response=LOW)
+    for level in (LOW, HIGH) if joined.has_holes() else ():
+        changed |= extension.moved(found, "derived", filler=level)
+    return {c: {n: g for n, g in own.items() if n not in changed} for c, own in found.items()}

@@ -1,0 +1,110 @@
+"""A step's outputs at its new rows, under the estimates or under each of a posterior's draws."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mpbayes.compute.threads import slices
+from mpbayes.stepwise.fitted import Fitted, Versions
+from mpbayes.stepwise.graph import DRAWN, Target
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.predict.cohort import Arrangement, Cohort
+from mpbayes.stepwise.predict.extension import Extension, Growths
+from mpbayes.stepwise.predict.subsets import points_of, with_own_drawn
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.observations import observations
+
+Values = dict[str, dict[Cohort, np.ndarray]]  # by name and cohort: (draw, subset, ...)
+
+_BYTES_AT_ONCE = 3e7  # of the data, once for each draw
+
+
+def predicting(fitted: Fitted) -> list[Step]:
+    """The steps whose models are of the data; of several that observe the same, the last."""
+    found: dict[object, Step] = {}
+    for step in (step for step in fitted.structure.steps if not step.approximate):
+        every = observations(fitted, [step])
+        for each in (each for each in every if not each.of_estimates):
+            found[frozenset(fitted.own.sources_of(step, each.source.made_of))] = step
+        if not every and not step.needs and any(g.trace.terms for g in fitted.groups(step)):
+            found[step] = step
+    if not found:
+        raise ValueError("No step of the plan has a fitted model of the data themselves.")
+    return list(dict.fromkeys(found.values()))
+
+
+def evaluated(
+    extension: Extension,
+    growths: Mapping[Target, Growths],
+    posterior: Versions | None,
+    draws: int,
+    rng: np.random.Generator,
+) -> Iterator[Values]:
+    """Some draws at a time. All targets have the same draws of the parameters."""
+    step = extension.step
+    varying = [name for name in step.needs if name in (posterior or ())]
+    if posterior is not None and (
+        lacking := set(step.needs) & set(extension.fitted.continuous) - set(varying)
+    ):
+        raise ValueError(f"The posterior has no {min(lacking)!r}, which step {step.name!r} needs.")
+    fixed = None if varying else _Bindings(extension, *extension.under({}), None)
+    size = sum(array.nbytes for array in extension.now.workspace.data.values())
+    for batch in slices(draws, 1 if varying else int(_BYTES_AT_ONCE / size)):
+        some = None if posterior is None else {name: a[batch] for name, a in posterior.items()}
+        needs = {name: some[name][0] for name in varying} if some else {}
+        bindings = fixed or _Bindings(extension, *extension.under(needs), some)
+        found: Values = defaultdict(dict)
+        for cohort in extension.cohorts:
+            x = bindings.points(cohort, some, batch.stop - batch.start, rng)
+            lost = np.isnan(x).any(axis=0)
+            x = np.where(lost, extension.points[cohort][:, None], x)  # a draw would raise
+            for target, every in growths.items():
+                values = bindings.of(cohort, target).outputs(x, rng if target in DRAWN else None)
+                for name, growth in every[cohort].items():
+                    values[name][lost] = np.nan
+                    found[name][cohort] = growth.of(values[name])
+        yield found
+
+
+class _Bindings:
+    """The problems under one value of the earlier estimates, each made once."""
+
+    def __init__(
+        self,
+        extension: Extension,
+        now: Arrangement,
+        before: Arrangement | None,
+        one_draw: Versions | None,
+    ) -> None:
+        self._extension, self._now, self._before = extension, now, before
+        self._made: dict[tuple[Cohort, Target | None], Problems] = {}
+        fitted, self._scopes = extension.fitted, None
+        if one_draw is not None:
+            versions = fitted.versions(1) | one_draw
+            self._scopes = [fitted.scope(fitted.workspace(), extension.step, versions, 0)]
+
+    def of(self, cohort: Cohort, target: Target | None) -> Problems:
+        """Without a target, the problems of the fit."""
+        if (cohort, target) not in self._made:
+            self._made[cohort, target] = (
+                cohort.group.problems(self._scopes)
+                if target is None
+                else cohort.problems(target, self._now, self._before)
+            )
+        return self._made[cohort, target]
+
+    def points(
+        self, cohort: Cohort, posterior: Versions | None, draws: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """(parameter, draw, subset)"""
+        first = self._extension.points[cohort]
+        if posterior is not None:
+            x = points_of(cohort.group, self.of(cohort, None), posterior)
+        elif cohort.is_new:
+            x = np.tile(self.of(cohort, None).whole, draws)
+        else:
+            x = np.tile(first, draws)
+        if cohort.is_new:
+            x = with_own_drawn(self.of(cohort, "unit draws"), self.of(cohort, None), x, rng)
+        return x.reshape(len(x), draws, -1)

@@ -1,0 +1,109 @@
+"""The new entries of a model's outputs, laid out like the new data."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.stepwise.evaluate.batch import corner
+from mpbayes.stepwise.predict.cohort import Cohort
+from mpbayes.stepwise.predict.extension import Extension
+from mpbayes.stepwise.predict.subsets import asked
+from mpbayes.stepwise.run.workspace import model_arrays
+
+DRAW = "draw"
+
+
+def laid_out(
+    extension: Extension, name: str, values: Mapping[Cohort, np.ndarray], axis: int | None
+) -> xr.DataArray:
+    """From (draw, subset, ...), whose own ``axis`` has an entry for each of a subset's new rows."""
+    joined, partition = extension.joined, extension.now.partition
+    numbers = asked(joined, extension.now)
+    shape = list(np.max([each.shape[2:] for each in values.values()], axis=0).astype(int))
+    place = np.full(partition.count, -1)
+    place[numbers] = np.arange(len(numbers))
+    table = np.full((len(next(iter(values.values()))), len(numbers), *shape), np.nan)
+    for cohort, each in values.items():
+        wanted = place[cohort.rows] >= 0
+        table[:, :, *corner(each.shape[2:])][:, place[cohort.rows[wanted]]] = each[:, wanted]
+
+    dims, like = _dims(extension, name, len(shape), axis)
+    if joined.rows in partition.members:
+        members = [extension.places[number] for number in numbers]
+        if axis is None:  # the same for all of a subset's rows
+            axis, dims = 0, [joined.rows, *dims]
+            table = np.broadcast_to(
+                table[:, :, None], (*table.shape[:2], max(map(len, members)), *shape)
+            )
+        array = xr.DataArray(_scattered(table, members, axis, joined.count), dims=(DRAW, *dims))
+    elif (cut := next((dim for dim in dims if dim in partition.members), None)) is not None:
+        size = extension.now.scope[like].sizes[cut]
+        whole = _scattered(table, partition.members[cut], dims.index(cut), size)
+        array = xr.DataArray(whole, dims=(DRAW, *dims))
+    else:
+        sizes = [len(joined.asked.get(dim, range(n))) for dim, n in partition.sizes.items()]
+        shaped = table.reshape(len(table), *sizes, *shape)
+        array = xr.DataArray(shaped, dims=(DRAW, *partition.sizes, *dims))
+    return _labelled(extension, array, like)
+
+
+def _dims(
+    extension: Extension, name: str, ndim: int, axis: int | None
+) -> tuple[list[Hashable], str | None]:
+    """Those of an argument that has the rows on the same axis, and its name; or the model's own."""
+    step, group, rows = extension.step, extension.cohorts[0].group, extension.joined.rows
+    arrays, source = model_arrays(step, extension.now.scope), group.trace.observed.get(name)
+    named: list[Hashable] = list(group.dims_of(name)[:ndim])
+    named += [f"{name}_dim_{k}" for k in range(len(named), ndim)]
+    likely = sorted(source.made_of if source else extension.joined.responses)
+    for argument in (each for each in likely or sorted(arrays) if each in arrays):
+        own = [dim for dim in arrays[argument].dims if dim not in step.over]
+        fits = len(own) == ndim and (own.index(rows) if rows in own else None) == axis
+        if fits and (source or ndim < 2 or all(d in own or "_dim_" in str(d) for d in named)):
+            return own, argument
+    if axis is not None:
+        named[axis] = rows
+    return named, None
+
+
+def _scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: int) -> np.ndarray:
+    """(draw, subset, ...) as (draw, ...), with each subset's entries at their places on an axis."""
+    table = np.moveaxis(table, 2 + axis, 2)
+    subset = np.repeat(np.arange(len(members)), list(map(len, members)))
+    entry, places = np.concatenate([np.arange(len(m)) for m in members]), np.concatenate(members)
+    kept = (places < size) & (entry < table.shape[2])
+    whole = np.full((len(table), size, *table.shape[3:]), np.nan)
+    whole[:, places[kept]] = table[:, subset[kept], entry[kept]]
+    return np.moveaxis(whole, 1, 1 + axis)
+
+
+def _labelled(extension: Extension, array: xr.DataArray, like: str | None) -> xr.DataArray:
+    joined, now = extension.joined, extension.now
+    for dim, kept in now.workspace.kept(extension.step).items():
+        if dim != joined.rows and array.sizes.get(dim) == kept.sum():
+            array = array.isel({dim: np.maximum(np.cumsum(kept) - 1, 0)}).where(
+                xr.Variable(dim, kept)
+            )
+    others = [dim for dim in joined.asked if dim in array.dims and dim not in now.partition.sizes]
+    array = array.isel(
+        {d: joined.asked[d] for d in others if array.sizes[d] == len(joined.asked[d])}
+    )
+
+    def fitting(variables: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
+        return {
+            name: each
+            for name, each in variables.items()
+            if each.ndim and all(array.sizes.get(dim) == size for dim, size in each.sizes.items())
+        }
+
+    own = extension.cohorts[0].group.coords
+    coords = fitting({d: xr.Variable(d, list(v)) for d, v in own.items() if d != joined.rows})
+    coords |= fitting(now.partition.coords) if now.partition.members else {}
+    old = joined.old.coords.variables
+    coords |= fitting({k: v for k, v in old.items() if not set(v.dims) & set(joined.new.dims)})
+    groups = {k: joined.new.variables[k] for k in extension.step.over if k in joined.new.variables}
+    array = array.assign_coords(coords | fitting({**joined.new.coords.variables, **groups}))
+    order = joined.old[like].dims if like in joined.old.variables else ()
+    order = order or next((joined.old[name].dims for name in sorted(joined.responses)), ())
+    return array.transpose(DRAW, *(dim for dim in order if dim in array.dims), ...)

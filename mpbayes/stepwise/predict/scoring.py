@@ -1,0 +1,154 @@
+"""The log predictive density of new values, each given the fit and any values before it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from mpbayes.compute.threads import Seed, spawn
+from mpbayes.stepwise.fitted import Fitted, Versions
+from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.predict.cohort import Cohort
+from mpbayes.stepwise.predict.evaluation import evaluated, predicting
+from mpbayes.stepwise.predict.extension import Extension, Growth
+from mpbayes.stepwise.predict.layout import DRAW, laid_out
+from mpbayes.stepwise.status import warn_once
+
+DRAWS = 2000  # of the parameters, if those are not simply the estimates
+_FEWEST, _MOST_ROUGH = 3, 0.05  # effective draws of a value; and the share that may have fewer
+
+By = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Scores:
+    """By the data's variables that were observed; laid out like the new data, with NaN at gaps."""
+
+    densities: dict[str, xr.DataArray]
+    measures: dict[str, list[tuple[bool, xr.DataArray]]]  # of each law: if discrete, and its values
+    new: xr.Dataset
+    in_place: bool  # whether each density is at its own row, and not just within its subset
+    over: set[str]
+    is_series: bool
+
+    def sums(self, by: By) -> tuple[xr.DataArray, xr.DataArray]:
+        """The totals, and the numbers of values."""
+        names = [by] if isinstance(by, str) else list(by or ())
+        if not self.in_place and set(names) - self.over:
+            raise ValueError(
+                "The model scores only some of each subset's rows, so `by` can only be among "
+                f"{sorted(self.over)}."
+            )
+        parts = [self._summed(array, names) for array in self.densities.values()]
+        total, count = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
+        return total, count
+
+    def _summed(self, array: xr.DataArray, by: list[str]) -> tuple[xr.DataArray, xr.DataArray]:
+        if set(by) <= set(array.dims):
+            rest = [dim for dim in array.dims if dim not in by]
+            return array.sum(rest), array.count(rest)
+        if unknown := [name for name in by if name not in {*self.new.variables, *array.coords}]:
+            raise ValueError(f"`by` is {unknown[0]!r}, which is not in the new data.")
+        labels = (array[name] if name in array.coords else self.new[name] for name in by)
+        columns = [each.variable.set_dims(array.sizes).values.ravel() for each in labels]
+        grouped = pd.Series(array.values.ravel()).groupby(columns)
+        return tuple(each.rename_axis(by).to_xarray() for each in (grouped.sum(), grouped.count()))
+
+    def mean(self, by: By) -> xr.DataArray:
+        total, count = self.sums(by)
+        if not count.any():
+            raise ValueError("The new data have no value that the model can score.")
+        return (total / count.where(count > 0)).rename("score")
+
+    @property
+    def impossible(self) -> int:
+        return sum(int(np.isneginf(each).sum()) for each in self.densities.values())
+
+
+@double_precision
+def scores(fitted: Fitted, new: xr.Dataset, posterior: Versions | None, seed: Seed) -> Scores:
+    steps, lines = predicting(fitted), list[str]()
+    densities: dict[str, list[xr.DataArray]] = {}
+    measures: dict[str, list[tuple[bool, xr.DataArray]]] = {}
+    in_place, is_series = True, False
+    for step, rng in zip(steps, spawn(seed, len(steps)), strict=True):
+        extension = Extension(fitted, step, new, fills_gaps=False)
+        lines += [f"{line}. They are not scored" for line in extension.lacking]
+        is_series |= extension.is_series
+        laws = extension.cohorts[0].group.trace.observed
+        seen = {cohort: extension.measured(cohort, "observed") for cohort in extension.terms}
+        for name, values in _densities(extension, posterior, rng, lines).items():
+            growths = {cohort: extension.terms[cohort][name] for cohort in values}
+            sources = fitted.own.sources_of(step, laws[name].made_of) if name in laws else ()
+            key = ", ".join(sorted(sources)) or "a Potential"
+            array, exact = _placed(extension, name, values, growths)
+            densities.setdefault(key, []).append(array)
+            in_place &= exact
+            if name in laws:
+                own = {c: g.of(seen[c][name].values[None]) for c, g in growths.items()}
+                measure = laws[name].discrete, _placed(extension, name, own, growths)[0]
+                measures.setdefault(key, []).append(measure)
+    warn_once(lines, "The score needs attention.")
+    summed = {key: xr.concat(each, DRAW).sum(DRAW, min_count=1) for key, each in densities.items()}
+    over = set.intersection(*(set(step.over) for step in steps))
+    return Scores(summed, measures, new, in_place, over, is_series)
+
+
+def _densities(
+    extension: Extension, posterior: Versions | None, rng: np.random.Generator, lines: list[str]
+) -> dict[str, dict[Cohort, np.ndarray]]:
+    """The log of the mean over the draws, as (1, subset, ...)."""
+    draws = DRAWS if any(cohort.is_new for cohort in extension.cohorts) else 1
+    draws = draws if posterior is None else len(next(iter(posterior.values())))
+    sums: dict[tuple[str, Cohort], np.ndarray] = {}  # the logs, of densities and of their squares
+    with np.errstate(all="ignore"):
+        for batch in evaluated(extension, {"terms": extension.terms}, posterior, draws, rng):
+            for name, by_cohort in batch.items():
+                for cohort, values in by_cohort.items():
+                    values = np.where(np.isnan(values), -np.inf, values)
+                    both = np.array([logsumexp(power * values, axis=0) for power in (1, 2)])
+                    sums[name, cohort] = np.logaddexp(sums.get((name, cohort), -np.inf), both)
+        terms = {cohort: extension.measured(cohort, "terms") for cohort in extension.cohorts}
+        found: dict[str, dict[Cohort, np.ndarray]] = {}
+        rough = []
+        for (name, cohort), (first, second) in sums.items():
+            counted = extension.terms[cohort][name].of(terms[cohort][name].counted[None]) == 1
+            found.setdefault(name, {})[cohort] = np.where(counted, first - np.log(draws), np.nan)
+            if draws > 1 and (cohort.is_new or posterior is not None):
+                rough.append((2 * first - second < np.log(_FEWEST))[counted[0]])
+    if rough and (share := np.concatenate(rough).mean()) > _MOST_ROUGH:
+        lines.append(
+            f"{extension.step.name}: {share:.0%} of the values are near only a few of the "
+            "parameters' draws, so the score is rough, and probably too low"
+        )
+    return found
+
+
+def _placed(
+    extension: Extension, name: str, values: dict[Cohort, np.ndarray], growths: dict[Cohort, Growth]
+) -> tuple[xr.DataArray, bool]:
+    """A model may skip rows. Its terms then go to the first that have values; False if it is not
+    known that those are theirs.
+    """
+    axis, exact, spread = next(iter(growths.values())).axis, True, dict(values)
+    for cohort, growth in growths.items() if axis is not None else ():
+        places = [extension.places[row] for row in cohort.rows]
+        if any(len(own) != count for own, count in zip(places, growth.counts, strict=True)):
+            given = np.moveaxis(values[cohort], 2 + axis, 2)
+            whole = np.full((*given.shape[:2], max(map(len, places)), *given.shape[3:]), np.nan)
+            for k, (row, count) in enumerate(zip(cohort.rows, growth.counts, strict=True)):
+                at = np.arange(count) if count == len(places[k]) else _with_values(extension, row)
+                if count > len(at):
+                    raise ValueError(f"{name!r} has more terms than the new data have values.")
+                whole[:, k, at[:count]], exact = given[:, k, :count], exact and len(at) == count
+            spread[cohort] = np.moveaxis(whole, 2, 2 + axis)
+    return laid_out(extension, name, spread, axis).isel({DRAW: 0}), exact
+
+
+def _with_values(extension: Extension, row: int) -> np.ndarray:
+    """The positions, among a subset's new rows, of those at which the responses are not NaN."""
+    present = extension.present[row]
+    return np.flatnonzero(present[len(present) - len(extension.places[row]) :])

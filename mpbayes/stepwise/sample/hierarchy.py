@@ -1,0 +1,210 @@
+"""The posterior, or the prior, of a step with `shared`, as a density of the shared parameters.
+
+All of a subset's own variables are integrated out: by Laplace's approximation to find the way, and
+by importance sampling about that for the density itself. Points are (parameter, draw).
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from scipy.special import logsumexp
+
+from mpbayes.compute.threads import slices
+from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.laplace import Laplace
+from mpbayes.stepwise.optimize.population import Population, in_threads
+from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.run.workspace import Scope
+from mpbayes.stepwise.sample import importance
+from mpbayes.stepwise.sample.marginal import Weak, weak_about
+from mpbayes.stepwise.sample.proposal import Proposal
+from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.together import Together, in_parts
+
+_VALUES_AT_ONCE = 2_000_000  # of the candidates for the subsets' own variables
+
+
+class Hierarchy:
+    """Given the earlier stages' estimates, or under each of some ``scopes``.
+
+    Attributes
+    ----------
+    mode, roots, has_mode
+        By scope: (scope, parameter), and the root of Laplace's covariance there.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        step: Step,
+        target: Target,
+        weak: Mapping[Group, Weak],
+        scopes: Sequence[Scope] | None = None,
+        start: np.ndarray | None = None,
+    ) -> None:
+        self.fitted, self.step, self.target, self.weak = fitted, step, target, weak
+        self.groups, parts = in_parts(fitted, step, scopes, target, weak)
+        self.parts = [Units(_integrated(each.problems), each.variants) for each in parts]
+        self.population = population = Population(self.parts)
+        starts, wanted = population.shared.starts, population.counted
+        if start is not None:
+            starts = np.broadcast_to(start[:, None, None], starts.shape)
+        elif parts[0].problems.bounded[parts[0].shared].any():  # with no slope at a boundary
+            inside = np.where(population.shared.on_log[:, None, None] & (starts < -6), 0, starts)
+            starts = np.dstack([starts, inside]) if (inside != starts).any() else starts
+        found = population.solve(starts)
+        whole = [(a == b).all(axis=1) for a, b in zip(wanted, population.counted, strict=True)]
+        self.has_mode = (found.status == Status.CONVERGED) & np.all(whole, axis=0)
+        population.counted, self.mode = wanted, found.x.T
+        roots = covariance_root(np.nan_to_num(population.curvature(found.x).inverse.T))
+        self.roots = np.where(self.has_mode[:, None, None], roots, np.eye(len(found.x)) / 2)
+
+    def under(self, scopes: Sequence[Scope]) -> "Hierarchy":
+        return Hierarchy(self.fitted, self.step, self.target, self.weak, scopes, self.mode[0])
+
+    @property
+    def own_size(self) -> int:
+        """How many values the subsets have of their own, in all."""
+        return sum(len(g.rows) * int(u.problems.latent.sum()) for g, u in self.pairs)
+
+    @property
+    def pairs(self) -> list[tuple[Group, Units]]:
+        return list(zip(self.groups, self.parts, strict=True))
+
+    def completed(
+        self, theta: np.ndarray, candidates: int, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """By part, (subset, parameter, draw), with own values drawn from some candidates.
+
+        With several scopes, each has one column of ``theta``.
+        """
+        work = (partial(_completed, theta, candidates, own) for own in rng.spawn(len(self.parts)))
+        return in_threads(list(zip(work, self.parts, strict=True)))
+
+
+class Integral:
+    """The density of the shared parameters, as one row for importance sampling.
+
+    Every point has the same random numbers, so that the error is a smooth function which is the
+    same for all, and only its changes matter.
+    """
+
+    laplace: Laplace | None = None
+
+    def __init__(self, hierarchy: Hierarchy, candidates: int, rng: np.random.Generator) -> None:
+        self._hierarchy, self.candidates = hierarchy, candidates
+        shared, trace = hierarchy.population.shared, hierarchy.parts[0].problems.trace
+        self.x, self.owners, self.bounded = hierarchy.mode.T, shared.owners, shared.on_log
+        self.angles = np.isin(self.owners, trace.circular)
+        self._normals = []
+        for group, units in hierarchy.pairs:
+            half = _standard(len(group.rows), units.problems).draw(candidates // 2, rng)
+            self._normals.append(
+                np.stack([half, -half], axis=3).reshape(*half.shape[:2], candidates)
+            )
+
+    def loss(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Laplace's, which serves to look for modes."""
+        return self._hierarchy.population.loss(rows, x)
+
+    def values(self, rows: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return self.measured(whole[0])[None, 0]
+
+    def measured(self, theta: np.ndarray) -> np.ndarray:
+        """(reading, point): the loss; its error, by halves; the least share of any subset."""
+        parts = self._hierarchy.parts
+        calls = [partial(_readings, theta, normals) for normals in self._normals]
+        found = np.array(in_threads(list(zip(calls, parts, strict=True))))
+        prior = parts[0].prior(np.zeros(theta.shape[1], int), theta)[0]
+        with np.errstate(invalid="ignore"):
+            value = np.nan_to_num(found[:, 0].sum(axis=0) + prior, nan=np.inf, posinf=np.inf)
+        return np.array([value, found[:, 1].sum(axis=0), found[:, 2].min(axis=0)])
+
+
+def weak_priors(fitted: Fitted, step: Step) -> dict[Group, Weak]:
+    """As for any other step, from the errors at the mode that the Jacobian keeps inside."""
+    groups, endless = fitted.groups(step), {}
+    if not any(group.trace.flat for group in groups):
+        return {}
+    for group in groups:
+        flat = {name: group.starts[name] for name in group.trace.flat}
+        endless[group] = {name: (own, np.full(own.shape, np.inf)) for name, own in flat.items()}
+    inside = Together(fitted, step, "posterior", endless)
+    found = inside.population.solve()
+    if found.status[0] == Status.CONVERGED:
+        inside.theta = found.x
+    table = fitted.versions(2)
+    for group, units in zip(inside.groups, inside.population.parts, strict=True):
+        errors = inside.errors(units, inside.by_model.inverse[..., 0])
+        weak = weak_about(units.problems, inside.points(units), errors)
+        group.store(table, {name: np.array(each) for name, each in weak.items()})
+    return {g: {n: tuple(g.taken(table, n)) for n in g.trace.flat} for g in groups}
+
+
+def _integrated(problems: Problems) -> Problems:
+    trace = problems.trace
+    return problems.with_latent([name for name in trace.free if name not in trace.shared])
+
+
+def _standard(count: int, problems: Problems) -> Proposal:
+    size = int(problems.latent.sum())
+    return Proposal.about(np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1)))
+
+
+def _batches(units: Units, draws: int, candidates: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some draws at a time, with the rows of (draw × subset)."""
+    count = units.problems.count // units.variants
+    for at in slices(draws, _VALUES_AT_ONCE // (count * candidates * len(units.problems.latent))):
+        variants = np.arange(draws)[at] % units.variants
+        yield at, (count * variants[:, None] + np.arange(count)).ravel()
+
+
+@np.errstate(all="ignore")
+def _weighed(
+    problems: Problems, rows: np.ndarray, theta: np.ndarray, normals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(row, parameter, candidate) points from standard ones; and their log weights."""
+    theta = theta.repeat(len(rows) // theta.shape[1], axis=1)
+    if problems.laplace is None:
+        return theta.T[..., None], -problems.values(rows, theta.T[..., None])
+    centres, roots = problems.laplace.normal(rows, theta)
+    points = np.repeat(centres.T[..., None], normals.shape[2], axis=2)
+    points[:, problems.latent] += roots @ normals
+    drawn = _standard(1, problems).log_density(normals)
+    drawn -= np.log(np.einsum("nii->ni", roots)).sum(axis=1, keepdims=True)
+    found = -problems.values(rows, points) - drawn
+    return points, np.where(np.isnan(found), -np.inf, found)
+
+
+def _readings(theta: np.ndarray, normals: np.ndarray, units: Units) -> np.ndarray:
+    found = np.zeros((3, theta.shape[1]))
+    for at, rows in _batches(units, theta.shape[1], normals.shape[2]):
+        some = theta[:, at]
+        draws, prior = some.shape[1], units.prior(np.zeros(some.shape[1], int), some)[0]
+        log_weights = _weighed(units.problems, rows, some, np.tile(normals, (draws, 1, 1)))[1]
+        halves = np.array_split(log_weights, min(log_weights.shape[1], 2), axis=1)
+        with np.errstate(all="ignore"):
+            sums = np.array([logsumexp(half, axis=1).reshape(draws, -1) for half in halves])
+            found[0, at] = (-np.logaddexp.reduce(sums) - prior[:, None]).sum(axis=1)
+            found[1, at] = (sums[0] - sums[-1]).sum(axis=1) / 2
+        found[2, at] = importance.effective_share(log_weights).reshape(draws, -1).min(axis=1)
+    return found
+
+
+def _completed(
+    theta: np.ndarray, candidates: int, rng: np.random.Generator, units: Units
+) -> np.ndarray:
+    problems, total = units.problems, theta.shape[1]
+    count = problems.count // units.variants
+    whole = np.empty((total, count, len(problems.latent)))
+    for at, rows in _batches(units, total, candidates):
+        normals = _standard(len(rows), problems).draw(candidates, rng)
+        points, log_weights = _weighed(problems, rows, theta[:, at], normals)
+        chosen = points[np.arange(len(rows)), :, importance.one_of(log_weights, rng)]
+        whole[at] = chosen.reshape(-1, *whole.shape[1:])
+    return whole.transpose(1, 2, 0)

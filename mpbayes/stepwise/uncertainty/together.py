@@ -1,0 +1,238 @@
+"""A fitted step with `shared`: its errors, which allow for dependent subsets, and its refits."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from mpbayes.compute.threads import slices
+from mpbayes.stepwise.compat import cached_property
+from mpbayes.stepwise.fitted import Fitted, Group, Versions
+from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, LARGEST_BLOCK
+from mpbayes.stepwise.optimize.curvature import Curvature, covariance_root, hessian
+from mpbayes.stepwise.optimize.population import PART_BYTES, Population
+from mpbayes.stepwise.optimize.problems import OtherParameters
+from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.run.workspace import Scope
+from mpbayes.stepwise.status import Status, warn_once
+from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.clusters import Clusters, without
+from mpbayes.stepwise.uncertainty.delta import delta_method
+
+_NUDGE = 1e-2  # standard errors
+_MOST_BLOCKS, _FEWEST_CLUSTERS = 30, 3
+_BY_CHANCE = 0.01  # how often independent subsets are taken for dependent ones
+
+
+def in_parts(
+    fitted: Fitted,
+    step: Step,
+    scopes: Sequence[Scope] | None = None,
+    target: Target = "mode",
+    weak: Mapping[Group, Any] | None = None,
+) -> tuple[list[Group], list[Units]]:
+    """The step's subsets under each scope, cut up for the threads alike whatever the scopes."""
+    groups, parts, variants = [], [], len(scopes or [None])
+    for group in fitted.groups(step):
+        problems, count = group.problems(scopes, target, (weak or {}).get(group)), len(group.rows)
+        for block in slices(count, min(PART_BYTES // problems.bytes_each, LARGEST_BLOCK)):
+            own = np.arange(count)[block]
+            rows = (count * np.arange(variants)[:, None] + own).ravel()
+            if problems.exists[rows].any():
+                groups.append(group if len(own) == count else group.subset(own))
+                parts.append(
+                    Units(problems if len(own) == count else problems.part(rows), variants)
+                )
+    return groups, parts
+
+
+def together(fitted: Fitted) -> list["Together"]:
+    steps = () if fitted.is_refined else fitted.structure.steps
+    return [Together(fitted, step) for step in steps if step.shared and fitted.groups(step)]
+
+
+class Together:
+    """At the estimates, unless ``theta``, the shared parameters as one column, is moved."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        step: Step,
+        target: Target = "mode",
+        weak: Mapping[Group, Any] | None = None,
+    ) -> None:
+        self.fitted, self.step = fitted, step
+        self.groups, parts = in_parts(fitted, step, None, target, weak)
+        self.population = Population(parts)
+        self.theta = self.population.shared.starts[..., 0]
+
+    def is_at_mode(self) -> bool:
+        slope = self.population.loss(np.zeros(1, int), self.theta)[1][:, 0]
+        return bool(slope @ self.by_model.inverse[..., 0] @ slope < 1e-2)
+
+    @cached_property
+    def by_model(self) -> Curvature:
+        return self.population.curvature(self.theta)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the shared parameters: the model's, or Godambe's if the subsets are dependent."""
+        return self._sandwich[0]
+
+    @property
+    def clusters(self) -> int:
+        """How many Godambe's covariance rests on; 0 if the model's will do."""
+        return self._sandwich[1]
+
+    def points(self, units: Units) -> np.ndarray:
+        rows = np.arange(units.problems.count)
+        return units.profile(rows, self.theta.repeat(len(rows), axis=1)).x
+
+    def errors(self, units: Units, covariance: np.ndarray) -> dict[str, np.ndarray]:
+        """A subset's own estimates err by themselves, and with the shared ones."""
+        problems, own, x = units.problems, ~units.shared, self.points(units)
+        rows, sd = np.arange(problems.count), np.sqrt(np.diag(covariance))
+        slopes = np.zeros((len(x), len(sd), len(rows)))
+        slopes[units.shared] = np.eye(len(sd))[..., None]
+        whole, lowest = np.zeros((len(x), *x.shape)), self.by_model.lowest.repeat(len(rows))
+        if own.any():
+            for k, step in enumerate(np.diag(_NUDGE * np.where(self._is_flat, 1, sd))):
+                above, below = (
+                    units.profile(rows, (self.theta + each[:, None]).repeat(len(rows), axis=1)).x
+                    for each in (step, -step)
+                )
+                slopes[own, k] = (above - below)[own] / (2 * step[k]) * ~self._is_flat[k]
+            given = problems.restarted(x[..., None]).curvature(x, own)
+            whole[np.ix_(own, own)], lowest = given.inverse, np.minimum(lowest, given.lowest)
+        whole += np.einsum("ikn,kl,jln->ijn", slopes, covariance, slopes, optimize=True)
+        return delta_method(problems, x, curvature=Curvature(whole, lowest))
+
+    def store_errors(self, errors: Versions) -> None:
+        covariance = self.covariance
+        found = self.population.each(lambda units: self.errors(units, covariance))
+        for group, own in zip(self.groups, found, strict=True):
+            group.store(errors, own)
+
+    def shrunk(self, most: float) -> list[str]:
+        """The shared variables of whose precision a prior gives over some share."""
+        units, row, shared = self.population.parts[0], np.zeros(1, int), self.population.shared
+        with np.errstate(all="ignore"):
+            slope = units.prior(row, self.theta)[1]
+            pull = hessian(units.prior, row, self.theta, slope, shared.on_log)
+        share = np.einsum("ijn,jin->i", self.by_model.inverse, pull)
+        return list(dict.fromkeys(shared.owners[(share > most) & ~self._is_flat].tolist()))
+
+    @cached_property
+    def _is_flat(self) -> np.ndarray:
+        return (
+            np.diag(self.by_model.inverse[..., 0]) > FLAT_VARIANCE
+        ) & self.population.shared.on_log
+
+    @cached_property
+    def _sandwich(self) -> tuple[np.ndarray, int]:
+        """Never below the model's. It is worked out where that is the unit matrix."""
+        model, moving = self.by_model.inverse[..., 0], ~self._is_flat
+        if not (self.by_model.definite[0] and moving.any()):
+            return model, 0
+        root = np.zeros((len(model), moving.sum()))
+        root[moving] = covariance_root(model[np.ix_(moving, moving)][None])[0]
+        labels = self._clusters_of_subsets()
+        variance, count = self._by_time(root) if labels is None else self._by_subsets(root, labels)
+        if not count:
+            return model, 0
+        values, vectors = np.linalg.eigh(variance)
+        return model + (root @ vectors * np.maximum(values - 1, 0)) @ (root @ vectors).T, count
+
+    def _scores(self, parts: Sequence[Units]) -> np.ndarray:
+        """(parameter, subset): each one's part of the gradient; 0 for one without a density."""
+        found = []
+        for units in parts:
+            rows = np.arange(units.problems.count)
+            theta = self.theta.repeat(len(rows), axis=1)
+            each = units.profile(rows, theta)
+            found.append((each.gradient - units.prior(rows, theta)[1]) * np.isfinite(each.value))
+        return np.hstack(found)
+
+    def _clusters_of_subsets(self) -> np.ndarray | None:
+        """Each subset's number, if the plan's cluster is a label of whole subsets."""
+        name, scope = self.fitted.structure.cluster, self.fitted.own.scope(self.step)
+        if name not in scope or not (partition := self.groups[0].partition).repeats(scope[name]):
+            return None
+        stacked = partition.stack(scope[name])
+        labels = [pd.unique(np.ravel(stacked[row])) for g in self.groups for row in g.rows]
+        if any(len(each) != 1 for each in labels):
+            return None
+        return pd.factorize(np.concatenate(labels), use_na_sentinel=False)[0]
+
+    def _by_subsets(self, root: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int]:
+        if (count := int(labels.max()) + 1) < _FEWEST_CLUSTERS:
+            warn_once(
+                [f"{self.step.name}: {count} of {self.fitted.structure.cluster!r}; use finer ones"],
+                "There are too few clusters, so the errors take the subsets for independent.",
+            )
+            return root, 0
+        totals = np.zeros((count, root.shape[1]))
+        np.add.at(totals, labels, self._scores(self.population.parts).T @ root)
+        return count * np.atleast_2d(np.cov(totals.T)), count
+
+    def _by_time(self, root: np.ndarray) -> tuple[np.ndarray, int]:
+        """The model's variance, and what the subsets' changes without each block have in common.
+
+        That is noisy, so it counts only if chance does not explain it.
+        """
+        fitted, clusters = self.fitted, Clusters.of(self.fitted)
+        if clusters is None or not clusters.is_common or sum(len(g.rows) for g in self.groups) < 2:
+            return root, 0
+        if (count := min(clusters.count // clusters.length, _MOST_BLOCKS)) < _FEWEST_CLUSTERS:
+            return root, 0
+        block, scores = clusters.numbers * count // clusters.count, []
+        for k in range(count):
+            scope = fitted.workspace(without(fitted, clusters, block == k)).scope(self.step)
+            scores.append(root.T @ self._scores(self._aligned(scope)))
+        changes = scores - np.mean(scores, axis=0)  # (block, parameter, subset)
+        both, own = changes.sum(axis=2), np.einsum("bin,bjn->ij", changes, changes)
+        with np.errstate(all="ignore"):
+            ratios = (both**2).sum(axis=0) / np.diag(own)
+        if not (
+            ratios > scipy.stats.chi2.isf(_BY_CHANCE / len(own), count - 1) / (count - 1)
+        ).any():
+            return root, 0
+        return np.eye(len(own)) + (count - 1) / count * (both.T @ both - own), count
+
+    def _aligned(self, scope: Scope) -> list[Units]:
+        return [Units(group.problems([scope])) for group in self.fitted.groups(self.step)]
+
+
+def refit_together(
+    fitted: Fitted,
+    step: Step,
+    scopes: Sequence[Scope],
+    versions: Versions,
+    rng: np.random.Generator | None,
+    scale: float,
+) -> None:
+    """Stores the estimates under each scope; with ``rng``, plus ``scale`` times an error."""
+    for group in fitted.groups(step):
+        group.forget(versions)
+    try:
+        groups, parts = in_parts(fitted, step, scopes)
+    except OtherParameters:
+        return
+    population = Population(parts)
+    found = population.solve()
+    theta = found.x
+    if rng is not None:
+        covariance = Together(fitted, step).covariance
+        moving = ~((np.diag(covariance) > FLAT_VARIANCE) & population.shared.on_log)[:, None]
+        root = covariance_root(covariance[None])[0]
+        theta = theta + scale * moving * (root @ rng.standard_normal(theta.shape))
+    for group, units in zip(groups, parts, strict=True):
+        own = units.settled(theta, persist=False)
+        lost = np.maximum(own.status, found.status.repeat(len(group.rows))) > Status.BOUNDARY
+        estimates = units.problems.estimates(own.x)
+        for values in estimates.values():
+            values[lost] = np.nan
+        group.store(versions, estimates)
