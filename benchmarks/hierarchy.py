@@ -75,7 +75,8 @@ def growth():
     for count in (5000, 100_000):
         with scratch() as folder:
             peak = in_new_process(
-                f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import hierarchy\n"
+                f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
+                "import hierarchy\n"
                 f"data = hierarchy.groups({count})\n"
                 "seconds = hierarchy.timed(lambda: hierarchy.COUNTS.fit(data))[1]\n"
                 f"open({folder!r} + '/seconds', 'w').write(str(seconds))"
@@ -110,9 +111,19 @@ def floods():
     (seen, unseen), plan = records(), FLOODS["plan"]
     fits = {"together": plan.fit(seen), "alone": mp.Plan(mp.Step(alone, over="gauge")).fit(seen)}
     print(f"{seen['gauge'].nunique()} gauges, {len(unseen):,} held-out values")
-    print(mp.compare(fits, unseen), end="\n\n")
-    century = fits["together"].predict(unseen, draws=1)["century"][0].values
-    print(f"The 100-year level is passed in {(unseen['flow'] > century).mean():.2%} of them")
+    rows, flows = [], unseen["flow"].to_numpy()
+    for name, fit in fits.items():
+        tree = fit.sample(seed=0)
+        rows.append([name, f"{fit.score(unseen):.3f}", f"{fit.score(unseen, tree):.3f}"])
+        if name == "together":
+            drawn = fit.predict(unseen, tree, 1000, seed=0)
+            levels = {
+                "at the estimates": fit.predict(unseen, draws=1)["century"][0],
+                "of the predictive draws": drawn["maxima"].quantile(0.99, "draw", method="weibull"),
+            }
+    table(["Gauges", "Score at the estimates", "Over the posterior"], rows)
+    for name, level in levels.items():
+        print(f"The 100-year level {name} is passed in {(flows > level.values).mean():.2%}")
     fold, covered = seen["gauge"].rank(method="dense") % 5, []
     for k in range(5):
         fit = plan.fit(seen[fold != k])
@@ -123,7 +134,7 @@ def floods():
 
 
 def joint(count=150):
-    """Two chains of 500 draws each, and for nutpie, of 2,000 as well."""
+    """Two chains of 500 draws each, compared with two of 4,000 by nutpie."""
     seen = records()[0]
     seen = seen[seen["gauge"].isin(np.unique(seen["gauge"])[::5][:count])]
     area, rain, lakes, baseflow = seen.groupby("gauge")[TRAITS].first().to_numpy().T

@@ -33,6 +33,8 @@ subtrees:
       - file: docs/uncertainty
       - file: docs/posteriors
       - file: docs/own-models
+      - file: docs/hierarchical
+      - file: docs/new-rows
       - file: docs/how-steps-run
       - file: docs/large-data
   - caption: Background

@@ -13,6 +13,7 @@ from plans import RAIN_PLAN, rain
 
 import mpbayes as mp
 from mpbayes.cli import main
+from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate import program
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 
@@ -57,6 +58,21 @@ def test_a_users_plan_is_built_and_compiled_once_on_each_worker(client, cluster)
     builds = [log.read_text().count("built") for log in cluster.logs.iterdir()]
     assert 2 <= min(builds) <= max(builds) <= 6  # on stand-ins, and to check; not for each task
     assert max(count - before[worker] for worker, count in client.run(programs).items()) == 1
+
+
+def test_shared_parameters_are_searched_for_on_blocks_that_stay_on_the_workers(client):
+    def mixed(y):
+        with pm.Model() as model:
+            level = pm.Normal("level", pm.Flat("mu"), pm.HalfFlat("tau"))
+            pm.Normal("observed", level, 1, observed=y)
+        return model
+
+    rng = np.random.default_rng(0)
+    y = xr.DataArray(rng.normal(3, 2, 40) + rng.normal(size=(5, 40)), dims=("time", "site"))
+    plan = mp.Plan(mp.Step(mixed, over="site", shared=["mu", "tau"], latent="level"))
+    params = plan.fit({"y": y.chunk(site=10)}).params
+    exact = [y.mean().item(), (y.mean("time").var().item() - 1 / 5) ** 0.5]
+    np.testing.assert_allclose([params.mu, params.tau], exact, rtol=1e-4)
 
 
 def test_the_command_line(cluster, tmp_path, monkeypatch, capsys):

@@ -38,6 +38,14 @@ RESULTS = {
     "saving": lambda runs, fit, **_: runs.equals(fit.simulate(members=10, seed=1)),
     "data": lambda tas, wind, fit, **_: (len(tas), wind.shape[1], fit.params.mu.size) == (3, 6, 3),
     "figures": lambda right, **_: len(right.lines[1].get_ydata()) == 20,
+    "hierarchical": lambda fit, tree, growth, **_: (
+        np.allclose(fit.params.spread, [0.5, 0.2], atol=0.1)
+        and tree.posterior["own"].shape == (2, 500, 60, 2)
+        and growth.dims == ("bound", "shop")
+    ),
+    "new-rows": lambda ahead, ranking, by_site, **_: (
+        ahead["observed"].shape == (500, 5, 8) and ranking.index[0] == "line" and len(by_site) == 8
+    ),
     "large-data": lambda runs, **_: mp.read("runs.zarr").equals(runs),
     "margins": lambda rain, runs, own, **_: abs((runs == 0).mean() - (rain == 0).mean()) < 0.05,
     "models": lambda coupled, **_: coupled.params.coupling.notnull().all(),

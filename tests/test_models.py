@@ -33,6 +33,14 @@ def scenario_emulator(inside, **_):
     assert inside == pytest.approx(0.9, abs=0.05)
 
 
+def floods(fit, unseen, table, **_):
+    low, high = unseen["maxima"].quantile([0.05, 0.95], "draw").values
+    assert table["flow"][table["gauge"] >= 80].between(low, high).mean() == pytest.approx(
+        0.9, abs=0.07
+    )
+    assert fit.params["slopes"][0, 0] == pytest.approx(0.8, abs=0.1)
+
+
 def gamma_copula(fit, errors, **_):
     assert abs(fit.params["length"] - 3) < 3 * errors["length"] < 0.9
 

@@ -5,6 +5,7 @@ import threading
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
@@ -13,7 +14,7 @@ from scipy import special, stats
 
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.sample import importance, ladder, nuts
+from mpbayes.stepwise.sample import dependence, importance, ladder, nuts
 
 DRAWS = ("chain", "draw")
 
@@ -267,3 +268,119 @@ def test_ctrl_c_stops_the_chains(workers, rng, monkeypatch):
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, usual)
+
+
+def spread_of_mean(tree, name, **where):
+    return float(tree.posterior[name].isel(where).mean("site").std())
+
+
+def level(y):
+    pm.Normal("observed", pm.Normal("mu", 0, 10), 1, observed=y)
+
+
+def test_dependence_is_not_read_into_the_order_of_a_table_nor_into_two_times(rng):
+    table = pd.DataFrame({"site": np.arange(20).repeat(30), "y": rng.normal(size=600)})
+    tree = mp.Plan(step(level, "s", over="site")).fit(table.sort_values("y")).sample(seed=0)
+    assert spread_of_mean(tree, "mu") == pytest.approx(600**-0.5, rel=0.15)
+    y = xr.DataArray(rng.normal(0, 3, (2, 200)), dims=("time", "site"))
+    tree = mp.Plan(step(level, "s", over="site")).fit({"y": y}).sample(seed=0)
+    assert spread_of_mean(tree, "mu") == pytest.approx(400**-0.5, rel=0.15)
+
+
+def test_dependence_of_both_signs_is_carried(rng):
+    values = rng.normal(size=(100, 1)) * np.repeat([0.9, -0.9], 10) + rng.normal(0, 0.44, (100, 20))
+    y = xr.DataArray(values, dims=("time", "site"))
+    tree = mp.Plan(step(level, "s", over="site")).fit({"y": y}).sample(seed=0)
+    wanted = values[:, :10].mean(axis=1).std() / 10
+    assert spread_of_mean(tree, "mu", site=slice(10)) == pytest.approx(wanted, rel=0.25)
+
+
+def test_one_impossible_point_among_many_spoils_a_reordering(rng):
+    class Walled:
+        def values(self, rows, x):
+            return np.where(x[:, 0] < 9, x[:, 0] ** 2 / 2, np.inf)
+
+    old = rng.normal(size=(2, 1, 1000))
+    new = old.copy()
+    new[1, 0, 1] = 10
+    assert dependence._as_likely(Walled(), np.arange(2), old, new).tolist() == [True, False]
+
+
+def test_an_earlier_estimate_that_is_taken_from_one_reading_keeps_its_error(rng):
+    def corrected(z, mu):
+        pm.Normal("read", pm.Normal("true", 0, 100), 0.1, observed=z - mu)
+
+    data = xr.Dataset({"y": (("time", "site"), rng.normal(size=(4, 3))), "z": ("site", np.ones(3))})
+    steps = step(level, "a", over="site"), step(corrected, "b", over="site", needs="mu")
+    with flags_allowed():
+        drawn = mp.Plan(steps).fit(data).sample(200, seed=0).posterior["true"]
+    np.testing.assert_allclose(drawn.std(["chain", "draw"]), 0.51, rtol=0.15)
+
+
+def test_estimates_that_a_prior_has_shrunk_are_not_corrected_for_bias(rng):
+    def total(z, rate):
+        pm.Normal("read", pm.Normal("c", 0, 100) + rate, 0.5, observed=z)
+
+    rate = rng.gamma(2, 1, 100)
+    data = xr.Dataset(
+        {"y": (("time", "site"), rng.poisson(rate, (2, 100))), "z": ("site", rate + 1)}
+    )
+
+    def rates(y):
+        pm.Poisson("observed", pm.Gamma("rate", 2, 1), observed=y)
+
+    steps = step(rates, "a", over="site"), step(total, "b", needs="rate")
+    with flags_allowed():
+        drawn = mp.Plan(steps).fit(data).sample(200, seed=0).posterior["c"]
+    assert drawn.mean() == pytest.approx(
+        float((data.z - (2 + data.y.sum("time")) / 3).mean()), abs=0.03
+    )
+
+
+def test_latent_values_move_with_the_correction_for_bias(rng):
+    def regression(z, mu):
+        effects = pm.Normal("e", pm.Flat("m"), 1, shape=2)
+        mean = effects[np.arange(60) % 2] + pm.Flat("b") * mu
+        pm.Deterministic("fitted", mean.mean())
+        pm.Normal("read", mean, 0.5, observed=z)
+
+    mu = rng.normal(10, 1, 60)
+    data = xr.Dataset({"y": (("time", "site"), rng.normal(mu, 1, (2, 60))), "z": ("site", 2 * mu)})
+    steps = step(level, "a", over="site"), step(regression, "b", needs="mu", latent="e")
+    with flags_allowed():
+        drawn = mp.Plan(steps).fit(data).sample(50, seed=0, method="laplace").posterior["fitted"]
+    assert drawn.mean() == pytest.approx(2 * mu.mean(), abs=0.3)
+
+
+def test_a_site_without_data_has_prior_draws_and_deterministics_and_a_filled_one_is_named(rng):
+    def doubled(y, x):
+        mu = pm.Normal("mu", 0, 10)
+        pm.Normal("observed", pm.Deterministic("mean", mu * x), 1, observed=y)
+
+    data = xr.Dataset({"y": (("time", "site"), rng.normal(size=(4, 3)))})
+    data["x"], data["y"][:, 1] = ("time", [2, 2, 2, np.nan]), np.nan
+    plan = mp.Plan(own := step(doubled, "s", over="site"))
+    with flags_allowed():
+        fit, filled = (
+            plan.fit(data),
+            mp.Plan(own.replace(finish=lambda mu: {"mu": mu.fillna(0)})).fit(data),
+        )
+    for drawn in (plan.sample_prior(data, seed=0).prior, fit.sample(seed=0).posterior):
+        assert drawn["mu"][..., 1].std() == pytest.approx(10, rel=0.15)
+        np.testing.assert_allclose(
+            drawn["mean"].values, drawn["mu"].values[..., None] * data.x.values
+        )
+    with pytest.warns(mp.FitWarning, match="`finish` filled in"):
+        filled.sample(20, seed=0)
+
+
+def test_rows_that_a_model_sorts_are_not_given_the_datas_labels(rng):
+    def in_order(y, x):
+        order = np.argsort(x)
+        pm.Normal("observed", pm.Normal("b") * x[order], 1, observed=y[order])
+
+    table = pd.DataFrame({"site": [0, 1] * 10, "x": rng.random(20), "y": rng.random(20)})
+    tree = (
+        mp.Plan(step(in_order, "s", over="site")).fit(table).sample(20, log_likelihood=True, seed=0)
+    )
+    assert "row" not in tree["log_likelihood"]["observed"].dims

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import by_site
 
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
@@ -170,3 +171,11 @@ def test_each_marginal_model_of_a_template_keeps_its_own_data():
     fit = fitted({"y": Y}, mp.Step(filled, over="site"))
     first, _ = (fit.marginal_model("filled", site=site) for site in "ab")
     np.testing.assert_array_equal(first["y"].get_value(), Y.sel(site="a"))
+
+
+def test_a_threshold_on_single_precision_is_numpys():
+    def wet(y):
+        pm.Bernoulli("observed", pm.Uniform("chance"), observed=y > 0.1)
+
+    y = np.random.default_rng(0).integers(4, size=(3, 50)).astype("float32") / 10
+    np.testing.assert_allclose(by_site(wet, "chance", y=y).params.chance, (y > 0.1).mean(1), 1e-4)

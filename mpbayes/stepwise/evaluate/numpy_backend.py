@@ -29,6 +29,7 @@ from mpbayes.stepwise.evaluate.numba_backend import node_to_numba
 Branch = tuple[tuple[Any, int], ...]  # switches from the outermost in, each with one of its inputs
 
 _LONGEST_LOOP = 100  # in Python, over the subsets of one operation; a longer one is compiled
+_LOG_GAMMAS = np.array([math.inf, *map(math.lgamma, range(1, 4096))])
 
 
 def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
@@ -46,6 +47,13 @@ def _sigmoid(x: np.ndarray) -> np.ndarray:
     # SciPy's has the same formula, but takes its exponentials one at a time.
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-x))
+
+
+def _log_gamma_of_counts(x: np.ndarray) -> np.ndarray:
+    # Their factorials would be half the cost of a Poisson density.
+    if x.size and x.min() >= 0 and x.max() < len(_LOG_GAMMAS):
+        return np.asarray(_LOG_GAMMAS[x])
+    return np.asarray(scipy.special.gammaln(x.astype(float)))
 
 
 def _largest(x: np.ndarray, axis: int) -> np.ndarray:
@@ -208,6 +216,8 @@ def _performed(node: Any) -> Callable[..., Any]:
 def _elementwise(node: Any) -> Callable[..., Any]:
     op, dtype = node.op.scalar_op, node.outputs[0].dtype
     spec = getattr(op, "nfunc_spec", None)
+    if type(op) is scalar.GammaLn and node.inputs[0].dtype in ("int32", "int64"):
+        return _log_gamma_of_counts
     if is_from_library(op) and type(op).__name__ in _UFUNCS:
         ufunc = _UFUNCS[type(op).__name__]
     elif spec and spec[1:] == (len(node.inputs), 1):

@@ -104,21 +104,14 @@ class Population:
             found = invert(levelled(self.loss, theta, value, measured, on_log, beyond=0))
             return sharpened(self.loss, variants, theta, found, on_log)
 
-    def solve(self, starts: np.ndarray | None = None, persist: bool = False) -> Optimum:
+    def solve(
+        self, starts: np.ndarray | None = None, persist: bool = False, scout: bool = True
+    ) -> Optimum:
         """From (parameter, variant, try) starts. A subset counts if it has a mode at the end."""
         starts = (self.shared.starts if starts is None else starts).copy()
+        if persist and scout and sum(each.sum() for each in self.counted) >= 4 * _SCOUTS:
+            starts = self._scouted(starts)
         starts[..., 0] = self._begun(starts[..., 0], persist)
-        if persist and (total := sum(each.sum() for each in self.counted)) >= 4 * _SCOUTS:
-            whole = self.counted
-            self.counted = [a & (np.arange(a.shape[1]) % (total // _SCOUTS) == 0) for a in whole]
-            scouted, self.counted = self._searched(starts, True), whole
-            # On a boundary there is no slope to leave it by, and all subsets may call for that.
-            inside, variants = (
-                (scouted.status == Status.CONVERGED).all(),
-                np.arange(starts.shape[1]),
-            )
-            if inside and np.isfinite(self.loss(variants, scouted.x)[0]).all():
-                starts = scouted.x[..., None]
         for _ in range(_ROUNDS):
             found = self._searched(starts, persist)
             starts = np.where(np.isnan(found.x), starts[..., 0], found.x)[..., None]
@@ -131,6 +124,19 @@ class Population:
         """Count the subsets that have a mode at these values. Gives their number by variant."""
         self.counted = self.each(partial(_with_modes, theta, persist))
         return np.sum([each.sum(axis=1) for each in self.counted], axis=0)
+
+    def _scouted(self, starts: np.ndarray) -> np.ndarray:
+        """The mode of a few subsets, all from one part, as the others would only wait for them."""
+        sizes = np.array([each.sum() for each in self.counted])
+        large = np.flatnonzero(sizes >= min(sizes.max(), _SCOUTS))
+        scouts = Population([self.parts[large[len(large) // 2]]], self._run)
+        starts = starts.copy()
+        starts[..., 0] = scouts._begun(starts[..., 0], persist=True)
+        (own,) = scouts.counted
+        scouts.counted = [own & (np.arange(own.shape[1]) % max(own.sum() // _SCOUTS, 1) == 0)]
+        found = scouts._searched(starts, persist=True)
+        # On a boundary there is no slope to leave it by, and all subsets may call for that.
+        return found.x[..., None] if (found.status == Status.CONVERGED).all() else starts
 
     def _begun(self, theta: np.ndarray, persist: bool) -> np.ndarray:
         """A point near this one at which as many subsets as possible are defined."""
@@ -166,7 +172,7 @@ class Population:
         self.settle(theta, persist)
         pairs = zip(before, self.counted, strict=True)
         changed = np.any([(old != new).any(axis=1) for old, new in pairs], axis=0)
-        if not persist:
+        if self.shared.alone or not persist:
             return changed
         return changed | (self.loss(np.arange(len(value)), theta)[0] < value - _LOWER)
 

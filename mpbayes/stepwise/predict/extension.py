@@ -97,6 +97,12 @@ class Extension:
                 + (f"{', '.join(absent)}." if absent else "other subsets, or a new one's past.")
                 + f" Give it. {_REMEDY}" * (not absent)
             )
+        for name in joined.changed_traits(self._data):
+            if self._is_steady(as_fitted=name):
+                raise ValueError(
+                    f"{name} has other values in the new data than in the fit, and the model reads "
+                    "only those that it was fitted to. Give those subsets new labels."
+                )
         if self.is_series:
             series.check_continues(fitted, step, joined, self.now)
 

@@ -59,7 +59,8 @@ class Joined:
             for name in old.variables
             if name in new.variables and name not in self.labels
         }
-        self._extra = _known_row(fitted, step, new, self.rows)
+        self._groupings = [n for n in step.over if is_grouping(n, old) and self.rows in old[n].dims]
+        self._extra = _known_row(fitted, step, new, self._groupings)
         self.absent = sorted(self._read - set(self._given) - set(self.labels))
 
     def _checked(self, name: str, given: xr.Variable) -> xr.Variable | None:
@@ -80,8 +81,12 @@ class Joined:
         filler: float = USUAL,
         response: float = USUAL,
         past: float | None = None,
+        as_fitted: str | None = None,
     ) -> xr.Dataset:
-        """``response`` fills the responses' new rows, and ``past`` replaces their old ones."""
+        """``response`` fills the responses' new rows, and ``past`` replaces their old ones.
+
+        A table's column ``as_fitted`` has each subset's first value throughout.
+        """
         variables = {}
         for name, old in self.old.variables.items():
             if name in self.labels:
@@ -94,6 +99,10 @@ class Joined:
             places = np.arange(self.count + len(self._extra))
             behind = np.full(self.old.sizes[self.rows], -1)
             variables[PLACE] = xr.Variable(self.rows, _ordered(behind, places, order, 0))
+        if as_fitted is not None:
+            column = pd.Series(variables[as_fitted].values)
+            firsts = column.groupby([variables[name].values for name in self._groupings])
+            variables[as_fitted] = xr.Variable(self.rows, firsts.transform("first").to_numpy())
         coords = {name: variables.pop(name) for name in self.old.coords}
         return xr.Dataset(variables, coords)
 
@@ -154,6 +163,17 @@ class Joined:
         whole = blank.astype(blank.dtype if floats else np.result_type(blank, values))
         whole[np.ix_(*places)] = values
         return whole
+
+    def changed_traits(self, data: xr.Dataset) -> list[str]:
+        """A table's columns that had one value in each subset, and have another in the new rows."""
+        if not self._groupings:
+            return []
+        names = sorted(n for n in self._read - self.responses if data[n].dims == (self.rows,))
+        table = pd.DataFrame({name: data[name].values for name in names})
+        old = data[PLACE].values < 0
+        before, after = (each.groupby(self._groupings).nunique() for each in (table[old], table))
+        was_one = (before <= 1).all() & (old.sum() > len(before))
+        return [n for n in before if was_one[n] and (after.loc[before.index, n] > 1).any()]
 
     def has_holes(self) -> bool:
         """Whether anything but the responses' new rows is filled in."""
@@ -250,10 +270,10 @@ def _lined_up(
     return labels.append(added), at
 
 
-def _known_row(fitted: Fitted, step: Step, new: xr.Dataset, rows: str | None) -> np.ndarray:
+def _known_row(fitted: Fitted, step: Step, new: xr.Dataset, names: list[str]) -> np.ndarray:
     """An old row of a subset with estimates, if a table has new rows for no such subset."""
     old = fitted.data
-    if not (names := [n for n in step.over if is_grouping(n, old) and rows in old[n].dims]):
+    if not names:
         return np.zeros(0, int)
     fitted_ones = fitted.status[step.name].isin(["converged", "boundary"]).to_series()
     known = fitted_ones.index[fitted_ones].to_frame()[names]

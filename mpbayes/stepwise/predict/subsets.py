@@ -38,7 +38,7 @@ def asked(joined: Joined, now: Arrangement) -> np.ndarray:
         stacked = partition.stack(now.scope[PLACE])
         return np.flatnonzero([(each >= 0).any() for each in stacked])
     axes = [joined.asked.get(dim, np.arange(size)) for dim, size in partition.sizes.items()]
-    return np.arange(partition.count).reshape(*partition.sizes.values())[np.ix_(*axes)].ravel()
+    return np.arange(partition.count).reshape([*partition.sizes.values()])[np.ix_(*axes)].ravel()
 
 
 def cohorts(

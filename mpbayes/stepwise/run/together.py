@@ -178,22 +178,24 @@ def _extremes(theta: np.ndarray, part: _Part) -> dict[str, np.ndarray]:
 
 
 def _searched(population: Population, trail: Checkpoint, tick: Callable[[], None]) -> Optimum:
-    """The trail of an interrupted search is one more start, which can do no harm."""
-    lowest: dict[int, float] = {}  # by the number of subsets that count
+    """The best point of an interrupted search is only a start, which can do no harm."""
+    lowest = np.inf
 
     def watch(theta: np.ndarray, value: float) -> None:
+        nonlocal lowest
         tick()
-        count = sum(int(each.sum()) for each in population.counted)
-        if value < lowest.get(count, np.inf) - 0.1:
-            lowest[count] = value
+        if value < lowest - 0.1:
+            lowest = value
             point = replace(Solution.blank(1), estimates={POINT: theta[None]})
             trail.keep_solution(slice(0, 1), point)
 
-    starts = population.shared.starts
-    if (kept := _kept(trail)) is not None and kept.estimates[POINT].size == len(starts):
-        starts = np.dstack([kept.estimates[POINT].T, starts[..., 1:]])
+    starts, kept = population.shared.starts, _kept(trail)
+    resumes = kept is not None and kept.estimates[POINT].size == len(starts)
     population.watch = watch
-    found = population.solve(starts, persist=True)
+    if kept is not None and resumes:
+        found = population.solve(kept.estimates[POINT].T[..., None], persist=True, scout=False)
+    if not resumes or found.status[0] != Status.CONVERGED:
+        found = population.solve(starts, persist=True)
     population.watch = lambda theta, value: None
     return found
 

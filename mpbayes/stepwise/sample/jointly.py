@@ -50,7 +50,8 @@ class Jointly:
         self._seconds = time.perf_counter() - began
         request.check_hours(self._seconds * _EVALUATIONS, f"Step {hierarchy.step.name!r}")
         self._integral, self._notes = Integral(hierarchy, _CANDIDATES[0], rng), list[str]()
-        self._proposal = with_other_modes(self._integral, _ROW, hierarchy.mode, hierarchy.roots)
+        frame, self._is_small = (hierarchy.mode, hierarchy.roots), hierarchy.own_size <= _FEW
+        self._proposal = with_other_modes(self._integral, _ROW, *frame, quick=not self._is_small)
         self._found = self._climbed()
         self.points, self._poor = self._found.points, np.zeros(request.total, dtype=bool)
 
@@ -64,7 +65,7 @@ class Jointly:
             return ways.get(request.method, lambda: self._by_nuts(usual))()
         order: list[Callable[[], _Found]] = [lambda: self._by_nuts(usual)]
         if hierarchy.has_mode[0]:
-            first = hierarchy.own_size <= _FEW or self._proposal.shares.shape[1] > 1
+            first = self._is_small or self._proposal.shares.shape[1] > 1
             order.insert(0 if first else 1, self._by_importance)
         for way in order:
             if (found := way()).passed:

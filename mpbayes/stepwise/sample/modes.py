@@ -15,12 +15,12 @@ _SCOUTS, _BLOCK, _ITERATIONS = 12, 2048, 60
 
 
 def with_other_modes(
-    problems: Density, rows: np.ndarray, modes: np.ndarray, roots: np.ndarray
+    problems: Density, rows: np.ndarray, modes: np.ndarray, roots: np.ndarray, quick: bool = False
 ) -> Proposal:
     """A component for each mode, given the first ones (row, parameter) and their Laplace roots.
 
     Only ``rows`` are searched. Each gets a few starts; or many, if some of a sample of them have a
-    further mode.
+    further mode. A ``quick`` search gives that sample only a few.
     """
 
     def searched(at: np.ndarray, starts: int) -> list[np.ndarray]:
@@ -33,7 +33,7 @@ def with_other_modes(
 
     if not rows.size:
         return Proposal.about(modes, roots)
-    found = searched(rows[:: -(-len(rows) // _SCOUTS)], _THOROUGH)
+    found = searched(rows[:: -(-len(rows) // _SCOUTS)], _EVERYWHERE if quick else _THOROUGH)
     for starts in (_EVERYWHERE, _THOROUGH) if len(rows) > _SCOUTS else ():
         if np.isfinite(found[0][:, 1]).any() == (starts == _THOROUGH):
             found = everywhere(starts)

@@ -8,12 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpbayes.compute.threads import map_blocks
+from mpbayes.compute.threads import map_blocks, using_workers
 from mpbayes.stepwise.optimize.units import Units
 from mpbayes.stepwise.sample import nuts
 from mpbayes.stepwise.sample.hierarchy import Hierarchy
 
 _REACH = 2.0  # standard errors: slopes are measured as far out as a chain will go
+_WORTH_THREADS = (
+    500_000  # bytes of data; with fewer, chains would only wait for each other's Python
+)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ class Whitened:
         sizes = [len(self._mode), *(frame.centres.size for frame in self._frames)]
         self.size, self._edges = sum(sizes), np.cumsum(sizes)[:-1]
         self._growth = sum(frame.growth.sum(axis=(0, 1)) for frame in self._frames)
+        size = sum(each.problems.count * each.problems.bytes_each for each in hierarchy.parts)
+        self._is_large = size > _WORTH_THREADS
         self._surplus = sum(each.problems.count for each in hierarchy.parts) - 1
 
     @np.errstate(all="ignore")
@@ -109,7 +114,7 @@ class Whitened:
                     table[..., k] = frame.point(self._mode + self._root @ t, t, z)[0].T
             return found, statistics
 
-        points, statistics = zip(
-            *map_blocks(work, rng.integers(2**31, size=chains).tolist()), strict=True
-        )
+        with using_workers(None if self._is_large else 1):
+            runs = map_blocks(work, rng.integers(2**31, size=chains).tolist())
+        points, statistics = zip(*runs, strict=True)
         return [np.dstack(each) for each in zip(*points, strict=True)], np.hstack(statistics)

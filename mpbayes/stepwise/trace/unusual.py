@@ -1,5 +1,6 @@
 """The subsets at which a trace is most likely to differ from PyMC's model."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,12 @@ def traits(subsets: Subsets) -> np.ndarray:
     columns = [np.zeros((subsets.count, 1))]
     for name, array in subsets.arrays.items():
         if isinstance(array, list):
-            columns.append(np.vstack([_of_rows(part[None]) for part in array]))
+            columns.append(np.empty((len(array), 5)))
+            alike = defaultdict(list)
+            for row, part in enumerate(array):
+                alike[part.shape, part.dtype].append(row)
+            for rows in alike.values():
+                columns[-1][rows] = _of_rows(np.stack([array[row] for row in rows]))
         elif not is_lazy(array):
             own = _of_rows(array if name in subsets.repeated else array[None])
             columns.append(np.broadcast_to(own, (subsets.count, own.shape[1])))
