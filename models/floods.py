@@ -19,24 +19,19 @@ def gev_draws(mu, sigma, xi, rng=None, size=None):
 
 
 def catchment(flow, area, rain, lakes, baseflow):
-    traits = np.stack([np.log(area / 100), np.log(rain / 1000), np.log(lakes), baseflow - 0.5])[
-        :, 0
-    ]
+    by_row = np.stack([np.log(area / 100), np.log(rain / 1000), np.log(lakes), baseflow - 0.5])
     with pm.Model(coords={"part": ["size", "spread"]}) as model:
-        mean = (
-            pm.Normal("level", [3, -1], 2, dims="part")
-            + pm.Normal("slopes", 0, 5, shape=(2, 4)) @ traits
-        )
-        own = pm.Normal("own", mean, pm.HalfNormal("tau", 0.5, dims="part"), dims="part")
-        mu, sigma, xi = pt.exp(own[0]), pt.exp(own.sum()), pm.Normal("xi", 0.05, 0.15)
+        level, slopes = pm.Normal("level", [3, -1], 2), pm.Normal("slopes", 0, 5, shape=(2, 4))
+        tau, xi = pm.HalfNormal("tau", 0.5, dims="part"), pm.Normal("xi", 0.05, 0.15)
+        own = pm.Normal("own", level + slopes @ by_row[:, 0], tau, dims="part")
+        mu, sigma = pt.exp(own[0]), pt.exp(own.sum())
         pm.Deterministic("century", mu + sigma * ((-np.log(0.99)) ** -xi - 1) / xi)
         pm.CustomDist("maxima", mu, sigma, xi, logp=gev_density, random=gev_draws, observed=flow)
     return model
 
 
-plan = mp.Plan(
-    mp.Step(catchment, over="gauge", shared=["level", "slopes", "tau", "xi"], latent="own")
-)
+step = mp.Step(catchment, over="gauge", shared=["level", "slopes", "tau", "xi"], latent="own")
+plan = mp.Plan(step)
 
 if __name__ == "__main__":  # on simulated gauges, of which the last 20 are never seen
     rng = np.random.default_rng(1)

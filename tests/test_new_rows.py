@@ -93,7 +93,7 @@ def test_any_mix_of_features_forms_and_gaps_means_what_it_did(seed):
 def test_what_cannot_keep_its_meaning_is_refused(options, rng):
     fit = plan(**options).fit(arrays(rng))
     for call in (fit.predict, fit.score):
-        with pytest.raises(ValueError, match="another density.*keeps the value"):
+        with pytest.raises(ValueError, match=r"another density.*keeps the value"):
             call(arrays(rng, range(30, 35)))
 
 
@@ -308,7 +308,8 @@ def test_plans_are_compared_on_the_same_values(rng):
     fits = {name: each.fit(old) for name, each in plans.items()}
     table = mp.compare(fits, new)
     assert table["score"].to_dict() == pytest.approx({k: f.score(new) for k, f in fits.items()})
-    assert table.index[0] == "line" and table["behind"].iloc[0] == 0
+    assert table.index[0] == "line"
+    assert table["behind"].iloc[0] == 0
     np.testing.assert_allclose(
         mp.compare(fits, new, by="site")["line"], fits["line"].score(new, by="site")
     )
@@ -361,3 +362,82 @@ def test_intervals_of_anything_derived(rng):
     y = xr.DataArray(rng.normal(0, 2, (200, 3)), dims=("time", "site"))
     bounds = mp.DiagonalVARMA().fit(y).intervals(of=lambda each: each.params.sigma**2, seed=0)
     np.testing.assert_allclose(bounds.diff("bound")[0], 3.92 * y.var("time") / 10, rtol=0.25)
+
+
+def test_terms_that_split_the_rows_or_lie_in_several_steps_all_count_once(rng):
+    def sides(y, x):
+        for name, own in {"low": x < 0, "high": x >= 0}.items():
+            pm.Normal(name, pm.Flat(f"{name}_mean"), 1, observed=y[own])
+
+    def wet(y):
+        pm.Bernoulli("is_wet", pm.Uniform("chance"), observed=y > 0)
+
+    def amount(y):
+        pm.Exponential("amount", pm.HalfFlat("rate"), observed=y[y > 0])
+
+    old, new = arrays(rng), arrays(rng, range(30, 40))
+    new["y"][2, 1] = np.nan
+    fit = mp.Plan(plan(wet).steps, plan(amount, "later").steps).fit(old)
+    p, whole = fit.params, new.fillna(1)
+    wanted = xr.where(new.y > 0, np.log(p.chance * p.rate) - p.rate * new.y, np.log(1 - p.chance))
+    assert fit.score(new) == pytest.approx(wanted.where(new.y.notnull()).mean().item())
+    fit = plan(sides).fit(old)
+    mean = xr.where(new.x < 0, fit.params.low_mean, fit.params.high_mean)
+    assert fit.score(whole) == pytest.approx(stats.norm.logpdf(whole.y - mean).mean())
+
+
+def test_a_potential_is_scored_by_row_and_refused_as_a_sum(rng):
+    def cut_off(y, summed=False):
+        law = pm.Normal.dist(mu := pm.Flat("mu"))
+        pm.Normal("observed", mu, 1, observed=y[y > 0])
+        pm.Potential(
+            "rest", (y <= 0).sum() * pm.logcdf(law, 0) if summed else pm.logcdf(law, 0 * y[y <= 0])
+        )
+
+    old, new = arrays(rng), arrays(rng, range(30, 40))
+    fit = plan(cut_off).fit(old)
+    mu = fit.params.mu.values
+    wanted = np.where(new.y > 0, stats.norm.logpdf(new.y, mu), stats.norm.logcdf(-mu))
+    assert fit.score(new) == pytest.approx(wanted.mean())
+    with pytest.raises(ValueError, match="sums over the rows"):
+        plan(lambda y: cut_off(y, True)).fit(old).score(new)
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [
+        lambda x, kind: x - x.mean(),
+        lambda x, kind: np.arange(len(x)),
+        lambda x, kind: np.unique(kind, return_inverse=True)[1],
+    ],
+)
+def test_a_new_subset_of_a_table_derives_nothing_from_its_own_rows(feature, rng):
+    def body(y, x, kind):
+        pm.Normal("observed", pm.Normal("own") + pm.Flat("b") * feature(x, kind), 1, observed=y)
+
+    table = as_table(arrays(rng)).assign(kind=lambda t: t.time % 2)
+    fit = plan(body, shared="b", latent="own").fit(table)
+    with pytest.raises(ValueError, match="from each subset's own rows"):
+        fit.predict(pd.DataFrame({"site": "z", "x": [1.0, 2], "kind": 1}))
+
+
+def test_what_is_filled_in_never_serves_as_a_predictor(rng):
+    def masked(y, x):
+        seen = np.isfinite(x + y)
+        pm.Normal("observed", pm.Flat("b") * x[seen], 1, observed=y[seen])
+
+    old, new = arrays(rng), arrays(rng, range(30, 33))
+    with pytest.raises(ValueError, match="takes x or y as a predictor"):
+        plan(masked).fit(old).predict(new.drop_vars(["x", "y"]))
+    fit = plan(regression(FEATURES["plain"]), prepare=lambda y: {"x": y.sum("site") - y}).fit(old)
+    with pytest.raises(ValueError, match="takes y as a predictor"):
+        fit.predict(new.drop_vars("y"))
+    new["x"][0, 0] = np.nan
+    with pytest.warns(mp.FitWarning, match="x has gaps"):
+        plan(regression(FEATURES["a threshold"])).fit(old).predict(new)
+
+
+def test_subsets_without_labels_must_come_in_the_same_order(rng):
+    old = arrays(rng).rename(site="place").swap_dims(place="site")
+    with pytest.raises(ValueError, match="no labels to match"):
+        plan(counted).fit(old).predict(old.isel(site=[2, 1, 0]))

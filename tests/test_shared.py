@@ -107,7 +107,8 @@ def test_the_subsets_modes_and_errors_are_those_of_mixedlm(rng):
     effects = np.ravel(list(theirs.random_effects.values()))
     np.testing.assert_allclose(fit.params.level - fit.params.mu, effects, atol=1e-3)
     given = theirs.random_effects_cov[0].to_numpy().item() ** 0.5
-    assert (given < fit.stderr().level).all() and (fit.stderr().level < 1.05 * given).all()
+    assert (given < fit.stderr().level).all()
+    assert (fit.stderr().level < 1.05 * given).all()
 
 
 def test_many_subsets_are_scouted_and_give_one_answer_on_any_number_of_threads(rng, monkeypatch):
@@ -262,12 +263,14 @@ def test_the_posterior_is_not_left_at_laplaces_approximation(method, rng):
     fit = plan(pairs, "tau", "z").fit(grid(y=y))
     with flags_allowed():
         drawn = fit.sample(seed=0, method=method).posterior["tau"]
-    assert abs(drawn.mean() - mean) < 0.25 * sd and mean - fit.params.tau > sd
+    assert abs(drawn.mean() - mean) < 0.25 * sd
+    assert mean - fit.params.tau > sd
 
 
 def test_prior_draws_have_one_population_in_each():
     prior = schools(True).sample_prior(SCHOOLS, 1000, seed=0).prior
-    assert prior["mu"].dims == DRAWS and prior["mu"].std() == pytest.approx(5, rel=0.1)
+    assert prior["mu"].dims == DRAWS
+    assert prior["mu"].std() == pytest.approx(5, rel=0.1)
     assert ((prior["theta"] - prior["mu"]) / prior["tau"]).std() == pytest.approx(1, rel=0.05)
 
 
@@ -292,13 +295,18 @@ def test_subsets_that_share_their_weather_have_errors_clustered_by_time(rng):
     fit = plan(common_slope, ["slope", "sd"]).fit(data)
     theirs = sm.OLS(data.y.values.ravel(), x.ravel())
     robust = theirs.fit(cov_type="cluster", cov_kwds={"groups": np.tile(np.arange(30), 40)}).bse[0]
-    assert fit.stderr().slope == pytest.approx(robust, rel=0.1) and robust > 3 * theirs.fit().bse[0]
+    assert fit.stderr().slope == pytest.approx(robust, rel=0.1)
+    assert robust > 3 * theirs.fit().bse[0]
     assert np.ptp(fit.intervals(seed=0).slope.values) == pytest.approx(4.1 * robust, rel=0.12)
+    table = data.rename(time="year").to_dataframe().reset_index()
+    xr.testing.assert_allclose(
+        plan(common_slope, ["slope", "sd"]).fit(table).stderr(), fit.stderr(), 1e-3
+    )
     with pytest.warns(mp.FitWarning, match="times too narrow"):
         fit.sample(50, seed=0)
 
 
-def test_subsets_within_regions_have_errors_clustered_by_those(rng):
+def test_subsets_within_regions_have_errors_clustered_by_those(rng, tmp_path):
     region = np.arange(120) // 4
     x = rng.normal(size=(120, 5))
     y = (1 + rng.normal(size=30)[region, None]) * x + rng.normal(size=x.shape)
@@ -307,6 +315,11 @@ def test_subsets_within_regions_have_errors_clustered_by_those(rng):
     for data in (table, grid(x=x, y=y, region=region)):
         fit = plan(common_slope, ["slope", "sd"], cluster="region").fit(data)
         assert fit.stderr().slope == pytest.approx(theirs.bse["x"], rel=0.03)
+    low, high = fit.intervals(of=lambda each: each.params.slope, seed=0)
+    assert high - low == pytest.approx(3.92 * theirs.bse["x"], rel=0.2)
+    fit.save(tmp_path / "fit.nc")
+    other = mp.load(tmp_path / "fit.nc", data=data, plan=plan(common_slope, ["slope", "sd"]))
+    assert other.stderr().slope < theirs.bse["x"] / 2
 
 
 def test_a_later_step_gets_the_shared_estimates_and_their_error(rng):
@@ -357,7 +370,8 @@ def test_a_checkpoint_goes_on_is_reused_and_knows_another_model(rng, tmp_path, m
     assert len(calls) < whole
     xr.testing.assert_allclose(resumed.params, plain.params, atol=1e-4)
     calls.clear()
-    assert MIXED.fit(data, checkpoint=tmp_path).params.equals(resumed.params) and not calls
+    assert MIXED.fit(data, checkpoint=tmp_path).params.equals(resumed.params)
+    assert not calls
     with pytest.raises(ValueError, match="another model"):
         plan(not_centred, NAMES, "level").fit(data, checkpoint=tmp_path)
 

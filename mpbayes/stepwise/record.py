@@ -19,6 +19,7 @@ class Record:
     ran: dict[str, str]
     fixed: tuple[str, ...] = ()  # the parameters that `refine` held
     warnings: tuple[str, ...] = ()  # the lines of the fit's `FitWarning`; not saved
+    cluster: str | None = None  # the plan's, on which the errors rest
     # These are worked out only when they are asked for, or when the result is saved.
     fingerprints: dict[str, str] | None = None  # of the data's variables
     errors: Errors | None = None

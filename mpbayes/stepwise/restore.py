@@ -34,6 +34,8 @@ def restored(record: Record, data: Data | None, plan: Structure | None, path: st
         raise ValueError(f"This is not the plan that {path} was fitted with, in which {steps}.")
     if plan is None or data is None:
         return PlanFit(record, None)
+    if record.cluster not in (None, plan.cluster):
+        record = replace(record, cluster=plan.cluster, errors=None, stderr=None)
     dataset = snapshot(as_dataset(data, plan))
     found = set(storage.fingerprints(dataset).items())
     dates = dataset[[name for name, each in dataset.variables.items() if each.dtype.kind in "Mm"]]

@@ -72,6 +72,11 @@ class Cohort:
             replay = Continued(subsets, before.subsets(settings, rows), self.has_past)
         given = {"seed": np.zeros(count, np.int64)}
         found = Bound.of(subsets, {}, np.ones(count, dtype=bool), target, given, replay)
+        if replay is not None and replay.has_new_level:
+            raise ValueError(
+                f"The new rows have a new level of what step {now.step.name!r} numbers by "
+                "np.unique, for which it has no estimate. Leave those rows out."
+            )
         if found.raised:
             raise Changed(f"raises {found.error!r}") from found.error
         return found

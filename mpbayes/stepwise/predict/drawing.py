@@ -1,18 +1,21 @@
 """`predict`: draws of the observed variables, and the Deterministics, at new rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
+from mpbayes.stepwise.evaluate.gaps import without_nan
 from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.predict.cohort import Cohort
+from mpbayes.stepwise.predict.cohort import Cohort, agree
 from mpbayes.stepwise.predict.evaluation import evaluated, predicting
 from mpbayes.stepwise.predict.extension import Extension, Growth, Growths
 from mpbayes.stepwise.predict.joining import HIGH, LOW
-from mpbayes.stepwise.predict.layout import DRAW, laid_out
+from mpbayes.stepwise.predict.layout import DRAW, laid_out, on_gaps
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
 
@@ -65,6 +68,10 @@ def _of_step(
     for name, by_cohort in batches[0].items():
         values = {c: np.concatenate([batch[name][c] for batch in batches]) for c in by_cohort}
         found[name] = laid_out(extension, name, values, dict(every)[name].axis)
+    drawn = [found[name] for name in extension.cohorts[0].group.trace.observed if name in found]
+    lines += on_gaps(extension, [each[0] for each in drawn])
+    if drawn and (others := extension.cohorts[0].group.trace.other_potentials):
+        lines.append(f"{extension.step.name}: the draws leave out the Potential {others[0]}")
     return found
 
 
@@ -73,7 +80,7 @@ _NO_DRAWS = "To be drawn from, a CustomDist needs `random` or `dist`"
 
 def _observed(extension: Extension) -> Growths:
     """Refuses what a draw of each new row, given the parameters, would get wrong."""
-    step, joined, fitted = extension.step, extension.joined, extension.fitted
+    step, joined = extension.step, extension.joined
     laws = extension.cohorts[0].group.trace.observed
     if laws and extension.has_memory():
         raise ValueError(
@@ -81,11 +88,6 @@ def _observed(extension: Extension) -> Growths:
             "carry its draws forward. score() does follow the series. For draws, give the lag as "
             "a predictor of its own, one step at a time; or use a DiagonalVARMA's forecast()."
         )
-    for name, law in laws.items():
-        others = fitted.own.sources_of(step, law.given - law.made_of) & joined.responses
-        others -= fitted.own.sources_of(step, law.made_of)
-        if lacking := [k for k in others if k in joined.absent or joined.new[k].isnull().any()]:
-            raise ValueError(f"{name!r} is predicted from {lacking[0]!r}. Give that at every row.")
     found = {c: {n: g for n, g in own.items() if n in laws} for c, own in extension.terms.items()}
     for cohort, own in found.items():
         if partial := [
@@ -94,7 +96,34 @@ def _observed(extension: Extension) -> Growths:
             raise ValueError(_in_part(partial[0], step.name))
     if selected := {n for level in (LOW, HIGH) for n in _resized(extension, found, level)}:
         raise ValueError(_in_part(min(selected), step.name))
+    filled = [
+        k for k in sorted(joined.responses) if k in joined.absent or joined.new[k].isnull().any()
+    ]
+    if filled and laws and _reads_responses(extension):
+        raise ValueError(
+            f"Step {step.name!r} also takes {' or '.join(filled)} as a predictor, so the new data "
+            "need that at every row."
+        )
     return found
+
+
+def _reads_responses(extension: Extension) -> bool:
+    """Whether draws from one seed change with what was filled in for the responses."""
+    for cohort, x in extension.points.items():
+        found = []
+        for level in (LOW, HIGH):
+            now = extension.arranged(extension.joined.data(response=level))
+            drawn = {}
+            for each in cohort.bound("predictive", now, extension.past).examples:
+                whole = replace(each, data=list(map(without_nan, each.data)))
+                try:
+                    drawn[each.rows[0]] = whole.report(each.lanes, x[:, each.rows])[1]
+                except NotImplementedError:  # as is said when the draws are wanted
+                    return False
+            found.append([values for _, own in sorted(drawn.items()) for values in own])
+        if len(found[0]) != len(found[1]) or not all(map(agree, *found)):
+            return True
+    return False
 
 
 def _in_part(name: str, step: str) -> str:

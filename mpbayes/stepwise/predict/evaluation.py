@@ -11,9 +11,10 @@ from mpbayes.stepwise.graph import DRAWN, Target
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.predict.cohort import Arrangement, Cohort
 from mpbayes.stepwise.predict.extension import Extension, Growths
-from mpbayes.stepwise.predict.subsets import points_of, with_own_drawn
+from mpbayes.stepwise.predict.subsets import points_of, responses_of, with_own_drawn
+from mpbayes.stepwise.sample.links import ancestors
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.observations import observations
+from mpbayes.stepwise.uncertainty.observations import Observation, observations
 
 Values = dict[str, dict[Cohort, np.ndarray]]  # by name and cohort: (draw, subset, ...)
 
@@ -21,17 +22,28 @@ _BYTES_AT_ONCE = 3e7  # of the data, once for each draw
 
 
 def predicting(fitted: Fitted) -> list[Step]:
-    """The steps whose models are of the data; of several that observe the same, the last."""
-    found: dict[object, Step] = {}
-    for step in (step for step in fitted.structure.steps if not step.approximate):
-        every = observations(fitted, [step])
-        for each in (each for each in every if not each.of_estimates):
-            found[frozenset(fitted.own.sources_of(step, each.source.made_of))] = step
-        if not every and not step.needs and any(g.trace.terms for g in fitted.groups(step)):
-            found[step] = step
-    if not found:
+    """The steps whose models are of the data, but for those that another makes needless."""
+    every = [each for each in observations(fitted) if not each.of_estimates]
+    kept = {one.step for one in every if not any(_replaces(fitted, other, one) for other in every)}
+    for step in fitted.structure.steps:
+        by_potential = not (step.needs or step.approximate or observations(fitted, [step]))
+        kept |= (
+            {step} if by_potential and any(g.trace.terms for g in fitted.groups(step)) else set()
+        )
+    if not kept:
         raise ValueError("No step of the plan has a fitted model of the data themselves.")
-    return list(dict.fromkeys(found.values()))
+    return [step for step in fitted.structure.steps if step in kept]
+
+
+def _replaces(fitted: Fitted, other: Observation, one: Observation) -> bool:
+    """A model of the values as they are; or a fuller one of the same part of them."""
+    steps = fitted.structure.steps
+    if responses_of(fitted, other.step, other.name) != responses_of(fitted, one.step, one.name):
+        return False
+    if other.variable and other.step is not one.step:
+        return not one.variable or steps.index(other.step) > steps.index(one.step)
+    alike = not one.variable and one.source.discrete == other.source.discrete
+    return alike and one.step in ancestors(fitted, [other.step])
 
 
 def evaluated(

@@ -4,18 +4,19 @@ The model is given the old rows and then the new. The old rows' densities must b
 whatever the function derives from its arguments; the terms beyond them are those of the new.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.graph import Target
-from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.predict import series
 from mpbayes.stepwise.predict.cohort import (
     Arrangement,
@@ -78,8 +79,8 @@ class Extension:
         failure = None
         for self._keeps in (True, False) if joined.rows else (False,):
             try:
-                self.cohorts, self.lacking = cohorts(fitted, joined, self.now, self._past())
-                self.points = first_points(self.cohorts, self.now, self._past())
+                self.cohorts, self.lacking = cohorts(fitted, joined, self.now, self.past)
+                self.points = first_points(self.cohorts, self.now, self.past)
                 self.terms = self._verified_terms()
                 break
             except (Changed, IndexError) as error:
@@ -97,6 +98,12 @@ class Extension:
                 + (f"{', '.join(absent)}." if absent else "other subsets, or a new one's past.")
                 + f" Give it. {_REMEDY}" * (not absent)
             )
+        if not all(cohort.has_past for cohort in self.cohorts) and not self._is_by_row():
+            raise ValueError(
+                f"The model of step {step.name!r} derives something from each subset's own rows, "
+                "such as a mean, a count or a factor's levels, which a new subset would get "
+                "otherwise. Work that out beforehand, for all subsets alike, as a column."
+            )
         for name in joined.changed_traits(self._data):
             if self._is_steady(as_fitted=name):
                 raise ValueError(
@@ -110,11 +117,10 @@ class Extension:
         groups = self.now.workspace.labels
         return Arrangement(self.fitted, self.step, self.joined, data, groups, needs)
 
-    def _past(self) -> Arrangement | None:
+    @property
+    def past(self) -> Arrangement | None:
+        """The data from which derived values are kept; None if the model cannot take that."""
         return self.before if self._keeps else None
-
-    def problems(self, cohort: Cohort, target: Target) -> Problems:
-        return cohort.problems(target, self.now, self._past())
 
     def under(self, needs: Mapping[str, np.ndarray]) -> tuple[Arrangement, Arrangement | None]:
         """The data now and before, with other values of the earlier estimates."""
@@ -141,7 +147,7 @@ class Extension:
 
     def measured(self, cohort: Cohort, target: Target, **changes: Any) -> dict[str, Output]:
         """At the first points, on the joined data with any changes."""
-        now, before = self.now, self._past()
+        now, before = self.now, self.past
         if changes:
             now = self.arranged(self.joined.data(**changes))
         if before is not None and "filler" in changes:
@@ -150,34 +156,33 @@ class Extension:
 
     def growths(self, target: Target) -> tuple[Growths, set[str]]:
         """Of the outputs that are at the old rows what they were in the fit; and the others."""
-        found, changed, axes = Growths(), set[str](), dict[str, int]()
-        for cohort in self.cohorts:  # the new ones come last
-            now, x = self.measured(cohort, target), self.points[cohort]
+        shapes, changed = {}, set[str]()
+        for cohort in self.cohorts:
+            now, old = self.measured(cohort, target), self._without_new_rows(cohort, target)
+            shapes[cohort] = {
+                k: (now[k].shapes, old[k].shapes if old else 0 * now[k].shapes) for k in now
+            }
             if not cohort.is_new:
-                old = outputs(cohort.group.problems(target=target), x)
                 same = now if self.joined.rows else self.measured(cohort, target, order="before")
                 changed |= {name for name in now if not _begins_with(same[name], old[name])}
-            elif cohort.has_past and self.joined.rows:
-                old = outputs(cohort.problems(target, self.before, None), x)
-            else:
-                old = {name: replace(each, shapes=0 * each.shapes) for name, each in now.items()}
-            found[cohort] = {name: (now[name].shapes, old[name].shapes) for name in now}
-            for name in now.keys() - changed if not cohort.is_new else ():
-                if (
-                    grown := np.flatnonzero((now[name].shapes > old[name].shapes).any(axis=0))
-                ).size:
-                    changed |= (
-                        {name} if grown.size > 1 or axes.get(name, grown[0]) != grown[0] else set()
-                    )
-                    axes[name] = int(grown[0])
+        axes = defaultdict[str, set[int]](set)
+        for own in (own for cohort, own in shapes.items() if not cohort.is_new):
+            for name in own.keys() - changed:
+                axes[name].update(np.flatnonzero(np.greater(*own[name]).any(axis=0)).tolist())
+        changed |= {name for name, grown in axes.items() if len(grown) > 1}
         return {
             cohort: {
-                name: _growth(axes.get(name), *each)
-                for name, each in own.items()
-                if name not in changed
+                k: _growth(min(axes[k], default=None), *own[k]) for k in own if k not in changed
             }
-            for cohort, own in found.items()
+            for cohort, own in shapes.items()
         }, changed
+
+    def _without_new_rows(self, cohort: Cohort, target: Target) -> dict[str, Output]:
+        if not cohort.is_new:
+            return outputs(cohort.group.problems(target=target), self.points[cohort])
+        if cohort.has_past and self.joined.rows:
+            return outputs(cohort.problems(target, self.before, None), self.points[cohort])
+        return {}
 
     def _verified_terms(self) -> Growths:
         found, changed = self.growths("terms")
@@ -190,6 +195,41 @@ class Extension:
             if not any(found.values()):
                 raise Changed("gives the new rows no density of their own")
         return found
+
+    def _is_by_row(self) -> bool:
+        """Whether a fitted subset of a table, cut down to any one row, gives that its density."""
+        known, rows = self.cohorts[0], str(self.joined.rows)
+        members = self.before.partition.members[rows]
+        k = int(np.argmax([len(members[row]) for row in known.rows]))
+        one = Cohort(known.group.subset(np.array([k])), known.rows[[k]], has_past=False)
+        x, data = self.points[known][:, [k]], self._old_data
+        whole = outputs(one.group.problems(target="terms"), x)
+        own = np.flatnonzero(self.before.workspace.kept(self.step).get(rows, data[PLACE] < 0))
+        own = own[members[one.rows[0]]]
+        columns = (data[n].values[own] for n in self.joined.read if data[n].dims == (rows,))
+        extremes = {int(pd.factorize(each, sort=True)[0].argmax()) for each in columns}
+        for row in own[sorted({*extremes, len(own) - 1})]:
+            kept = ~np.isin(np.arange(data.sizes[rows]), own[own != row])
+            try:
+                problems = one.problems("terms", self.arranged(data.isel({rows: kept})), self.past)
+                alone = outputs(problems, x)
+            except Exception:  # it cannot do without the other rows
+                return False
+            for name in self.terms[known]:
+                values, seen = alone[name].values[alone[name].counted], whole[name].values.ravel()
+                if not np.isclose(values[:, None], seen, 1e-7, 1e-9).any(axis=1).all():
+                    return False
+        return True
+
+    def has_sum_of_rows(self) -> str:
+        """The name of any term that sums over the rows, so that it has none for the new."""
+        for cohort in (each for each in self.cohorts if self.joined.rows and not each.is_new):
+            old = self._without_new_rows(cohort, "terms")
+            for name in sorted(old.keys() - self.terms[cohort].keys()):
+                now = outputs(cohort.problems("terms", self.now, None), self.points[cohort])
+                if not agree(now[name].values, old[name].values):
+                    return name
+        return ""
 
     def _is_steady(self, **changes: Any) -> bool:
         """Whether the new rows' terms stay as they are under some changes."""

@@ -1,6 +1,6 @@
 """New data, put after those that were fitted. What they lack is filled in, and must not matter."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -41,12 +41,12 @@ class Joined:
         fills_gaps: bool,
     ) -> None:
         self.old = old = fitted.data
-        self.responses, self._read, self._fills_gaps = set(responses), set(read), fills_gaps
+        self.responses, self.read, self._fills_gaps = set(responses), set(read), fills_gaps
         self.rows = _row_dim(fitted, step, new, responses or read)
         self.count = new.sizes[self.rows] if self.rows else 0
         self.labels: dict[Hashable, pd.Index] = {}
         self.asked: dict[Hashable, np.ndarray] = {}
-        for dim in {dim for name in self._read for dim in old[name].dims} - {self.rows}:
+        for dim in {dim for name in self.read for dim in old[name].dims} - {self.rows}:
             self.labels[dim], self.asked[dim] = _lined_up(dim, old, new, dim in step.over)
         for name in (name for name in step.over if is_grouping(name, old)):
             if name not in new.variables and self.rows in old[name].dims:
@@ -61,17 +61,17 @@ class Joined:
         }
         self._groupings = [n for n in step.over if is_grouping(n, old) and self.rows in old[n].dims]
         self._extra = _known_row(fitted, step, new, self._groupings)
-        self.absent = sorted(self._read - set(self._given) - set(self.labels))
+        self.absent = sorted(self.read - set(self._given) - set(self.labels))
 
     def _checked(self, name: str, given: xr.Variable) -> xr.Variable | None:
         old = self.old.variables[name]
         if not set(given.dims) <= set(old.dims) & {self.rows, *self.labels}:
-            if name not in self._read:
+            if name not in self.read:
                 return None
             raise ValueError(
                 f"{name} has the dims {given.dims} in the new data, and had {old.dims} in the fit."
             )
-        if name in self._read:
+        if name in self.read:
             _check_kind(name, old.values, given.values)
         return given if _kind(old.values) == _kind(given.values) else None
 
@@ -90,7 +90,7 @@ class Joined:
         variables = {}
         for name, old in self.old.variables.items():
             if name in self.labels:
-                variables[name] = xr.Variable(name, self.labels[name], old.attrs)
+                variables[name] = xr.Variable([name], self.labels[name], old.attrs)
             elif self.rows in old.dims:
                 variables[name] = self._continued(str(name), order, filler, response, past)
             else:
@@ -102,7 +102,7 @@ class Joined:
         if as_fitted is not None:
             column = pd.Series(variables[as_fitted].values)
             firsts = column.groupby([variables[name].values for name in self._groupings])
-            variables[as_fitted] = xr.Variable(self.rows, firsts.transform("first").to_numpy())
+            variables[as_fitted] = xr.Variable([self.rows], firsts.transform("first").to_numpy())
         coords = {name: variables.pop(name) for name in self.old.coords}
         return xr.Dataset(variables, coords)
 
@@ -128,7 +128,7 @@ class Joined:
         whole, known = self._with_given(name, grown, fill), tuple(map(slice, old.shape))
         if is_response and order != "before":
             return xr.Variable(old.dims, whole, old.attrs)
-        if name in self._read and not is_response and not _agree(whole[known], old.values):
+        if name in self.read and not is_response and not _agree(whole[known], old.values):
             raise ValueError(
                 f"{name} has other values in the new data than in the fit, and no {self.rows} to "
                 "tell them apart. Give those subsets new labels, or fit it as a predictor by row."
@@ -168,7 +168,7 @@ class Joined:
         """A table's columns that had one value in each subset, and have another in the new rows."""
         if not self._groupings:
             return []
-        names = sorted(n for n in self._read - self.responses if data[n].dims == (self.rows,))
+        names = sorted(n for n in self.read - self.responses if data[n].dims == (self.rows,))
         table = pd.DataFrame({name: data[name].values for name in names})
         old = data[PLACE].values < 0
         before, after = (each.groupby(self._groupings).nunique() for each in (table[old], table))
@@ -183,7 +183,7 @@ class Joined:
         )
         return partly or bool(set(self.absent) - self.responses)
 
-    def estimates(self, array: xr.DataArray, groups: dict[str, Any], fill: Any) -> xr.DataArray:
+    def estimates(self, array: xr.DataArray, groups: Mapping[Any, Any], fill: Any) -> xr.DataArray:
         """An estimate or an outcome, on the labels of the joined data."""
         for dim, labels in {**self.labels, **groups}.items():
             if dim in array.indexes and len(labels) != array.sizes[dim]:
@@ -252,6 +252,14 @@ def _lined_up(
                 f"The new data have {new.sizes[dim]} along {dim!r}, and the fit had {len(labels)}. "
                 "To match some of them, or to add others, give both a coordinate of labels."
             )
+        for name in old.coords.keys() & new.coords.keys():
+            if old[name].dims == new[name].dims == (dim,) and not _agree(
+                old[name].values, new[name].values
+            ):
+                raise ValueError(
+                    f"{name} is another along {dim!r} than in the fit, and there are no labels to "
+                    f"match them by. Fit data that have them, as from .set_index({dim}={name!r})."
+                )
         return labels, np.arange(len(labels))
     wanted = new.indexes[dim]
     _check_kind(dim, labels.to_numpy(), wanted.to_numpy())

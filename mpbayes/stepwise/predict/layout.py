@@ -38,7 +38,7 @@ def laid_out(
             )
         array = xr.DataArray(_scattered(table, members, axis, joined.count), dims=(DRAW, *dims))
     elif (cut := next((dim for dim in dims if dim in partition.members), None)) is not None:
-        size = extension.now.scope[like].sizes[cut]
+        size = sum(map(len, partition.members[cut]))
         whole = _scattered(table, partition.members[cut], dims.index(cut), size)
         array = xr.DataArray(whole, dims=(DRAW, *dims))
     else:
@@ -46,6 +46,24 @@ def laid_out(
         shaped = table.reshape(len(table), *sizes, *shape)
         array = xr.DataArray(shaped, dims=(DRAW, *partition.sizes, *dims))
     return _labelled(extension, array, like)
+
+
+def gaps_in(extension: Extension, name: str, like: xr.DataArray) -> xr.Variable:
+    """Marks the entries of an output at which a variable of the new data is NaN."""
+    variable = extension.joined.new.variables.get(name)
+    if variable is None or not dict(variable.sizes).items() <= dict(like.sizes).items():
+        return xr.Variable((), False)
+    return variable.isnull()
+
+
+def on_gaps(extension: Extension, found: list[xr.DataArray]) -> list[str]:
+    """A comparison or a cast takes NaN for a value."""
+    joined = extension.joined
+    return [
+        f"{name} has gaps at which the model still gives values. Unless it sees to NaN, drop them"
+        for name in sorted(joined.read - joined.responses)
+        if any((each.notnull() & gaps_in(extension, name, each)).any() for each in found)
+    ]
 
 
 def _dims(
@@ -102,7 +120,9 @@ def _labelled(extension: Extension, array: xr.DataArray, like: str | None) -> xr
     coords |= fitting(now.partition.coords) if now.partition.members else {}
     old = joined.old.coords.variables
     coords |= fitting({k: v for k, v in old.items() if not set(v.dims) & set(joined.new.dims)})
-    groups = {k: joined.new.variables[k] for k in extension.step.over if k in joined.new.variables}
+    groups: dict[Hashable, xr.Variable] = {
+        k: joined.new.variables[k] for k in extension.step.over if k in joined.new.variables
+    }
     array = array.assign_coords(coords | fitting({**joined.new.coords.variables, **groups}))
     order = joined.old[like].dims if like in joined.old.variables else ()
     order = order or next((joined.old[name].dims for name in sorted(joined.responses)), ())

@@ -90,19 +90,7 @@ def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:
 def _table(rounds: Sequence[Round], by: By) -> pd.DataFrame:
     names, common = list(rounds[0]), [_on_same_values(each) for each in rounds]
     if by is not None:
-        sums = {
-            name: [
-                pd.concat([s.to_series() for s in each])
-                for each in zip(*(r[name].sums(by) for r in common), strict=True)
-            ]
-            for name in names
-        }
-        levels = list(range(sums[names[0]][0].index.nlevels))
-        totals = {
-            n: [s.groupby(level=levels if len(levels) > 1 else 0).sum() for s in each]
-            for n, each in sums.items()
-        }
-        return pd.DataFrame({name: total / count for name, (total, count) in totals.items()})
+        return pd.DataFrame({name: _means([each[name] for each in common], by) for name in names})
     values = pd.DataFrame({name: np.concatenate(list(_flat(common, name))) for name in names})
     if (values := values.dropna()).empty:
         raise ValueError("The new data have no value that every model can score.")
@@ -115,6 +103,15 @@ def _table(rounds: Sequence[Round], by: By) -> pd.DataFrame:
             "No model is scored on the values that any rules out, which flatters these.",
         )
     return pd.DataFrame(table).sort_values("score", ascending=False)
+
+
+def _means(parts: Sequence[Scores], by: By) -> pd.Series:
+    sums = [each.sums(by) for each in parts]
+    table = pd.concat(
+        pd.DataFrame({"total": a.to_series(), "count": b.to_series()}) for a, b in sums
+    )
+    table = table.groupby(table.index.names).sum()
+    return table["total"] / table["count"]
 
 
 def _flat(rounds: Sequence[Round], name: str) -> Iterator[np.ndarray]:
@@ -149,8 +146,8 @@ def _same_measure(one: Scores, other: Scores) -> bool:
     for key in one.measures.keys() | other.measures.keys():
         if len(laws := one.measures.get(key, [])) != len(other.measures.get(key, [])):
             return False
-        for (discrete, values), (also, theirs) in zip(laws, other.measures[key], strict=True):
-            theirs = theirs.transpose(*values.dims).values
+        for (discrete, values), (also, array) in zip(laws, other.measures[key], strict=True):
+            theirs = array.transpose(*values.dims).values
             differ = ~np.isclose(values.values, theirs, 1e-6, 0) & ~np.isnan(values.values + theirs)
             if discrete != also or differ.any():
                 return False

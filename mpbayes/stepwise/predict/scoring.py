@@ -1,7 +1,9 @@
 """The log predictive density of new values, each given the fit and any values before it."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,8 @@ from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.predict.cohort import Cohort
 from mpbayes.stepwise.predict.evaluation import evaluated, predicting
 from mpbayes.stepwise.predict.extension import Extension, Growth
-from mpbayes.stepwise.predict.layout import DRAW, laid_out
+from mpbayes.stepwise.predict.layout import DRAW, gaps_in, laid_out, on_gaps
+from mpbayes.stepwise.predict.subsets import responses_of
 from mpbayes.stepwise.status import warn_once
 
 DRAWS = 2000  # of the parameters, if those are not simply the estimates
@@ -73,25 +76,34 @@ def scores(fitted: Fitted, new: xr.Dataset, posterior: Versions | None, seed: Se
     steps, lines = predicting(fitted), list[str]()
     densities: dict[str, list[xr.DataArray]] = {}
     measures: dict[str, list[tuple[bool, xr.DataArray]]] = {}
-    in_place, is_series = True, False
+    in_place, is_series, taken = True, False, Counter[Any]()
     for step, rng in zip(steps, spawn(seed, len(steps)), strict=True):
         extension = Extension(fitted, step, new, fills_gaps=False)
+        if name := extension.has_sum_of_rows():
+            raise ValueError(
+                f"{name!r}, of step {step.name!r}, sums over the rows, so the new ones' part of it "
+                "cannot be scored. Write it with a term for each row, as pm.Censored does."
+            )
         lines += [f"{line}. They are not scored" for line in extension.lacking]
         is_series |= extension.is_series
         laws = extension.cohorts[0].group.trace.observed
         seen = {cohort: extension.measured(cohort, "observed") for cohort in extension.terms}
         for name, values in _densities(extension, posterior, rng, lines).items():
             growths = {cohort: extension.terms[cohort][name] for cohort in values}
-            sources = fitted.own.sources_of(step, laws[name].made_of) if name in laws else ()
+            sources = responses_of(fitted, step, name if name in laws else None)
             key = ", ".join(sorted(sources)) or "a Potential"
-            array, exact = _placed(extension, name, values, growths)
+            spots, exact = _spots(extension, growths, taken, key)
+            array = _placed(extension, name, values, spots)
+            if len(sources) == 1:  # a comparison or a cast would count a gap as a value
+                array = array.where(~gaps_in(extension, key, array))
             densities.setdefault(key, []).append(array)
             in_place &= exact
+            lines += on_gaps(extension, [array])
             if name in laws:
                 own = {c: g.of(seen[c][name].values[None]) for c, g in growths.items()}
-                measure = laws[name].discrete, _placed(extension, name, own, growths)[0]
+                measure = laws[name].discrete, _placed(extension, name, own, spots)
                 measures.setdefault(key, []).append(measure)
-    warn_once(lines, "The score needs attention.")
+    warn_once(list(dict.fromkeys(lines)), "The score needs attention.")
     summed = {key: xr.concat(each, DRAW).sum(DRAW, min_count=1) for key, each in densities.items()}
     over = set.intersection(*(set(step.over) for step in steps))
     return Scores(summed, measures, new, in_place, over, is_series)
@@ -127,25 +139,47 @@ def _densities(
     return found
 
 
-def _placed(
-    extension: Extension, name: str, values: dict[Cohort, np.ndarray], growths: dict[Cohort, Growth]
-) -> tuple[xr.DataArray, bool]:
-    """A model may skip rows. Its terms then go to the first that have values; False if it is not
-    known that those are theirs.
+def _spots(
+    extension: Extension, growths: dict[Cohort, Growth], taken: Counter[Any], key: str
+) -> tuple[dict[Cohort, list[np.ndarray]], bool]:
+    """Where a model skips rows, those for each subset's terms; and whether they are their own.
+
+    If that is not known, they are the first that no other term of the same values has ``taken``.
     """
-    axis, exact, spread = next(iter(growths.values())).axis, True, dict(values)
-    for cohort, growth in growths.items() if axis is not None else ():
-        places = [extension.places[row] for row in cohort.rows]
-        if any(len(own) != count for own, count in zip(places, growth.counts, strict=True)):
-            given = np.moveaxis(values[cohort], 2 + axis, 2)
-            whole = np.full((*given.shape[:2], max(map(len, places)), *given.shape[3:]), np.nan)
-            for k, (row, count) in enumerate(zip(cohort.rows, growth.counts, strict=True)):
-                at = np.arange(count) if count == len(places[k]) else _with_values(extension, row)
-                if count > len(at):
-                    raise ValueError(f"{name!r} has more terms than the new data have values.")
-                whole[:, k, at[:count]], exact = given[:, k, :count], exact and len(at) == count
-            spread[cohort] = np.moveaxis(whole, 2, 2 + axis)
-    return laid_out(extension, name, spread, axis).isel({DRAW: 0}), exact
+    found, exact = {}, True
+    for cohort, growth in growths.items():
+        lengths = [len(extension.places[row]) for row in cohort.rows if growth.axis is not None]
+        if growth.axis is None or lengths == growth.counts.tolist():
+            continue
+        found[cohort] = []
+        for row, count, length in zip(cohort.rows, growth.counts, lengths, strict=True):
+            at = np.arange(count) if count == length else _with_values(extension, row)
+            if count > len(at):
+                raise ValueError(
+                    f"The model has more terms for {key} than the new data have values."
+                )
+            if count < len(at):
+                at, exact = np.roll(at, -taken[key, extension.step.over, row])[:count], False
+                taken[key, extension.step.over, row] += count
+            found[cohort].append(at)
+    return found, exact
+
+
+def _placed(
+    extension: Extension,
+    name: str,
+    values: dict[Cohort, np.ndarray],
+    spots: dict[Cohort, list[np.ndarray]],
+) -> xr.DataArray:
+    axis, spread = extension.terms[extension.cohorts[0]][name].axis, dict(values)
+    for cohort, own in spots.items():
+        given = np.moveaxis(values[cohort], 2 + (axis or 0), 2)
+        longest = max(len(extension.places[row]) for row in cohort.rows)
+        whole = np.full((*given.shape[:2], longest, *given.shape[3:]), np.nan)
+        for k, at in enumerate(own):
+            whole[:, k, at] = given[:, k, : len(at)]
+        spread[cohort] = np.moveaxis(whole, 2, 2 + (axis or 0))
+    return laid_out(extension, name, spread, axis).isel({DRAW: 0})
 
 
 def _with_values(extension: Extension, row: int) -> np.ndarray:

@@ -26,9 +26,12 @@ def variables_of(fitted: Fitted, step: Step) -> set[str]:
     return {*names, *step.over} & set(map(str, fitted.data.variables))
 
 
-def responses_of(fitted: Fitted, step: Step) -> set[str]:
-    made_of = {name for each in observations(fitted, [step]) for name in each.source.made_of}
-    return fitted.own.sources_of(step, made_of)
+def responses_of(fitted: Fitted, step: Step, name: str | None = None) -> set[str]:
+    """Those that it observes, or one of its laws does; no predictor, though it masks or scales."""
+    laws = (each.source for each in observations(fitted, [step]) if name in (None, each.name))
+    return fitted.own.sources_of(
+        step, {n for law in laws for n in law.made_of - law.given or law.made_of}
+    )
 
 
 def asked(joined: Joined, now: Arrangement) -> np.ndarray:

@@ -106,6 +106,7 @@ def run(
         seconds,
         ran,
         warnings=(*trouble(outcomes), *errors, *remarks),
+        cluster=structure.cluster,
     )
     kept, prepared = structure, workspace.prepared if is_lazy(data) else {}
     if not all(map(is_frozen, structure.steps)):

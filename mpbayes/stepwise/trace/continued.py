@@ -15,17 +15,26 @@ class Continued(Replay):
 
     ``before`` are the same subsets without the new rows; or unless ``alike``, any others, of which
     only what all subsets share is kept.
+
+    Attributes
+    ----------
+    has_new_level
+        Whether `np.unique` numbered a value that it had not seen.
     """
 
     def __init__(self, subsets: Subsets, before: Subsets, alike: bool) -> None:
         super().__init__(subsets)
-        self._before, self._alike = Replay(before), alike
+        self._before, self._alike, self.has_new_level = Replay(before), alike, False
 
     def _followed(self, recipe: Recipe) -> Column:
         new = super()._followed(recipe)
         if any(recipe.function is size for size in _SIZES):
             return new
         old = self._before.column(recipe)
+        if recipe.function is np.unique and recipe.kwargs.get("return_inverse"):
+            subsets = range(self.subsets.count if self._alike else not new.repeated)
+            known = (k for k in subsets if isinstance(old[k], tuple) and isinstance(new[k], tuple))
+            self.has_new_level |= any(len(new[k][0]) > len(old[k][0]) for k in known)
         if not (old.repeated or new.repeated):
             return old if _has_shape(old.values, new.values) else new
         if not self._alike:

@@ -103,6 +103,8 @@ def intervals(
 def for_functions(fitted: Fitted) -> Replicates | None:
     """Replicates whose refits show all the error of any function of the estimates, if any do."""
     steps = fitted.structure.steps
+    if any(each.clusters for each in together(fitted)):  # each step then gets draws of its error
+        return Replicates("given", lambda rng: fitted.data)
     if any(step.latent for step in steps) or isinstance(source := _replicates(fitted), str):
         return None
     return None if shrunk(fitted, steps, _MOST_PULL) or _least_errors(fitted, source) else source

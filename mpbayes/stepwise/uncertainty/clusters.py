@@ -1,7 +1,8 @@
 """The times, or other clusters, along which data repeat, and blocks of them that keep memory."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -82,6 +83,22 @@ class Clusters:
     def show_dependence(self) -> bool:
         """Whether there are enough blocks, common to all series, to tell that from chance."""
         return self.is_common and self.count // self.length >= _FEWEST_BLOCKS
+
+    def in_common(self) -> "Clusters | None":
+        """These; or for a table without times, those of a column that could be such, like a year.
+
+        Its values come once in each series, and again in others.
+        """
+        if self.is_common:
+            return self
+        longest = np.bincount(self.series).max()
+        for array in (each for each in self.data.values() if each.dims == (self.dim,)):
+            with suppress(TypeError):  # labels that have no order
+                numbers, labels = pd.factorize(array.values, sort=True, use_na_sentinel=False)
+                once = not pd.MultiIndex.from_arrays([self.series, numbers]).has_duplicates
+                if once and len(labels) <= min(3 * longest, len(numbers) / 2):
+                    return replace(self, numbers=numbers, is_common=True)
+        return None
 
     def inflation(self, share: float) -> float:
         """The factor by which resampling understates the quantile that cuts off ``share``.

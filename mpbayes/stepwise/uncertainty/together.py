@@ -184,7 +184,8 @@ class Together:
         That is noisy, so it counts only if chance does not explain it.
         """
         fitted, clusters = self.fitted, Clusters.of(self.fitted)
-        if clusters is None or not clusters.is_common or sum(len(g.rows) for g in self.groups) < 2:
+        clusters = clusters and clusters.in_common()
+        if clusters is None or sum(len(g.rows) for g in self.groups) < 2:
             return root, 0
         if (count := min(clusters.count // clusters.length, _MOST_BLOCKS)) < _FEWEST_CLUSTERS:
             return root, 0
@@ -204,6 +205,30 @@ class Together:
 
     def _aligned(self, scope: Scope) -> list[Units]:
         return [Units(group.problems([scope])) for group in self.fitted.groups(self.step)]
+
+
+def _erring(units: Units, x: np.ndarray, rng: np.random.Generator, scale: float) -> np.ndarray:
+    """Completed points, with normal errors in each subset's own and latent values."""
+    problems, own, x = units.problems, ~units.shared, x.copy()
+    if own.any():
+        covariance = problems.restarted(x[..., None]).curvature(x, own).inverse.T
+        moving = np.einsum("nii->in", covariance) < np.where(
+            problems.bounded[own, None], FLAT_VARIANCE, np.inf
+        )
+        normals = rng.standard_normal(x[own].shape)
+        x[own] += (
+            scale
+            * moving
+            * np.einsum("nij,jn->in", covariance_root(np.nan_to_num(covariance)), normals)
+        )
+    if problems.laplace is None:
+        return x
+    with np.errstate(all="ignore"):
+        modes, drawn = (
+            problems.completed(x),
+            problems.laplace.drawn(np.arange(problems.count), x, rng)[0],
+        )
+    return modes + scale * (drawn - modes)
 
 
 def refit_together(
@@ -232,7 +257,10 @@ def refit_together(
     for group, units in zip(groups, parts, strict=True):
         own = units.settled(theta, persist=False)
         lost = np.maximum(own.status, found.status.repeat(len(group.rows))) > Status.BOUNDARY
-        estimates = units.problems.estimates(own.x)
+        whole = (
+            units.problems.completed(own.x) if rng is None else _erring(units, own.x, rng, scale)
+        )
+        estimates = units.problems.outputs(whole)
         for values in estimates.values():
             values[lost] = np.nan
         group.store(versions, estimates)
