@@ -1,5 +1,7 @@
 """`predict`, `score` and comparisons of plans, against formulas written out in SciPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -10,6 +12,7 @@ from scipy import special, stats
 
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
+from mpbayes.stepwise.result import contents
 
 
 @pytest.fixture
@@ -358,6 +361,12 @@ def test_intervals_of_anything_derived(rng):
     fit = MIXED.fit(with_traits(rng, range(20)))
     bounds = fit.intervals(of=lambda each: each.params[["level", "tau"]], seed=0)
     np.testing.assert_allclose(bounds.level.diff("bound")[0], 3.92 * fit.stderr().level, rtol=0.25)
+
+    moved = fit.params.assign(level=fit.params.level + 10)
+    record, fitted = contents(fit)
+    other = fit._with(replace(record, params=moved), replace(fitted, params=moved, evidence=None))
+    drawn = other.predict(with_traits(rng, [3], [5]), seed=0)["observed"]
+    assert drawn.mean() == pytest.approx(moved.level[3].item(), abs=0.2)
 
     y = xr.DataArray(rng.normal(0, 2, (200, 3)), dims=("time", "site"))
     bounds = mp.DiagonalVARMA().fit(y).intervals(of=lambda each: each.params.sigma**2, seed=0)

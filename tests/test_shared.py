@@ -267,6 +267,12 @@ def test_the_posterior_is_not_left_at_laplaces_approximation(method, rng):
     assert mean - fit.params.tau > sd
 
 
+def test_a_search_that_visits_a_spread_of_nothing_leaves_no_trace(rng):
+    data = mixed_data(rng, 6, 5)
+    tree = MIXED.fit(data.assign(y=1500 + 20 * data.y)).sample(100, seed=0)
+    assert (tree["diagnostics"]["s_way"] == "importance").all()
+
+
 def test_prior_draws_have_one_population_in_each():
     prior = schools(True).sample_prior(SCHOOLS, 1000, seed=0).prior
     assert prior["mu"].dims == DRAWS
@@ -296,6 +302,7 @@ def test_subsets_that_share_their_weather_have_errors_clustered_by_time(rng):
     theirs = sm.OLS(data.y.values.ravel(), x.ravel())
     robust = theirs.fit(cov_type="cluster", cov_kwds={"groups": np.tile(np.arange(30), 40)}).bse[0]
     assert fit.stderr().slope == pytest.approx(robust, rel=0.1)
+    assert fit.stderr().slope.attrs["clusters"] == 30
     assert robust > 3 * theirs.fit().bse[0]
     assert np.ptp(fit.intervals(seed=0).slope.values) == pytest.approx(4.1 * robust, rel=0.12)
     table = data.rename(time="year").to_dataframe().reset_index()

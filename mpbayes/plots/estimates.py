@@ -66,7 +66,8 @@ def plot_estimates(
     if kind == "map" or (kind == "auto" and on_maps):
         axes = panels(ax, len(shown), maps.panel_size(spaces[0]))
         for own, space, (name, entry, values) in zip(axes, spaces, shown, strict=True):
-            scale = maps.scale_for(values.values, signed=bool(values.min() < 0 < values.max()))
+            low, high = np.nanquantile(values, [0.1, 0.9])
+            scale = maps.scale_for(values.values, signed=low < 0 < high)
             maps.field(own, space, values, _title(name, entry, result), scale)
         return returned(axes)
     other = unpooled(result) if kind == "shrinkage" else result.stderr()
@@ -88,6 +89,8 @@ def _entries(result: PlanFit, names: Any) -> Iterator[tuple[str, dict[Any, int],
         if dims and set(dims) <= set(params[name].dims) and params[name].dtype.kind in "iuf"
     ]
     wanted = offered if names is None else [names] if isinstance(names, str) else list(names)
+    if not offered:
+        raise ValueError("No estimate differs between subsets, so there is nothing to draw.")
     if not wanted or set(wanted) - set(offered):
         raise ValueError(f"The estimates that differ by subset are {offered}; got {wanted}.")
     for name in wanted:

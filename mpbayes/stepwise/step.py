@@ -46,7 +46,7 @@ class Step(HoldsUserCode):
     needs
         Parameters of other steps, which enter as fixed values.
     name
-        Defaults to the name of ``model``.
+        Defaults to the name of ``model``, with "_model" added if that is in ``over``.
     prepare
         A function, or several in order, from whole DataArrays to a dict of further DataArrays,
         such as residuals or sufficient statistics. Steps that share a function share its result.
@@ -129,7 +129,8 @@ class Step(HoldsUserCode):
                 "Wrap the model in a function whose arguments are its data."
             )
         self.model = model
-        self.name = name or function_name(model)
+        own = function_name(model)
+        self.name = name or (f"{own}_model" if own in _names(over) else own)
         self.choose = {key: tuple(values) for key, values in (choose or {}).items()}
         self.latent, self.shared = _names(latent), _names(shared)
         self._is_open, listed = estimates is None, _names(() if estimates is None else estimates)

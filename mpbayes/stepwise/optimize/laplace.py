@@ -139,7 +139,21 @@ class Laplace:
         return slices(count, int(_MOST_ENTRIES / self._size**2))
 
     def _at_modes(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Newton's method. Gives the points, their loss and scales, H⁻¹, and log det H."""
+        """Gives the points, their loss and scales, H⁻¹, and log det H."""
+        had_mode = ~np.isnan(self._scales[0, rows])
+        found = self._newton(rows, theta)
+        # What was kept may be from far away, as from where a scale is next to 0.
+        if (again := np.flatnonzero(had_mode & np.isinf(found[1]))).size:
+            at = rows[again]
+            self._modes[:, at], self._scales[:, at] = self._start[:, at][self._latent], np.nan
+            if self._inverses is not None:
+                self._inverses[at] = 0
+            x, value, scales, inverse, log_det = found
+            afresh = self._newton(at, theta[:, again])
+            x[:, again], value[again], scales[:, again], inverse[again], log_det[again] = afresh
+        return found
+
+    def _newton(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         x = np.empty((len(self._latent), len(rows)))
         x[~self._latent], x[self._latent] = theta, self._modes[:, rows]
         value, gradient = self._joint(rows, x, "all")

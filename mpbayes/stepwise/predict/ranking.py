@@ -56,18 +56,30 @@ def cross_validate(
                 break
             rounds.append({})
             for name, plan in plans.items():
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", FitWarning)
-                    result = plan.fit(whole.isel({dim: kept}), progressbar=False)
-                    rounds[-1][name] = scored(
-                        result, whole.isel({dim: parts == number}), None, seed
-                    )
-                for each in caught:
-                    notes.setdefault(name, f"{name}: {each.message}")
+                train, test = whole.isel({dim: kept}), whole.isel({dim: parts == number})
+                rounds[-1][name] = _tried(plan, train, test, seed, notes, name)
                 advance(1)
             is_series = any(each.is_series for each in rounds[0].values())
     warn_once(list(notes.values()), "Some of these fits gave warnings; each model's first follows.")
     return _table(rounds, by)
+
+
+def _tried(
+    plan: Plan, train: xr.Dataset, test: xr.Dataset, seed: Seed, notes: dict[str, str], name: str
+) -> Scores:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        try:
+            found = scored(plan.fit(train, progressbar=False), test, None, seed)
+        except ValueError as error:
+            said = "".join(f"\n{each.message}" for each in caught)
+            raise ValueError(
+                f"{name}, with a part held out: {error} The parts are blocks of rows, so one may "
+                f"hold all of a factor's level; then shuffle the rows, or use `compare`.{said}"
+            ) from error
+    for each in caught:
+        notes.setdefault(name, f"{name}: {each.message}")
+    return found
 
 
 def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:

@@ -134,7 +134,7 @@ def _densities(
     if rough and (share := np.concatenate(rough).mean()) > _MOST_ROUGH:
         lines.append(
             f"{extension.step.name}: {share:.0%} of the values are near only a few of the "
-            "parameters' draws, so the score is rough, and probably too low"
+            "parameters' draws, so their scores may be far off"
         )
     return found
 

@@ -109,8 +109,7 @@ def first_points(
 ) -> dict[Cohort, np.ndarray]:
     found = {}
     for cohort in every:
-        own = cohort.group.problems()
-        x = own.completed(cohort.group.at_estimates(own))
+        x = _estimated(cohort.group, own := cohort.group.problems())
         problems = cohort.problems("unit draws" if cohort.is_new else "terms", now, before)
         if _layout(problems, cohort.is_new) != _layout(own, cohort.is_new):
             raise Changed("has other parameters")
@@ -118,6 +117,18 @@ def first_points(
             with_own_drawn(problems, own, x, np.random.default_rng(0)) if cohort.is_new else x
         )
     return found
+
+
+def _estimated(group: Group, problems: Problems) -> np.ndarray:
+    """The completed points that `params` hold, which may be a draw's, and no mode."""
+    if set(problems.trace.free) <= set(group.starts):
+        return problems.whole
+    if not group.gives_estimates(problems, x := group.at_estimates(problems)).all():
+        raise ValueError(
+            f"To predict at other values than its mode, step {group.step.name!r} must have all its "
+            "free variables among its `estimates`."
+        )
+    return problems.completed(x)
 
 
 def _layout(problems: Problems, only_shared: bool) -> list[object]:

@@ -63,8 +63,12 @@ def _as_likely(
     problems: Problems, rows: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> np.ndarray:
     """The rise of the mean loss measures how much of a posterior's joint shape was lost."""
+    some = np.arange(old.shape[2]) % -(-old.shape[2] // _COMPARED) == 0
     with np.errstate(all="ignore"):
-        before = problems.values(rows, old[..., :: -(-old.shape[2] // _COMPARED)])
-        after = problems.values(rows, new)  # every one, as none may be impossible
-        noise = before.std(axis=1) / np.sqrt(before.shape[1])
-        return after.mean(axis=1) - before.mean(axis=1) < 0.1 * old.shape[1] + 2 * noise
+        before, after = (problems.values(rows, each[..., some]) for each in (old, new))
+        noise = before.std(axis=1) / np.sqrt(some.sum())
+        alike = after.mean(axis=1) - before.mean(axis=1) < 0.1 * old.shape[1] + 2 * noise
+        if alike.any() and not some.all():  # and none of the others may be impossible
+            others = problems.values(rows[alike], new[alike][..., ~some])
+            alike[alike] = np.isfinite(others).all(axis=1)
+    return alike

@@ -201,7 +201,7 @@ def _percentiles(
 def _least_errors(fitted: Fitted, source: Replicates) -> dict[str, np.ndarray]:
     """The own errors of steps whose data resampling moves, but does not draw anew."""
     steps = [step for step in fitted.structure.steps if summarises(fitted, step, source.clusters)]
-    own = conditional(fitted)[0] if steps else {}
+    own = conditional(fitted, together(fitted))[0] if steps else {}
     return {name: own[name] for step in steps for name in step.estimates}
 
 

@@ -145,7 +145,8 @@ def _dim_of(fitted: Fitted) -> str | None:
     """The plan's own; or else the subsets' only dim, or their only one of dates."""
     data, name = fitted.data, fitted.structure.cluster
     if name not in data.dims and name != "time":
-        raise ValueError(f"`cluster` is {name!r}, but the data's dims are {tuple(data.dims)}.")
+        offered = ", ".join(map(str, [*data.dims, *(k for k, v in data.items() if v.ndim == 1)]))
+        raise ValueError(f"`cluster` is {name!r}, but the data's dims and columns are {offered}.")
     read: list[xr.DataArray] = []
     for step in fitted.structure.steps:
         names = {

@@ -1,5 +1,6 @@
 """Standard errors: from the Hessian for first steps, from a jackknife over clusters for later."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -25,7 +26,7 @@ from mpbayes.stepwise.uncertainty.delta import delta_method
 from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
 from mpbayes.stepwise.uncertainty.refit import add_up, approximate, batches, refit, unreached
-from mpbayes.stepwise.uncertainty.together import Together
+from mpbayes.stepwise.uncertainty.together import Together, together
 
 _TYPICAL_ROWS, _MANY_ROWS, _AT_ONCE = 500, 2000, 6
 _OWN_DRAWS, _SIMULATED = 400, 100
@@ -44,12 +45,15 @@ def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
                 fitted = fitted.loaded("stderr", f"It cannot take them in shares, as {reason}.")
         if fitted.is_refined:
             return _of_joint(fitted)
-        errors, later = conditional(fitted)
+        errors, later = conditional(fitted, wholes := together(fitted))
         if later:
             errors |= _of_later(fitted, later, errors, progressbar)
         errors |= _of_simplified(fitted, errors, progressbar)
     warn_once(_lacking(fitted, errors), "Some standard errors are NaN.")
-    return fitted.labelled(errors)
+    found = fitted.labelled(errors)
+    for each in (each for each in wholes if each.clusters):
+        found.update({k: found[k].assign_attrs(clusters=each.clusters) for k in each.step.shared})
+    return found
 
 
 def _of_simplified(
@@ -93,15 +97,15 @@ def _lacking(fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:
     return lines
 
 
-def conditional(fitted: Fitted) -> tuple[dict[str, np.ndarray], list[Step]]:
+def conditional(
+    fitted: Fitted, wholes: Sequence[Together]
+) -> tuple[dict[str, np.ndarray], list[Step]]:
     """Errors with earlier stages held fixed, and the steps for which those will not do."""
     errors, later = _zero_where_estimated(fitted), []
+    for each in wholes:
+        each.store_errors(errors)
     for step in fitted.structure.steps:
-        if step.shared and fitted.groups(step):
-            Together(fitted, step).store_errors(errors)
-            found = [True]
-        else:
-            found = [_store_conditional(group, errors) for group in fitted.groups(step)]
+        found = [bool(step.shared) or _store_conditional(g, errors) for g in fitted.groups(step)]
         if found and (step.needs or not all(found)):
             later.append(step)
     return {name: values[0] for name, values in errors.items()}, later
