@@ -313,6 +313,16 @@ def test_subsets_that_share_their_weather_have_errors_clustered_by_time(rng):
         fit.sample(50, seed=0)
 
 
+@pytest.mark.parametrize("feature", [lambda t: t - t.mean(), lambda t: np.arange(len(t))])
+def test_leaving_times_out_does_not_move_what_a_model_derives_from_them(feature, rng):
+    def trend(y, t):
+        pm.Normal("observed", pm.Flat("level") + pm.Flat("slope") * feature(t), 1, observed=y)
+
+    data = grid(y=rng.normal(np.arange(12), 1, (30, 12))).assign(t=("time", np.arange(12.0)))
+    errors = plan(trend, ["level", "slope"]).fit(data).stderr()
+    assert errors.slope == pytest.approx((30 * 12 * data.t.var().item()) ** -0.5, rel=1e-3)
+
+
 def test_subsets_within_regions_have_errors_clustered_by_those(rng, tmp_path):
     region = np.arange(120) // 4
     x = rng.normal(size=(120, 5))

@@ -11,10 +11,10 @@ from mpbayes.stepwise.graph import DRAWN, Target
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.predict.cohort import Arrangement, Cohort
 from mpbayes.stepwise.predict.extension import Extension, Growths
-from mpbayes.stepwise.predict.subsets import points_of, responses_of, with_own_drawn
+from mpbayes.stepwise.predict.subsets import points_of, with_own_drawn
 from mpbayes.stepwise.sample.links import ancestors
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.observations import Observation, observations
+from mpbayes.stepwise.uncertainty.observations import Observation, observations, responses_of
 
 Values = dict[str, dict[Cohort, np.ndarray]]  # by name and cohort: (draw, subset, ...)
 

@@ -28,8 +28,9 @@ from mpbayes.stepwise.predict.cohort import (
     outputs,
 )
 from mpbayes.stepwise.predict.joining import HIGH, LOW, PLACE, Joined
-from mpbayes.stepwise.predict.subsets import cohorts, first_points, responses_of, variables_of
+from mpbayes.stepwise.predict.subsets import cohorts, first_points, variables_of
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.observations import responses_of
 
 _REMEDY = (
     "What the function works out in NumPy, such as x.mean() or knots by np.quantile, keeps the "

@@ -17,8 +17,8 @@ from mpbayes.stepwise.predict.cohort import Cohort
 from mpbayes.stepwise.predict.evaluation import evaluated, predicting
 from mpbayes.stepwise.predict.extension import Extension, Growth
 from mpbayes.stepwise.predict.layout import DRAW, gaps_in, laid_out, on_gaps
-from mpbayes.stepwise.predict.subsets import responses_of
 from mpbayes.stepwise.status import warn_once
+from mpbayes.stepwise.uncertainty.observations import responses_of
 
 DRAWS = 2000  # of the parameters, if those are not simply the estimates
 _FEWEST, _MOST_ROUGH = 3, 0.05  # effective draws of a value; and the share that may have fewer

@@ -1,5 +1,7 @@
 """A model that counts its rows, or reads their neighbours, holds only for those that come next."""
 
+from itertools import islice
+
 import numpy as np
 
 from mpbayes.stepwise.fitted import Fitted
@@ -29,24 +31,24 @@ def check_continues(fitted: Fitted, step: Step, joined: Joined, now: Arrangement
             f"{why}, so the new ones were taken to follow the old without a break.",
         )
     stamps, places = (now.partition.stack(now.scope[each]) for each in (name, PLACE))
-    for times, own in (
-        zip(stamps, places, strict=True) if isinstance(stamps, list) else [(stamps[0], places[0])]
-    ):
-        past, steps = int((own < 0).sum()), np.diff(times[own < joined.count])
-        if past < 2 or len(steps) < past:
-            continue
-        usual = np.sort(steps[: past - 1])[(past - 1) // 2]
-        lowest, highest = steps[: past - 1].min(), steps[: past - 1].max()
-        lowest, highest = (
-            min(lowest, usual - usual / 4),
-            min(max(highest, usual + usual / 4), 4 * usual),
-        )
-        if (
-            odd := np.flatnonzero((steps[past - 1 :] < lowest) | (steps[past - 1 :] > highest))
-        ).size:
+    series = zip(stamps, places, strict=True)
+    for times, own in series if isinstance(stamps, list) else islice(series, 1):
+        if (at := _break_in(times[own < joined.count], int((own < 0).sum()))) is not None:
             raise ValueError(
                 f"{why}, so the new ones must follow the old without a break. But {name} goes from "
-                f"{times[past - 1 + odd[0]]} to {times[past + odd[0]]}. Give every row in between, "
-                "with NaN where nothing was seen; or make the model a function of the time itself."
+                f"{times[at]} to {times[at + 1]}. Give every row in between, with NaN where "
+                "nothing was seen; or make the model a function of the time itself."
             )
     return None
+
+
+def _break_in(times: np.ndarray, past: int) -> int | None:
+    """The first step to a new time that is unlike the old steps. Months differ a little."""
+    if past < 2:
+        return None
+    old, new = np.split(np.diff(times), [past - 1])
+    usual = np.sort(old)[len(old) // 2]
+    lowest = min(old.min(), usual - usual / 4)
+    highest = min(max(old.max(), usual + usual / 4), 4 * usual)
+    odd = np.flatnonzero((new < lowest) | (new > highest))
+    return int(past - 1 + odd[0]) if odd.size else None

@@ -15,7 +15,6 @@ from mpbayes.stepwise.run.workspace import model_arrays
 from mpbayes.stepwise.sample.prior import drawn
 from mpbayes.stepwise.status import places
 from mpbayes.stepwise.step import Step, argument_names
-from mpbayes.stepwise.uncertainty.observations import observations
 
 _CHECKED = 4  # old subsets, if the new data have none
 
@@ -24,14 +23,6 @@ def variables_of(fitted: Fitted, step: Step) -> set[str]:
     """Those of the data that the step takes."""
     names = {name for each in (step.model, *step.prepare) for name in argument_names(step, each)}
     return {*names, *step.over} & set(map(str, fitted.data.variables))
-
-
-def responses_of(fitted: Fitted, step: Step, name: str | None = None) -> set[str]:
-    """Those that it observes, or one of its laws does; no predictor, though it masks or scales."""
-    laws = (each.source for each in observations(fitted, [step]) if name in (None, each.name))
-    return fitted.own.sources_of(
-        step, {n for law in laws for n in law.made_of - law.given or law.made_of}
-    )
 
 
 def asked(joined: Joined, now: Arrangement) -> np.ndarray:

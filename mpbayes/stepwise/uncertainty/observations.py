@@ -48,6 +48,14 @@ def observations(fitted: Fitted, steps: Sequence[Step] | None = None) -> list[Ob
     return list(found.values())
 
 
+def responses_of(fitted: Fitted, step: Step, name: str | None = None) -> set[str]:
+    """Those that it observes, or one of its laws does; no predictor, though it masks or scales."""
+    laws = (each.source for each in observations(fitted, [step]) if name in (None, each.name))
+    return fitted.own.sources_of(
+        step, {n for law in laws for n in law.made_of - law.given or law.made_of}
+    )
+
+
 def laid_out(
     fitted: Fitted, step: Step, name: str, values: ByGroup, leading: Sequence[str] = ()
 ) -> xr.DataArray:

@@ -1,11 +1,13 @@
 """A fitted step with `shared`: its errors, which allow for dependent subsets, and its refits."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
+import xarray as xr
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
@@ -21,6 +23,7 @@ from mpbayes.stepwise.status import Status, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.clusters import Clusters, without
 from mpbayes.stepwise.uncertainty.delta import delta_method
+from mpbayes.stepwise.uncertainty.observations import responses_of
 
 _NUDGE = 1e-2  # standard errors
 _MOST_BLOCKS, _FEWEST_CLUSTERS = 30, 3
@@ -189,10 +192,17 @@ class Together:
             return root, 0
         if (count := min(clusters.count // clusters.length, _MOST_BLOCKS)) < _FEWEST_CLUSTERS:
             return root, 0
-        block, scores = clusters.numbers * count // clusters.count, []
-        for k in range(count):
-            scope = fitted.workspace(without(fitted, clusters, block == k)).scope(self.step)
-            scores.append(root.T @ self._scores(self._aligned(scope)))
+        block = clusters.numbers * count // clusters.count
+        leave_out = self._with_gaps if self._takes_gaps(clusters, block == 0) else without
+        try:
+            variants = (leave_out(fitted, clusters, block == k) for k in range(count))
+            scores = [root.T @ self._scores(self._parts_on(data)) for data in variants]
+        except OtherParameters:
+            warn_once(
+                [f"{self.step.name}: number its factors' levels in the data, and not in the model"],
+                "The errors take the subsets for independent, as no time can be left out to check.",
+            )
+            return root, 0
         changes = scores - np.mean(scores, axis=0)  # (block, parameter, subset)
         both, own = changes.sum(axis=2), np.einsum("bin,bjn->ij", changes, changes)
         with np.errstate(all="ignore"):
@@ -203,8 +213,31 @@ class Together:
             return root, 0
         return np.eye(len(own)) + (count - 1) / count * (both.T @ both - own), count
 
-    def _aligned(self, scope: Scope) -> list[Units]:
-        return [Units(group.problems([scope])) for group in self.fitted.groups(self.step)]
+    def _parts_on(self, data: xr.Dataset) -> list[Units]:
+        scope = self.fitted.workspace(data).scope(self.step)
+        parts = [Units(group.problems([scope])) for group in self.fitted.groups(self.step)]
+        if any(units.shared.sum() != len(self.theta) for units in parts):
+            raise OtherParameters
+        return parts
+
+    def _with_gaps(self, fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
+        """Unlike dropping rows, this leaves a predictor's centre and a count of time alone."""
+        kept, names = xr.Variable(clusters.dim, ~dropped), responses_of(fitted, self.step)
+        own = {name: fitted.data[name] for name in names if clusters.dim in fitted.data[name].dims}
+        return fitted.data.assign({name: array.where(kept) for name, array in own.items()})
+
+    def _takes_gaps(self, clusters: Clusters, dropped: np.ndarray) -> bool:
+        """Whether NaN costs some terms, and not none, as in ``y > 0``, or all, as in a prior."""
+        fitted, counts = self.fitted, []
+        some = fitted.groups(self.step)[0].spread(200)
+        with suppress(Exception), np.errstate(all="ignore"):  # the model may object to NaN
+            for data in (fitted.data, self._with_gaps(fitted, clusters, dropped)):
+                problems = some.problems([fitted.workspace(data).scope(self.step)], "terms")
+                defined = np.isfinite(problems.joint(np.arange(problems.count), problems.whole)[0])
+                terms = problems.outputs(problems.whole).values()
+                counts.append((defined.sum(), sum(np.isfinite(each).sum() for each in terms)))
+            return bool(counts[1][0] > 0.8 * counts[0][0] and counts[1][1] < counts[0][1])
+        return False
 
 
 def _erring(units: Units, x: np.ndarray, rng: np.random.Generator, scale: float) -> np.ndarray:
