@@ -40,5 +40,5 @@ if __name__ == "__main__":  # on simulated gauges, of which the last 20 are neve
     size = (table["area"] ** 0.8 * rng.lognormal(0, 0.3, 100)).repeat(10)
     table = table.loc[size.index].assign(flow=gev_draws(size, 0.3 * size, 0.1, rng)).reset_index()
     fit = plan.fit(table[table["gauge"] < 80])
-    unseen = fit.predict(table[table["gauge"] >= 80], posterior=fit.sample(seed=1), seed=1)
+    unseen = fit.predict(table[table["gauge"] >= 80], seed=1)  # or with posterior=fit.sample()
     print(fit, unseen["century"].quantile([0.05, 0.5, 0.95], "draw").groupby("gauge").first())

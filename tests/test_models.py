@@ -85,7 +85,7 @@ def weather_generator(fit, generate, **_):
 @pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_a_model(path):
-    globals()[path.stem](**runpy.run_path(str(path)))
+    globals()[path.stem](**runpy.run_path(str(path), run_name="__main__"))
     nodes = list(ast.walk(ast.parse(path.read_text())))
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     assert not [node.attr for node in attributes if node.attr.startswith("_")]
