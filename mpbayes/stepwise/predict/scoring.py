@@ -146,7 +146,8 @@ def _spots(
 
     If that is not known, they are the first that no other term of the same values has ``taken``.
     """
-    found, exact = {}, True
+    found: dict[Cohort, list[np.ndarray]] = {}
+    exact = True
     for cohort, growth in growths.items():
         lengths = [len(extension.places[row]) for row in cohort.rows if growth.axis is not None]
         if growth.axis is None or lengths == growth.counts.tolist():

@@ -111,7 +111,7 @@ def _opened(block: Block) -> tuple[Any, ...]:
     """An `_Opened`, and then the parts."""
     wanted = block.usable.any(axis=1)
     rows = np.flatnonzero(wanted | ~wanted.any())
-    some = block if len(rows) == len(wanted) else block.part(rows)
+    some = block if rows.size == wanted.size else block.part(rows)
     solution, every = some.bound()
     return _Opened(rows, solution, len(every)), *(_Part(some, each) for each in every)
 

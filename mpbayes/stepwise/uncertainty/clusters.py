@@ -91,7 +91,7 @@ class Clusters:
         """
         if self.is_common:
             return self
-        longest = np.bincount(self.series).max()
+        longest = int(np.bincount(self.series).max())
         for array in (each for each in self.data.values() if each.dims == (self.dim,)):
             with suppress(TypeError):  # labels that have no order
                 numbers, labels = pd.factorize(array.values, sort=True, use_na_sentinel=False)
