@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,9 @@ from hypothesis import settings
 
 # Small matrices gain nothing from BLAS threads, and parallel test processes fight over them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Graphs are many small objects, and searching them for garbage would take a tenth of the time.
+gc.set_threshold(50_000)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -33,6 +33,7 @@ EXPRESSIONS = {
     "casts": lambda v, m, i: pt.exp((v > 0).astype("int8")) * v + (v > 0).sum() + pt.clip(v, -1, 1),
     "products": lambda v, m, i: m @ v + v @ m + (pt.outer(v, v) @ v),
     "joins": lambda v, m, i: pt.concatenate([v[::-1], m[0], pt.stack([v[0], m[0, 0]])]) ** 2,
+    "fills": lambda v, m, i: pt.alloc(v, 2, m.shape[0], 3) * m + pt.alloc(v[0], 3),
     "slices": lambda v, m, i: pt.set_subtensor(v[1:], m[0, 1:] * v[0])[[2, 0, 2]] * pt.cumsum(v),
     "own indices": lambda v, m, i: v[i] ** 2 + (m * v)[i, i[::-1]] + (m * v)[:, i].sum(axis=0),
     "own updates": lambda v, m, i: pt.inc_subtensor(v[i], v[0] * m[0, 0]) * v[i[0]],

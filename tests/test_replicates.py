@@ -70,7 +70,7 @@ def test_memory_that_the_model_lacks_is_kept_by_blocks(rng):
 def test_the_dim_of_time_may_have_another_name(rng):
     y = xr.DataArray(persistent(rng, (10, 200)), dims=("site", "year"), name="y")
     assert kind_of(mp.Plan(FIRST).fit(y)) == "blocks"
-    with pytest.raises(ValueError, match="`cluster` is 'day', but the data's dims are"):
+    with pytest.raises(ValueError, match="`cluster` is 'day', but the data's dims and"):
         mp.Plan(FIRST, cluster="day").fit(y).intervals()
 
 

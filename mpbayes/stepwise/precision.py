@@ -15,7 +15,9 @@ class _DoublePrecision(ContextDecorator):
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                self._undo.enter_context(pytensor.config.change_flags(floatX="float64"))
+                # Recording the stack behind each variable takes a tenth of the time to build.
+                flags = pytensor.config.change_flags(floatX="float64", traceback__limit=0)
+                self._undo.enter_context(flags)
             self._holders += 1
 
     def __exit__(self, *error: object) -> None:

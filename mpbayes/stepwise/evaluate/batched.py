@@ -14,7 +14,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import special, subtensor
-from pytensor.tensor.basic import Join, MakeVector, Split
+from pytensor.tensor.basic import Alloc, Join, MakeVector, Split
 from pytensor.tensor.math import Dot
 
 from mpbayes.stepwise.compat import index_of, linalg
@@ -83,6 +83,12 @@ def _dot(op: Any, batch: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 @register(MakeVector)
 def _make_vector(op: Any, batch: int, *entries: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*entries), axis=-1).astype(op.dtype, copy=False)
+
+
+@register(Alloc, shared=slice(1, None))
+def _alloc(op: Any, batch: int, x: np.ndarray, *lengths: np.ndarray) -> np.ndarray:
+    x = np.expand_dims(x, tuple(range(batch, 2 * batch + len(lengths) - x.ndim)))
+    return np.broadcast_to(x, (*x.shape[:batch], *(each.flat[0] for each in lengths)))
 
 
 @register(Join)
