@@ -25,10 +25,16 @@ def by_draw(
     fitted: Fitted, step: Step, versions: Versions, request: Request
 ) -> Iterator[tuple[slice, list[Scope]]]:
     """A step's scope under each draw of the earlier ones, some at a time."""
+    workspace = fitted.workspace()
+
+    def scope(k: int) -> Scope:
+        workspace.prepared.clear()
+        return fitted.scope(workspace, step, versions, k)
+
     with progress(f"{step.name}, by draw", request.total, request.progressbar) as advance:
         for batch in batches(fitted, request.total):
             numbers = range(request.total)[batch]
-            yield batch, [fitted.scope(fitted.workspace(), step, versions, k) for k in numbers]
+            yield batch, [scope(k) for k in numbers]
             advance(len(numbers))
 
 
