@@ -89,11 +89,12 @@ def growth():
     table(["Groups", "Time", "Ratio", "Peak of the process"], rows)
 
 
-def records():
-    """Gauges with 20 years or more: ten years of each at random, and the others."""
+def records(first=False):
+    """Gauges with 20 years or more: ten years of each, at random or the first; and the others."""
     folder = real_data() / "floods"
     data = pd.read_csv(folder / "maxima.csv").merge(pd.read_csv(folder / "gauges.csv"))
-    data = data[data["flow"] > 0].dropna().drop(columns="date").sample(frac=1, random_state=0)
+    data = data[data["flow"] > 0].dropna().drop(columns="date")
+    data = data if first else data.sample(frac=1, random_state=0)
     data = data[data.groupby("gauge")["flow"].transform("size") >= 20]
     chosen = data.groupby("gauge").cumcount() < 10
     return data[chosen], data[~chosen]
@@ -108,7 +109,13 @@ def alone(flow):
 
 
 def floods():
-    (seen, unseen), plan = records(), FLOODS["plan"]
+    for first in (False, True):
+        print("The first ten years" if first else "Ten years at random")
+        held_out(*records(first))
+
+
+def held_out(seen, unseen):
+    plan = FLOODS["plan"]
     fits = {"together": plan.fit(seen), "alone": mp.Plan(mp.Step(alone, over="gauge")).fit(seen)}
     print(f"{seen['gauge'].nunique()} gauges, {len(unseen):,} held-out values")
     rows, flows = [], unseen["flow"].to_numpy()
