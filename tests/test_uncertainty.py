@@ -194,7 +194,7 @@ def test_refine_reaches_the_joint_maximum_or_holds_parameters_fixed():
         (lambda fit: fit.intervals(replicates=10), ValueError, "`replicates` must be.*39"),
         (lambda fit: fit.sample(stages="last"), ValueError, "no step 'last'"),
         (lambda fit: fit.sample(sites={"cell": 1}), ValueError, "selects along"),
-        (lambda fit: fit.sample(10**6), ValueError, "would take about .* hours"),
+        (lambda fit: fit.sample(max_hours=1e-9), ValueError, "would take about .* hours"),
         (lambda fit: fit.sample(10**11), MemoryError, "fewer draws"),
     ],
 )
