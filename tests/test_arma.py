@@ -34,6 +34,7 @@ def at_our_estimates(y, site):
     return model.filter(np.r_[site.mu, lags[0], lags[1], site.sigma**2])
 
 
+@pytest.mark.slow
 def test_300_varied_series_reach_at_least_the_likelihood_of_statsmodels():
     rng, gains = np.random.default_rng(0), []
     for p, q in [(0, 1), (1, 1), (2, 1), (1, 2), (2, 2)]:
@@ -128,6 +129,7 @@ def test_the_distribution_draws_from_the_stationary_law():
     assert draws.mean() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_distribution_works_with_nuts_and_predictive_draws():
     y = 3 + arma([0.7], [0.4], 300, np.random.default_rng(7))
     y[50:60] = np.nan

@@ -41,6 +41,7 @@ def searched(monkeypatch):
     return sizes
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path, searched):
     code = f"from plans import *; SLOW_PLAN.fit(levels(), workers=1, checkpoint={str(tmp_path)!r})"
     with started(code, DAWDLE="600") as process:
@@ -52,6 +53,7 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, searched):
     np.testing.assert_allclose(resumed.params["level"], levels().mean("time"))
 
 
+@pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_the_blocks_in_hand():
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
@@ -232,6 +234,7 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     assert "another model" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_cold_compile_cache(tmp_path):
     code = (
         "import numpy as np, mpbayes as mp, xarray as xr\n"

@@ -37,6 +37,7 @@ def client(cluster):
         yield connected
 
 
+@pytest.mark.slow
 def test_from_a_seed_through_zarr_to_the_same_fit(client, tmp_path):
     first = GLOBAL.fit(global_data())
     first.simulate(4, seed=2, chunks={"member": 1, "time": 30}).to_zarr(
@@ -90,6 +91,7 @@ def test_the_command_line(cluster, tmp_path, monkeypatch, capsys):
     assert "No Dask scheduler answers" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_part_way(client, monkeypatch):
     data, victims = station_data(count=32, missing=0.02), list(client.run(os.getpid).values())
     finished = []
@@ -110,6 +112,7 @@ def test_a_worker_is_killed_part_way(client, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["importance", "nuts"])
+@pytest.mark.slow
 def test_a_cluster_gives_the_draws_that_threads_give(client, method):
     options = {"seed": 1, "method": method, "stages": "margin", "tune": 30, "draws": 30}
     fit = RAIN_PLAN.fit(rain(3).chunk(time=50))

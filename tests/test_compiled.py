@@ -119,6 +119,7 @@ BUILT_IN = {
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.slow
 def test_built_in_steps(name, objectives):
     parts, missing, variable = BUILT_IN[name]
     with flags_allowed():
@@ -138,6 +139,7 @@ def assert_native_agrees(op, *cases):
         assert python_calls(native, *arrays) == set()
 
 
+@pytest.mark.slow
 def test_every_branch_of_the_native_kernels():
     x = np.random.default_rng(0).normal(size=40)
     gappy = np.where(np.arange(40) % 7 == 3, np.nan, x)

@@ -101,6 +101,7 @@ def test_the_python_examples(page, files):
         assert RESULTS[page.stem](**names)
 
 
+@pytest.mark.slow
 def test_the_commands(files):
     (commands,) = examples(ROOT / "docs/command-line.md", "sh")
     for command in commands.splitlines():

@@ -99,6 +99,7 @@ def test_arviz_draws_traces_and_predictive_checks(sampled):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_global_fit_with_laplace_chosen_sites_and_priors():
     fit = GLOBAL.fit(global_data())
     with flags_allowed():
@@ -119,6 +120,7 @@ def test_a_global_fit_with_laplace_chosen_sites_and_priors():
 
 
 @pytest.mark.parametrize("spatial", [mp.Matern(kappa=1.2), mp.Unstructured()])
+@pytest.mark.slow
 def test_chosen_orders_bad_sites_and_gaps(spatial, tmp_path):
     data = station_data(6, 150, missing=0.01, theta=0.0, phi=("site", [0, 0.7] * 3))
     data[..., 2], data[..., 3] = np.nan, 5.0

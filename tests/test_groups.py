@@ -100,6 +100,7 @@ def test_a_grouping_stands_alone(y):
 
 
 @pytest.mark.parametrize("sort", [True, False])
+@pytest.mark.slow
 def test_groups_with_their_own_levels_are_lined_up_by_label(sort, tmp_path):
     def by_soil(y, soil):
         index, levels = pd.factorize(soil, sort=sort)

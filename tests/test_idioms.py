@@ -266,6 +266,7 @@ def test_a_model_written_for_tensors_alone_still_fits():
     assert fit.summary().ran.item() == "vectorised"
 
 
+@pytest.mark.slow
 def test_a_model_written_with_labelled_tensors():
     with flags_allowed(UserWarning):  # that it is experimental
         import pymc.dims as pmd

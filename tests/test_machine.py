@@ -59,6 +59,7 @@ def test_a_cached_kernel_is_used_until_anything_that_it_uses_changes(tmp_path, m
     assert found == [(21, 0), (21, 1), (31, 0), (35, 0)]
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path):
     (tmp_path / "file").touch()
     code = (

@@ -84,6 +84,7 @@ def weather_generator(fit, generate, **_):
 
 @pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_model(path):
     globals()[path.stem](**runpy.run_path(str(path), run_name="__main__"))
     nodes = list(ast.walk(ast.parse(path.read_text())))

@@ -226,6 +226,7 @@ def test_a_container_that_is_read_outside_the_graph():
     np.testing.assert_allclose(fitted(model, y).params.mu, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_pooling_follows_an_edit_between_fits():
     def plan():
         step = mp.Step(lambda y: level(y, settings["sd"]), estimates="mu", over="site", name="own")

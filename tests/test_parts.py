@@ -48,6 +48,7 @@ def test_the_built_in_parts_conform(part, data):
 
 @pytest.mark.xdist_group("examples")
 @pytest.mark.parametrize(("name", "role"), [("anisotropic", "spatial"), ("volatile", "temporal")])
+@pytest.mark.slow
 def test_the_examples_do_all_that_a_fit_does(name, role, tmp_path):
     names = example(name)
     model, truth, data = names["model"], names["truth"], names["data"].copy()

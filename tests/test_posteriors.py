@@ -69,6 +69,7 @@ def test_ranks_of_the_truth_are_uniform_for_a_small_sample(rng):
         assert stats.kstest((posterior[name] < values).mean(DRAWS), "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_compiled_chains_at_each_site_with_gaps(rng):
     y = rng.poisson([[0.2], [3], [40]], (3, 6)).astype(float)
     y[1, :2] = np.nan
@@ -264,7 +265,7 @@ def test_ctrl_c_stops_the_chains(workers, rng, monkeypatch):
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            fit.sample(100_000, method="nuts", workers=workers, max_hours=100)
+            fit.sample(100_000, method="nuts", workers=workers, max_hours=np.inf)
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, usual)

@@ -37,6 +37,7 @@ def test_irish_wind(real_data):
     assert found == pytest.approx([0.00285, 0.83, 0.094], rel=0.01)
 
 
+@pytest.mark.slow
 def test_intervals_cover_hidden_values_and_stations(real_data):
     data = network(real_data, "noaa-tmax")[:730]
     rng = np.random.default_rng(0)
@@ -71,6 +72,7 @@ GRIDS = {
 
 
 @pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.slow
 def test_awkward_files_fit_on_the_command_line(real_data, name, tmp_path):
     assert main(["fit", str(real_data / name), "-o", str(tmp_path / "fit.nc"), "--quiet"]) == 0
     fit = mp.load(tmp_path / "fit.nc")
@@ -93,6 +95,7 @@ def test_an_uneven_first_step_is_named_and_the_rest_fits(real_data):
         assert model.fit(heights[1:]).status.latitudinal == "converged"
 
 
+@pytest.mark.slow
 def test_colorado(real_data):
     data = network(real_data, "colorado")
     assert (data.shape, data.station.values[0]) == ((1236, 376), "028468")
