@@ -296,6 +296,39 @@ def test_dependence_of_both_signs_is_carried(rng):
     assert spread_of_mean(tree, "mu", site=slice(10)) == pytest.approx(wanted, rel=0.25)
 
 
+@pytest.mark.slow
+def test_a_funnel_keeps_its_shape_at_sites_that_depend_on_each_other():
+    effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def schools(y):
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=8))
+        pm.Normal("observed", theta, errors, observed=y)
+
+    def alike(rng, y):
+        return {"y": y + errors * rng.normal(size=8)}
+
+    y = xr.DataArray(np.tile(effects, (8, 1)), dims=("site", "school"))
+    with flags_allowed():
+        fit = mp.Plan(step(schools, "s", over="site"), simulate=alike).fit({"y": y})
+    with pytest.warns(mp.FitWarning, match="of any correlation between subsets"):
+        theta = fit.sample(seed=0).posterior["theta"]
+    # Given tau, all else is normal.
+    tau = np.linspace(0.01, 100, 10_000)[:, None]
+    weights = 1 / (errors**2 + tau**2)
+    precision = weights.sum(axis=1, keepdims=True) + 1 / 25
+    mu = (weights @ effects)[:, None] / precision
+    exponent = precision * mu**2 - (weights @ effects**2)[:, None]
+    density = np.sqrt(np.exp(exponent) * weights.prod(axis=1, keepdims=True) / precision)
+    density = (density / (25 + tau**2)).ravel()
+    shrunk = errors**2 * weights
+    mean, variance = effects + shrunk * (mu - effects), shrunk * tau**2 + shrunk**2 / precision
+    first, second = (np.average(a, 0, density) for a in (mean, variance + mean**2))
+    found = theta.std(["chain", "draw"]).mean("site")
+    np.testing.assert_allclose(found, np.sqrt(second - first**2), rtol=0.1)
+
+
 def test_one_impossible_point_among_many_spoils_a_reordering(rng):
     class Walled:
         def values(self, rows, x):

@@ -11,13 +11,19 @@ _COMPARED = 250  # draws
 
 
 def like_normals(
-    problems: Problems, rows: np.ndarray, x: np.ndarray, normals: np.ndarray, chains: int
-) -> tuple[np.ndarray, np.ndarray]:
+    problems: Problems,
+    rows: np.ndarray,
+    x: np.ndarray,
+    normals: np.ndarray,
+    chains: int,
+    elliptical: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(row, parameter, draw) draws, each chain's reordered to follow some standard normals.
 
-    Parameters are reordered one by one, which follows the normals best, wherever the density shows
-    that the new points are as likely as the old. Elsewhere whole draws are. Also gives, as
-    (row, draw), where each draw's first parameter came from.
+    Reordering parameters one by one follows the normals best, but keeps only the linear part of
+    their dependence. So it is for ``elliptical`` posteriors, whose density shows the new points to
+    be as likely as the old. Elsewhere whole draws are reordered. Also gives, as (row, draw), where
+    each draw's first parameter came from; and for each row, how well it follows the normals.
     """
     count, size, total = normals.shape
     free = x[:, ~problems.latent]
@@ -30,18 +36,22 @@ def like_normals(
         source.reshape(shape), wanted, free.reshape(shape).argsort(axis=3) + starts, 3
     )
 
-    order = source[:, 0]
+    order, followed = source[:, 0], np.ones(count)
+    spoilt = np.full(count, size > 1)
     if problems.laplace is None:
         found = np.take_along_axis(x, source, axis=2)
-        spoilt = ~_as_likely(problems, rows, x, found) if size > 1 else np.zeros(count, dtype=bool)
+        if (at := np.flatnonzero(spoilt & elliptical)).size:
+            spoilt[at] = ~_as_likely(problems, rows[at], x[at], found[at])
     else:
-        found, spoilt = np.take_along_axis(x, order[:, None], axis=2), np.full(count, size > 1)
+        found = np.take_along_axis(x, order[:, None], axis=2)
     if (at := np.flatnonzero(spoilt & np.isfinite(x).all(axis=(1, 2)))).size:
         whitened = covariance_root(covariance[at], power=-0.5) @ centred[at]
         aims, own = (a.mT.reshape(len(at) * chains, -1, size) for a in (normals[at], whitened))
         order[at] = (_matched(aims, own).reshape(len(at), chains, -1) + starts).reshape(-1, total)
         found[at] = np.take_along_axis(x[at], order[at, None], axis=2)
-    return found, order
+        products = np.take_along_axis(whitened, order[at, None], axis=2) * normals[at]
+        followed[at] = products.mean(axis=(1, 2)) / normals[at].std(axis=(1, 2))
+    return found, order, followed
 
 
 def _matched(wanted: np.ndarray, points: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -67,7 +77,8 @@ def _as_likely(
     with np.errstate(all="ignore"):
         before, after = (problems.values(rows, each[..., some]) for each in (old, new))
         noise = before.std(axis=1) / np.sqrt(some.sum())
-        alike = after.mean(axis=1) - before.mean(axis=1) < 0.1 * old.shape[1] + 2 * noise
+        allowed = min(0.1 * old.shape[1], 0.5) + 2 * noise
+        alike = after.mean(axis=1) - before.mean(axis=1) < allowed
         if alike.any() and not some.all():  # and none of the others may be impossible
             others = problems.values(rows[alike], new[alike][..., ~some])
             alike[alike] = np.isfinite(others).all(axis=1)

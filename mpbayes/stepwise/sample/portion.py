@@ -13,6 +13,7 @@ from mpbayes.stepwise.sample.proposal import Proposal
 from mpbayes.stepwise.sample.request import Request
 
 _LAPLACE_CHECK = 100  # draws
+_ELLIPTICAL = 0.5  # an effective share, which a Student's t reaches only where it is a good match
 _UNSCALED = 0.05  # the spread of a chain's start, where there are too many parameters for a Hessian
 
 
@@ -140,7 +141,9 @@ class Portion:
             if drawn.way == "laplace" and problems.laplace is None:
                 x = self._normal(normals)
             else:
-                x, order = like_normals(problems, at, x, normals, chains)
+                elliptical = drawn.checks.get("importance_share", np.zeros(len(at))) > _ELLIPTICAL
+                x, order, followed = like_normals(problems, at, x, normals, chains, elliptical)
+                drawn.checks["followed"] = followed
                 if statistics is not None:
                     statistics = np.take_along_axis(statistics, order[:, None], axis=2)
             values = outputs_at(problems, at, x)

@@ -17,6 +17,7 @@ from mpbayes.stepwise.step import Step
 
 _CHECKS = ("r_hat", "ess_bulk", "ess_tail", "importance_share", "pareto_k", "divergences", "modes")
 _LEAST_SHARE, _MOST_POOR = 0.2, 0.05
+_LEAST_FOLLOWED = 0.75  # the correlation of draws with the normals that make subsets dependent
 
 # From the mildest to the worst, each with what the warning says of it.
 TROUBLES = {
@@ -46,6 +47,7 @@ class Report:
         counts = {step: partition.count for step, partition in self._partitions.items()}
         self._ways = {step: np.full(n, "none", "U10") for step, n in counts.items()}
         self._troubles = {step: np.zeros((n, len(TROUBLES)), bool) for step, n in counts.items()}
+        self._followed = {step: np.full(n, np.nan) for step, n in counts.items()}
         self._statistics: dict[Step, np.ndarray] = {}  # (subset, statistic, draw)
         self.notes: list[str] = []
 
@@ -82,6 +84,7 @@ class Report:
         }
         marks = [signs[k].any(axis=1) if k in signs else np.zeros(count, bool) for k in TROUBLES]
         self._troubles[group.step][group.rows] = np.transpose(marks)
+        self._followed[group.step][group.rows] = drawn.checks.get("followed", np.nan)
         self._ways[group.step][group.rows] = drawn.way if of_posterior else "prior"
 
     def _keep_statistics(self, group: Group, statistics: np.ndarray) -> None:
@@ -114,6 +117,13 @@ class Report:
                     where = f" ({places(partition.unstack(marks))})" if step.over else ""
                     drawn = (self._ways[step] != "none").sum()
                     found.append(f"{step.name}: {marks.sum():,} of {drawn:,}{where} {advice}")
+            followed = self._followed[step][~np.isnan(self._followed[step])]
+            if followed.size > 1 and followed.mean() < _LEAST_FOLLOWED:
+                found.append(
+                    f"{step.name}: each subset's draws hold, but keep only about "
+                    f"{followed.mean() ** 2:.0%} of any correlation between subsets. For a mean "
+                    "or a difference over subsets, use intervals(of=)"
+                )
         return found
 
     def diagnostics(self, shown: Sequence[Step]) -> xr.Dataset:
