@@ -6,6 +6,7 @@ import sys
 import tempfile
 import threading
 import types
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -18,8 +19,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mpbayes as mp
 from mpbayes.compute import cgroups, memory
-from mpbayes.compute.threads import one_blas_thread
-from mpbayes.stepwise.compat import cached_property, pm
+from mpbayes.compute.threads import map_blocks, one_blas_thread, using_workers
+from mpbayes.stepwise.compat import cached_property, one_at_a_time, pm
+from mpbayes.stepwise.status import warn_once
 
 _INNER = """
 from mpbayes.stepwise.kernel import kernel
@@ -178,3 +180,43 @@ def test_a_cached_property_of_one_object_does_not_wait_for_that_of_another():
 
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(lambda each: each.place, [Holder(), Holder()])) == [0, 1]
+
+
+def test_threads_that_turn_warnings_off_at_once_do_not_leave_them_off():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def first():
+        with warnings.catch_warnings(action="ignore"):
+            first_in.set()
+            assert second_in.wait(60)
+        first_out.set()
+
+    def second():
+        assert first_in.wait(60)
+        with warnings.catch_warnings(action="ignore"):
+            second_in.set()
+            assert first_out.wait(60)
+
+    before = list(warnings.filters)
+    with using_workers(2):
+        map_blocks(lambda work: work(), [first, second])
+    assert warnings.filters == before
+
+
+def test_a_warning_outlasts_another_thread_that_has_turned_them_off():
+    silenced, said = threading.Event(), threading.Event()
+
+    def compiling():
+        with one_at_a_time, warnings.catch_warnings(action="ignore"):
+            silenced.set()
+            said.wait(0.2)
+
+    def meanwhile():
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(compiling)
+            assert silenced.wait(60)
+            warn_once(["a line"])
+            said.set()
+
+    with pytest.warns(mp.FitWarning, match="a line"):
+        meanwhile()

@@ -4,6 +4,7 @@ import copy
 import math
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -63,7 +64,9 @@ def map_blocks(work: Callable[[Block], Result], blocks: Sequence[Block]) -> list
         abandoned = threading.Event()
         pool = ThreadPoolExecutor(workers, initializer=_enlist, initargs=(abandoned,))
         try:
-            return list(pool.map(work, blocks))
+            # Threads that filter warnings at once put back each other's filters, which would stay.
+            with warnings.catch_warnings():
+                return list(pool.map(work, blocks))
         finally:
             # After Ctrl-C, do not wait: a thread may be compiling, or deep in a long block.
             abandoned.set()

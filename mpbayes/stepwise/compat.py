@@ -23,7 +23,8 @@ from pytensor.graph.replace import clone_replace
 Model: TypeAlias = pm.Model
 Tensor: TypeAlias = pt.TensorVariable
 
-# PyTensor changes global settings while it builds or rewrites a graph.
+# PyTensor changes global settings while it builds or rewrites a graph, and ArviZ turns all
+# warnings off while it judges chains.
 one_at_a_time = threading.RLock()
 
 _PYMC_5 = pm.__version__.startswith("5.")

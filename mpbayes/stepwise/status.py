@@ -10,6 +10,8 @@ from enum import IntEnum
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.compat import one_at_a_time
+
 _PLACES_SHOWN = 3
 
 
@@ -92,4 +94,5 @@ def warn_once(
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     message = "\n  ".join([heading, *lines])
-    warnings.warn(message, FitWarning, stacklevel=depth)
+    with one_at_a_time:  # or another thread might have warnings turned off just now
+        warnings.warn(message, FitWarning, stacklevel=depth)

@@ -5,6 +5,8 @@ from importlib import import_module
 import numpy as np
 import xarray as xr
 
+from mpbayes.stepwise.compat import one_at_a_time
+
 WORST_R_HAT = 1.05
 _MOST_JUDGED = 50  # parameters of a subset, in deciding how to go on
 
@@ -16,7 +18,7 @@ def diagnostics(draws: np.ndarray, chains: int) -> np.ndarray:
     found = np.full((3, len(flat)), np.nan)
     if moving.any() and flat.shape[2] >= 4:
         dataset = xr.Dataset({"x": (("chain", "draw", "entry"), flat[moving].transpose(1, 2, 0))})
-        with np.errstate(all="ignore"):
+        with one_at_a_time, np.errstate(all="ignore"):
             tail = arviz.ess(dataset, method="tail", prob=(0.05, 0.95))
             found[:, moving] = [
                 a["x"].values for a in (arviz.rhat(dataset), arviz.ess(dataset), tail)
