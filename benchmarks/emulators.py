@@ -18,7 +18,7 @@ from peers import mesmer_covariance, mesmer_whole
 
 import mpbayes as mp
 from mpbayes.spatial.dense import DenseLaw
-from mpbayes.varma.fit import trained_of
+from mpbayes.varma.fit import emulator_of
 
 MODELS = {
     "`AxiallySymmetric()`": mp.AxiallySymmetric(),
@@ -53,9 +53,9 @@ class Covariance(DenseLaw):
 
 def mesmer_law(fit, radii, folds):
     """MESMER's covariance of the same innovations, at the radius that its own search picks."""
-    trained = trained_of(fit)
-    space, used = trained.layout.space, trained.process.active
-    values = trained.innovations("benchmark")[0][:, used]
+    emulator = emulator_of(fit)
+    space, used = emulator.layout.space, emulator.process.active
+    values = emulator.innovations("benchmark")[0][:, used]
     lat, lon = (space.along_sites(role)[used] for role in ("lat", "lon"))
     found = mesmer_covariance(values, lat, lon, radii, folds)
     return Covariance(used, found.localized_covariance.values), float(found.localization_radius)
@@ -67,15 +67,15 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
         return model.fit(train, covariates=covariates[0], progressbar=False)
 
     baseline = fitted(mp.Independent())
-    trained = trained_of(baseline)
-    panel, times = trained.held_out(test, covariates[1])
-    area, sd = trained.layout.space.area * trained.process.active, trained.process.temporal.sigma
+    emulator = emulator_of(baseline)
+    panel, times = emulator.held_out(test, covariates[1])
+    area, sd = emulator.layout.space.area * emulator.process.active, emulator.process.temporal.sigma
 
     def spread(innovations):
         return np.sqrt(np.mean((np.nan_to_num(innovations * sd) @ area) ** 2))
 
     def row(name, process, seconds, peak):
-        gain = process.score(panel.values, times) - trained.process.score(panel.values, times)
+        gain = process.score(panel.values, times) - emulator.process.score(panel.values, times)
         real = spread(process.whiten(panel.values, times)[0][:, process.temporal.lags :])
         simulated = spread(process.noise(np.random.default_rng(0), np.zeros(2000, int)))
         return [
@@ -90,15 +90,15 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
     for name, spatial in MODELS.items():
         if type(spatial) not in skip:
             fit, *cost = measured(lambda spatial=spatial: fitted(spatial))
-            rows.append(row(name, trained_of(fit).process, *cost))
+            rows.append(row(name, emulator_of(fit).process, *cost))
     if title == "pcm":
         model = mp.DiagonalVARMA(replace(temporal, pool="phi"), mp.Nonstationary())
         fit, *cost = measured(lambda: model.fit(train, progressbar=False))
-        rows.append(row('with `ARMA(pool="phi")`', trained_of(fit).process, *cost))
+        rows.append(row('with `ARMA(pool="phi")`', emulator_of(fit).process, *cost))
     if radii:
         (law, radius), *cost = measured(lambda: mesmer_law(baseline, radii, folds))
         rows.append(
-            row(f"MESMER, radius {radius:,.0f} km", replace(trained.process, spatial=law), *cost)
+            row(f"MESMER, radius {radius:,.0f} km", replace(emulator.process, spatial=law), *cost)
         )
     table([title, "Score above `Independent()`", "Global-mean sd ratio", "Fit", "Memory"], rows)
 
@@ -199,9 +199,9 @@ def forecasts():
     folder, rows = real_data() / "noaa-tmax", []
     data = mp.read(folder / "tmax_wide.csv", stations=folder / "stations.csv")
     for temporal in (mp.ARMA(harmonics=2), mp.CoupledAR(harmonics=2)):
-        trained = trained_of(fitted(temporal, mp.Independent(), data[:1096]))
-        panel, times = trained.held_out(data[1096:], None)
-        errors = np.prod(trained.process.temporal.whiten(panel.values[0], times), axis=0)[1:]
+        emulator = emulator_of(fitted(temporal, mp.Independent(), data[:1096]))
+        panel, times = emulator.held_out(data[1096:], None)
+        errors = np.prod(emulator.process.temporal.whiten(panel.values[0], times), axis=0)[1:]
         rows.append([f"`{temporal}`", f"{np.sqrt(np.nanmean(errors**2)):.2f}"])
     table(["noaa-tmax, fourth year", "One-day RMSE, °F"], rows)
 

@@ -69,7 +69,7 @@ def _arma_model(length, p, q):
     import pymc as pm
 
     import mpbayes as mp
-    from mpbayes.temporal.stationary import Stationary
+    from mpbayes.temporal.kernels.stationary import Stationary
 
     logging.getLogger("pymc").setLevel(logging.ERROR)
     with pm.Model() as model:

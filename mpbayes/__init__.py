@@ -7,11 +7,10 @@ from mpbayes.compute.garbage import uncollected
 
 if TYPE_CHECKING:
     from mpbayes import extend
-    from mpbayes.data.read import read
+    from mpbayes.io.read import read
     from mpbayes.margins.model import Margin
     from mpbayes.plots.estimates import plot_estimates
     from mpbayes.plots.sampling import plot_sampling
-    from mpbayes.pooling.stage import pooled
     from mpbayes.spatial.axial import AxiallySymmetric
     from mpbayes.spatial.independent import Independent
     from mpbayes.spatial.matern import Matern
@@ -22,14 +21,15 @@ if TYPE_CHECKING:
     from mpbayes.stepwise.prior import Prior
     from mpbayes.stepwise.status import FitWarning
     from mpbayes.stepwise.step import Step
-    from mpbayes.temporal.arma import ARMA
+    from mpbayes.stepwise.steps.pooling import pooled
+    from mpbayes.temporal.arma.model import ARMA
     from mpbayes.temporal.coupled.model import CoupledAR
     from mpbayes.temporal.distribution import ARMASeries
-    from mpbayes.varma.compare import compare
+    from mpbayes.varma.checks.compare import compare
+    from mpbayes.varma.checks.cross_validation import cross_validate
     from mpbayes.varma.fit import Fit
+    from mpbayes.varma.loading import load
     from mpbayes.varma.model import DiagonalVARMA
-    from mpbayes.varma.saved import load
-    from mpbayes.varma.validation import cross_validate
 
 __version__ = "0.1.0"
 
@@ -62,7 +62,7 @@ __all__ = [
 
 # PyMC takes seconds to import, so each name is loaded on first use.
 _HOMES = {
-    "ARMA": "temporal.arma",
+    "ARMA": "temporal.arma.model",
     "ARMASeries": "temporal.distribution",
     "AxiallySymmetric": "spatial.axial",
     "CoupledAR": "temporal.coupled.model",
@@ -78,13 +78,13 @@ _HOMES = {
     "Seasonal": "spatial.seasonal",
     "Step": "stepwise.step",
     "Unstructured": "spatial.unstructured",
-    "compare": "varma.compare",
-    "cross_validate": "varma.validation",
-    "load": "varma.saved",
+    "compare": "varma.checks.compare",
+    "cross_validate": "varma.checks.cross_validation",
+    "load": "varma.loading",
     "plot_estimates": "plots.estimates",
     "plot_sampling": "plots.sampling",
-    "pooled": "pooling.stage",
-    "read": "data.read",
+    "pooled": "stepwise.steps.pooling",
+    "read": "io.read",
 }
 
 

@@ -17,7 +17,7 @@ def fit(arguments: argparse.Namespace) -> None:
     """Fit a model to data files, and save it."""
     from mpbayes.compute.threads import using_workers
     from mpbayes.data.codes import mask_codes
-    from mpbayes.data.panel import as_panel
+    from mpbayes.io.panels import as_panel
 
     _check_output(arguments, [*arguments.files, *filter(None, [arguments.stations])])
     if arguments.plots:
@@ -82,7 +82,7 @@ def _built_in(path: str) -> "mp.Fit":
 
 def simulate(arguments: argparse.Namespace) -> None:
     """Draw new runs from a saved fit."""
-    from mpbayes.compute.files import write
+    from mpbayes.io.files import write
 
     _check_output(arguments, [arguments.fit])
     with _scheduled(arguments.scheduler):
@@ -99,7 +99,7 @@ def simulate(arguments: argparse.Namespace) -> None:
 
 def forecast(arguments: argparse.Namespace) -> None:
     """Forecast the steps after the data, from a saved fit."""
-    from mpbayes.compute.files import write
+    from mpbayes.io.files import write
 
     _check_output(arguments, [arguments.fit])
     forecast = _built_in(arguments.fit).forecast(
@@ -115,7 +115,7 @@ def forecast(arguments: argparse.Namespace) -> None:
 
 def quantile(arguments: argparse.Namespace) -> None:
     """Give each site's quantiles, such as return levels, from a saved fit."""
-    from mpbayes.compute.files import write
+    from mpbayes.io.files import write
 
     _check_output(arguments, [arguments.fit])
     levels = _built_in(arguments.fit).quantile(arguments.q, covariates=_covariates(arguments))
@@ -180,8 +180,8 @@ def _write_figures(fit: Any, folder: Path) -> tuple[list[Path], list[str]]:
     """Each figure as a PNG file. Returns their paths, and why any are missing."""
     import matplotlib.pyplot as plt
 
-    from mpbayes.compute.files import atomically
-    from mpbayes.varma.plotting import FIGURES
+    from mpbayes.io.files import atomically
+    from mpbayes.varma.plotting.plots import FIGURES
 
     plt.switch_backend("agg")
     paths, reasons = [], []
@@ -208,8 +208,8 @@ def _make_folder(path: Path) -> None:
 
 def _check_output(arguments: argparse.Namespace, inputs: list[Any]) -> None:
     """Refuse a bad output before the work is done."""
-    from mpbayes.compute.files import check_writable
-    from mpbayes.data.read import expand
+    from mpbayes.io.files import check_writable
+    from mpbayes.io.read import expand
 
     inputs = [*inputs, *(path for path, _ in _covariate_sources(arguments))]
     check_writable(arguments.output, [file for given in inputs for file in expand(given)])

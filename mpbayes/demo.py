@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.compute.files import atomically
+from mpbayes.io.files import atomically
 from mpbayes.parts.parameters import entries
 from mpbayes.plots.recovery import recovery
 from mpbayes.spatial.axial import AxiallySymmetric
-from mpbayes.temporal.arma import ARMA
+from mpbayes.temporal.arma.model import ARMA
 from mpbayes.varma.model import DiagonalVARMA
 
 MODEL = DiagonalVARMA(ARMA(p=2, trend=True), AxiallySymmetric())

@@ -18,7 +18,7 @@ from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.spatial.dense import DenseLaw
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.state_space import StateSpace
-from mpbayes.varma.conformance import check_part
+from mpbayes.varma.checks.conformance import check_part
 
 __all__ = [
     "DenseLaw",

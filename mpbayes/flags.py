@@ -89,7 +89,7 @@ def spatial_model(arguments: argparse.Namespace, panel: Any) -> Any:
 
 
 def _spatial(arguments: argparse.Namespace, panel: Any) -> Any:
-    from mpbayes.varma.choice import suited_to
+    from mpbayes.varma.checks.choice import suited_to
 
     given = {name: getattr(arguments, name) for name in ("kappa", "neighbors", "coherence")}
     options = {name: value for name, value in given.items() if value is not None}

@@ -11,7 +11,7 @@ from scipy import stats
 
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.kernel import LogDensityOp
+from mpbayes.stepwise.kernels.kernel import LogDensityOp
 
 
 def rain(sites=12, steps=200):

@@ -10,8 +10,8 @@ from helpers import GLOBAL, global_data, station_data
 
 import mpbayes as mp
 from mpbayes.cli import main
-from mpbayes.data.panel import as_panel
-from mpbayes.varma.choice import suited_to
+from mpbayes.io.panels import as_panel
+from mpbayes.varma.checks.choice import suited_to
 
 
 @pytest.fixture

@@ -127,9 +127,10 @@ def test_the_links():
 def test_imports_run_one_way():
     layers = [
         "compute",
-        "data stepwise",
+        "data",
+        "io",
+        "stepwise",
         "parts plots",
-        "pooling",
         "spatial temporal",
         "margins",
         "varma",
@@ -164,7 +165,7 @@ def test_no_files_import_each_other():
 
 def test_the_built_in_parts_use_only_the_public_plan():
     inner = re.compile(
-        r"mpbayes\.stepwise\.(run|trace|evaluate|optimize|sample|uncertainty|fitted|structure)"
+        r"mpbayes\.stepwise\.(run|trace|evaluate|optimize|sample|uncertainty|results|structure)"
     )
     for module, used in imports().items():
         if module.split(".")[1] in ("spatial", "temporal", "margins", "parts"):
@@ -174,4 +175,6 @@ def test_the_built_in_parts_use_only_the_public_plan():
 def test_evaluators_see_only_the_graph():
     for module, used in imports().items():
         if module.startswith("mpbayes.stepwise.evaluate"):
-            assert not [name for name in used if re.match(r"mpbayes\.stepwise\.(trace|step)", name)]
+            assert not [
+                name for name in used if re.match(r"mpbayes\.stepwise\.(trace|step\b)", name)
+            ]

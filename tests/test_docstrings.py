@@ -11,7 +11,7 @@ from helpers import flags_allowed
 
 import mpbayes as mp
 from mpbayes.stepwise.result import PlanFit
-from mpbayes.varma.plotting import Plots
+from mpbayes.varma.plotting.plots import Plots
 
 PAGE = (Path(__file__).parent.parent / "docs/api.rst").read_text(encoding="utf-8")
 CALLS = {name: getattr(mp, name) for name in mp.__all__ if name not in ("Fit", "extend")}

@@ -1,1 +1,1 @@
-"""Files and xarray objects to one validated (member, time, site) form, and back."""
+"""The validated forms of data: a panel, its sites, its time axis and its covariates."""

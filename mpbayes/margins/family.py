@@ -12,7 +12,7 @@ from scipy import special
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.parts.part import Settings, is_built_in
 from mpbayes.stepwise.compat import Tensor, pm
-from mpbayes.stepwise.numeric import elementwise
+from mpbayes.stepwise.kernels.elementwise import elementwise
 from mpbayes.stepwise.prior import Prior
 
 _HALVINGS, _WIDEST = 62, 200.0  # of the search for a quantile, on a log scale

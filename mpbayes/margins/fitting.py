@@ -16,10 +16,10 @@ from mpbayes.margins.terms import Terms, moved
 from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.part import is_built_in
-from mpbayes.pooling.stage import UNPOOLED, pooled
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.step import Frozen, Step
-from mpbayes.temporal.fitting import SPARE_VALUES
+from mpbayes.stepwise.steps.pooling import UNPOOLED, pooled
+from mpbayes.temporal.arma.fitting import SPARE_VALUES
 from mpbayes.temporal.mean import drivers, typical
 from mpbayes.temporal.moments import moments, reach
 

@@ -17,12 +17,12 @@ from mpbayes.parts.domain import SEASON, Domain, Times
 from mpbayes.parts.margin import MarginModel
 from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, by_name
 from mpbayes.parts.registry import register
-from mpbayes.pooling.stage import UNPOOLED
 from mpbayes.stepwise.arguments import flag, whole_number
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.steps.pooling import UNPOOLED
 from mpbayes.stepwise.variables import UNIT
-from mpbayes.temporal.fitting import SPARE_VALUES
+from mpbayes.temporal.arma.fitting import SPARE_VALUES
 from mpbayes.temporal.mean import TREND, check_independent, check_period, checked_period, typical
 
 

@@ -7,21 +7,37 @@ import xarray as xr
 
 from mpbayes.parts.domain import Domain
 from mpbayes.parts.part import Part
-from mpbayes.stepwise.compat import Tensor
+from mpbayes.stepwise.compat import Tensor, cached_property
 
 _BLOCK = 200  # sites whose correlations with all others are held at once
 
 
+class OnlyOwnSites(ValueError):
+    """A law cannot be `extended`."""
+
+
 class SpatialLaw(ABC):
-    """One time's innovations at given parameters: N(0, R), where R has a unit diagonal.
+    """One time's innovations at given parameters: of mean 0, variance 1 and correlation R.
+
+    Any law can simulate and score. Only one that `is_gaussian` can also predict.
 
     Attributes
     ----------
     has_density
         (site,): marks the sites that `logpdf` can take values of.
+    links_sites
+        Whether any site tells of another.
     """
 
     has_density: np.ndarray
+    links_sites: bool = True
+
+    @cached_property
+    def is_gaussian(self) -> bool:
+        """Whether it is N(0, R). This default tests that `logpdf` is quadratic along a draw."""
+        field = np.where(self.has_density, self.draw(np.random.default_rng(0), 1), np.nan)
+        centre, once, twice = (self.logpdf(factor * field) for factor in (0, 1, 2))
+        return bool(np.isclose(twice - centre, 4 * (once - centre), rtol=1e-3))
 
     @property
     def has_covariance(self) -> np.ndarray:
@@ -59,10 +75,13 @@ class SpatialLaw(ABC):
 
     def extended(self, points: np.ndarray) -> "SpatialLaw":
         """The law with new sites added after the others, at points like ``space.points``."""
-        raise ValueError(
-            "This spatial model gives correlations only between its own sites, so it cannot "
-            "predict at new places. Fit Matern() for that."
-        )
+        raise OnlyOwnSites("This spatial model gives correlations only between its own sites.")
+
+
+class GaussianLaw(SpatialLaw):
+    """A law that is N(0, R) by construction, which spares it the test."""
+
+    is_gaussian = True
 
 
 def by_law(law: SpatialLaw, ticks: np.ndarray) -> list[tuple[SpatialLaw, np.ndarray | slice]]:

@@ -8,7 +8,7 @@ import xarray as xr
 from mpbayes.parts.domain import Domain
 from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.registry import register
-from mpbayes.parts.spatial import SpatialLaw, SpatialModel
+from mpbayes.parts.spatial import GaussianLaw, SpatialLaw, SpatialModel
 from mpbayes.spatial.neighbors import nearest
 from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.step import Step
@@ -47,8 +47,9 @@ class Independent(SpatialModel):
 
 
 @dataclass(frozen=True)
-class _White(SpatialLaw):
+class _White(GaussianLaw):
     has_density: np.ndarray
+    links_sites = False
 
     def logpdf(self, innovations: np.ndarray) -> float:
         return -0.5 * float(np.nansum(innovations**2 + np.log(2 * np.pi)))

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from mpbayes.compute.threads import worker_count
 from mpbayes.data.space import Space
-from mpbayes.stepwise.kernel import exact_kernel
+from mpbayes.stepwise.kernels.kernel import exact_kernel
 
 _WORTH_A_TREE = 1500
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 
 
 @kernel

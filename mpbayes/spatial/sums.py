@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mpbayes.compute.chunks import Index, Values, fold, gathered, is_lazy
 from mpbayes.spatial.dense import grouped
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 
 Grouped = tuple[np.ndarray, np.ndarray, np.ndarray]
 

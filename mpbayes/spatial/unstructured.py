@@ -14,7 +14,7 @@ from mpbayes.parts.registry import register
 from mpbayes.parts.spatial import SpatialModel
 from mpbayes.spatial import dense, sums
 from mpbayes.stepwise.compat import Model, Tensor, pm
-from mpbayes.stepwise.kernel import LogDensityOp
+from mpbayes.stepwise.kernels.kernel import LogDensityOp
 from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.variables import held
 

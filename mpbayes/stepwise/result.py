@@ -13,21 +13,22 @@ import xarray as xr
 from mpbayes.compute.chunks import is_lazy
 from mpbayes.compute.tasks import has_cluster
 from mpbayes.compute.threads import Seed, spawn
-from mpbayes.stepwise import derived, display, joint, storage
+from mpbayes.stepwise import display
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import Model, for_arviz
-from mpbayes.stepwise.evidence import unchanged
-from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.predict import drawing, scoring
 from mpbayes.stepwise.predict.subsets import from_posterior
-from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.results import refine, storage
+from mpbayes.stepwise.results.evidence import unchanged
+from mpbayes.stepwise.results.fitted import FittedPlan
+from mpbayes.stepwise.results.record import Record
+from mpbayes.stepwise.results.summary import Errors, summary_table
 from mpbayes.stepwise.run.datasets import Data, as_new
 from mpbayes.stepwise.sample import posterior
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.structure import JOINT
-from mpbayes.stepwise.summary import Errors, summary_table
-from mpbayes.stepwise.uncertainty import bootstrap, errors
+from mpbayes.stepwise.uncertainty import bootstrap, errors, functions
 from mpbayes.stepwise.uncertainty.pull import without_priors
 from mpbayes.stepwise.uncertainty.simulation import simulate
 
@@ -40,7 +41,7 @@ class Result:
         "mpbayes.load(path, data=..., plan=...)."
     )
 
-    def __init__(self, record: Record, fitted: Fitted | None) -> None:
+    def __init__(self, record: Record, fitted: FittedPlan | None) -> None:
         self._record, self._whole = record, fitted
 
     @property
@@ -172,7 +173,7 @@ class Result:
                 other = replace(fitted, params=params, prepared={}, evidence=None)
                 return of(self._with(record, other))
 
-            return derived.intervals(
+            return functions.intervals(
                 self._for_errors(fitted), at, level, replicates, seed, progressbar
             )
 
@@ -281,9 +282,9 @@ class Result:
         True
         """
         with self._working("joint_model") as fitted:
-            return joint.joint_model(fitted)
+            return refine.joint_model(fitted)
 
-    def refine(self, fixed: joint.Fixed = (), *, progressbar: bool = True) -> Self:
+    def refine(self, fixed: refine.Fixed = (), *, progressbar: bool = True) -> Self:
         """Improve all the estimates at once, to the mode of `joint_model`.
 
         Without priors, that is the joint maximum likelihood.
@@ -309,7 +310,7 @@ class Result:
         'converged'
         """
         with self._working("refine") as fitted:
-            refined, loglik, seconds = joint.refine(fitted, fixed, progressbar)
+            refined, loglik, seconds = refine.refine(fitted, fixed, progressbar)
         record = replace(
             self._record,
             params=refined.params,
@@ -322,7 +323,7 @@ class Result:
         )
         return self._with(record, replace(refined, prepared={}))
 
-    def _with(self, record: Record, fitted: Fitted) -> Self:
+    def _with(self, record: Record, fitted: FittedPlan) -> Self:
         """The same kind of result, at other estimates."""
         other = copy.copy(self)
         Result.__init__(other, record, fitted)
@@ -332,15 +333,15 @@ class Result:
         """A user's choice of subsets, in the data's own terms."""
         return where
 
-    def _posterior(self, fitted: Fitted, request: Request) -> dict[str, xr.Dataset]:
+    def _posterior(self, fitted: FittedPlan, request: Request) -> dict[str, xr.Dataset]:
         return posterior.sample(fitted, request)
 
-    def _for_errors(self, fitted: Fitted) -> Fitted:
+    def _for_errors(self, fitted: FittedPlan) -> FittedPlan:
         """With any steps marked whose own curvature the estimates show to be misleading."""
         return fitted
 
     @contextmanager
-    def _working(self, purpose: str, in_memory: bool = True) -> Iterator[Fitted]:
+    def _working(self, purpose: str, in_memory: bool = True) -> Iterator[FittedPlan]:
         """The fit with its data. What is prepared from them may be as large, so it is not kept."""
         if self._whole is None:
             raise ValueError(f"`{purpose}` needs {self._LACKING}")
@@ -364,7 +365,7 @@ class Result:
         return summary_table(record.outlines, self.status, record.totals, record.seconds, found)
 
     def _shown(self) -> tuple[str, list[pd.DataFrame]]:
-        return "Fitted plan", [self._table(None)]
+        return "FittedPlan plan", [self._table(None)]
 
     def __repr__(self) -> str:
         title, tables = self._shown()
@@ -375,7 +376,7 @@ class Result:
         return display.as_html(title, *tables)
 
 
-def contents(result: Result) -> tuple[Record, Fitted | None]:
+def contents(result: Result) -> tuple[Record, FittedPlan | None]:
     """What it takes to make another kind of `Result` from this one."""
     return result._record, result._whole  # noqa: SLF001
 
@@ -384,7 +385,7 @@ class PlanFit(Result):
     """What `Plan.fit` returns, and `mpbayes.load` of its saved form."""
 
     def __init__(
-        self, record: Record, fitted: Fitted | None, table: pd.DataFrame | None = None
+        self, record: Record, fitted: FittedPlan | None, table: pd.DataFrame | None = None
     ) -> None:
         super().__init__(record, fitted)
         self._data_table = table

@@ -1,1 +1,1 @@
-"""The model of one site: its mean, its ARMA likelihood and its filters."""
+"""Models of each site's series, and their laws."""

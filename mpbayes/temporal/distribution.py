@@ -7,11 +7,11 @@ import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.utils import normalize_size_param
 
-from mpbayes.compute.portable import as_row, as_rows, portable
 from mpbayes.stepwise.compat import pm, standard_normals
-from mpbayes.stepwise.kernel import LogDensityOp, VectorOp
-from mpbayes.temporal import autoregression, filters, recursion
-from mpbayes.temporal.stationary import is_stationary
+from mpbayes.stepwise.kernels.kernel import LogDensityOp, VectorOp
+from mpbayes.stepwise.kernels.portable import as_row, as_rows, portable
+from mpbayes.temporal.kernels import banded, filters, recursion
+from mpbayes.temporal.kernels.stationary import is_stationary
 
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -27,7 +27,7 @@ def _of_rows(
 ) -> tuple[np.ndarray, ...]:
     """By the fastest recursion that applies."""
     if not theta.shape[1] and x.shape[1] >= phi.shape[1]:
-        return autoregression.loglik_and_gradient(x, sigma, phi, theta)
+        return banded.loglik_and_gradient(x, sigma, phi, theta)
     if theta.shape[1] == 1 and phi.shape[1] <= 2 and x.size and not np.isnan(x.min()):
         return filters.tridiagonal_loglik_and_gradient(x, sigma, phi, theta)
     return filters.loglik_and_gradient(x, sigma, phi, theta)

@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 from scipy import sparse
 
-from mpbayes.compute.portable import as_row, as_rows, portable
 from mpbayes.stepwise.compat import Tensor, cached_property
-from mpbayes.stepwise.kernel import LogDensityOp
-from mpbayes.temporal import recursion, varying
+from mpbayes.stepwise.kernels.kernel import LogDensityOp
+from mpbayes.stepwise.kernels.portable import as_row, as_rows, portable
+from mpbayes.temporal.kernels import recursion, varying
+from mpbayes.temporal.kernels.stationary import is_stationary
 from mpbayes.temporal.state_space import StateSpace, stacked
-from mpbayes.temporal.stationary import is_stationary
 
 _FORGOTTEN = 1e-8  # the effect of the past before a series' start; its square is the error
 _LONGEST_PAST = 30_000

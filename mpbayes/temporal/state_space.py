@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal import autoregression, filters, recursion
+from mpbayes.temporal.kernels import banded, filters, recursion
+from mpbayes.temporal.kernels.stationary import from_partial, is_stationary
 from mpbayes.temporal.moments import partial_autocorrelations
-from mpbayes.temporal.stationary import from_partial, is_stationary
 
 _FORGOTTEN = 1e-4  # the error left in a correlation between sites when a run begins
 _LONGEST_BURN_IN = 2000
@@ -130,7 +130,7 @@ class StateSpace:
     def errors(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The one-step prediction errors of (time, site) series with gaps, and their variances."""
         if not self.ma.any():
-            return autoregression.prediction_errors(x, self.ar)
+            return banded.prediction_errors(x, self.ar)
         return filters.prediction_errors(x, self.ar, self.ma)
 
     def filtered(self, x: np.ndarray) -> np.ndarray | None:

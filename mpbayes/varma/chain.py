@@ -18,7 +18,7 @@ from mpbayes.parts.spatial import SpatialModel
 from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal.arma import ARMA
+from mpbayes.temporal.arma.model import ARMA
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.completion import Completer

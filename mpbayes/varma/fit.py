@@ -10,31 +10,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.compute.files import check_writable
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data.scenarios import SCENARIO, Path, paths_of
+from mpbayes.io.files import check_writable
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.fitted import Fitted
-from mpbayes.stepwise.record import Record
 from mpbayes.stepwise.result import Result, contents
+from mpbayes.stepwise.results.fitted import FittedPlan
+from mpbayes.stepwise.results.record import Record
+from mpbayes.stepwise.results.summary import Errors
 from mpbayes.stepwise.sample.request import Request
-from mpbayes.stepwise.summary import Errors
 from mpbayes.stepwise.uncertainty import bootstrap
 from mpbayes.stepwise.uncertainty.replicates import simulated
-from mpbayes.varma import cautions, posterior, storage
+from mpbayes.varma import posterior, storage
 from mpbayes.varma.chain import Parts
-from mpbayes.varma.diagnostics import diagnose
+from mpbayes.varma.checks import cautions
+from mpbayes.varma.checks.diagnostics import diagnose
+from mpbayes.varma.emulator import LACKING, Emulator
 from mpbayes.varma.plan import minding_memory
-from mpbayes.varma.plotting import Plots
+from mpbayes.varma.plotting.by_variable import PlotsByVariable
+from mpbayes.varma.plotting.plots import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
 from mpbayes.varma.quantiles import Probabilities, Quantiles
 from mpbayes.varma.scoring import scores
-from mpbayes.varma.several.plots import PlotsByVariable
 from mpbayes.varma.simulation import Chunks, check_size, requested, simulate
 from mpbayes.varma.tables import overview
-from mpbayes.varma.trained import LACKING, Trained
 
 Kind = TypeVar("Kind", bound=Parts)
 Data = xr.DataArray | xr.Dataset
@@ -46,15 +47,19 @@ class Fit(Result, Generic[Kind]):
     _LACKING = LACKING
 
     def __init__(
-        self, record: Record, fitted: Fitted | None, trained: Trained, origin: Origin | None = None
+        self,
+        record: Record,
+        fitted: FittedPlan | None,
+        emulator: Emulator,
+        origin: Origin | None = None,
     ) -> None:
         super().__init__(record, fitted)
-        self._trained, self._origin = trained, origin
+        self._emulator, self._origin = emulator, origin
 
     @property
     def model(self) -> Kind:
         """The `DiagonalVARMA` that was fitted."""
-        return cast(Kind, self._trained.chain.parts)
+        return cast(Kind, self._emulator.chain.parts)
 
     @cached_property
     def residuals(self) -> Any:
@@ -62,15 +67,15 @@ class Fit(Result, Generic[Kind]):
 
         Later stages and `score` leave out each member's first p steps.
         """
-        residuals = self._trained.layout.like_data(self._trained.residuals("residuals"))
+        residuals = self._emulator.layout.like_data(self._emulator.residuals("residuals"))
         residuals.attrs = {"long_name": "standardised innovation", "units": "1"}
-        return self._trained.layout.by_variable(residuals.rename("residuals"))
+        return self._emulator.layout.by_variable(residuals.rename("residuals"))
 
     @property
     def plot(self) -> Any:
         """The figures, as in ``fit.plot.params()``; of several variables, ``fit.plot["tas"]``."""
-        sources = self._trained, self.status, self.forecast, self.quantile, self._known
-        return (PlotsByVariable if self._trained.layout.space.variables else Plots)(*sources)
+        sources = self._emulator, self.status, self.forecast, self.quantile, self._known
+        return (PlotsByVariable if self._emulator.layout.space.variables else Plots)(*sources)
 
     def score(self, data: Data, *, covariates: Any = None) -> float:
         """How well the model describes some data: their mean log density per value.
@@ -96,8 +101,8 @@ class Fit(Result, Generic[Kind]):
         >>> fit.score(another_run) > fit.score(another_run + 1)
         True
         """
-        panel, times = self._trained.held_out(data, covariates)
-        (found,) = scores([self._trained], [(panel, times)])
+        panel, times = self._emulator.held_out(data, covariates)
+        (found,) = scores([self._emulator], [(panel, times)])
         cautions.on_impossible(found.impossible, panel)
         return found.mean
 
@@ -137,7 +142,7 @@ class Fit(Result, Generic[Kind]):
         >>> checks["global_mean_sd"]["source"].values.tolist()
         ['real', 'simulated']
         """
-        found = diagnose(self._trained, *self._trained.held_out(data, covariates), runs, seed)
+        found = diagnose(self._emulator, *self._emulator.held_out(data, covariates), runs, seed)
         if not quiet:
             print(found.attrs["verdict"])
         return found
@@ -186,11 +191,11 @@ class Fit(Result, Generic[Kind]):
                 for path, rng in zip(paths.values(), spawn(seed, len(paths)), strict=True)
             ]
             return _by_scenario(runs, list(paths))
-        layout, given = self._trained.layout, self._trained.others(covariates)
+        layout, given = self._emulator.layout, self._emulator.others(covariates)
         if isinstance(time, int | np.integer):
             check_size(members, whole_number("time", time, 1), layout.space.size, given, chunks)
         stamps = requested(time, layout.time, {} if covariates is None else given)
-        return simulate(self._trained.process, layout, stamps, given, members, seed, chunks)
+        return simulate(self._emulator.process, layout, stamps, given, members, seed, chunks)
 
     def quantile(
         self,
@@ -239,28 +244,28 @@ class Fit(Result, Generic[Kind]):
                 seed=seed,
                 progressbar=progressbar,
             )
-            levels, members = [], self._trained.layout.member_dim
+            levels, members = [], self._emulator.layout.member_dim
             for path in paths.values():
                 own = of(time=path.time if time is None else time, covariates=path.covariates)
                 levels.append(
                     own.isel({members: 0}, drop=True) if members and not path.by_member else own
                 )
             return _by_scenario(levels, list(paths))
-        trained, given = self._trained, self._trained.others(covariates)
-        stamps = requested(time, trained.layout.time, {} if covariates is None else given)
-        quantiles = Quantiles(trained, q, stamps, given)
+        emulator, given = self._emulator, self._emulator.others(covariates)
+        stamps = requested(time, emulator.layout.time, {} if covariates is None else given)
+        quantiles = Quantiles(emulator, q, stamps, given)
         if level is None:
-            return trained.layout.by_variable(quantiles.labelled(quantiles(self.params)))
+            return emulator.layout.by_variable(quantiles.labelled(quantiles(self.params)))
         with self._working("quantile(level=)") as fitted:
             needed = quantiles.needed(fitted)
             bounds = bootstrap.intervals_of(
                 needed, simulated(needed), quantiles, level, replicates, seed, progressbar
             )
-        cautions.on_short_for_memory(trained.site_laws[1], trained.data("quantile").survey.count)
+        cautions.on_short_for_memory(emulator.site_laws[1], emulator.data("quantile").survey.count)
         labelled = quantiles.labelled(
             np.maximum(bounds, quantiles.floor(self.params)), "bound"
         ).assign_coords(bound=["lower", "upper"])
-        return trained.layout.by_variable(labelled)
+        return emulator.layout.by_variable(labelled)
 
     def forecast(
         self,
@@ -300,7 +305,7 @@ class Fit(Result, Generic[Kind]):
         True
         """
         predictor = Predictor(
-            self._trained, self._trained.others(covariates), draws, seed, quantiles
+            self._emulator, self._emulator.others(covariates), draws, seed, quantiles
         )
         return predictor.forecast(self._start_of_forecasts(), steps)
 
@@ -324,7 +329,7 @@ class Fit(Result, Generic[Kind]):
         >>> int(station_fit.impute()["expected"].isnull().sum())
         0
         """
-        return Predictor(self._trained, self._trained.covariates, draws, seed, quantiles).impute()
+        return Predictor(self._emulator, self._emulator.covariates, draws, seed, quantiles).impute()
 
     def predict(
         self,
@@ -364,7 +369,7 @@ class Fit(Result, Generic[Kind]):
         >>> station_fit.predict({"lat": [52.5], "lon": [-8.0]})["expected"].shape
         (240, 1)
         """
-        predictor = Predictor(self._trained, self._trained.covariates, draws, seed, quantiles)
+        predictor = Predictor(self._emulator, self._emulator.covariates, draws, seed, quantiles)
         return predictor.predict(sites, time, covariates, site_covariates)
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
@@ -384,20 +389,20 @@ class Fit(Result, Generic[Kind]):
         >>> mp.load("fit.nc").simulate(seed=1).equals(fit.simulate(seed=1))
         True
         """
-        trained = self._trained
-        sources = trained.panel.sources if trained.panel else ()
+        emulator = self._emulator
+        sources = emulator.panel.sources if emulator.panel else ()
         check_writable(path, [file for file in sources if file.exists()])
-        panel = trained.data("include_data=True") if include_data else None
-        origin = self._start_of_forecasts() if can_predict(trained) else None
+        panel = emulator.data("include_data=True") if include_data else None
+        origin = self._start_of_forecasts() if can_predict(emulator) else None
         record = replace(self._record, errors=self._errors)
-        storage.write(path, record, replace(trained, panel=panel), origin)
+        storage.write(path, record, replace(emulator, panel=panel), origin)
 
     def _paths(self, covariates: Any) -> dict[Any, Path]:
-        return {} if SCENARIO in self._trained.layout.space.dims else paths_of(covariates)
+        return {} if SCENARIO in self._emulator.layout.space.dims else paths_of(covariates)
 
     def _start_of_forecasts(self) -> Origin:
         if self._origin is None:
-            self._origin = Predictor(self._trained, self._trained.covariates).origin()
+            self._origin = Predictor(self._emulator, self._emulator.covariates).origin()
         return self._origin
 
     def _known(self, purpose: str) -> dict[str, xr.DataArray]:
@@ -408,30 +413,30 @@ class Fit(Result, Generic[Kind]):
             scopes = [fitted.own.scope(step) for step in fitted.structure.steps]
         return {name: array for scope in [*scopes, fitted.arrays] for name, array in scope.items()}
 
-    def _for_errors(self, fitted: Fitted) -> Fitted:
-        return minding_memory(fitted, self._trained.chain)
+    def _for_errors(self, fitted: FittedPlan) -> FittedPlan:
+        return minding_memory(fitted, self._emulator.chain)
 
-    def _with(self, record: Record, fitted: Fitted) -> Self:
-        return type(self)(record, fitted, replace(self._trained, params=record.params))
+    def _with(self, record: Record, fitted: FittedPlan) -> Self:
+        return type(self)(record, fitted, replace(self._emulator, params=record.params))
 
     def _selection(self, where: Mapping[str, Any]) -> Mapping[str, Any]:
-        return self._trained.layout.space.selection(where)
+        return self._emulator.layout.space.selection(where)
 
-    def _posterior(self, fitted: Fitted, request: Request) -> dict[str, xr.Dataset]:
-        return posterior.sample(fitted, self._trained.chain, self._trained.layout, request)
+    def _posterior(self, fitted: FittedPlan, request: Request) -> dict[str, xr.Dataset]:
+        return posterior.sample(fitted, self._emulator.chain, self._emulator.layout, request)
 
     def _table(self, found: Errors | None) -> pd.DataFrame:
         return super()._table(found).drop(columns="stage").rename_axis("stage")
 
     def _shown(self) -> tuple[str, list[pd.DataFrame]]:
-        layout = self._trained.layout
+        layout = self._emulator.layout
         sizes = {layout.time_dim: len(layout.time.stamps), **layout.space.single.sizes}
         if layout.member_dim and layout.members is not None:
             sizes = {layout.member_dim: len(layout.members), **sizes}
         shape = ", ".join(f"{dim}: {size:,}" for dim, size in sizes.items())
         name = layout.name or ", ".join(layout.space.variables) or "data"
         title = f"Fit of {self.model!r} to {name} ({shape})"
-        return title, [self._table(None), overview(self.params, self._trained.chain.parameters)]
+        return title, [self._table(None), overview(self.params, self._emulator.chain.parameters)]
 
 
 def _by_scenario(parts: list[Any], labels: list[Any]) -> Any:
@@ -439,13 +444,13 @@ def _by_scenario(parts: list[Any], labels: list[Any]) -> Any:
     return xr.concat(parts, pd.Index(labels, name=SCENARIO), join="outer")
 
 
-def from_result(result: Result, trained: Trained) -> Fit[Any]:
-    """The result of a chain's plan as a `Fit`, with the labelled estimates of ``trained``."""
+def from_result(result: Result, emulator: Emulator) -> Fit[Any]:
+    """The result of a chain's plan as a `Fit`, with the labelled estimates of ``emulator``."""
     record, fitted = contents(result)
-    fitted = fitted and replace(fitted, params=trained.params)
-    return Fit(replace(record, params=trained.params), fitted, trained)
+    fitted = fitted and replace(fitted, params=emulator.params)
+    return Fit(replace(record, params=emulator.params), fitted, emulator)
 
 
-def trained_of(fit: Fit[Any]) -> Trained:
+def emulator_of(fit: Fit[Any]) -> Emulator:
     """For work on several fits at once."""
-    return fit._trained  # noqa: SLF001
+    return fit._emulator  # noqa: SLF001

@@ -12,21 +12,23 @@ import xarray as xr
 from mpbayes.compute.checksum import digest
 from mpbayes.compute.progress import showing_passes
 from mpbayes.compute.threads import Seed, using_workers
-from mpbayes.data.covariates import Covariates, as_covariates
-from mpbayes.data.panel import Layout, Panel, as_panel
+from mpbayes.data.covariates import Covariates
+from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.time import TimeAxis, requested_stamps
+from mpbayes.io.covariates import as_covariates
+from mpbayes.io.panels import as_panel
 from mpbayes.parts.part import is_built_in
 from mpbayes.stepwise import display
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.status import warn_once
-from mpbayes.varma import cautions
 from mpbayes.varma.chain import Chain, Parts, named_variables
+from mpbayes.varma.checks import cautions
+from mpbayes.varma.emulator import Emulator, times_of
 from mpbayes.varma.fit import Fit, from_result
 from mpbayes.varma.plan import data_for, plan_of, with_labels
 from mpbayes.varma.simulation import check_size, simulate, sites_and_units
 from mpbayes.varma.tables import structure
-from mpbayes.varma.trained import Trained, times_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,7 +132,7 @@ class DiagonalVARMA(Parts):
             params = with_labels(result.params, chain, layout)
             notes += cautions.after_fitting(chain, params, panel, times)
         warn_once(result.warnings + notes)
-        return from_result(result, Trained(chain, params, layout, given, fingerprint, panel))
+        return from_result(result, Emulator(chain, params, layout, given, fingerprint, panel))
 
     def simulate(
         self,

@@ -14,8 +14,8 @@ from mpbayes.data.templates import Templates
 from mpbayes.parts.domain import SEASON, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, labelled
 from mpbayes.stepwise.compat import Model, pm
-from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.plan import Plan
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.step import Function, Step
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.variables import held
@@ -82,7 +82,7 @@ def plan_of(chain: Chain) -> Plan:
     return Plan(steps, simulate=joins.simulate, joint=joins.joint, leave_out=_leave_out)
 
 
-def minding_memory(fitted: Fitted, chain: Chain) -> Fitted:
+def minding_memory(fitted: FittedPlan, chain: Chain) -> FittedPlan:
     """A margin's steps take their values as independent: `simplified`, if they plainly are not."""
     if chain.parts.margin is None:
         return fitted

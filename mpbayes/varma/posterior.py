@@ -8,7 +8,7 @@ import xarray as xr
 from mpbayes.data.panel import Layout
 from mpbayes.data.space import Space
 from mpbayes.spatial.independent import Independent
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample import posterior
 from mpbayes.stepwise.sample.groups import without_gaps
 from mpbayes.stepwise.sample.request import Request
@@ -20,7 +20,9 @@ from mpbayes.varma.process import Process
 _IMPOSSIBLE = np.log(np.finfo(float).tiny)  # in place of -inf, on which ArviZ fails
 
 
-def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> dict[str, xr.Dataset]:
+def sample(
+    fitted: FittedPlan, chain: Chain, layout: Layout, request: Request
+) -> dict[str, xr.Dataset]:
     if request.log_likelihood:
         _check_stages(fitted, chain, request)
     groups = posterior.sample(fitted, request, own_layout=True)
@@ -60,7 +62,7 @@ def sample(fitted: Fitted, chain: Chain, layout: Layout, request: Request) -> di
     return without_gaps(groups)
 
 
-def _check_stages(fitted: Fitted, chain: Chain, request: Request) -> None:
+def _check_stages(fitted: FittedPlan, chain: Chain, request: Request) -> None:
     spatial, shown = (
         {each.name for each in chain.declared["spatial"]},
         Selection(fitted, request).shown,

@@ -11,11 +11,11 @@ from scipy import special
 from mpbayes.compute.memory import require_memory
 from mpbayes.data.covariates import Covariates
 from mpbayes.parts.domain import Times
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.structure import Structure
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma.chain import Chain
-from mpbayes.varma.trained import Trained, times_at
+from mpbayes.varma.emulator import Emulator, times_at
 
 Probabilities = float | Sequence[float]
 
@@ -37,10 +37,10 @@ class Quantiles:
     """Those of some probabilities at some times, as a function of the parameters."""
 
     def __init__(
-        self, trained: Trained, q: Probabilities, stamps: np.ndarray, covariates: Covariates
+        self, emulator: Emulator, q: Probabilities, stamps: np.ndarray, covariates: Covariates
     ) -> None:
-        self._chain, self._q, self._stamps = trained.chain, checked(q, "q"), stamps
-        layout = trained.layout
+        self._chain, self._q, self._stamps = emulator.chain, checked(q, "q"), stamps
+        layout = emulator.layout
         for series in (each for each in covariates.values() if "member" in each.dims):
             dim, labels = layout.member_dim or "member", series["member"].values
             layout = replace(layout, member_dim=dim, members=labels)
@@ -70,7 +70,7 @@ class Quantiles:
         array = array.assign_coords(quantile=self._q.ravel())
         return array if self._q.ndim else array.isel(quantile=0)
 
-    def needed(self, fitted: Fitted) -> Fitted:
+    def needed(self, fitted: FittedPlan) -> FittedPlan:
         """With only the steps whose estimates they depend on."""
         first = {each.name for each in next(iter(self._chain.declared.values()))}
         steps = [step for step in fitted.structure.steps if first & set(step.estimates)]

@@ -9,9 +9,9 @@ import numpy as np
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Times
+from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.pieces import Piece, over_pieces
 from mpbayes.varma.process import NOTHING_TO_SCORE, Process
-from mpbayes.varma.trained import Trained
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Score:
         return self.total / self.count
 
 
-def scores(fits: Sequence[Trained], held_out: Sequence[tuple[Panel, Times]]) -> list[Score]:
+def scores(fits: Sequence[Emulator], held_out: Sequence[tuple[Panel, Times]]) -> list[Score]:
     processes = [each.process for each in fits]
     work = partial(_of_pieces, processes, [each.layout.space for each in fits])
     return [

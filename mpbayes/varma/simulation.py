@@ -19,9 +19,9 @@ from mpbayes.parts.domain import Times
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.varma.chain import Chain, Parts, for_variable, named_variables
+from mpbayes.varma.emulator import times_at
 from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import Prefixed
-from mpbayes.varma.trained import times_at
 
 Position = tuple[np.random.Generator, np.ndarray | None]  # where a run has got to
 Chunks = str | dict[str, int] | None

@@ -12,19 +12,19 @@ import numpy as np
 import xarray as xr
 
 import mpbayes
-from mpbayes.compute import exact
-from mpbayes.compute.files import atomically, write_group
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
+from mpbayes.io import encoding
+from mpbayes.io.files import atomically, write_group
 from mpbayes.parts.registry import from_plain, to_plain
-from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.results.record import Record
+from mpbayes.stepwise.results.summary import Errors
 from mpbayes.stepwise.status import LABELS, MASKED
-from mpbayes.stepwise.summary import Errors
 from mpbayes.varma.chain import Chain, Parts, by_role
+from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.prediction.origin import Origin
-from mpbayes.varma.trained import Trained
 
 FORMAT_VERSION = 3
 _STATUS_FLAGS = np.array([*LABELS, MASKED])
@@ -32,11 +32,11 @@ _EPOCH = "microseconds since 1970-01-01"
 
 
 def write(
-    path: str | os.PathLike[str], record: Record, trained: Trained, origin: Origin | None
+    path: str | os.PathLike[str], record: Record, emulator: Emulator, origin: Origin | None
 ) -> None:
-    layout, panel = trained.layout, trained.panel
+    layout, panel = emulator.layout, emulator.panel
     description = {
-        **{role: _described(given) for role, given in by_role(trained.chain.parts).items()},
+        **{role: _described(given) for role, given in by_role(emulator.chain.parts).items()},
         "data": {
             "name": layout.name,
             "attrs": {key: str(value) for key, value in (layout.attrs or {}).items()},
@@ -50,9 +50,9 @@ def write(
             "member_dim": layout.member_dim,
             "step_length": layout.time.length,
             "step_in_months": layout.time.monthly,
-            "fingerprint": trained.fingerprint,
+            "fingerprint": emulator.fingerprint,
         },
-        "covariates": list(trained.covariates),
+        "covariates": list(emulator.covariates),
         "loglik": record.totals,
         "seconds": record.seconds,
         "fixed": record.fixed,
@@ -66,7 +66,7 @@ def write(
         "/status": xr.Dataset({name: _as_flags(v) for name, v in record.status.items()}),
         "/axes": axes,
     }
-    for number, series in enumerate(trained.covariates.values()):
+    for number, series in enumerate(emulator.covariates.values()):
         stored = series.drop_vars("time").to_dataset(name="value")
         groups[f"/covariate_{number}"] = stored.assign(stamp=_encoded(series["time"].values))
     if record.stderr is not None:
@@ -84,11 +84,11 @@ def write(
             {"value": (("member", "step", "site"), panel.values.astype(float))}
         )
 
-    groups = {name: exact.encoded(group) for name, group in groups.items()}
+    groups = {name: encoding.encoded(group) for name, group in groups.items()}
     groups["/"].attrs |= {
         "mpbayes_format": FORMAT_VERSION,
         "mpbayes_version": mpbayes.__version__,
-        "mpbayes_fit": json.dumps(description | {"checksums": exact.checksums(groups)}),
+        "mpbayes_fit": json.dumps(description | {"checksums": encoding.checksums(groups)}),
     }
     with atomically(path) as draft:
         for group, dataset in groups.items():
@@ -98,25 +98,25 @@ def write(
             )
 
 
-def is_of(trained: Trained, panel: Panel) -> bool:
+def is_of(emulator: Emulator, panel: Panel) -> bool:
     """Whether a saved fit was made from these data."""
-    if len(trained.fingerprint) != 8:
-        return trained.fingerprint == panel.survey.fingerprint
+    if len(emulator.fingerprint) != 8:
+        return emulator.fingerprint == panel.survey.fingerprint
     # Format 1 had a CRC-32, which cannot be worked out chunk by chunk.
     values = panel.loaded("load").values
     checksum = zlib.crc32(str(values.shape).encode())
     for field in values.reshape(-1, values.shape[-1]):
         checksum = zlib.crc32(np.fmin(field, np.inf).astype("<f8", copy=False).data, checksum)
-    return trained.fingerprint == f"{checksum:08x}"
+    return emulator.fingerprint == f"{checksum:08x}"
 
 
 def assemble(
     groups: dict[str, xr.Dataset], kind: type[Parts]
-) -> tuple[Record, Trained, Origin | None]:
+) -> tuple[Record, Emulator, Origin | None]:
     """The record lacks its outlines, which are those of the chain's plan."""
     description = json.loads(groups["/"].attrs["mpbayes_fit"])
     if groups["/"].attrs["mpbayes_format"] >= 3:
-        groups = exact.verified(groups, description["checksums"])
+        groups = encoding.verified(groups, description["checksums"])
     params, axes = groups["/"], groups["/axes"]
     params.attrs, data = {}, description["data"]
     stamps = _decoded(axes["stamp"])
@@ -164,7 +164,7 @@ def assemble(
     roles = [field.name for field in fields(Parts) if field.name in description]
     parts = kind(**{role: _made(description[role]) for role in roles})
     chain = Chain.of(parts, layout, list(covariates))
-    return record, Trained(chain, params, layout, covariates, data["fingerprint"], panel), origin
+    return record, Emulator(chain, params, layout, covariates, data["fingerprint"], panel), origin
 
 
 def _described(given: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.parts.parameters import Parameter, entries
-from mpbayes.pooling.stage import UNPOOLED
+from mpbayes.stepwise.steps.pooling import UNPOOLED
 from mpbayes.varma.chain import Chain, Parts
 
 

@@ -6,7 +6,7 @@ Only adjacent rings interact, so the precision among sorted cells is banded. ``t
 
 import numpy as np
 
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 
 
 @kernel

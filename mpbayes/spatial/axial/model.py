@@ -11,11 +11,11 @@ from mpbayes.data.panel import Panel
 from mpbayes.parts.domain import Domain, Times
 from mpbayes.parts.parameters import Parameter, by_name, estimated
 from mpbayes.parts.registry import register
-from mpbayes.parts.spatial import SpatialLaw, SpatialModel
+from mpbayes.parts.spatial import GaussianLaw, SpatialLaw, SpatialModel
 from mpbayes.spatial.axial.figures import Spectra
 from mpbayes.spatial.axial.fitting import AxialFitting, stack_of
 from mpbayes.spatial.axial.grid import INSTEAD, Rings
-from mpbayes.spatial.axial.joint import joint_logpdf
+from mpbayes.spatial.axial.refine import joint_logpdf
 from mpbayes.spatial.axial.stack import RingStack
 from mpbayes.spatial.neighbors import nearest
 from mpbayes.stepwise.compat import Tensor
@@ -126,7 +126,7 @@ class AxiallySymmetric(SpatialModel):
         return {"periodogram": spectra.periodogram, "cross_periodogram": spectra.cross_periodogram}
 
 
-class _Axial(SpatialLaw):
+class _Axial(GaussianLaw):
     def __init__(self, rings: Rings, stack: RingStack) -> None:
         self.rings, self.stack = rings, stack
         self._ring, self._lon = np.divmod(np.argsort(rings.sites.ravel()), rings.width)

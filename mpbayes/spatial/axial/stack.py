@@ -11,7 +11,7 @@ from mpbayes.compute.threads import map_blocks
 from mpbayes.spatial.axial import gaps
 from mpbayes.spatial.axial.spectra import Periodograms, coupling_logpdf, ring_logpdf, wavenumbers
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 
 Normals = Callable[[int, int], np.ndarray]  # for a replicate, and a number of gaps
 

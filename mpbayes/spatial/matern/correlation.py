@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import squareform
 from scipy.special import digamma, gamma, gammaln, kve
 
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 
 LARGEST_KAPPA = 20.0  # beyond this, the function is the Gaussian one in all but name
 JITTER = 1e-11  # added to the nugget, so that rounding cannot make R indefinite

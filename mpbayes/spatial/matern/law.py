@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from mpbayes.parts.spatial import SpatialLaw
+from mpbayes.parts.spatial import GaussianLaw, SpatialLaw
 from mpbayes.spatial import sequential
 from mpbayes.spatial.dense import DenseLaw, dense_work
 from mpbayes.spatial.matern import likelihood, vecchia
@@ -28,7 +28,7 @@ def neighbor_count(setting: int | str | None, sites: int, values: np.ndarray | N
 
 
 @dataclass(frozen=True)
-class MaternLaw(SpatialLaw):
+class MaternLaw(GaussianLaw):
     """On the sites in ``has_density``; the others are not drawn."""
 
     has_density: np.ndarray

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from mpbayes.compute.portable import as_rows
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import dense
 from mpbayes.spatial.matern import vecchia
@@ -19,7 +18,8 @@ from mpbayes.spatial.matern.correlation import (
     at_distances,
     with_derivatives,
 )
-from mpbayes.stepwise.kernel import LogDensityOp
+from mpbayes.stepwise.kernels.kernel import LogDensityOp
+from mpbayes.stepwise.kernels.portable import as_rows
 
 _SITES_A_BLOCK = 500
 _MOST_STACKED, _STACKED_PAIRS = 40, 3000

@@ -8,7 +8,7 @@ standardised error. Gaps among the neighbours are marginalised through Q.
 import numpy as np
 
 from mpbayes.spatial.matern.correlation import look_up
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 
 _LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 

@@ -12,10 +12,10 @@ from mpbayes.data.space import Space
 from mpbayes.parts.domain import Domain, Times
 from mpbayes.parts.parameters import Parameter, estimated
 from mpbayes.parts.registry import register
-from mpbayes.parts.spatial import SpatialLaw, SpatialModel
+from mpbayes.parts.spatial import GaussianLaw, SpatialLaw, SpatialModel
 from mpbayes.spatial.neighbors import nearest, site_sets
 from mpbayes.spatial.nonstationary import reduction, regression
-from mpbayes.spatial.nonstationary.doubt import tempered
+from mpbayes.spatial.nonstationary.inflation import tempered
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.priors import LEAST_NOISE
 from mpbayes.stepwise.arguments import whole_number
@@ -220,7 +220,7 @@ def _by_site(space: Space, sites: np.ndarray, values: np.ndarray, *dims: str) ->
     return xr.DataArray(shaped, space.coords, (*space.dims, *dims))
 
 
-class _Learnt(SpatialLaw):
+class _Learnt(GaussianLaw):
     def __init__(self, space: Space, sites: np.ndarray, network: Network) -> None:
         self._space, self._sites, self._fitted = space, sites, network
         self._place = np.full(space.size, -1)

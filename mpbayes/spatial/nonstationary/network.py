@@ -11,7 +11,7 @@ from mpbayes.compute.patterns import patterns
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sequential
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 
 _NEGLIGIBLE = 1e-5  # an ancestor with less influence than this is not followed further
 

@@ -13,9 +13,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 
-from mpbayes.compute.portable import as_row, as_rows
 from mpbayes.stepwise.compat import Tensor
-from mpbayes.stepwise.kernel import LogDensityOp, VectorOp, kernel
+from mpbayes.stepwise.kernels.kernel import LogDensityOp, VectorOp, kernel
+from mpbayes.stepwise.kernels.portable import as_row, as_rows
 
 _LANES = 16  # sites that are reflected together, so that the inner loops use vector instructions
 _ROUNDING = 1e-14

@@ -10,7 +10,7 @@ from mpbayes.compute import memory
 from mpbayes.compute.chunks import Values
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sums
-from mpbayes.spatial.nonstationary import doubt, priors, reduction
+from mpbayes.spatial.nonstationary import inflation, priors, reduction
 from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.priors import NOISES, NoisePrior, WeightPrior, mirrors_of
 from mpbayes.spatial.nonstationary.sources import Held, Summed
@@ -138,7 +138,7 @@ def fit_all(
     """
     count = sums.counts(values)[order]
     freedom = np.maximum(count - round(spent), np.minimum(count, 1)).astype(float)
-    spacing, short = _log_spacing(points[order], neighbors), len(values) - spent < doubt.LONG
+    spacing, short = _log_spacing(points[order], neighbors), len(values) - spent < inflation.LONG
     if short:
         neighbors = _without_erratic(sums.columns(values, order), neighbors, points[order])
     summed = not short and sums.worth_summing(values, neighbors)
@@ -153,20 +153,20 @@ def fit_all(
         sets = replace(sets, products=source.products)
         chosen = sets.priors() if left == 1 else chosen
     places = np.argsort(order)
-    fits, doubts = Regressions.of(sets, *chosen, places), doubt.expected(freedom[places])
+    fits, doubts = Regressions.of(sets, *chosen, places), inflation.expected(freedom[places])
     if short and isinstance(source, Held):
         at, row_of = _sample(len(order)), np.argsort(places)
         at = at[(fits.noise_precision[row_of[at]] > 0) & (neighbors[at] >= 0).any(axis=1)]
         members, root = np.column_stack([neighbors[at], at]), chosen[0].root(neighbors.shape[1])
         rows = source.filled[members] * (members >= 0)[..., None]
         own = source.seen[at], round(spent), root, fits.noise[row_of[at]], fits.spread[row_of[at]]
-        doubts = np.maximum(doubts, doubt.measured(rows, *own))
+        doubts = np.maximum(doubts, inflation.measured(rows, *own))
     return fits, np.where(fits.noise_precision > 0, doubts, 1)
 
 
 def _without_erratic(values: np.ndarray, neighbors: np.ndarray, points: np.ndarray) -> np.ndarray:
     """A true copy of its nearest neighbour keeps that one."""
-    apart = doubt.erratic(values, points)
+    apart = inflation.erratic(values, points)
     dropped = apart[:, None] | apart[neighbors]
     dropped[:, 0] &= (np.abs(values - values[:, neighbors[:, 0]]) > 1e-7).any(axis=0)
     return np.where(dropped, -1, neighbors)

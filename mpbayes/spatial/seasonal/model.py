@@ -16,7 +16,7 @@ from mpbayes.parts.spatial import SpatialLaw, SpatialModel
 from mpbayes.spatial.seasonal.steps import WINDOW, BySeason
 from mpbayes.spatial.seasonal.window import Window
 from mpbayes.stepwise.arguments import whole_number
-from mpbayes.stepwise.compat import Tensor
+from mpbayes.stepwise.compat import Tensor, cached_property
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.variables import POSITIVE
 
@@ -146,6 +146,11 @@ class _Cycle(SpatialLaw):
     def __init__(self, laws: Sequence[SpatialLaw], seasons: Seasons) -> None:
         self._laws, self._seasons = laws, seasons
         self.has_density = np.all([law.has_density for law in laws], axis=0)
+        self.links_sites = laws[0].links_sites
+
+    @cached_property
+    def is_gaussian(self) -> bool:
+        return all(law.is_gaussian for law in self._laws)
 
     @property
     def has_covariance(self) -> np.ndarray:

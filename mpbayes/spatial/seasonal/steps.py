@@ -10,9 +10,9 @@ import xarray as xr
 
 from mpbayes.compute.memory import require_memory
 from mpbayes.parts.domain import SEASON, Seasons
-from mpbayes.pooling.surgery import Taking
 from mpbayes.stepwise.ragged import entry, stacked
 from mpbayes.stepwise.step import Function, Step, argument_names
+from mpbayes.stepwise.steps.variants import Taking
 
 WINDOW, INNOVATIONS = "season_window", "innovations"
 

@@ -23,7 +23,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Max, Sum
 from pytensor.tensor.utils import import_func_from_string
 
-from mpbayes.stepwise.evaluate import batched
+from mpbayes.stepwise.evaluate import batched_ops
 from mpbayes.stepwise.evaluate.numba_backend import node_to_numba
 
 Branch = tuple[tuple[Any, int], ...]  # switches from the outermost in, each with one of its inputs
@@ -92,7 +92,7 @@ def unbatched(graph: FunctionGraph) -> Any:
     """An Op of a vectorised graph that may give subsets different shapes; or None."""
     for node in graph.toposort():
         core = node.op.core_op if isinstance(node.op, Blockwise) else None
-        if core and not hasattr(core, "gufunc_signature") and not batched.implementation(node):
+        if core and not hasattr(core, "gufunc_signature") and not batched_ops.implementation(node):
             return core
     return None
 
@@ -235,7 +235,7 @@ def _elementwise(node: Any) -> Callable[..., Any]:
 
 def _blockwise(node: Any) -> Callable[..., Any]:
     op, batch = node.op, node.op.batch_ndim(node)
-    if (function := batched.implementation(node)) is not None:
+    if (function := batched_ops.implementation(node)) is not None:
         if len(node.outputs) > 1:
             return function
         return lambda *inputs: np.asarray(function(*inputs), node.outputs[0].dtype)

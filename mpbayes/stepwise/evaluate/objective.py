@@ -9,9 +9,9 @@ import numpy as np
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.evaluate.batch import Arrays, BatchFunction, Scale
 from mpbayes.stepwise.evaluate.numba_backend import arguments
 from mpbayes.stepwise.evaluate.program import Masking, Part, Program, program
+from mpbayes.stepwise.evaluate.vectorize import Arrays, BatchFunction, Scale
 from mpbayes.stepwise.graph import Trace
 
 CACHE_BYTES = 3_200_000  # of data in one evaluation, so that its temporaries stay in cache

@@ -13,9 +13,9 @@ from pytensor.graph.replace import clone_replace
 
 from mpbayes.compute.garbage import uncollected
 from mpbayes.stepwise.compat import one_at_a_time
-from mpbayes.stepwise.evaluate.batch import BatchFunction, Scale
 from mpbayes.stepwise.evaluate.numba_backend import jitted
 from mpbayes.stepwise.evaluate.rewriting import smoothed, unchecked
+from mpbayes.stepwise.evaluate.vectorize import BatchFunction, Scale
 from mpbayes.stepwise.graph import Trace
 
 Part = Literal["all", "priors", "likelihood", "shared"]

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.evaluate.batch import corner
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.program import Part
+from mpbayes.stepwise.evaluate.vectorize import corner
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, MOST_DENSE
 from mpbayes.stepwise.optimize.confirm import levelled

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.evaluate.batch import corner
-from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.evaluate.vectorize import corner
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.predict.joining import Joined
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.workspace import Workspace
 from mpbayes.stepwise.step import Step
@@ -28,7 +28,7 @@ class Arrangement:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedPlan,
         step: Step,
         joined: Joined,
         data: xr.Dataset,

@@ -8,7 +8,6 @@ import xarray as xr
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.evaluate.gaps import without_nan
-from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.predict.cohort import Cohort, agree
@@ -16,13 +15,14 @@ from mpbayes.stepwise.predict.evaluation import evaluated, predicting
 from mpbayes.stepwise.predict.extension import Extension, Growth, Growths
 from mpbayes.stepwise.predict.joining import HIGH, LOW
 from mpbayes.stepwise.predict.layout import DRAW, laid_out, on_gaps
+from mpbayes.stepwise.results.fitted import FittedPlan, Versions
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
 
 
 @double_precision
 def predict(
-    fitted: Fitted, new: xr.Dataset, posterior: Versions | None, draws: int, seed: Seed
+    fitted: FittedPlan, new: xr.Dataset, posterior: Versions | None, draws: int, seed: Seed
 ) -> xr.Dataset:
     steps, found, lines = predicting(fitted), dict[str, xr.DataArray](), list[str]()
     for step, rng in zip(steps, spawn(seed, len(steps)), strict=True):

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mpbayes.compute.threads import slices
-from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.graph import DRAWN, Target
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.predict.cohort import Arrangement, Cohort
 from mpbayes.stepwise.predict.extension import Extension, Growths
 from mpbayes.stepwise.predict.subsets import points_of, with_own_drawn
+from mpbayes.stepwise.results.fitted import FittedPlan, Versions
 from mpbayes.stepwise.sample.links import ancestors
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import Observation, observations, responses_of
@@ -21,7 +21,7 @@ Values = dict[str, dict[Cohort, np.ndarray]]  # by name and cohort: (draw, subse
 _BYTES_AT_ONCE = 3e7  # of the data, once for each draw
 
 
-def predicting(fitted: Fitted) -> list[Step]:
+def predicting(fitted: FittedPlan) -> list[Step]:
     """The steps whose models are of the data, but for those that another makes needless."""
     every = [each for each in observations(fitted) if not each.of_estimates]
     kept = {one.step for one in every if not any(_replaces(fitted, other, one) for other in every)}
@@ -35,7 +35,7 @@ def predicting(fitted: Fitted) -> list[Step]:
     return [step for step in fitted.structure.steps if step in kept]
 
 
-def _replaces(fitted: Fitted, other: Observation, one: Observation) -> bool:
+def _replaces(fitted: FittedPlan, other: Observation, one: Observation) -> bool:
     """A model of the values as they are; or a fuller one of the same part of them."""
     steps = fitted.structure.steps
     if responses_of(fitted, other.step, other.name) != responses_of(fitted, one.step, one.name):

@@ -15,7 +15,6 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.predict import series
 from mpbayes.stepwise.predict.cohort import (
@@ -29,6 +28,7 @@ from mpbayes.stepwise.predict.cohort import (
 )
 from mpbayes.stepwise.predict.joining import HIGH, LOW, PLACE, Joined
 from mpbayes.stepwise.predict.subsets import cohorts, first_points, variables_of
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import responses_of
 
@@ -67,7 +67,7 @@ class Extension:
         By cohort, those of the terms that the new rows add to.
     """
 
-    def __init__(self, fitted: Fitted, step: Step, new: xr.Dataset, fills_gaps: bool) -> None:
+    def __init__(self, fitted: FittedPlan, step: Step, new: xr.Dataset, fills_gaps: bool) -> None:
         self.fitted, self.step = fitted, step
         responses, read = responses_of(fitted, step), variables_of(fitted, step)
         self.joined = joined = Joined(fitted, step, new, responses, read, fills_gaps)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.step import Step
 
@@ -33,7 +33,7 @@ class Joined:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedPlan,
         step: Step,
         new: xr.Dataset,
         responses: Collection[str],
@@ -222,7 +222,7 @@ def _check_kind(name: Hashable, old: np.ndarray, new: np.ndarray) -> None:
         raise ValueError(f"{name} holds {_kind(new)} in the new data, and {_kind(old)} in the fit.")
 
 
-def _row_dim(fitted: Fitted, step: Step, new: xr.Dataset, names: Collection[str]) -> str | None:
+def _row_dim(fitted: FittedPlan, step: Step, new: xr.Dataset, names: Collection[str]) -> str | None:
     old = fitted.data
     dims = sorted({str(dim) for name in names for dim in old[name].dims} - set(step.over))
     if not dims:
@@ -278,7 +278,7 @@ def _lined_up(
     return labels.append(added), at
 
 
-def _known_row(fitted: Fitted, step: Step, new: xr.Dataset, names: list[str]) -> np.ndarray:
+def _known_row(fitted: FittedPlan, step: Step, new: xr.Dataset, names: list[str]) -> np.ndarray:
     """An old row of a subset with estimates, if a table has new rows for no such subset."""
     old = fitted.data
     if not names:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.evaluate.batch import corner
+from mpbayes.stepwise.evaluate.vectorize import corner
 from mpbayes.stepwise.predict.cohort import Cohort
 from mpbayes.stepwise.predict.extension import Extension
 from mpbayes.stepwise.predict.subsets import asked

@@ -11,12 +11,12 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from mpbayes.compute.threads import Seed, spawn
-from mpbayes.stepwise.fitted import Fitted, Versions
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.predict.cohort import Cohort
 from mpbayes.stepwise.predict.evaluation import evaluated, predicting
 from mpbayes.stepwise.predict.extension import Extension, Growth
 from mpbayes.stepwise.predict.layout import DRAW, gaps_in, laid_out, on_gaps
+from mpbayes.stepwise.results.fitted import FittedPlan, Versions
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.observations import responses_of
 
@@ -72,7 +72,7 @@ class Scores:
 
 
 @double_precision
-def scores(fitted: Fitted, new: xr.Dataset, posterior: Versions | None, seed: Seed) -> Scores:
+def scores(fitted: FittedPlan, new: xr.Dataset, posterior: Versions | None, seed: Seed) -> Scores:
     steps, lines = predicting(fitted), list[str]()
     densities: dict[str, list[xr.DataArray]] = {}
     measures: dict[str, list[tuple[bool, xr.DataArray]]] = {}

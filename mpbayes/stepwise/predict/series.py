@@ -4,14 +4,14 @@ from itertools import islice
 
 import numpy as np
 
-from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.predict.cohort import Arrangement
 from mpbayes.stepwise.predict.joining import PLACE, Joined
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 
 
-def stamps_of(fitted: Fitted, rows: str) -> str | None:
+def stamps_of(fitted: FittedPlan, rows: str) -> str | None:
     """The variable that tells the rows' times: their labels, the cluster, or the only dates."""
     data = fitted.data
     along = [str(k) for k, v in data.variables.items() if v.dims == (rows,)]
@@ -22,7 +22,7 @@ def stamps_of(fitted: Fitted, rows: str) -> str | None:
     return None
 
 
-def check_continues(fitted: Fitted, step: Step, joined: Joined, now: Arrangement) -> None:
+def check_continues(fitted: FittedPlan, step: Step, joined: Joined, now: Arrangement) -> None:
     assert joined.rows is not None
     why = f"The model of step {step.name!r} depends on the order of its rows"
     if (name := stamps_of(fitted, joined.rows)) is None or name not in joined.new.variables:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.graph import Trace
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.predict.cohort import Arrangement, Changed, Cohort
 from mpbayes.stepwise.predict.joining import PLACE, Joined
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.workspace import model_arrays
 from mpbayes.stepwise.sample.prior import drawn
 from mpbayes.stepwise.status import places
@@ -19,7 +19,7 @@ from mpbayes.stepwise.step import Step, argument_names
 _CHECKED = 4  # old subsets, if the new data have none
 
 
-def variables_of(fitted: Fitted, step: Step) -> set[str]:
+def variables_of(fitted: FittedPlan, step: Step) -> set[str]:
     """Those of the data that the step takes."""
     names = {name for each in (step.model, *step.prepare) for name in argument_names(step, each)}
     return {*names, *step.over} & set(map(str, fitted.data.variables))
@@ -36,7 +36,7 @@ def asked(joined: Joined, now: Arrangement) -> np.ndarray:
 
 
 def cohorts(
-    fitted: Fitted, joined: Joined, now: Arrangement, before: Arrangement | None
+    fitted: FittedPlan, joined: Joined, now: Arrangement, before: Arrangement | None
 ) -> tuple[list[Cohort], list[str]]:
     """Those with estimates and then the new; and lines that name any without a model."""
     step, partition, wanted = now.step, now.partition, asked(joined, now)
@@ -77,7 +77,7 @@ def cohorts(
 
 
 def _no_population(
-    fitted: Fitted, joined: Joined, now: Arrangement, trace: Trace, rows: np.ndarray
+    fitted: FittedPlan, joined: Joined, now: Arrangement, trace: Trace, rows: np.ndarray
 ) -> str:
     """Why a subset's own variables cannot be drawn without its data; empty if they can."""
     step, arrays = now.step, model_arrays(now.step, now.scope)
@@ -146,7 +146,7 @@ def with_own_drawn(
 
 
 def from_posterior(
-    fitted: Fitted, posterior: object, draws: int, at_most: bool = False
+    fitted: FittedPlan, posterior: object, draws: int, at_most: bool = False
 ) -> dict[str, np.ndarray]:
     """So many evenly spaced draws of each estimate that it has, as (draw, ...)."""
     found = getattr(posterior, "posterior", posterior)

@@ -14,10 +14,11 @@ from mpbayes.compute.checksum import glimpses
 from mpbayes.compute.chunks import gathered, is_lazy
 from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
 from mpbayes.compute.snapshot import snapshot
-from mpbayes.stepwise.fitted import Evidence, Fitted
 from mpbayes.stepwise.labels import aligned
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.record import Record
+from mpbayes.stepwise.results.fitted import Evidence, FittedPlan
+from mpbayes.stepwise.results.record import Record
+from mpbayes.stepwise.results.summary import Outline
 from mpbayes.stepwise.run import hidden_gaps, together
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
@@ -45,7 +46,6 @@ from mpbayes.stepwise.step import (
     labels_of,
 )
 from mpbayes.stepwise.structure import Structure, with_steps
-from mpbayes.stepwise.summary import Outline
 from mpbayes.stepwise.trace.build import PlanError
 from mpbayes.stepwise.trace.tracer import any_model
 
@@ -57,7 +57,7 @@ def run(
     progressbar: bool,
     checkpoint: Checkpoint,
     search: bool = True,
-) -> tuple[Record, Fitted]:
+) -> tuple[Record, FittedPlan]:
     """Fit each step with the estimates of earlier stages held fixed.
 
     Without ``search``, the starts pass for the estimates, which gives a fit's shapes at once.
@@ -114,7 +114,7 @@ def run(
         prepared = dict(zip(histories, prepared.values(), strict=True))
     found = params.copy(deep=True), record.loglik, xr.Dataset(log_prior), glimpses(data)
     evidence = Evidence(structure, *found)
-    return record, Fitted(kept, data, params, outcomes, (), prepared, workspace.job, evidence)
+    return record, FittedPlan(kept, data, params, outcomes, (), prepared, workspace.job, evidence)
 
 
 def _next(structure: Structure, workspace: Workspace) -> Step | None:

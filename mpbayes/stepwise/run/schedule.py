@@ -10,8 +10,8 @@ import numpy as np
 from mpbayes.compute.chunks import chunk_bytes, is_lazy
 from mpbayes.compute.tasks import alone, constant, each_result, task
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.evaluate.batch import padded
 from mpbayes.stepwise.evaluate.objective import CACHE_BYTES
+from mpbayes.stepwise.evaluate.vectorize import padded
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block, Probe

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample.predictive import Draws
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
@@ -94,7 +94,7 @@ def _beside(shown: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
     return shown.assign_coords(fitting)
 
 
-def _shown_observations(fitted: Fitted, steps: Sequence[Step]) -> dict[str, Observation]:
+def _shown_observations(fitted: FittedPlan, steps: Sequence[Step]) -> dict[str, Observation]:
     """By their names in ArviZ's groups: those of the first stage that observes any data.
 
     Where a later step observes the same variable, its model is the fuller, and is used instead.

@@ -11,13 +11,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mpbayes.compute.threads import slices
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.laplace import Laplace
 from mpbayes.stepwise.optimize.population import Population, in_threads
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import importance
 from mpbayes.stepwise.sample.marginal import Weak, weak_about
@@ -40,7 +40,7 @@ class Hierarchy:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedPlan,
         step: Step,
         target: Target,
         weak: Mapping[Group, Weak],
@@ -126,7 +126,7 @@ class Integral:
         return np.array([value, found[:, 1].sum(axis=0), found[:, 2].min(axis=0)])
 
 
-def weak_priors(fitted: Fitted, step: Step) -> dict[Group, Weak]:
+def weak_priors(fitted: FittedPlan, step: Step) -> dict[Group, Weak]:
     """As for any other step, from the errors at the mode that the Jacobian keeps inside."""
     groups, endless = fitted.groups(step), {}
     if not any(group.trace.flat for group in groups):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpbayes.stepwise.fitted import Versions
+from mpbayes.stepwise.results.fitted import Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import convergence, importance, nuts
 from mpbayes.stepwise.sample.hierarchy import Hierarchy, Integral

@@ -1,17 +1,17 @@
 """How a step depends on earlier ones, which decides how their draws reach it."""
 
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import observations
 
 
-def aggregates(fitted: Fitted, step: Step) -> bool:
+def aggregates(fitted: FittedPlan, step: Step) -> bool:
     """Whether one of its subsets reads the estimates of many, whose errors then do not cancel."""
     owners = (fitted.own.owners[n] for n in step.needs if n not in fitted.own.owners[n].shared)
     return step.approximate or any(set(owner.over) - set(step.over) for owner in owners)
 
 
-def observed_estimates(fitted: Fitted, step: Step) -> set[str]:
+def observed_estimates(fitted: FittedPlan, step: Step) -> set[str]:
     """Its needs from any step whose estimates it takes for data, as a population's model does.
 
     Their scatter includes their errors already, so draws of them would count those twice. One
@@ -28,12 +28,12 @@ def observed_estimates(fitted: Fitted, step: Step) -> set[str]:
     return {name for name in step.needs if workspace.owners[name] in owners}
 
 
-def after_shared(fitted: Fitted, step: Step) -> bool:
+def after_shared(fitted: FittedPlan, step: Step) -> bool:
     """Whether it has shared parameters, or needs a step that has."""
     return any(each.shared for each in (step, *ancestors(fitted, [step])))
 
 
-def ancestors(fitted: Fitted, steps: list[Step]) -> set[Step]:
+def ancestors(fitted: FittedPlan, steps: list[Step]) -> set[Step]:
     """The steps that some others need, directly or not."""
     found: set[Step] = set()
     for step in reversed(fitted.structure.steps):

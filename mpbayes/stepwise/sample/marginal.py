@@ -7,11 +7,11 @@ import numpy as np
 
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.evaluate.objective import defined, jittered
-from mpbayes.stepwise.fitted import Group
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.results.fitted import Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.uncertainty.delta import delta_method

@@ -20,7 +20,7 @@ from pytensor.graph.replace import graph_replace
 from mpbayes.compute.threads import stop_if_abandoned
 from mpbayes.stepwise.compat import one_at_a_time, pm
 from mpbayes.stepwise.evaluate.objective import Objective
-from mpbayes.stepwise.kernel import LogDensityOp
+from mpbayes.stepwise.kernels.kernel import LogDensityOp
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # with its gradient
 Run = tuple[np.ndarray, np.ndarray]  # (parameter, draw) and (statistic, draw)

@@ -8,9 +8,9 @@ import xarray as xr
 
 from mpbayes.compute.progress import announcing_compilation
 from mpbayes.compute.threads import spawn, using_workers
-from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.groups import about_data, with_whole_counts, without_gaps
 from mpbayes.stepwise.sample.hierarchy import Hierarchy, weak_priors
@@ -30,7 +30,7 @@ _TOO_NARROW = 1.2
 
 
 @double_precision
-def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[str, xr.Dataset]:
+def sample(fitted: FittedPlan, request: Request, own_layout: bool = False) -> dict[str, xr.Dataset]:
     """The groups by name.
 
     With ``own_layout``, the caller sees to the pointwise likelihood, and to gaps.
@@ -68,7 +68,7 @@ def sample(fitted: Fitted, request: Request, own_layout: bool = False) -> dict[s
 
 
 @double_precision
-def sample_prior(fitted: Fitted, request: Request) -> dict[str, xr.Dataset]:
+def sample_prior(fitted: FittedPlan, request: Request) -> dict[str, xr.Dataset]:
     """``fitted`` need only have the shapes of a fit."""
     selection, (rng, data_rng) = Selection(fitted, request), spawn(request.seed, 2)
     for step in selection.shown:
@@ -89,7 +89,7 @@ def sample_prior(fitted: Fitted, request: Request) -> dict[str, xr.Dataset]:
 
 
 def _posterior(
-    fitted: Fitted,
+    fitted: FittedPlan,
     request: Request,
     selection: Selection,
     marginals: Mapping[Step, Sequence[Marginal]],
@@ -135,7 +135,7 @@ def _on_dependence(together: Together) -> list[str]:
     ] * bool(ratio > _TOO_NARROW)
 
 
-def _on_filled(fitted: Fitted, step: Step, versions: Versions) -> list[str]:
+def _on_filled(fitted: FittedPlan, step: Step, versions: Versions) -> list[str]:
     lines = []
     for name in set(step.estimates) & set(fitted.continuous) if step.finish else ():
         fixed = (np.ptp(versions[name][:4], axis=0) == 0) & ~fitted.estimated(name)
@@ -169,7 +169,7 @@ def _proper(group: Group, target: Target) -> list[Marginal]:
 
 
 def _prior(
-    fitted: Fitted,
+    fitted: FittedPlan,
     request: Request,
     selection: Selection,
     marginals: Mapping[Step, Sequence[Marginal]],
@@ -196,7 +196,7 @@ def _prior(
 
 
 def _default_priors(
-    fitted: Fitted, weak: Mapping[Group, Weak], shown: Sequence[Step]
+    fitted: FittedPlan, weak: Mapping[Group, Weak], shown: Sequence[Step]
 ) -> xr.Dataset:
     given = {group: own for group, own in weak.items() if group.step in shown}
     names = {name for group, own in given.items() for name in own if name in group.names}

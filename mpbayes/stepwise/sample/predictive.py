@@ -8,8 +8,8 @@ import xarray as xr
 
 from mpbayes.compute.memory import memory_bytes
 from mpbayes.compute.progress import progress
-from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
@@ -22,7 +22,7 @@ _BY_DRAW = ("chain", "draw")
 
 
 def by_draw(
-    fitted: Fitted, step: Step, versions: Versions, request: Request
+    fitted: FittedPlan, step: Step, versions: Versions, request: Request
 ) -> Iterator[tuple[slice, list[Scope]]]:
     """A step's scope under each draw of the earlier ones, some at a time."""
     workspace = fitted.workspace()
@@ -46,7 +46,7 @@ class Draws:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedPlan,
         request: Request,
         versions: Versions,
         points: Mapping[Group, np.ndarray],

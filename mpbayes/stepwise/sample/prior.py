@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample.hierarchy import Hierarchy
 from mpbayes.stepwise.sample.marginal import Marginal, Weak
@@ -19,7 +19,7 @@ from mpbayes.stepwise.step import Step
 
 
 def prior_draws(
-    fitted: Fitted,
+    fitted: FittedPlan,
     request: Request,
     groups: Mapping[Step, Sequence[Group]],
     weak: Mapping[Group, Weak],

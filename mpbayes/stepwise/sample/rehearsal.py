@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 
 from mpbayes.compute.progress import progress
-from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.marginal import Marginal
 from mpbayes.stepwise.status import warn_once
@@ -27,7 +27,7 @@ _MOST_PULL = 0.05  # the share of an earlier estimate's precision that may be it
 
 
 def rehearsed(
-    fitted: Fitted,
+    fitted: FittedPlan,
     marginals: Mapping[Step, Sequence[Marginal]],
     rng: np.random.Generator,
     progressbar: bool,
@@ -107,7 +107,7 @@ class Rehearsal:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedPlan,
         marginals: Mapping[Step, Sequence[Marginal]],
         replicates: Replicates,
         dependent: bool,

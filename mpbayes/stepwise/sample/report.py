@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.sample import convergence, nuts
 from mpbayes.stepwise.sample.importance import WORST_K
@@ -36,7 +36,7 @@ TROUBLES = {
 
 
 class Report:
-    def __init__(self, fitted: Fitted, request: Request, steps: Sequence[Step]) -> None:
+    def __init__(self, fitted: FittedPlan, request: Request, steps: Sequence[Step]) -> None:
         self._fitted, self._request, self._lock = fitted, request, threading.Lock()
         self.steps = steps
         self._partitions = {step: Partition.of(step, fitted.own.scope(step)) for step in steps}

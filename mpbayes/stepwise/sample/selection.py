@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.memory import require_memory
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.rehearsal import REPLICATES
@@ -23,7 +23,7 @@ _LEAPFROGS, _EVALUATIONS = 15, 16  # typical: of one NUTS draw, and of one refit
 class Selection:
     """The steps and subsets that are shown, and those that must be drawn for their sake."""
 
-    def __init__(self, fitted: Fitted, request: Request) -> None:
+    def __init__(self, fitted: FittedPlan, request: Request) -> None:
         structure, self._fitted, self._request = fitted.structure, fitted, request
         names = [request.stages] if isinstance(request.stages, str) else request.stages
         self.shown = structure.steps if names is None else [structure.step(name) for name in names]

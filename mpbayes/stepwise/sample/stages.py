@@ -6,8 +6,8 @@ import numpy as np
 
 from mpbayes.compute.progress import progress
 from mpbayes.compute.threads import one_blas_thread
-from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.graph import Target
+from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.cut import Cut, conditional_modes
@@ -42,7 +42,7 @@ class Stages:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedPlan,
         request: Request,
         report: Report,
         rng: np.random.Generator,

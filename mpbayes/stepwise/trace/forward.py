@@ -13,7 +13,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.evaluate.batched import register
+from mpbayes.stepwise.evaluate.batched_ops import register
 from mpbayes.stepwise.evaluate.rewriting import as_tensor, inlined, lowered
 
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpbayes.stepwise.evaluate.batch import Scale
 from mpbayes.stepwise.evaluate.objective import Objective
+from mpbayes.stepwise.evaluate.vectorize import Scale
 from mpbayes.stepwise.graph import Trace
 from mpbayes.stepwise.trace.replay import Column, Replay, length
 

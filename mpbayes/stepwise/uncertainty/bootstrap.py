@@ -10,8 +10,8 @@ from mpbayes.compute.memory import require_memory
 from mpbayes.compute.progress import announcing_compilation, progress
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.arguments import whole_number
-from mpbayes.stepwise.fitted import Fitted
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
 from mpbayes.stepwise.uncertainty.pull import shrunk
@@ -52,7 +52,7 @@ class Tails:
 
 @double_precision
 def intervals(
-    fitted: Fitted, level: float, replicates: int, seed: Seed, progressbar: bool
+    fitted: FittedPlan, level: float, replicates: int, seed: Seed, progressbar: bool
 ) -> xr.Dataset:
     """Percentile intervals, moved by twice the bias.
 
@@ -100,7 +100,7 @@ def intervals(
     return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
 
 
-def for_functions(fitted: Fitted) -> Replicates | None:
+def for_functions(fitted: FittedPlan) -> Replicates | None:
     """Replicates whose refits show all the error of any function of the estimates, if any do."""
     steps = fitted.structure.steps
     if any(each.clusters for each in together(fitted)):  # each step then gets draws of its error
@@ -110,7 +110,7 @@ def for_functions(fitted: Fitted) -> Replicates | None:
     return None if shrunk(fitted, steps, _MOST_PULL) or _least_errors(fitted, source) else source
 
 
-def _replicates(fitted: Fitted) -> Replicates | str:
+def _replicates(fitted: FittedPlan) -> Replicates | str:
     return replicates_of(fitted, any(step.needs or step.shared for step in fitted.structure.steps))
 
 
@@ -125,7 +125,7 @@ def checked(level: float, replicates: int) -> tuple[float, int]:
 
 @double_precision
 def intervals_of(
-    fitted: Fitted,
+    fitted: FittedPlan,
     source: Replicates,
     function: Callable[[xr.Dataset], np.ndarray],
     level: float,
@@ -159,7 +159,7 @@ def intervals_of(
 
 
 def _percentiles(
-    fitted: Fitted,
+    fitted: FittedPlan,
     source: Replicates,
     share: float,
     depth: int,
@@ -198,7 +198,7 @@ def _percentiles(
     return bounds
 
 
-def _least_errors(fitted: Fitted, source: Replicates) -> dict[str, np.ndarray]:
+def _least_errors(fitted: FittedPlan, source: Replicates) -> dict[str, np.ndarray]:
     """The own errors of steps whose data resampling moves, but does not draw anew."""
     steps = [step for step in fitted.structure.steps if summarises(fitted, step, source.clusters)]
     own = conditional(fitted, together(fitted))[0] if steps else {}
@@ -215,7 +215,7 @@ def _at_edges(
     return np.where(endless | collapsed, [edge[0], np.where(endless, np.inf, edge[1])], bounds)
 
 
-def _of_latent(fitted: Fitted) -> list[str]:
+def _of_latent(fitted: FittedPlan) -> list[str]:
     """The estimates that are latent variables, or are made of them."""
     groups = [
         group for step in fitted.structure.steps if step.latent for group in fitted.groups(step)

@@ -10,7 +10,7 @@ import scipy
 import xarray as xr
 
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.step import argument_names
 
 _FEWEST_BLOCKS = 8
@@ -26,7 +26,7 @@ class Clusters:
     is_common: bool = True  # whether a number means the same in each series
 
     @classmethod
-    def of(cls, fitted: Fitted) -> "Clusters | None":
+    def of(cls, fitted: FittedPlan) -> "Clusters | None":
         data, name = fitted.data, fitted.structure.cluster
         groupings = {k: data[k] for k in fitted.own.labels}
         stamps: xr.DataArray | None
@@ -141,7 +141,7 @@ class Clusters:
         )
 
 
-def _dim_of(fitted: Fitted) -> str | None:
+def _dim_of(fitted: FittedPlan) -> str | None:
     """The plan's own; or else the subsets' only dim, or their only one of dates."""
     data, name = fitted.data, fitted.structure.cluster
     if name not in data.dims and name != "time":
@@ -162,14 +162,14 @@ def _dim_of(fitted: Fitted) -> str | None:
     return next((each.pop() for each in (dims, dated) if len(each) == 1), None)
 
 
-def without(fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
+def without(fitted: FittedPlan, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
     """The data less the marked points."""
     if fitted.structure.leave_out is not None:
         return fitted.structure.leave_out(fitted.data, dropped)
     return fitted.data.isel({clusters.dim: ~dropped})
 
 
-def required(fitted: Fitted) -> Clusters:
+def required(fitted: FittedPlan) -> Clusters:
     if (found := Clusters.of(fitted)) is None:
         raise ValueError(
             f"The data have no dim {fitted.structure.cluster!r} within the subsets. Name the dim "

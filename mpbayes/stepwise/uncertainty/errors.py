@@ -10,12 +10,12 @@ import xarray as xr
 from mpbayes.compute.chunks import is_lazy
 from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise import joint
-from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.results import refine
+from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import model_arrays
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step, argument_names
@@ -35,7 +35,7 @@ _BLOCKS_SMALL, _BLOCKS_LARGE, _SMALL_BYTES = 100, 30, 2e6
 
 
 @double_precision
-def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
+def stderr(fitted: FittedPlan, progressbar: bool) -> xr.Dataset:
     with announcing_compilation(progressbar), showing_passes(progressbar):
         if is_lazy(fitted.data):
             try:
@@ -57,7 +57,7 @@ def stderr(fitted: Fitted, progressbar: bool) -> xr.Dataset:
 
 
 def _of_simplified(
-    fitted: Fitted, errors: dict[str, np.ndarray], progressbar: bool
+    fitted: FittedPlan, errors: dict[str, np.ndarray], progressbar: bool
 ) -> dict[str, np.ndarray]:
     """The spread of refits to simulated data, which need go no further than those steps."""
     steps = fitted.structure.steps
@@ -84,7 +84,7 @@ def _of_simplified(
     return {name: np.ma.filled(each, np.nan) + 0 * errors[name] for name, each in spreads.items()}
 
 
-def _lacking(fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:
+def _lacking(fitted: FittedPlan, errors: dict[str, np.ndarray]) -> list[str]:
     lines = []
     for step in fitted.structure.steps:
         for name in step.estimates:
@@ -98,7 +98,7 @@ def _lacking(fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:
 
 
 def conditional(
-    fitted: Fitted, wholes: Sequence[Together]
+    fitted: FittedPlan, wholes: Sequence[Together]
 ) -> tuple[dict[str, np.ndarray], list[Step]]:
     """Errors with earlier stages held fixed, and the steps for which those will not do."""
     errors, later = _zero_where_estimated(fitted), []
@@ -127,7 +127,7 @@ def _store_conditional(group: Group, errors: Versions) -> bool:
 
 
 def _of_later(
-    fitted: Fitted, later: list[Step], own: dict[str, np.ndarray], progressbar: bool
+    fitted: FittedPlan, later: list[Step], own: dict[str, np.ndarray], progressbar: bool
 ) -> dict[str, np.ndarray]:
     """The jackknife's errors, with what it cannot see of the steps' own."""
     clusters = required(fitted) if _share_data(fitted) else Clusters.of(fitted)
@@ -166,7 +166,7 @@ def _of_later(
     return found
 
 
-def _bridges(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:
+def _bridges(fitted: FittedPlan, step: Step, clusters: Clusters | None) -> bool:
     """Whether a step may fill a block that is left out from those beside it, and so hardly move."""
     if clusters is None or fitted.structure.leave_out is None:
         return False
@@ -174,7 +174,7 @@ def _bridges(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:
     return any(clusters.dim in array.dims for array in arrays)
 
 
-def summarises(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:
+def summarises(fitted: FittedPlan, step: Step, clusters: Clusters | None) -> bool:
     """Whether a step observes values without clusters, whose scatter resampling leaves alone."""
     if clusters is None or fitted.structure.leave_out is not None:
         return False
@@ -185,7 +185,7 @@ def summarises(fitted: Fitted, step: Step, clusters: Clusters | None) -> bool:
     )
 
 
-def _share_data(fitted: Fitted) -> bool:
+def _share_data(fitted: FittedPlan) -> bool:
     """Whether a later step reads a variable that another reads, so that their errors depend."""
     reads = {
         step: {name for f in (step.model, *step.prepare) for name in argument_names(step, f)}
@@ -197,7 +197,7 @@ def _share_data(fitted: Fitted) -> bool:
 
 
 @double_precision
-def typical(fitted: Fitted) -> xr.Dataset:
+def typical(fitted: FittedPlan) -> xr.Dataset:
     """Errors with earlier stages held fixed, at an even sample of subsets; 0 at the others."""
     if fitted.is_refined:
         small = sum(array.size for array in fitted.arrays.values()) <= 2 * MOST_DENSE
@@ -245,8 +245,8 @@ def _is_kinked(problems: Problems, x: np.ndarray) -> np.ndarray:
     return kinked
 
 
-def _of_joint(fitted: Fitted) -> xr.Dataset:
-    whole = joint.Joint(fitted)
+def _of_joint(fitted: FittedPlan) -> xr.Dataset:
+    whole = refine.Joint(fitted)
     if len(whole.free) > _MOST_JOINT:
         raise ValueError(
             f"The joint model has {len(whole.free):,} parameters, too many for its Hessian. Use "
@@ -256,7 +256,7 @@ def _of_joint(fitted: Fitted) -> xr.Dataset:
     return fitted.labelled({k: v[0] for k, v in _zero_where_estimated(fitted).items()} | found)
 
 
-def _zero_where_estimated(fitted: Fitted) -> Versions:
+def _zero_where_estimated(fitted: FittedPlan) -> Versions:
     """What is held fixed has no error."""
     return {name: np.where(fitted.estimated(name), 0.0, np.nan)[None] for name in fitted.arrays}
 
@@ -280,7 +280,7 @@ def _for_newton(blocks: int, group: Group) -> np.ndarray | None:
     return np.where(sound, curvature.inverse * blocks / (blocks - 1), np.nan)
 
 
-def _jackknife(fitted: Fitted, clusters: Clusters, progressbar: bool) -> dict[str, np.ndarray]:
+def _jackknife(fitted: FittedPlan, clusters: Clusters, progressbar: bool) -> dict[str, np.ndarray]:
     """Variances, from refitting all stages without each block of clusters in turn.
 
     This estimates Godambe's sandwich without needing derivatives of ``prepare`` functions.

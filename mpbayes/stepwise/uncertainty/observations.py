@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.evaluate.batch import corner
-from mpbayes.stepwise.fitted import Fitted, Group
+from mpbayes.stepwise.evaluate.vectorize import corner
 from mpbayes.stepwise.graph import Observed
 from mpbayes.stepwise.labels import Labels, aligned
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.step import Step
 
 # By group of subsets: values (..., row, *shape), padded with NaN.
@@ -27,7 +27,7 @@ class Observation:
     of_estimates: bool  # whether earlier estimates go into its values
 
 
-def observations(fitted: Fitted, steps: Sequence[Step] | None = None) -> list[Observation]:
+def observations(fitted: FittedPlan, steps: Sequence[Step] | None = None) -> list[Observation]:
     found = {}
     for step in fitted.structure.steps if steps is None else steps:
         if step.approximate:  # what it observes stands for earlier estimates, and is no data
@@ -48,7 +48,7 @@ def observations(fitted: Fitted, steps: Sequence[Step] | None = None) -> list[Ob
     return list(found.values())
 
 
-def responses_of(fitted: Fitted, step: Step, name: str | None = None) -> set[str]:
+def responses_of(fitted: FittedPlan, step: Step, name: str | None = None) -> set[str]:
     """Those that it observes, or one of its laws does; no predictor, though it masks or scales."""
     laws = (each.source for each in observations(fitted, [step]) if name in (None, each.name))
     return fitted.own.sources_of(
@@ -57,7 +57,7 @@ def responses_of(fitted: Fitted, step: Step, name: str | None = None) -> set[str
 
 
 def laid_out(
-    fitted: Fitted, step: Step, name: str, values: ByGroup, leading: Sequence[str] = ()
+    fitted: FittedPlan, step: Step, name: str, values: ByGroup, leading: Sequence[str] = ()
 ) -> xr.DataArray:
     """An observed variable, its log densities or a Deterministic; NaN where there is no fit."""
     first, scope = next(iter(values)), fitted.own.scope(step)
@@ -135,7 +135,9 @@ def _scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: in
     return np.moveaxis(whole, 0, axis)
 
 
-def _on_all_labels(array: xr.DataArray, fitted: Fitted, step: Step, labels: Labels) -> xr.DataArray:
+def _on_all_labels(
+    array: xr.DataArray, fitted: FittedPlan, step: Step, labels: Labels
+) -> xr.DataArray:
     """With the data's coordinates, and NaN for the points that the step was not given."""
     for dim, kept in fitted.own.kept(step).items():
         if array.sizes.get(dim) == kept.sum():

@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import hessian
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step, is_frozen
 from mpbayes.stepwise.uncertainty.together import Together
 
 
-def shrunk(fitted: Fitted, steps: Collection[Step], most: float) -> list[str]:
+def shrunk(fitted: FittedPlan, steps: Collection[Step], most: float) -> list[str]:
     """The variables of which a prior typically gives over some share of the precision."""
     found: list[str] = []
     for step in (s for s in fitted.structure.steps if s in steps and not fitted.is_refined):
@@ -27,7 +27,7 @@ def shrunk(fitted: Fitted, steps: Collection[Step], most: float) -> list[str]:
 
 
 @double_precision
-def without_priors(fitted: Fitted) -> xr.Dataset:
+def without_priors(fitted: FittedPlan) -> xr.Dataset:
     """NaN where a subset's likelihood alone has no proper maximum."""
     versions = fitted.versions(1)
     for group in (group for step in fitted.structure.steps for group in fitted.groups(step)):

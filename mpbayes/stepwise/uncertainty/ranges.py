@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import Loss
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.uncertainty.together import Together
 
 Bounds = dict[str, np.ndarray]  # by name: (lower and upper, *the shape of the estimate)
@@ -12,7 +12,7 @@ Bounds = dict[str, np.ndarray]  # by name: (lower and upper, *the shape of the e
 NEAR_AN_END = 7.0  # on the unconstrained scale
 
 
-def limits_of(fitted: Fitted) -> Bounds:
+def limits_of(fitted: FittedPlan) -> Bounds:
     """The range of each scalar estimate: where its transform takes it at either extreme."""
     limits = {
         name: np.multiply.outer([-np.inf, np.inf], np.ones(a.shape))
@@ -36,7 +36,7 @@ def limits_of(fitted: Fitted) -> Bounds:
     return limits
 
 
-def from_edges(fitted: Fitted, z: float) -> Bounds:
+def from_edges(fitted: FittedPlan, z: float) -> Bounds:
     """For scalars on a boundary, from there to where the log density is z²/2 lower; else NaN.
 
     Replicates drawn on a boundary may all stay on it, as when no event was seen.

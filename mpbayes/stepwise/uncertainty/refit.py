@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.threads import map_blocks, one_blas_thread, slices
-from mpbayes.stepwise import joint
-from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, LARGEST_BLOCK
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.optimize.problems import OtherParameters, Problems
+from mpbayes.stepwise.results import refine
+from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope, model_arrays
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
@@ -26,12 +26,12 @@ _NEAR = 0.05  # Newton's decrement before the last step
 _FURTHER_STEPS = 4
 
 
-def batches(fitted: Fitted, count: int) -> list[slice]:
+def batches(fitted: FittedPlan, count: int) -> list[slice]:
     """As many variants at a time as memory comfortably holds."""
     return slices(count, min(int(_BYTES_AT_ONCE / max(fitted.data.nbytes, 1)), 100))
 
 
-def unreached(fitted: Fitted, variant: xr.Dataset) -> list[Step]:
+def unreached(fitted: FittedPlan, variant: xr.Dataset) -> list[Step]:
     """The steps whose own data a variant leaves as they were, as when those are estimates.
 
     Refits show nothing of such a step's own error.
@@ -44,12 +44,12 @@ def unreached(fitted: Fitted, variant: xr.Dataset) -> list[Step]:
     return found
 
 
-def approximate(fitted: Fitted) -> list[Step]:
+def approximate(fitted: FittedPlan) -> list[Step]:
     return [step for step in fitted.structure.steps if step.approximate]
 
 
 def refit(
-    fitted: Fitted,
+    fitted: FittedPlan,
     variants: Sequence[xr.Dataset],
     noisy: Collection[Step] = (),
     rng: np.random.Generator | None = None,
@@ -65,7 +65,7 @@ def refit(
     if fitted.is_refined:
         for k, data in enumerate(variants):
             variant = replace(fitted, data=data, prepared={})
-            refined, _, _ = joint.refine(variant, fitted.fixed, progressbar=False, warn=False)
+            refined, _, _ = refine.refine(variant, fitted.fixed, progressbar=False, warn=False)
             reached = refined.status[JOINT].isin(["converged", "boundary"])
             for name in fitted.continuous:
                 versions[name][k] = refined.arrays[name].values if reached else np.nan

@@ -10,7 +10,7 @@ import scipy
 import xarray as xr
 
 from mpbayes.compute.threads import spawn
-from mpbayes.stepwise.fitted import Fitted
+from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.uncertainty.clusters import Clusters
 from mpbayes.stepwise.uncertainty.simulation import Simulator
 
@@ -25,7 +25,7 @@ class Replicates:
     clusters: Clusters | None = None  # that are resampled
 
 
-def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
+def replicates_of(fitted: FittedPlan, across: bool) -> Replicates | str:
     """A sound way to make them, or else the reason that there is none.
 
     ``across`` says whether the dependence between subsets matters.
@@ -45,12 +45,12 @@ def replicates_of(fitted: Fitted, across: bool) -> Replicates | str:
     return Replicates("blocks", clusters.resampled, clusters)
 
 
-def simulated(fitted: Fitted) -> Replicates:
+def simulated(fitted: FittedPlan) -> Replicates:
     """By the plan's own ``simulate``."""
     return Replicates("given", lambda rng: fitted.with_values(fitted.simulated(rng, fitted.arrays)))
 
 
-def _simulated(fitted: Fitted, simulator: Simulator, rng: np.random.Generator) -> xr.Dataset:
+def _simulated(fitted: FittedPlan, simulator: Simulator, rng: np.random.Generator) -> xr.Dataset:
     drawn = simulator(rng)
     return fitted.with_values(
         {name: array.fillna(fitted.data[name]) for name, array in drawn.items()}
@@ -58,7 +58,7 @@ def _simulated(fitted: Fitted, simulator: Simulator, rng: np.random.Generator) -
 
 
 def _objection(
-    fitted: Fitted, simulator: Simulator, clusters: Clusters | None, across: bool
+    fitted: FittedPlan, simulator: Simulator, clusters: Clusters | None, across: bool
 ) -> str:
     """Why the steps' own models do not describe the data; empty if they do."""
     if simulator.left_out:
@@ -125,7 +125,7 @@ def _relatedness(z: np.ndarray, clusters: Clusters) -> np.ndarray:
     return np.log((np.triu(table.mT @ table, 1) ** 2).sum(axis=(1, 2)) + 1e-300)
 
 
-def _needs_order(fitted: Fitted, clusters: Clusters) -> bool:
+def _needs_order(fitted: FittedPlan, clusters: Clusters) -> bool:
     """Whether any step's density changes when the clusters are shuffled."""
     workspace = fitted.workspace(clusters.shuffled())
     for step in (step for step in fitted.structure.steps if not step.approximate):

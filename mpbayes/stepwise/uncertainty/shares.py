@@ -14,8 +14,8 @@ import xarray as xr
 
 from mpbayes.compute.chunks import chunk_bytes, gathered, is_lazy
 from mpbayes.compute.progress import progress
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.optimize.curvature import hessian, invert
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.uncertainty.refit import add_up, refit
 
@@ -28,7 +28,7 @@ class Unsuited(ValueError):
     """Says why shares would not give the right errors."""
 
 
-def errors(fitted: Fitted, progressbar: bool) -> dict[str, np.ndarray]:
+def errors(fitted: FittedPlan, progressbar: bool) -> dict[str, np.ndarray]:
     steps, cut = fitted.structure.steps, _Cut.of(fitted)
     if any(step.approximate or step.simplified or step.latent or step.shared for step in steps):
         raise Unsuited("pooling, latent and shared variables, and simplified steps need them all")
@@ -70,7 +70,7 @@ class _Cut:
     many: float  # such shares would make the whole
 
     @classmethod
-    def of(cls, fitted: Fitted) -> "_Cut":
+    def of(cls, fitted: FittedPlan) -> "_Cut":
         """Along the dim that has the most chunks."""
         lazy = [array for array in fitted.data.values() if is_lazy(array)]
         size = max(8 * array.size for array in lazy)
@@ -89,13 +89,13 @@ class _Cut:
         raise Unsuited(f"they cannot be cut into {_FEWEST} shares")
 
 
-def _counts(fitted: Fitted, data: xr.Dataset) -> np.ndarray:
+def _counts(fitted: FittedPlan, data: xr.Dataset) -> np.ndarray:
     """Of each subset's values in the largest variable."""
     largest = max(data.values(), key=lambda array: array.size)
     return np.asarray(largest.count([dim for dim in largest.dims if dim not in fitted.params.dims]))
 
 
-def _of_first_stage(fitted: Fitted, data: xr.Dataset) -> tuple[list[Group], list[np.ndarray]]:
+def _of_first_stage(fitted: FittedPlan, data: xr.Dataset) -> tuple[list[Group], list[np.ndarray]]:
     own = replace(fitted, data=data, prepared={})
     try:
         groups = [g for step in fitted.structure.steps if not step.needs for g in own.groups(step)]
@@ -105,7 +105,7 @@ def _of_first_stage(fitted: Fitted, data: xr.Dataset) -> tuple[list[Group], list
 
 
 def _check_independent(
-    fitted: Fitted, data: xr.Dataset, dim: Hashable, whole: list[np.ndarray]
+    fitted: FittedPlan, data: xr.Dataset, dim: Hashable, whole: list[np.ndarray]
 ) -> None:
     """Under a long memory, two halves seem to know more than their whole does."""
     middle = data.sizes[dim] // 2

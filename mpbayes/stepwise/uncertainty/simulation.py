@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.fitted import Fitted, Group
 from mpbayes.stepwise.precision import double_precision
+from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.observations import Observation, laid_out, observations
 
@@ -25,7 +25,7 @@ class Simulator:
         Why the draws are not the plan's whole joint model; empty if they are.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: FittedPlan) -> None:
         self._fitted, every = fitted, observations(fitted)
         self.drawn: dict[str, Observation] = {}
         for each in every:
@@ -73,7 +73,9 @@ def _like(data: xr.DataArray, drawn: xr.DataArray) -> xr.DataArray:
     return data.copy(data=typed if np.array_equal(typed, values) else values)
 
 
-def _left_out(fitted: Fitted, every: list[Observation], drawn: dict[str, Observation]) -> list[str]:
+def _left_out(
+    fitted: FittedPlan, every: list[Observation], drawn: dict[str, Observation]
+) -> list[str]:
     found = []
     for step in fitted.structure.steps:
         traces = [group.trace for group in fitted.groups(step)]
@@ -94,7 +96,9 @@ def _left_out(fitted: Fitted, every: list[Observation], drawn: dict[str, Observa
 
 
 @double_precision
-def simulate(fitted: Fitted, rng: np.random.Generator) -> tuple[dict[str, xr.DataArray], set[str]]:
+def simulate(
+    fitted: FittedPlan, rng: np.random.Generator
+) -> tuple[dict[str, xr.DataArray], set[str]]:
     """The variables that are drawn; and those of the data that would now pass for drawn."""
     if fitted.structure.simulate is not None:
         return fitted.simulated(rng, fitted.arrays), set()

@@ -11,13 +11,13 @@ import xarray as xr
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.stepwise.fitted import Fitted, Group, Versions
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, LARGEST_BLOCK
 from mpbayes.stepwise.optimize.curvature import Curvature, covariance_root, hessian
 from mpbayes.stepwise.optimize.population import PART_BYTES, Population
 from mpbayes.stepwise.optimize.problems import OtherParameters
 from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.status import Status, warn_once
 from mpbayes.stepwise.step import Step
@@ -31,7 +31,7 @@ _BY_CHANCE = 0.01  # how often independent subsets are taken for dependent ones
 
 
 def in_parts(
-    fitted: Fitted,
+    fitted: FittedPlan,
     step: Step,
     scopes: Sequence[Scope] | None = None,
     target: Target = "mode",
@@ -52,7 +52,7 @@ def in_parts(
     return groups, parts
 
 
-def together(fitted: Fitted) -> list["Together"]:
+def together(fitted: FittedPlan) -> list["Together"]:
     steps = () if fitted.is_refined else fitted.structure.steps
     return [Together(fitted, step) for step in steps if step.shared and fitted.groups(step)]
 
@@ -62,7 +62,7 @@ class Together:
 
     def __init__(
         self,
-        fitted: Fitted,
+        fitted: FittedPlan,
         step: Step,
         target: Target = "mode",
         weak: Mapping[Group, Any] | None = None,
@@ -220,7 +220,7 @@ class Together:
             raise OtherParameters
         return parts
 
-    def _with_gaps(self, fitted: Fitted, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
+    def _with_gaps(self, fitted: FittedPlan, clusters: Clusters, dropped: np.ndarray) -> xr.Dataset:
         """Unlike dropping rows, this leaves a predictor's centre and a count of time alone."""
         kept, names = xr.Variable(clusters.dim, ~dropped), responses_of(fitted, self.step)
         own = {name: fitted.data[name] for name in names if clusters.dim in fitted.data[name].dims}
@@ -265,7 +265,7 @@ def _erring(units: Units, x: np.ndarray, rng: np.random.Generator, scale: float)
 
 
 def refit_together(
-    fitted: Fitted,
+    fitted: FittedPlan,
     step: Step,
     scopes: Sequence[Scope],
     versions: Versions,

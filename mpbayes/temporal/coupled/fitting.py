@@ -11,12 +11,12 @@ from mpbayes.parts.domain import Domain
 from mpbayes.parts.parameters import Parameter
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.step import Frozen, Step
+from mpbayes.temporal.arma.fitting import SPARE_VALUES, with_pooling
 from mpbayes.temporal.coupled.coupling import Coupling
 from mpbayes.temporal.coupled.modes import Modes
 from mpbayes.temporal.coupled.regression import Regression
-from mpbayes.temporal.fitting import SPARE_VALUES, with_pooling
+from mpbayes.temporal.kernels.stationary import Stationary, is_stationary
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.temporal.stationary import Stationary, is_stationary
 
 Arrays = dict[str, xr.DataArray]
 

@@ -12,13 +12,13 @@ from mpbayes.parts.domain import Domain, Times
 from mpbayes.parts.parameters import DATA_UNITS, Parameter, by_name
 from mpbayes.parts.registry import register
 from mpbayes.parts.temporal import TemporalModel
-from mpbayes.pooling.renaming import Renaming
-from mpbayes.pooling.stage import UNPOOLED
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.steps.pooling import UNPOOLED
+from mpbayes.stepwise.steps.renaming import Renaming
 from mpbayes.stepwise.variables import POSITIVE
-from mpbayes.temporal.arma import ARMA
+from mpbayes.temporal.arma.model import ARMA
 from mpbayes.temporal.coupled.coupling import Coupling
 from mpbayes.temporal.coupled.fitting import MODE, PATTERN, PRIOR_SD, WEIGHT, CouplingFitting
 from mpbayes.temporal.coupled.modes import Modes

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.parts.spatial import SpatialLaw, by_law
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.censoring.gibbs import Field, normal_cdf
 from mpbayes.varma.censoring.sets import Sets

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.kernel import kernel
+from mpbayes.stepwise.kernels.kernel import kernel
 from mpbayes.varma.censoring.sets import Sets
 
 _OVERSHOOT = 0.7  # each draw lands beyond the mean from the last, so that smooth fields mix

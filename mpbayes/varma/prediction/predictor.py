@@ -12,14 +12,15 @@ from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Layout
-from mpbayes.data.places import as_places
 from mpbayes.data.time import requested_stamps
+from mpbayes.io.places import as_places
 from mpbayes.parts.domain import Times
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.varma.cautions import on_constant_neighbors, overreaching
 from mpbayes.varma.censoring.density import completions
+from mpbayes.varma.checks.cautions import on_constant_neighbors, overreaching
+from mpbayes.varma.emulator import Emulator, times_at
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.calibration import variance_factor
 from mpbayes.varma.prediction.conditioning import Moments, smooth
@@ -30,24 +31,23 @@ from mpbayes.varma.prediction.places import Places
 from mpbayes.varma.prediction.site_covariates import described
 from mpbayes.varma.process import Unchanged
 from mpbayes.varma.quantiles import Probabilities, checked
-from mpbayes.varma.trained import Trained, times_at
 
 _USUAL_QUANTILES = (0.05, 0.5, 0.95)
 _FEWEST_VERSIONS, _MOST_VERSIONS, _VERSION_VALUES = 12, 200, 4e6
 
 
-def can_predict(trained: Trained) -> bool:
+def can_predict(emulator: Emulator) -> bool:
     """False if a stage failed, so that there is no joint model, or if its law is not linear."""
     try:
-        linear = isinstance(trained.process.temporal, LinearLaw)
+        linear = isinstance(emulator.process.temporal, LinearLaw)
     except ValueError:
         return False
-    return linear and bool(trained.chain.has_estimates(trained.params).any())
+    return linear and bool(emulator.chain.has_estimates(emulator.params).any())
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    trained: Trained
+    emulator: Emulator
     covariates: Covariates
     draws: int = 0
     seed: Seed = None
@@ -55,33 +55,33 @@ class Predictor:
 
     @property
     def _law(self) -> LinearLaw:
-        return self.trained.process.linear("forecast, impute or predict")
+        return self.emulator.process.linear("forecast, impute or predict")
 
     @cached_property
     def _q(self) -> np.ndarray:
         """With a margin, an sd alone would mislead, so there are quantiles by default."""
         if self.quantiles is not None:
             return np.atleast_1d(checked(self.quantiles, "quantiles"))
-        return np.array([] if self.trained.chain.parts.margin is None else _USUAL_QUANTILES)
+        return np.array([] if self.emulator.chain.parts.margin is None else _USUAL_QUANTILES)
 
     @cached_property
     def _process(self) -> Anomalies:
-        process = self.trained.process
+        process = self.emulator.process
         return Anomalies(self._law.dynamics, process.spatial, process.active, self._law.coupling)
 
     def origin(self) -> Origin:
-        process, (values, times) = self._process, self.trained.training("forecast")
+        process, (values, times) = self._process, self.emulator.training("forecast")
 
         def last(count: int) -> np.ndarray:
             # Earlier values still tell of the censored ones among these.
-            span = slice(-max(count, process.reach * self.trained.process.margin.censors), None)
+            span = slice(-max(count, process.reach * self.emulator.process.margin.censors), None)
             recent = gathered(values[:, span], "The last steps of the data")
             return self._anomalies(recent, times.select(time=span))[:, -count:]
 
         return Origin.of(process, last, len(times.ticks))
 
     def forecast(self, origin: Origin, count: int) -> xr.Dataset:
-        layout = self.trained.layout
+        layout = self.emulator.layout
         count = whole_number("steps", count, 1)
         self._check_size(layout, count + origin.observed.shape[1], "steps")
         ticks = layout.time.size + np.arange(count)
@@ -94,10 +94,10 @@ class Predictor:
         return self._dataset(layout, ticks, member, self.seed)
 
     def impute(self) -> xr.Dataset:
-        process, panel = self._process, self.trained.data("impute").loaded("impute")
+        process, panel = self._process, self.emulator.data("impute").loaded("impute")
         layout, ticks = panel.layout, panel.ticks
         self._check_size(layout, len(ticks), "members")
-        x = self._anomalies(panel.values, self.trained.training("impute")[1])
+        x = self._anomalies(panel.values, self.emulator.training("impute")[1])
         times = times_at(layout, self.covariates, ticks, layout.members, needed=False)
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
@@ -108,13 +108,13 @@ class Predictor:
         return self._dataset(layout, ticks, member, self.seed)
 
     def predict(self, sites: Any, time: Any, covariates: Any, site_covariates: Any) -> xr.Dataset:
-        if self.trained.layout.space.variables:
+        if self.emulator.layout.space.variables:
             raise ValueError(
                 "A fit of several variables has their links only at its own sites. To predict at "
                 "new places, fit each variable alone, with Matern()."
             )
-        law, panel = self._law, self.trained.data("predict").loaded("predict")
-        old, fitted = panel.layout, self.trained.training("predict")[1]
+        law, panel = self._law, self.emulator.data("predict").loaded("predict")
+        old, fitted = panel.layout, self.emulator.training("predict")[1]
         space = as_places(sites, old.space)
         dims = (*filter(None, [old.member_dim, old.time_dim]), *space.dims)
         layout, ticks = replace(old, space=space, dims=dims), panel.ticks
@@ -124,7 +124,7 @@ class Predictor:
             raise ValueError(
                 "The fit has covariates that vary by site. Pass `covariates` at the new places."
             )
-        given = self.trained.others(covariates, layout=layout)
+        given = self.emulator.others(covariates, layout=layout)
         sound, rows = ~overreaching(law, panel, fitted), panel.rows(law.typical_terms(fitted))
         both = described(old.space, space, law.active, site_covariates)
         places = Places.of(law, self._process.spatial, both[0], sound, both[1], rows)
@@ -144,9 +144,9 @@ class Predictor:
         times = times_at(layout, given, span, layout.members, needed)
         for_parameters, for_members = spawn(self.seed, 2)
         parameters, margins = places.draw_parameters(for_parameters, self.draws), None
-        if (chain := self.trained.chain).parts.margin is not None:
+        if (chain := self.emulator.chain).parts.margin is not None:
             margins = KrigedMargins(
-                chain, self.trained.params, space, both, for_parameters, self.draws
+                chain, self.emulator.params, space, both, for_parameters, self.draws
             )
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
@@ -163,12 +163,12 @@ class Predictor:
 
     def _anomalies(self, values: np.ndarray, times: Times) -> np.ndarray:
         """Of (member, time, site) values, with a last axis for versions of the censored ones."""
-        process, (x, censored) = self._process, self.trained.process.anomalies(values, times)
+        process, (x, censored) = self._process, self.emulator.process.anomalies(values, times)
         if not censored.any():
             return x[..., None]
         count = int(np.clip(_VERSION_VALUES // x.size, _FEWEST_VERSIONS, _MOST_VERSIONS))
         require_memory(32.0 * count * x.size, "Drawing the zeros' scores", "Fit a shorter period.")
-        driven = self.trained.process.driven(x, censored, times)
+        driven = self.emulator.process.driven(x, censored, times)
         return driven[..., None] + completions(
             process.dynamics,
             process.spatial,
@@ -184,7 +184,7 @@ class Predictor:
         mean, variance, draws = (np.where(self._law.active, part, 0) for part in anomalies)
         variance = np.where(np.isnan(level), np.nan, sd**2 * variance)
         scores = level + sd * mean, variance, level + sd * draws
-        return Outlook.of(self.trained.process.margin, scores, times, self._q)
+        return Outlook.of(self.emulator.process.margin, scores, times, self._q)
 
     def _check_size(self, layout: Layout, length: int, what: str, more: int = 0) -> None:
         members = 1 if layout.members is None else len(layout.members)

@@ -8,9 +8,9 @@ import xarray as xr
 
 from mpbayes.data.space import VARIABLE
 from mpbayes.parts.parameters import Parameter
-from mpbayes.pooling.renaming import Renaming
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.steps.renaming import Renaming
 
 Arrays = dict[str, xr.DataArray]
 

@@ -1,0 +1,1 @@
+"""Files and users' objects to the validated forms of `data`, and files that are written whole."""

@@ -1,0 +1,87 @@
+"""A table whose cells may still be text, with what is needed to point at one in a message."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import pandas as pd
+
+from mpbayes.io.tables.roles import Columns, assigned, column_role, matching, may_be_time
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What the user has said about a table that is ambiguous."""
+
+    date_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: tuple[float | str, ...] = ()
+    columns: Columns = field(default_factory=dict)
+    var: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"`decimal` must be '.' or ','; got {self.decimal!r}.")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The frame's index holds line numbers, or row numbers for a user's DataFrame."""
+
+    frame: pd.DataFrame
+    spelling: Spelling
+    source: str = "the table"
+    delimiter: str | None = None
+
+    @classmethod
+    def of(
+        cls, frame: pd.DataFrame | pd.Series, spelling: Spelling, source: str = "the table"
+    ) -> "Table":
+        frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+        if frame.columns.nlevels > 1:
+            raise ValueError("The DataFrame has several levels of columns. Use .stack() first.")
+        frame = frame.rename(columns=str)
+        dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+        if dated and not {"date", "time"} & set(map(column_role, frame)):
+            frame = frame.rename_axis("date").reset_index()
+        elif any(frame.index.names):
+            frame = frame.reset_index(drop=frame.index.name in frame)
+        elif not (
+            spelling.columns
+            or any(column_role(name) or may_be_time(name) for name in frame)
+            or frame.select_dtypes(exclude="number").size
+        ):
+            frame = frame.rename_axis("time").reset_index()
+        elif not isinstance(frame.index, pd.RangeIndex) and frame.index.dtype.kind not in "iu":
+            frame = frame.rename_axis("").reset_index()
+        return cls(frame.reset_index(drop=True), spelling, source)
+
+    def __post_init__(self) -> None:
+        if self.frame.columns.has_duplicates:
+            twice = self.frame.columns[self.frame.columns.duplicated()][0]
+            raise ValueError(f"Two columns of {self.source} are called {twice!r}. Rename one.")
+
+    @cached_property
+    def values(self) -> str | None:
+        """The column that ``var`` names."""
+        return None if self.spelling.var is None else matching(self.spelling.var, self.frame)
+
+    @cached_property
+    def roles(self) -> dict[str, list[str]]:
+        return assigned(list(self.frame), self.spelling.columns, self.values)
+
+    def column(self, role: str) -> str | None:
+        return self.roles.get(role, [None])[0]
+
+    @property
+    def listing(self) -> str:
+        """Its columns, for a message."""
+        names = list(map(repr, self.frame))
+        shown = names if len(names) <= 30 else [*names[:25], "…", *names[-3:]]
+        return f"Its columns are {', '.join(shown)}."
+
+    def at(self, row: object) -> str:
+        return f"{'line' if self.delimiter else 'row'} {row} of {self.source}"
+
+    def holding(self, frame: pd.DataFrame) -> "Table":
+        return replace(self, frame=frame)

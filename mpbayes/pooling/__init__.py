@@ -1,1 +1,0 @@
-"""Borrowing strength between sites, as a stage of any plan."""

@@ -1,0 +1,1 @@
+"""Compiled code: Numba kernels, their cache, and the PyTensor Ops made of them."""

@@ -1,0 +1,1 @@
+"""What a plan's result holds, and how it is checked, refined, shown and saved."""

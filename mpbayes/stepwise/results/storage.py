@@ -1,0 +1,67 @@
+"""The saved form of a plan's result: one netCDF file. docs/saved-format.md describes it."""
+
+import json
+import os
+from dataclasses import asdict
+
+import xarray as xr
+
+import mpbayes
+from mpbayes.compute.checksum import checksum, in_unit
+from mpbayes.compute.chunks import unlabelled
+from mpbayes.io import encoding
+from mpbayes.io.files import atomically, write_group
+from mpbayes.stepwise.results.record import Record
+from mpbayes.stepwise.results.summary import Errors, Outline
+
+FORMAT_VERSION = 3
+DESCRIPTION = "mpbayes_plan"  # the root attribute that only these files have
+
+
+def fingerprints(data: xr.Dataset, unit: str = "us") -> dict[str, str]:
+    """By variable. The order of the dims is part of it, as it is of a model's arguments."""
+    values = {str(name): (v.dims, unlabelled(v)) for name, v in data.variables.items()}
+    return {name: f"{dims} {checksum(in_unit(v, unit))}" for name, (dims, v) in values.items()}
+
+
+def write(path: str | os.PathLike[str], record: Record) -> None:
+    groups = {"/": record.params, "/status": record.status, "/loglik": record.loglik}
+    if record.stderr is not None:
+        groups["/stderr"] = record.stderr
+    groups = {name: encoding.encoded(group) for name, group in groups.items()}
+    description = {
+        "steps": [asdict(outline) for outline in record.outlines],
+        "seconds": record.seconds,
+        "ran": record.ran,
+        "fixed": record.fixed,
+        "cluster": record.cluster,
+        "fingerprints": record.fingerprints,
+        "errors": record.errors and asdict(record.errors),
+        "checksums": encoding.checksums(groups),
+    }
+    groups["/"].attrs |= {
+        "mpbayes_format": FORMAT_VERSION,
+        "mpbayes_version": mpbayes.__version__,
+        DESCRIPTION: json.dumps(description),
+    }
+    with atomically(path) as draft:
+        for name, group in groups.items():
+            write_group(group, draft, name)
+
+
+def assemble(groups: dict[str, xr.Dataset]) -> Record:
+    description = json.loads(groups["/"].attrs[DESCRIPTION])
+    groups = encoding.verified(groups, description["checksums"])
+    return Record(
+        [Outline(**step) for step in description["steps"]],
+        groups["/"],
+        groups["/status"],
+        groups["/loglik"],
+        description["seconds"],
+        description["ran"],
+        tuple(description["fixed"]),
+        cluster=description.get("cluster"),
+        fingerprints=description["fingerprints"],
+        errors=description["errors"] and Errors(**description["errors"]),
+        stderr=groups.get("/stderr"),
+    )

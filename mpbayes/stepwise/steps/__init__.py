@@ -1,0 +1,1 @@
+"""Steps made from steps: renamed, conditioned or pooled over space."""

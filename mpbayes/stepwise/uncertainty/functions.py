@@ -1,0 +1,68 @@
+"""Intervals of any function of a fit's estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpbayes.compute.threads import Seed
+from mpbayes.stepwise.predict.subsets import from_posterior
+from mpbayes.stepwise.results.fitted import FittedPlan
+from mpbayes.stepwise.sample.posterior import sample
+from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.uncertainty import bootstrap
+
+
+def intervals(
+    fitted: FittedPlan,
+    function: Callable[[xr.Dataset], Any],
+    level: float,
+    replicates: int,
+    seed: Seed,
+    progressbar: bool,
+) -> xr.DataArray | xr.Dataset:
+    """By the bootstrap where that shows all the error, and otherwise from the posterior."""
+    share, _ = bootstrap.checked(level, replicates)
+    arrays = _arrays(estimate := function(fitted.params))
+
+    def flat(params: xr.Dataset) -> np.ndarray:
+        found = _arrays(function(params))
+        if {k: a.sizes for k, a in found.items()} != {k: a.sizes for k, a in arrays.items()}:
+            raise ValueError(
+                "`of` must give the same dims at any estimates. Keep NaN, as `where` does."
+            )
+        return np.concatenate(
+            [found[k].transpose(*a.dims) for k, a in arrays.items()], None, dtype=float
+        )
+
+    if (source := bootstrap.for_functions(fitted)) is not None:
+        bounds = bootstrap.intervals_of(fitted, source, flat, level, replicates, seed, progressbar)
+    else:
+        request = Request(
+            max(replicates, 500), seed=seed, progressbar=progressbar, var_names=fitted.continuous
+        )
+        draws = from_posterior(fitted, sample(fitted, request)["posterior"], request.total)
+        tails = bootstrap.Tails(flat(fitted.params).shape, int(share * (request.total + 1)) + 2)
+        for k in range(request.total):
+            values = {
+                name: draws[name][k] if name in draws else a.values
+                for name, a in fitted.arrays.items()
+            }
+            tails.add(flat(fitted.params.copy(data=values))[None])
+        with np.errstate(invalid="ignore"):
+            bounds = np.where(tails.count > request.total / 2, tails.quantiles(share), np.nan)
+    parts = np.split(bounds, np.cumsum([a.size for a in arrays.values()])[:-1], axis=1)
+    found = {
+        name: array.expand_dims(bound=["lower", "upper"]).copy(data=own.reshape(2, *array.shape))
+        for (name, array), own in zip(arrays.items(), parts, strict=True)
+    }
+    return xr.Dataset(found) if isinstance(estimate, xr.Dataset) else found[""]
+
+
+def _arrays(found: Any) -> dict[Any, xr.DataArray]:
+    if isinstance(found, xr.Dataset):
+        return dict(found.items())
+    if not isinstance(found, xr.DataArray | float | int | np.ndarray | np.generic):
+        raise TypeError(f"`of` must return a DataArray or a Dataset, not {type(found).__name__}.")
+    return {"": found if isinstance(found, xr.DataArray) else xr.DataArray(found)}

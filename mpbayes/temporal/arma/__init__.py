@@ -1,0 +1,1 @@
+"""`ARMA`: its settings, its PyMC models and their starting values."""

@@ -1,0 +1,1 @@
+"""The recursions and likelihoods of ARMA series, on plain arrays."""

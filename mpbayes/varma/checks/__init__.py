@@ -1,0 +1,1 @@
+"""What tells a user whether a model suits the data: warnings, diagnostics and rankings."""

@@ -1,0 +1,5 @@
+"""`fit.plot`."""
+
+from mpbayes.varma.plotting.plots import Plots
+
+__all__ = ["Plots"]
