@@ -18,6 +18,7 @@ from peers import mesmer_covariance, mesmer_whole
 
 import mpbayes as mp
 from mpbayes.spatial.dense import DenseLaw
+from mpbayes.varma.density import score
 from mpbayes.varma.fit import emulator_of
 
 MODELS = {
@@ -75,7 +76,7 @@ def contest(title, temporal, train, test, radii, folds=5, covariates=(None, None
         return np.sqrt(np.mean((np.nan_to_num(innovations * sd) @ area) ** 2))
 
     def row(name, process, seconds, peak):
-        gain = process.score(panel.values, times) - emulator.process.score(panel.values, times)
+        gain = score(process, panel.values, times) - score(emulator.process, panel.values, times)
         real = spread(process.whiten(panel.values, times)[0][:, process.temporal.lags :])
         simulated = spread(process.noise(np.random.default_rng(0), np.zeros(2000, int)))
         return [

@@ -36,9 +36,15 @@ class Layout:
     def units(self) -> str | None:
         return (self.attrs or {}).get("units")
 
+    @property
+    def member_count(self) -> int:
+        return 1 if self.members is None else len(self.members)
+
     def of_variable(self, name: str) -> "Layout":
-        attrs = (self.variable_attrs or {}).get(name)
-        return replace(self, space=self.space.single, name=name, attrs=attrs, variable_attrs=None)
+        attrs = (self.variable_attrs or {}).get(name, self.attrs)
+        return replace(
+            self, space=self.space.single, name=name or self.name, attrs=attrs, variable_attrs=None
+        )
 
     def by_variable(self, array: xr.DataArray) -> Any:
         """With several variables, a Dataset of them. An array's own attributes come first."""

@@ -20,7 +20,7 @@ _FEWEST_VALUES = 12  # distinct ones that two runs must share, for that to be no
 
 def as_members(array: xr.DataArray) -> xr.DataArray:
     """With each scenario's members as members, labelled like "ssp585/r1"."""
-    member, scenarios = find_dim(array, "member"), array[SCENARIO].values.astype(str)
+    member, scenarios = find_dim(array, "member"), list(map(str, array[SCENARIO].values))
     if member is None:
         return array.rename({SCENARIO: "member"}).assign_coords(member=scenarios)
     labels = [f"{a}{JOINER}{b}" for a in scenarios for b in array[member].values]

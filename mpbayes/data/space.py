@@ -58,7 +58,14 @@ class Space:
         sizes = {dim: size for dim, size in self.sizes.items() if dim != VARIABLE}
         return Space(sizes, {name: v for name, v in self.coords.items() if name != VARIABLE})
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the ``variables``. A lone one has an empty name."""
+        return self.variables or ("",)
+
     def sites_of(self, variable: str) -> slice:
+        if (variable,) == self.names:
+            return slice(0, self.size)
         if variable not in self.variables:
             raise ValueError(
                 f"There is no variable {variable!r}; there are {list(self.variables)}."

@@ -4,11 +4,13 @@ A *stamp* is a time as the user gave it. A *tick* is the number of time steps si
 """
 
 import datetime
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -62,6 +64,31 @@ class TimeAxis:
                 "leave the series almost all gaps. Check that stamp, or fit the parts separately."
             )
         return cls(stamps, ticks, length, monthly)
+
+    def as_attrs(self) -> dict[str, Any]:
+        """Its first stamp and its step, by which parameters remember what their tick 0 was."""
+        first, kind = self.stamps[0], self.stamps.dtype.kind
+        unit = "months" if self.monthly else "seconds" if kind in "MO" else "1"
+        attrs = {"time_step": float(self.length), "time_step_units": unit}
+        if kind == "O":
+            return {"first_time": str(first), "calendar": first.calendar, **attrs}
+        seconds = calendars.in_seconds(self.stamps[:1])[0]
+        return {
+            "first_time": str(first.astype("M8[s]")) if kind == "M" else float(seconds),
+            **attrs,
+        }
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Any, Any]) -> "TimeAxis":
+        """The reverse of `as_attrs`, with only the first stamp."""
+        first = attrs["first_time"]
+        if "calendar" in attrs:
+            fields = map(int, re.findall(r"^-?\d+|\d+", first))
+            first = cftime.datetime(*fields, calendar=attrs["calendar"])
+        elif isinstance(first, str):
+            first = np.datetime64(first)
+        monthly = attrs["time_step_units"] == "months"
+        return cls(np.array([first]), np.zeros(1, int), attrs["time_step"], monthly)
 
     @property
     def size(self) -> int:

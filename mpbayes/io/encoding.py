@@ -14,6 +14,15 @@ _EPOCH = "microseconds since 1970-01-01"
 _CHANGE_VALUES = ("scale_factor", "add_offset", "missing_value", "dtype")  # when they are read
 
 
+def as_integers(dates: np.ndarray) -> np.ndarray:
+    """Of cftime's dates, exactly."""
+    return np.asarray(cftime.date2num(dates, _EPOCH), np.int64)
+
+
+def from_integers(numbers: np.ndarray, calendar: str, year_zero: bool) -> np.ndarray:
+    return cftime.num2date(numbers, _EPOCH, calendar, has_year_zero=year_zero)
+
+
 def checksums(groups: dict[str, xr.Dataset]) -> dict[str, str]:
     return {
         f"{name} {key}": checksum(variable.values)
@@ -42,7 +51,7 @@ def _as_plain(name: str, variable: xr.Variable) -> xr.Variable:
         values = values.astype(np.int64)
     elif values.dtype.kind == "O" and all(isinstance(v, cftime.datetime) for v in values.flat):
         note |= {"calendar": values.flat[0].calendar, "year_zero": values.flat[0].has_year_zero}
-        values = np.asarray(cftime.date2num(values, _EPOCH), np.int64)
+        values = as_integers(values)
     elif values.dtype.kind == "O" and not all(isinstance(v, str) for v in values.flat):
         note["json"] = True
         try:
@@ -75,7 +84,7 @@ def _restored(variable: xr.Variable) -> xr.Variable:
     attrs, values = dict(variable.attrs), variable.values
     note = json.loads(attrs.pop(_NOTE))
     if "calendar" in note:
-        values = cftime.num2date(values, _EPOCH, note["calendar"], has_year_zero=note["year_zero"])
+        values = from_integers(values, note["calendar"], note["year_zero"])
     elif "json" in note:
         objects = (tuple(v) if isinstance(v, list) else v for v in map(json.loads, values.flat))
         values = np.fromiter(objects, object).reshape(values.shape)

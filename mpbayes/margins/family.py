@@ -7,6 +7,8 @@ from functools import cache
 from typing import ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
@@ -60,10 +62,10 @@ class Family(Settings):
 
     def logp(self, value: Tensor, *params: Tensor) -> Tensor:
         """The log density that is fitted."""
-        return pm.logp(self.dist(*params), value)
+        return pm.logp(_like(value, self, params), value)
 
     def logcdf(self, value: Tensor, *params: Tensor) -> Tensor:
-        return pm.logcdf(self.dist(*params), value)
+        return pm.logcdf(_like(value, self, params), value)
 
     def start(self, mean: np.ndarray, sd: np.ndarray) -> Mapping[str, np.ndarray | float]:
         """Starting values from each site's moments, for any parameters that need them."""
@@ -97,6 +99,13 @@ class Family(Settings):
         return hash(type(self))
 
 
+def _like(value: Tensor, family: Family, params: Sequence[Tensor]) -> Tensor:
+    """The distribution for some values. One that PyMC derives from others needs their shape."""
+    if isinstance((plain := family.dist(*params)).owner.op, RandomVariable):
+        return plain
+    return family.dist(*pt.broadcast_arrays(value, *params)[1:])
+
+
 def role_of(family: Family, parameter: Parameter) -> str:
     """One of "location", "scale" and "shape"."""
     if parameter.units == DATA_UNITS:
@@ -123,7 +132,7 @@ def _formula(family: Family, name: str) -> Callable[..., np.ndarray]:
     functions = {"logp": pm.logp, "logcdf": pm.logcdf, "logsf": pm.logccdf, "icdf": pm.icdf}
     try:
         return elementwise(
-            lambda value, *params: functions[name](family.dist(*params), value),
+            lambda value, *params: functions[name](_like(value, family, params), value),
             1 + len(family.parameters),
         )
     except NotImplementedError:

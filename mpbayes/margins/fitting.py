@@ -12,15 +12,15 @@ import xarray as xr
 from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.panel import rows_at
 from mpbayes.margins.family import Family, role_of
-from mpbayes.margins.terms import Terms, moved
+from mpbayes.margins.law import moved
 from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.part import is_built_in
+from mpbayes.parts.terms import Terms, means_of, typical
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED, pooled
 from mpbayes.temporal.arma.fitting import SPARE_VALUES
-from mpbayes.temporal.mean import drivers, typical
 from mpbayes.temporal.moments import moments, reach
 
 PREFIX, BETA, ZERO = "margin_", "_beta", "zero"
@@ -80,7 +80,7 @@ class MarginFitting:
     def centres(self, times: Times) -> dict[str, float]:
         """Each driver's mean. Parameters are given at it, whatever a covariate's level."""
         labels = self.declared[CENTRE].dims["margin_driver"] if CENTRE in self.declared else None
-        return {name: float(drivers(times)[name].mean()) for name in labels or ()}
+        return means_of(labels or (), times)
 
     def prepared(
         self,
@@ -91,14 +91,7 @@ class MarginFitting:
     ) -> Arrays:
         """The values that the family describes, the terms of all parameters, and a first guess."""
         space, times = self.domain.space, self.domain.times(ticks, covariates)
-        designs = {
-            name: each.design(times, self.centres(times)) for name, each in self.terms.items()
-        }
-        shape = np.broadcast_shapes(
-            *(each[:, :, :1].shape for each in designs.values() if each.size), (1, len(ticks), 1, 1)
-        )
-        spread = [np.broadcast_to(d, (*shape[:2], d.shape[2], shape[3])) for d in designs.values()]
-        design = np.concatenate([np.ones(shape), *spread], axis=2)
+        design = sum(self.terms.values(), Terms(((),))).about(self.centres(times)).design(times)
         amounts = series.where(series > 0) if self.family.positive else series
         values = space.flatten(series, "member", "time")
         work = partial(self._guess, design, present.values)
@@ -118,9 +111,9 @@ class MarginFitting:
 
     def _columns(self, name: str) -> slice:
         """Where a parameter's terms are among all, which begin with a constant."""
-        sizes = [len(each.labels) for each in self.terms.values()]
+        sizes = [len(each) for each in self.terms.values()]
         first = 1 + sum(sizes[: list(self.terms).index(name)])
-        return slice(first, first + len(self.terms[name].labels))
+        return slice(first, first + len(self.terms[name]))
 
     @np.errstate(all="ignore")
     def _guess(
@@ -143,12 +136,10 @@ class MarginFitting:
             mean = even.sum(axis=(0, 1)) / count
             sd = np.sqrt((seen * (even - mean) ** 2).sum(axis=(0, 1)) / count) * (sd > 0)
         for name, terms in self.terms.items():
-            waves = [k for k, label in enumerate(terms.labels) if label[:3] in ("cos", "sin")]
-            if waves and not covered.all():
+            if terms.cyclic and not covered.all():
                 # A few months can be fitted by harmonics that are absurd for the rest of the year.
-                rows = rows_at(present, typical(design))[
-                    :, np.r_[0, np.add(waves, self._columns(name).start)]
-                ]
+                cyclic = np.r_[0, np.add(terms.cyclic, self._columns(name).start)]
+                rows = rows_at(present, typical(design))[:, cyclic]
                 sd = np.where(reach(covered, rows) > _WILDEST, np.nan, sd)
         sd = np.where(sd > 0, sd, np.nan)
         slopes = np.zeros((columns.stop - columns.start, len(sd))) if ZERO in self.terms else slopes

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import special
 
 from mpbayes.margins.family import Family
-from mpbayes.margins.terms import Terms, moved
 from mpbayes.parts.domain import Times
 from mpbayes.parts.margin import MarginLaw
-from mpbayes.temporal.linear import combined
+from mpbayes.parts.terms import Terms, combined
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,16 +21,13 @@ class Varying:
     value: np.ndarray  # (site,), at the centres of its terms
     coefficients: np.ndarray  # (column, site)
     terms: Terms
-    centres: dict[str, float]
     limits: Sequence[float]
 
     def at(self, times: Times) -> np.ndarray:
         """(site,) or (time, site)."""
         if not len(self.coefficients):
             return self.value
-        design = self.terms.design(times, self.centres)[0]
-        effect = combined(design if design.shape[-1] > 1 else design[..., 0], self.coefficients)
-        return moved(self.value, effect, self.limits)
+        return moved(self.value, combined(self.terms.at(times), self.coefficients), self.limits)
 
     def select(self, sites: slice) -> "Varying":
         return replace(self, value=self.value[sites], coefficients=self.coefficients[:, sites])
@@ -89,3 +87,15 @@ class FamilyLaw(MarginLaw):
             zero and zero.select(sites),
             self.constant[sites],
         )
+
+
+def moved(value: Any, effect: Any, limits: Sequence[float], xp: Any = np) -> Any:
+    """A parameter after an effect is added to it, or to its log or logit if it is bounded."""
+    low, high = limits
+    if np.isinf(low) and np.isinf(high):
+        return value + effect
+    if np.isinf(low) or np.isinf(high):
+        end, sign = (low, 1) if np.isinf(high) else (high, -1)
+        return end + (value - end) * xp.exp(sign * effect)
+    logit = xp.log(value - low) - xp.log(high - value) + effect
+    return low + (high - low) * (special.expit(logit) if xp is np else pt.sigmoid(logit))

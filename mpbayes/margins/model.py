@@ -12,18 +12,26 @@ from mpbayes.margins.family import Family, role_of
 from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, ZERO, MarginFitting
 from mpbayes.margins.law import FamilyLaw, Varying
 from mpbayes.margins.support import check_positive, check_zeros
-from mpbayes.margins.terms import Terms, factors_of
 from mpbayes.parts.domain import SEASON, Domain, Times
 from mpbayes.parts.margin import MarginModel
 from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, by_name
 from mpbayes.parts.registry import register
+from mpbayes.parts.terms import (
+    TREND,
+    Factor,
+    Terms,
+    check_independent,
+    check_period,
+    checked_period,
+    typical,
+    waves,
+)
 from mpbayes.stepwise.arguments import flag, whole_number
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED
 from mpbayes.stepwise.variables import UNIT
 from mpbayes.temporal.arma.fitting import SPARE_VALUES
-from mpbayes.temporal.mean import TREND, check_independent, check_period, checked_period, typical
 
 
 @register
@@ -139,8 +147,7 @@ class Margin(MarginModel):
                 kind="interim",
             )
         )
-        factors = (f for each in terms.values() for name in each.names for f in factors_of(name))
-        if used := [factor for factor in dict.fromkeys(factors) if factor != SEASON]:
+        if used := _drivers(terms):
             long_name = "value of each covariate at which the parameters are given"
             found.append(Parameter(CENTRE, long_name, dims={"margin_driver": used}, kind="fixed"))
         return found
@@ -158,13 +165,10 @@ class Margin(MarginModel):
                 "record, or fewer `terms` or `harmonics`."
             )
         for name, terms in fitting.terms.items():
-            rows = data.rows(typical(terms.design(times, fitting.centres(times))))
-            with_constant = np.column_stack([np.ones(len(rows)), rows])
-            check_independent(with_constant, ["constant", *terms.labels], f"the margin's {name}")
-        used = {
-            f for each in fitting.terms.values() for name in each.names for f in factors_of(name)
-        }
-        if idle := [name for name in domain.covariates if name not in used]:
+            design = (Terms(((),)) + terms.about(fitting.centres(times))).design(times)
+            names = ["constant", *terms.labels]
+            check_independent(data.rows(typical(design)), names, f"the margin's {name}")
+        if idle := [name for name in domain.covariates if name not in _drivers(fitting.terms)]:
             raise ValueError(
                 f"No parameter of the margin follows the covariate {idle[0]!r}. Add it to `terms`, "
                 "or leave it out."
@@ -186,7 +190,9 @@ class Margin(MarginModel):
             if terms[each.name].labels:
                 coefficients = space.flatten(params[name + BETA], f"{name}_term")
             value = space.flatten(params[name]).astype(float)
-            varying.append(Varying(value, coefficients, terms[each.name], centres, each.range))
+            varying.append(
+                Varying(value, coefficients, terms[each.name].about(centres), each.range)
+            )
         constant = space.flatten(params.get(CONSTANT, xr.DataArray(np.nan)))
         active = np.asarray(np.isfinite([each.value for each in varying]).all(axis=0))
         zero = varying.pop() if self.zeros else None
@@ -213,7 +219,7 @@ class Margin(MarginModel):
             listed = (given,) if isinstance(given, str) else tuple(given)
             found[_known("terms", name, own)] = listed
             for term in listed:
-                factors = factors_of(term) if isinstance(term, str) else []
+                factors = _factors(term) if isinstance(term, str) else []
                 if not (0 < len(factors) == len(set(factors)) <= 2):
                     raise ValueError(
                         f"A term is a name, or two names joined by ':', as in 'season:gmt'; got "
@@ -223,17 +229,35 @@ class Margin(MarginModel):
                     raise ValueError(f"The term {term!r} needs `harmonics`, such as harmonics=2.")
         return found or None
 
-    def _terms(self, domain: Domain) -> dict[str, Terms]:
-        roles = {each.name: role_of(self._family, each) for each in self._family.parameters}
-        moved = next(
-            k for role in ("location", "first", "scale") for k in roles if roles[k] == role
+    def following(self, term: str, role: str, domain: Domain) -> "Margin":
+        """The same, with one more term in its "location" or its "scale"."""
+        name, terms = self._first_of([role, "first", "scale"]), self._term_names(domain)
+        return replace(
+            self, terms={**(self.terms or {}), name: [*dict.fromkeys([*terms[name], term])]}
         )
-        period, found = self.period or domain.steps_a_year, {}
-        for name in (each.name for each in self._own):
-            usual = [SEASON] if self.harmonics and roles.get(name) != "shape" else []
-            usual += domain.covariates if name == moved else ()
-            found[name] = Terms(tuple((self.terms or {}).get(name, usual)), self.harmonics, period)
-        return found
+
+    def _first_of(self, roles: Sequence[str]) -> str:
+        own = self._family.parameters
+        return next(p.name for role in roles for p in own if role_of(self._family, p) == role)
+
+    def _term_names(self, domain: Domain) -> dict[str, Sequence[str]]:
+        """By parameter: the user's, or else the usual ones."""
+        shapes = [p.name for p in self._family.parameters if role_of(self._family, p) == "shape"]
+        usual = {
+            p.name: [SEASON] if self.harmonics and p.name not in shapes else [] for p in self._own
+        }
+        usual[self._first_of(["location", "first", "scale"])] += domain.covariates
+        return {**usual, **(self.terms or {})}
+
+    def _terms(self, domain: Domain) -> dict[str, Terms]:
+        cycles, terms = waves(self.harmonics, self.period or domain.steps_a_year), {}
+        for name, names in self._term_names(domain).items():
+            columns: list[tuple[Factor, ...]] = []
+            for factors in ([n] if n in domain.covariates else _factors(n) for n in names):
+                others = tuple(factor for factor in factors if factor != SEASON)
+                columns += [(wave, *others) for wave in cycles] if SEASON in factors else [others]
+            terms[name] = Terms(tuple(columns))
+        return terms
 
     def _pooled(self, domain: Domain, declared: Sequence[Parameter]) -> list[str]:
         shapes = [p.name for p in self._family.parameters if role_of(self._family, p) == "shape"]
@@ -243,10 +267,8 @@ class Margin(MarginModel):
     def _fitting(self, domain: Domain) -> MarginFitting:
         check_period(self.harmonics, self.period or domain.steps_a_year)
         terms, declared = self._terms(domain), self.parameters(domain)
-        for name in (
-            factor for each in terms.values() for term in each.names for factor in factors_of(term)
-        ):
-            if name not in (SEASON, TREND, *domain.covariates):
+        for name in _drivers(terms):
+            if name not in (TREND, *domain.covariates):
                 raise ValueError(
                     f"The term {name!r} is not '{SEASON}', '{TREND}' or a covariate; those are "
                     f"{list(domain.covariates)}. Pass covariates={{{name!r}: ...}}."
@@ -259,6 +281,14 @@ class Margin(MarginModel):
         return MarginFitting(
             domain, self._family, terms, by_name(declared), self._pooled(domain, declared)
         )
+
+
+def _factors(term: str) -> list[str]:
+    return [factor.strip() for factor in term.split(":")]
+
+
+def _drivers(terms: Mapping[str, Terms]) -> list[str]:
+    return sum(terms.values(), Terms(())).drivers
 
 
 def _known(argument: str, name: str, possible: Sequence[str]) -> str:

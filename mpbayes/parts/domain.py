@@ -106,6 +106,8 @@ class Domain:
         Whether a margin comes first, so that the values have mean 0 and variance 1.
     year_phase
         The share of the calendar year that has passed at tick 0.
+    unsaved
+        Parameters that the parts have gained since the fit was saved. They do without them.
     """
 
     space: Space
@@ -114,6 +116,7 @@ class Domain:
     active: np.ndarray
     normal_scores: bool = False
     year_phase: float = 0.0
+    unsaved: frozenset[str] = frozenset()
 
     @classmethod
     def example(cls, *covariates: str) -> "Domain":
@@ -124,6 +127,10 @@ class Domain:
 
     def of_variable(self, name: str) -> "Domain":
         return replace(self, space=self.space.single, active=self.active[self.space.sites_of(name)])
+
+    def lacks(self, ending: str) -> bool:
+        """Whether a parameter whose name ends so is `unsaved`."""
+        return any(name.endswith(ending) for name in self.unsaved)
 
     def calendar(self, period: float | None = None) -> "Seasons | None":
         """The months of the year, or of another period; None if there are not two."""

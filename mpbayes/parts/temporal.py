@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.dynamics import Dynamics, Noise
 from mpbayes.parts.part import Part
-from mpbayes.stepwise.compat import Tensor
+from mpbayes.stepwise.compat import Tensor, cached_property
 
 
 class TemporalLaw(ABC):
@@ -65,15 +66,93 @@ class TemporalLaw(ABC):
         """What the spatial model is fitted to: those of `whiten`, less any that would mislead."""
         return self.whiten(values, times)[0]
 
-    def given(
-        self, noise: Callable[[np.random.Generator, np.ndarray], np.ndarray]
-    ) -> "TemporalLaw":
+    def given(self, noise: Noise) -> "TemporalLaw":
         """The law once the spatial one is known. ``noise(rng, ticks)`` draws its innovations."""
         return self
 
     def select(self, sites: slice) -> "TemporalLaw | None":
         """The law of some sites alone. With it, work is shared out by blocks of sites."""
         return None
+
+    def as_linear(self) -> "LinearSeries | None":
+        """Itself, if it is linear in its innovations, which is what prediction needs."""
+        return None
+
+
+class LinearSeries(TemporalLaw):
+    """values = mean + scale · x, with x from ``system``.
+
+    Attributes
+    ----------
+    steady
+        (site,): marks those whose `spread` is fixed, whatever the variance of x is.
+    """
+
+    system: Dynamics
+    steady: np.ndarray | None
+
+    def as_linear(self) -> "LinearSeries | None":
+        """None for a subclass that makes its series in another way."""
+        kind = type(self)
+        unchanged = kind.advance is LinearSeries.advance and kind.whiten is LinearSeries.whiten
+        return self if unchanged else None
+
+    @cached_property
+    def lags(self) -> int:  # type: ignore[override]
+        return self.system.order
+
+    @cached_property
+    def burn_in(self) -> int:  # type: ignore[override]
+        return self.system.burn_in
+
+    def spread(self, times: Times) -> np.ndarray:
+        """The sd of the values about their mean."""
+        return self.scale(times) * np.sqrt(self.system.variance_at(times.ticks))
+
+    def anomalies(self, values: np.ndarray, times: Times) -> np.ndarray:
+        """The x of (time, site) values; NaN at sites that are not active."""
+        x = values - self.mean(times)
+        x /= np.where(self.active, self.scale(times), np.nan)
+        return x
+
+    def whiten(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
+        errors, variances = self.system.own.since(times.ticks[0]).errors(self._own(values, times))
+        spread = np.sqrt(variances)
+        return errors / spread, spread * self.scale(times)
+
+    def innovations(self, values: np.ndarray, times: Times) -> np.ndarray:
+        """Without the error just after a gap, which mixes several innovations.
+
+        It is less correlated with other sites' errors than an innovation is, and would be taken
+        for noise of the site's own.
+        """
+        x, own = self._own(values, times), self.system.own.since(times.ticks[0])
+        complete = not (np.isnan(x.sum(axis=0)) & self.active).any()
+        if complete and (errors := own.filtered(x)) is not None:
+            return errors  # and no kernel has had to be loaded
+        errors, variances = own.errors(x)
+        if not complete:
+            # Without MA terms, the variance of a complete series is 1 from its p-th step on.
+            settled = len(x) if own.ma.any() else min(own.order + 1, len(x))
+            _, usual = own.errors(np.zeros((settled, x.shape[1])))
+            errors[:settled][variances[:settled] > 1.01 * usual] = np.nan
+            errors[settled:][variances[settled:] > 1.01] = np.nan
+        return errors / np.sqrt(variances)
+
+    def initial_state(self, noise: Callable[[int], np.ndarray], tick: int) -> np.ndarray:
+        return self.system.since(tick).first_state(noise)
+
+    def advance(
+        self, state: np.ndarray, innovations: np.ndarray, times: Times
+    ) -> tuple[np.ndarray, np.ndarray]:
+        self.system.since(times.ticks[0]).advance(state, innovations)
+        innovations *= self.scale(times)
+        innovations += self.mean(times)
+        return innovations, state
+
+    def _own(self, values: np.ndarray, times: Times) -> np.ndarray:
+        x = self.anomalies(values, times)
+        return x - self.system.driven(x)[0] if self.system.is_coupled else x
 
 
 class TemporalModel(Part):

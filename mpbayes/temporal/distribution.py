@@ -57,7 +57,8 @@ def series(*arrays: np.ndarray) -> np.ndarray:
     phi, values = np.where(valid, phi, 0), innovations.T.copy()
     root = recursion.stationary_root(phi, theta)
     state = recursion.first_state(root, normals.T[: root.shape[1]])
-    recursion.advance(state, values, *recursion.state_form(phi, theta))
+    ar, ma = recursion.state_form(phi, theta)
+    recursion.advance(state, values, ar[None], ma)
     return np.where(valid, values.T, np.nan).reshape(*batch, -1)
 
 

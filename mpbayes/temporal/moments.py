@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.parts.terms import COLLINEAR
 from mpbayes.temporal.kernels.sufficient import site_products, solved
-from mpbayes.temporal.mean import COLLINEAR
 
 _ROUNDING = 1e-14  # residuals below this share of the values are rounding error
 BLOCK_VALUES = 200_000

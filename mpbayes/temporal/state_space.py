@@ -1,18 +1,21 @@
 """Zero-mean stationary series at many sites, in state-space form: all that prediction needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from mpbayes.compute.threads import slices
+from mpbayes.parts.dynamics import Noise
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal.kernels import banded, filters, recursion
+from mpbayes.temporal.kernels import filters, recursion
+from mpbayes.temporal.kernels.kalman import stationary_start
 from mpbayes.temporal.kernels.stationary import from_partial, is_stationary
 from mpbayes.temporal.moments import partial_autocorrelations
 
 _FORGOTTEN = 1e-4  # the error left in a correlation between sites when a run begins
-_LONGEST_BURN_IN = 2000
+_LONGEST_BURN_IN, _TILE_VALUES = 2000, 50_000
 _EXTRA_LAGS = 3  # with which an autoregression stands in for MA terms
 
 
@@ -20,7 +23,8 @@ _EXTRA_LAGS = 3  # with which an autoregression stands in for MA terms
 class StateSpace:
     """x[t] = Σ ar[i] x[t-1-i] + u[t] + Σ ma[j] u[t-1-j] at each site, where u has variance 1.
 
-    A state is (entry, site): what the past contributes to the next values.
+    A state is (entry, site): what the past contributes to the next values. These are the simplest
+    `Dynamics`, as no site's past drives another.
 
     Parameters
     ----------
@@ -30,6 +34,8 @@ class StateSpace:
 
     ar: np.ndarray
     ma: np.ndarray
+    is_coupled = False
+    _past = 0  # missing values with which a filter begins, to reach the stationary law
 
     def __post_init__(self) -> None:
         for name in ("ar", "ma"):  # the kernels are compiled for one kind of array
@@ -59,7 +65,23 @@ class StateSpace:
 
     def joined(self, other: "StateSpace") -> "StateSpace":
         """With the other's sites after its own."""
-        return StateSpace(stacked(self.ar, other.ar), stacked(self.ma, other.ma))
+        return StateSpace(stacked([self.ar, other.ar]), stacked([self.ma, other.ma]))
+
+    @property
+    def own(self) -> "StateSpace":
+        return self
+
+    def given(self, noise: Noise) -> "StateSpace":
+        return self
+
+    def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((1, 1)), np.zeros((0, x.shape[1]))
+
+    def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
+        return None
+
+    def driven_variance(self, ticks: np.ndarray) -> np.ndarray:
+        return np.zeros((len(ticks), 1))
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -107,16 +129,21 @@ class StateSpace:
 
     def weights(self, length: int) -> np.ndarray:
         """(step back, site): the first value as a sum of its own innovation and those before."""
-        impulse = np.zeros((length, len(self.ar)))
-        impulse[0] = 1
-        self.advance(np.zeros(self.state_shape), impulse)
-        return impulse
+        columns, ma = self._columns(-length, length), self._padded[1]
+        weights, effect = np.empty((length, len(self.ar))), np.zeros(self.state_shape)
+        effect[0] = 1
+        for back in range(length):
+            weights[back] = (effect * ma).sum(axis=0)
+            effect = np.vstack(
+                [(effect * columns[(-1 - back) % len(columns)]).sum(axis=0), effect[:-1]]
+            )
+        return weights
 
     def partial_autocorrelations(self) -> np.ndarray:
         """(site, lag), as far as an autoregression needs to describe these series."""
         ma_order = recursion.orders(self.ma).max()
         order = self.order + (ma_order + _EXTRA_LAGS if ma_order else 0)
-        gamma = recursion.autocovariance(self.ar, self.ma, order)
+        gamma = recursion.autocovariance(self.without_seasons.ar, self.ma, order)
         return partial_autocorrelations(gamma / gamma[:, :1], order, limit=1 - 1e-7)
 
     def first_state(self, noise: Callable[[int], np.ndarray]) -> np.ndarray:
@@ -125,17 +152,15 @@ class StateSpace:
 
     def advance(self, state: np.ndarray, innovations: np.ndarray) -> None:
         """Replace (time, site) innovations by the series, and ``state`` by the next."""
-        recursion.advance(state, innovations, *self._padded)
+        recursion.advance(state, innovations, self._columns(0, len(innovations)), self._padded[1])
 
     def errors(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The one-step prediction errors of (time, site) series with gaps, and their variances."""
-        if not self.ma.any():
-            return banded.prediction_errors(x, self.ar)
-        return filters.prediction_errors(x, self.ar, self.ma)
+        return self._kalman(x)[:2]
 
     def filtered(self, x: np.ndarray) -> np.ndarray | None:
         """The same errors after the first `order`, if no Kalman filter is needed for them."""
-        if self.ma.any():
+        if self.ma.any() or self.period:
             return None
         errors = x.copy()
         for lag, weight in enumerate(np.ascontiguousarray(self.ar.T), start=1):
@@ -145,7 +170,7 @@ class StateSpace:
     def known_state(self, x: np.ndarray) -> np.ndarray | None:
         """(member, entry, site), if the last (member, time, site) values settle it."""
         size, ar = self.state_shape[0] - 1, self._padded[0]
-        if self.ma.any() or x.shape[1] != size:
+        if self.ma.any() or self.period or x.shape[1] != size:
             return None
         recent = np.nan_to_num(x[:, ::-1])
         entries = [(ar[i:size] * recent[:, : size - i]).sum(axis=1) for i in range(size + 1)]
@@ -157,8 +182,8 @@ class StateSpace:
         That is its mean (entry, site, column) and its covariance (entry, entry, site).
         """
         length, count, columns = x.shape
-        lags = (np.repeat(part, columns, axis=0) for part in (self.ar, self.ma))
-        mean, covariance = filters.final_state(np.ascontiguousarray(x.reshape(length, -1)), *lags)
+        repeated = self.select(np.arange(count).repeat(columns))
+        mean, covariance = repeated._kalman(x.reshape(length, count * columns))[2:]  # noqa: SLF001
         return mean.reshape(-1, count, columns), covariance[..., ::columns].copy()
 
     def response(self, state: np.ndarray, length: int) -> np.ndarray:
@@ -169,13 +194,17 @@ class StateSpace:
 
     def forecast_variance(self, covariance: np.ndarray, length: int) -> np.ndarray:
         """(time, site), from a state with this (entry, entry, site) covariance."""
-        # The series responds linearly to each entry of the state, and to each new innovation.
-        entries, sites = self.state_shape
-        units = (np.outer(row, np.ones(sites)) for row in np.eye(entries)[:-1])
-        by_entry = np.stack([self.response(unit, length) for unit in units])
-        variance = np.einsum("its,ijs,jts->ts", by_entry, covariance[:-1, :-1], by_entry)
-        impulse = np.einsum("its,is->ts", by_entry, self._padded[1][:-1])
-        return variance + np.cumsum(impulse**2, axis=0)
+        ma, variance = self._padded[1], np.empty((length, len(self.ar)))
+        columns = self._columns(0, length)
+
+        def ahead(matrix: np.ndarray, ar: np.ndarray) -> np.ndarray:
+            shifted = np.concatenate([matrix[1:], np.zeros_like(matrix[:1])])
+            return (ar[:, None] * matrix[0] + shifted).swapaxes(0, 1)
+
+        for t in range(length):
+            covariance, ar = covariance + ma[:, None] * ma, columns[t % len(columns)]
+            variance[t], covariance = covariance[0, 0], ahead(ahead(covariance, ar), ar)
+        return variance
 
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """For one state of all sites, ordered site by site, each beginning with its own value:
@@ -185,14 +214,34 @@ class StateSpace:
 
     def transitions(self) -> Callable[[int], sparse.csr_array]:
         """That state's transition out of each time. It is one object if it does not vary."""
-        matrix = self._transition(self._padded[0])
-        return lambda t: matrix
+        constant = self._transition(self._padded[0])
+        return lambda t: self._transition(self._columns(t, 1)[0]) if self.period else constant
 
     def recoloured(self, x: np.ndarray, other: "StateSpace") -> np.ndarray:
         """The series that the innovations behind ``x`` give under another autoregression."""
         both, values = StateSpace(other.ar, -self.ar), np.array(x, order="C")
         both.advance(np.zeros(both.state_shape), values)
         return values
+
+    def _columns(self, first: int, length: int) -> np.ndarray:
+        """(time or 1, entry, site): the AR terms out of each time, from so many after the start."""
+        return self._padded[0][None]
+
+    def _kalman(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Of (time, site) series: `errors`, and then `final_state`."""
+        entries, past = self.state_shape[0], self._past
+        errors, variances = np.empty((2, *x.shape))
+        mean, covariance = np.empty(self.state_shape), np.empty((entries, *self.state_shape))
+        for at in slices(x.shape[1], max(_TILE_VALUES // (len(x) + past + 1), 16)):
+            some, tile = self.select(at), np.full((past + len(x), at.stop - at.start), np.nan)
+            tile[past:], columns = x[:, at], some._columns(-past, len(tile))  # noqa: SLF001
+            _, ma, cov, valid = stationary_start(some.without_seasons.ar, some.ma)
+            error, gain, known, mean[:, at] = filters.run_forward(tile, columns, ma, cov)
+            errors[:, at] = np.where(valid, error[past:], np.nan)
+            variances[:, at] = np.where(known[past:, None], 1, gain[past:, 0])
+            lower = np.tri(entries, dtype=bool)[..., None]  # the filter keeps only that triangle
+            covariance[..., at] = np.where(lower, cov, cov.swapaxes(0, 1)) - ma[:, None] * ma
+        return errors, variances, mean, covariance
 
     def _transition(self, ar: np.ndarray) -> sparse.csr_array:
         site, lag = self._entries
@@ -226,6 +275,7 @@ class StateSpace:
         return recursion.stationary_root(self.ar, self.ma)
 
 
-def stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    width = max(first.shape[1], second.shape[1])
-    return np.concatenate([np.pad(a, [(0, 0), (0, width - a.shape[1])]) for a in (first, second)])
+def stacked(lags: Sequence[np.ndarray]) -> np.ndarray:
+    """Some (site, lag) arrays one below the other, padded with zeros."""
+    width = max(array.shape[1] for array in lags)
+    return np.concatenate([np.pad(a, [(0, 0), (0, width - a.shape[1])]) for a in lags])

@@ -11,18 +11,17 @@ from mpbayes.compute.chunks import Values, gathered
 from mpbayes.compute.snapshot import HoldsUserCode, snapshot
 from mpbayes.data.panel import Layout
 from mpbayes.parts.domain import Domain, Seasons, Times
-from mpbayes.parts.margin import MarginLaw, MarginModel
+from mpbayes.parts.margin import MarginLaw, MarginModel, Unchanged
 from mpbayes.parts.parameters import Parameter, checked
 from mpbayes.parts.part import is_built_in
 from mpbayes.parts.spatial import SpatialModel
-from mpbayes.parts.temporal import TemporalLaw, TemporalModel
+from mpbayes.parts.temporal import LinearSeries, TemporalLaw, TemporalModel
 from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.arma.model import ARMA
-from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.completion import Completer
-from mpbayes.varma.process import Process, Unchanged
+from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import Prefixed
 from mpbayes.varma.several.parts import MarginByVariable, TemporalByVariable
 
@@ -67,7 +66,10 @@ def named_variables(parts: Parts) -> list[str]:
     return list(dict.fromkeys(name for given in dicts for name in given))
 
 
-def for_variable(parts: Parts, name: str | None) -> Parts:
+def for_variable(parts: Parts, name: str) -> Parts:
+    """A lone variable's name is empty, but the parts may be given under its own."""
+    name = name or next(iter(named_variables(parts)), "")
+
     def own(given: Any) -> Any:
         return given.get(name) if isinstance(given, Mapping) else given
 
@@ -110,7 +112,7 @@ class Chain:
     def links(self) -> dict[str, Any]:
         """One part for each role, in order from the data to white noise."""
         if not (names := self.domain.space.variables):
-            return by_role(for_variable(self.parts, next(iter(named_variables(self.parts)), None)))
+            return by_role(for_variable(self.parts, ""))
         self.parts.spatial.check_variables()
         own = {name: for_variable(self.parts, name) for name in names}
         margins = {name: each.margin for name, each in own.items() if each.margin is not None}
@@ -122,7 +124,7 @@ class Chain:
         )
 
     def of_variable(self, name: str, spatial: SpatialModel | None = None) -> "Chain":
-        """One of several variables, with independent sites unless ``spatial`` is given."""
+        """One of its variables, with independent sites unless ``spatial`` is given."""
         domain = self.domain.of_variable(name)
         return Chain(
             replace(for_variable(self.parts, name), spatial=spatial or Independent()), domain
@@ -132,7 +134,7 @@ class Chain:
     def has_margin(self) -> np.ndarray:
         """Marks the sites at which the temporal part describes normal scores."""
         space = self.domain.space
-        own = [for_variable(self.parts, name) for name in space.variables] or [self.parts]
+        own = [for_variable(self.parts, name) for name in space.names]
         return np.repeat([each.margin is not None for each in own], space.single.size)
 
     @cached_property
@@ -146,7 +148,7 @@ class Chain:
         return replace(
             self.domain,
             active=self.domain.active if active is None else active,
-            normal_scores=role != "margin" and self.parts.margin is not None,
+            normal_scores=role != "margin" and "margin" in self.links,
         )
 
     @cached_property
@@ -174,19 +176,19 @@ class Chain:
         temporal: TemporalLaw | None,
     ) -> Values:
         """Normal scores. Censored ones are drawn given their site's; or with ``temporal``, all."""
-        if isinstance(law, Unchanged):
-            return values
         if law.censors:
             values = gathered(values, "A model with zeros works in memory, where the data")
         found = whitening.scores(law, values, times)
         if not law.censors or not (censored := law.censored(values)).any():
             return found
         standard = found.copy()
-        if isinstance(temporal, LinearLaw) and not self.has_margin.all():
+        series = temporal.as_linear() if temporal else None
+        if series and not self.has_margin.all():
             for member, own in enumerate(standard):
                 when = times.select(member)
-                sd = np.where(temporal.active, temporal.spread(when), np.nan)
-                own[:] = (own - temporal.mean(when)) / sd
+                own[:] = (own - series.mean(when)) / np.where(
+                    series.active, series.spread(when), np.nan
+                )
         drawn = self._completers[temporal is not None](
             values, standard, censored, kept, times.ticks
         )
@@ -197,7 +199,7 @@ class Chain:
         return [parameter for each in self.declared.values() for parameter in each]
 
     def margin_law(self, params: xr.Dataset, check: bool = True) -> MarginLaw:
-        if self.parts.margin is None:
+        if "margin" not in self.links:
             return Unchanged(self.domain.active)
         domain = self.domain_of("margin")
         params = self._checked("margin", domain, params) if check else params
@@ -219,22 +221,21 @@ class Chain:
         process = Process(margin, temporal, self.parts.spatial.law(domain, params))
         return replace(process, temporal=temporal.given(process.noise))
 
-    def coupled_law(self, params: xr.Dataset) -> LinearLaw | None:
-        """The temporal law, if in it a site's series depends on the other sites' past."""
-        law = self.temporal_law(params, self.domain.active, check=False)
-        return law if isinstance(law, LinearLaw) and law.coupling else None
+    def linear_law(self, params: xr.Dataset) -> LinearSeries | None:
+        """The temporal law at any estimates, if it is linear."""
+        return self.temporal_law(params, self.domain.active, check=False).as_linear()
 
     def has_estimates(self, params: xr.Dataset) -> np.ndarray:
         """Marks the sites at which the first part has them."""
-        if names := self.domain.space.variables:
-            own = [(name, self.of_variable(name)) for name in names]
-            return np.concatenate(
-                [c.has_estimates(Prefixed(name, c.parameters).own(params)) for name, c in own]
+        space, marks = self.domain.space.single, []
+        for name in self.domain.space.names:
+            first = Prefixed(name, next(iter(self.of_variable(name).declared.values()))).parameters
+            own = (
+                params[p.name].notnull() for p in first if (p.per, p.kind) == ("site", "estimate")
             )
-        space, first = self.domain.space, next(iter(self.declared.values()))
-        known = [params[p.name].notnull() for p in first if (p.per, p.kind) == ("site", "estimate")]
-        by_site = [space.flatten(a.any([d for d in a.dims if d not in space.dims])) for a in known]
-        return np.all(by_site, axis=0) if by_site else self.domain.active
+            known = [space.flatten(a.any([d for d in a.dims if d not in space.dims])) for a in own]
+            marks.append(np.all([np.ones(space.size, bool), *known], axis=0))
+        return np.concatenate(marks)
 
     def _checked(self, role: str, domain: Domain, params: xr.Dataset) -> xr.Dataset:
         params = checked(params, self.declared[role], domain.space)

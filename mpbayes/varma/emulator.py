@@ -51,9 +51,14 @@ class Emulator:
         margin = self.chain.margin_law(self.params)
         return margin, self.chain.temporal_law(self.params, margin.active)
 
+    @property
+    def by_variable(self) -> dict[str, "Emulator"]:
+        return {name: self.of_variable(name) for name in self.layout.space.names}
+
     def of_variable(self, name: str) -> "Emulator":
-        """One of several variables, as if it had been fitted alone."""
-        space = self.layout.space
+        """One of its variables, as if it had been fitted alone."""
+        if not (space := self.layout.space).variables:
+            return self
         chain = self.chain.of_variable(
             name, Share(lambda: self.process.spatial, space.sites_of(name))
         )
@@ -151,7 +156,7 @@ def times_at(
 
 
 def times_of(panel: Panel, layout: Layout, covariates: Covariates) -> Times:
-    """Those of some data. A covariate may be missing where they are, and is then taken as 0."""
+    """Those of some data. A covariate may be missing where they are, and is then its mean."""
     times = times_at(layout, covariates, panel.ticks, panel.layout.members, panel.present)
     missing = ~np.isfinite(times.table)
     for column, name in enumerate(times.names if missing.shape[-1] > 1 and missing.any() else ()):
@@ -162,7 +167,9 @@ def times_of(panel: Panel, layout: Layout, covariates: Covariates) -> Times:
                 f"the first at {layout.space.describe(int(np.argmax(lacking > 0)))}. Fill it, or "
                 "leave those out with data.where(covariate.notnull())."
             )
-    return replace(times, table=np.where(missing, 0, times.table))
+    table, count = np.where(missing, 0, times.table), (~missing).sum(axis=(0, 1, 3))
+    usual = table.sum(axis=(0, 1, 3)) / np.maximum(count, 1)
+    return replace(times, table=np.where(missing, usual[:, None], table))
 
 
 def _on_other_baseline(name: str, new: np.ndarray, known: np.ndarray) -> None:

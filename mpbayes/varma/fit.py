@@ -26,8 +26,9 @@ from mpbayes.varma import posterior, storage
 from mpbayes.varma.chain import Parts
 from mpbayes.varma.checks import cautions
 from mpbayes.varma.checks.diagnostics import diagnose
+from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.emulator import LACKING, Emulator
-from mpbayes.varma.plan import minding_memory
+from mpbayes.varma.plan import with_margin_memory
 from mpbayes.varma.plotting.by_variable import PlotsByVariable
 from mpbayes.varma.plotting.plots import Plots
 from mpbayes.varma.prediction.origin import Origin
@@ -195,7 +196,8 @@ class Fit(Result, Generic[Kind]):
         if isinstance(time, int | np.integer):
             check_size(members, whole_number("time", time, 1), layout.space.size, given, chunks)
         stamps = requested(time, layout.time, {} if covariates is None else given)
-        return simulate(self._emulator.process, layout, stamps, given, members, seed, chunks)
+        vet = partial(warn_of_extrapolation, self._emulator)
+        return simulate(self._emulator.process, layout, stamps, given, members, seed, chunks, vet)
 
     def quantile(
         self,
@@ -362,7 +364,7 @@ class Fit(Result, Generic[Kind]):
         Returns
         -------
         xarray.Dataset
-            As for `forecast`.
+            As for `forecast`. Each of several variables is predicted from its own sites.
 
         Examples
         --------
@@ -414,10 +416,13 @@ class Fit(Result, Generic[Kind]):
         return {name: array for scope in [*scopes, fitted.arrays] for name, array in scope.items()}
 
     def _for_errors(self, fitted: FittedPlan) -> FittedPlan:
-        return minding_memory(fitted, self._emulator.chain)
+        return with_margin_memory(fitted, self._emulator.chain)
 
     def _with(self, record: Record, fitted: FittedPlan) -> Self:
-        return type(self)(record, fitted, replace(self._emulator, params=record.params))
+        params = record.params.assign_attrs(self.params.attrs)
+        return type(self)(
+            replace(record, params=params), fitted, replace(self._emulator, params=params)
+        )
 
     def _selection(self, where: Mapping[str, Any]) -> Mapping[str, Any]:
         return self._emulator.layout.space.selection(where)

@@ -1,17 +1,13 @@
 """`load`: a saved file back as what was saved."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from mpbayes.io.files import as_it_is_now
+from mpbayes.io import saved
 from mpbayes.io.panels import as_panel
 from mpbayes.parts.registry import Unregistered
 from mpbayes.stepwise.plan import Plan
@@ -20,7 +16,7 @@ from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.results.restore import restored
 from mpbayes.stepwise.results.summary import Outline
 from mpbayes.varma import storage
-from mpbayes.varma.emulator import Emulator
+from mpbayes.varma.chain import Chain
 from mpbayes.varma.fit import Fit
 from mpbayes.varma.model import DiagonalVARMA
 from mpbayes.varma.plan import data_for, plan_of
@@ -35,7 +31,6 @@ _BUILT_IN = (
     "spatial.unstructured",
     "temporal.coupled.model",
 )
-_NEWEST_FORMAT = max(storage.FORMAT_VERSION, plan_storage.FORMAT_VERSION)
 
 
 def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = None) -> Any:
@@ -63,17 +58,18 @@ def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = Non
     >>> mp.load("fit.nc", data=wind).impute()["expected"].shape
     (240, 6)
     """
-    groups = _groups(path)
+    groups = saved.read(path)
     if plan_storage.DESCRIPTION in groups["/"].attrs:
-        with _as_damage(path):
+        with saved.as_damage(path):
             result = plan_storage.assemble(groups)
         return restored(result, data, plan, str(path))
     if plan is not None:
         raise ValueError(f"{path} holds a built-in model, which needs no `plan`. Leave it out.")
     for package in _BUILT_IN:
         import_module(f"mpbayes.{package}")
-    with _as_damage(path):
+    with saved.as_damage(path, apart=Unregistered):
         record, emulator, origin = storage.assemble(groups, DiagonalVARMA)
+    emulator = replace(emulator, chain=_as_saved(path, emulator.chain, emulator.params))
     if data is not None:
         panel = replace(as_panel(data, like=emulator.layout), layout=emulator.layout)
         if panel.ticks[0] != 0 or not storage.is_of(emulator, panel):
@@ -86,59 +82,17 @@ def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = Non
     if emulator.panel is not None:
         dataset = data_for(emulator.chain, emulator.panel, emulator.training("load")[1])
         fitted = FittedPlan(plan, dataset, record.params, record.status, record.fixed)
-    _check_parameters(path, emulator)
     return Fit(replace(record, outlines=Outline.of(plan)), fitted, emulator, origin)
 
 
-def _check_parameters(path: str | os.PathLike[str], emulator: Emulator) -> None:
-    declared = {parameter.name for parameter in emulator.chain.parameters}
-    if odd := declared ^ set(map(str, emulator.params)):
+def _as_saved(path: str | os.PathLike[str], chain: Chain, params: xr.Dataset) -> Chain:
+    """Without the parameters that the built-in parts have gained since the file was written."""
+    names = set(map(str, params))
+    unsaved = frozenset(parameter.name for parameter in chain.parameters) - names
+    chain = Chain(chain.parts, replace(chain.domain, unsaved=unsaved))
+    if odd := {parameter.name for parameter in chain.parameters} ^ names:
         raise ValueError(
             f"The parts that are registered differ from those that {path} was saved with, in the "
             f"parameter {min(odd)!r}. Register the classes as they were then."
         )
-
-
-def _groups(path: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
-    if not (file := Path(path).expanduser()).is_file():
-        raise FileNotFoundError(f"There is no file {path}. Check the path.")
-    try:
-        opened = xr.open_groups(file, decode_times=False, **as_it_is_now(file))
-        try:
-            _check_format(path, opened["/"].attrs)
-            return {name: group.load().drop_encoding() for name, group in opened.items()}
-        finally:
-            for group in opened.values():
-                group.close()
-    except (OSError, RuntimeError) as error:
-        raise ValueError(_damaged(path, getattr(error, "strerror", error))) from None
-
-
-@contextmanager
-def _as_damage(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except Unregistered:
-        raise
-    except (KeyError, TypeError, IndexError, ValueError) as error:
-        raise ValueError(_damaged(path, repr(error))) from error
-
-
-def _damaged(path: str | os.PathLike[str], detail: object) -> str:
-    return (
-        f"{path} is damaged, cut short or not netCDF. Restore it, or save the fit again ({detail})."
-    )
-
-
-def _check_format(path: str | os.PathLike[str], attrs: dict[str, Any]) -> None:
-    if not isinstance(attrs.get("mpbayes_format"), int | np.integer):
-        raise ValueError(
-            f"{path} is not a saved mpbayes fit. To open data, use mpbayes.read; to fit them on "
-            "the command line, `mpbayes fit`."
-        )
-    if attrs["mpbayes_format"] > _NEWEST_FORMAT:
-        raise ValueError(
-            f"{path} has format {attrs['mpbayes_format']}, written by mpbayes "
-            f"{attrs.get('mpbayes_version')}. This version reads up to format {_NEWEST_FORMAT}: "
-            "upgrade mpbayes."
-        )
+    return chain

@@ -27,7 +27,7 @@ from mpbayes.varma.checks import cautions
 from mpbayes.varma.emulator import Emulator, times_of
 from mpbayes.varma.fit import Fit, from_result
 from mpbayes.varma.plan import data_for, plan_of, with_labels
-from mpbayes.varma.simulation import check_size, simulate, sites_and_units
+from mpbayes.varma.simulation import axis_of, check_size, simulate, sites_and_units
 from mpbayes.varma.tables import structure
 
 
@@ -130,9 +130,10 @@ class DiagonalVARMA(Parts):
                 values, progressbar=progressbar, checkpoint=folder, warn=False
             )
             params = with_labels(result.params, chain, layout)
-            notes += cautions.after_fitting(chain, params, panel, times)
+            emulator = Emulator(chain, params, layout, given, fingerprint, panel)
+            notes += cautions.after_fitting(emulator, times)
         warn_once(result.warnings + notes)
-        return from_result(result, Emulator(chain, params, layout, given, fingerprint, panel))
+        return from_result(result, emulator)
 
     def simulate(
         self,
@@ -152,7 +153,8 @@ class DiagonalVARMA(Parts):
             Laid out like ``fit.params``. Its coordinates give the sites, and a parameter that
             lacks their dims is the same everywhere.
         time
-            The number of steps, or their dates or numbers. The trend counts from the first.
+            The number of steps, or their dates or numbers. Seasons and the trend count from the
+            first; or, for dates or numbers with a fit's own ``params``, from the first of its data.
         members
             The number of independent runs; by default one, or one for each of the covariates'.
         seed
@@ -178,7 +180,7 @@ class DiagonalVARMA(Parts):
         if counted := isinstance(time, int | np.integer):
             check_size(members, whole_number("time", time, 1), space.size, given, chunks)
         stamps = np.arange(time) if counted else requested_stamps(time)
-        axis = TimeAxis.of(np.arange(2) if counted else stamps)
+        axis = TimeAxis.of(np.arange(2)) if counted else axis_of(params, stamps)
         name = None if space.variables else next(iter(named_variables(self)), None)
         layout = Layout(space, axis, ("time", *space.single.dims), "time", name=name)
         layout = replace(layout, attrs=attrs.get(""), variable_attrs=attrs)

@@ -11,18 +11,19 @@ from mpbayes.data.copies import without_gaps_in_copies
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import VARIABLE
 from mpbayes.data.templates import Templates
-from mpbayes.parts.domain import SEASON, Times, as_variable
+from mpbayes.parts.domain import SEASON, Seasons, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, labelled
+from mpbayes.parts.spatial import SpatialLaw, SpatialModel
 from mpbayes.stepwise.compat import Model, pm
 from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.step import Function, Step
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.variables import held
-from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.recolouring import recoloured
 from mpbayes.varma.chain import Chain
+from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import prefix_of
 
@@ -82,14 +83,33 @@ def plan_of(chain: Chain) -> Plan:
     return Plan(steps, simulate=joins.simulate, joint=joins.joint, leave_out=_leave_out)
 
 
-def minding_memory(fitted: FittedPlan, chain: Chain) -> FittedPlan:
+def spatial_law_of(emulator: Emulator, spatial: SpatialModel) -> SpatialLaw:
+    """Another spatial model, fitted to an emulator's innovations."""
+    chain, panel = emulator.chain, emulator.data("predict")
+    domain, times = (
+        chain.domain_of("spatial", emulator.process.active),
+        emulator.training("predict")[1],
+    )
+    spatial.check_data(domain, panel, times)
+    if not (steps := spatial.steps(domain)):
+        return spatial.law(domain, xr.Dataset())
+    data = data_for(chain, panel, times)
+    given = (data[k] for k in ("uncut", "uncut_present", "present", "ticks", "covariates"))
+    estimates = {str(name): array for name, array in emulator.params.items()}
+    data = data.assign(_Joins(chain).innovations(*given, **estimates))
+    params = Plan(steps).fit(data, progressbar=False, warn=False).params
+    if any(params[name].isnull().any() for step in steps for name in step.estimates):
+        raise ValueError(f"New places need {spatial!r}, which cannot be fitted to these sites.")
+    return spatial.law(domain, params)
+
+
+def with_margin_memory(fitted: FittedPlan, chain: Chain) -> FittedPlan:
     """A margin's steps take their values as independent: `simplified`, if they plainly are not."""
-    if chain.parts.margin is None:
+    if not chain.has_margin.any():
         return fitted
-    law = chain.temporal_law(fitted.params, chain.domain.active & chain.has_margin, check=False)
-    sites = law.active & chain.has_margin
-    if isinstance(law, LinearLaw) and not law.coupling:
-        rho = law.dynamics.select(sites).partial_autocorrelations()[:, :1] if sites.any() else 0
+    if (law := chain.linear_law(fitted.params)) and not law.system.is_coupled:
+        sites = law.active & chain.has_margin
+        rho = law.system.own.select(sites).partial_autocorrelations()[:, :1] if sites.any() else 0
         if not np.size(rho) or np.median(rho) < _PERSISTENT:
             return fitted
     own = {each.name for each in chain.declared["margin"]}
@@ -114,6 +134,7 @@ def with_labels(params: xr.Dataset, chain: Chain, layout: Layout) -> xr.Dataset:
         own = (prefix_of(name) + each.name for each in chain.of_variable(name).parameters)
         units |= dict.fromkeys(own, layout.of_variable(name).units)
         params = params.assign_coords({VARIABLE: layout.space.coords[VARIABLE]})
+    params = params.assign_attrs(layout.time.as_attrs())
     return params.assign({k: labelled(params[k], each, units[k]) for k, each in declared.items()})
 
 
@@ -183,7 +204,9 @@ class _Joins:
         values = space.flatten(uncut, "member", "time")
         values = self.chain.scores(margin, values, times, present.values, law)
         rows, when = whitening.innovations(law, values, times, uncut_present.values, present.values)
-        rows = recoloured(rows, values[..., self.chain.has_margin]) if margin.censors else rows
+        if margin.censors:
+            seasons = (self.chain.seasons or Seasons(1, 1)).of(when)
+            rows = recoloured(rows, values[..., self.chain.has_margin], seasons)
         terms = law.mean_terms + self.chain.has_margin.mean()  # a margin has at least a level
         leverage = np.full(len(when), terms / max(len(when), 1))
         coords = {"tick": ("replicate", when), "leverage": ("replicate", leverage)}
@@ -216,9 +239,9 @@ class _Joins:
         covariates: xr.DataArray,
         **estimates: xr.DataArray,
     ) -> Model:
-        """The density of `Process.score`, started at the estimates."""
+        """The density of `density.score`, started at the estimates."""
         chain, parts, params = self.chain, self.chain.parts, xr.Dataset(estimates)
-        if parts.margin is not None:
+        if chain.has_margin.any():
             raise ValueError(
                 "A model with a margin has no joint model to refine: the errors of its dependence "
                 "would leak into the margins, and so into the tails. Keep the stepwise fit."

@@ -15,6 +15,7 @@ from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.sample.selection import Selection
 from mpbayes.stepwise.status import warn_once
 from mpbayes.varma.chain import Chain
+from mpbayes.varma.density import conditional
 from mpbayes.varma.process import Process
 
 _IMPOSSIBLE = np.log(np.finfo(float).tiny)  # in place of -inf, on which ArviZ fails
@@ -49,7 +50,7 @@ def sample(
         values = shown.space.flatten(groups[group]["series"], *leading, "member", "time")
         groups[group] = like_data(values, *leading)
     if request.log_likelihood:
-        if shown.space.size < layout.space.size and chain.coupled_law(fitted.params):
+        if shown.space.size < layout.space.size and _is_coupled(chain, fitted.params):
             raise ValueError(
                 "In this temporal model a site's density depends on the other sites, so "
                 "`log_likelihood` needs them all. Leave out the choice of sites."
@@ -60,6 +61,10 @@ def sample(
         pointwise = _log_likelihood(chosen, observed, groups["posterior"].assign(held))
         groups["log_likelihood"] = like_data(pointwise, "chain", "draw").drop_attrs()
     return without_gaps(groups)
+
+
+def _is_coupled(chain: Chain, params: xr.Dataset) -> bool:
+    return (law := chain.linear_law(params)) is not None and law.system.is_coupled
 
 
 def _check_stages(fitted: FittedPlan, chain: Chain, request: Request) -> None:
@@ -85,7 +90,7 @@ def _log_likelihood(chain: Chain, data: xr.Dataset, draws: xr.Dataset) -> np.nda
         temporal = chain.temporal_law(params, margin.active, check=False)
         process = Process(margin, temporal, Independent().law(chain.domain, params))
         if margin.censors:
-            terms = process.censored_densities(values, times, neighbors=0)
+            terms = conditional(process, values, times, ~np.isnan(values))
         else:
             innovations, log_slopes = process.whiten(values, times)
             terms = log_slopes - (innovations**2 + np.log(2 * np.pi)) / 2

@@ -1,4 +1,4 @@
-"""The joint model at given parameters: its density, and draws from it."""
+"""The joint model at given parameters: its three laws, and draws from them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,46 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.compute.threads import map_blocks
 from mpbayes.parts.domain import Times
+from mpbayes.parts.dynamics import horizon
 from mpbayes.parts.margin import MarginLaw
 from mpbayes.parts.spatial import SpatialLaw, by_law
-from mpbayes.parts.temporal import TemporalLaw
+from mpbayes.parts.temporal import LinearSeries, TemporalLaw
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
-from mpbayes.varma.censoring import density
-
-NOTHING_TO_SCORE = (
-    "There is nothing to score: the data need values at fitted sites, after each member's first p "
-    "steps."
-)
 
 _BLOCK_VALUES = 250_000
 _MANY_SITES = 2000  # from here on, each block of times has its own generator, and may have a thread
 _BLOCKS_AT_ONCE = 16
 _FOR_GAPS, _FORGOTTEN = 20, 1e-6
 _ROUNDING = 0.01  # of the largest value: how far below 0 a censored one may lie
-_NODES = np.linspace(-5.6, 5.6, 41)  # even, as a kink at 0 would spoil Gauss's rule
-
-
-@dataclass(frozen=True, eq=False)
-class Unchanged(MarginLaw):
-    """The margin of a model that has none."""
-
-    active: np.ndarray
-
-    def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:
-        return values
-
-    def from_normal(self, scores: np.ndarray, times: Times) -> np.ndarray:
-        return scores
-
-    def log_jacobian(self, values: np.ndarray, times: Times) -> np.ndarray:
-        return np.zeros(values.shape)
-
-    def select(self, sites: slice) -> "Unchanged":
-        return Unchanged(self.active[sites])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +43,10 @@ class Process:
     @property
     def lead(self) -> int | None:
         """How many earlier times settle a value's innovation; None if that is not known."""
-        if not isinstance(law := self.temporal, LinearLaw):
+        if (law := self.temporal.as_linear()) is None:
             return None
-        if not (law.coupling or law.dynamics.ma.any() or self.margin.censors):
-            return law.lags + _FOR_GAPS
-        memory = np.clip(max(law.dynamics.memory, law.coupling.memory), 0.3, 1 - 1e-9)
-        return law.lags + int(np.log(_FORGOTTEN) / np.log(memory))
+        forgets = not (law.system.is_coupled or law.system.own.ma.any() or self.margin.censors)
+        return law.lags + (_FOR_GAPS if forgets else horizon(law.system, _FORGOTTEN))
 
     def whiten(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
         """Each value's innovation, and the log of its slope in the value."""
@@ -99,88 +71,36 @@ class Process:
         moved = (np.abs(values - constant) > 0) & ~(self.margin.censored(values) & (constant == 0))
         return np.where(self.margin.active, found & self.active, moved)
 
-    def scorable(self, values: np.ndarray, times: Times) -> np.ndarray:
-        """Marks the values that have a density, given each member's first few."""
-        return self._scorable(values, times, self.whiten(values, times)[0])
+    def linear(self, purpose: str) -> LinearSeries:
+        """The temporal law, for work that needs the scores to be linear in normal innovations."""
+        self.require_gaussian(purpose)
+        return linear(self.temporal, purpose)
 
-    def score(self, values: np.ndarray, times: Times, among: np.ndarray | bool = True) -> float:
-        """The mean log density of the `scorable` values, or of those ``among`` some."""
-        total, count = self.log_density(values, times, among)
-        if not count:
-            raise ValueError(NOTHING_TO_SCORE)
-        return total / count
-
-    def log_density(
-        self, values: np.ndarray, times: Times, among: np.ndarray | bool = True
-    ) -> tuple[float, int]:
-        """That of the same values together, and their number."""
-        innovations, log_slopes = self.whiten(values, times)
-        scored = self._scorable(values, times, innovations) & among
-        if not (count := int(scored.sum())):
-            return 0.0, 0
-        if self.margin.censors:
-            usable = among & self.spatial.has_density & ~self.impossible(values, times)
-            first = ~whitening.after_lags(self.temporal, whitening.presence(values))[..., None]
-            given = np.where(usable | first, values, np.nan)
-            return float(self.censored_densities(given, times)[scored].sum()), count
-        used = scored.any(axis=-1)
-        rows, ticks = np.where(scored, innovations, np.nan)[used], times.ticks[np.nonzero(used)[1]]
-        total = sum(law.logpdf(rows[at]) for law, at in by_law(self.spatial, ticks))
-        return float(total + log_slopes[scored].sum()), count
-
-    def censored_densities(
-        self, values: np.ndarray, times: Times, neighbors: int = density.NEIGHBORS
-    ) -> np.ndarray:
-        """The log density of each value given earlier ones; of a censored one, its probability."""
-        law, (x, censored) = self.linear("score data with zeros"), self.anomalies(values, times)
-        x = x - self.driven(x, censored, times)
-        terms = density.log_densities(
-            law.dynamics, self.spatial, x, censored, times.ticks, neighbors
-        )
-        for member, own in enumerate(values):
-            when = times.select(member)
-            log_slopes = self.margin.log_jacobian(own, when) - np.log(law.scale(when))
-            terms[member] += np.where(censored[member], 0, log_slopes)
-        return terms
-
-    def linear(self, purpose: str) -> LinearLaw:
-        """The temporal law, for work that needs it to be linear."""
-        if not isinstance(self.temporal, LinearLaw):
+    def require_gaussian(self, purpose: str) -> None:
+        if not self.spatial.is_gaussian:
             raise ValueError(
-                f"This temporal model cannot {purpose}, as its law is not a "
-                "mpbayes.extend.LinearLaw. It can still simulate."
+                f"This model cannot {purpose}, as its spatial law is not normal. It can still "
+                "simulate, so take what you need from fit.simulate(members=...)."
             )
-        return self.temporal
 
     def anomalies(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
-        """The x of a `LinearLaw`, and a mask of those that are only its upper limits."""
+        """The x of the `linear` law, and a mask of those that are only its upper limits."""
         law, scores = self.linear("predict"), whitening.scores(self.margin, values, times)
         x = np.stack([law.anomalies(own, times.select(m)) for m, own in enumerate(scores)])
         return x, self.margin.censored(values) & ~np.isnan(x)
 
     def driven(self, x: np.ndarray, censored: np.ndarray, times: Times) -> np.ndarray:
         """The share of `anomalies` that other sites' past gives; a censored one is its mean."""
-        if not (law := self.linear("predict")).coupling:
-            return np.zeros(1)
-        found = []
-        for member, own in enumerate(x):
-            when = times.select(member)
-            sd = law.spread(when) / np.where(law.active, law.scale(when), np.nan)
-            below = -sd * np.sqrt(2 / np.pi) / special.erfcx(-own / sd / np.sqrt(2))
-            found.append(law.coupling.driven(np.where(censored[member], below, own))[0])
-        return np.stack(found)
+        system = self.linear("predict").system
+        if censored.any():
+            sd = np.sqrt(system.variance_at(times.ticks))
+            x = np.where(censored, -sd * np.sqrt(2 / np.pi) / special.erfcx(-x / sd / 2**0.5), x)
+        return np.stack([system.driven(member)[0] for member in x])
 
     def mean(self, times: Times) -> np.ndarray:
         """(time, site): what one member's values vary about."""
         centre = np.broadcast_to(self.temporal.mean(times), (len(times.ticks), len(self.active)))
-        if isinstance(self.margin, Unchanged):
-            return centre
-        return mean_and_variance(self.margin, centre, np.ones(1), times)[0]
-
-    def _scorable(self, values: np.ndarray, times: Times, innovations: np.ndarray) -> np.ndarray:
-        later = whitening.after_lags(self.temporal, whitening.presence(values))[..., None]
-        found = later & self.spatial.has_density & ~np.isnan(innovations)
-        return found & ~self.impossible(values, times) if self.margin.censors else found
+        return self.margin.moments(centre, np.ones(1), times)[0]
 
     def run(
         self,
@@ -249,18 +169,11 @@ class Process:
         return np.flatnonzero(~self.active)
 
 
-def mean_and_variance(
-    margin: MarginLaw, centre: np.ndarray, sd: np.ndarray, times: Times
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of the (time, site) values whose scores are normal with this mean and sd."""
-    weights, median = np.exp(-(_NODES**2) / 2), margin.from_normal(centre, times)
-
-    def term(k: int) -> np.ndarray:
-        change = margin.from_normal(centre + sd * _NODES[k], times) - median
-        return weights[k] / weights.sum() * np.array([change, change**2])
-
-    first, second = np.zeros((2, *median.shape))
-    for batch in slices(len(_NODES), 4):
-        for change, square in map_blocks(term, range(len(_NODES))[batch]):
-            first, second = first + change, second + square
-    return median + first, np.maximum(second - first**2, 0)
+def linear(law: TemporalLaw, purpose: str) -> LinearSeries:
+    if (series := law.as_linear()) is None:
+        raise ValueError(
+            f"This temporal model cannot {purpose}, as its law is not a mpbayes.extend.LinearLaw "
+            "with that class's `whiten` and `advance`. It can still simulate a variable alone, so "
+            "take what you need from fit.simulate(members=...)."
+        )
+    return series

@@ -11,11 +11,13 @@ from scipy import special
 from mpbayes.compute.memory import require_memory
 from mpbayes.data.covariates import Covariates
 from mpbayes.parts.domain import Times
+from mpbayes.parts.part import is_built_in
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.structure import Structure
-from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma.chain import Chain
+from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.emulator import Emulator, times_at
+from mpbayes.varma.process import linear
 
 Probabilities = float | Sequence[float]
 
@@ -45,10 +47,12 @@ class Quantiles:
             dim, labels = layout.member_dim or "member", series["member"].values
             layout = replace(layout, member_dim=dim, members=labels)
         self._layout, ticks = layout, layout.time.locate(stamps, "`time`")
-        members = 1 if layout.members is None else len(layout.members)
-        size = self._q.size * members * len(ticks) * layout.space.size
+        size = self._q.size * layout.member_count * len(ticks) * layout.space.size
         require_memory(32.0 * size, "These quantiles", "Ask for fewer at a time, or pass `time`.")
         self._times = times_at(layout, covariates, ticks, layout.members)
+        warn_of_extrapolation(emulator, self._times)
+        if not is_built_in(emulator.chain.parts.spatial):  # a user's law may not be normal
+            emulator.process.require_gaussian("give quantiles")
 
     def __call__(self, params: xr.Dataset) -> np.ndarray:
         """(probability, member or 1, time, site)."""
@@ -64,8 +68,7 @@ class Quantiles:
 
     def labelled(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """Values of (*leading, probability, member or 1, time, site), laid out like the data."""
-        members = 1 if self._layout.members is None else len(self._layout.members)
-        values = np.repeat(values, members // values.shape[-3], axis=-3)
+        values = np.repeat(values, self._layout.member_count // values.shape[-3], axis=-3)
         array = self._layout.on_members(values, self._stamps, *leading, "quantile")
         array = array.assign_coords(quantile=self._q.ravel())
         return array if self._q.ndim else array.isel(quantile=0)
@@ -88,12 +91,8 @@ def _of_member(chain: Chain, params: xr.Dataset, scores: np.ndarray, times: Time
     centre, sd = np.zeros((len(times.ticks), chain.domain.space.size)), np.ones(1)
     if not chain.has_margin.all():
         law = chain.temporal_law(params, margin.active, check=False)
-        if not isinstance(law, LinearLaw):
-            raise ValueError(
-                "This temporal model has no formula for its quantiles, as its law is not a "
-                "mpbayes.extend.LinearLaw. Take those of fit.simulate(members=...)."
-            )
         process = cache(lambda: chain.process(params, check=False))
         law = law.given(lambda rng, ticks: process().noise(rng, ticks))
+        law = linear(law, "give quantiles")
         centre, sd = law.mean(times), law.spread(times)
     return np.array([margin.from_normal(centre + sd * score, times) for score in scores])

@@ -9,9 +9,10 @@ import numpy as np
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Times
+from mpbayes.varma.density import NOTHING_TO_SCORE, log_density, scorable
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.pieces import Piece, over_pieces
-from mpbayes.varma.process import NOTHING_TO_SCORE, Process
+from mpbayes.varma.process import Process
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def scores(fits: Sequence[Emulator], held_out: Sequence[tuple[Panel, Times]]) ->
 def _of_pieces(processes: list[Process], spaces: list[Space], *pieces: Piece) -> list[Score]:
     each, found = list(zip(processes, spaces, pieces, strict=True)), []
     masks = [
-        space.unflatten(process.scorable(piece.values, piece.times), "_member", "_time")
+        space.unflatten(scorable(process, piece.values, piece.times), "_member", "_time")
         for process, space, piece in (each if len(each) > 1 else ())
     ]
     for process, space, piece in each:
@@ -59,6 +60,6 @@ def _of_pieces(processes: list[Process], spaces: list[Space], *pieces: Piece) ->
         )
         censored = bool(process.margin.censored(piece.values).any())
         found.append(
-            Score(*process.log_density(piece.values, piece.times, among), impossible, censored)
+            Score(*log_density(process, piece.values, piece.times, among), impossible, censored)
         )
     return found

@@ -1,6 +1,7 @@
 """Ensembles from a process, laid out like the user's data: in memory, or lazily."""
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +19,7 @@ from mpbayes.data.time import TimeAxis, requested_stamps
 from mpbayes.parts.domain import Times
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.stepwise.arguments import whole_number
+from mpbayes.stepwise.status import warn_once
 from mpbayes.varma.chain import Chain, Parts, for_variable, named_variables
 from mpbayes.varma.emulator import times_at
 from mpbayes.varma.process import Process
@@ -38,8 +40,12 @@ def simulate(
     members: int | None,
     seed: Seed,
     chunks: Chunks = None,
+    vet: Callable[[Times], None] = lambda times: None,
 ) -> Any:
-    """Independent runs at the given stamps. A member depends only on the seed and its number."""
+    """Independent runs at the given stamps. A member depends only on the seed and its number.
+
+    ``vet`` is shown the times first.
+    """
     if chunks is not None:
         check_chunks(chunks, dict.fromkeys([layout.member_dim or "member", *layout.dims]))
     wanted = layout.time.locate(stamps, "`time`")
@@ -48,6 +54,7 @@ def simulate(
     ticks = np.arange(wanted[0], wanted[-1] + 1)
     needed = np.isin(ticks, wanted)
     times = times_at(layout, covariates, ticks, labels, needed)
+    vet(times.select(time=needed))
     draw = _in_memory if chunks is None else _lazily
     values = draw(process, times, spawn(seed, len(labels)))
     runs = layout.ensemble(values if needed.all() else values[:, needed], stamps, labels)
@@ -68,6 +75,18 @@ def requested(time: Any, axis: TimeAxis, covariates: Covariates) -> np.ndarray:
     return stamps
 
 
+def axis_of(params: xr.Dataset, stamps: np.ndarray) -> TimeAxis:
+    """That of the fit which gave some parameters, as its seasons and trend count from its start."""
+    if "first_time" not in params.attrs:
+        return TimeAxis.of(stamps)
+    try:
+        (axis := TimeAxis.from_attrs(params.attrs)).locate(stamps, "`time`")
+    except ValueError as error:
+        warn_once([str(error)], "Seasons and trends count from the first of `time`, not the fit's.")
+        return TimeAxis.of(stamps)
+    return axis
+
+
 def sites_and_units(parts: Parts, params: xr.Dataset) -> tuple[Space, dict[str, dict[str, str]]]:
     """Those of the data that a user's parameters describe: attributes by variable, or under ""."""
     if not isinstance(params, xr.Dataset):
@@ -83,7 +102,7 @@ def sites_and_units(parts: Parts, params: xr.Dataset) -> tuple[Space, dict[str, 
         with suppress(ValueError):  # a part may need other sites or covariates than these
             declared = Chain.example(for_variable(parts, name) if name else parts).parameters
         own |= {dim for parameter in declared for dim in parameter.dims}
-        declared = Prefixed(name, declared).parameters if name else declared
+        declared = Prefixed(name, declared).parameters
         own |= {dim for parameter in declared for dim in parameter.dims}
         found = [
             params[p.name] for p in declared[::-1] if p.units == DATA_UNITS and p.name in params

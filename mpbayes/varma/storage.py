@@ -1,23 +1,20 @@
 """The saved form of a fit: one netCDF file. docs/saved-format.md describes it."""
 
-import json
 import os
 import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
-import cftime
 import numpy as np
 import xarray as xr
 
-import mpbayes
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
-from mpbayes.io import encoding
-from mpbayes.io.files import atomically, write_group
+from mpbayes.io import saved
+from mpbayes.io.encoding import as_integers, from_integers
 from mpbayes.parts.registry import from_plain, to_plain
 from mpbayes.stepwise.results.record import Record
 from mpbayes.stepwise.results.summary import Errors
@@ -26,9 +23,8 @@ from mpbayes.varma.chain import Chain, Parts, by_role
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.prediction.origin import Origin
 
-FORMAT_VERSION = 3
+_DESCRIPTION = "mpbayes_fit"
 _STATUS_FLAGS = np.array([*LABELS, MASKED])
-_EPOCH = "microseconds since 1970-01-01"
 
 
 def write(
@@ -83,19 +79,7 @@ def write(
         groups["/data"] = xr.Dataset(
             {"value": (("member", "step", "site"), panel.values.astype(float))}
         )
-
-    groups = {name: encoding.encoded(group) for name, group in groups.items()}
-    groups["/"].attrs |= {
-        "mpbayes_format": FORMAT_VERSION,
-        "mpbayes_version": mpbayes.__version__,
-        "mpbayes_fit": json.dumps(description | {"checksums": encoding.checksums(groups)}),
-    }
-    with atomically(path) as draft:
-        for group, dataset in groups.items():
-            large = [name for name, v in dataset.items() if v.size > 500 and v.dtype.kind in "iuf"]
-            write_group(
-                dataset, draft, group, {name: {"zlib": True, "complevel": 1} for name in large}
-            )
+    saved.write(path, groups, _DESCRIPTION, description)
 
 
 def is_of(emulator: Emulator, panel: Panel) -> bool:
@@ -114,11 +98,9 @@ def assemble(
     groups: dict[str, xr.Dataset], kind: type[Parts]
 ) -> tuple[Record, Emulator, Origin | None]:
     """The record lacks its outlines, which are those of the chain's plan."""
-    description = json.loads(groups["/"].attrs["mpbayes_fit"])
-    if groups["/"].attrs["mpbayes_format"] >= 3:
-        groups = encoding.verified(groups, description["checksums"])
+    groups, description = saved.contents(groups, _DESCRIPTION)
     params, axes = groups["/"], groups["/axes"]
-    params.attrs, data = {}, description["data"]
+    data = description["data"]
     stamps = _decoded(axes["stamp"])
     space, variables = Space.of(params, data["site_dims"]), data.get("variables")
     layout = Layout(
@@ -132,6 +114,7 @@ def assemble(
         data["attrs"],
         variables or None,
     )
+    params.attrs = layout.time.as_attrs()
     status = xr.Dataset(
         {name: (v.dims, _STATUS_FLAGS[v.values]) for name, v in groups["/status"].items()},
         coords=layout.space.coords,
@@ -194,12 +177,12 @@ def _encoded(stamps: np.ndarray) -> xr.Variable:
         return xr.Variable("time", stamps.astype(np.int64), {"numpy_type": stamps.dtype.name})
     if stamps.dtype.kind == "O":
         attrs = {"cftime_calendar": stamps[0].calendar, "year_zero": int(stamps[0].has_year_zero)}
-        return xr.Variable("time", cftime.date2num(stamps, _EPOCH).astype(np.int64), attrs)
+        return xr.Variable("time", as_integers(stamps), attrs)
     return xr.Variable("time", stamps)
 
 
 def _decoded(stamps: xr.DataArray) -> np.ndarray:
     if "cftime_calendar" in stamps.attrs:
         calendar, year_zero = stamps.attrs["cftime_calendar"], bool(stamps.attrs["year_zero"])
-        return cftime.num2date(stamps.values, _EPOCH, calendar, has_year_zero=year_zero)
+        return from_integers(stamps.values, calendar, year_zero)
     return stamps.values.astype(stamps.attrs.get("numpy_type", stamps.dtype))

@@ -30,6 +30,8 @@ def after_lags(law: TemporalLaw, present: np.ndarray) -> np.ndarray:
 
 def scores(law: MarginLaw, values: Values, times: Times) -> Values:
     """`MarginLaw.to_normal`; NaN at sites that are not active, and beyond a bound."""
+    if law.is_identity:
+        return values
     return transformed(partial(_mapped, _to_normal, law, times), _in_chunks(law, values))
 
 

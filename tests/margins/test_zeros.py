@@ -10,6 +10,7 @@ import mpbayes as mp
 from mpbayes import extend
 from mpbayes.spatial.dense import DenseLaw
 from mpbayes.varma.censoring import density
+from mpbayes.varma.censoring.sets import Sets
 
 RAIN = mp.DiagonalVARMA(
     mp.ARMA(p=1), mp.Matern(kappa=0.5), margin=mp.Margin("gamma", zeros=True, pool=None)
@@ -54,7 +55,8 @@ WHITE = extend.StateSpace(np.zeros((3, 0)), np.zeros((3, 0)))
 def test_the_density_is_close_to_the_integral(dry):
     x, censored = np.array([0.4, 0.9, 0.2]), np.isin(np.arange(3), dry)
     law, wet = DenseLaw(np.ones(3, bool), MATRIX), ~censored
-    found = density.log_densities(WHITE, law, x[None, None], censored[None, None], np.arange(1))
+    sets, field = Sets.under(WHITE, law, law.has_density), (x[None, None], censored[None, None])
+    found = density.log_densities(WHITE, law, sets, *field, np.ones((1, 1, 3), bool), np.arange(1))
     inner = MATRIX[np.ix_(wet, wet)]
     exact = stats.multivariate_normal.logpdf(x[wet], cov=inner) if wet.any() else 0
     if dry:

@@ -99,12 +99,6 @@ def test_an_autoregression_without_the_filter_is_the_same(seed, p, length, missi
     phi, sigma = np.array(from_partial(rng.uniform(-0.9, 0.9, (3, p)))), rng.uniform(0.5, 2, 3)
     x = np.where(rng.random((3, length)) < missing, np.nan, rng.standard_normal((3, length)))
     arguments = x, sigma, phi, np.zeros((3, 0))
-    pairs = [
-        (banded.loglik_and_gradient(*arguments), filters.loglik_and_gradient(*arguments)),
-        (
-            banded.prediction_errors(x.T, phi),
-            filters.prediction_errors(x.T.copy(), *arguments[2:]),
-        ),
-    ]
-    for found, expected in (each for pair in pairs for each in zip(*pair, strict=True)):
+    pairs = banded.loglik_and_gradient(*arguments), filters.loglik_and_gradient(*arguments)
+    for found, expected in zip(*pairs, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)

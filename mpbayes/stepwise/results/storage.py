@@ -1,20 +1,16 @@
 """The saved form of a plan's result: one netCDF file. docs/saved-format.md describes it."""
 
-import json
 import os
 from dataclasses import asdict
 
 import xarray as xr
 
-import mpbayes
 from mpbayes.compute.checksum import checksum, in_unit
 from mpbayes.compute.chunks import unlabelled
-from mpbayes.io import encoding
-from mpbayes.io.files import atomically, write_group
+from mpbayes.io import saved
 from mpbayes.stepwise.results.record import Record
 from mpbayes.stepwise.results.summary import Errors, Outline
 
-FORMAT_VERSION = 3
 DESCRIPTION = "mpbayes_plan"  # the root attribute that only these files have
 
 
@@ -28,7 +24,6 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
     groups = {"/": record.params, "/status": record.status, "/loglik": record.loglik}
     if record.stderr is not None:
         groups["/stderr"] = record.stderr
-    groups = {name: encoding.encoded(group) for name, group in groups.items()}
     description = {
         "steps": [asdict(outline) for outline in record.outlines],
         "seconds": record.seconds,
@@ -37,21 +32,12 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         "cluster": record.cluster,
         "fingerprints": record.fingerprints,
         "errors": record.errors and asdict(record.errors),
-        "checksums": encoding.checksums(groups),
     }
-    groups["/"].attrs |= {
-        "mpbayes_format": FORMAT_VERSION,
-        "mpbayes_version": mpbayes.__version__,
-        DESCRIPTION: json.dumps(description),
-    }
-    with atomically(path) as draft:
-        for name, group in groups.items():
-            write_group(group, draft, name)
+    saved.write(path, groups, DESCRIPTION, description)
 
 
 def assemble(groups: dict[str, xr.Dataset]) -> Record:
-    description = json.loads(groups["/"].attrs[DESCRIPTION])
-    groups = encoding.verified(groups, description["checksums"])
+    groups, description = saved.contents(groups, DESCRIPTION)
     return Record(
         [Outline(**step) for step in description["steps"]],
         groups["/"],

@@ -14,20 +14,22 @@ from mpbayes.data.panel import rows_at
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, estimated
+from mpbayes.parts.terms import Terms, typical
 from mpbayes.stepwise.step import Frozen, Function, Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED, pooled
 from mpbayes.stepwise.steps.variants import Taking
 from mpbayes.temporal.arma import lazy_moments
+from mpbayes.temporal.arma.design import CENTRE, PERIODIC, Design
 from mpbayes.temporal.arma.pooling_loss import JointLoss
-from mpbayes.temporal.arma.site_models import CENTRE, PERIODIC, SLOPES, SiteModels
+from mpbayes.temporal.arma.site_models import SiteModels
 from mpbayes.temporal.arma.starts import closer, lags_needed, starts
 from mpbayes.temporal.kernels import sufficient
-from mpbayes.temporal.mean import Mean, Spread, drivers, typical, waves
 from mpbayes.temporal.moments import Moments, moments, orthonormal, reach
 
 Arrays = dict[str, xr.DataArray]
 
 SPARE_VALUES = 2  # a site needs this many more values than parameters
+ALL_POOLED = "`pool` names every parameter, but a site must keep one. Leave one out."
 _WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
 _WILDEST_PHI = 0.5  # and of an AR term's: an error of about 0.7
 
@@ -45,7 +47,7 @@ CRITERIA: dict[str, Callable[..., Any]] = {
 @dataclass(frozen=True, eq=False)
 class ARMAFitting:
     domain: Domain
-    mean: Mean
+    design: Design
     declared: Sequence[Parameter]
     ar_orders: Sequence[int]
     ma_orders: Sequence[int]
@@ -59,20 +61,25 @@ class ARMAFitting:
 
     def steps(self) -> list[Step]:
         named = by_name(self.declared)
-        models = SiteModels(self.mean, named, self.domain.normal_scores)
+        models = SiteModels(self.design, named, self.domain.normal_scores)
         step = Step(
             models.varying if self._varies else models.observed,
             shortcut=models.summed,
             name="temporal",
             estimates=[name for name in estimated(self.declared) if not name.endswith(UNPOOLED)],
             over=self.space.dims,
-            prepare=[self.design, self.first_guess, self.shared_sums],
+            prepare=[self.designs, self.first_guess, self.shared_sums],
             start=self.start,
             choose={"p": self.ar_orders, "q": self.ma_orders},
             criterion=CRITERIA[self.criterion],
             finish=[self.filled_in, *([self.constants] if CENTRE in named else [])],
-            key=Frozen((__name__, repr(self.declared), self.mean, self.domain.normal_scores)),
+            key=Frozen((__name__, repr(self.declared), self.design, self.domain.normal_scores)),
         )
+        if self.pool and {self.design.free_name(name) for name in step.estimates} - {
+            "p",
+            "q",
+        } <= set(self.pool):
+            raise ValueError(ALL_POOLED)
         return with_pooling(step, self.pool, self.filled_in, self.losses)
 
     def losses(
@@ -88,7 +95,7 @@ class ARMAFitting:
         loss = JointLoss.of(
             self.space,
             self.space.flatten(series, "member", "time"),
-            self.mean.design(self.domain.times(ticks, covariates)),
+            self._mean_design(ticks, covariates),
             self.space.flatten(least_squares, "term"),
             self.space.flatten(spread),
             max(self.ar_orders),
@@ -97,27 +104,24 @@ class ARMAFitting:
 
     @property
     def _varies(self) -> bool:
-        return bool({"gamma", SLOPES, PERIODIC} & set(by_name(self.declared)))
+        return bool(self.design.scaling or self.design.ar_waves)
 
-    def spread(self, times: Times) -> Spread:
-        """With each driver centred on its mean, so that σ is the sd at a usual time."""
-        named = by_name(self.declared)
-        used = named[SLOPES].dims["variance_covariate"] if SLOPES in named else None
-        centres = {name: float(drivers(times)[name].mean()) for name in used or ()}
-        return Spread(self.mean.variance_harmonics, self.mean.period, centres)
+    def _mean_design(self, ticks: xr.DataArray, covariates: xr.DataArray) -> np.ndarray:
+        times = self.domain.times(ticks, covariates)
+        return self.design.fitted_mean(times).design(times)
 
     def constants(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Arrays:
-        centres = self.spread(self.domain.times(ticks, covariates)).centres
+        centres = self.design.fitted_scaling(self.domain.times(ticks, covariates)).centres
         return {CENTRE: xr.DataArray([*centres.values()], {"variance_covariate": [*centres]})}
 
-    def design(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Arrays:
+    def designs(self, ticks: xr.DataArray, covariates: xr.DataArray) -> Arrays:
         """The terms of the mean, and of the log sd: ([member,] time, term[, *sites])."""
         times = self.domain.times(ticks, covariates)
-        spread, scaling = self.spread(times), np.ones((1, len(ticks), 1, 1))
-        if spread.harmonics or spread.centres:
-            scaling = spread.design(times)
+        mean = self.design.fitted_mean(times)
+        scaling = (self.design.fitted_scaling(times) or Terms(((),))).design(times)
         return {
-            "design": xr.DataArray(as_variable(self.space, self.mean.design(times), "term")),
+            "design": xr.DataArray(as_variable(self.space, mean.design(times), "term")),
+            "uncentring": xr.DataArray(mean.uncentring(), dims=("plain_term", "term")),
             "scaling_design": xr.DataArray(as_variable(self.space, scaling, "scaling")),
             "scaling_sizes": xr.DataArray(np.sqrt((scaling**2).mean((0, 1, 3))), dims="scaling"),
         }
@@ -132,7 +136,7 @@ class ARMAFitting:
         uncut: xr.DataArray,
         uncut_present: xr.DataArray,
     ) -> Arrays:
-        design = self.mean.design(self.domain.times(ticks, covariates))
+        design = self._mean_design(ticks, covariates)
         work = partial(self._moments, design, present.values)
         values = self.space.flatten(series, "member", "time")
         found = None
@@ -175,16 +179,17 @@ class ARMAFitting:
         (members, length, _), p, q = values.shape, max(self.ar_orders), max(self.ma_orders)
         own = design if design.shape[-1] == 1 else design[..., index[2]]
         found = moments(values, own, lags_needed(p, q, length), self._summable(design, present))
-        if self.mean.harmonics and found.count.min() < members * length:
-            # A few months can be fitted by harmonics that are absurd for the rest of the year.
-            rows = rows_at(present, typical(own))
-            unseen = reach(~np.isnan(values)[present], rows[:, self.mean.seasonal]) > _WILDEST
-            found.coefficients[:, unseen] = np.nan
-        if (terms := by_name(self.declared).get(PERIODIC)) and found.count.min() < members * length:
-            count = (len(terms.dims["ar_harmonic"] or ()) + 1) // 2
-            cycles = waves(count, self.mean.period, np.arange(length)).values()
-            rows = rows_at(present, np.column_stack([np.ones(length), *cycles]))
-            found.spread[reach(~np.isnan(values)[present], rows) > _WILDEST_PHI] = np.nan
+        if found.count.min() == members * length:
+            return found
+        # A few months can be fitted by harmonics that are absurd for the rest of the year.
+        seen = ~np.isnan(values)[present]
+        if any(self.design.mean.columns[k] for k in self.design.mean.cyclic):
+            rows = rows_at(present, typical(own))[:, self.design.mean.cyclic]
+            found.coefficients[:, reach(seen, rows) > _WILDEST] = np.nan
+        if self.design.ar_waves:
+            cycles = Terms(((),)) + Terms.of(self.design.ar_waves)
+            rows = rows_at(present, cycles.at(Times.at(np.arange(length))))
+            found.spread[reach(seen, rows) > _WILDEST_PHI] = np.nan
         return found
 
     def shared_sums(
@@ -226,11 +231,7 @@ class ARMAFitting:
         """Starts from the least-squares residuals; none for a constant or short site."""
         rho = self.space.flatten(autocorrelation, "lag").T
         phi, theta, share = starts(rho, self.space.flatten(n_observed), p, q)
-        sizes = {
-            each.name: len([*each.dims.values()][-1] or ()) for each in self.declared if each.dims
-        }
-        terms = least_squares.sizes["term"] + p * sizes.get(PERIODIC, 0)
-        terms += sizes.get("gamma", 0) + sizes.get(SLOPES, 0)
+        terms = len(self.design.mean) + len(self.design.scaling) + p * len(self.design.ar_waves)
         enough = n_observed >= terms + p + q + 1 + SPARE_VALUES
         sds = self.space.flatten(spread) * np.sqrt(share)
         if p and (sums := self.shared_sums(design, present, products, spread, n_observed)):
@@ -238,7 +239,8 @@ class ARMAFitting:
             shift, sds[0], phi[0] = closer(sds[0], phi[0], own, **sums)
             least_squares = least_squares + shift.reshape(least_squares.shape)
         sigma = self.space.unflatten(sds, "start")
-        values = self._coefficients(least_squares) | {"sigma": sigma.where(enough & (spread > 0))}
+        values = {self.design.free_name(k): v for k, v in self._coefficients(least_squares).items()}
+        values["sigma"] = sigma.where(enough & (spread > 0))
         if p:
             values["phi"] = self.space.unflatten(phi.mT, "start", "ar_lag")
         if q:
@@ -246,14 +248,13 @@ class ARMAFitting:
         return values
 
     def _coefficients(self, terms: xr.DataArray) -> Arrays:
-        named = {name: terms.isel(term=k) for k, name in enumerate(self.mean.scalars)}
-        if self.mean.labels:
-            named["beta"] = terms.isel(term=slice(len(named), None)).rename(term="covariate")
-        return named
+        named = terms.rename(term="covariate")
+        return {name: named.isel(covariate=at) for name, at in self.design.coefficients.items()}
 
     def filled_in(
         self,
         least_squares: xr.DataArray,
+        uncentring: xr.DataArray,
         spread: xr.DataArray,
         n_observed: xr.DataArray,
         lowest: xr.DataArray,
@@ -271,13 +272,16 @@ class ARMAFitting:
         if fitted.all():
             return params
         terms, level = self.space.flatten(least_squares, "term").copy(), self.space.flatten(lowest)
-        constant = (level == self.space.flatten(highest)) & self.mean.constant
-        if self.mean.constant:  # without the rounding error of least squares
+        constant = (level == self.space.flatten(highest)) & ("mu" in self.design.scalars)
+        if constant.any():  # without the rounding error of least squares
             terms[:, constant], terms[0, constant] = 0, level[constant]
         exact = constant | (self.space.flatten(spread) == 0)
         exact &= ~np.isnan(terms).any(axis=0)
         exact &= self.space.flatten(n_observed) >= len(terms) + 1 + SPARE_VALUES
-        filled = self._coefficients(self.space.unflatten(np.where(exact, terms, np.nan), "term"))
+        terms = np.where(exact, terms, np.nan)
+        filled = self._coefficients(self.space.unflatten(uncentring.values @ terms, "term"))
+        for name, centred in self._coefficients(self.space.unflatten(terms, "term")).items():
+            filled[self.design.free_name(name)] = centred
         zero = self.space.unflatten(np.where(exact, 0.0, np.nan))
         return {name: array.fillna(filled.get(name, zero)) for name, array in params.items()}
 
@@ -298,7 +302,7 @@ def with_pooling(
         return [step]
     alone, pooling, *rest = pooled(step, names, loss=loss)
     if not rest:
-        raise ValueError("`pool` names every parameter, but a site must keep one. Leave one out.")
+        raise ValueError(ALL_POOLED)
     own = Taking(_where_fitted, (f"sigma{UNPOOLED}", *(f"{name}_smoothed" for name in names)))
     pooling = pooling.replace(prepare=[*pooling.prepare, own], finish=[*pooling.finish, filled_in])
     return [alone, pooling, *rest]

@@ -12,6 +12,16 @@ from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, estimated
 from mpbayes.parts.registry import register
 from mpbayes.parts.temporal import TemporalModel
+from mpbayes.parts.terms import (
+    TICK,
+    TREND,
+    Terms,
+    check_independent,
+    check_period,
+    checked_period,
+    typical,
+    waves,
+)
 from mpbayes.stepwise.arguments import flag, whole_number
 from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.prior import Prior, checked_priors
@@ -19,20 +29,10 @@ from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED
 from mpbayes.stepwise.variables import POSITIVE
 from mpbayes.temporal.arma import refine
+from mpbayes.temporal.arma.design import CENTRE, CENTRED, PERIODIC, SLOPES, Design
 from mpbayes.temporal.arma.fitting import CRITERIA, SPARE_VALUES, ARMAFitting
-from mpbayes.temporal.arma.site_models import CENTRE, PERIODIC, SLOPES
 from mpbayes.temporal.linear import LinearLaw
-from mpbayes.temporal.mean import (
-    TREND,
-    Mean,
-    Spread,
-    check_independent,
-    check_period,
-    checked_period,
-    typical,
-    waves,
-)
-from mpbayes.temporal.periodic import PeriodicSpace, waves_of
+from mpbayes.temporal.periodic import PeriodicSpace
 from mpbayes.temporal.state_space import StateSpace
 
 
@@ -76,7 +76,8 @@ class ARMA(TemporalModel):
         each taken from its mean, ``variance_centre``.
     pool
         Parameters to smooth over space, by an amount chosen from the data, such as
-        "phi_seasonal". With "phi", its harmonics are pooled too.
+        "phi_seasonal". With "phi", its harmonics are pooled too. "mu" and "beta" are smoothed at
+        the covariates' means, so that their baseline does not matter.
 
     Examples
     --------
@@ -126,25 +127,27 @@ class ARMA(TemporalModel):
         priors = self.priors
         self._normalise(priors=None)
         declared = self.parameters(Domain.example("covariate"))
-        possible = [name for name in estimated(declared) if not name.endswith(UNPOOLED)]
+        possible = [name for name in estimated(declared) if not name.endswith((UNPOOLED, CENTRED))]
         self._check_pool(possible)
         self._normalise(priors=checked_priors(priors, possible, "ARMA"))
 
     def parameters(self, domain: Domain) -> list[Parameter]:
-        mean, priors = self._mean(domain), self.priors or {}
+        design, priors = self._design(domain), self.priors or {}
         found: list[Parameter] = []
 
         def add(name: str, long_name: str, **details: Any) -> None:
             details.setdefault("prior", priors.get(name))
             found.append(Parameter(name, long_name, per="site", **details))
 
-        if mean.constant:
+        if "mu" in design.scalars:
             add("mu", "constant of the mean", units=DATA_UNITS)
         if self.trend:
             add("trend", "trend of the mean", units=f"{DATA_UNITS} per time step")
-        if mean.labels or "beta" in priors:
-            terms = {"covariate": mean.labels}
+        if design.labels or "beta" in priors:
+            terms = {"covariate": design.labels}
             add("beta", "coefficient of the mean", dims=terms, units=DATA_UNITS + PER_COVARIATE)
+        centred = (each for each in found if design.free_name(each.name) != each.name)
+        found += [replace(each, name=each.name + CENTRED, kind="interim") for each in centred]
         if domain.normal_scores:  # the law takes the one that gives them a variance of 1
             add("sigma", "innovation standard deviation", range=POSITIVE, kind="interim")
         else:
@@ -153,11 +156,11 @@ class ARMA(TemporalModel):
             add("phi", "autoregressive coefficient", dims={"ar_lag": range(1, p + 1)})
         if q := max(_listed(self.q)):
             add("theta", "moving-average coefficient", dims={"ma_lag": range(1, q + 1)})
-        if mean.variance_labels:
-            labels = {"harmonic": mean.variance_labels}
+        if design.variance_waves:
+            labels = {"harmonic": [wave.label for wave in design.variance_waves]}
             add("gamma", "seasonal coefficient of the log standard deviation", dims=labels)
         if self._ar_harmonics:
-            cycles = list(waves(self._ar_harmonics, mean.period, np.zeros(0)))
+            cycles = [wave.label for wave in design.ar_waves]
             dims = {"ar_lag": range(1, p + 1), "ar_harmonic": cycles}
             add(PERIODIC, "seasonal term of the autoregressive coefficient", dims=dims)
         if used := list(_names(self.variance_covariates)):
@@ -178,8 +181,8 @@ class ARMA(TemporalModel):
         return self._fitting(domain).steps()
 
     def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
-        mean, order = self._fitting(domain).mean, min(_listed(self.p))
-        count = len(mean.scalars) + len(mean.labels) + order + min(_listed(self.q)) + 1
+        design, order = self._fitting(domain).design, min(_listed(self.p))
+        count = len(design.mean) + order + min(_listed(self.q)) + 1
         if data.present.sum() < count + SPARE_VALUES or len(data.ticks) <= order:
             raise ValueError(
                 f"Each site has {count} parameters, so it needs at least {count + SPARE_VALUES} "
@@ -187,12 +190,12 @@ class ARMA(TemporalModel):
                 f"values a site, over {len(data.ticks)} steps. Use a longer record or a smaller "
                 "model."
             )
-        names = ["constant" if name == "mu" else name for name in mean.scalars + mean.labels]
-        check_independent(data.rows(typical(mean.design(times))), names, "the mean")
-        if used := _names(self.variance_covariates):
-            rows = data.rows(typical(self._fitting(domain).spread(times).design(times)))
-            names = ["constant", *mean.variance_labels, *used]
-            check_independent(np.column_stack([np.ones(len(rows)), rows]), names, "the variance")
+        names = ["constant" if name == "mu" else name for name in (*design.scalars, *design.labels)]
+        check_independent(data.rows(typical(design.mean.design(times))), names, "the mean")
+        if design.variance_drivers:
+            scaling = Terms(((),)) + design.fitted_scaling(times)
+            names = ["constant", *scaling.labels[1:]]
+            check_independent(data.rows(typical(scaling.design(times))), names, "the variance")
         lagged = max(_listed(self.p)) + max(_listed(self.q))
         if lagged and not (data.present[:, 1:] & data.present[:, :-1]).any():
             return [
@@ -222,23 +225,21 @@ class ARMA(TemporalModel):
             )
 
     def law(self, domain: Domain, params: xr.Dataset) -> LinearLaw:
-        space, mean = domain.space, self._mean(domain)
-        rows = [space.flatten(params[name])[None] for name in mean.scalars]
-        if mean.labels:
+        space, design = domain.space, self._design(domain)
+        rows = [space.flatten(params[name])[None] for name in design.scalars]
+        if design.labels:
             rows.append(space.flatten(params["beta"], "covariate"))
         coefficients = np.concatenate([np.zeros((0, space.size)), *rows])
         dynamics, sigma = self._dynamics(domain, params), self._sigma(domain, params)
-        law = LinearLaw(dynamics, sigma, mean.terms, coefficients)
+        law = LinearLaw(dynamics, sigma, design.mean.at, coefficients)
         if domain.normal_scores:
             sigma = np.where((sigma > 0) & domain.active, 1.0, np.nan)
             return replace(law, sigma=sigma, steady=np.ones(space.size, dtype=bool))
-        used = _names(self.variance_covariates)
-        if not (used or mean.variance_labels):
+        if not design.scaling:
             return law
         centres = params[CENTRE].to_series().to_dict() if CENTRE in params else {}
-        spread = Spread(self.variance_harmonics, mean.period, {k: centres.get(k, 0) for k in used})
         scaling = np.hstack(self._by_lag(domain, params, "gamma", SLOPES))
-        return replace(law, scaling=scaling.T, scaling_terms=spread.terms)
+        return replace(law, scaling=scaling.T, scaling_terms=design.scaling.about(centres).at)
 
     def _sigma(self, domain: Domain, params: xr.Dataset) -> np.ndarray:
         return domain.space.flatten(params.get("sigma", xr.Variable((), 1.0))).astype(float)
@@ -247,10 +248,8 @@ class ARMA(TemporalModel):
         ar, ma = self._by_lag(domain, params, "phi", "theta")
         if not self._ar_harmonics:
             return StateSpace(ar, ma)
-        period = self._mean(domain).period or np.nan
-        cycles = waves_of(list(waves(self._ar_harmonics, period, np.zeros(0))), period)
         (seasonal,) = self._by_lag(domain, params, PERIODIC)
-        return PeriodicSpace(ar, ma, seasonal=seasonal, waves=cycles)
+        return PeriodicSpace(ar, ma, seasonal=seasonal, waves=self._design(domain).ar_cycles)
 
     def joint(
         self,
@@ -276,19 +275,28 @@ class ARMA(TemporalModel):
                 found[parameter.name] = np.moveaxis(np.where(np.isnan(values), 0, values), -1, 0)
         return list(found.values())
 
-    def _mean(self, domain: Domain) -> Mean:
+    def _design(self, domain: Domain) -> Design:
         period = self.period or domain.steps_a_year
+        ar_waves = waves(self._ar_harmonics, period)
         if domain.normal_scores:
-            return Mean(False, False, 0, period, ())
-        return Mean(
-            self.constant,
-            self.trend,
-            self.harmonics,
-            period,
-            domain.covariates,
-            self.variance_harmonics,
-            tuple((name, count) for name, count in (self.seasonal or {}).items() if name != "phi"),
+            return Design((), Terms(()), ar_waves=ar_waves)
+        cycles, seasonal = waves(self.harmonics, period), self.seasonal or {}
+        if taken := set(domain.covariates) & {wave.label for wave in cycles}:
+            raise ValueError(
+                f"The name {taken.pop()!r} is that of a harmonic. Rename the covariate."
+            )
+        scalars: dict[str, tuple[str, ...]] = {"mu": ()} if self.constant else {}
+        scalars |= {"trend": (TICK,)} if self.trend else {}
+        products = [(w, k) for k, n in seasonal.items() if k != "phi" for w in waves(n, period)]
+        mean = Terms(
+            (*scalars.values(), *Terms.of([*cycles, *domain.covariates]).columns, *products)
         )
+        # A prior on them gives the baseline a meaning, and an older fit keeps the way it was made.
+        pooled = set(self._pooled(domain)) & ({"mu", "beta"} if products else {"mu"})
+        held = {"mu", "beta"} & set(self.priors or ()) or domain.lacks(CENTRED)
+        centred = bool(pooled and self.constant and domain.covariates and not held)
+        variance = waves(self.variance_harmonics, period), _names(self.variance_covariates)
+        return Design(tuple(scalars), mean, *variance, ar_waves, centred)
 
     @property
     def _ar_harmonics(self) -> int:
@@ -316,7 +324,6 @@ class ARMA(TemporalModel):
             raise ValueError("To pool, all sites need the same orders. Give one `p` and one `q`.")
 
     def _check_domain(self, domain: Domain) -> None:
-        mean = self._mean(domain)
         of_mean = {"mu", "beta"} & {*(self.priors or ()), *_names(self.pool)}
         if domain.normal_scores and "sigma" in _names(self.pool):
             raise ValueError("With a margin, 'sigma' has no effect. Give the Margin `pool`.")
@@ -328,12 +335,12 @@ class ARMA(TemporalModel):
                 "the Margin the harmonics, prior or terms, as in Margin(..., harmonics=2) or "
                 "terms={'loc': ['trend']}."
             )
-        check_period(max(self.harmonics, self._ar_harmonics), mean.period)
-        if "beta" in of_mean and not mean.labels:
+        check_period(max(self.harmonics, self._ar_harmonics), self.period or domain.steps_a_year)
+        if "beta" in of_mean and not self._design(domain).labels:
             raise ValueError(
                 "There is a prior on 'beta', or pooling, but no harmonic or covariate. Drop it."
             )
-        slopes = [name for name, _ in mean.seasonal_slopes]
+        slopes = [name for name in self.seasonal or () if name != "phi"]
         for name in (*slopes, *_names(self.variance_covariates)):
             if name not in (TREND, *domain.covariates):
                 raise ValueError(
@@ -346,8 +353,9 @@ class ARMA(TemporalModel):
     def _fitting(self, domain: Domain) -> ARMAFitting:
         self._check_domain(domain)
         orders = _listed(self.p), _listed(self.q)
-        mean, declared = self._mean(domain), self.parameters(domain)
-        return ARMAFitting(domain, mean, declared, *orders, self.criterion, self._pooled(domain))
+        design, declared = self._design(domain), self.parameters(domain)
+        pool = list(map(design.free_name, self._pooled(domain)))
+        return ARMAFitting(domain, design, declared, *orders, self.criterion, pool)
 
 
 def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:

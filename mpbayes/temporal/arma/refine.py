@@ -15,10 +15,11 @@ from mpbayes.parts.parameters import by_name
 from mpbayes.stepwise.compat import Tensor, pm
 from mpbayes.stepwise.kernels.kernel import PythonOp
 from mpbayes.stepwise.variables import held
+from mpbayes.temporal.arma.design import SLOPES
 from mpbayes.temporal.arma.fitting import ARMAFitting
-from mpbayes.temporal.arma.site_models import SLOPES
 from mpbayes.temporal.kernels import filters
 from mpbayes.temporal.kernels.stationary import Stationary
+from mpbayes.temporal.state_space import StateSpace
 
 _BLOCK_VALUES = 100_000
 
@@ -27,10 +28,13 @@ def innovations(
     fitting: ARMAFitting, params: xr.Dataset, values: np.ndarray, times: Times, counted: np.ndarray
 ) -> Tensor:
     """`TemporalModel.joint` of an ARMA. Each site keeps its own orders."""
-    space, mean, declared = fitting.space, fitting.mean, by_name(fitting.declared)
+    space, terms_of, declared = fitting.space, fitting.design, by_name(fitting.declared)
     for dim in space.dims:
         pm.modelcontext(None).add_coord(dim, params[dim].values)
-    spread, design = params["sigma"].where(params["sigma"] > 0, 1).values, mean.design(times)
+    spread, design = (
+        params["sigma"].where(params["sigma"] > 0, 1).values,
+        terms_of.mean.design(times),
+    )
     sizes = np.sqrt((design**2).mean(axis=(0, 1, 3)))
 
     def variable(name: str, start: np.ndarray, **options: Any) -> Tensor:
@@ -43,7 +47,7 @@ def innovations(
         return (held(terms) * coefficients.T).sum(axis=2)
 
     terms, first = [], 0
-    for name in mean.parameters:
+    for name in terms_of.coefficients:
         start = np.nan_to_num(params[name].values)
         count = start.size // space.size
         scale = np.divide.outer(spread, sizes[first : first + count]).reshape(start.shape)
@@ -67,7 +71,9 @@ def innovations(
         x = x - combined(design, pt.concatenate(terms, axis=1))
     if names := [name for name in ("gamma", SLOPES) if name in declared]:
         scaling = [variable(name, np.nan_to_num(params[name].values)) for name in names]
-        log_factor = combined(fitting.spread(times).design(times), pt.concatenate(scaling, axis=1))
+        log_factor = combined(
+            terms_of.fitted_scaling(times).design(times), pt.concatenate(scaling, axis=1)
+        )
         x, log_season = x * pt.exp(-log_factor), (log_factor * held(scored)).sum()
     errors, log_variances = _Errors()(
         x + held(np.where(seen, 0, np.nan)), *lags, held(counted.astype(float))
@@ -82,10 +88,6 @@ def _blocks(x: np.ndarray) -> list[tuple[int, slice]]:
     return [(member, part) for member in range(len(x)) for part in parts]
 
 
-def _own(*arrays: np.ndarray) -> list[np.ndarray]:
-    return [np.array(array, order="C") for array in arrays]
-
-
 class _Errors(PythonOp):
     """Of (member, time, site): errors over their root variance, 0 at gaps; and Σ log variance."""
 
@@ -98,9 +100,7 @@ class _Errors(PythonOp):
 
         def work(block: tuple[int, slice]) -> float:
             member, at = block
-            errors, variances = filters.prediction_errors(
-                *_own(x[member, :, at], phi[at], theta[at])
-            )
+            errors, variances = StateSpace(phi[at], theta[at]).errors(x[member, :, at])
             missing = np.isnan(x[member, :, at])
             result[member, :, at] = np.where(missing, 0, errors / np.sqrt(variances))
             return counted[member] @ np.log(np.where(missing, 1, variances)).sum(axis=1)
@@ -131,8 +131,8 @@ class _ErrorsGradient(PythonOp):
         def work(block: tuple[int, slice]) -> None:
             member, at = block
             weights = -2 * d_log_variances * counted[member]
-            arrays = _own(x[member, :, at], phi[at], theta[at], d_errors[member, :, at], weights)
-            found = filters.errors_gradient(*arrays)
+            arrays = x[member, :, at], phi[at], theta[at], d_errors[member, :, at], weights
+            found = filters.errors_gradient(*(np.array(array, order="C") for array in arrays))
             d_x[member, :, at], d_phi[member, at], d_theta[member, at] = found
 
         map_blocks(work, _blocks(x))

@@ -9,30 +9,36 @@ from pytensor.tensor.blockwise import Blockwise
 
 from mpbayes.parts.parameters import Parameter
 from mpbayes.stepwise.compat import Model, Tensor, pm
-from mpbayes.temporal import periodic
+from mpbayes.temporal.arma.design import PERIODIC, SLOPES, Design
 from mpbayes.temporal.distribution import ARMASeries
-from mpbayes.temporal.kernels import sufficient
+from mpbayes.temporal.kernels import periodic, sufficient
 from mpbayes.temporal.kernels.stationary import Stationary
-from mpbayes.temporal.mean import Mean
-
-PERIODIC, SLOPES, CENTRE = "phi_seasonal", "variance_beta", "variance_centre"
 
 _LEAST_NOISE = 1e-3  # σ over the series' spread; below it, sums of products lose too many digits
 
 
 @dataclass(frozen=True, eq=False)
 class SiteModels:
-    mean: Mean
+    design: Design
     declared: Mapping[str, Parameter]
     steady: bool = False  # whether a periodic series has the same variance at all times
 
     def observed(
-        self, series: Tensor, design: Tensor, least_squares: Tensor, spread: Tensor, p: int, q: int
+        self,
+        series: Tensor,
+        design: Tensor,
+        uncentring: Tensor,
+        least_squares: Tensor,
+        spread: Tensor,
+        p: int,
+        q: int,
     ) -> Model:
         """One site's exact likelihood. The last arrays only set scales and the initial point."""
         with pm.Model() as model:
-            coefficients, sigma, phi, theta = self._variables(design, least_squares, spread, p, q)
-            mean = design @ coefficients if self.mean.parameters else 0.0
+            coefficients, sigma, phi, theta = self._variables(
+                design, uncentring, least_squares, spread, p, q
+            )
+            mean = design @ coefficients if self.design.mean else 0.0
             ARMASeries("y", mean, sigma, phi, theta, observed=series)
         return model
 
@@ -43,6 +49,7 @@ class SiteModels:
         scaling_design: Tensor,
         scaling_sizes: Tensor,
         ticks: Tensor,
+        uncentring: Tensor,
         least_squares: Tensor,
         spread: Tensor,
         p: int,
@@ -50,8 +57,10 @@ class SiteModels:
     ) -> Model:
         """As `observed`, where the sd or the AR terms vary with time."""
         with pm.Model() as model:
-            coefficients, sigma, phi, theta = self._variables(design, least_squares, spread, p, q)
-            mean = design @ coefficients if self.mean.parameters else 0.0
+            coefficients, sigma, phi, theta = self._variables(
+                design, uncentring, least_squares, spread, p, q
+            )
+            mean = design @ coefficients if self.design.mean else 0.0
             log_scale = self._log_scale(scaling_design, scaling_sizes)
             if not (p and PERIODIC in self.declared):
                 ARMASeries("y", mean, sigma, phi, theta, pt.exp(log_scale), observed=series)
@@ -63,7 +72,7 @@ class SiteModels:
             )
             lags = pt.concatenate([phi[:, None], seasonal], axis=1)
             # Gaps are kept out of the product, whose gradient would spread their NaN.
-            seen, waves = ~pt.isnan(series), periodic.waves_of(labels, self.mean.period or np.nan)
+            seen, waves = ~pt.isnan(series), self.design.ar_cycles
             x = (pt.where(seen, series, 0) - mean) * pt.exp(-log_scale) + pt.where(seen, 0, np.nan)
             density = periodic.logp(x, sigma, lags, theta, waves, ticks[0], self.steady)
             pm.Potential("y", density.sum() - (seen * log_scale).sum())
@@ -71,7 +80,7 @@ class SiteModels:
 
     def _log_scale(self, design: Tensor, sizes: Tensor) -> Tensor:
         """The coefficients of the log sd, added to the open model, and what they come to."""
-        count, parts = len(self.mean.variance_labels), []
+        count, parts = len(self.design.variance_waves), []
         if count:
             parts.append(self.declared["gamma"].variable(np.zeros(count)))
         if SLOPES in self.declared:
@@ -85,6 +94,7 @@ class SiteModels:
         triangle: Tensor,
         sizes: Tensor,
         design: Tensor,
+        uncentring: Tensor,
         least_squares: Tensor,
         spread: Tensor,
         p: int,
@@ -95,9 +105,11 @@ class SiteModels:
         It is undefined where it would be imprecise, so that the fit turns to `observed` there.
         """
         with pm.Model() as model:
-            coefficients, sigma, phi, _ = self._variables(design, least_squares, spread, p, q)
+            coefficients, sigma, phi, _ = self._variables(
+                design, uncentring, least_squares, spread, p, q
+            )
             offset = np.zeros(0)
-            if self.mean.parameters:  # as a matrix product, one term alone would not vectorise
+            if self.design.mean:  # as a matrix product, one term alone would not vectorise
                 offset = (triangle * (coefficients - least_squares)).sum(axis=-1)
             sums = products, term_products, sizes[0], sizes[1]
             loglik = Blockwise(sufficient.SummedLoglik())(offset, sigma, phi, *sums)[0]
@@ -105,13 +117,20 @@ class SiteModels:
         return model
 
     def _variables(
-        self, design: Tensor, least_squares: Tensor, spread: Tensor, p: int, q: int
+        self,
+        design: Tensor,
+        uncentring: Tensor,
+        least_squares: Tensor,
+        spread: Tensor,
+        p: int,
+        q: int,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The mean's coefficients, σ, φ and θ, added to the open model."""
         scale = spread / pt.sqrt((design**2).mean(axis=tuple(range(design.ndim - 1))))
 
         def coefficient(name: str, at: int | slice) -> Tensor:
-            return self.declared[name].variable(least_squares[at], scale=scale[at])
+            declared = self.declared[self.design.free_name(name)]
+            return pt.atleast_1d(declared.variable(least_squares[at], scale=scale[at]))
 
         def lagged(name: str, region: Stationary) -> Tensor:
             zeros = np.zeros(region.order)
@@ -123,11 +142,14 @@ class SiteModels:
             options = {} if free else {"transform": region}
             return replace(self.declared[name], dims=lags).variable(zeros, **options)
 
-        terms = [coefficient(name, k)[None] for k, name in enumerate(self.mean.scalars)]
-        if self.mean.labels:
-            terms.append(coefficient("beta", slice(len(terms), None)))
+        places = self.design.coefficients
+        coefficients = pt.concatenate([coefficient(*p) for p in places.items()]) if places else None
+        for name, at in places.items():
+            if self.design.free_name(name) != name:
+                plain = (uncentring * coefficients).sum(axis=-1)[at]
+                pm.Deterministic(name, plain, dims=tuple(self.declared[name].dims))
         return (
-            pt.concatenate(terms) if terms else None,
+            coefficients,
             self.declared["sigma"].variable(spread),
             lagged("phi", Stationary(p)),
             lagged("theta", Stationary(q, sign=-1)),

@@ -8,7 +8,7 @@ So besides the moment estimate, the search starts from smaller models with such 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.temporal.kernels.stationary import from_partial, is_stationary
+from mpbayes.temporal.kernels.stationary import from_partial, shrunk_to_stationary
 from mpbayes.temporal.kernels.sufficient import near_mode
 from mpbayes.temporal.moments import partial_autocorrelations
 
@@ -90,11 +90,7 @@ def _moment_estimate(rho: np.ndarray, p: int, q: int) -> tuple[np.ndarray, ...]:
 
 def _inside(phi: np.ndarray) -> np.ndarray:
     """Coefficients with their roots drawn in until they are safely stationary."""
-    lags, phi = np.arange(1, phi.shape[1] + 1), phi.copy()
-    outside = np.arange(len(phi))
-    while (outside := outside[~is_stationary(phi[outside] / 0.98**lags)]).size:
-        phi[outside] = np.nan_to_num(phi[outside]) * 0.95**lags
-    return phi
+    return shrunk_to_stationary(phi, 0.98, 0.95)
 
 
 def _factor(root: float, angle: float, degree: int) -> np.ndarray:

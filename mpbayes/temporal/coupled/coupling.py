@@ -1,10 +1,6 @@
-"""What the past of a field's modes adds to its sites' own series.
+"""The `Dynamics` of sites that also follow the past of the field's modes.
 
-A coupled autoregression x is the sum of two: a, which is each site's own autoregression of the
-same innovations, and c, which the modes drive. The past settles c. So all that holds for sites
-that follow only their own past, from gaps to kriging, holds for x - c.
-
-All are (time, site), in units of each site's σ.
+Series are (time, site), in units of each site's σ.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,107 +10,69 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import block_diag
 
+from mpbayes.parts.dynamics import Dynamics, Noise
 from mpbayes.stepwise.compat import cached_property
+from mpbayes.temporal import periodic
 from mpbayes.temporal.coupled.modes import Modes
 from mpbayes.temporal.state_space import StateSpace, stacked
-
-Noise = Callable[[np.random.Generator, np.ndarray], np.ndarray]  # fields of innovations at ticks
 
 _VALUES = 2e7  # that one Monte Carlo estimate draws
 _LONGEST = 2000
 
 
-class Uncoupled:
-    """Sites that follow only their own past."""
-
-    entries = 0  # of the state
-    memory = 0.0  # the slowest factor by which a disturbance fades
-
-    def __bool__(self) -> bool:
-        return self.entries > 0
-
-    def given(self, noise: Noise) -> "Uncoupled":
-        return self
-
-    def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The c of series with gaps, and its (entry, site) state after them."""
-        return np.zeros((1, 1)), np.zeros((0, x.shape[1]))
-
-    def add(self, a: np.ndarray, state: np.ndarray) -> None:
-        """Replace a by x, and c's ``state`` by the next."""
-
-    @property
-    def variance(self) -> np.ndarray:
-        """(site,): how much more of it x has than a."""
-        return np.zeros(1)
-
-    def forecast_variance(self, ticks: np.ndarray) -> np.ndarray:
-        """The same for forecasts at these ticks, from a state that is known."""
-        return np.zeros((len(ticks), 1))
-
-    @property
-    def burn_in(self) -> int:
-        fading = np.log(np.clip(self.memory, 1e-9, 1 - 1e-9))
-        return min(int(np.log(1e-2) / fading) + 2, _LONGEST) if self else 0
-
-
 @dataclass(frozen=True, eq=False)
-class Coupling(Uncoupled):
+class Coupled:
     """x[t] = Σ ar[i] x[t-1-i] + amplitudes(x[t-1]) · loadings + u[t].
 
-    The variance of x depends on how u is correlated. It is ``assumed`` until `given` says.
+    What the modes add to the variance of x depends on how u is correlated. It is ``assumed`` until
+    `given` says.
     """
 
-    ar: np.ndarray  # (site, lag)
+    own: StateSpace
+    ar: np.ndarray  # (site, lag): as in ``own``, but without lags at sites that no mode drives
     modes: Modes
     loadings: np.ndarray  # (mode, site)
-    assumed: np.ndarray
+    assumed: np.ndarray  # (site,)
     noise: Noise | None = None
+    is_coupled = True
 
-    @classmethod
-    def joined(cls, parts: Sequence[Uncoupled], sizes: Sequence[int]) -> Uncoupled:
-        """Of groups of sites that each follow their own modes."""
-        if not any(parts):
-            return Uncoupled()
-        own = [
-            p if isinstance(p, cls) else cls._empty(n) for p, n in zip(parts, sizes, strict=True)
-        ]
-        ar = own[0].ar
-        for each in own[1:]:
-            ar = stacked(ar, each.ar)
-        modes = Modes(
-            block_diag(*(each.modes.patterns for each in own)),
-            np.concatenate([each.modes.weights for each in own]),
-        )
-        loadings = block_diag(*(each.loadings for each in own))
-        return cls(ar, modes, loadings, np.concatenate([each.assumed for each in own]))
-
-    @classmethod
-    def _empty(cls, size: int) -> "Coupling":
-        none = np.zeros((0, size))
-        return cls(none.T, Modes(none, np.zeros(size)), none, np.zeros(size))
-
-    def extended(self, ar: np.ndarray, loadings: np.ndarray) -> "Coupling":
+    def extended(self, new: StateSpace, loadings: np.ndarray) -> "Coupled":
         """With further sites, which follow the modes but have no part in them."""
-        patterns, weights = self.modes.patterns, self.modes.weights
-        modes = Modes(np.hstack([patterns, 0 * loadings]), np.pad(weights, (0, len(ar))))
-        assumed = np.pad(self.assumed, (0, len(ar)))
-        return Coupling(stacked(self.ar, ar), modes, np.hstack([self.loadings, loadings]), assumed)
+        patterns, weights, count = self.modes.patterns, self.modes.weights, len(new.ar)
+        return Coupled(
+            self.own.joined(new),
+            stacked([self.ar, new.ar]),
+            Modes(np.hstack([patterns, 0 * loadings]), np.pad(weights, (0, count))),
+            np.hstack([self.loadings, loadings]),
+            np.pad(self.assumed, (0, count)),
+        )
 
-    def given(self, noise: Noise) -> "Coupling":
+    def since(self, tick: int) -> "Coupled":
+        own = self.own.since(tick)
+        return self if own is self.own else replace(self, own=own)
+
+    def given(self, noise: Noise) -> "Coupled":
         return replace(self, noise=noise)
 
     @property
-    def entries(self) -> int:  # type: ignore[override]
-        return max(self.ar.shape[1], 1) + 1
+    def order(self) -> int:
+        return max(self.own.order, 1)
+
+    @property
+    def memory(self) -> float:
+        return max(self.own.memory, self.growth)
+
+    @property
+    def burn_in(self) -> int:
+        return max(self.own.burn_in, self._settling)
 
     @cached_property
-    def memory(self) -> float:  # type: ignore[override]
-        """By following one disturbance; 1 or more if it grows."""
-        state, logs = np.zeros((self.entries, len(self.ar))), [0.0]
+    def growth(self) -> float:
+        """The factor by which a disturbance of the driven share changes in a step, in the end."""
+        state, logs = np.zeros((self._entries, len(self.ar))), [0.0]
         state[0] = np.random.default_rng(0).standard_normal(len(self.ar))
         while abs(logs[-1]) < 25 and len(logs) < _LONGEST:
-            self.add(np.zeros((5, len(self.ar))), state)
+            self.add_driven(np.zeros((5, len(self.ar))), state)
             if not (size := np.linalg.norm(state)):
                 return 0.0
             state /= size
@@ -122,13 +80,23 @@ class Coupling(Uncoupled):
         half = max(len(logs) // 2, 1)
         return float(np.exp((logs[-1] - logs[-1 - half]) / (5 * half)))
 
+    def first_state(self, noise: Callable[[int], np.ndarray]) -> np.ndarray:
+        return np.pad(self.own.first_state(noise), [(0, self._entries), (0, 0)])
+
+    def advance(self, state: np.ndarray, innovations: np.ndarray) -> None:
+        self.own.advance(state[: -self._entries], innovations)
+        self.add_driven(innovations, state[-self._entries :])
+
+    def variance_at(self, ticks: np.ndarray) -> np.ndarray:
+        return self.own.variance_at(ticks) + self._added_variance
+
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pushes = self.amplitudes(x) @ self.loadings
-        c, state = np.zeros(x.shape), np.zeros((self.entries, len(self.ar)))
-        c[1:] = pushes[:-1]
-        StateSpace(self.ar, self.ar[:, :0]).advance(state, c)
+        share, state = np.zeros(x.shape), np.zeros((self._entries, len(self.ar)))
+        share[1:] = pushes[:-1]
+        StateSpace(self.ar, self.ar[:, :0]).advance(state, share)
         state[0] += pushes[-1]
-        return c, state
+        return share, state
 
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
         """(time, mode). A gap is taken as its forecast, moved as far as the others' errors say."""
@@ -144,38 +112,45 @@ class Coupling(Uncoupled):
             found[t] = filled[t] @ modes.projection
         return found
 
-    def add(self, a: np.ndarray, state: np.ndarray) -> None:
-        """Both may have an axis of runs before that of the sites."""
-        for x in a:
+    def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
+        for x in own:
             x += self._next(state, 0)
             state[0] += x @ self.modes.projection @ self.loadings
 
+    def driven_variance(self, ticks: np.ndarray) -> np.ndarray:
+        near = ticks[: self._settling]
+        runs = int(np.clip(_VALUES / (len(near) * len(self.ar)), 100, 10_000))
+        return np.array(
+            [*self._excesses(near, runs), *(self._added_variance for _ in ticks[len(near) :])]
+        )
+
+    @property
+    def _entries(self) -> int:
+        """Of the driven share's state."""
+        return max(self.ar.shape[1], 1) + 1
+
+    @property
+    def _settling(self) -> int:
+        """The steps in which the driven share forgets its start."""
+        return min(int(np.log(1e-2) / np.log(np.clip(self.growth, 1e-9, 1 - 1e-9))) + 2, _LONGEST)
+
     @cached_property
-    def variance(self) -> np.ndarray:
+    def _added_variance(self) -> np.ndarray:
         if self.noise is None:
             return self.assumed
         runs = int(np.clip(1e5 / len(self.ar), 1, 100))
         length = int(np.clip(_VALUES / (runs * len(self.ar)), 400, 1000))
-        steps = self._excesses(np.arange(self.burn_in + length), runs)
-        return sum(islice(steps, self.burn_in, None), np.zeros(len(self.ar))) / length
-
-    def forecast_variance(self, ticks: np.ndarray) -> np.ndarray:
-        near = ticks[: self.burn_in]
-        runs = int(np.clip(_VALUES / (len(near) * len(self.ar)), 100, 10_000))
-        far = [self.variance] * (len(ticks) - len(near)) if len(near) < len(ticks) else []
-        return np.array([*self._excesses(near, runs), *far])
+        steps = self._excesses(np.arange(self._settling + length), runs)
+        return sum(islice(steps, self._settling, None), np.zeros(len(self.ar))) / length
 
     def _excesses(self, ticks: np.ndarray, runs: int) -> Iterator[np.ndarray]:
-        """The mean of x² - a² at each tick of some runs from rest. It is far surer than x²."""
+        """The mean of x² - own² at each tick of some runs from rest. It is far surer than x²."""
         assert self.noise is not None
-        rng, (own, driven) = (
-            np.random.default_rng(0),
-            np.zeros((2, self.entries, runs, len(self.ar))),
-        )
+        rng, states = np.random.default_rng(0), np.zeros((2, self._entries, runs, len(self.ar)))
         for tick in ticks.tolist():
-            a = self._next(own, self.noise(rng, np.full(runs, tick)))
-            self.add((x := a.copy())[None], driven)
-            yield (x**2 - a**2).mean(axis=0)
+            own = self._next(states[0], self.noise(rng, np.full(runs, tick)))
+            self.add_driven((x := own.copy())[None], states[1])
+            yield (x**2 - own**2).mean(axis=0)
 
     def _next(self, state: np.ndarray, innovation: np.ndarray | float) -> np.ndarray:
         """One step of the sites' own autoregressions."""
@@ -188,3 +163,22 @@ class Coupling(Uncoupled):
     @cached_property
     def _lags(self) -> np.ndarray:
         return np.ascontiguousarray(self.ar.T)
+
+
+def joined(systems: Sequence[Dynamics]) -> Dynamics:
+    """The sites of each in turn. Each group follows its own modes, if it has any."""
+    own = periodic.joined([system.own for system in systems])
+    if not any(system.is_coupled for system in systems):
+        return own
+    parts = [s if isinstance(s, Coupled) else _without_modes(s.own) for s in systems]
+    modes = Modes(
+        block_diag(*(part.modes.patterns for part in parts)),
+        np.concatenate([part.modes.weights for part in parts]),
+    )
+    ar, loadings = stacked([p.ar for p in parts]), block_diag(*(p.loadings for p in parts))
+    return Coupled(own, ar, modes, loadings, np.concatenate([part.assumed for part in parts]))
+
+
+def _without_modes(own: StateSpace) -> Coupled:
+    none, zeros = np.zeros((0, len(own.ar))), np.zeros(len(own.ar))
+    return Coupled(own, none.T, Modes(none, zeros), none, zeros)

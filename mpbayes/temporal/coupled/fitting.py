@@ -12,11 +12,12 @@ from mpbayes.parts.parameters import Parameter
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.temporal.arma.fitting import SPARE_VALUES, with_pooling
-from mpbayes.temporal.coupled.coupling import Coupling
+from mpbayes.temporal.coupled.coupling import Coupled
 from mpbayes.temporal.coupled.modes import Modes
 from mpbayes.temporal.coupled.regression import Regression
-from mpbayes.temporal.kernels.stationary import Stationary, is_stationary
+from mpbayes.temporal.kernels.stationary import Stationary, shrunk_to_stationary
 from mpbayes.temporal.linear import LinearLaw
+from mpbayes.temporal.state_space import StateSpace
 
 Arrays = dict[str, xr.DataArray]
 
@@ -170,8 +171,13 @@ class CouplingFitting:
         large = modes.large_scales(free[:, self.order :].T)
         for trust in _TRUSTS:
             terms, noise = regression.solved(trust * prior_sd, trust * large)
-            phi = terms[:, : self.order] = _stationary(terms[:, : self.order])
-            if Coupling(phi, modes, terms[:, self.order :].T, noise).memory < _LONGEST_MEMORY:
+            phi = terms[:, : self.order] = shrunk_to_stationary(terms[:, : self.order], 0.999, 0.98)
+            if (
+                Coupled(
+                    StateSpace(phi, phi[:, :0]), phi, modes, terms[:, self.order :].T, noise
+                ).growth
+                < _LONGEST_MEMORY
+            ):
                 break
         return trust, trust * large, terms, noise
 
@@ -188,14 +194,6 @@ class CouplingFitting:
         lacking = np.isnan(before).any(axis=1) | (modes.coverage(last) < _LEAST_COVERAGE)[:, None]
         now = np.where(lacking, np.nan, x.reshape(last.shape))
         return Regression(now, np.nan_to_num(before, copy=False), modes.amplitudes(last))
-
-
-def _stationary(phi: np.ndarray) -> np.ndarray:
-    """Shrunk until they are, with a little room."""
-    lags = np.arange(1, phi.shape[1] + 1)
-    while (beyond := ~is_stationary(phi / 0.999**lags)).any():
-        phi = np.where(beyond[:, None], phi * 0.98**lags, phi)
-    return phi
 
 
 def _numbered(array: xr.DataArray) -> xr.DataArray:

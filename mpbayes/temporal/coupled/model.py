@@ -19,7 +19,7 @@ from mpbayes.stepwise.steps.pooling import UNPOOLED
 from mpbayes.stepwise.steps.renaming import Renaming
 from mpbayes.stepwise.variables import POSITIVE
 from mpbayes.temporal.arma.model import ARMA
-from mpbayes.temporal.coupled.coupling import Coupling
+from mpbayes.temporal.coupled.coupling import Coupled
 from mpbayes.temporal.coupled.fitting import MODE, PATTERN, PRIOR_SD, WEIGHT, CouplingFitting
 from mpbayes.temporal.coupled.modes import Modes
 from mpbayes.temporal.linear import LinearLaw
@@ -158,7 +158,7 @@ class CoupledAR(TemporalModel):
         if PATTERN not in params:
             raise ValueError(f"The parameters lack {PATTERN!r}, which this model needs.")
         self._arma.check_params(domain, params)
-        if self.law(domain, params).coupling.memory >= 1:
+        if self.law(domain, params).system.memory >= 1:
             raise ValueError(
                 "With this 'coupling' the field grows without bound, so a run has no law to start "
                 "from. If it comes from a fit, give the mean a trend or covariates, or use ARMA."
@@ -176,7 +176,9 @@ class CoupledAR(TemporalModel):
         alone = self._alone(domain, params)
         total = 1 if domain.normal_scores else alone.sigma**2 * alone.dynamics.variance
         assumed = np.nan_to_num(total / sigma**2 - law.dynamics.variance)
-        return replace(law, coupling=Coupling(law.dynamics.ar, modes, loadings, assumed))
+        return replace(
+            law, coupling=Coupled(law.dynamics, law.dynamics.ar, modes, loadings, assumed)
+        )
 
     def _alone(self, domain: Domain, params: xr.Dataset) -> LinearLaw:
         own = {old: params[new] for old, new in _REFITTED.items() if new in params}

@@ -10,8 +10,6 @@ import numpy as np
 
 from mpbayes.stepwise.kernels.kernel import kernel
 from mpbayes.stepwise.kernels.portable import batch_last, portable
-from mpbayes.temporal.kernels import recursion
-from mpbayes.temporal.kernels.stationary import is_stationary
 from mpbayes.temporal.kernels.sufficient import log_determinant
 
 
@@ -123,57 +121,3 @@ def _entry(a: np.ndarray, first: int, second: int, length: int) -> float:
     for u in range(second, p):
         total -= a[p - u + first] * a[p - u + second]
     return total
-
-
-def prediction_errors(x: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `filters.prediction_errors`."""
-    valid, order = is_stationary(phi), phi.shape[1]
-    phi = np.where(valid[:, None], phi, 0)
-    gamma = np.ascontiguousarray(recursion.autocovariance(phi, phi[:, :0], order))
-    errors, variances = np.empty((2, *x.shape))
-    work = np.empty((order + 3, order + 1))
-    _errors(
-        np.require(x, float, ["C", "W"]), np.ascontiguousarray(phi), gamma, work, errors, variances
-    )
-    errors[:, ~valid] = np.nan
-    return errors, variances
-
-
-@kernel
-def _errors(
-    x: np.ndarray,
-    phi: np.ndarray,
-    gamma: np.ndarray,
-    work: np.ndarray,
-    errors: np.ndarray,
-    variances: np.ndarray,
-) -> None:
-    """A Kalman filter of the last p values, whose covariance rests while they are all known."""
-    p = phi.shape[1]
-    mean, link, cov = work[0], work[1], work[2:]
-    for s in range(x.shape[1]):
-        known = 0
-        for i in range(p):
-            mean[i] = 0.0
-            for j in range(p):
-                cov[i, j] = gamma[s, abs(i - j)]
-        for t in range(len(x)):
-            expected, variance, seen = 0.0, 1.0, x[t, s] == x[t, s]
-            for i in range(p - 1, -1, -1):
-                expected, mean[i + 1] = expected + phi[s, i] * mean[i], mean[i]
-            error, mean[0] = x[t, s] - expected, x[t, s] if seen else expected
-            if known < p or not seen:
-                for i in range(p):
-                    link[i + 1] = 0.0
-                    for j in range(p):
-                        link[i + 1] += cov[i, j] * phi[s, j]
-                    variance += phi[s, i] * link[i + 1]
-                for i in range(p - 1, 0, -1):
-                    gain = link[i] / variance if seen else 0.0
-                    mean[i] += gain * error if seen else 0.0
-                    for j in range(p - 1, 0, -1):
-                        cov[i, j] = cov[i - 1, j - 1] - gain * link[j]
-                link[0] = variance
-                for i in range(p):
-                    cov[i, 0] = cov[0, i] = 0.0 if seen else link[i]
-            errors[t, s], variances[t, s], known = error, variance, known + 1 if seen else 0

@@ -10,17 +10,14 @@ _LOG_2PI = float(np.log(2 * np.pi))
 
 
 @kernel
-def _filtered(tile: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Run `forward` on a (time, lane) tile from the stationary law, and return all its arrays."""
+def run_forward(
+    tile: np.ndarray, columns: np.ndarray, ma: np.ndarray, cov: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """`forward` on a (time, lane) tile: its ``error``, ``gain``, ``known`` and final state."""
     length, n = tile.shape
-    ar, ma, cov, valid = stationary_start(phi, theta)
-    error, gain, known = (
-        np.empty((length, n)),
-        np.empty((length, len(ar), n)),
-        np.empty(length, np.bool_),
-    )
-    state = forward(tile, ar, ma, cov, error, gain, known)
-    return ar, ma, error, gain, known, valid, state, cov
+    error, gain = np.empty((length, n)), np.empty((length, len(ma), n))
+    known = np.empty(length, np.bool_)
+    return error, gain, known, forward(tile, columns, ma, cov, error, gain, known)
 
 
 @kernel
@@ -67,11 +64,13 @@ def loglik_and_gradient(
             scale = 1 / sigma[first + s]
             for t in range(length):
                 tile[t, s] = x[first + s, t] * scale
-        ar, ma, error, gain, known, valid, _, _ = _filtered(
-            tile, phi[first : first + n], theta[first : first + n]
+        ar, ma, cov, valid = stationary_start(phi[first : first + n], theta[first : first + n])
+        columns = ar.reshape((1, *ar.shape))
+        error, gain, known, _ = run_forward(tile, columns, ma, cov)
+        d_ar, d_ma, totals = backward(
+            tile, columns, ma, error, gain, known, error, np.ones(length), tile[:0]
         )
-        d_ar, d_ma, totals = backward(tile, ar, ma, error, gain, known, error, np.ones(length))
-        _store(results, first, sigma, valid, d_ar, d_ma, totals)
+        _store(results, first, sigma, valid, d_ar[0], d_ma, totals)
         for s in range(n):
             scale = 1 / sigma[first + s]
             for t in range(length):
@@ -165,54 +164,12 @@ def _tridiagonal(tile: np.ndarray, theta: np.ndarray, cov: np.ndarray) -> tuple[
     return d_cov, d_ma, totals
 
 
-@kernel
-def prediction_errors(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-    """One-step prediction errors of ``x`` (time, series), and their variances over σ²."""
-    errors, variances = np.empty(x.shape), np.empty(x.shape)
-    for first in range(0, x.shape[1], _LANES):
-        lanes = slice(first, first + _LANES)
-        _, _, error, gain, known, valid, _, _ = _filtered(
-            x[:, lanes].copy(), phi[lanes], theta[lanes]
-        )
-        for t in range(len(x)):
-            for s in range(error.shape[1]):
-                errors[t, first + s] = error[t, s] if valid[0, s] else np.nan
-                variances[t, first + s] = 1.0 if known[t] else gain[t, 0, s]
-    return errors, variances
-
-
-@kernel
 def errors_gradient(
     x: np.ndarray, phi: np.ndarray, theta: np.ndarray, slopes: np.ndarray, counted: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The gradient in x, φ and θ of Σ slopes · error/√F - Σ counted · log F / 2."""
-    d_x, pull = x.copy(), np.empty(x.shape)
-    ar, ma, error, gain, known, _, _, _ = _filtered(d_x, phi, theta)
-    for t in range(len(x)):
-        for s in range(x.shape[1]):
-            pull[t, s] = -slopes[t, s] * (1.0 if known[t] else np.sqrt(gain[t, 0, s]))
-    d_ar, d_ma, _ = backward(d_x, ar, ma, error, gain, known, pull, counted)
-    return d_x, d_ar[: phi.shape[1]].T, d_ma[1 : theta.shape[1] + 1].T
-
-
-@kernel
-def final_state(x: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What ``x`` (time, series) says of the next state, less its innovation: mean, covariance."""
-    count, r = x.shape[1], max(phi.shape[1], theta.shape[1] + 1)
-    mean, covariance = np.empty((r + 1, count)), np.empty((r + 1, r + 1, count))
-    for first in range(0, count, _LANES):
-        lanes = slice(first, first + _LANES)
-        _, ma, _, _, _, _, state, cov = _filtered(x[:, lanes].copy(), phi[lanes], theta[lanes])
-        for s in range(ma.shape[1]):
-            for i in range(r + 1):
-                mean[i, first + s] = state[i, s]
-                for j in range(i + 1):
-                    unknown = cov[i, j, s] - ma[i, s] * ma[j, s]
-                    covariance[i, j, first + s] = covariance[j, i, first + s] = unknown
-    return mean, covariance
-
-
-@kernel
-def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """The covariance of each series' state over σ², as (r + 1, r + 1, series)."""
-    return stationary_start(phi, theta)[2]
+    """The gradient in x (time, series), φ and θ of Σ slopes · error/√F - Σ counted · log F / 2."""
+    d_x, (ar, ma, cov, _) = x.copy(), stationary_start(phi, theta)
+    error, gain, known, _ = run_forward(d_x, ar[None], ma, cov)
+    pull = -slopes * np.sqrt(np.where(known[:, None], 1, gain[:, 0]))
+    d_ar, d_ma, _ = backward(d_x, ar[None], ma, error, gain, known, pull, counted, x[:0])
+    return d_x, d_ar[0, : phi.shape[1]].T, d_ma[1 : theta.shape[1] + 1].T

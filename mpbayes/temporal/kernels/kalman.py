@@ -4,6 +4,7 @@ The state has r = max(p, q + 1) entries, of which the first is the series:
 
     state[t + 1] = T state[t] + R ε[t + 1],   T = [φ | shift],   R = (1, θ₁, …, θ_{r-1}).
 
+φ may vary with time: ``columns`` is T's first column out of each time, (time or 1, entry, lane).
 Series are divided by σ, so ε has unit variance. The last axis of each work array is a *lane*:
 many series advance together, which lets the innermost loops use vector instructions. A missing
 value has weight 0, so no lane branches. Once every lane's state is known exactly, which takes p
@@ -113,7 +114,7 @@ def stationary_start(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ..
 @kernel
 def forward(
     x: np.ndarray,
-    ar: np.ndarray,
+    columns: np.ndarray,
     ma: np.ndarray,
     cov: np.ndarray,
     error: np.ndarray,
@@ -126,12 +127,12 @@ def forward(
     ``gain`` is not written). Gaps in ``x`` get their predictions; ``cov`` is advanced.
     """
     length, n = x.shape
-    r = len(ar) - 1
+    r = len(ma) - 1
     state = np.zeros((r + 1, n))
     weight, hidden, pull = np.zeros(n), np.zeros(n), np.zeros(n)
     settled = False
     for t in range(length):
-        gaps = 0
+        ar, gaps = columns[min(t, len(columns) - 1)], 0
         for s in range(n):
             error[t, s] = x[t, s] - state[0, s]
             gaps += error[t, s] != error[t, s]
@@ -205,30 +206,33 @@ def _through_covariance(
 @kernel
 def backward(
     x: np.ndarray,
-    ar: np.ndarray,
+    columns: np.ndarray,
     ma: np.ndarray,
     error: np.ndarray,
     gain: np.ndarray,
     known: np.ndarray,
     pull: np.ndarray,
     counted: np.ndarray,
+    slopes: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Reverse `forward`, replacing ``x`` by the gradient in it.
 
     The function differentiated has slope -``pull``/√F in each error/√F, and -``counted``/2 in
-    each log F. For the log-likelihood, ``pull`` is the error and ``counted`` is 1.
+    each log F. For the log-likelihood, ``pull`` is the error and ``counted`` is 1. Unless
+    they are empty, ``slopes`` (time, lane) are further slopes in F itself, at gaps.
 
-    Returns the gradients in ``ar`` and ``ma``, and rows of Σ error²/F, Σ log F and the count.
+    Returns the gradients in ``columns`` and ``ma``, and rows of Σ error²/F, Σ log F and the count.
     """
     length, n = x.shape
-    r = len(ar) - 1
-    d_ar, d_ma, d_state = np.zeros((r + 1, n)), np.zeros((r + 1, n)), np.zeros((r + 1, n))
+    r = len(ma) - 1
+    d_columns, d_ma, d_state = np.zeros(columns.shape), np.zeros((r + 1, n)), np.zeros((r + 1, n))
     d_cov, sums, totals = np.zeros((r + 1, r + 1, n)), np.zeros((2, r, n)), np.zeros((3, n))
     hidden, weight, v, product = np.zeros(n), np.zeros(n), np.zeros(n), np.ones(n)
     by_ar, by_gain, d_weight, d_first = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     u, factors, stale = np.zeros(n), 0, False
     for t in range(length - 1, -1, -1):
-        k = ma if known[t] else gain[t]
+        k, row = ma if known[t] else gain[t], min(t, len(columns) - 1)
+        ar, d_ar = columns[row], d_columns[row]
         for s in range(n):
             by_ar[s] = 0.0
             by_gain[s] = 0.0
@@ -300,6 +304,8 @@ def backward(
                     d_state[i + 1, s] = d_state[i, s]
         for s in range(n):
             d_cov[0, 0, s] = hidden[s] * d_first[s] - weight[s] * (d_weight[s] * weight[s] + half)
+        for s in range(n if len(slopes) else 0):
+            d_cov[0, 0, s] += slopes[t, s]
         for s in range(n):
             d_error = weight[s] * (by_gain[s] - u[s])
             x[t, s] = d_error + (1.0 - hidden[s]) * by_ar[s]
@@ -308,8 +314,9 @@ def backward(
     for s in range(n):
         totals[1, s] += np.log(product[s])
         hidden[s] = 1.0
-    through_stationary(d_cov, ar, ma, gain[0], hidden, d_ar, d_ma, sums)
-    return d_ar, d_ma, totals
+    if len(columns) == 1:  # a series that varies begins so far back that its start is forgotten
+        through_stationary(d_cov, columns[0], ma, gain[0], hidden, d_columns[0], d_ma, sums)
+    return d_columns, d_ma, totals
 
 
 @kernel

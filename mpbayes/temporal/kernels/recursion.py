@@ -9,7 +9,6 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from mpbayes.stepwise.kernels.kernel import kernel
-from mpbayes.temporal.kernels import filters
 from mpbayes.temporal.kernels.stationary import is_stationary
 
 
@@ -34,10 +33,8 @@ def state_sizes(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
 def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """Of each state over σ², as (r + 1, r + 1, series); that of white noise if there is none.
 
-    An autoregression has it in NumPy, which spares it compiling the Kalman filter's kernels.
+    It is in NumPy, so that an autoregression need not compile the Kalman filter's kernels.
     """
-    if theta.any():
-        return filters.stationary_covariance(np.array(phi, order="C"), np.array(theta, order="C"))
     valid = is_stationary(phi)[:, None]
     ar, ma = state_form(np.where(valid, phi, 0), theta)
     r = len(ar) - 1
@@ -48,9 +45,8 @@ def stationary_covariance(phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
         system[i, d + 1] -= ar[i + d]
         system[i, i + d + 1] -= ar[d]
         column[i] += ma[i + d] * ma[d]
-    column[:r] = np.linalg.solve(system[:, :r].transpose(2, 0, 1), column[:r].T[..., None])[
-        ..., 0
-    ].T
+    solved = np.linalg.solve(system[:, :r].transpose(2, 0, 1), column[:r].T[..., None])
+    column[:r] = solved[..., 0].T
     cov = np.zeros((r + 1, r + 1, len(phi)))
     for i in reversed(range(r)):
         shared = ar[i] * (ar[:r] * column[0] + column[1:]) + ar[:r] * column[i + 1]
@@ -62,7 +58,8 @@ def autocovariance(phi: np.ndarray, theta: np.ndarray, lags: int) -> np.ndarray:
     """Over σ², as (series, lag from 0)."""
     column = stationary_covariance(phi, theta)[:, 0]
     values = np.zeros((lags + 1, len(phi)))
-    advance(column.copy(), values, *state_form(phi, theta))
+    ar, ma = state_form(phi, theta)
+    advance(column.copy(), values, ar[None], ma)
     return values.T
 
 
@@ -92,11 +89,15 @@ def longest_memory(phi: np.ndarray) -> float:
 
 
 @kernel
-def advance(state: np.ndarray, values: np.ndarray, ar: np.ndarray, ma: np.ndarray) -> None:
-    """Replace the innovations in ``values`` (time, series) by the series; update ``state``."""
+def advance(state: np.ndarray, values: np.ndarray, columns: np.ndarray, ma: np.ndarray) -> None:
+    """Replace the innovations in ``values`` (time, series) by the series; update ``state``.
+
+    ``columns`` are the AR terms out of each time, (time or 1, entry, series).
+    """
     length, count = values.shape
     innovation = np.empty(count)
     for t in range(length):
+        ar = columns[min(t, len(columns) - 1)]
         for s in range(count):
             innovation[s] = values[t, s]
             values[t, s] += state[0, s]

@@ -61,6 +61,14 @@ def is_stationary(phi: np.ndarray) -> np.ndarray:
     return (np.abs(to_partial(phi)) < 1).all(axis=-1)
 
 
+def shrunk_to_stationary(phi: np.ndarray, most: float, factor: float) -> np.ndarray:
+    """(series, lag), with the inverse roots shrunk by ``factor`` until all are below ``most``."""
+    lags, phi, outside = np.arange(1, phi.shape[1] + 1), phi.copy(), np.arange(len(phi))
+    while (outside := outside[~is_stationary(phi[outside] / most**lags)]).size:
+        phi[outside] = np.nan_to_num(phi[outside]) * factor**lags
+    return phi
+
+
 # As Ops, because PyTensor takes minutes to simplify the unrolled recursion of a high order.
 class _ToPartial(VectorOp):
     gufunc_signature = "(p)->(p)"

@@ -19,9 +19,10 @@ from mpbayes.varma.censoring.gibbs import Field
 from mpbayes.varma.censoring.sets import Sets
 
 _ROUNDS, _SWEEPS = 30, 2
-_VALUES_A_WEIGHT = 10  # that are not censored
 _MOST_NEIGHBORS, _MOST_COMPARED = 15, 3000
 _BLOCK_VALUES = 1_000_000
+_VALUES_A_WEIGHT = 10  # that are not censored
+_ENOUGH_ALONE = 60  # such values at a site in a season; with fewer it borrows from those beside it
 _LEAST_NOISE, _RIDGE = 1e-3, 0.05
 
 
@@ -29,7 +30,7 @@ _LEAST_NOISE, _RIDGE = 1e-3, 0.05
 class Completer:
     space: Space
     jointly: bool  # or each site from its own series alone, as its marginal model has it
-    seasons: Seasons | None = None  # each is then regressed apart, with the two beside it
+    seasons: Seasons | None = None  # each is then regressed apart
     # Under a posterior draw of the margin, each score keeps its place below its limit.
     _places: Memo[np.ndarray] = field(default_factory=Memo, compare=False)
 
@@ -65,8 +66,10 @@ class Completer:
             return scores
         seasons = self.seasons or Seasons(1, 1)
         regimes = np.arange(seasons.count)
-        borrows = np.isin((regimes[:, None] - regimes + 1) % seasons.count, [0, 1, 2])
-        weights = int(np.median(known[active & limited]) * borrows.mean()) // _VALUES_A_WEIGHT
+        usual = np.median(known[active & limited])
+        around = [1] if usual >= _ENOUGH_ALONE * seasons.count else [0, 1, 2]
+        borrows = np.isin((regimes[:, None] - regimes + 1) % seasons.count, around)
+        weights = int(usual * borrows.mean()) // _VALUES_A_WEIGHT
         own_lags, other_lags = int(np.clip(weights // 15, 2, 6)), 1 if weights < 100 else 2
         count = int(np.clip((weights - own_lags) // (other_lags + 1), 6, _MOST_NEIGHBORS))
         neighbors = _neighbors(self.space, scores, active, count if self.jointly else 0)

@@ -17,7 +17,6 @@ from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.censoring.gibbs import Field, normal_cdf
 from mpbayes.varma.censoring.sets import Sets
 
-NEIGHBORS = 12
 _SITES_AT_ONCE, _VALUES_AT_ONCE = 200, 20_000
 _BURN_IN, _THINNING = 60, 3
 _PARTS_OF_A_YEAR = 24
@@ -29,21 +28,24 @@ _Regime = tuple[SpatialLaw, int, np.ndarray]
 def log_densities(
     dynamics: StateSpace,
     spatial: SpatialLaw,
+    sets: Sets,
     x: np.ndarray,
     censored: np.ndarray,
+    wanted: np.ndarray,
     ticks: np.ndarray,
-    neighbors: int = NEIGHBORS,
 ) -> np.ndarray:
-    """Of each (member, time, site) value given earlier ones; a censored one's is a probability."""
-    active = ~np.isnan(x).all(axis=(0, 1))
-    sets, result = Sets.under(dynamics, spatial, active, neighbors), np.full(x.shape, np.nan)
-    sites, x, censored = np.flatnonzero(active), np.array(x), np.array(censored)
+    """Of each ``wanted`` (member, time, site) value given its set; NaN at the others.
+
+    A censored one's is a probability. At one time, the wanted values come last, in the sets' order.
+    """
+    sites, result = np.flatnonzero(wanted.any(axis=(0, 1))), np.full(x.shape, np.nan)
+    arrays = np.array(x), np.array(censored), np.array(wanted), sets.place
     size = int(np.clip(_VALUES_AT_ONCE // x[..., 0].size, 1, _SITES_AT_ONCE))
 
     def work(job: tuple[_Regime, slice]) -> None:
         (law, tick, times), own = job[0], sites[job[1]]
         covariances = sets.covariances(dynamics, law, own, tick)
-        _sequentially(x, censored, times, sets.sources[own], sets.lags, covariances, result)
+        _sequentially(*arrays, times, sets.sources[own], sets.lags, covariances, result)
 
     map_blocks(work, list(product(_regimes(dynamics, spatial, ticks), slices(len(sites), size))))
     return result
@@ -72,7 +74,7 @@ def completions(
     count: int,
 ) -> np.ndarray:
     """(member, time, site, version): the values, with draws for the censored ones. Gaps stay."""
-    sets, sites = Sets.under(dynamics, spatial, active, NEIGHBORS), np.flatnonzero(active)
+    sets, sites = Sets.under(dynamics, spatial, active), np.flatnonzero(active)
     regimes, which = _regimes(dynamics, spatial, ticks), np.zeros(len(ticks), int)
     weights = np.zeros((len(regimes), *sets.sources.shape))
 
@@ -94,6 +96,8 @@ def completions(
 def _sequentially(
     x: np.ndarray,
     censored: np.ndarray,
+    wanted: np.ndarray,
+    place: np.ndarray,
     times: np.ndarray,
     sources: np.ndarray,
     lags: np.ndarray,
@@ -106,15 +110,17 @@ def _sequentially(
         site = sources[row, size - 1]
         for member in range(len(x)):
             for t in times:
-                if np.isnan(x[member, t, site]):
+                if np.isnan(x[member, t, site]) or not wanted[member, t, site]:
                     continue
                 # Exact values first, since taking those in makes no approximation.
                 count = 0
-                for wanted in (False, True):
+                for limits in (False, True):
                     for j in range(size - 1):
                         source, when = sources[row, j], t - lags[j]
                         known = source >= 0 and when >= 0 and not np.isnan(x[member, when, source])
-                        if known and censored[member, when, source] == wanted:
+                        if known and when == t and wanted[member, t, source]:
+                            known = place[source] < place[site]
+                        if known and censored[member, when, source] == limits:
                             order[count], count = j, count + 1
                 order[count], count = size - 1, count + 1
                 for a in range(count):

@@ -1,6 +1,6 @@
 """What each value is conditioned on: its site's past, and earlier sites now and before."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.temporal.state_space import StateSpace
 
 _LONGEST_RESPONSE = 1000
+_EARLIER, _NEAREST, _OVER_GAPS = 12, 8, 4  # neighbours; and further lags of its own
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Sets:
 
     sources: np.ndarray  # (site, member): a site number, or -1 for none
     lags: np.ndarray  # (member,)
+    place: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # (site,), in their order
 
     @classmethod
     def of(cls, neighbors: np.ndarray, own_lags: int, other_lags: int) -> "Sets":
@@ -29,16 +31,18 @@ class Sets:
         return cls(np.hstack([sites for sites, _ in parts]), lags)
 
     @classmethod
-    def under(cls, dynamics: StateSpace, law: SpatialLaw, active: np.ndarray, count: int) -> "Sets":
-        """Those that suit a fitted model. Without MA terms, they leave out only far sites."""
+    def under(
+        cls, dynamics: StateSpace, law: SpatialLaw, active: np.ndarray, over_gaps: bool = False
+    ) -> "Sets":
+        """Those that suit a fitted model. Without MA terms, they leave out only far sites.
+
+        To reach ``over_gaps`` they go further back, and have the nearest later sites too.
+        """
         order = np.random.default_rng(0).permutation(np.flatnonzero(active & law.has_covariance))
-        count = min(count, max(len(order) - 1, 0))
-        neighbors, place, first = (
-            np.full((len(active), count), -1),
-            np.argsort(np.r_[order, np.setdiff1d(np.arange(len(active)), order)]),
-            1,
-        )
-        while first < len(order):
+        count = min(_EARLIER, max(len(order) - 1, 0)) * law.links_sites
+        place = np.argsort(np.r_[order, np.setdiff1d(np.arange(len(active)), order)])
+        neighbors, first = np.full((len(active), count), -1), 1
+        while count and first < len(order):
             # At least two thirds of these come before each site that is looked up among them.
             end = min(first + max(first // 2, 1), len(order))
             sites = order[first:end]
@@ -48,7 +52,13 @@ class Sets:
             chosen = np.take_along_axis(np.where(earlier, found, -1), ranks, axis=1)
             neighbors[sites, : chosen.shape[1]], first = chosen, end
         lags = dynamics.select(active).partial_autocorrelations().shape[1]
-        return cls.of(neighbors, lags, min(lags, 2))
+        if not over_gaps:
+            return replace(cls.of(neighbors, lags, min(lags, 2)), place=place)
+        nearest = law.related(order, np.sort(order), _NEAREST + 1)
+        later = np.full((len(active), nearest.shape[1]), -1)
+        later[order] = np.where(place[nearest] > place[order, None], nearest, -1)
+        sets = cls.of(np.hstack([neighbors, later]), lags + _OVER_GAPS, min(lags, 2) + 1)
+        return replace(sets, place=place)
 
     def covariances(
         self, dynamics: StateSpace, law: SpatialLaw, sites: np.ndarray, tick: int

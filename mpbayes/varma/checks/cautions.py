@@ -20,7 +20,8 @@ from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.checks.drift import on_fine_scales
-from mpbayes.varma.several.names import Prefixed
+from mpbayes.varma.emulator import Emulator
+from mpbayes.varma.process import linear
 
 _SAMPLED_SITES, _SAMPLED_TIMES, _FEWEST_FOR_SKEW = 100, 3000, 30
 _SKEWED = 0.75
@@ -32,13 +33,17 @@ def before_fitting(chain: Chain, panel: Panel, times: Times) -> list[str]:
     notes: list[str] = []
     for role, part in chain.links.items():
         notes += part.check_data(chain.domain_of(role), panel, times) or []
-    for name in chain.domain.space.variables:
-        notes += [f"{name}: {line}" for line in _on_values(chain, panel.of_variable(name))]
-    return notes + (_on_overlap if chain.domain.space.variables else _on_values)(chain, panel)
+    for name in chain.domain.space.names:
+        notes += about(name, _on_values(chain, panel.of_variable(name)))
+    return notes + _on_overlap(chain, panel)
+
+
+def about(variable: str, lines: list[str]) -> list[str]:
+    return [f"{variable}: {line}" if variable else line for line in lines]
 
 
 def _on_overlap(chain: Chain, panel: Panel) -> list[str]:
-    """Of several variables."""
+    """Between several variables."""
     space, length = chain.domain.space, panel.present.sum()
     if not chain.declared["spatial"]:
         return []
@@ -68,31 +73,28 @@ def _on_values(chain: Chain, panel: Panel) -> list[str]:
     return notes
 
 
-def after_fitting(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) -> list[str]:
-    notes = _on_coupling(chain, params)
-    if not (space := chain.domain.space).variables:
-        return _on_estimates(chain, params, panel, times) + notes
-    for name in space.variables:
-        own, when = chain.of_variable(name), times.select(site=space.sites_of(name))
-        estimates = Prefixed(name, own.parameters).own(params)
-        notes += [
-            f"{name}: {line}"
-            for line in _on_estimates(own, estimates, panel.of_variable(name), when)
-        ]
-    return notes
+def after_fitting(emulator: Emulator, times: Times) -> list[str]:
+    notes, space = [], emulator.layout.space
+    for name, own in emulator.by_variable.items():
+        notes += about(name, _on_estimates(own, times.select(site=space.sites_of(name))))
+    return notes + _on_coupling(emulator.chain, emulator.params)
 
 
 def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
     """Modes are stirred by the innovations, so the sites' variance rests on the spatial model."""
-    if chain.has_margin.all() or not (fitted := chain.coupled_law(params)):
+    fitted = None if chain.has_margin.all() else chain.linear_law(params)
+    if fitted is None or not fitted.system.is_coupled:
         return []
     try:
-        law = chain.process(params).linear("be coupled")
+        law = linear(chain.process(params).temporal, "be coupled")
     except ValueError as error:
         return [f"temporal: {error}"]
-    sites = law.active & ~chain.has_margin & (fitted.coupling.variance != 0)
-    variances = [(law.dynamics.variance + each.coupling.variance)[sites] for each in (law, fitted)]
-    if not sites.any() or 0.75 < (share := np.median(variances[0] / variances[1])) < 1.35:
+    simulated, real, own = (
+        np.ravel(system.variance_at(np.zeros(1, int)))
+        for system in (law.system, fitted.system, law.system.own)
+    )
+    sites = law.active & ~chain.has_margin & (real != own)
+    if not sites.any() or 0.75 < (share := np.median(simulated[sites] / real[sites])) < 1.35:
         return []
     return [
         f"temporal: simulated sites will have {share:.0%} of the data's variance, as "
@@ -101,7 +103,8 @@ def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
     ]
 
 
-def _on_estimates(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) -> list[str]:
+def _on_estimates(emulator: Emulator, times: Times) -> list[str]:
+    chain, params, panel = emulator.chain, emulator.params, emulator.data("fit")
     margin = chain.margin_law(params, check=False)
     law, notes = chain.temporal_law(params, margin.active, check=False), []
     shaky = panel.layout.space.unflatten(overreaching(law, panel, times) & law.active)
@@ -110,7 +113,7 @@ def _on_estimates(chain: Chain, params: xr.Dataset, panel: Panel, times: Times) 
             f"temporal: {int(shaky.sum()):,} site(s) cover so little of the record that their mean "
             f"is unreliable outside it: {places(shaky)}"
         )
-    if chain.parts.margin is None and isinstance(law, LinearLaw):
+    if margin.is_identity and isinstance(law, LinearLaw):
         notes += _on_normality(law, panel, times)
     return notes + _on_limits(chain, params)
 
@@ -132,9 +135,9 @@ def _on_limits(chain: Chain, params: xr.Dataset) -> list[str]:
 
 def on_short_for_memory(law: TemporalLaw, counts: np.ndarray) -> None:
     """Warn where a bootstrap has too few independent values to go on."""
-    if not (isinstance(law, LinearLaw) and law.active.any()):
+    if (series := law.as_linear()) is None or not law.active.any():
         return
-    rho = np.abs(law.dynamics.select(law.active).partial_autocorrelations()[:, :1]).sum(axis=1)
+    rho = np.abs(series.system.own.select(law.active).partial_autocorrelations()[:, :1]).sum(axis=1)
     worth = np.median(counts[law.active] * (1 - rho) / (1 + rho))
     if worth < _FEWEST_INDEPENDENT and np.median(rho) > 0.5:
         line = (

@@ -19,6 +19,7 @@ from mpbayes.parts.temporal import TemporalLaw, TemporalModel
 from mpbayes.stepwise.status import FitWarning
 from mpbayes.temporal.arma.model import ARMA
 from mpbayes.varma.chain import by_role
+from mpbayes.varma.density import score
 from mpbayes.varma.fit import Fit, emulator_of
 from mpbayes.varma.loading import load
 from mpbayes.varma.model import DiagonalVARMA
@@ -81,7 +82,7 @@ def _check_maximum(part: Part, fit: Fit[DiagonalVARMA]) -> None:
     values, times = emulator.training("check_part")
     values = np.asarray(values)
     role = next(k for k, v in by_role(_model_of(part)).items() if v is part)
-    best = emulator.process.score(values, times)
+    best = score(emulator.process, values, times)
     for parameter in (each for each in emulator.chain.declared[role] if each.kind == "estimate"):
         name, (low, high) = parameter.name, parameter.range
         towards = np.clip(0, low, high) if parameter.per != "pair of sites" else None
@@ -90,7 +91,7 @@ def _check_maximum(part: Part, fit: Fit[DiagonalVARMA]) -> None:
         # Unevenly, as a law may depend only on the ratios of a parameter's entries.
         shares = np.resize([0.9, 0.91], fit.params[name].shape)
         smaller = fit.params.assign({name: towards + shares * (fit.params[name] - towards)})
-        gain = emulator.chain.process(smaller, check=False).score(values, times) - best
+        gain = score(emulator.chain.process(smaller, check=False), values, times) - best
         _require(gain != 0, f"the law does not use {name!r}")
         _require(not gain > 0.02, f"the law fits better with another {name!r} than its step gives")
 

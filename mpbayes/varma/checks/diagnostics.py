@@ -21,8 +21,8 @@ from mpbayes.stepwise.arguments import whole_number
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.density import completions
-from mpbayes.varma.chain import for_variable
-from mpbayes.varma.checks import cycles, extremes, memory, verdict
+from mpbayes.varma.checks import cycles, extremes, memory, remedies, verdict
+from mpbayes.varma.checks.cautions import about
 from mpbayes.varma.checks.cycles import mean_of
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.pieces import Piece, over_pieces
@@ -66,8 +66,10 @@ def diagnose(
     chain, space, process = emulator.chain, emulator.layout.space, emulator.process
     seasons, runs = chain.seasons or chain.domain.calendar(), whole_number("runs", runs, 1)
     score = score or scores([emulator], [(panel, times)])[0]
-    members = 1 if emulator.layout.members is None else len(emulator.layout.members)
-    fields = members * len(emulator.layout.time.stamps), int(panel.present.sum())
+    fields = (
+        emulator.layout.member_count * len(emulator.layout.time.stamps),
+        int(panel.present.sum()),
+    )
     generators = spawn(seed, runs)
 
     def over(function: Callable[..., Any], own: Emulator, panel: Panel, times: Times) -> list[Any]:
@@ -75,15 +77,11 @@ def diagnose(
         return over_pieces(work, [(panel, times)], [process], overlap=False)
 
     parts, lines = [], []
-    for name in space.variables or [""]:
-        own, data = emulator, (panel, times)
-        if name:
-            own = emulator.of_variable(name)
-            data = panel.of_variable(name), times.select(site=space.sites_of(name))
+    for name, own in emulator.by_variable.items():
+        data = panel.of_variable(name), times.select(site=space.sites_of(name))
         found, real, simulated = _joined(over(_of_piece, own, *data))
-        model = repr(for_variable(chain.parts, name) if name else chain.parts)
-        said = verdict.findings(real, simulated, model, fields)
-        lines += [f"{name}: {line}" if name else line for line in said]
+        remedy = partial(remedies.advice, chain, name, panel, times)
+        lines += about(name, verdict.findings(real, simulated, remedy, fields))
         parts.append(found)
     result = parts[0]
     if space.variables:
@@ -228,7 +226,7 @@ def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray
     """With a draw for each censored value, so that under the model they are white and normal."""
     if not process.margin.censors:
         return process.whiten(values, times)[0]
-    dynamics = process.linear("diagnose data with zeros").dynamics
+    dynamics = process.linear("diagnose data with zeros").system.own
     x, censored = process.anomalies(values, times)
     x = x - process.driven(x, censored, times)
     drawn = completions(dynamics, process.spatial, x, censored, times.ticks, process.active, 1)

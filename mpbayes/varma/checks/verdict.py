@@ -19,7 +19,7 @@ class _Check:
     what: str
     statistic: Callable[[xr.Dataset], xr.DataArray]  # its entries are averaged
     tolerance: float  # of its log, if it is `positive`
-    remedies: dict[str, str]  # by a word that a model's repr has if it already uses that one
+    fault: str  # as `remedies` names it
     positive: bool = True
     of_misfit: bool = False  # it is a distance from the fit, which the fit's own error adds to
 
@@ -37,114 +37,114 @@ def _unevenness(values: xr.DataArray) -> xr.DataArray:
     return values.std("season")
 
 
-_COUPLED, _LEARNT = {"CoupledAR": "CoupledAR()"}, {"Nonstationary": "Nonstationary()"}
-_TREND = {"trend=True": "trend=True", "?": "a covariate that carries the change"}
-_OFFSET = _TREND | {"?": "a covariate that carries the change, or the baseline of the fitted data"}
-_HARMONICS = {"?": "more harmonics="}
-_SPREAD = {"variance_covariates": "variance_covariates="}
-_MARGIN = {"sinh_arcsinh": "margin=Margin('sinh_arcsinh'), or another family"}
 _OF_THE_MEAN = [
     _Check(
         f"The share of the variance about the fitted mean that is {what} is",
         partial(_share, square),
         0.1,
-        remedies,
+        fault,
         positive=False,
         of_misfit=True,
     )
-    for what, square, remedies in [
-        ("a constant offset", lambda found: found["offset"] ** 2, _OFFSET),
-        ("a steady drift", lambda found: found["drift"] ** 2 / 12, _TREND),
-        ("a seasonal cycle", lambda found: found["seasonal_offset"].var("season"), _HARMONICS),
+    for what, square, fault in [
+        ("a constant offset", lambda found: found["offset"] ** 2, "offset"),
+        ("a steady drift", lambda found: found["drift"] ** 2 / 12, "drift"),
+        ("a seasonal cycle", lambda found: found["seasonal_offset"].var("season"), "cycle"),
     ]
 ]
 _CHECKS = [
-    _Check("The sites' sd is", lambda found: found["variance"] ** 0.5, 0.12, _SPREAD),
+    _Check("The sites' sd is", lambda found: found["variance"] ** 0.5, 0.12, "spread"),
     _Check(
         "The sites' lag-1 correlation is",
         lambda found: found["lag1_correlation"],
         0.07,
-        {"?": "a higher p"} | _COUPLED,
+        "memory",
         positive=False,
     ),
     _Check(
         "The global mean's sd is",
         lambda found: found["global_mean"] ** 0.5,
         0.18,
-        _LEARNT | _COUPLED,
+        "large scales",
     ),
     _Check(
         "The regional means' sd is",
         lambda found: found["regional_mean"] ** 0.5,
         0.15,
-        _LEARNT | _COUPLED,
+        "large scales",
     ),
     _Check(
         "The global mean's lag-1 correlation is",
         lambda found: found["global_mean_memory"].isel(lag=0),
         0.1,
-        _COUPLED,
+        "slow large scales",
         positive=False,
     ),
     _Check(
         "The regional means' lag-1 correlation is",
         lambda found: found["regional_mean_memory"].isel(lag=0),
         0.08,
-        _COUPLED,
+        "slow large scales",
         positive=False,
     ),
     _Check(
         "Adjacent cells differ by",
         lambda found: (found["east_west_contrast"] + found["north_south_contrast"]) ** 0.5,
         0.18,
-        _LEARNT | {"pool=": "pool='phi'"},
+        "small scales",
     ),
-    _Check("The upper tail, over the lower, is", _tail, 0.2, _MARGIN),
+    _Check("The upper tail, over the lower, is", _tail, 0.2, "skew"),
     _Check(
         "The sd varies over the year by",
         lambda found: _unevenness(found["seasonal_sd"]) / found["seasonal_sd"].mean("season"),
         0.5,
-        {"variance_harmonics": "variance_harmonics=2", "?": "more harmonics"},
+        "seasonal spread",
     ),
     _Check(
         "The memory varies over the year by",
         lambda found: _unevenness(found["seasonal_memory"]),
         0.5,
-        {"'phi': ": "ARMA(seasonal={'phi': 2})"},
+        "seasonal memory",
     ),
     _Check(
         "The share of zeros is",
         lambda found: found["dry_share"],
         0.03,
-        {"zeros=True": "margin=Margin('extended_gpd', zeros=True)"},
+        "zeros",
         positive=False,
     ),
-    _Check("Dry spells last", lambda found: found["dry_spell"], 0.12, {"?": "a higher p"}),
+    _Check("Dry spells last", lambda found: found["dry_spell"], 0.12, "memory"),
     _Check(
         "The share of times that are dry everywhere is",
         lambda found: found["all_dry_share"],
         0.05,
-        _LEARNT | {"Seasonal": "Seasonal(spatial)"},
+        "dry everywhere",
         positive=False,
     ),
 ]
 
 
-def findings(real: xr.Dataset, runs: xr.Dataset, model: str, fields: tuple[int, int]) -> list[str]:
+def findings(
+    real: xr.Dataset, runs: xr.Dataset, remedy: Callable[[str], str], fields: tuple[int, int]
+) -> list[str]:
     """The checks on which the data differ from the runs by much, and by more than runs differ.
 
-    ``fields`` are the numbers that were fitted and that are held out.
+    ``remedy`` advises on a fault. ``fields`` count those that were fitted, and those held out.
     """
-    lines = _failed(_OF_THE_MEAN, real, runs, model, fields)
+    lines = _failed(_OF_THE_MEAN, real, runs, remedy, fields)
     if any(not line.startswith(_PERHAPS) for line in lines):
         return [*lines, "A wrong mean upsets the other checks, so mend it first."]
     alone = real["variance"].count() < 2
     checks = [each for each in _CHECKS if not (alone and " mean" in each.what)]
-    return lines + _failed(checks, real, runs, model + "CoupledAR" * bool(alone), fields)
+    return lines + _failed(checks, real, runs, remedy, fields)
 
 
 def _failed(
-    checks: list[_Check], real: xr.Dataset, runs: xr.Dataset, model: str, fields: tuple[int, int]
+    checks: list[_Check],
+    real: xr.Dataset,
+    runs: xr.Dataset,
+    remedy: Callable[[str], str],
+    fields: tuple[int, int],
 ) -> list[str]:
     # The fit has its own error, as if it were one more run of the training data's length.
     lines, count, widening = [], runs.sizes["run"], 1 + fields[1] / fields[0]
@@ -169,12 +169,8 @@ def _failed(
         sure, likely = excess > np.maximum(check.tolerance, chance) + _BIAS / fields[0]
         if likely:
             own, usual = np.exp([own, usual]) if check.positive else (own, usual)
-            options = [text for word, text in check.remedies.items() if word not in model]
-            remedy = (
-                f"Try {', or '.join(options)}." if options else "No further option addresses it."
-            )
             found = f"{check.what} {own:.3g} in the data, and {usual:.3g} in the runs."
-            lines.append(f"{'' if sure else _PERHAPS}{found} {remedy}")
+            lines.append(f"{'' if sure else _PERHAPS}{found} {remedy(check.fault)}")
     return lines
 
 

@@ -8,7 +8,6 @@ from mpbayes.compute.chunks import Values
 from mpbayes.data.space import Space
 from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.spatial import sums
-from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma.emulator import Emulator
 
 _MOST_PAIRED, _CENTRES = 300, 25
@@ -83,8 +82,8 @@ def follows_the_season(emulator: Emulator, site: int) -> bool:
         return False
     when = times.select(0).before(int(year)).select(time=slice(None, None, max(int(year) // 12, 1)))
     centre, sd = np.zeros((len(when.ticks), len(margin.active))), np.ones(1)
-    if isinstance(law, LinearLaw):
-        centre, sd = centre + law.mean(when), law.spread(when)
+    if series := law.as_linear():
+        centre, sd = centre + series.mean(when), series.spread(when)
     usual, high = (margin.from_normal(centre + z * sd, when)[:, site] for z in (0, 3))
     return bool(np.ptp(high) > 0.05 * (high - usual).mean())
 
@@ -97,7 +96,7 @@ def marginal_scores(emulator: Emulator, site: int) -> np.ndarray:
     for member in range(len(values)):
         alone[:, site], when = np.asarray(values[member, :, site]), times.select(member)
         scores = margin.to_normal(alone, when)
-        if isinstance(law, LinearLaw) and emulator.chain.parts.margin is None:
-            scores = (scores - law.mean(when)) / np.where(law.active, law.spread(when), np.nan)
+        if series := law.as_linear():
+            scores = (scores - law.mean(when)) / np.where(law.active, series.spread(when), np.nan)
         found += [score for score in scores[:, site].tolist() if not np.isnan(score)]
     return np.array(found)

@@ -1,33 +1,37 @@
 """The part of a process that prediction works on: its series of mean 0, in units of σ."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
 from mpbayes.parts.domain import Times
+from mpbayes.parts.dynamics import Dynamics, horizon
+from mpbayes.parts.margin import Unchanged
 from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal.coupled.coupling import Uncoupled
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.state_space import StateSpace
-from mpbayes.varma.process import Process, Unchanged
+from mpbayes.varma.process import Process
 
 _FORGOTTEN = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Anomalies:
-    dynamics: StateSpace
+    system: Dynamics
     spatial: SpatialLaw
     active: np.ndarray
-    coupling: Uncoupled = field(default_factory=Uncoupled)  # runs are drawn without it
+
+    @property
+    def dynamics(self) -> StateSpace:
+        """Those of the sites' own series, of which the runs here are drawn."""
+        return self.system.own
 
     @cached_property
     def reach(self) -> int:
         """How many time steps away data can be and still matter."""
-        fading = np.clip(max(self.dynamics.memory, self.coupling.memory), 0.3, 1 - 1e-9)
-        return int(np.log(_FORGOTTEN) / np.log(fading)) + self.dynamics.state_shape[0]
+        return horizon(self.system, _FORGOTTEN) + self.dynamics.state_shape[0]
 
     def run(
         self, rng: np.random.Generator, ticks: np.ndarray, state: np.ndarray | None = None
@@ -50,16 +54,17 @@ class Anomalies:
         return np.moveaxis(runs, 0, -1), np.moveaxis(states, 0, -1)
 
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`Uncoupled.driven` for each of the columns on a last axis."""
-        found = [self.coupling.driven(column) for column in np.moveaxis(x, -1, 0)]
+        """`Dynamics.driven` for each of the columns on a last axis."""
+        found = [self.system.driven(column) for column in np.moveaxis(x, -1, 0)]
         return np.stack([c for c, _ in found], axis=-1), np.stack([s for _, s in found], axis=-1)
 
     def as_seen(self, runs: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`runs`, plus the error that gaps leave in the coupling's share; and that in its state."""
-        x, state = runs.copy(), np.zeros((self.coupling.entries, *runs.shape[1:]))
-        if not (self.coupling and runs.size):
+        """`runs`, plus the error that gaps leave in the driven share; and that in its state."""
+        entries = len(self.system.driven(np.zeros((1, len(self.active))))[1])
+        x, state = runs.copy(), np.zeros((entries, *runs.shape[1:]))
+        if not state.size:
             return runs, state
-        self.coupling.add(x.mT, state.mT)
+        self.system.add_driven(x.mT, state.mT)
         c, estimated = self.driven(np.where(observed[..., None], x, np.nan))
         return x - c, state - estimated
 

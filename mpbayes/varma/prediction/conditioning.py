@@ -30,7 +30,9 @@ def smooth(
     observed, versions, count = ~np.isnan(x[..., 0]), x.shape[-1], len(generators)
     driven = process.driven(x)[0]
     runs = process.as_seen(process.runs(generators, ticks)[0], observed)[0]
-    if process.coupling:  # the same runs with and without it tell what it adds to the variance
+    if (
+        process.system.is_coupled
+    ):  # the same runs with and without it tell what it adds to the variance
         checks = int(np.clip(_CHECKED_VALUES / observed.size, 20, 400))
         plain = process.runs(spawn(0, checks), ticks)[0]
         runs = np.concatenate([runs, plain, process.as_seen(plain, observed)[0]], axis=2)
@@ -44,7 +46,7 @@ def smooth(
             columns, observed[:, sites], part.wanted
         )
         given, errors = found[..., :versions] + driven[:, at], runs[:, at] - found[..., versions:]
-        if process.coupling:
+        if process.system.is_coupled:
             without, coupled = np.split(errors[..., count:] ** 2, 2, axis=-1)
             spread *= coupled.sum(axis=-1) / (without.sum(axis=-1) + 1e-300)
         mean[:, at], variance[:, at] = given.mean(axis=-1), spread + given.var(axis=-1)

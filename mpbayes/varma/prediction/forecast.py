@@ -27,7 +27,9 @@ def forecast(
             state[..., k % state.shape[-1]] + true_states[..., k] - estimated[..., k + 1]
         )
         draws[k], _ = process.run(rng, ticks, start)
-        process.coupling.add(draws[k], driven[..., k % state.shape[-1]] + driven_errors[..., k])
+        process.system.add_driven(
+            draws[k], driven[..., k % state.shape[-1]] + driven_errors[..., k]
+        )
     dynamics, length = process.dynamics.since(ticks[0]), len(ticks)
     mean = state.mean(axis=-1)
     apart = state - mean[..., None]
@@ -36,8 +38,8 @@ def forecast(
         dynamics.response(mean, length),
         dynamics.forecast_variance(covariance, length),
     )
-    process.coupling.add(expected, driven.mean(axis=-1))
+    process.system.add_driven(expected, driven.mean(axis=-1))
     # For the modes, the forecast began after the last field that had any value.
     since = len(observed) - np.flatnonzero(np.r_[True, observed.any(axis=1)])[-1]
-    added = process.coupling.forecast_variance(ticks[0] + np.arange(-since, length))[since:]
+    added = process.system.driven_variance(ticks[0] + np.arange(-since, length))[since:]
     return expected, variance + added, draws

@@ -50,14 +50,11 @@ class Kriged:
     _weights: np.ndarray
     _tilts: np.ndarray  # (independent error of the covariates' coefficients, place)
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Joint draws, (count, place)."""
-        if not count:
-            return np.zeros((0, len(self.mean)))
-        fields = self._scale * self._law.draw(rng, count)
-        predicted = np.einsum("dnk,nk->dn", fields[:, self._neighbors], self._weights)
-        errors = fields[:, -len(self.mean) :] - predicted
-        errors += rng.standard_normal((count, len(self._tilts))) @ self._tilts
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """One joint draw, (place,)."""
+        field = self._scale * self._law.draw(rng, 1)[0]
+        errors = field[-len(self.mean) :] - (field[self._neighbors] * self._weights).sum(axis=1)
+        errors += rng.standard_normal(len(self._tilts)) @ self._tilts
         return self.mean + np.where(self.variance > 0, errors, 0)
 
 

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpbayes.compute.threads import slices
-from mpbayes.parts.spatial import by_law
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.smoother import Smoother
 
 MOST_EXACT_STATES = 1000
 _TARGETS, _NEIGHBORS, _MOST_SITES = 48, 30, 140
-_BURN_INS = 3  # each leaves a 10,000th of the error in a covariance
 
 
 @dataclass(frozen=True)
@@ -22,16 +20,7 @@ class Neighborhood:
     wanted: np.ndarray  # marks the targets among ``sites``
 
     def smoother(self, process: Anomalies, ticks: np.ndarray) -> Smoother:
-        dynamics = process.dynamics.select(self.sites).since(ticks[0])
-        past = _BURN_INS * process.dynamics.burn_in
-        ticks = np.arange(ticks[0] - past, ticks[-1] + 2)
-        correlations, which = [], np.zeros(len(ticks), int)
-        for number, (law, at) in enumerate(by_law(process.spatial, ticks)):
-            usable, correlation = law.has_covariance[self.sites], np.eye(len(self.sites))
-            correlation[np.ix_(usable, usable)] = law.correlation(self.sites[usable])
-            correlations.append(correlation)
-            which[at] = number
-        return Smoother(dynamics, correlations, which[past:], which[:past])
+        return Smoother.of(process.dynamics, process.spatial, self.sites, ticks)
 
 
 def is_small(process: Anomalies, sites: np.ndarray) -> bool:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks
-from mpbayes.temporal.coupled.coupling import Uncoupled
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.neighborhoods import Neighborhood, is_small, neighborhoods
 
@@ -25,10 +24,10 @@ class Origin:
     @classmethod
     def of(cls, process: Anomalies, last: Callable[[int], np.ndarray], end: int) -> "Origin":
         """``last`` gives (member, time, site, version) anomalies, so many before ``end``."""
-        if process.coupling:  # its state comes after that of the sites' own series
+        if process.system.is_coupled:  # its state comes after that of the sites' own series
             x = last(process.reach)
             driven, carried = (np.stack(part) for part in zip(*map(process.driven, x), strict=True))
-            alone = replace(process, coupling=Uncoupled())
+            alone = replace(process, system=process.dynamics)
             own = cls.of(alone, lambda count: (x - driven)[:, -count:], end)
             return cls(np.concatenate([own.state, carried], axis=1), own.observed)
         x = last(process.dynamics.state_shape[0] - 1)

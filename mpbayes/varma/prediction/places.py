@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpbayes.parts.domain import Times
+from mpbayes.parts.dynamics import Dynamics
 from mpbayes.parts.spatial import SpatialLaw
-from mpbayes.temporal.coupled.coupling import Coupling
-from mpbayes.temporal.linear import LinearLaw, combined
+from mpbayes.parts.terms import combined
+from mpbayes.temporal.coupled.coupling import Coupled
+from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.periodic import PeriodicSpace
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.prediction.anomalies import Anomalies
@@ -42,9 +44,12 @@ class Places:
         places: Sites,
         rows: np.ndarray,
     ) -> "Places":
-        """``sound`` marks the sites to interpolate from; ``rows`` are the data's (row, term)."""
+        """``sound`` marks the sites to interpolate from; ``rows`` are the data's (row, term).
+
+        ``spatial`` has the places after the sites.
+        """
         coupling, law, points, count = law.coupling, law.uncoupled, sites.points, len(places.points)
-        spatial, used = spatial.extended(places.points), law.active & ~np.isnan(points).any(axis=1)
+        used = law.active & ~np.isnan(points).any(axis=1)
         used = used & sound if (used & sound).sum() >= 10 else used
         if len(np.unique(points[used], axis=0)) < 3:
             raise ValueError("Predicting at new places needs fitted sites at 3 or more positions.")
@@ -72,45 +77,50 @@ class Places:
             steady=np.ones(count, dtype=bool) if steady else None,
         )
         loadings = []
-        if isinstance(coupling, Coupling):
+        system: Dynamics = law.dynamics.joined(new)
+        if isinstance(coupling, Coupled):
             units = np.exp(log_sd) / np.sqrt(known.variance)
             loadings = krige(coupling.loadings[:, used] * units, sites, places, slope=False)
-            coupling = coupling.extended(new.ar, np.array([each.mean for each in loadings]) / sigma)
+            system = coupling.extended(new, np.array([each.mean for each in loadings]) / sigma)
         active = np.r_[law.active, sigma > 0]
-        process = Anomalies(law.dynamics.joined(new), spatial, active, coupling)
+        process = Anomalies(system, spatial, active)
         return cls(process, law, np.linalg.inv(triangle), mean, dynamics, loadings, factor)
 
-    def draw_parameters(self, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+    def draw_parameters(self, generators: list[np.random.Generator]) -> list[np.ndarray]:
         """Draws of the mean, the dynamics and the loadings, each (field, draw, place)."""
-        fields = self._mean + self._dynamics + self._loadings
-        drawn = np.array([field.draw(rng, count) for field in fields])
-        return np.split(drawn, np.cumsum([len(self._mean), len(self._dynamics)]))
+        fields, count = self._mean + self._dynamics + self._loadings, len(self._factor.sigma)
+        drawn = [[field.draw(rng) for rng in generators] for field in fields]
+        shaped = np.reshape(drawn, (len(fields), len(generators), count))
+        return np.split(shaped, np.cumsum([len(self._mean), len(self._dynamics)]))
 
-    def predict(
-        self,
-        x: np.ndarray,
-        times: Times,
-        generators: list[np.random.Generator],
-        parameters: list[np.ndarray],
-        factor: float,
+    def conditioned(
+        self, x: np.ndarray, ticks: np.ndarray, generators: list[np.random.Generator], factor: float
     ) -> Moments:
-        """The mean, variance and draws at the new places, on the scale of the temporal law.
+        """The anomalies at the new places, given one member's (time, site, version).
 
-        ``x`` (time, site, version) are one member's anomalies, and ``factor`` corrects the model's
-        variance of them. ``times`` has the covariates of the new places.
+        ``factor`` corrects the model's variance of them.
         """
-        centre = np.array([field.mean for field in self._dynamics])
-        count = centre.shape[1]
-        new = np.arange(x.shape[1] + count) >= x.shape[1]
-        padded = np.pad(x, [(0, 0), (0, count), (0, 0)], constant_values=np.nan)
-        mean, variance, draws = (
-            a[..., new] for a in smooth(self.process, padded, times.ticks, new, generators)
-        )
-        variance, draws = factor * variance, mean + np.sqrt(factor) * (draws - mean)
+        padded = self._padded(x)
+        new = np.arange(padded.shape[1]) >= x.shape[1]
+        smoothed = smooth(self.process, padded, ticks, new, generators)
+        mean, variance, draws = (array[..., new] for array in smoothed)
+        return mean, factor * variance, mean + np.sqrt(factor) * (draws - mean)
 
+    def _padded(self, x: np.ndarray) -> np.ndarray:
+        return np.pad(x, [(0, 0), (0, len(self._factor.sigma)), (0, 0)], constant_values=np.nan)
+
+    def scores(
+        self, anomalies: Moments, x: np.ndarray, times: Times, parameters: list[np.ndarray]
+    ) -> Moments:
+        """`conditioned` anomalies on the scale of the temporal law, with its parameters' errors.
+
+        ``times`` has the covariates of the new places.
+        """
+        centre, (mean, variance, draws) = np.array([f.mean for f in self._dynamics]), anomalies
+        count, padded = centre.shape[1], self._padded(x)
         sigma, terms = _dynamics(centre)[0], self._law.terms(times)
         basis = np.einsum("tk...,kj->tj...", terms, self._to_terms)
-        levels, doubts = (
+        levels, variances = (
             np.reshape([getattr(f, k) for f in self._mean], (-1, count))
             for k in ("mean", "variance")
         )
@@ -127,13 +137,13 @@ class Places:
         for k in range(len(draws)):
             series = _recoloured(draws[k], centre, parameters[1][:, k]) + driven_draws[k]
             draws[k] = combined(basis, parameters[0][:, k]) + season * series
-        variance = season**2 * variance + combined(basis**2, doubts)
+        variance = season**2 * variance + combined(basis**2, variances)
         return combined(basis, levels) + season * sigma * mean, variance, draws
 
     def _driven(self, x: np.ndarray, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance and the draws of the error that kriging the loadings leaves."""
-        coupling, own = self.process.coupling, self._factor.dynamics
-        if not isinstance(coupling, Coupling):
+        coupling, own = self.process.system, self._factor.dynamics
+        if not isinstance(coupling, Coupled):
             return np.zeros(1), np.zeros(drawn.shape[1])
         earlier = np.pad(coupling.amplitudes(x.mean(axis=-1))[:-1], [(1, 0), (0, 0)])
         variance, draws = np.zeros(1), np.zeros(1)
@@ -157,7 +167,7 @@ def _with_seasons(known: PeriodicSpace, new: StateSpace, terms: np.ndarray) -> P
     seasonal = np.zeros((*new.ar.shape, len(known.waves)))
     given = terms.T.reshape(len(new.ar), -1, len(known.waves))[:, : new.ar.shape[1]]
     seasonal[:, : given.shape[1]] = given
-    tried = replace(known.on(new), seasonal=seasonal)
+    tried = replace(known, ar=new.ar, ma=new.ma, seasonal=seasonal)
     return replace(tried, seasonal=seasonal * ~tried.explosive[:, None, None])
 
 

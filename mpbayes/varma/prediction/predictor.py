@@ -15,21 +15,18 @@ from mpbayes.data.panel import Layout
 from mpbayes.data.time import requested_stamps
 from mpbayes.io.places import as_places
 from mpbayes.parts.domain import Times
+from mpbayes.parts.temporal import LinearSeries
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma.censoring.density import completions
-from mpbayes.varma.checks.cautions import on_constant_neighbors, overreaching
+from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.emulator import Emulator, times_at
 from mpbayes.varma.prediction.anomalies import Anomalies
-from mpbayes.varma.prediction.calibration import variance_factor
 from mpbayes.varma.prediction.conditioning import Moments, smooth
 from mpbayes.varma.prediction.forecast import forecast
+from mpbayes.varma.prediction.new_places import Interpolated, linked
 from mpbayes.varma.prediction.origin import Origin
-from mpbayes.varma.prediction.outlook import KrigedMargins, Outlook
-from mpbayes.varma.prediction.places import Places
-from mpbayes.varma.prediction.site_covariates import described
-from mpbayes.varma.process import Unchanged
+from mpbayes.varma.prediction.outlook import Outlook
 from mpbayes.varma.quantiles import Probabilities, checked
 
 _USUAL_QUANTILES = (0.05, 0.5, 0.95)
@@ -39,10 +36,10 @@ _FEWEST_VERSIONS, _MOST_VERSIONS, _VERSION_VALUES = 12, 200, 4e6
 def can_predict(emulator: Emulator) -> bool:
     """False if a stage failed, so that there is no joint model, or if its law is not linear."""
     try:
-        linear = isinstance(emulator.process.temporal, LinearLaw)
+        emulator.process.linear("predict")
     except ValueError:
         return False
-    return linear and bool(emulator.chain.has_estimates(emulator.params).any())
+    return bool(emulator.chain.has_estimates(emulator.params).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +51,7 @@ class Predictor:
     quantiles: Probabilities | None = None
 
     @property
-    def _law(self) -> LinearLaw:
+    def _law(self) -> LinearSeries:
         return self.emulator.process.linear("forecast, impute or predict")
 
     @cached_property
@@ -62,12 +59,12 @@ class Predictor:
         """With a margin, an sd alone would mislead, so there are quantiles by default."""
         if self.quantiles is not None:
             return np.atleast_1d(checked(self.quantiles, "quantiles"))
-        return np.array([] if self.emulator.chain.parts.margin is None else _USUAL_QUANTILES)
+        return np.array(_USUAL_QUANTILES if self.emulator.chain.has_margin.any() else [])
 
     @cached_property
     def _process(self) -> Anomalies:
         process = self.emulator.process
-        return Anomalies(self._law.dynamics, process.spatial, process.active, self._law.coupling)
+        return Anomalies(self._law.system, process.spatial, process.active)
 
     def origin(self) -> Origin:
         process, (values, times) = self._process, self.emulator.training("forecast")
@@ -86,6 +83,7 @@ class Predictor:
         self._check_size(layout, count + origin.observed.shape[1], "steps")
         ticks = layout.time.size + np.arange(count)
         times = times_at(layout, self.covariates, ticks, layout.members)
+        warn_of_extrapolation(self.emulator, times)
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
             found = forecast(self._process, origin.state[m], origin.observed[m], ticks, generators)
@@ -108,15 +106,11 @@ class Predictor:
         return self._dataset(layout, ticks, member, self.seed)
 
     def predict(self, sites: Any, time: Any, covariates: Any, site_covariates: Any) -> xr.Dataset:
-        if self.emulator.layout.space.variables:
-            raise ValueError(
-                "A fit of several variables has their links only at its own sites. To predict at "
-                "new places, fit each variable alone, with Matern()."
-            )
-        law, panel = self._law, self.emulator.data("predict").loaded("predict")
-        old, fitted = panel.layout, self.emulator.training("predict")[1]
-        space = as_places(sites, old.space)
-        dims = (*filter(None, [old.member_dim, old.time_dim]), *space.dims)
+        emulator, panel = self.emulator, self.emulator.data("predict").loaded("predict")
+        old, fitted = panel.layout, emulator.training("predict")[1]
+        new = as_places(sites, old.space.single)
+        space = new.for_variables(old.space.variables) if old.space.variables else new
+        dims = (*filter(None, [old.member_dim, old.time_dim]), *new.dims)
         layout, ticks = replace(old, space=space, dims=dims), panel.ticks
         if time is not None:
             ticks = old.time.locate(requested_stamps(time, old.time), "`time`")
@@ -124,40 +118,42 @@ class Predictor:
             raise ValueError(
                 "The fit has covariates that vary by site. Pass `covariates` at the new places."
             )
-        given = self.emulator.others(covariates, layout=layout)
-        sound, rows = ~overreaching(law, panel, fitted), panel.rows(law.typical_terms(fitted))
-        both = described(old.space, space, law.active, site_covariates)
-        places = Places.of(law, self._process.spatial, both[0], sound, both[1], rows)
-        on_constant_neighbors(panel, law.active, space)
+        given, x = emulator.others(covariates, layout=layout), self._anomalies(panel.values, fitted)
+        parts = [
+            Interpolated.of(own, x[:, :, old.space.sites_of(name)], new, site_covariates)
+            for name, own in emulator.by_variable.items()
+        ]
 
         # Data further away than the process remembers are left out; `time` may go beyond them.
-        reach = places.process.reach
+        reach = max(part.places.process.reach for part in parts)
         first = min(ticks[0], max(ticks[0] - reach, 0))
         end = max(ticks[-1] + 1, min(ticks[-1] + reach, len(panel.ticks)))
         self._check_size(layout, int(end - first), "places or times", old.space.size)
-        span = np.arange(first, end)
-        inside, anomalies = np.isin(span, panel.ticks), self._anomalies(panel.values, fitted)
-        x = np.full((len(panel.values), len(span), *anomalies.shape[2:]), np.nan)
-        x[:, inside] = anomalies[:, span[inside]]
-        factor = variance_factor(self._process, anomalies[panel.present.sum(axis=1).argmax()])
+        span, at = np.arange(first, end), ticks - first
         needed = np.isin(span, ticks) & (time is not None)
         times = times_at(layout, given, span, layout.members, needed)
-        for_parameters, for_members = spawn(self.seed, 2)
-        parameters, margins = places.draw_parameters(for_parameters, self.draws), None
-        if (chain := self.emulator.chain).parts.margin is not None:
-            margins = KrigedMargins(
-                chain, self.emulator.params, space, both, for_parameters, self.draws
-            )
+        if times.table.shape[-1] == fitted.table.shape[-1] == 1:
+            warn_of_extrapolation(emulator, times.select(time=at))
+        *seeds, for_members = spawn(self.seed, len(parts) + 1)
+        # A draw has the same parameters in every member, however many others are drawn.
+        for_parameters = [seed.spawn(self.draws) for seed in seeds]
+        parameters = [
+            p.places.draw_parameters(g) for p, g in zip(parts, for_parameters, strict=True)
+        ]
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
-            mean, variance, drawn = places.predict(
-                x[m], times.select(m), generators, parameters, factor
-            )
-            at = ticks - first
-            scores, when = (mean[at], variance[at], drawn[:, at]), times.select(m, at)
-            if margins is None:
-                return Outlook.of(Unchanged(np.ones(space.size, bool)), scores, when, self._q)
-            return margins.outlook(scores, when, self._q)
+            series, outlooks = [part.during(m, span) for part in parts], []
+            apart = [
+                part.places.conditioned(own, span, generators, part.factor)
+                for part, own in zip(parts, series, strict=True)
+            ]
+            for k, anomalies in enumerate(linked(apart, emulator, new, span)):
+                when = times.select(m, site=space.sites_of(space.names[k]))
+                scores = parts[k].places.scores(anomalies, series[k], when, parameters[k])
+                wanted = scores[0][at], scores[1][at], scores[2][:, at]
+                margins, when = parts[k].margins, when.select(time=at)
+                outlooks.append(margins.outlook(wanted, when, self._q, for_parameters[k]))
+            return Outlook.joined(outlooks, np.concatenate, -1)
 
         return self._dataset(layout, ticks, member, for_members)
 
@@ -187,8 +183,9 @@ class Predictor:
         return Outlook.of(self.emulator.process.margin, scores, times, self._q)
 
     def _check_size(self, layout: Layout, length: int, what: str, more: int = 0) -> None:
-        members = 1 if layout.members is None else len(layout.members)
-        copies = (whole_number("draws", self.draws, 0) + 2 + len(self._q)) * (members + 3)
+        copies = (whole_number("draws", self.draws, 0) + 2 + len(self._q)) * (
+            layout.member_count + 3
+        )
         needed = 8 * copies * length * (layout.space.size + more)
         require_memory(needed, "This prediction", f"Ask for fewer draws or {what} at a time.")
 
@@ -199,12 +196,9 @@ class Predictor:
         member: Callable[[int, list[np.random.Generator]], Outlook],
         seed: Seed,
     ) -> xr.Dataset:
-        count, stamps = (
-            1 if layout.members is None else len(layout.members),
-            layout.time.stamps_at(ticks),
-        )
-        found = [vars(member(m, rng.spawn(self.draws))) for m, rng in enumerate(spawn(seed, count))]
-        both = Outlook(**{k: np.stack([each[k] for each in found], axis=-3) for k in found[0]})
+        count, stamps = layout.member_count, layout.time.stamps_at(ticks)
+        members = [member(m, rng.spawn(self.draws)) for m, rng in enumerate(spawn(seed, count))]
+        both = Outlook.joined(members, np.stack, -3)
         parts = {"expected": both.mean, "sd": np.sqrt(np.maximum(both.variance, 0))}
         result = {name: layout.on_members(values, stamps) for name, values in parts.items()}
         result["sd"].attrs = {"long_name": "standard deviation of the error"}

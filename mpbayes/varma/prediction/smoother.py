@@ -12,11 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from mpbayes.compute.threads import slices
+from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.temporal.state_space import StateSpace
 
 _JITTER = 1e-10  # keeps the recursions definite where sites are perfectly correlated
 _STEADY = 1e-13  # a covariance that changes by less than this is reused
 _SEGMENT_BYTES = 200e6
+_BURN_INS = 3  # each leaves a 10,000th of the error in a covariance
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class _Update:
 
     seen: np.ndarray  # the state entries that were observed
     inverse: np.ndarray  # of their predicted covariance
+    root: np.ndarray  # Cholesky's, of that covariance
     gain: np.ndarray  # (seen, state)
     hidden: np.ndarray  # the wanted sites that were not observed
     rows: np.ndarray  # (hidden, state) of the filtered covariance
@@ -51,6 +54,32 @@ class Smoother:
         for correlation in correlations:
             definite = (1 - _JITTER) * correlation + _JITTER * np.eye(len(correlation))
             self._noises.append(np.outer(shares, shares) * definite[np.ix_(self.site, self.site)])
+
+    @classmethod
+    def of(
+        cls, dynamics: StateSpace, spatial: SpatialLaw, sites: np.ndarray, ticks: np.ndarray
+    ) -> "Smoother":
+        """For some of the sites, at these ticks."""
+        past, since = _BURN_INS * dynamics.burn_in, dynamics.select(sites).since(ticks[0])
+        ticks = np.arange(ticks[0] - past, ticks[-1] + 2)
+        correlations, which = [], np.zeros(len(ticks), int)
+        for number, (law, at) in enumerate(by_law(spatial, ticks)):
+            usable, correlation = law.has_covariance[sites], np.eye(len(sites))
+            correlation[np.ix_(usable, usable)] = law.correlation(sites[usable])
+            correlations.append(correlation)
+            which[at] = number
+        return cls(since, correlations, which[past:], which[:past])
+
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
+        """Of each (time, site) value, given earlier times and the sites before it; 0 at gaps."""
+        observed, terms = ~np.isnan(x), np.zeros(x.shape)
+        start = np.zeros((len(self.site), 1)), self.stationary_covariance()
+        nobody = np.zeros(x.shape[1], dtype=bool)
+        passed = self._filter(x[..., None], observed, slice(0, len(x)), nobody, *start)
+        for t, (update, weighted, _, _) in enumerate(passed):
+            white, sd = weighted[:, 0] @ update.root, update.root.diagonal()
+            terms[t, observed[t]] = -(white**2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+        return terms
 
     def stationary_covariance(self) -> np.ndarray:
         """Σ Tᵏ Q Tᵏ'; if those are constant, by doubling the number of terms at each pass."""
@@ -149,11 +178,11 @@ class Smoother:
         seen, hidden = self.first[observed], np.flatnonzero(wanted & ~observed)
         cross = covariance[seen]
         # NumPy's LAPACK, not SciPy's: their two thread pools would fight over the cores.
-        whitener = np.linalg.inv(np.linalg.cholesky(cross[:, seen]))
+        whitener = np.linalg.inv(root := np.linalg.cholesky(cross[:, seen]))
         white = whitener @ cross
         filtered = covariance - white.T @ white
         inverse, gain = whitener.T @ whitener, whitener.T @ white
-        update = _Update(seen, inverse, gain, hidden, filtered[self.first[hidden]])
+        update = _Update(seen, inverse, root, gain, hidden, filtered[self.first[hidden]])
         return update, filtered
 
 

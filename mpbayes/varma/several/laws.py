@@ -2,28 +2,41 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import block_diag
 
 from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.dynamics import Dynamics, Noise
 from mpbayes.parts.margin import MarginLaw
 from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.spatial import SpatialLaw, SpatialModel
+from mpbayes.parts.temporal import LinearSeries
 from mpbayes.stepwise.step import Step
-from mpbayes.temporal import periodic
-from mpbayes.temporal.coupled.coupling import Coupling
-from mpbayes.temporal.linear import LinearLaw
+from mpbayes.temporal.coupled.coupling import joined
+
+Law = TypeVar("Law", MarginLaw, LinearSeries)
+
+
+def _placed(laws: Sequence[Law]) -> list[tuple[Law, slice]]:
+    """Each law holds at the sites after those of the one before."""
+    edges = np.cumsum([0, *(len(law.active) for law in laws)]).tolist()
+    return list(zip(laws, map(slice, edges, edges[1:]), strict=True))
+
+
+def _selected(parts: list[tuple[Law, slice]], sites: slice) -> list[Any] | None:
+    """The laws of some consecutive sites; None unless every law can take some alone."""
+    if any(law.select(slice(0, 1)) is None for law, _ in parts):
+        return None
+    first, end, _ = sites.indices(parts[-1][1].stop)
+    inside = ((law, at) for law, at in parts if at.start < end and first < at.stop)
+    return [law.select(slice(max(first - at.start, 0), end - at.start)) for law, at in inside]
 
 
 class Margins(MarginLaw):
-    """Each law holds at the sites after those of the one before."""
-
     def __init__(self, laws: Sequence[MarginLaw]) -> None:
-        edges = np.cumsum([0, *(len(law.active) for law in laws)]).tolist()
-        self._parts = list(zip(laws, map(slice, edges, edges[1:]), strict=True))
+        self._parts = _placed(laws)
         self.active = np.concatenate([law.active for law in laws])
         self.censors = any(law.censors for law in laws)
 
@@ -39,16 +52,18 @@ class Margins(MarginLaw):
     def censored(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate([law.censored(values[..., at]) for law, at in self._parts], axis=-1)
 
-    def select(self, sites: slice) -> "Margins | None":
-        first, end, _ = sites.indices(len(self.active))
-        laws = [
-            law.select(slice(max(first - at.start, 0), end - at.start))
-            for law, at in self._parts
-            if at.start < end and first < at.stop
+    def moments(
+        self, centre: np.ndarray, sd: np.ndarray, times: Times
+    ) -> tuple[np.ndarray, np.ndarray]:
+        sd = np.broadcast_to(sd, centre.shape)
+        parts = [
+            law.moments(centre[:, at], sd[:, at], times.select(site=at)) for law, at in self._parts
         ]
-        if any(law.select(slice(0, 1)) is None for law, _ in self._parts):
-            return None
-        return Margins([law for law in laws if law is not None])
+        mean, variance = np.concatenate(parts, axis=-1)
+        return mean, variance
+
+    def select(self, sites: slice) -> "Margins | None":
+        return None if (laws := _selected(self._parts, sites)) is None else Margins(laws)
 
     def _each(self, method: str, values: np.ndarray, times: Times) -> np.ndarray:
         found = [
@@ -57,33 +72,43 @@ class Margins(MarginLaw):
         return np.concatenate(found, axis=-1)
 
 
-def side_by_side(laws: Sequence[LinearLaw]) -> LinearLaw:
-    """It has the terms of all, with coefficients of 0 at the other variables' sites."""
-    scaled = [law for law in laws if law.scaling is not None]
-    nothing = np.zeros((0, len(laws[0].sigma)))
-    return LinearLaw(
-        periodic.joined([law.dynamics for law in laws]),
-        np.concatenate([law.sigma for law in laws]),
-        partial(_all_terms, [law.terms for law in laws]),
-        block_diag(*(law.coefficients for law in laws)),
-        block_diag(*(nothing if law.scaling is None else law.scaling for law in laws))
-        if scaled
-        else None,
-        partial(_all_terms, [law.scaling_terms or law.terms for law in scaled]),
-        np.concatenate(
-            [np.zeros(len(law.sigma), bool) if law.steady is None else law.steady for law in laws]
-        ),
-        Coupling.joined([law.coupling for law in laws], [len(law.sigma) for law in laws]),
-    )
+class SideBySide(LinearSeries):
+    """Each variable's mean and scale, asked of its own law, and the dynamics of all as one."""
 
+    steady: np.ndarray
 
-def _all_terms(functions: Sequence[Callable[[Times], np.ndarray]], times: Times) -> np.ndarray:
-    found = [function(times) for function in functions]
-    if all(terms.ndim == 2 for terms in found):
-        return np.hstack(found)
-    by_site = [terms if terms.ndim == 3 else terms[..., None] for terms in found]
-    sites = times.table.shape[-1]
-    return np.hstack([np.broadcast_to(each, (*each.shape[:2], sites)) for each in by_site])
+    def __init__(self, laws: Sequence[LinearSeries], system: Dynamics) -> None:
+        self._laws, self._parts, self.system = laws, _placed(laws), system
+        self.active = np.concatenate([law.active for law in laws])
+        marks = (np.zeros_like(law.active) if law.steady is None else law.steady for law in laws)
+        self.steady = np.concatenate(list(marks))
+        counts = [law.active.sum() + 1e-9 for law in laws]
+        self.mean_terms = float(np.average([law.mean_terms for law in laws], weights=counts))
+
+    @classmethod
+    def of(cls, laws: Sequence[LinearSeries]) -> "SideBySide":
+        return cls(laws, joined([law.system for law in laws]))
+
+    def mean(self, times: Times) -> np.ndarray:
+        return self._each("mean", times)
+
+    def scale(self, times: Times) -> np.ndarray:
+        if not (self.system.is_coupled and self.steady.any()):
+            return self._each("scale", times)
+        fixed = self._each("spread", times) / np.sqrt(self.system.variance_at(times.ticks))
+        return np.where(self.steady, fixed, self._each("scale", times))
+
+    def given(self, noise: Noise) -> "SideBySide":
+        return SideBySide(self._laws, self.system.given(noise))
+
+    def select(self, sites: slice) -> "SideBySide | None":
+        return None if (laws := _selected(self._parts, sites)) is None else SideBySide.of(laws)
+
+    def _each(self, method: str, times: Times) -> np.ndarray:
+        values = np.empty((len(times.ticks), len(self.active)))
+        for law, at in self._parts:
+            values[:, at] = getattr(law, method)(times.select(site=at))
+        return values
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,7 +131,11 @@ class Share(SpatialModel):
 class _Marginal(SpatialLaw):
     def __init__(self, whole: SpatialLaw, sites: slice) -> None:
         self._whole, self._sites, self._by_time = whole, sites, dict[int, SpatialLaw]()
-        self.has_density = whole.has_density[sites]
+        self.has_density, self.links_sites = whole.has_density[sites], whole.links_sites
+
+    @property
+    def is_gaussian(self) -> bool:  # type: ignore[override]
+        return self._whole.is_gaussian
 
     @property
     def has_covariance(self) -> np.ndarray:

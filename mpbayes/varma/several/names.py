@@ -16,7 +16,7 @@ Arrays = dict[str, xr.DataArray]
 
 
 def prefix_of(variable: str) -> str:
-    return re.sub(r"\W|^(?=\d)", "_", variable) + "_"
+    return variable and re.sub(r"\W|^(?=\d)", "_", variable) + "_"
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,14 @@ import xarray as xr
 
 from mpbayes.data.panel import Panel
 from mpbayes.parts.domain import Domain, Seasons, Times
-from mpbayes.parts.margin import MarginLaw, MarginModel
+from mpbayes.parts.margin import MarginLaw, MarginModel, Unchanged
 from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.part import Part
 from mpbayes.parts.temporal import TemporalModel
 from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.step import Step
-from mpbayes.temporal.linear import LinearLaw
-from mpbayes.varma.process import Unchanged
-from mpbayes.varma.several.laws import Margins, side_by_side
+from mpbayes.varma.process import linear
+from mpbayes.varma.several.laws import Margins, SideBySide
 from mpbayes.varma.several.names import Prefixed
 
 
@@ -88,15 +87,9 @@ class MarginByVariable(_ByVariable, MarginModel):
 
 
 class TemporalByVariable(_ByVariable, TemporalModel):
-    def law(self, domain: Domain, params: xr.Dataset) -> LinearLaw:
-        laws = [self._law(domain, params, name) for name in domain.space.variables]
-        for name, law in zip(domain.space.variables, laws, strict=True):
-            if not isinstance(law, LinearLaw):
-                raise ValueError(
-                    f"The temporal model of {name!r} cannot be joined with those of other "
-                    "variables, as its law is not a mpbayes.extend.LinearLaw. Fit it alone."
-                )
-        return side_by_side(laws)
+    def law(self, domain: Domain, params: xr.Dataset) -> SideBySide:
+        laws = (self._law(domain, params, name) for name in domain.space.variables)
+        return SideBySide.of([linear(law, "be joined with other variables'") for law in laws])
 
     def joint(
         self,

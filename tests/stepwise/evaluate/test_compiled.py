@@ -16,8 +16,8 @@ from mpbayes.spatial.nonstationary import reduction
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate.numba_backend import jitted, to_numba
 from mpbayes.stepwise.evaluate.objective import Objective
-from mpbayes.temporal import distribution, periodic
-from mpbayes.temporal.kernels import stationary
+from mpbayes.temporal import distribution
+from mpbayes.temporal.kernels import periodic, stationary
 
 
 @pytest.fixture
@@ -147,7 +147,7 @@ def test_every_branch_of_the_native_kernels():
     orders = [([], []), ([0.5, 0.2, -0.1], []), ([0.5, 0.2], [0.4]), ([1.5], []), ([1.5], [0.3])]
     cases = [(y, 1.3, phi, theta) for y in (x, gappy, x[:2]) for phi, theta in orders]
     assert_native_agrees(distribution._Loglik(), *cases)
-    waves = periodic.waves_of(["cos1", "sin1"], 12)
+    waves = (np.pi / 6, 0), (np.pi / 6, np.pi / 2)
     lags = [[0.3, 0.2, 0.1]], [[0.99, 0.05, 0]], [[1.2, 0.1, 0]]  # short, long, explosive
     cases = [(gappy, 1.3, phi, [0.2], waves, 5, steady) for phi in lags for steady in (0, 1)]
     assert_native_agrees(periodic._Loglik(), *cases)

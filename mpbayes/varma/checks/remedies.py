@@ -1,0 +1,141 @@
+"""What to change in a model for each fault. A change is advised only if the model accepts it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+from mpbayes.data.panel import Panel
+from mpbayes.margins.model import Margin
+from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.terms import TREND
+from mpbayes.spatial.nonstationary import Nonstationary
+from mpbayes.spatial.seasonal import Seasonal
+from mpbayes.temporal.coupled.model import CoupledAR
+from mpbayes.varma.chain import Chain, for_variable
+
+# From one variable's parts, those that are to change. It may fail on parts that lack a setting.
+Change = Callable[[Any, Domain], dict[str, Any]]
+
+_COVARIATE = "a covariate that carries the change"
+_OTHERWISE = {"drift": _COVARIATE, "offset": f"{_COVARIATE}, or the baseline of the fitted data"}
+
+
+def advice(chain: Chain, variable: str, panel: Panel, times: Times, fault: str) -> str:
+    if change := remedy(chain, variable, panel, times, fault):
+        return f"Try {', '.join(f'{role}={part!r}' for role, part in change.items())}."
+    return f"Try {_OTHERWISE[fault]}." if fault in _OTHERWISE else "No further option addresses it."
+
+
+def remedy(chain: Chain, variable: str, panel: Panel, times: Times, fault: str) -> dict[str, Any]:
+    """The parts to put in place of a variable's, by role: the first that can be fitted."""
+    parts, domain = for_variable(chain.parts, variable), chain.domain.of_variable(variable)
+    for candidate in _REMEDIES[fault]:
+        with suppress(AttributeError, TypeError, ValueError):
+            new = candidate(parts, domain)
+            if change := {k: v for k, v in new.items() if repr(v) != repr(getattr(parts, k))}:
+                changed = Chain(replace(parts, **change), domain)
+                own = (
+                    panel.of_variable(variable),
+                    times.select(site=panel.layout.space.sites_of(variable)),
+                )
+                for role, part in changed.links.items():
+                    part.check_data(changed.domain_of(role), *own)
+                if chain.domain.space.variables:
+                    changed.parts.spatial.check_variables()
+                return change
+    return {}
+
+
+def _temporal(parts: Any, domain: Domain, **settings: Any) -> dict[str, Any]:
+    return {"temporal": replace(parts.temporal, **settings)}
+
+
+def _margin_trend(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
+    return {"margin": parts.margin.following(TREND, role, domain)}
+
+
+def _more_harmonics(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
+    part = getattr(parts, role)
+    return {role: replace(part, harmonics=max(part.harmonics + 1, 2))}
+
+
+def _variance_harmonics(parts: Any, domain: Domain) -> dict[str, Any]:
+    count = max(parts.temporal.variance_harmonics + 1, 2)
+    harmonics = max(parts.temporal.harmonics, count)
+    return _temporal(parts, domain, harmonics=harmonics, variance_harmonics=count)
+
+
+def _variance_covariates(parts: Any, domain: Domain) -> dict[str, Any]:
+    return _temporal(parts, domain, variance_covariates=domain.covariates or TREND)
+
+
+def _higher_order(parts: Any, domain: Domain) -> dict[str, Any]:
+    order = parts.temporal.p
+    return _temporal(
+        parts, domain, p=order + 1 if isinstance(order, int) else range(max(order) + 3)
+    )
+
+
+def _seasonal_phi(parts: Any, domain: Domain) -> dict[str, Any]:
+    seasonal, order = {"phi": 2} | dict(parts.temporal.seasonal or {}), parts.temporal.p or 1
+    return _temporal(parts, domain, p=order, seasonal=seasonal)
+
+
+def _pooled_phi(parts: Any, domain: Domain) -> dict[str, Any]:
+    return _temporal(parts, domain, pool=[*(parts.temporal.pool or ()), "phi"])
+
+
+def _coupled(parts: Any, domain: Domain) -> dict[str, Any]:
+    settings = parts.temporal.settings()
+    shared = {f.name: settings[f.name] for f in fields(CoupledAR) if f.name in settings}
+    shared["seasonal"] = {k: n for k, n in (shared["seasonal"] or {}).items() if k != "phi"}
+    shared["p"] = max(shared["p"]) if isinstance(shared["p"], tuple) else shared["p"]
+    return {"temporal": CoupledAR(**shared)}
+
+
+def _nonstationary(parts: Any, domain: Domain) -> dict[str, Any]:
+    if isinstance(getattr(parts.spatial, "spatial", parts.spatial), Nonstationary):
+        return {}
+    if parts.spatial.seasons(domain):
+        return {"spatial": replace(parts.spatial, spatial=Nonstationary())}
+    return {"spatial": Nonstationary()}
+
+
+def _seasonal(parts: Any, domain: Domain) -> dict[str, Any]:
+    return {"spatial": Seasonal(parts.spatial)} if parts.spatial.parameters(domain) else {}
+
+
+def _with_margin(family: str, zeros: bool, parts: Any, domain: Domain) -> dict[str, Any]:
+    """The margin takes over the mean and the spread from the temporal model."""
+    old = parts.temporal
+    if (margin := parts.margin) is not None:
+        changed = Margin(family, None, margin.harmonics, margin.period, zeros)
+        return {} if margin.zeros or margin.family == family else {"margin": changed}
+    new = Margin(family, harmonics=old.harmonics, period=old.period, zeros=zeros)
+    plain = {"trend": False, "harmonics": 0, "variance_harmonics": 0, "variance_covariates": None}
+    seasonal = {k: n for k, n in (old.seasonal or {}).items() if k == "phi"}
+    pool = [name for name in old.pool or () if name.startswith(("phi", "theta"))]
+    return {
+        "temporal": replace(old, **plain, seasonal=seasonal, pool=pool),
+        "margin": new.following(TREND, "location", domain) if old.trend else new,
+    }
+
+
+_TRENDS: list[Change] = [partial(_temporal, trend=True), partial(_margin_trend, "location")]
+_REMEDIES: dict[str, list[Change]] = {
+    "offset": _TRENDS,
+    "drift": _TRENDS,
+    "cycle": [partial(_more_harmonics, role) for role in ("temporal", "margin")],
+    "spread": [_variance_covariates, partial(_margin_trend, "scale")],
+    "seasonal spread": [_variance_harmonics, partial(_more_harmonics, "margin")],
+    "memory": [_higher_order],
+    "seasonal memory": [_seasonal_phi],
+    "large scales": [_nonstationary, _coupled],
+    "slow large scales": [_coupled],
+    "small scales": [_nonstationary, _pooled_phi],
+    "skew": [partial(_with_margin, "sinh_arcsinh", False)],
+    "zeros": [partial(_with_margin, "extended_gpd", True)],
+    "dry everywhere": [_nonstationary, _seasonal],
+}
