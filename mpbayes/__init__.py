@@ -6,59 +6,32 @@ from typing import TYPE_CHECKING, Any
 from mpbayes.compute.garbage import uncollected
 
 if TYPE_CHECKING:
-    from mpbayes import extend
-    from mpbayes.io.read import read
-    from mpbayes.margins.model import Margin
-    from mpbayes.plots.estimates import plot_estimates
-    from mpbayes.plots.sampling import plot_sampling
-    from mpbayes.spatial.axial import AxiallySymmetric
-    from mpbayes.spatial.independent import Independent
-    from mpbayes.spatial.matern import Matern
-    from mpbayes.spatial.nonstationary import Nonstationary
-    from mpbayes.spatial.seasonal import Seasonal
-    from mpbayes.spatial.unstructured import Unstructured
-    from mpbayes.stepwise.plan import Plan
-    from mpbayes.stepwise.prior import Prior
-    from mpbayes.stepwise.status import FitWarning
-    from mpbayes.stepwise.step import Step
-    from mpbayes.stepwise.steps.pooling import pooled
-    from mpbayes.temporal.arma.model import ARMA
-    from mpbayes.temporal.coupled.model import CoupledAR
-    from mpbayes.temporal.distribution import ARMASeries
-    from mpbayes.varma.checks.compare import compare
-    from mpbayes.varma.checks.cross_validation import cross_validate
-    from mpbayes.varma.fit import Fit
-    from mpbayes.varma.loading import load
-    from mpbayes.varma.model import DiagonalVARMA
+    from mpbayes import extend as extend
+    from mpbayes.io.read import read as read
+    from mpbayes.margins.model import Margin as Margin
+    from mpbayes.plots.estimates import plot_estimates as plot_estimates
+    from mpbayes.plots.sampling import plot_sampling as plot_sampling
+    from mpbayes.spatial.axial import AxiallySymmetric as AxiallySymmetric
+    from mpbayes.spatial.independent import Independent as Independent
+    from mpbayes.spatial.matern import Matern as Matern
+    from mpbayes.spatial.nonstationary import Nonstationary as Nonstationary
+    from mpbayes.spatial.seasonal import Seasonal as Seasonal
+    from mpbayes.spatial.unstructured import Unstructured as Unstructured
+    from mpbayes.stepwise.plan import Plan as Plan
+    from mpbayes.stepwise.prior import Prior as Prior
+    from mpbayes.stepwise.status import FitWarning as FitWarning
+    from mpbayes.stepwise.step import Step as Step
+    from mpbayes.stepwise.steps.pooling import pooled as pooled
+    from mpbayes.temporal.arma.model import ARMA as ARMA
+    from mpbayes.temporal.coupled.model import CoupledAR as CoupledAR
+    from mpbayes.temporal.distribution import ARMASeries as ARMASeries
+    from mpbayes.varma.checks.compare import compare as compare
+    from mpbayes.varma.checks.cross_validation import cross_validate as cross_validate
+    from mpbayes.varma.fit import Fit as Fit
+    from mpbayes.varma.loading import load as load
+    from mpbayes.varma.model import DiagonalVARMA as DiagonalVARMA
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "ARMA",
-    "ARMASeries",
-    "AxiallySymmetric",
-    "CoupledAR",
-    "DiagonalVARMA",
-    "Fit",
-    "FitWarning",
-    "Independent",
-    "Margin",
-    "Matern",
-    "Nonstationary",
-    "Plan",
-    "Prior",
-    "Seasonal",
-    "Step",
-    "Unstructured",
-    "compare",
-    "cross_validate",
-    "extend",
-    "load",
-    "plot_estimates",
-    "plot_sampling",
-    "pooled",
-    "read",
-]
 
 # PyMC takes seconds to import, so each name is loaded on first use.
 _HOMES = {
@@ -86,6 +59,8 @@ _HOMES = {
     "pooled": "stepwise.steps.pooling",
     "read": "io.read",
 }
+
+__all__ = sorted([*_HOMES, "extend"])
 
 
 def __getattr__(name: str) -> Any:
