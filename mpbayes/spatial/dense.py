@@ -45,9 +45,10 @@ def logpdf_and_gradient(
     counts: np.ndarray,
     d_rows: np.ndarray | None = None,
 ) -> tuple[float, np.ndarray]:
-    """The log density of `grouped` values, and its gradient in the covariance.
+    """The log density of `grouped` values, and its gradient in the (site, site) covariance.
 
-    The gradient in the rows is written to ``d_rows``, if that is given.
+    ``rows`` are (row, site), ``edges`` (group + 1,) and ``counts`` (group,). The gradient in the
+    rows is written to ``d_rows``, if that is given.
     """
 
     def work(block: slice) -> tuple[float, np.ndarray]:
@@ -74,9 +75,8 @@ def logpdf_and_gradient(
     # Few blocks, because each holds a whole matrix.
     size = max(_PATTERNS_A_BLOCK, len(counts) // 16)
     parts = map_blocks(work, slices(len(counts), size))
-    triangle = np.triu(
-        sum((part[1].reshape(covariance.shape) for part in parts), np.zeros(covariance.shape))
-    )
+    upper = sum((part[1] for part in parts), np.zeros(covariance.size))
+    triangle = np.triu(upper.reshape(covariance.shape))
     return sum(part[0] for part in parts), triangle + triangle.T - np.diag(triangle.diagonal())
 
 
@@ -87,9 +87,10 @@ def with_both_gradients(
     groups = [rows for missing, rows in patterns(np.isnan(values)) if not missing.all()]
     order, counts = np.concatenate(groups), np.array([len(rows) for rows in groups])
     d_values, d_rows = np.zeros(values.shape), np.zeros((len(order), values.shape[1]))
-    found = logpdf_and_gradient(covariance, values[order], np.cumsum([0, *counts]), counts, d_rows)
+    edges = np.cumsum([0, *counts])
+    loglik, d_covariance = logpdf_and_gradient(covariance, values[order], edges, counts, d_rows)
     d_values[order] = d_rows
-    return *found, d_values
+    return loglik, d_covariance, d_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +131,6 @@ class DenseLaw(SpatialLaw):
     def correlation(self, sites: np.ndarray) -> np.ndarray:
         at = np.cumsum(self.has_density)[sites] - 1
         return self.matrix[np.ix_(at, at)]
-
-    def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
-        at = np.cumsum(self.has_density) - 1
-        strength = np.abs(self.matrix[np.ix_(at[sites], at[among])])
-        return among[np.argsort(-strength, axis=1, kind="stable")[:, :count]]
 
     @cached_property
     def _root(self) -> np.ndarray:

@@ -13,7 +13,7 @@ _WORTH_A_TREE = 1500
 
 
 def conditioning_sets(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The maximin order, and each point's earlier neighbours within that order."""
+    """The maximin order of (point, axis), and their (point, rank) earlier neighbours in it."""
     return _conditioning_sets(np.ascontiguousarray(points, float).tobytes(), len(points), count)
 
 
@@ -24,19 +24,18 @@ def site_sets(space: Space, sites: np.ndarray, count: int) -> tuple[np.ndarray, 
     is among those of the earlier variables, and may lie in any direction.
     """
     ordered, sets = np.zeros(0, int), []
-    for own in np.split(sites, np.flatnonzero(np.diff(sites // space.single.size)) + 1):
-        order, earlier = conditioning_sets(space.points[own], count)
-        found = np.where(earlier >= 0, earlier + len(ordered), -1)
-        before, ordered = np.arange(len(ordered)), np.r_[ordered, own[order]]
+    for of_variable in np.split(sites, np.flatnonzero(np.diff(sites // space.single.size)) + 1):
+        order, earlier = conditioning_sets(space.points[of_variable], count)
+        neighbors = np.where(earlier >= 0, earlier + len(ordered), -1)
+        before, ordered = np.arange(len(ordered)), np.r_[ordered, of_variable[order]]
         if before.size:
-            others = nearest(
-                space.points[ordered], np.arange(len(before), len(ordered)), before, count
-            )
-            both = np.hstack([others, found])
-            turn = np.r_[np.arange(others.shape[1]) * 2.0, np.arange(count) + 0.5]
-            ranks = np.argsort(np.where(both >= 0, turn, np.inf), axis=1, kind="stable")
-            found = np.take_along_axis(both, ranks[:, :count], axis=1)
-        sets.append(found)
+            later = np.arange(len(before), len(ordered))
+            others = nearest(space.points[ordered], later, before, count)
+            both = np.hstack([others, neighbors])
+            priority = np.r_[np.arange(others.shape[1]) * 2.0, np.arange(count) + 0.5]
+            ranks = np.argsort(np.where(both >= 0, priority, np.inf), axis=1, kind="stable")
+            neighbors = np.take_along_axis(both, ranks[:, :count], axis=1)
+        sets.append(neighbors)
     return ordered, np.concatenate(sets)
 
 
@@ -104,11 +103,8 @@ def _farthest(points: np.ndarray, distance: np.ndarray, numbers: np.ndarray) -> 
             if node >= leaves:
                 reach[node] = min(reach[node], np.sqrt(squares))
             elif np.sqrt(squares) < reach[node]:
-                pending[visited], pending[visited + 1], visited = (
-                    2 * node,
-                    2 * node + 1,
-                    visited + 2,
-                )
+                pending[visited], pending[visited + 1] = 2 * node, 2 * node + 1
+                visited += 2
         if reach[1] == 0:  # only copies are left, and the search has not reached this one
             node, visited = leaves + chosen, 0
             while node >> visited:
@@ -130,12 +126,10 @@ def earlier_neighbors(points: np.ndarray, count: int) -> np.ndarray:
         todo = tree.indices[tree.indices >= start]  # in an order that keeps the tree in cache
         while todo.size:
             asked = min(asked, stop)
-            found = tree.query(points[todo], asked, workers=worker_count())[1].reshape(
-                len(todo), -1
-            )
-            earlier = found < todo[:, None]
+            _, closest = tree.query(points[todo], asked, workers=worker_count())
+            earlier = closest < todo[:, None]
             first = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-            chosen = np.take_along_axis(np.where(earlier, found, -1), first, axis=1)
+            chosen = np.take_along_axis(np.where(earlier, closest, -1), first, axis=1)
             neighbors[todo, : chosen.shape[1]] = chosen
             todo, asked = todo[earlier.sum(axis=1) < np.minimum(count, todo)], 2 * asked
         start = stop

@@ -25,14 +25,12 @@ def _counts(chunk: np.ndarray, index: Index) -> np.ndarray:
 
 def columns(values: Values, sites: np.ndarray) -> np.ndarray:
     """The values of some sites, in memory."""
+    if not is_lazy(values):
+        return values[:, sites]
     distinct, which = np.unique(sites, return_inverse=True)
     what = f"The innovations of {len(distinct):,} sites"
     instead = "Use fewer members; or a period without gaps, whose innovations can be summed."
-    return (
-        gathered(values[:, distinct], what, instead)[:, which]
-        if is_lazy(values)
-        else values[:, sites]
-    )
+    return gathered(values[:, distinct], what, instead)[:, which]
 
 
 def by_pattern(values: Values, sites: np.ndarray) -> Grouped:

@@ -58,7 +58,7 @@ def test_both_likelihoods_and_their_gradients_equal_the_dense_one(seed, missing,
     expected = [dense(at), *((dense(at + h) - dense(at - h)) / 2e-6 for h in 1e-6 * np.eye(3))]
     exact = likelihood.exact(*at, pdist(points), *grouped(values))
     everyone = earlier_neighbors(points, 6)
-    vecchia = likelihood.approximate(*at, points, everyone, values.T, distance_span(points))
+    vecchia = likelihood.approximate(*at, values.T, points, everyone, distance_span(points))
     np.testing.assert_allclose([exact, vecchia], [expected] * 2, rtol=1e-5, atol=1e-5)
 
 

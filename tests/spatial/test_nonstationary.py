@@ -21,8 +21,8 @@ from scipy import stats
 import mpbayes as mp
 from mpbayes.spatial import neighbors
 from mpbayes.spatial.neighbors import earlier_neighbors
+from mpbayes.spatial.network import Network
 from mpbayes.spatial.nonstationary import reduction, regression
-from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.priors import NoisePrior, WeightPrior
 
 WHITE = mp.ARMA(p=0)

@@ -1,7 +1,6 @@
 """The periodograms of rings, beside their fitted spectra."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -15,48 +14,39 @@ Known = Mapping[str, xr.DataArray]
 Latitudes = float | Sequence[float] | None
 
 
-@dataclass(frozen=True)
-class Spectra:
-    rings: Rings
+def periodogram(rings: Rings, known: Known, lat: Latitudes = None, *, ax: Panels = None) -> Panels:
+    shown = _nearest(_fitted_and_empirical(rings, known)["power"], "lat", lat)
+    return _draw(ax, shown, "periodogram", ["lat"])
 
-    def periodogram(self, known: Known, lat: Latitudes = None, *, ax: Panels = None) -> Panels:
-        rings = _nearest(self._fitted_and_empirical(known)["own"], "lat", lat)
-        axes = panels(ax, len(rings), (3.4, 2.9), columns=4)
-        for panel, ring in zip(axes, rings, strict=True):
-            curves.spectrum(panel, ring, "periodogram", _latitude(ring["lat"]))
-        return returned(axes)
 
-    def cross_periodogram(
-        self, known: Known, lat: Latitudes = None, *, ax: Panels = None
-    ) -> Panels:
-        pairs = _nearest(self._fitted_and_empirical(known)["cross"], "south", lat)
-        axes = panels(ax, len(pairs), (3.4, 2.9), columns=4)
-        for panel, pair in zip(axes, pairs, strict=True):
-            title = f"{_latitude(pair['south'])} and {_latitude(pair['north'])}"
-            curves.spectrum(panel, pair, "cross-periodogram", title)
-        return returned(axes)
+def cross_periodogram(
+    rings: Rings, known: Known, lat: Latitudes = None, *, ax: Panels = None
+) -> Panels:
+    shown = _nearest(_fitted_and_empirical(rings, known)["cross"], "south", lat)
+    return _draw(ax, shown, "cross-periodogram", ["south", "north"])
 
-    def _fitted_and_empirical(self, known: Known) -> xr.Dataset:
-        """The spectra of each ring that varies, and of it with the next to the north."""
-        power, count = known["power"].values[self.rings.order], float(known["count"])
-        live = ~np.isnan(power[:, 0])
-        stack = stack_of(self.rings, known).subset(live)
-        cross = np.exp(stack.log_rho + (stack.log_f[1:] + stack.log_f[:-1]) / 2)
-        own = np.stack([power[live] / count, np.exp(stack.log_f)])
-        between = np.stack([known["cross_power"].values / count, cross])
-        lat = self.rings.latitudes[live]
-        return xr.Dataset(
-            {
-                "own": (("source", "lat", "wavenumber"), own),
-                "cross": (("source", "south", "wavenumber"), between),
-            },
-            {
-                "source": ["empirical", "fitted"],
-                "lat": lat,
-                "south": lat[:-1],
-                "north": ("south", lat[1:]),
-            },
-        )
+
+def _draw(ax: Panels, spectra: list[xr.DataArray], name: str, latitudes: list[str]) -> Panels:
+    """A panel for each (source, wavenumber) array, titled by its coordinates ``latitudes``."""
+    axes = panels(ax, len(spectra), (3.4, 2.9), columns=4)
+    for panel, spectrum in zip(axes, spectra, strict=True):
+        title = " and ".join(_latitude(spectrum[coord]) for coord in latitudes)
+        curves.spectrum(panel, spectrum, name, title)
+    return returned(axes)
+
+
+def _fitted_and_empirical(rings: Rings, known: Known) -> xr.Dataset:
+    """The spectra of each ring that varies, and of it with the next to the north."""
+    power, count = known["power"].values[rings.order], float(known["count"])
+    live = ~np.isnan(power[:, 0])
+    stack, lat = stack_of(rings, known).subset(live), rings.latitudes[live]
+    cross = np.exp(stack.log_rho + (stack.log_f[1:] + stack.log_f[:-1]) / 2)
+    spectra = {
+        "power": (("source", "lat", "wavenumber"), [power[live] / count, np.exp(stack.log_f)]),
+        "cross": (("source", "south", "wavenumber"), [known["cross_power"].values / count, cross]),
+    }
+    latitudes = {"lat": lat, "south": lat[:-1], "north": ("south", lat[1:])}
+    return xr.Dataset(spectra, {"source": ["empirical", "fitted"], **latitudes})
 
 
 def _nearest(spectra: xr.DataArray, dim: str, lat: Latitudes) -> list[xr.DataArray]:
@@ -64,7 +54,7 @@ def _nearest(spectra: xr.DataArray, dim: str, lat: Latitudes) -> list[xr.DataArr
     wanted = usual if lat is None else np.ravel(lat)
     if not wanted.size or (np.abs(wanted) > 90).any():
         raise ValueError(f"`lat` must be one or more latitudes from -90 to 90; got {lat!r}.")
-    return [spectra.sel({dim: each}, method="nearest") for each in wanted]
+    return [spectra.sel({dim: latitude}, method="nearest") for latitude in wanted]
 
 
 def _latitude(value: xr.DataArray) -> str:

@@ -45,13 +45,13 @@ class AxialFitting:
 
     def on_periodograms(self) -> list[Step]:
         """The steps, given what `periodograms` makes."""
-        of_rings = [name for name, each in self.declared.items() if each.per == "ring"]
+        of_rings = [name for name, p in self.declared.items() if p.per == "ring"]
         longitudinal = Step(
             self.ring_model,
             name="longitudinal",
             estimates=of_rings,
             over=self.rings.dim,
-            key=Frozen((__name__, repr([each.prior for each in self.declared.values()]))),
+            key=Frozen((__name__, repr([p.prior for p in self.declared.values()]))),
             prepare=self.ring_guess,
             start=lambda alpha_guess, kappa_guess: {"alpha": alpha_guess, "kappa": kappa_guess},
         )
@@ -179,13 +179,11 @@ class AxialFitting:
         kappa: xr.DataArray,
     ) -> Arrays:
         """The sums of adjacent rings, divided by their fitted spectra."""
-        frequency, weight = spectra.wavenumbers(self.rings.width)
+        frequency, weight = waves = spectra.wavenumbers(self.rings.width)
         live = ~np.isnan(power.values[self.rings.order, 0])
         at = self.rings.order[live]
         sums = Periodograms(power.values[at], cross_power.values, int(count))
-        log_f = spectra.log_spectrum(
-            alpha.values[at, None], kappa.values[at, None], frequency, weight
-        )
+        log_f = spectra.log_spectrum(alpha.values[at, None], kappa.values[at, None], *waves)
         both, cross = sums.normalised(log_f)
         fitted = ~np.isnan(both[:, 0])
         both, cross = both[fitted], cross[fitted]
@@ -208,10 +206,8 @@ class AxialFitting:
 
         # Only neighbours on the grid make a pair, so one that spans a missing ring is left out.
         arrays["rings_apart"] = (apart[:-1] + apart[1:])[fitted]
-        southern, adjacent = (
-            np.flatnonzero(live)[:-1][fitted],
-            (np.diff(np.flatnonzero(live)) == 1)[fitted],
-        )
+        southern = np.flatnonzero(live)[:-1][fitted]
+        adjacent = live[southern + 1]
         pairs = {}
         for name, values in arrays.items():
             whole = np.full((len(live) - 1, *values.shape[1:]), np.nan)

@@ -11,7 +11,7 @@ from mpbayes.stepwise.kernels.kernel import kernel
 
 @kernel
 def precision_root(cells: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Cholesky's factor, as (cell, band) rows that end in the diagonal."""
+    """Cholesky's factor among sorted ``cells``, as (cell, band) rows that end in the diagonal."""
     width, count = table.shape[2] // 2, len(cells)
     ring, lon = cells // width, cells % width
     firsts, depth, first = np.zeros(count, np.int64), 0, 0
@@ -41,7 +41,10 @@ def fill(
     normals: np.ndarray,
     field: np.ndarray,
 ) -> None:
-    """Write one field with 0 in its gaps, and turn each row of normals into a draw of those."""
+    """Write one field with 0 in its gaps, and turn each row of normals into a draw of those.
+
+    ``given`` and ``field`` are (ring, longitude), and ``normals`` (draw, cell).
+    """
     rings, width = given.shape
     count, depth = len(cells), root.shape[1] - 1
     x = np.zeros(depth + count)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import xarray as xr
 
 from mpbayes.data.panel import Panel
 from mpbayes.parts.domain import Domain, Times
-from mpbayes.parts.parameters import Parameter, by_name, estimated
+from mpbayes.parts.parameters import Parameter, by_name
 from mpbayes.parts.registry import register
 from mpbayes.parts.spatial import GaussianLaw, SpatialLaw, SpatialModel
-from mpbayes.spatial.axial.figures import Spectra
+from mpbayes.spatial.axial.figures import cross_periodogram, periodogram
 from mpbayes.spatial.axial.fitting import AxialFitting, stack_of
 from mpbayes.spatial.axial.grid import INSTEAD, Rings
 from mpbayes.spatial.axial.refine import joint_logpdf
@@ -62,20 +63,18 @@ class AxiallySymmetric(SpatialModel):
             raise ValueError(
                 f"`coherence` must be 'constant' or 'latitude'; got {self.coherence!r}."
             )
-        priors = self.priors
-        self._normalise(priors=None)
-        possible = estimated(self.parameters(Domain.example()))
-        self._normalise(priors=checked_priors(priors, possible, "AxiallySymmetric"))
+        names = ["alpha", "kappa", "xi", "tau"]
+        self._normalise(priors=checked_priors(self.priors, names, "AxiallySymmetric"))
 
     def parameters(self, domain: Domain) -> list[Parameter]:
         pairs = "pair of rings" if self.coherence == "latitude" else ""
-        found = [
+        declared = [
             Parameter("alpha", "inverse range", "ring", range=POSITIVE),
             Parameter("kappa", "smoothness", "ring", range=POSITIVE),
             Parameter("xi", "coherence at one degree of latitude", pairs, range=UNIT),
             Parameter("tau", "decay of coherence with wavenumber", pairs, range=POSITIVE),
         ]
-        return [replace(each, prior=(self.priors or {}).get(each.name)) for each in found]
+        return [replace(p, prior=(self.priors or {}).get(p.name)) for p in declared]
 
     def steps(self, domain: Domain) -> list[Step]:
         space, declared = domain.space, by_name(self.parameters(domain))
@@ -122,8 +121,8 @@ class AxiallySymmetric(SpatialModel):
         return joint_logpdf(Rings.of(domain.space), declared, params, innovations, now)
 
     def figures(self, domain: Domain) -> dict[str, Callable[..., Any]]:
-        spectra = Spectra(Rings.of(domain.space))
-        return {"periodogram": spectra.periodogram, "cross_periodogram": spectra.cross_periodogram}
+        rings = Rings.of(domain.space)
+        return {draw.__name__: partial(draw, rings) for draw in (periodogram, cross_periodogram)}
 
 
 class _Axial(GaussianLaw):

@@ -21,6 +21,7 @@ def joint_logpdf(
     innovations: Tensor,
     now: np.ndarray,
 ) -> Tensor:
+    """``innovations`` is (replicate, site), and ``now`` its value at ``params``."""
     missing = np.isnan(rings.gather(now))
     live = ~missing.all(axis=(0, 2))
     if missing[:, live].any():
@@ -28,25 +29,21 @@ def joint_logpdf(
             "The joint likelihood of AxiallySymmetric has a gradient only on complete rings, and "
             "these have missing values or unusable cells. Keep the stepwise fit, or use Matern()."
         )
-    at = held(rings.order[live])
-    alpha, kappa = (
-        declared[name].variable(held(params[name].where(params[name] > 0, 1)), dims=(rings.dim,))[
-            at, None
-        ]
-        for name in ("alpha", "kappa")
-    )
     dims = tuple(map(str, params["xi"].dims))
-    if dims:
-        pm.modelcontext(None).add_coord(rings.pair_dim, params[rings.pair_dim].values)
-    xi, tau = (
-        declared[name].variable(held(params[name].fillna(0.5)), dims=dims) for name in ("xi", "tau")
-    )
+
+    def of_rings(name: str) -> Tensor:
+        start = held(params[name].where(params[name] > 0, 1))
+        return declared[name].variable(start, dims=(rings.dim,))[held(rings.order[live]), None]
+
+    def of_pairs(name: str) -> Tensor:
+        values = declared[name].variable(held(params[name].fillna(0.5)), dims=dims)
+        return values[rings.pair_order][held(np.flatnonzero(live)[:-1]), None] if dims else values
+
     if dims:
         if (np.diff(np.flatnonzero(live)) > 1).any():
             raise ValueError("A ring between others is missing. Refine with coherence='constant'.")
-        xi, tau = (
-            each[rings.pair_order][held(np.flatnonzero(live)[:-1]), None] for each in (xi, tau)
-        )
+        pm.modelcontext(None).add_coord(rings.pair_dim, params[rings.pair_dim].values)
+    alpha, kappa, xi, tau = of_rings("alpha"), of_rings("kappa"), of_pairs("xi"), of_pairs("tau")
 
     # The Fourier transform as a matrix, which every backend can differentiate.
     transform = held(scipy.fft.rfft(np.eye(rings.width), norm="ortho").view(float))

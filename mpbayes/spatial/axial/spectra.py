@@ -85,9 +85,8 @@ class Periodograms:
         return cls(total.power / count, total.cross / count, versions[0].count)
 
     def __add__(self, other: "Periodograms") -> "Periodograms":
-        return Periodograms(
-            self.power + other.power, self.cross + other.cross, self.count + other.count
-        )
+        power, cross = self.power + other.power, self.cross + other.cross
+        return Periodograms(power, cross, self.count + other.count)
 
     def normalised(self, log_f: Any, xp: Any = np) -> tuple[Any, Any]:
         """``both`` and ``cross`` for `coupling_logpdf`."""

@@ -55,29 +55,22 @@ class RingStack:
 
     def logpdf(self, fields: np.ndarray) -> float:
         """The log density, with NaN marginalised exactly."""
-        fields, correction = self.complete(fields)
+        correction = 0.0
+        if np.isnan(fields).any():
+            (fields,), correction = self.complete(fields, [lambda row, count: np.zeros(count)])
         _, weight = wavenumbers(self.width)
         sums = Periodograms.of(fields)
         apart = ring_logpdf(self.log_f, sums.power, sums.count, weight)
         coupling = coupling_logpdf(self.log_rho, *sums.normalised(self.log_f), sums.count, weight)
         return float(apart.sum() + coupling.sum() + correction)
 
-    def complete(self, fields: np.ndarray) -> tuple[np.ndarray, float]:
-        """Fill NaN with its conditional mean.
+    def complete(self, fields: np.ndarray, normals: Sequence[Normals]) -> tuple[np.ndarray, float]:
+        """(draw, *fields.shape), with NaN drawn given the rest by each of the ``normals``.
 
-        Also returns minus the log of the conditional density at its mean. Added to the log
-        density of the mean-filled fields, that gives the density of the observed values alone.
+        Normals of 0 give the conditional mean. Also returns minus the log of the conditional
+        density there. Added to the log density of the mean-filled fields, that gives the density
+        of the observed values alone.
         """
-        if not np.isnan(fields).any():
-            return fields, 0.0
-        filled, correction = self._filled(fields, [lambda row, count: np.zeros(count)])
-        return filled[0], correction
-
-    def drawn(self, fields: np.ndarray, normals: Sequence[Normals]) -> np.ndarray:
-        """(draw, *fields.shape), with NaN drawn given the rest by each of the ``normals``."""
-        return self._filled(fields, normals)[0]
-
-    def _filled(self, fields: np.ndarray, normals: Sequence[Normals]) -> tuple[np.ndarray, float]:
         missing = np.isnan(fields).reshape(len(fields), -1)
         filled, table = np.empty((len(normals), *fields.shape)), self._precision_by_lag
         fields = np.require(fields, float, ["C", "W"])
@@ -86,7 +79,7 @@ class RingStack:
             cells, rows = np.flatnonzero(pattern[0]), pattern[1]
             root = gaps.precision_root(cells, table)
             for row in rows.tolist():
-                noise = np.array([each(row, len(cells)) for each in normals])
+                noise = np.array([draw(row, len(cells)) for draw in normals])
                 gaps.fill(fields[row], cells, table, root, noise, filled[0, row])
                 filled[1:, row] = filled[0, row]
                 filled.reshape(len(normals), *missing.shape)[:, row, cells] = noise
@@ -95,20 +88,16 @@ class RingStack:
         return filled, sum(map_blocks(work, patterns(missing)))
 
     @cached_property
-    def _precision(self) -> tuple[np.ndarray, np.ndarray]:
-        """The spectra of the precision within each ring, and between adjacent rings."""
+    def _precision_by_lag(self) -> np.ndarray:
+        """(to its own ring or the next, ring, longitudes apart), twice round."""
         rho, unexplained = np.exp(self.log_rho), -np.expm1(2 * self.log_rho)
         within = np.ones(self.log_f.shape)
         within[:-1] += rho**2 / unexplained
         within[1:] += rho**2 / unexplained
         between = -rho / unexplained * np.exp(-(self.log_f[:-1] + self.log_f[1:]) / 2)
-        return within * np.exp(-self.log_f), between
-
-    @cached_property
-    def _precision_by_lag(self) -> np.ndarray:
-        """(to its own ring or the next, ring, longitudes apart), twice round."""
         table = np.zeros((2, len(self.log_f), self.width))
-        table[0], table[1, :-1] = (scipy.fft.irfft(part, self.width) for part in self._precision)
+        table[0] = scipy.fft.irfft(within * np.exp(-self.log_f), self.width)
+        table[1, :-1] = scipy.fft.irfft(between, self.width)
         return np.tile(table, 2)
 
 

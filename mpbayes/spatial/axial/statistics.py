@@ -16,10 +16,14 @@ _SHARE_VALUES, _MOST_SHARES = 200_000, 16
 
 # The sums of fields once they are completed, given their replicates' numbers.
 Fill = Callable[[np.ndarray, np.ndarray], Periodograms]
+_Pass = tuple[Periodograms, np.ndarray]  # the sums of a pass, and which rings it saw vary
 
 
 def of_live_rings(rings: Rings, values: Values) -> tuple[Periodograms, np.ndarray]:
-    """The sums for rings that vary along themselves, NaN if those have gaps; and which they are."""
+    """The sums for rings that vary along themselves, NaN if those have gaps; and which they are.
+
+    Here and below, ``values`` are (replicate, site), and ``live`` is (ring,).
+    """
     # The first steps almost always show which rings vary, and that saves a pass.
     first = values[: values.chunks[0][0]] if is_lazy(values) else values
     live = _varying(rings.gather(np.asarray(first[:16], dtype=float)))
@@ -39,35 +43,25 @@ def completed(
     return _summed(rings, live, partial(_drawn, stack, seeds), values)[0]
 
 
-def _summed(
-    rings: Rings, live: np.ndarray, fill: Fill | None, values: Values
-) -> tuple[Periodograms, np.ndarray]:
+def _summed(rings: Rings, live: np.ndarray, fill: Fill | None, values: Values) -> _Pass:
     return fold(partial(_of_chunk, rings, live, fill), values, whole=[1], merge=_merged)[0]
 
 
 def _of_chunk(
     rings: Rings, live: np.ndarray, fill: Fill | None, chunk: np.ndarray, index: Index
-) -> tuple[Periodograms, np.ndarray]:
+) -> _Pass:
     every = rings.gather(chunk)
     fields = every if live.all() else every[:, live]
     if fill is not None:
         # The first ring almost always shows that a field has values.
-        rows = np.array(
-            [k for k, field in enumerate(fields) if not all(map(_is_empty, field))], int
-        )
+        rows = np.flatnonzero([any(not np.isnan(ring).all() for ring in field) for field in fields])
         fields = fields if len(rows) == len(fields) else fields[rows]
         if rows.size:
             return fill(fields, index[0].start + rows), _varying(every)
     return Periodograms.of(fields), _varying(every)
 
 
-def _is_empty(ring: np.ndarray) -> bool:
-    return bool(np.isnan(ring).all())
-
-
-def _merged(
-    a: tuple[Periodograms, np.ndarray], b: tuple[Periodograms, np.ndarray]
-) -> tuple[Periodograms, np.ndarray]:
+def _merged(a: _Pass, b: _Pass) -> _Pass:
     return a[0] + b[0], a[1] | b[1]
 
 
@@ -93,7 +87,7 @@ def _drawn(
         def normals(seed: int, row: int, count: int) -> np.ndarray:
             return np.random.default_rng([seed, replicates[share][row]]).standard_normal(count)
 
-        drawn = stack.drawn(fields[share], [partial(normals, seed) for seed in seeds])
+        drawn = stack.complete(fields[share], [partial(normals, seed) for seed in seeds])[0]
         return Periodograms.mean(list(map(Periodograms.of, drawn)))
 
     size = max(_SHARE_VALUES // max(fields[0].size, 1), -(-len(fields) // _MOST_SHARES))

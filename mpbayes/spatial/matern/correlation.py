@@ -33,7 +33,7 @@ def with_derivatives(distances: np.ndarray, alpha: Any, kappa: Any) -> np.ndarra
     SciPy has no derivative in a Bessel function's order. But `matern` is the mean of exp(-x² / 4u)
     for u ~ Gamma(κ), and the trapezoid rule in log u gives all three to rounding error.
     """
-    alpha, kappa = (np.asarray(each, float)[..., None] for each in (alpha, kappa))
+    alpha, kappa = (np.asarray(value, float)[..., None] for value in (alpha, kappa))
     quarter = np.clip(alpha * distances / 2, 1e-140, 1e140) ** 2
     lowest = np.log(np.fmin.reduce(quarter[..., distances > 0], None, initial=1)) - 4
     step = 0.125 if (kappa > 2).any() else 0.25  # a larger κ has a narrower peak
@@ -42,10 +42,10 @@ def with_derivatives(distances: np.ndarray, alpha: Any, kappa: Any) -> np.ndarra
     weights = np.stack([weight, weight * np.exp(-s), weight * (s - digamma(kappa))], axis=-2)
     with np.errstate(over="ignore"):
         terms = np.maximum(-np.exp(-s)[:, None] * quarter[..., None, :], -500)
-    found = np.moveaxis(weights @ np.exp(terms, out=terms), -2, 0)
-    found[1] *= -2 * quarter / alpha
-    found[..., distances == 0] = np.reshape([1, 0, 0], (3, *[1] * alpha.ndim))
-    return found * (quarter < 1e4)
+    integrals = np.moveaxis(weights @ np.exp(terms, out=terms), -2, 0)
+    integrals[1] *= -2 * quarter / alpha
+    integrals[..., distances == 0] = np.reshape([1, 0, 0], (3, *[1] * alpha.ndim))
+    return integrals * (quarter < 1e4)
 
 
 @dataclass(frozen=True)

@@ -47,20 +47,23 @@ class MaternFitting:
     def field_model(
         self, geometry: Tensor, index: Tensor, values: Tensor, extra: Tensor, extent: Tensor
     ) -> Model:
-        """The density of all innovations. The arguments are those of either log-likelihood."""
+        """The density of all innovations. The arguments depend on the log-likelihood:
+
+        exact: distances (pair,), and the edges, rows and counts of `dense.grouped`;
+        Vecchia's: points (site, axis), neighbours (site, rank), values (site, replicate), span.
+        """
         with pm.Model() as model:
             alpha, kappa, nugget = self.variables(3 / extent, 0.5, 0.1)
             if geometry.ndim == 1:
                 loglik = ExactLoglik()(alpha, kappa, nugget, geometry, values, index, extra)
             else:
-                loglik = VecchiaLoglik()(alpha, kappa, nugget, geometry, index, values, extra)
+                loglik = VecchiaLoglik()(alpha, kappa, nugget, values, geometry, index, extra)
             pm.Potential("innovations", loglik[0])
         return model
 
     def joint(self, params: xr.Dataset, innovations: Tensor, now: np.ndarray) -> Tensor:
-        variables = self.variables(
-            *(held(params.get(name, 0.0)) for name in ("alpha", "kappa", "nugget"))
-        )
+        starts = [held(params.get(name, 0.0)) for name in ("alpha", "kappa", "nugget")]
+        variables = self.variables(*starts)
         sites = np.flatnonzero(~np.isnan(now).all(axis=0))
         points = self.space.points[sites]
         count = neighbor_count(self.neighbors, len(sites), now[:, sites])
@@ -111,12 +114,8 @@ class MaternFitting:
             span = distance_span(points)
             if sums.worth_summing(values, neighbors) and (counts[used] == len(values)).all():
                 products = sums.set_products(values, sites[order], neighbors)
-                given = np.concatenate(
-                    [
-                        products(at)
-                        for at in np.array_split(np.arange(len(sites)), len(sites) // 1000 + 1)
-                    ]
-                )
+                blocks = np.array_split(np.arange(len(sites)), len(sites) // 1000 + 1)
+                given = np.concatenate([products(at) for at in blocks])
                 span = np.append(span, len(values))
             else:
                 given = sums.columns(values, sites[order]).T

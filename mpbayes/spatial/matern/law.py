@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from mpbayes.parts.spatial import GaussianLaw, SpatialLaw
-from mpbayes.spatial import sequential
 from mpbayes.spatial.dense import DenseLaw, dense_work
 from mpbayes.spatial.matern import likelihood, vecchia
 from mpbayes.spatial.matern.correlation import JITTER, Table, as_matrix, at_distances, distance_span
 from mpbayes.spatial.neighbors import conditioning_sets, nearest
+from mpbayes.spatial.network import Network
 from mpbayes.stepwise.compat import cached_property
 
 _MOST_EXACT_SITES = 1000
@@ -45,16 +45,13 @@ class MaternLaw(GaussianLaw):
         sites, neighbors = self._conditioning
         points, ordered = self.points[sites], innovations[:, sites].T
         parameters = self.alpha, self.kappa, self.nugget
-        return likelihood.approximate(*parameters, points, neighbors, ordered, self._span)[0]
+        return likelihood.approximate(*parameters, ordered, points, neighbors, self._span)[0]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         if neighbor_count(self.neighbors, int(self.has_density.sum()), None) is None:
             return self._dense.draw(rng, count)
-        sites, neighbors = self._conditioning
-        ordered = rng.standard_normal((len(sites), count))
-        sequential.build(ordered, neighbors, *self._regressions)
         fields = np.full((count, len(self.points)), np.nan)
-        fields[:, sites] = ordered.T
+        fields[:, self._conditioning[0]] = self._network.draw(rng, count)
         return fields
 
     def correlation(self, sites: np.ndarray) -> np.ndarray:
@@ -90,15 +87,14 @@ class MaternLaw(GaussianLaw):
         return sites[order], neighbors
 
     @cached_property
-    def _regressions(self) -> tuple[np.ndarray, np.ndarray]:
+    def _network(self) -> Network:
         sites, neighbors = self._conditioning
-        table, nugget = Table.of(self._span, self.alpha, self.kappa), self.nugget + JITTER
-        found = vecchia.regressions(
-            self.points[sites], neighbors, table.powers, table.origin, nugget
-        )
-        if np.isnan(found[1]).any():
+        table = Table.of(self._span, self.alpha, self.kappa)
+        points, nugget = self.points[sites], self.nugget + JITTER
+        weights, spread = vecchia.regressions(points, neighbors, table.powers, table.origin, nugget)
+        if np.isnan(spread).any():
             raise ValueError(
                 f"With kappa={self.kappa:g} and alpha={self.alpha:g}, nearby sites are identical "
                 "to working precision. Add a small nugget, such as 1e-6."
             )
-        return found
+        return Network(neighbors, weights, spread)

@@ -36,22 +36,17 @@ def exact(
 
 def batch_exact(*arrays: np.ndarray) -> list[np.ndarray]:
     """`exact` with leading batch axes, as for the refits of a bootstrap."""
-    batch, (alpha, kappa, nugget, distances, rows, edges, counts) = as_rows(
-        arrays, [0, 0, 0, 1, 2, 1, 1]
-    )
-    found, alike = None, (distances == distances[0]).all() and not np.isnan(rows).any()
+    batch, problems = as_rows(arrays, [0, 0, 0, 1, 2, 1, 1])
+    alpha, kappa, nugget, distances, rows, edges, counts = problems
+    alike = (distances == distances[0]).all() and not np.isnan(rows).any()
     if alike and edges.shape[1] == 2 and rows.shape[2] <= _MOST_STACKED:
         with suppress(np.linalg.LinAlgError):
-            work = partial(_stacked, distances[0])
-            lanes = slices(len(alpha), _STACKED_PAIRS // max(len(np.unique(distances[0])), 50))
+            blocks = slices(len(alpha), _STACKED_PAIRS // max(len(np.unique(distances[0])), 50))
             columns = alpha, kappa, nugget, rows, counts[:, 0]
-            found = np.hstack([work(*(each[at] for each in columns)) for at in lanes])
-    if found is None:
-        problems = zip(
-            alpha, kappa, nugget, distances, rows, edges.astype(int), counts, strict=True
-        )
-        found = np.transpose([exact(*each) for each in problems])
-    return [each.reshape(batch) for each in found]
+            parts = [_stacked(distances[0], *(column[at] for column in columns)) for at in blocks]
+            return [output.reshape(batch) for output in np.hstack(parts)]
+    results = list(map(exact, alpha, kappa, nugget, distances, rows, edges.astype(int), counts))
+    return [output.reshape(batch) for output in np.transpose(results)]
 
 
 def _stacked(
@@ -62,12 +57,15 @@ def _stacked(
     rows: np.ndarray,
     count: np.ndarray,
 ) -> np.ndarray:
-    """(4, lane) for a few sites without gaps, where Python would cost more than the algebra."""
+    """(4, problem) for a few sites without gaps, where Python would cost more than the algebra.
+
+    ``distances`` are (pair,), ``rows`` are (problem, row, site), and the others (problem,).
+    """
     distinct, which = np.unique(distances, return_inverse=True)
-    found = with_derivatives(distinct, *_in_range(alpha, kappa))
+    by_distance = with_derivatives(distinct, *_in_range(alpha, kappa))
     size = rows.shape[2]
     (i, j), matrix = np.triu_indices(size, 1), np.ones((len(rows), size, size))
-    correlation, *slopes = found[..., which]
+    correlation, *slopes = by_distance[..., which]
     matrix[:, i, j] = matrix[:, j, i] = (1 - nugget - JITTER)[:, None] * correlation
     root = np.linalg.cholesky(matrix)
     whitener = np.linalg.inv(root)  # the matrix's own inverse is too rough for a smooth field
@@ -93,9 +91,9 @@ def approximate(
     alpha: float,
     kappa: float,
     nugget: float,
+    values: np.ndarray,
     points: np.ndarray,
     neighbors: np.ndarray,
-    values: np.ndarray,
     span: np.ndarray,
     in_values: bool = False,
 ) -> list[Any]:
@@ -112,13 +110,12 @@ def approximate(
     if values.ndim == 3:
         values, products, length = np.zeros((len(values), 0)), values, float(span[2])
     arrays = points, neighbors, values, np.isnan(values.sum(axis=1)), products, length, table.powers
+    scalars = table.origin, float(nugget) + JITTER
 
     def work(block: slice) -> tuple[np.ndarray, np.ndarray]:
         d_values = np.zeros(values.shape if in_values else (0, 0))
-        scalars = table.origin, float(nugget) + JITTER
-        return vecchia.loglik_and_gradient(
-            block.start, block.stop, *arrays, *scalars, d_values
-        ), d_values
+        totals = vecchia.loglik_and_gradient(block.start, block.stop, *arrays, *scalars, d_values)
+        return totals, d_values
 
     # With the gradient in the values, each block holds an array of their size.
     size = max(_SITES_A_BLOCK, -(-len(points) // 4) if in_values else 0)
@@ -160,8 +157,4 @@ class VecchiaJointLoglik(LogDensityOp):
     """With a gradient in the (site, replicate) values too."""
 
     n_gradients = 4
-
-    @staticmethod
-    def function(alpha: Any, kappa: Any, nugget: Any, values: Any, *geometry: Any) -> list[Any]:
-        points, neighbors, span = geometry
-        return approximate(alpha, kappa, nugget, points, neighbors, values, span, in_values=True)
+    function = partial(approximate, in_values=True)

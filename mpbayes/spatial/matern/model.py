@@ -10,7 +10,7 @@ from mpbayes.compute.memory import require_memory
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Domain, Times
-from mpbayes.parts.parameters import Parameter, by_name, estimated
+from mpbayes.parts.parameters import Parameter, by_name
 from mpbayes.parts.registry import register
 from mpbayes.parts.spatial import SpatialModel
 from mpbayes.spatial import sums
@@ -74,22 +74,22 @@ class Matern(SpatialModel):
         if self.neighbors not in ("auto", None):
             self._normalise(neighbors=whole_number("neighbors", self.neighbors, 1))
         self._normalise(nugget=flag("nugget", self.nugget), kappa=self.kappa and float(self.kappa))
-        priors = self.priors
-        self._normalise(priors=None)
-        possible = estimated(self.parameters(Domain.example()))
-        self._normalise(priors=checked_priors(priors, possible, "Matern"))
+        free = {"alpha": True, "kappa": self.kappa is None, "nugget": self.nugget}
+        self._normalise(priors=checked_priors(self.priors, [k for k in free if free[k]], "Matern"))
 
     def parameters(self, domain: Domain) -> list[Parameter]:
         space = domain.space
         per_distance = "1/km" if space.on_sphere else f"per unit of {space.name('x')}"
         kappa = Parameter("kappa", "smoothness", range=(0, LARGEST_KAPPA))
-        found = [
+        declared = [
             Parameter("alpha", "inverse range", units=per_distance, range=POSITIVE),
             kappa if self.kappa is None else replace(kappa, kind="fixed"),
         ]
         if self.nugget:
-            found.append(Parameter("nugget", "share of variance that is a site's own", range=UNIT))
-        return [replace(each, prior=(self.priors or {}).get(each.name)) for each in found]
+            declared.append(
+                Parameter("nugget", "share of variance that is a site's own", range=UNIT)
+            )
+        return [replace(p, prior=(self.priors or {}).get(p.name)) for p in declared]
 
     def steps(self, domain: Domain) -> list[Step]:
         return [self._fitting(domain).step()]
@@ -135,5 +135,5 @@ class Matern(SpatialModel):
         return self._fitting(domain).joint(params, innovations, now)
 
     def _fitting(self, domain: Domain) -> MaternFitting:
-        free = [each for each in self.parameters(domain) if each.kind == "estimate"]
+        free = [p for p in self.parameters(domain) if p.kind == "estimate"]
         return MaternFitting(domain.space, by_name(free), self.kappa, self.neighbors)

@@ -165,7 +165,7 @@ def _with_gaps(
         _last_column(root, i + 1, inverse[i])
     q = np.dot(inverse.T, inverse)
     sums, block = np.zeros((n, n)), np.empty((n, n))
-    u, s, pull, unknown = np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
+    u, s, gradient, unknown = np.empty(n), np.empty(n), np.empty(n), np.empty(n, np.int64)
     loglik = 0.0
     for t in range(values.shape[1]):
         if np.isnan(values[members[n - 1], t]):
@@ -181,15 +181,15 @@ def _with_gaps(
             row, total = q[unknown[i]], 0.0
             for j in range(n):
                 total += row[j] * u[j]
-            pull[i] = total
+            gradient[i] = total
             for j in range(i + 1):
                 block[i, j] = row[unknown[j]]
         if not _cholesky(block, m):
             return -np.inf
-        _solve_lower(block, m, pull)
-        error = pull[m - 1]
+        _solve_lower(block, m, gradient)
+        error = gradient[m - 1]
         loglik += np.log(block[m - 1, m - 1]) - _LOG_ROOT_2PI - error * error / 2
-        _solve_upper(block, m, pull)
+        _solve_upper(block, m, gradient)
         _last_column(block, m, s)
         for j in range(n if len(d_values) else 0):
             if not np.isnan(values[members[j], t]):
@@ -198,7 +198,7 @@ def _with_gaps(
         for j in range(n):
             u[j] *= error
         for i in range(m):
-            u[unknown[i]] += (error * error - 1) / 2 * s[i] - error * pull[i]
+            u[unknown[i]] += (error * error - 1) / 2 * s[i] - error * gradient[i]
         for i in range(m):
             row, weight = sums[unknown[i]], s[i]
             for j in range(n):

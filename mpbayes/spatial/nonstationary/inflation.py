@@ -1,4 +1,4 @@
-"""How much larger the regressions' errors will be on new fields than they expect.
+"""Variance inflation: how much larger the regressions' errors will be on new fields.
 
 A short record also misjudges each site's mean and standard deviation, the more so under heavy
 tails, and that roughens new fields. So fields are left out in turn, and all is estimated without.
@@ -32,10 +32,13 @@ def erratic(values: np.ndarray, points: np.ndarray) -> np.ndarray:
     return wild
 
 
-def tempered(spread: Any, doubt: Any) -> tuple[Any, Any]:
-    """The weights' factor and the new spread, which still leave the site a variance of 1."""
-    scale = (1 + (doubt - 1) * spread**2) ** -0.5
-    return scale, spread * doubt**0.5 * scale
+def inflated(spread: Any, factor: Any) -> tuple[Any, Any]:
+    """For a conditional variance inflated by ``factor``: the weights' scale, and the new spread.
+
+    Both are scaled so that the site keeps a variance of 1.
+    """
+    scale = (1 + (factor - 1) * spread**2) ** -0.5
+    return scale, spread * factor**0.5 * scale
 
 
 def expected(freedom: np.ndarray) -> np.ndarray:
@@ -54,13 +57,14 @@ def measured(
     """The factor on the variances that suits left-out fields best.
 
     ``rows`` are (site, neighbour and then itself, replicate), with 0 for a neighbour that is not
-    used. ``root`` is that of the weights' prior.
+    used. ``seen`` is (site, replicate), ``root`` is the (rank, rank) root of the weights' prior,
+    and ``noise`` and ``spread`` are (site,).
     """
     length = rows.shape[-1]
     if length - spent < _FEWEST or not len(rows):
         return 1.0
     terms, totals = _terms(rows, spent), np.zeros(len(_FACTORS))
-    scale, widened = tempered(np.minimum(spread, 1), _FACTORS[:, None])
+    scale, widened = inflated(np.minimum(spread, 1), _FACTORS[:, None])
     for fold in range(min(_FOLDS, length)):
         out = np.arange(length) % _FOLDS == fold
         values = rows - rows[..., ~out] @ np.linalg.pinv(terms[~out]).T @ terms.T

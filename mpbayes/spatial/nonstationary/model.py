@@ -14,9 +14,9 @@ from mpbayes.parts.parameters import Parameter, estimated
 from mpbayes.parts.registry import register
 from mpbayes.parts.spatial import GaussianLaw, SpatialLaw, SpatialModel
 from mpbayes.spatial.neighbors import nearest, site_sets
+from mpbayes.spatial.network import Network
 from mpbayes.spatial.nonstationary import reduction, regression
-from mpbayes.spatial.nonstationary.inflation import tempered
-from mpbayes.spatial.nonstationary.network import Network
+from mpbayes.spatial.nonstationary.inflation import inflated
 from mpbayes.spatial.nonstationary.priors import LEAST_NOISE
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
@@ -115,7 +115,7 @@ class Nonstationary(SpatialModel):
     def _regressions(self, space: Space, innovations: xr.DataArray, active: xr.DataArray) -> Arrays:
         sites, neighbors = self._sets(space, space.flatten(active))
         values, spent = space.flatten(innovations, "replicate"), innovations["leverage"].sum()
-        fits, doubt = regression.fit_all(values, sites, neighbors, space.points, float(spent))
+        fits, inflation = regression.fit_all(values, sites, neighbors, space.points, float(spent))
         numbers = _by_site(space, sites, np.where(neighbors >= 0, sites[neighbors], -1), RANK)
         by_site = partial(_by_site, space, np.sort(sites))
         return {
@@ -127,7 +127,7 @@ class Nonstationary(SpatialModel):
             "root": xr.DataArray(fits.weights.root(neighbors.shape[1]), dims=(RANK, "direction")),
             "usual_log_noise": by_site(fits.usual_log_noise),
             "noise_precision": by_site(fits.noise_precision),
-            "doubt": by_site(doubt),
+            "inflation": by_site(inflation),
             "guess": by_site(np.where(fits.count > 1, fits.noise, np.nan)),
             "order": _by_site(space, sites, np.arange(len(sites))),
             "neighbor": numbers.assign_coords({RANK: np.arange(neighbors.shape[1]) + 1}),
@@ -151,7 +151,7 @@ class Nonstationary(SpatialModel):
             raise ValueError("'conditional_sd' must be above 0.")
 
     def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
-        return _Learnt(domain.space, *_network(domain.space, params))
+        return _NonstationaryLaw(domain.space, *_network(domain.space, params))
 
 
 def _network(space: Space, params: xr.Dataset) -> tuple[np.ndarray, Network]:
@@ -189,13 +189,15 @@ def _site_model(
     root: Tensor,
     usual_log_noise: Tensor,
     noise_precision: Tensor,
-    doubt: Tensor,
+    inflation: Tensor,
     guess: Tensor,
 ) -> Model:
     """One site's regression, in coordinates that make its weights independent of its noise.
 
     The joint mode is then that of the marginal likelihood. With the weights themselves as free
     variables it would understate the noise, and a short record would have no mode at all.
+    ``chain`` (3, rank) and ``mirrors`` are as in `reduction`, ``used`` is (rank,), ``root`` is
+    (rank, rank), and the others are scalars.
     """
     with pm.Model() as model:
         noise = free_variable("noise", None, guess, (LEAST_NOISE, np.inf))
@@ -203,7 +205,7 @@ def _site_model(
         offset = pm.Normal("offset", shape=used.shape[0])
         loglik, weights, directions = reduction.symbolic(noise, offset, count, rest, chain, mirrors)
         pm.Potential("innovations", loglik)
-        scale, spread = tempered(regression.spread_of(noise, count, weights, pt), doubt)
+        scale, spread = inflated(regression.spread_of(noise, count, weights, pt), inflation)
         pm.Deterministic("weight", scale * used * (root @ directions))
         pm.Deterministic("conditional_sd", spread)
     return model
@@ -220,7 +222,7 @@ def _by_site(space: Space, sites: np.ndarray, values: np.ndarray, *dims: str) ->
     return xr.DataArray(shaped, space.coords, (*space.dims, *dims))
 
 
-class _Learnt(GaussianLaw):
+class _NonstationaryLaw(GaussianLaw):
     def __init__(self, space: Space, sites: np.ndarray, network: Network) -> None:
         self._space, self._sites, self._fitted = space, sites, network
         self._place = np.full(space.size, -1)

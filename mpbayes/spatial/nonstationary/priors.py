@@ -34,9 +34,8 @@ class WeightPrior:
         """Its root is diag(scales) + shared · outer(1, 1 / scales)."""
         shape = np.exp(-self.decay * np.arange(size)) + _LEAST
         total = (1 / shape).sum()
-        return np.sqrt(self.variance * shape), self.variance * (
-            np.sqrt(1 + _SHARED * total) - 1
-        ) / total
+        shared = self.variance * (np.sqrt(1 + _SHARED * total) - 1) / total
+        return np.sqrt(self.variance * shape), shared
 
     def root(self, size: int) -> np.ndarray:
         scales, shared = self.factors(size)
@@ -45,9 +44,9 @@ class WeightPrior:
     def reduced(self, products: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, ...]:
         """The chains, rests and mirrors of `reduction.reduce`."""
         sites, size = len(products), products.shape[1] - 1
-        found = np.empty((sites, 3, size)), np.empty(sites), np.zeros((sites, mirrors_of(size)))
-        reduction.reduce(products, count, *self.factors(size), *found)
-        return found
+        outputs = np.empty((sites, 3, size)), np.empty(sites), np.zeros((sites, mirrors_of(size)))
+        reduction.reduce(products, count, *self.factors(size), *outputs)
+        return outputs
 
 
 def mirrors_of(size: int) -> int:
@@ -69,7 +68,7 @@ class NoisePrior:
     def centre(self, log_spacing: np.ndarray) -> np.ndarray:
         return self.level + self.power * log_spacing
 
-    def weighed(self, logliks: np.ndarray, log_spacing: np.ndarray) -> tuple[np.ndarray, float]:
+    def posterior(self, logliks: np.ndarray, log_spacing: np.ndarray) -> tuple[np.ndarray, float]:
         """Each site's posterior on (noise, site), and the marginal likelihood of them all."""
         prior = np.exp(-(((np.log(NOISES)[:, None] - self.centre(log_spacing)) / self.sd) ** 2) / 2)
         prior += 1e-200
@@ -82,8 +81,8 @@ class NoisePrior:
         """By some steps of EM."""
         prior, terms = self, np.column_stack([np.ones(len(log_spacing)), log_spacing])
         for _ in range(_EM_STEPS):
-            posterior, _ = prior.weighed(logliks, log_spacing)
-            mean, square = np.log(NOISES) @ posterior, np.log(NOISES) ** 2 @ posterior
+            weights, _ = prior.posterior(logliks, log_spacing)
+            mean, square = np.log(NOISES) @ weights, np.log(NOISES) ** 2 @ weights
             line = np.linalg.lstsq(terms, mean, rcond=1e-3)[0]
             variance = np.mean(square - mean**2 + (mean - terms @ line) ** 2)
             prior = NoisePrior(line[0], line[1], max(np.sqrt(variance), _NARROWEST))
@@ -93,7 +92,10 @@ class NoisePrior:
 def choose(
     count: np.ndarray, products: np.ndarray, log_spacing: np.ndarray
 ) -> tuple[WeightPrior, NoisePrior]:
-    """Those that give some sites the highest likelihood, each improved in turn."""
+    """The priors that give some sites the highest marginal likelihood, each improved in turn.
+
+    ``products`` are (site, size + 1, size + 1), and the others (site,).
+    """
     reduced = map_blocks(lambda decay: WeightPrior(1, decay).reduced(products, count), _DECAYS)
     noises = np.tile(NOISES, (len(count), 1))
 
@@ -106,8 +108,8 @@ def choose(
     for _ in range(_ROUNDS):
         noise, totals = noise.improved(logliks(*best), log_spacing), dict[tuple[int, int], float]()
         while best not in totals or not totals.keys() >= set(_around(*best)):
-            for each in set(_around(*best)) - set(totals):
-                totals[each] = noise.weighed(logliks(*each), log_spacing)[1]
+            for point in set(_around(*best)) - set(totals):
+                totals[point] = noise.posterior(logliks(*point), log_spacing)[1]
             best = max(totals, key=totals.__getitem__)
     return WeightPrior(_VARIANCES[best[1]], _DECAYS[best[0]]), noise
 

@@ -1,8 +1,9 @@
 """A ridge regression reduced to a chain, so that each value of its noise costs only one pass.
 
-Take the neighbours' sums of products, scaled by the root of the weights' prior. Reflections turn
-them into B B', where B has only a diagonal and the links below it, and turn their products with
-the site into B · signal. With v for the noise's variance,
+Take the neighbours' sums of products, scaled by the root of the weights' prior. Householder
+reflections (``mirrors``) turn them into B B', where B is bidiagonal, with links below its diagonal,
+and turn their products with the site into B · signal.
+With v for the noise's variance,
 
     -2 log likelihood = count · log(2πv) + rest / v + log|I + B'B / v| + signal' (B'B + v)⁻¹ signal.
 
@@ -71,11 +72,11 @@ def _scaled(
         sums[i], total = row, total + row * (i < size)
     matrix[0, 0, lane] = products[size, size]
     for i in range(size):
-        own, all_i = scales[i], shared / scales[i]
-        matrix[i + 1, 0, lane] = own * products[size, i] + all_i * sums[size]
-        mixed = own * sums[i] + all_i * total
+        scale_i, shared_i = scales[i], shared / scales[i]
+        matrix[i + 1, 0, lane] = scale_i * products[size, i] + shared_i * sums[size]
+        mixed = scale_i * sums[i] + shared_i * total
         for j in range(i + 1):
-            entry = own * products[i, j] + all_i * sums[j]
+            entry = scale_i * products[i, j] + shared_i * sums[j]
             matrix[i + 1, j + 1, lane] = entry * scales[j] + mixed * shared / scales[j]
 
 
@@ -99,14 +100,14 @@ def _reflect(matrix: np.ndarray, k: int, work: np.ndarray, dots: np.ndarray) -> 
             u[i, s] *= dots[0, s]
     total = np.zeros(_LANES)
     for i in range(k + 1, end):
-        row, own = matrix[i], u[i]
+        row, u_i = matrix[i], u[i]
         for s in range(_LANES):
-            total[s] = row[i, s] * own[s]
+            total[s] = row[i, s] * u_i[s]
         for j in range(k + 1, i):
             for s in range(_LANES):
                 total[s] += row[j, s] * u[j, s]
             for s in range(_LANES):
-                p[j, s] += row[j, s] * own[s]
+                p[j, s] += row[j, s] * u_i[s]
         for s in range(_LANES):
             p[i, s] = total[s]
     for i in range(k + 1, end):
@@ -115,10 +116,10 @@ def _reflect(matrix: np.ndarray, k: int, work: np.ndarray, dots: np.ndarray) -> 
     for i in range(k + 1, end):
         for s in range(_LANES):
             p[i, s] -= dots[1, s] * u[i, s]
-        row, own, pushed = matrix[i], u[i], p[i]
+        row, u_i, p_i = matrix[i], u[i], p[i]
         for j in range(k + 1, i + 1):
             for s in range(_LANES):
-                row[j, s] -= own[s] * p[j, s] + pushed[s] * u[j, s]
+                row[j, s] -= u_i[s] * p[j, s] + p_i[s] * u[j, s]
 
 
 @kernel
@@ -145,8 +146,11 @@ def _factor(matrix: np.ndarray, lane: int, count: float, chain: np.ndarray) -> f
 def logliks(
     noise: np.ndarray, count: np.ndarray, rest: np.ndarray, chains: np.ndarray
 ) -> np.ndarray:
-    """For (site, trial) noises: the log likelihood, its slope, and the effective weights."""
-    found = np.empty((3, *noise.shape))
+    """(3, site, trial): the log likelihood, its slope, and the effective number of weights.
+
+    ``noise`` is (site, trial), ``count`` and ``rest`` are (site,), and ``chains`` (site, 3, size).
+    """
+    result = np.empty((3, *noise.shape))
     size, trials = chains.shape[2], noise.shape[1]
     # Each is followed by its derivative in the variance.
     share, left, squares = np.empty((2, trials)), np.empty((2, trials)), np.empty((2, trials))
@@ -179,8 +183,12 @@ def logliks(
             used = size - v * logs[1, m]
             total = count[s] * np.log(2 * np.pi * v) + rest[s] / v + logs[0, m] + squares[0, m]
             slope = (count[s] - used - rest[s] / v) / v + squares[1, m]
-            found[0, s, m], found[1, s, m], found[2, s, m] = -total / 2, -noise[s, m] * slope, used
-    return found
+            result[0, s, m], result[1, s, m], result[2, s, m] = (
+                -total / 2,
+                -noise[s, m] * slope,
+                used,
+            )
+    return result
 
 
 @kernel
@@ -189,9 +197,15 @@ def directions(
 ) -> np.ndarray:
     """(site, size): the weights over their prior's root, so many sds from their posterior mean."""
     size = offset.shape[1]
-    found, below = np.empty(offset.shape), np.empty(size)
+    result, below = np.empty(offset.shape), np.empty(size)
     for s in range(len(offset)):
-        x, v, root, link, signal = found[s], noise[s] ** 2, chains[s, 0], chains[s, 1], chains[s, 2]
+        x, v, root, link, signal = (
+            result[s],
+            noise[s] ** 2,
+            chains[s, 0],
+            chains[s, 1],
+            chains[s, 2],
+        )
         extra, solved = v, 0.0
         for k in range(size):
             pivot = root[k] ** 2 + extra
@@ -199,22 +213,19 @@ def directions(
             if k:
                 side += link[k - 1] * signal[k - 1] - below[k - 1] * solved
             x[k] = side / pivot + noise[s] * offset[s, k] / np.sqrt(pivot)
-            below[k], extra, solved = (
-                root[k] * link[k] / pivot,
-                v + link[k] ** 2 * extra / pivot,
-                side,
-            )
+            below[k] = root[k] * link[k] / pivot
+            extra, solved = v + link[k] ** 2 * extra / pivot, side
         for k in range(size - 2, -1, -1):
             x[k] -= below[k] * x[k + 1]
         at = mirrors.shape[1]
         for k in range(size - 2, -1, -1):
             at, dot = at - (size - k), 0.0
-            mirror, own = mirrors[s, at : at + size - k], x[k:]
+            mirror, tail = mirrors[s, at : at + size - k], x[k:]
             for i in range(size - k):
-                dot += mirror[i] * own[i]
+                dot += mirror[i] * tail[i]
             for i in range(size - k):
-                own[i] -= dot * mirror[i]
-    return found
+                tail[i] -= dot * mirror[i]
+    return result
 
 
 def batch_loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -236,15 +247,15 @@ def batch_directions(*arrays: np.ndarray) -> np.ndarray:
 def _one_loglik(
     noise: np.ndarray, count: np.ndarray, rest: np.ndarray, chain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    found = logliks(as_row(as_row(noise)), as_row(count), as_row(rest), as_row(chain))
-    return np.asarray(found[0, 0, 0]), np.asarray(found[1, 0, 0])
+    result = logliks(as_row(as_row(noise)), as_row(count), as_row(rest), as_row(chain))
+    return np.asarray(result[0, 0, 0]), np.asarray(result[1, 0, 0])
 
 
 def _one_used(
     noise: np.ndarray, count: np.ndarray, rest: np.ndarray, chain: np.ndarray
 ) -> np.ndarray:
-    found = logliks(as_row(as_row(noise)), as_row(count), as_row(rest), as_row(chain))
-    return np.asarray(found[2, 0, 0])
+    result = logliks(as_row(as_row(noise)), as_row(count), as_row(rest), as_row(chain))
+    return np.asarray(result[2, 0, 0])
 
 
 def _one_directions(
@@ -277,6 +288,6 @@ def symbolic(
     noise: Tensor, offset: Tensor, count: Tensor, rest: Tensor, chain: Tensor, mirrors: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One site's log likelihood, effective number of weights, and `directions`."""
-    given = [pt.as_tensor(each) for each in (noise, count, rest, chain)]
-    found = Blockwise(_Directions())(offset, noise, chain, mirrors)
-    return Blockwise(_Loglik())(*given)[0], Blockwise(_Used())(*given), found
+    given = [pt.as_tensor(x) for x in (noise, count, rest, chain)]
+    scaled_weights = Blockwise(_Directions())(offset, noise, chain, mirrors)
+    return Blockwise(_Loglik())(*given)[0], Blockwise(_Used())(*given), scaled_weights

@@ -10,8 +10,8 @@ from mpbayes.compute import memory
 from mpbayes.compute.chunks import Values
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.spatial import sums
+from mpbayes.spatial.network import Network
 from mpbayes.spatial.nonstationary import inflation, priors, reduction
-from mpbayes.spatial.nonstationary.network import Network
 from mpbayes.spatial.nonstationary.priors import NOISES, NoisePrior, WeightPrior, mirrors_of
 from mpbayes.spatial.nonstationary.sources import Held, Summed
 
@@ -33,7 +33,7 @@ class Sets:
     count: np.ndarray  # of each site's degrees of freedom
     log_spacing: np.ndarray  # from the nearest earlier site, over the usual one
     products: Callable[[np.ndarray], np.ndarray]  # as `sums.set_products` gives
-    length: int = 1  # that it goes over for each site
+    length: int = 1  # the replicates that `products` reads for each site
 
     def blocks(self, count: int) -> list[slice]:
         return slices(count, min(_BLOCK_VALUES // (self.neighbors.shape[1] * self.length), 500))
@@ -56,13 +56,13 @@ class Sets:
     def priors(self) -> tuple[WeightPrior, NoisePrior]:
         """Chosen on a sample of the sites."""
         sites = _sample(len(self.count))
-        found = map_blocks(lambda block: self.used(sites[block]), self.blocks(len(sites)))
-        products, copies = (np.concatenate(part) for part in zip(*found, strict=True))
-        telling = ~copies & (self.neighbors[sites] >= 0).any(axis=1)
-        if not telling.any():
+        parts = map_blocks(lambda block: self.used(sites[block]), self.blocks(len(sites)))
+        products, copies = (np.concatenate(part) for part in zip(*parts, strict=True))
+        informative = ~copies & (self.neighbors[sites] >= 0).any(axis=1)
+        if not informative.any():
             return WeightPrior(1, 0), NoisePrior()
-        sites = sites[telling]
-        return priors.choose(self.count[sites], products[telling], self.log_spacing[sites])
+        sites = sites[informative]
+        return priors.choose(self.count[sites], products[informative], self.log_spacing[sites])
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,8 @@ class Regressions:
         return spread_of(self.noise, self.count, used)
 
     def network(self, neighbors: np.ndarray) -> Network:
-        mean = reduction.directions(
-            np.zeros(self.used.shape), self.noise, self.chains, self.mirrors
-        )
+        offset = np.zeros(self.used.shape)
+        mean = reduction.directions(offset, self.noise, self.chains, self.mirrors)
         weights = self.used * (mean @ self.weights.root(self.used.shape[1]).T)
         return Network(neighbors, weights, self.spread)
 
@@ -128,7 +127,7 @@ def _peak(densities: np.ndarray) -> np.ndarray:
 def fit_all(
     values: Values, order: np.ndarray, neighbors: np.ndarray, points: np.ndarray, spent: float
 ) -> tuple[Regressions, np.ndarray]:
-    """The regressions and the `doubt` of the sites of (replicate, site) values in ``order``.
+    """The regressions and variance inflation of the sites of (replicate, site) values in ``order``.
 
     They come by site number, as the step needs them, and as keeps shared neighbours in cache.
 
@@ -142,26 +141,26 @@ def fit_all(
     if short:
         neighbors = _without_erratic(sums.columns(values, order), neighbors, points[order])
     summed = not short and sums.worth_summing(values, neighbors)
-    if summed and (count < len(values)).any():  # `Held` knows more, so it is used while it can be
+    if summed and (count < len(values)).any():  # `Held` treats gaps better, so it comes first
         summed = 8 * values.size > min(memory.memory_bytes() / 20, _MOST_HELD)
-    source = (Summed if summed else Held).of(values, order, neighbors, count)
+    source = Summed(values, order, neighbors, count) if summed else Held(values, order, neighbors)
     sets = Sets(neighbors, freedom, spacing, source.products, source.length)
     chosen = sets.priors()
-    for left in reversed(range(0 if source.complete else _EM_ROUNDS)):
+    for rounds_left in reversed(range(0 if source.complete else _EM_ROUNDS)):
         network = Regressions.of(sets, *chosen).network(neighbors)
-        source = source.drawn(replace(network, spread=np.where(count == 0, 1, network.spread)))
-        sets = replace(sets, products=source.products)
-        chosen = sets.priors() if left == 1 else chosen
+        source.draw_gaps(replace(network, spread=np.where(count == 0, 1, network.spread)))
+        chosen = sets.priors() if rounds_left == 1 else chosen
     places = np.argsort(order)
-    fits, doubts = Regressions.of(sets, *chosen, places), inflation.expected(freedom[places])
+    fits, factors = Regressions.of(sets, *chosen, places), inflation.expected(freedom[places])
     if short and isinstance(source, Held):
         at, row_of = _sample(len(order)), np.argsort(places)
         at = at[(fits.noise_precision[row_of[at]] > 0) & (neighbors[at] >= 0).any(axis=1)]
         members, root = np.column_stack([neighbors[at], at]), chosen[0].root(neighbors.shape[1])
         rows = source.filled[members] * (members >= 0)[..., None]
-        own = source.seen[at], round(spent), root, fits.noise[row_of[at]], fits.spread[row_of[at]]
-        doubts = np.maximum(doubts, inflation.measured(rows, *own))
-    return fits, np.where(fits.noise_precision > 0, doubts, 1)
+        noise, spread = fits.noise[row_of[at]], fits.spread[row_of[at]]
+        measured = inflation.measured(rows, source.seen[at], round(spent), root, noise, spread)
+        factors = np.maximum(factors, measured)
+    return fits, np.where(fits.noise_precision > 0, factors, 1)
 
 
 def _without_erratic(values: np.ndarray, neighbors: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -72,15 +72,17 @@ class Seasonal(SpatialModel):
         self.spatial.check_variables()
 
     def parameters(self, domain: Domain) -> list[Parameter]:
-        found = [replace(p, dims={SEASON: None, **p.dims}) for p in self.spatial.parameters(domain)]
+        declared = [
+            replace(p, dims={SEASON: None, **p.dims}) for p in self.spatial.parameters(domain)
+        ]
         long_name = "seasons on either side that each is also fitted to"
         window = Parameter(WINDOW, long_name, range=POSITIVE, kind="fixed")
-        return [*found, window] if found else []
+        return [*declared, window] if declared else []
 
     def steps(self, domain: Domain) -> list[Step]:
-        seasons, own = self.seasons(domain), self.spatial.steps(domain)
+        seasons, steps = self.seasons(domain), self.spatial.steps(domain)
         given = None if isinstance(self.window, str) else self.window
-        return BySeason(seasons).steps(own, Window(self.spatial, domain, seasons, given).chosen)
+        return BySeason(seasons).steps(steps, Window(self.spatial, domain, seasons, given).chosen)
 
     def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
         seasons = self.seasons(domain)
@@ -92,16 +94,18 @@ class Seasonal(SpatialModel):
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
         names = [p.name for p in self.spatial.parameters(domain) if p.kind == "estimate"]
-        for season, own in enumerate(self._each(domain, params), start=1):
-            if failed := [name for name in names if own[name].isnull().all()]:
+        for season, of_season in enumerate(self._by_season(domain, params), start=1):
+            if failed := [name for name in names if of_season[name].isnull().all()]:
                 raise ValueError(
                     f"{failed[0]!r} is NaN in season {season}, so there is no joint model. If it "
                     "comes from a fit, see fit.status, and try a wider `window`."
                 )
-            self.spatial.check_params(domain, own)
+            self.spatial.check_params(domain, of_season)
 
     def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
-        laws = [self.spatial.law(domain, own) for own in self._each(domain, params)]
+        laws = [
+            self.spatial.law(domain, of_season) for of_season in self._by_season(domain, params)
+        ]
         return _Cycle(laws, self.seasons(domain))
 
     def joint(
@@ -131,7 +135,7 @@ class Seasonal(SpatialModel):
             raise ValueError(f"`season` must be from 1 to {seasons.count}; got {season!r}.")
         return draw(BySeason(seasons).view(known, season - 1), *arguments, **options)
 
-    def _each(self, domain: Domain, params: xr.Dataset) -> list[xr.Dataset]:
+    def _by_season(self, domain: Domain, params: xr.Dataset) -> list[xr.Dataset]:
         count = self.seasons(domain).count
         if params.sizes.get(SEASON, count) != count:
             raise ValueError(

@@ -32,34 +32,27 @@ class Window:
         highest: xr.DataArray,
         **known: xr.DataArray,
     ) -> dict[str, xr.DataArray]:
-        """A refit finds it among what is ``known``, and keeps it."""
+        """The window, and the innovations to fit. A refit keeps the window that is ``known``."""
         # The step after a gap in all series has no innovation, and must not count as a season's.
         informative = innovations.notnull().any(list(self.domain.space.dims)).values
         innovations = innovations if informative.all() else innovations.isel(replicate=informative)
         window = known.get(WINDOW, self.given)
         if window is None:
-            others = {
-                "ticks": ticks,
-                "covariates": covariates,
-                "lowest": lowest,
-                "highest": highest,
-            }
-            window = self._best(innovations, xr.Dataset({"active": active, **others}))
+            others = xr.Dataset({"active": active, "ticks": ticks, "covariates": covariates})
+            window = self._best(innovations, others.assign(lowest=lowest, highest=highest))
         return {WINDOW: xr.DataArray(int(window)), INNOVATIONS: innovations}
 
     def _best(self, innovations: xr.DataArray, others: xr.Dataset) -> int:
         seasons, ticks = self.seasons, innovations["tick"].values
         held, whole = self._held_out(ticks), seasons.count // 2
         training, seen = innovations.isel(replicate=~held), np.unique(seasons.of(ticks[held]))
-        if (pooled := self._law(others.assign({INNOVATIONS: training}))) is None:
+        if (pooled := self._law(training, others)) is None:
             return whole
-        gains = dict.fromkeys([whole, *(each for each in _WINDOWS if each < whole)], 0.0)
+        gains = dict.fromkeys([whole, *(width for width in _WINDOWS if width < whole)], 0.0)
         for season, weight in self._tested(pooled, training, seen).items():
             test = self._rows(innovations.isel(replicate=held & seasons.near(ticks, season, 0)))
             for window in list(gains)[1:]:
-                law = self._law(
-                    others.assign({INNOVATIONS: around(training, seasons, season, window)})
-                )
+                law = self._law(around(training, seasons, season, window), others)
                 gains[window] += -np.inf if law is None else weight * _gain(law, pooled, test)
         return max(gains, key=gains.__getitem__)
 
@@ -81,9 +74,8 @@ class Window:
         return dict.fromkeys(odd.tolist(), 1.0) | dict.fromkeys(usual, len(others) / 2)
 
     def _rows(self, innovations: xr.DataArray) -> np.ndarray:
-        return gathered(
-            self.domain.space.flatten(innovations, "replicate"), "One season's innovations"
-        )
+        rows = self.domain.space.flatten(innovations, "replicate")
+        return gathered(rows, "One season's innovations")
 
     def _held_out(self, ticks: np.ndarray) -> np.ndarray:
         """Some whole years; or of a short record, some parts of seasons."""
@@ -96,8 +88,9 @@ class Window:
         ]
         return np.concatenate(folds)[block] == 0
 
-    def _law(self, data: xr.Dataset) -> SpatialLaw | None:
+    def _law(self, innovations: xr.DataArray, others: xr.Dataset) -> SpatialLaw | None:
         """None if these innovations are too few for the model."""
+        data = others.assign({INNOVATIONS: innovations})
         domain = replace(self.domain, active=self.domain.space.flatten(data["active"]))
         steps = [step.replace(drop_failed=False) for step in self.spatial.steps(self.domain)]
         try:

@@ -9,7 +9,6 @@ from scipy.sparse.linalg import splu
 
 from mpbayes.compute.patterns import patterns
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.spatial import sequential
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.kernels.kernel import kernel
 
@@ -20,27 +19,29 @@ _NEGLIGIBLE = 1e-5  # an ancestor with less influence than this is not followed 
 class Network:
     """u[i] = Σ weights[i, k] u[neighbors[i, k]] + spread[i] z[i]. Values are (replicate, site)."""
 
-    neighbors: np.ndarray  # earlier sites, or -1
-    weights: np.ndarray
-    spread: np.ndarray
+    neighbors: np.ndarray  # (site, rank): earlier sites, or -1
+    weights: np.ndarray  # (site, rank)
+    spread: np.ndarray  # (site,): the standard deviation given the neighbours
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         fields = rng.standard_normal((len(self.spread), count))
-        sequential.build(fields, self.neighbors, self.weights, self.spread)
+        _build(fields, self.neighbors, self.weights, self.spread)
         return fields.T
 
     def logpdf(self, values: np.ndarray) -> float:
         """With NaN marginalised exactly."""
         values, correction = self.complete(values)
         constant = np.log(self.spread).sum() + len(self.spread) * np.log(2 * np.pi) / 2
-        return float(
-            correction - len(values) * constant - ((self.whitener @ values.T) ** 2).sum() / 2
-        )
+        squares = ((self.whitener @ values.T) ** 2).sum()
+        return float(correction - len(values) * constant - squares / 2)
 
     def complete(
         self, values: np.ndarray, rng: np.random.Generator | None = None
     ) -> tuple[np.ndarray, float]:
-        """As `axial.stack.RingStack.complete`: fill NaN, and return what marginalising it adds."""
+        """Fill NaN with its conditional mean, or with a draw by ``rng``.
+
+        Also returns what to add to the log density of mean-filled values to marginalise the gaps.
+        """
         missing = np.isnan(values)
         if not missing.any():
             return values, 0.0
@@ -48,14 +49,14 @@ class Network:
         errors = -(self.whitener @ filled.T)
         if rng is not None:
             errors += rng.standard_normal(errors.shape)
-        pull, precision = self.whitener.T @ errors, (self.whitener.T @ self.whitener).tocsc()
+        gradient, precision = self.whitener.T @ errors, (self.whitener.T @ self.whitener).tocsc()
 
         def work(pattern: tuple[np.ndarray, np.ndarray]) -> float:
             at, rows = np.flatnonzero(pattern[0]), pattern[1]
             if not at.size:
                 return 0.0
             factor = splu(precision[:, at][at].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-            filled[np.ix_(rows, at)] = factor.solve(pull[np.ix_(at, rows)]).T
+            filled[np.ix_(rows, at)] = factor.solve(gradient[np.ix_(at, rows)]).T
             log_determinant = np.log(np.abs(factor.U.diagonal())).sum()
             return len(rows) * (len(at) * np.log(2 * np.pi) - log_determinant) / 2
 
@@ -66,33 +67,42 @@ class Network:
         """The matrix that turns values into their z."""
         size, (row, rank) = len(self.spread), np.nonzero(self.neighbors >= 0)
         entries = np.r_[np.ones(size), -self.weights[row, rank]]
-        rows, columns = (
-            np.r_[np.arange(size), row],
-            np.r_[np.arange(size), self.neighbors[row, rank]],
-        )
+        rows = np.r_[np.arange(size), row]
+        columns = np.r_[np.arange(size), self.neighbors[row, rank]]
         return sparse.csr_array((entries / self.spread[rows], (rows, columns)), shape=(size, size))
 
     def with_unit_variance(self) -> "Network":
         """Each site divided by its standard deviation."""
         sites, arrays = np.arange(len(self.spread)), (self.neighbors, self.weights, self.spread)
-        parts = map_blocks(
-            lambda block: _variances(sites[block], *arrays), slices(len(sites), 2000)
-        )
+        parts = map_blocks(lambda at: _variances(sites[at], *arrays), slices(len(sites), 2000))
         sd = np.sqrt(np.concatenate(parts))
-        return Network(
-            self.neighbors, self.weights * sd[self.neighbors] / sd[:, None], self.spread / sd
-        )
+        weights = self.weights * sd[self.neighbors] / sd[:, None]
+        return Network(self.neighbors, weights, self.spread / sd)
 
     def covariance(self, sites: np.ndarray) -> np.ndarray:
-        influence, found = np.zeros(len(self.spread)), []
-        for site in sites.tolist():
-            found.append(
-                _loadings(site, self.neighbors, self.weights, self.spread, influence, 1e-9)
-            )
-        columns, values = (np.concatenate(part) for part in zip(*found, strict=True))
-        edges = np.cumsum([0, *(len(part[0]) for part in found)])
+        """(site, site), among some site numbers."""
+        arrays, influence = (self.neighbors, self.weights, self.spread), np.zeros(len(self.spread))
+        rows = [_loadings(site, *arrays, influence, 1e-9) for site in sites.tolist()]
+        columns, values = (np.concatenate(part) for part in zip(*rows, strict=True))
+        edges = np.cumsum([0, *(len(part[0]) for part in rows)])
         loadings = sparse.csr_array((values, columns, edges), shape=(len(sites), len(self.spread)))
         return (loadings @ loadings.T).toarray()
+
+
+@kernel
+def _build(
+    noise: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, spread: np.ndarray
+) -> None:
+    """Turn standard normal ``noise`` (site, replicate) into fields, in place."""
+    for site in range(len(noise)):
+        row = noise[site]
+        for t in range(len(row)):
+            row[t] *= spread[site]
+        for k in range(neighbors.shape[1]):
+            if neighbors[site, k] >= 0:
+                other, weight = noise[neighbors[site, k]], weights[site, k]
+                for t in range(len(row)):
+                    row[t] += weight * other[t]
 
 
 @kernel
