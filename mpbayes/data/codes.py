@@ -16,7 +16,7 @@ _HUGE = 1e19  # fill values such as 1e20 and netCDF's own 9.97e36
 
 def suspected_codes(values: np.ndarray) -> list[float]:
     """Usual codes that are the data's extremes, and stand well apart from the other values."""
-    found: list[float] = []
+    codes: list[float] = []
     while values.size:
         ends = [float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax)]
         for end in filter(_is_usual, ends):
@@ -26,12 +26,12 @@ def suspected_codes(values: np.ndarray) -> list[float]:
             if ordinary.size:
                 low, high = ordinary.min(), ordinary.max()
                 if max(low - end, end - high) > (high - low) / 2:
-                    found.append(end)
+                    codes.append(end)
                     values = rest
                     break
         else:
             break
-    return found
+    return codes
 
 
 def _is_usual(value: float) -> bool:
@@ -42,9 +42,8 @@ def mask_codes(
     array: xr.DataArray, codes: Sequence[float | str] | None, suspected: Sequence[float] = ()
 ) -> xr.DataArray:
     """Mask the codes. Given None, mask and warn of those found in loaded data or ``suspected``."""
-    numbers = (
-        suspected_codes(array.values) if codes is None and not is_lazy(array) else [*suspected]
-    )
+    searched = codes is None and not is_lazy(array)
+    numbers = suspected_codes(array.values) if searched else [*suspected]
     for code in codes or ():
         with suppress(ValueError):  # a word, which the table's reader has dealt with
             numbers.append(float(code))

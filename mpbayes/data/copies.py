@@ -20,9 +20,8 @@ def near_copies(panel: Panel) -> list[str]:
         return []
     # Changes from step to step, so that a shared seasonal cycle or a constant offset is no matter.
     changes = np.diff(panel.values[0], axis=0)
-    changes = changes[
-        np.sort(np.argsort(np.isnan(changes).sum(axis=1), kind="stable")[:_MOST_STEPS])
-    ]
+    fullest = np.argsort(np.isnan(changes).sum(axis=1), kind="stable")[:_MOST_STEPS]
+    changes = changes[np.sort(fullest)]
     seen, changes = (~np.isnan(changes)).astype(float), np.nan_to_num(changes)
     squares = (changes**2).T @ seen
     with np.errstate(all="ignore"):
@@ -30,17 +29,11 @@ def near_copies(panel: Panel) -> list[str]:
     unlike[np.isnan(unlike) | (seen.T @ seen < _FEWEST_STEPS) | np.eye(space.size, dtype=bool)] = 1
     # Its neighbours are about as like a site of a smooth field as its nearest is. Not so a copy's.
     nearest, second = np.sort(unlike, axis=1)[:, :2].T
-    pairs = [
-        (a, b)
-        for a, b in enumerate(unlike.argmin(axis=1).tolist())
-        if a < b and nearest[a] < 2e-3 and second[a] > 100 * nearest[a] and second[a] > 0.02
-    ]
+    partner = unlike.argmin(axis=1)
+    is_copy = (nearest < 2e-3) & (second > 100 * nearest) & (second > 0.02)
     if space.on_sphere:  # a true copy at the very same place is provided for
-        pairs = [
-            (a, b)
-            for a, b in pairs
-            if nearest[a] > 1e-9 or (space.points[a] != space.points[b]).any()
-        ]
+        is_copy &= (nearest > 1e-9) | (space.points != space.points[partner]).any(axis=1)
+    pairs = [(a, int(partner[a])) for a in np.flatnonzero(is_copy).tolist() if a < partner[a]]
     if not pairs:
         return []
     return [
@@ -79,7 +72,7 @@ def _same_series(sample: np.ndarray) -> list[np.ndarray]:
         alike = ~(np.abs(now[a] - now[b]) > 0)
         a, b = a[alike], b[alike]
         changes = changes[alike] + ((now[a] == now[b]) & (now[a] != before[a]))
-    a, b = (each[changes >= _FEWEST_SHARED] for each in (a, b))
+    a, b = (sites[changes >= _FEWEST_SHARED] for sites in (a, b))
     links = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(sample.shape[1],) * 2)
     labels = sparse.csgraph.connected_components(links, directed=False)[1]
     return [np.flatnonzero(labels == label) for label in np.unique(labels[a])]
@@ -88,6 +81,8 @@ def _same_series(sample: np.ndarray) -> list[np.ndarray]:
 def _shared(groups: list[np.ndarray], chunk: np.ndarray, index: Index) -> np.ndarray:
     filled = chunk.copy()
     for sites in groups:
-        own = chunk[..., sites]
-        filled[..., sites] = np.where(np.isnan(own), np.fmax.reduce(own, axis=-1)[..., None], own)
+        copies = chunk[..., sites]
+        filled[..., sites] = np.where(
+            np.isnan(copies), np.fmax.reduce(copies, axis=-1)[..., None], copies
+        )
     return filled

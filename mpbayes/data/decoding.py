@@ -94,8 +94,8 @@ def from_iso(texts: Sequence[str], calendar: str = "standard") -> tuple[np.ndarr
     if calendar == "standard" and series.str.contains(r"^\d{4}-02-30").any():
         calendar = "standard" if series.str.contains(r"^\d{4}-\d\d-31").any() else "360_day"
     if calendar != "standard":
-        found = [_on_calendar(text, calendar) for text in series]
-        return np.array(found), np.array([date is None for date in found])
+        modelled = [_on_calendar(text, calendar) for text in series]
+        return np.array(modelled), np.array([date is None for date in modelled])
     is_next_day = series.str.contains(r"[T ]24:00").to_numpy(bool)
     series = series.str.replace(r"(?<=[T ])24(?=:00)", "00", regex=True)
     dates = pd.to_datetime(series, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
@@ -110,9 +110,9 @@ def _are_periods(texts: pd.Series) -> bool:
 
 
 def _on_calendar(text: str, calendar: str) -> Any:
-    if not (found := _ISO.fullmatch(text)):
+    if not (match := _ISO.fullmatch(text)):
         return None
-    year, month, day, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    year, month, day, hours, minutes, seconds = (int(part or 0) for part in match.groups())
     try:
         date = cftime.datetime(year, month, day, calendar=calendar)
     except ValueError:
@@ -155,9 +155,8 @@ def _after(values: np.ndarray, since: re.Match[str], calendar: str) -> np.ndarra
     unit, year, month, day, clock = since.groups()
     if month is None and len(year) >= 8:  # as in "days since 20000101"
         year, month, day, hours = year[:4], year[4:6], year[6:8], year[8:] + clock.strip(" T")
-        clock = " " + (
-            hours if ":" in hours else ":".join(re.findall("..", hours.ljust(6, "0")[:6]))
-        )
+        digits = re.findall("..", hours.ljust(6, "0")[:6])
+        clock = " " + (hours if ":" in hours else ":".join(digits))
     elif hour := re.fullmatch(r"[ T](\d\d?)\s*(Z|UTC)?", clock):  # which cftime would pass over
         clock = f" {hour[1]}:00"
     if int(day or 1) > 31:

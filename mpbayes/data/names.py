@@ -53,12 +53,8 @@ def role_of(name: Hashable, variable: xr.Variable | None) -> str | None:
                 return role
         if standard := _STANDARD_NAMES.get(str(variable.attrs.get("standard_name"))):
             return standard
-        if (
-            variable.attrs.get("axis") == "T"
-            or " since " in units
-            or form_in(units)
-            or _holds_dates(variable)
-        ):
+        has_time_units = " since " in units or form_in(units)
+        if variable.attrs.get("axis") == "T" or has_time_units or _holds_dates(variable):
             return "time"
     return role_of_name(name)
 
@@ -74,29 +70,32 @@ def find_dim(array: xr.DataArray, role: str) -> str | None:
     if role in array.dims:
         return role
     variables = array.coords.variables
-    found = [str(dim) for dim in array.dims if role_of(dim, variables.get(dim)) == role]
-    if not found:  # a dim along which such a coordinate runs, as valid_time does along steps
-        found = list(
-            {
-                str(variable.dims[0])
-                for name, variable in variables.items()
-                if variable.ndim == 1
-                and (variable.dims[0] not in variables or role == "time")
-                and role_of(name, variable) == role
-            }
-        )
-    if len(found) > 1:
+    dims = [str(dim) for dim in array.dims if role_of(dim, variables.get(dim)) == role]
+    if not dims:  # a dim along which such a coordinate runs, as valid_time does along steps
+        along = {
+            str(variable.dims[0])
+            for name, variable in variables.items()
+            if variable.ndim == 1 and role_of(name, variable) == role
+        }
+        dims = [dim for dim in along if dim not in variables or role == "time"]
+    if len(dims) > 1:
         raise ValueError(
-            f"Both {found[0]!r} and {found[1]!r} look like the {role} dim. Rename the right one "
+            f"Both {dims[0]!r} and {dims[1]!r} look like the {role} dim. Rename the right one "
             f"to {role!r}, and select from or stack the other."
         )
-    return found[0] if found else None
+    return dims[0] if dims else None
+
+
+def site_dims(array: xr.DataArray) -> list[str]:
+    """The dims that are neither time nor member."""
+    others = find_dim(array, "time"), find_dim(array, "member")
+    return [str(dim) for dim in array.dims if dim not in others]
 
 
 def find_coord(coords: Mapping[Hashable, xr.Variable], role: str) -> str | None:
     """The coordinate with a role; one that is called so comes first."""
-    found = [str(name) for name, variable in coords.items() if role_of(name, variable) == role]
-    return role if role in found else next(iter(found), None)
+    names = [str(name) for name, variable in coords.items() if role_of(name, variable) == role]
+    return role if role in names else next(iter(names), None)
 
 
 def time_variable(array: xr.DataArray, dim: str) -> xr.Variable:

@@ -15,8 +15,8 @@ def form_in(units: str) -> str | None:
     text = units.strip().lower()
     if cdo := re.fullmatch(r"\w+ as (%y[%md]*)(\.%f)?", text):
         return _OF_CDO.get(cdo[1])
-    found = re.search(r"\byyyy(mm(dd(hh(mm(ss)?)?)?)?|ddd)(?![a-z])", re.sub("[-/:_]", "", text))
-    return found[0] if found else None
+    match = re.search(r"\byyyy(mm(dd(hh(mm(ss)?)?)?)?|ddd)(?![a-z])", re.sub("[-/:_]", "", text))
+    return match[0] if match else None
 
 
 def form_of(values: np.ndarray) -> str | None:

@@ -33,14 +33,12 @@ class Slots:
     def locate(self, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each stamp's slot, counted from year 0, and the whole days since that began."""
         dates = pd.DatetimeIndex(stamps) if stamps.dtype.kind == "M" else stamps
-        year, month, day, in_year = np.array(
-            [(d.year, d.month, d.day, d.timetuple()[7]) for d in dates]
-        ).T
+        parts = [(date.year, date.month, date.day, date.timetuple().tm_yday) for date in dates]
+        year, month, day, in_year = np.transpose(parts)
         if self._in_a_month:
             within = np.minimum((day - 1) // self._days, self._in_a_month - 1)
-            return (
-                12 * year + month - 1
-            ) * self._in_a_month + within, day - 1 - within * self._days
+            months = 12 * year + month - 1
+            return months * self._in_a_month + within, day - 1 - within * self._days
         if self.count == 73 and calendars.calendar_of(stamps) != "360_day":
             in_year = _DAYS_BEFORE[month - 1] + np.where(month == 2, np.minimum(day, 28), day)
         within = np.minimum((in_year - 1) // self._days, self.count - 1)
@@ -48,7 +46,7 @@ class Slots:
 
     def stamps(self, numbers: np.ndarray, like: Any) -> list[Any]:
         """The start of each slot, as a date like another."""
-        found = []
+        dates = []
         for year, within in (divmod(number, self.count) for number in numbers.tolist()):
             month, days = 0, within * self._days
             if self._in_a_month:
@@ -56,8 +54,8 @@ class Slots:
             elif self.count == 73:  # a leap day lengthens its pentad, and moves no other
                 month = int(np.searchsorted(_DAYS_BEFORE, days, side="right")) - 1
                 days -= int(_DAYS_BEFORE[month])
-            found.append(like.replace(year=year, month=month + 1, day=1) + datetime.timedelta(days))
-        return found
+            dates.append(like.replace(year=year, month=month + 1, day=1) + datetime.timedelta(days))
+        return dates
 
     @property
     def _in_a_month(self) -> int:
@@ -68,4 +66,5 @@ class Slots:
         return round(365 / self.count)
 
     def is_odd(self, numbers: np.ndarray) -> np.ndarray:
+        """Marks the last slots of their month or year, whose length differs from the others'."""
         return (numbers + 1) % (self._in_a_month or self.count) == 0

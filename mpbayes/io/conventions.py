@@ -1,5 +1,7 @@
 """The habits of particular models and archives, brought to the plain form of a field."""
 
+from functools import reduce
+
 import numpy as np
 import xarray as xr
 
@@ -44,9 +46,8 @@ def unrotated(array: xr.DataArray, mapping: xr.DataArray | None) -> xr.DataArray
         "lat": np.degrees(np.arcsin(up)),
         "lon": (east + attrs["grid_north_pole_longitude"]) % 360 - 180,
     }
-    return array.assign_coords(
-        {k: (v.dims, v.values, {"units": _DEGREES[k]}) for k, v in true.items()}
-    )
+    positions = {k: (v.dims, v.values, {"units": _DEGREES[k]}) for k, v in true.items()}
+    return array.assign_coords(positions)
 
 
 def _with_fixed_positions(array: xr.DataArray) -> xr.DataArray:
@@ -71,10 +72,7 @@ def _without_versions(array: xr.DataArray) -> xr.DataArray:
     if not is_lazy(array) and (array.count("expver") > 1).any():
         return array  # they compete, which `check_site_dims` reports
     versions = [array.isel(expver=k, drop=True) for k in np.argsort(array["expver"].values)]
-    merged = versions[0]
-    for other in versions[1:]:
-        merged = merged.fillna(other)
-    return merged.assign_attrs(array.attrs)
+    return reduce(xr.DataArray.fillna, versions).assign_attrs(array.attrs)
 
 
 def _along_forecast(array: xr.DataArray) -> xr.DataArray:

@@ -46,9 +46,7 @@ def _is_by_site(table: pd.DataFrame, space: Space) -> bool:
     """Whether its columns are the labels of the sites."""
     space = space.single
     labels = space.coords.get(space.dims[0]) if len(space.dims) == 1 else None
-    return (
-        labels is not None and space.size > 1 and set(table.columns) == set(labels.values.tolist())
-    )
+    return labels is not None and space.size > 1 and set(table) == set(labels.values.tolist())
 
 
 def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> xr.DataArray:
@@ -57,11 +55,9 @@ def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> 
         labels = pd.Index(value.columns, name=space.dims[-1])
         value, data = xr.concat(columns, labels), None
     elif isinstance(value, pd.Series):
-        attrs = {key: text for key, text in value.attrs.items() if key == "units"}
-        stamps = _stamps(
-            name, xr.Variable("time", np.asarray(value.index)), zone_of(value.index), data
-        )
-        value, data = xr.DataArray(value.to_numpy(), {"time": stamps}, attrs=attrs), None
+        index = xr.Variable("time", np.asarray(value.index))
+        stamps = _stamps(name, index, zone_of(value.index), data)
+        value, data = xr.DataArray(value.to_numpy(), {"time": stamps}, attrs=value.attrs), None
     elif not isinstance(value, xr.DataArray):
         if np.ndim(value) != 1:
             raise ValueError(
@@ -84,11 +80,11 @@ def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> 
         raise TypeError(f"The covariate {name!r} must hold numbers, not {value.dtype}.")
     if site_dims:
         value = _on_sites(f"The covariate {name!r}", value, space)
-    own = [dim for dim in space.dims if dim in value.dims]
-    ordered = value.transpose(..., time_dim, *own)
+    along = [dim for dim in space.dims if dim in value.dims]
+    ordered = value.transpose(..., time_dim, *along)
     series = xr.DataArray(
         ordered.values.astype(float),
-        dims=[*(["member"] if member_dim else []), "time", *own],
+        dims=[*(["member"] if member_dim else []), "time", *along],
         attrs={key: text for key, text in value.attrs.items() if key == "units"},
     )
     if member_dim in value.coords:

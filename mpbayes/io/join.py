@@ -1,14 +1,14 @@
-"""Joining the contents of several files as periods, members or stations."""
+"""Joining the contents of several files as periods, members, stations or variables."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.data.calendars import describe
-from mpbayes.data.names import find_dim
+from mpbayes.data.names import find_dim, site_dims
 from mpbayes.data.scenarios import JOINER
 from mpbayes.data.space import Space
 from mpbayes.data.time import common_axis
@@ -51,18 +51,71 @@ def join(arrays: Files, origins: Mapping[str, Provenance], placed: bool) -> xr.D
     Files of different stations stand side by side. Otherwise, those that cover the same period are
     members, and those that follow each other are one member's history.
     """
+    _check_names_are_ids(origins.values())
+    if len(arrays) == 1:
+        return next(iter(arrays.values()))
+    lacking = [source for source, origin in origins.items() if origin.lacks_var]
+    if 0 < len(lacking) < len(origins):
+        raise ValueError(
+            f"{lacking[0]} has no column {arrays[lacking[0]].name!r}, which other files have. "
+            "Leave it out, or rename its column."
+        )
+    if len(names := {str(array.name) for array in arrays.values()}) > 1:
+        raise ValueError(
+            f"The files hold different variables, {sorted(names)}. Choose one with `var`. If those "
+            "are the names of stations, give `var` a new name for them all."
+        )
     units = {source: array.attrs.get("units") for source, array in arrays.items()}
     first, usual = next(iter(units.items()))
-    for source, own in units.items():
-        if not same_units(own, usual) or bool(own) != bool(usual):
+    for source, unit in units.items():
+        if not same_units(unit, usual) or bool(unit) != bool(usual):
             raise ValueError(
-                f"{source} is in {own!r}, but {first} is in {usual!r}. Read them separately and "
+                f"{source} is in {unit!r}, but {first} is in {usual!r}. Read them separately and "
                 "convert one."
             )
     if (stations := as_stations(arrays, origins)) is not None:
         return side_by_side(stations, placed)
     _check_one_level(arrays)
     return _as_runs(arrays, origins)
+
+
+def merged(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """Times are matched by calendar period. A time, member or station that one lacks is a gap."""
+    first = next(iter(arrays.values()))
+    time_dim = str(find_dim(first, "time"))
+    space = Space.of(first, site_dims(first))
+    labelled = len(space.dims) == 1 and space.dims[0] in first.indexes
+    arrays = {
+        name: array.rename({find_dim(array, "time"): time_dim}).sortby(time_dim)
+        for name, array in arrays.items()
+    }
+    axis = common_axis({name: array[time_dim].values for name, array in arrays.items()})
+    aligned = {}
+    for name, array in arrays.items():
+        stamps = axis.stamps_at(axis.locate(array[time_dim].values, repr(name)))
+        if not labelled:
+            array = space.align(array, repr(name)).assign_coords(space.coords)
+        scalars = [key for key, coord in array.coords.items() if not coord.ndim]
+        aligned[name] = array.drop_vars(scalars).assign_coords({time_dim: stamps}).rename(name)
+    try:
+        dataset = xr.merge(aligned.values(), "no_conflicts", "outer", combine_attrs="override")
+    except xr.MergeError as error:
+        detail = str(error).partition(". ")[0]
+        raise ValueError(
+            f"The variables {list(arrays)} disagree on their stations ({detail}). Read them one by "
+            "one, and pass an xr.Dataset of them."
+        ) from None
+    return dataset.drop_attrs(deep=False)
+
+
+def _check_names_are_ids(origins: Iterable[Provenance]) -> None:
+    ids: dict[tuple[str, str], str] = {}
+    for name, column, label in sorted({entry for origin in origins for entry in origin.other_ids}):
+        if (other := ids.setdefault((name, column), label)) != label:
+            raise ValueError(
+                f"The station {name} has the {column} {other} and also {label}. Say which column "
+                f"tells stations apart, as with columns={{'station': {column!r}}}."
+            )
 
 
 def _check_one_level(arrays: Files) -> None:
@@ -83,7 +136,7 @@ def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
     first = next(iter(arrays.values()))
     time_dim = str(find_dim(first, "time"))
     member_dim = find_dim(first, "member") or "member"
-    space = Space.of(first, [str(d) for d in first.dims if d not in (time_dim, member_dim)])
+    space = Space.of(first, site_dims(first))
     stamps = {source: array[find_dim(array, "time")].values for source, array in arrays.items()}
     axis = common_axis(stamps)
 
@@ -108,16 +161,18 @@ def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
             f"Each file counts its times from {describe(axis.stamps[0])}, so they were read as "
             "members. If they are periods that follow each other, give them dates, or open them "
             "with xarray and use xr.concat(..., 'time').",
-            stacklevel=4,
+            stacklevel=3,
         )
     ticks = np.unique(np.concatenate([piece.ticks for piece in pieces]))
     dtype = np.result_type(np.float32, *(piece.values.dtype for piece in pieces))
 
     def record(history: list[_Piece]) -> np.ndarray:
         flat = np.concatenate([piece.values for piece in history])
-        own, once = np.unique(np.concatenate([piece.ticks for piece in history]), return_index=True)
+        covered, once = np.unique(
+            np.concatenate([piece.ticks for piece in history]), return_index=True
+        )
         in_order = np.array_equal(once, np.arange(len(flat)))
-        return on_every_tick(flat if in_order else flat[once], own, ticks, dtype)
+        return on_every_tick(flat if in_order else flat[once], covered, ticks, dtype)
 
     values = np.stack([record(history) for history in members.values()])
 
@@ -131,19 +186,18 @@ def _as_runs(arrays: Files, origins: Mapping[str, Provenance]) -> xr.DataArray:
 def _by_scenario(pieces: list[_Piece]) -> list[_Piece]:
     """With several scenarios, each of a member's is a run, after the history that leads to it."""
     futures = [piece for piece in pieces if piece.origin.scenario]
-    if len({piece.origin.scenario for piece in futures}) < 2 or any(
-        p.label is None for p in pieces
-    ):
+    scenarios = {piece.origin.scenario for piece in futures}
+    if len(scenarios) < 2 or any(piece.label is None for piece in pieces):
         return pieces
-    found, unused = [], {id(piece): piece for piece in pieces if not piece.origin.scenario}
+    runs, unused = [], {id(piece): piece for piece in pieces if not piece.origin.scenario}
     for scenario, label in dict.fromkeys((piece.origin.scenario, piece.label) for piece in futures):
-        own = [p for p in futures if (p.origin.scenario, p.label) == (scenario, label)]
+        run = [p for p in futures if (p.origin.scenario, p.label) == (scenario, label)]
         past = [p for p in pieces if not p.origin.scenario and p.label == label]
-        start = min(piece.ticks[0] for piece in own)
+        start = min(piece.ticks[0] for piece in run)
         if past and min(p.ticks[0] for p in past) < start <= max(p.ticks[-1] for p in past) + 1:
-            own, unused = past + own, {k: p for k, p in unused.items() if p not in past}
-        found += [replace(piece, label=f"{scenario}{JOINER}{label}") for piece in own]
-    return found + [replace(p, label=f"historical{JOINER}{p.label}") for p in unused.values()]
+            run, unused = past + run, {k: p for k, p in unused.items() if p not in past}
+        runs += [replace(piece, label=f"{scenario}{JOINER}{label}") for piece in run]
+    return runs + [replace(p, label=f"historical{JOINER}{p.label}") for p in unused.values()]
 
 
 def _members(pieces: list[_Piece]) -> dict[object, list[_Piece]]:
@@ -200,7 +254,7 @@ def _check_unlabelled(pieces: list[_Piece], histories: list[list[_Piece]]) -> No
         warnings.warn(
             "The files have no ensemble labels, so their order decided which periods are one "
             f"member: {example}. If that is wrong: {_SEPARATELY}",
-            stacklevel=6,
+            stacklevel=5,
         )
 
 

@@ -23,7 +23,8 @@ _LARGEST_COPIED = 1e7  # bytes
 
 
 def is_netcdf(path: Path) -> bool:
-    signed = _signature(path) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    """Or a folder, which is read as a Zarr store."""
+    signed = path.is_dir() or _signature(path) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
     return signed or path.suffix.lower() in (".nc", ".nc4", ".cdf")
 
 
@@ -100,18 +101,14 @@ def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
     from dask.array.core import normalize_chunks
 
     if chunks == "auto":
-        stored = array.encoding.get("preferred_chunks", {})
         # Where the file has no chunks, its last dims are what lies together.
-        own = [
-            stored.get(dim, 1 if k < array.ndim - 2 else n)
-            for k, (dim, n) in enumerate(array.sizes.items())
-        ]
-        sizes = normalize_chunks("auto", array.shape, chunk_bytes(), np.dtype(float), tuple(own))
+        contiguous = dict.fromkeys(array.dims[:-2], 1)
+        stored = {**array.sizes, **contiguous, **array.encoding.get("preferred_chunks", {})}
+        previous = tuple(stored[dim] for dim in array.dims)
+        sizes = normalize_chunks("auto", array.shape, chunk_bytes(), np.dtype(float), previous)
         chunks = dict(zip(array.dims, sizes, strict=True))
-    chunked = array.variable.chunk(chunks)
-    return array.copy(deep=False, data=chunked.data).assign_coords(
-        array.coords.to_dataset().compute().coords
-    )
+    lazy = array.copy(deep=False, data=array.variable.chunk(chunks).data)
+    return lazy.assign_coords(array.coords.to_dataset().compute().coords)
 
 
 @contextmanager

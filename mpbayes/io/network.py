@@ -12,7 +12,7 @@ import xarray as xr
 
 from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars
-from mpbayes.data.names import find_coord, find_dim
+from mpbayes.data.names import find_coord, find_dim, site_dims
 from mpbayes.data.time import common_axis
 from mpbayes.io.provenance import Provenance
 
@@ -26,12 +26,14 @@ def as_stations(files: Files, origins: Mapping[str, Provenance]) -> dict[str, xr
     """Each as (member, time, station), if the files differ in their stations; or else None."""
     known: dict[tuple[float, ...], str] = {}
     names = dict(zip(files, _distinct_names(list(files)), strict=True))
-    found = {k: _labelled(array, names[k], origins[k], known) for k, array in files.items()}
-    arrays = {source: array for source, array in found.items() if array is not None}
+    labelled = {k: _labelled(array, names[k], origins[k], known) for k, array in files.items()}
+    arrays = {source: array for source, array in labelled.items() if array is not None}
     if len(arrays) < len(files):
         return None
     sets = {frozenset(array["station"].values.tolist()) for array in arrays.values()}
-    if len(sets) == 1 and all(each.unnamed and each.member is None for each in origins.values()):
+    if len(sets) == 1 and all(
+        origin.unnamed and origin.member is None for origin in origins.values()
+    ):
         stamps = np.concatenate([array["time"].values for array in arrays.values()])
         if len(stamps) - len(set(stamps.tolist())) > len(files):  # more than their ends overlap
             return {k: array.assign_coords(station=[names[k]]) for k, array in arrays.items()}
@@ -43,8 +45,7 @@ def _labelled(
 ) -> xr.DataArray | None:
     """None for a grid, or for sites without labels. ``known`` names the positions seen so far."""
     time_dim, member_dim = find_dim(array, "time"), find_dim(array, "member")
-    dims = [dim for dim in array.dims if dim not in (time_dim, member_dim)]
-    coords = array.coords.variables
+    dims, coords = site_dims(array), array.coords.variables
     places = {
         role: name
         for role in _ROLES
@@ -88,36 +89,30 @@ def side_by_side(arrays: Files, placed: bool) -> xr.DataArray:
     axis = common_axis(stamps)
     ticks = {source: axis.locate(times, source) for source, times in stamps.items()}
     every = np.unique(np.concatenate(list(ticks.values())))
-    kinds = {array["station"].dtype.kind in "iu" for array in arrays.values()}
-    ids = {
-        k: a["station"].values.astype(int if kinds == {True} else str) for k, a in arrays.items()
-    }
+    numbered = all(array["station"].dtype.kind in "iu" for array in arrays.values())
+    ids = {k: a["station"].values.astype(int if numbered else str) for k, a in arrays.items()}
     stations = pd.Index(np.unique(np.concatenate(list(ids.values()))))
     members = list(dict.fromkeys(m for a in arrays.values() for m in a["member"].values.tolist()))
     shape = (len(members), len(every), len(stations))
     what = f"{shape[1]:,} times at {shape[2]:,} stations"
     require_memory(12 * np.prod(shape, dtype=float), what, "Read fewer files at a time.")
-    values, giver = np.full(shape, np.nan), np.zeros(shape, np.int32)
+    values, file = np.full(shape, np.nan), np.zeros(shape, np.int32)
     for number, (source, array) in enumerate(arrays.items()):
-        own = np.array([members.index(member) for member in array["member"].values.tolist()])
-        cells = np.ix_(
-            own, np.searchsorted(every, ticks[source]), stations.get_indexer(ids[source])
-        )
+        runs = np.array([members.index(member) for member in array["member"].values.tolist()])
+        times = np.searchsorted(every, ticks[source])
+        cells = np.ix_(runs, times, stations.get_indexer(ids[source]))
         before, seen = values[cells], ~np.isnan(array.values)
         if (clash := seen & ~np.isnan(before) & (before != array.values)).any():
             at = tuple(np.argwhere(clash)[0])
             raise ValueError(
-                f"{list(arrays)[giver[cells][at]]} and {source} give station {ids[source][at[2]]} "
+                f"{list(arrays)[file[cells][at]]} and {source} give station {ids[source][at[2]]} "
                 f"different values at {calendars.describe(stamps[source][at[1]])}: {before[at]:g} "
                 f"and {array.values[at]:g}. Leave one out, or give each series its own id."
             )
         values[cells] = np.where(seen, array.values, before)
-        giver[cells] = np.where(seen, number, giver[cells])
-    coords = {
-        "member": members,
-        "time": axis.stamps_at(every),
-        "station": stations.to_numpy(ids[source].dtype.kind),
-    }
+        file[cells] = np.where(seen, number, file[cells])
+    labels = stations.to_numpy(ids[source].dtype.kind)
+    coords = {"member": members, "time": axis.stamps_at(every), "station": labels}
     joined = xr.DataArray(values, coords, name=first.name, attrs=first.attrs)
     joined = joined if len(members) > 1 else joined.isel(member=0, drop=True)
     roles = [] if placed else [r for r in _ROLES if any(r in a.coords for a in arrays.values())]
@@ -125,8 +120,8 @@ def side_by_side(arrays: Files, placed: bool) -> xr.DataArray:
         pd.DataFrame({r: a[r].values for r in roles if r in a.coords}, ids[k])
         for k, a in arrays.items()
     ]
-    found = one_position_each(pd.concat(rows), "the files").reindex(stations)
-    return joined.assign_coords({role: ("station", found[role].to_numpy()) for role in roles})
+    places = one_position_each(pd.concat(rows), "the files").reindex(stations)
+    return joined.assign_coords({role: ("station", places[role].to_numpy()) for role in roles})
 
 
 def one_position_each(rows: pd.DataFrame, source: str) -> pd.DataFrame:
@@ -141,13 +136,8 @@ def one_position_each(rows: pd.DataFrame, source: str) -> pd.DataFrame:
 
 
 def _allowed_moves(rows: pd.DataFrame) -> pd.Series:
-    return pd.Series(
-        {
-            k: _SMALL_MOVE if k in ("lat", "lon") else 1e-3 * (v.max() - v.min())
-            for k, v in rows.items()
-        },
-        dtype=float,
-    )
+    allowed = 1e-3 * (rows.max() - rows.min()).astype(float)
+    return allowed.mask(allowed.index.isin(["lat", "lon"]), _SMALL_MOVE)
 
 
 def loose(label: object) -> str:
@@ -164,17 +154,19 @@ def with_spellings_merged(array: xr.DataArray) -> xr.DataArray:
     placed = [r for r in _ROLES if r in array.coords and array[r].dims == ("station",)]
     places = pd.DataFrame({role: array[role].values for role in placed})
     spare: list[int] = []
-    for own in (own for own in spellings.values() if len(own) > 1):
-        if placed and (np.ptp(places.iloc[own].to_numpy(), axis=0) > _allowed_moves(places)).any():
+    for alike in (alike for alike in spellings.values() if len(alike) > 1):
+        if (
+            placed
+            and (np.ptp(places.iloc[alike].to_numpy(), axis=0) > _allowed_moves(places)).any()
+        ):
             continue
-        series, labels = array.isel(station=own), array["station"].values[own].tolist()
-        low, high = (
-            f.reduce(series.values, axis=array.get_axis_num("station")) for f in (np.fmin, np.fmax)
-        )
+        series, labels = array.isel(station=alike), array["station"].values[alike].tolist()
+        axis = array.get_axis_num("station")
+        low, high = (extreme.reduce(series.values, axis) for extreme in (np.fmin, np.fmax))
         outcome = "were kept apart, as their values differ"
         if np.array_equal(low, high, equal_nan=True):
             array = array.copy()
-            array[{"station": own[0]}], outcome = low, "were read as one station"
-            spare += own[1:]
+            array[{"station": alike[0]}], outcome = low, "were read as one station"
+            spare += alike[1:]
         warnings.warn(f"The ids {labels} look alike, and {outcome}.", stacklevel=3)
     return array.drop_isel(station=spare) if spare else array

@@ -1,5 +1,6 @@
 """The objects that users pass as data, as one DataArray."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -29,10 +30,8 @@ def as_array(data: Any, coords: Mapping[str, Any] | None = None) -> xr.DataArray
     elif isinstance(data, pd.DataFrame | pd.Series):
         table = Table.of(data, Spelling())
         data = from_frame(table)
-        zones = [
-            getattr(table.frame[name].dtype, "tz", None) for name in time_columns(table).values()
-        ]
-        data.encoding["zone"] = next(filter(None, zones), None)
+        dtypes = table.frame.dtypes[list(time_columns(table).values())]
+        data.encoding["zone"] = next((t.tz for t in dtypes if getattr(t, "tz", None)), None)
     elif not isinstance(data, xr.DataArray):
         raise TypeError(
             f"The data must be a DataArray, a Dataset, a DataFrame or an array, not "
@@ -62,30 +61,26 @@ def _labelled(values: np.ndarray, coords: dict[str, Any]) -> xr.DataArray:
     for first, second in [("lat", "lon"), ("y", "x")]:
         if set(along_sites) == {first, second}:
             layouts["time", first, second] = {first: first, second: second}
-    found = []
-    for dims, placed in layouts.items():
-        for full in (dims, ("member", *dims)):
-            sizes, where = (
-                dict(zip(full, values.shape, strict=False)),
-                {"time": "time", "member": "member"} | placed,
+    # A leading member axis has to be shown: by its labels, or by those of the time.
+    leading = [(), ("member",)] if {"time", "member"} & set(coords) else [()]
+    readings = []
+    for first_dims, (last_dims, placed) in itertools.product(leading, layouts.items()):
+        dims, where = first_dims + last_dims, {"time": "time", "member": "member"} | placed
+        sizes = dict(zip(dims, values.shape, strict=False))
+        fits = all(c.shape == (sizes.get(where.get(name, "")),) for name, c in coords.items())
+        if len(dims) == values.ndim and fits:
+            readings.append(
+                xr.DataArray(values, {n: (where[n], c) for n, c in coords.items()}, dims)
             )
-            fits = all(
-                labels.shape == (sizes.get(where.get(name, "")),) for name, labels in coords.items()
-            )
-            # A leading member axis has to be shown: by its labels, or by those of the time.
-            shown = "member" not in full or bool({"time", "member"} & set(coords))
-            if len(full) == values.ndim and fits and shown:
-                found.append(
-                    xr.DataArray(values, {n: (where[n], c) for n, c in coords.items()}, full)
-                )
-    if len(found) != 1:
+    if len(readings) != 1:
         lengths = {name: labels.shape for name, labels in coords.items()}
         raise ValueError(
             f"An array of shape {values.shape} with coords of shapes {lengths} "
-            f"{'can be read in several ways' if found else 'cannot be read'} as ([member,] time, "
-            "site) or ([member,] time, lat, lon). Name its dims: xr.DataArray(values, dims=...)."
+            f"{'can be read in several ways' if readings else 'cannot be read'} as ([member,] "
+            "time, site) or ([member,] time, lat, lon). Name its dims: "
+            "xr.DataArray(values, dims=...)."
         )
-    return found[0]
+    return readings[0]
 
 
 def without_seam(array: xr.DataArray) -> xr.DataArray:

@@ -77,10 +77,7 @@ def as_panel(
         located = like.time.locate(time.stamps, "the new data")
         if np.diff(located).min() > 1:
             raise ValueError("The new data have a longer time step than the fit. Use the same.")
-        first, time = (
-            located[0],
-            TimeAxis(time.stamps, located - located[0], time.length, time.monthly),
-        )
+        first, time = located[0], replace(time, ticks=located - located[0])
 
     members = array[member_dim].values if member_dim else None
     if not is_lazy(array):
@@ -88,9 +85,8 @@ def as_panel(
         instead = "Select a part, or open them lazily with mpbayes.read(..., chunks='auto')."
         require_memory(3 * needed, "Fitting these data", instead)
     flat = space.flatten(array, *filter(None, [member_dim, time_dim]))
-    values = on_every_tick(
-        flat if member_dim else flat[None], time.ticks[np.argsort(order)], np.arange(time.size)
-    )
+    ticks = time.ticks[np.argsort(order)]
+    values = on_every_tick(flat if member_dim else flat[None], ticks, np.arange(time.size))
     layout = Layout(
         space,
         time,
@@ -101,7 +97,11 @@ def as_panel(
         None if array.name is None else str(array.name),
         {k: v for k, v in array.attrs.items() if k in ("units", "long_name", "standard_name")},
     )
-    _check_units(layout, like)
+    if like is not None and not same_units(like.units, layout.units):
+        raise ValueError(
+            f"The new data are in {layout.units!r}, but the fit is in {like.units!r}. Convert "
+            "them, and set their `units` attribute."
+        )
     given = GivenTimes(order, zone or zone_of(time_variable(array, time_dim)))
     panel = Panel(values, layout, first + np.arange(time.size), Survey.of(values), sources, given)
     _check_values(panel)
@@ -135,8 +135,8 @@ def _of_variables(data: Any, names: Sequence[str], like: Layout | None) -> Panel
     panels = {}
     for name in names:
         try:
-            own = dataset[name].transpose(*first.dims)
-            panels[name] = as_panel(own, like and like.of_variable(name))
+            array = dataset[name].transpose(*first.dims)
+            panels[name] = as_panel(array, like and like.of_variable(name))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     one = panels[names[0]]
@@ -194,11 +194,3 @@ def _check_values(panel: Panel) -> None:
         )
     if not survey.present.any():
         raise ValueError("Every value of the data is missing. Check the variable and selection.")
-
-
-def _check_units(layout: Layout, like: Layout | None) -> None:
-    if like is not None and not same_units(like.units, layout.units):
-        raise ValueError(
-            f"The new data are in {layout.units!r}, but the fit is in {like.units!r}. Convert "
-            "them, and set their `units` attribute."
-        )

@@ -42,12 +42,7 @@ class Provenance:
         ids = [v for k, v in scalars.items() if v.attrs.get("cf_role") or plain(k) in _STATIONS]
         stations = [*map(_as_text, ids), *(attrs[key] for key in _STATIONS if key in attrs)]
         members = [v.values.item() for k, v in scalars.items() if role_of(k, v) == "member"]
-        labels = [
-            *(attrs.get(key) for key in _LABELS),
-            _from_indices(attrs),
-            *members,
-            run_in(path),
-        ]
+        labels = [*map(attrs.get, _LABELS), _from_indices(attrs), *members, run_in(path)]
         return cls(
             next((label for label in labels if label is not None), None),
             " ".join(filter(None, models)) or None,
@@ -58,18 +53,18 @@ class Provenance:
 
 def run_in(path: Path) -> str | None:
     """A label such as r1i1p1 in a file's name."""
-    found = _RUN.search(path.name)
-    return found[0] if found else None
+    match = _RUN.search(path.name)
+    return match[0] if match else None
 
 
 def _from_indices(attrs: dict[str, str]) -> str | None:
-    found = {
+    indices = {
         letter: next((attrs[key] for key in keys if key in attrs), None)
         for letter, keys in _INDICES.items()
     }
-    if found["r"] is None:
+    if indices["r"] is None:
         return None
-    return "".join(f"{letter}{index}" for letter, index in found.items() if index is not None)
+    return "".join(f"{letter}{index}" for letter, index in indices.items() if index is not None)
 
 
 def _as_text(variable: xr.Variable) -> str:

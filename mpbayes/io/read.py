@@ -14,7 +14,7 @@ import xarray as xr
 from mpbayes.compute.chunks import is_lazy
 from mpbayes.data.codes import mask_codes
 from mpbayes.data.names import plain
-from mpbayes.io.join import join
+from mpbayes.io.join import join, merged
 from mpbayes.io.netcdf import is_netcdf, read_netcdf, variables_in
 from mpbayes.io.network import with_spellings_merged
 from mpbayes.io.provenance import Provenance, run_in
@@ -24,7 +24,6 @@ from mpbayes.io.tables.shapes import from_frame
 from mpbayes.io.tables.stations import with_stations
 from mpbayes.io.tables.table import Spelling, Table
 from mpbayes.io.tables.workbook import read_table
-from mpbayes.io.variables import merged
 
 PathLike = str | os.PathLike[str]
 
@@ -95,8 +94,8 @@ def read(
         raise ValueError("`var` is an empty list. Name the variables, as in ['tas', 'pr'].")
     given = paths if isinstance(paths, pd.DataFrame) else expand(paths)
     arrays = {
-        name: _variable(_holding(given, own), own, stations, codes, chunks)
-        for name, own in spellings.items()
+        name: _variable(_holding(given, of_name), of_name, stations, codes, chunks)
+        for name, of_name in spellings.items()
     }
     dataset = merged(arrays)
     for name, array in arrays.items():
@@ -111,7 +110,7 @@ def _holding(given: list[Path] | pd.DataFrame, spelling: Spelling) -> list[Path]
         return table.values is not None or rows_of_var(table) is not None
 
     def holds(path: Path) -> bool:
-        if path.is_dir() or is_netcdf(path):
+        if is_netcdf(path):
             return spelling.var in variables_in(path)
         named = f"_{plain(spelling.var)}_" in f"_{plain(path.stem)}_"
         return named or in_table(read_table(path, spelling))
@@ -119,8 +118,8 @@ def _holding(given: list[Path] | pd.DataFrame, spelling: Spelling) -> list[Path]
     if isinstance(given, pd.DataFrame):
         if in_table(Table.of(given, spelling)):
             return given
-    elif found := list(filter(holds, given)):
-        return found
+    elif files := list(filter(holds, given)):
+        return files
     raise ValueError(
         f"Nothing that was given has {spelling.var!r} as a variable, a column or an element, or "
         "in its file's name. Check `var`."
@@ -145,23 +144,22 @@ def _variable(
         files = {str(path): _read_one(path, spelling, listing, chunks) for path in expand(paths)}
     arrays = {source: array for source, (array, _) in files.items()}
     origins = {source: origin for source, (_, origin) in files.items()}
-    array = _joined(arrays, origins, placed=listing is not None)
+    array = join(arrays, origins, placed=listing is not None)
     if listing is not None:
         array = with_stations(array, listing)
     if "station" in array.indexes and not is_lazy(array):
         array = with_spellings_merged(array)
     array = mask_codes(array, codes)
     # So that a fit of these data is never saved over them.
-    array.encoding = {
-        "sources": [str(Path(name).resolve()) for name in arrays if Path(name).exists()]
-    }
+    paths_read = [Path(source).resolve() for source in arrays if Path(source).exists()]
+    array.encoding = {"sources": list(map(str, paths_read))}
     return array
 
 
 def _read_one(
     path: Path, spelling: Spelling, listing: Table | None, chunks: object
 ) -> tuple[xr.DataArray, Provenance]:
-    if path.is_dir() or is_netcdf(path):
+    if is_netcdf(path):
         return read_netcdf(path, spelling.var, chunks, spelling.columns)
     array, origin = _from_table(read_table(path, spelling), listing)
     return array, replace(origin, member=run_in(path))
@@ -185,49 +183,19 @@ def _from_table(table: Table, listing: Table | None) -> tuple[xr.DataArray, Prov
     )
 
 
-def _joined(
-    arrays: dict[str, xr.DataArray], origins: dict[str, Provenance], placed: bool
-) -> xr.DataArray:
-    _check_names_are_ids(origins.values())
-    if len(arrays) == 1:
-        return next(iter(arrays.values()))
-    lacking = [source for source, origin in origins.items() if origin.lacks_var]
-    if 0 < len(lacking) < len(origins):
-        raise ValueError(
-            f"{lacking[0]} has no column {arrays[lacking[0]].name!r}, which other files have. "
-            "Leave it out, or rename its column."
-        )
-    if len(names := {str(array.name) for array in arrays.values()}) > 1:
-        raise ValueError(
-            f"The files hold different variables, {sorted(names)}. Choose one with `var`. If those "
-            "are the names of stations, give `var` a new name for them all."
-        )
-    return join(arrays, origins, placed)
-
-
-def _check_names_are_ids(origins: Iterable[Provenance]) -> None:
-    ids: dict[tuple[str, str], str] = {}
-    for name, column, own in sorted({each for origin in origins for each in origin.other_ids}):
-        if (other := ids.setdefault((name, column), own)) != own:
-            raise ValueError(
-                f"The station {name} has the {column} {other} and also {own}. Say which column "
-                f"tells stations apart, as with columns={{'station': {column!r}}}."
-            )
-
-
 def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     """The files that a user named, each once."""
-    found: list[Path] = []
+    files: list[Path] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         path = Path(given).expanduser()
         matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
         if not matches:
             raise FileNotFoundError(f"There is no file {given}. Check the path.")
-        found += matches
-    if not found:
+        files += matches
+    if not files:
         raise ValueError("The list of files is empty. Check the pattern that made it.")
-    resolved = [path.resolve() for path in found]
-    if len(set(resolved)) < len(found):
+    resolved = [path.resolve() for path in files]
+    if len(set(resolved)) < len(files):
         twice = next(path for path in resolved if resolved.count(path) > 1)
         raise ValueError(f"{twice.name} is listed twice. Name each file once.")
-    return found
+    return files

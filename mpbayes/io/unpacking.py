@@ -48,18 +48,14 @@ def _without(values: xr.Variable, masked: xr.Variable) -> xr.Variable:
 
 def _limits(raw: xr.Variable, dtype: np.dtype) -> np.ndarray | None:
     stated = {key: np.ravel(raw.attrs[key]) for key in _RANGES if key in raw.attrs}
-    stated = {key: each for key, each in stated.items() if each.dtype.kind in "iuf" and each.size}
+    stated = {key: v for key, v in stated.items() if v.dtype.kind in "iuf" and v.size}
     if not stated:
         return None
     kind = np.result_type(*stated.values())
     if kind.kind == "i" and dtype.kind == "u":  # they are stored signed, as the values are
-        stated, kind = (
-            {k: each.astype(raw.dtype).astype(dtype) for k, each in stated.items()},
-            dtype,
-        )
+        stated = {key: limit.astype(raw.dtype).astype(dtype) for key, limit in stated.items()}
     if "valid_range" in stated:
         return stated["valid_range"][[0, -1]]
     ends = np.finfo(kind) if kind.kind == "f" else np.iinfo(np.int64)
-    return np.array(
-        [stated.get("valid_min", [ends.min])[0], stated.get("valid_max", [ends.max])[0]]
-    )
+    low, high = stated.get("valid_min", [ends.min]), stated.get("valid_max", [ends.max])
+    return np.array([low[0], high[0]])

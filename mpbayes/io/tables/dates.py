@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Callable
 
 import cftime
 import numpy as np
@@ -28,22 +27,22 @@ _Fields = tuple[int, int, int, str, bool]
 
 def month_number(name: object) -> int | None:
     text = str(name).lower().rstrip(".")
-    found = (k for k, month in enumerate(MONTHS.split(), 1) if month.startswith(text))
-    return next(found, None) if len(text) >= 3 else None
+    numbers = (k for k, month in enumerate(MONTHS.split(), 1) if month.startswith(text))
+    return next(numbers, None) if len(text) >= 3 else None
 
 
 def time_columns(table: Table) -> dict[str, str]:
     """The columns that make up the time, by role. A whole date outranks its parts."""
-    found: dict[str, str] = {role: name for role in TIME_ROLES if (name := table.column(role))}
-    clock: dict[str, str] = {role: found[role] for role in ("hour", "minute") if role in found}
-    if "date" in found:
-        if "time" in found:
-            return {"date": found["date"], "time": found["time"]}
-        return {"date": found["date"], **(clock if "hour" in found else {})}
-    days = {"day", "day_of_year"} & set(found)
-    if "time" in found and not ("year" in found and days and _is_clock(table.frame[found["time"]])):
-        return {"time": found["time"]} | (clock if table.spelling.columns.get("time") else {})
-    return found
+    named: dict[str, str] = {role: name for role in TIME_ROLES if (name := table.column(role))}
+    clock: dict[str, str] = {role: named[role] for role in ("hour", "minute") if role in named}
+    if "date" in named:
+        if "time" in named:
+            return {"date": named["date"], "time": named["time"]}
+        return {"date": named["date"], **(clock if "hour" in named else {})}
+    days = {"day", "day_of_year"} & set(named)
+    if "time" in named and not ("year" in named and days and _is_clock(table.frame[named["time"]])):
+        return {"time": named["time"]} | (clock if table.spelling.columns.get("time") else {})
+    return named
 
 
 def _is_clock(cells: pd.Series) -> bool:
@@ -109,28 +108,23 @@ def _from_parts(table: Table, columns: dict[str, str]) -> np.ndarray:
     year, ones = parts["year"], np.ones(len(frame))
     month, day = parts.get("month", ones), parts.get("day", ones)
     if "dekad" in parts and "day" not in parts:
-        month, day = (
-            parts.get("month", (parts["dekad"] + 2) // 3),
-            (parts["dekad"] - 1) % 3 * 10 + 1,
-        )
+        month = parts.get("month", (parts["dekad"] + 2) // 3)
+        day = (parts["dekad"] - 1) % 3 * 10 + 1
     in_year = parts.get("day_of_year", None if "month" in parts else parts.get("day"))
-
-    def shown(row: object) -> object:
-        return frame.loc[row, [*names.values()]].tolist()
-
+    shown = frame[[*names.values()]]
     numbers = np.array([year, month, day])
     sound = (numbers % 1 == 0).all(axis=0) & (np.abs(numbers) < 10_000).all(axis=0) & (year > 99)
-    _check(table, pd.Series(~sound, frame.index), shown)
+    _check(table, ~sound, shown)
     if in_year is not None and not {"month", "day"} <= set(parts):
         first = (year - 1970).astype("M8[Y]")
         within = (in_year >= 1) & (in_year < 367)
         dates = first + (np.where(within, in_year - 1, 0) * 86_400).round().astype("m8[s]")
-        _check(table, pd.Series(~within | (dates.astype("M8[Y]") != first), frame.index), shown)
+        _check(table, ~within | (dates.astype("M8[Y]") != first), shown)
         return dates.astype("M8[us]")
     codes, distinct = pd.factorize(year * 1e8 + month * 1e4 + day)
     texts = [f"{int(n // 1e8):04d}-{int(n // 1e4 % 1e4):02d}-{int(n % 1e4):02d}" for n in distinct]
     dates, bad = decoding.from_iso(texts)
-    _check(table, pd.Series(bad[codes], frame.index), shown)
+    _check(table, bad[codes], shown)
     return dates[codes]
 
 
@@ -167,7 +161,7 @@ def _clock(table: Table, columns: dict[str, str]) -> np.ndarray:
 def _parse(table: Table, column: pd.Series) -> np.ndarray:
     modelled = len(column) and isinstance(column.iloc[0], cftime.datetime)
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype) or modelled:
-        _check(table, column.isna(), lambda row: column[row])
+        _check(table, column.isna().to_numpy(), column)
         return decoding.decode(xr.Variable("time", np.asarray(column)))
     texts = column.astype(str).fillna("").str.strip()
     cells = texts.drop_duplicates()
@@ -178,11 +172,10 @@ def _parse(table: Table, column: pd.Series) -> np.ndarray:
         dates, bad = decoding.from_iso(iso.fillna("").tolist())
     else:
         numbers = as_numbers(table.holding(column.to_frame("time")), ["time"])[:, 0]
-        _check(table, pd.Series(np.isnan(numbers), column.index), lambda row: column[row])
+        _check(table, np.isnan(numbers), column)
         if packed.form_of(distinct := np.unique(numbers)):
-            return decoding.decode(xr.Variable("time", distinct))[
-                np.searchsorted(distinct, numbers)
-            ]
+            dates = decoding.decode(xr.Variable("time", distinct))
+            return dates[np.searchsorted(distinct, numbers)]
         if column_role(column.name) == "date" and ((numbers > 1e4) & (numbers < 8e4)).all():
             warnings.warn(
                 f"The {column.name!r} of {table.source} was read as plain numbers. If they are a "
@@ -191,22 +184,22 @@ def _parse(table: Table, column: pd.Series) -> np.ndarray:
             )
         is_whole = ((numbers % 1 == 0) & (np.abs(numbers) < 1e18)).all()
         return numbers.astype(int) if is_whole else numbers
-    _check(table, pd.Series(bad, cells.index), lambda row: cells[row])
+    _check(table, bad, cells)
     return dates[pd.Index(cells).get_indexer(texts)]
 
 
 def _formatted(table: Table, cells: pd.Series, spelling: str) -> np.ndarray:
     try:
-        found = pd.to_datetime(cells, format=spelling, errors="coerce", utc=True)
+        dates = pd.to_datetime(cells, format=spelling, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise ValueError(f"Cannot read {table.source} with `date_format`: {error}") from None
-    if "%y" in spelling and found.max() > pd.Timestamp.now("UTC"):
+    if "%y" in spelling and dates.max() > pd.Timestamp.now("UTC"):
         warnings.warn(
-            f"The two-digit years of {table.source} were read as {found.min().year} to "
-            f"{found.max().year}. If some are of the last century, write them with four digits.",
+            f"The two-digit years of {table.source} were read as {dates.min().year} to "
+            f"{dates.max().year}. If some are of the last century, write them with four digits.",
             stacklevel=2,
         )
-    return found.dt.tz_localize(None).to_numpy("M8[us]")
+    return dates.dt.tz_localize(None).to_numpy("M8[us]")
 
 
 def _as_iso(table: Table, cells: pd.Series) -> pd.Series | None:
@@ -214,12 +207,9 @@ def _as_iso(table: Table, cells: pd.Series) -> pd.Series | None:
     digits = r"^([12]\d{3})(0[1-9]|1[0-2])(\d\d)?(?:[T ]?(\d\d):?(\d\d)?:?(\d\d)?)?(?:\.0)?$"
     parts = cells.str.extract(digits).astype(object)
     if parts[0].notna().mean() > 0.9:
-        year, month, day, *clock = (
-            parts[k].where(parts[k].notna(), "01" if k == 2 else "00") for k in parts
-        )
-        return (
-            year + "-" + month + "-" + day + " " + clock[0] + ":" + clock[1] + ":" + clock[2]
-        ).where(parts[0].notna())
+        days = parts[0] + "-" + parts[1] + "-" + parts[2].where(parts[2].notna(), "01")
+        hour, minute, second = (parts[k].where(parts[k].notna(), "00") for k in (3, 4, 5))
+        return days + " " + hour + ":" + minute + ":" + second
     if cells.str.fullmatch(r"\d{4}-\d{3}").all():  # the day of the year
         return pd.to_datetime(cells, format="%Y-%j", errors="coerce").dt.strftime("%Y-%m-%d")
     if cells.str.fullmatch(r"\d{4}-?W\d\d").all():  # an ISO week, as its Monday
@@ -240,14 +230,14 @@ def _as_iso(table: Table, cells: pd.Series) -> pd.Series | None:
         where = " and ".join(f"{c!r} on {table.at((cells == c).idxmax())}" for c in shown)
         raise ValueError(f"Cannot tell the day from the month in {where}. {_HOW}")
 
-    def iso(found: _Fields | None) -> str | None:
-        if found is None:
+    def iso(date: _Fields | None) -> str | None:
+        if date is None:
             return None
-        year, month, day, clock, sure = found
+        year, month, day, clock, sure = date
         month, day = (month, day) if sure or day_first is None else (day, month)
         return f"{year:04d}-{month:02d}-{day:02d} {clock}".strip()
 
-    return pd.Series([iso(found) for found in fields.values()], cells.index, object)
+    return pd.Series([iso(date) for date in fields.values()], cells.index, object)
 
 
 def _fields(cell: str) -> _Fields | None:
@@ -269,11 +259,13 @@ def _fields(cell: str) -> _Fields | None:
     return years[0], month, day, clock, sure
 
 
-def _check(table: Table, bad: pd.Series, cell: Callable[[object], object]) -> None:
+def _check(table: Table, bad: np.ndarray, cells: pd.Series | pd.DataFrame) -> None:
+    """Refuse the first row of ``cells`` that is marked as ``bad``."""
     if bad.any():
-        row = bad.idxmax()
+        first = cells.iloc[bad.argmax()]
+        row, cell = cells.index[bad.argmax()], first.tolist() if cells.ndim == 2 else first
         raise ValueError(
-            f"{cell(row)!r}, on {table.at(row)}, is not a date with a four-digit year. Correct or "
+            f"{cell!r}, on {table.at(row)}, is not a date with a four-digit year. Correct or "
             f"delete it. For another spelling: {_HOW} If the time is in other columns, name "
             f"them with `columns`. {table.listing}"
         )

@@ -9,6 +9,7 @@ from mpbayes.io.tables.table import Table
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "null", "none", "missing", "m"}
 _MISSING |= {"-", "--", "---", "–", "—", ".", "?", "\\n"}
+_NUMERAL = re.compile(r"[-+−]?[\d.,' \u00a0]+([eE][-+]?\d+)?")
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
 
 
@@ -18,7 +19,7 @@ def _grouped(mark: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+({other}\d*)?")
 
 
-def is_missing(table: Table, cell: object) -> bool:
+def _is_missing(table: Table, cell: object) -> bool:
     return pd.isna(cell) or str(cell).lower() in _MISSING or cell in table.spelling.missing
 
 
@@ -31,7 +32,7 @@ def as_numbers(table: Table, columns: list[str]) -> np.ndarray:
         # Each distinct spelling is read once.
         codes, cells = pd.factorize(part.to_numpy(object).ravel(), use_na_sentinel=False)
         texts = [
-            "nan" if is_missing(table, cell) else _SPACED.sub("", str(cell)).replace("−", "-")
+            "nan" if _is_missing(table, cell) else _SPACED.sub("", str(cell)).replace("−", "-")
             for cell in cells
         ]
         mark, numbers = table.spelling.decimal or _decimal_mark(table, texts), []
@@ -57,11 +58,14 @@ def as_numbers(table: Table, columns: list[str]) -> np.ndarray:
 
 def is_numeric(table: Table, column: str) -> bool:
     """Whether a column is meant to hold numbers, even if a few of its cells are spoilt."""
-    cells = [c for c in table.frame[column].unique()[:200] if not is_missing(table, c)]
-    numeric = sum(
-        bool(re.fullmatch(r"[-+−]?[\d.,' \u00a0]+([eE][-+]?\d+)?", str(c))) for c in cells
-    )
-    return numeric > len(cells) / 2
+    cells = [c for c in table.frame[column].unique()[:200] if not _is_missing(table, c)]
+    return sum(bool(_NUMERAL.fullmatch(str(cell))) for cell in cells) > len(cells) / 2
+
+
+def is_text(table: Table, column: str) -> bool:
+    """Whether a column has words and not one number. A column that has both is refused later."""
+    cells = [str(cell) for cell in table.frame[column].unique() if not _is_missing(table, cell)]
+    return bool(cells) and not any(cell == "inf" or _NUMERAL.fullmatch(cell) for cell in cells)
 
 
 def _number(text: str, mark: str) -> float:
@@ -75,8 +79,8 @@ def _decimal_mark(table: Table, texts: list[str]) -> str:
     """The mark that the cells prove; else the usual one for the delimiter, if that is safe."""
     holders = {mark: [text for text in texts if mark in text] for mark in ".,"}
     proofs = {
-        mark: sum(not _grouped(mark).fullmatch(text) for text in found)
-        for mark, found in holders.items()
+        mark: sum(not _grouped(mark).fullmatch(text) for text in marked)
+        for mark, marked in holders.items()
     }
     if any(proofs.values()):
         return max(proofs, key=lambda mark: proofs[mark])

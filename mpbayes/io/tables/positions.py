@@ -22,9 +22,9 @@ def as_degrees(table: Table, column: str) -> np.ndarray:
     cells = table.frame[column]
     angles = {cell: _ANGLE.fullmatch(str(cell).strip()) for cell in cells.unique()}
     spelt = {
-        cell: _value(table, cells, cell, found)
-        for cell, found in angles.items()
-        if found and (found[3] or found[5] or found[1].isalpha() or "°" in found[0])
+        cell: _value(table, cells, cell, angle)
+        for cell, angle in angles.items()
+        if angle and (angle[3] or angle[5] or angle[1].isalpha() or "°" in angle[0])
     }
     others = table.holding(cells.mask(cells.isin(list(spelt))).to_frame())
     values = pd.Series(as_numbers(others, [column])[:, 0], cells.index)
@@ -57,9 +57,8 @@ def _in_hemispheres(table: Table, column: str, values: pd.Series) -> pd.Series:
 
 
 def _value(table: Table, cells: pd.Series, cell: object, angle: re.Match[str]) -> float:
-    degrees, minutes, seconds = (
-        float((part or "0").replace(",", ".")) for part in angle.groups()[1:4]
-    )
+    parts = [(part or "0").replace(",", ".") for part in angle.groups()[1:4]]
+    degrees, minutes, seconds = map(float, parts)
     if max(minutes, seconds) > 60:
         raise ValueError(
             f"{cell!r}, on {table.at((cells == cell).idxmax())}, is not an angle in degrees, "

@@ -12,6 +12,7 @@ from mpbayes.io.tables.table import Table
 
 _KINDS = "units?|parameter|element|variable|datatype|pollutant"
 _ZONES = "tz|tz_cd|time_?zone|(utc|gmt)_offset"
+_OFFSET = re.compile(r"(?:UTC|GMT)?([+-]?)([01]?\d(?:\.\d+)?)(?::([0-5]\d)|(?<=\d\d)([03]0|45))?")
 # Hours ahead of UTC, for the USGS's tz_cd alone. Elsewhere, these letters may mean other zones.
 _AMERICAN = {"AST": -4, "EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10}
 _AMERICAN |= {name.replace("ST", "DT"): hours + 1 for name, hours in _AMERICAN.items()}
@@ -19,7 +20,7 @@ _AMERICAN |= {name.replace("ST", "DT"): hours + 1 for name, hours in _AMERICAN.i
 
 def beside(table: Table, pattern: str) -> dict[str, pd.Series]:
     """The text of the columns with such a header that have no other job."""
-    taken = {table.values, *(name for names in table.roles.values() for name in names)}
+    taken = {table.values, *table.taken}
     return {
         name: table.frame[name].astype(str).fillna("").str.strip()
         for name in table.frame
@@ -32,8 +33,8 @@ def rows_of_var(table: Table) -> Table | None:
     if (var := table.spelling.var) is None or table.values is not None:
         return None
     for name, cells in beside(table, _KINDS).items():
-        if (own := cells.str.lower() == var.lower()).any():
-            frame = table.frame[own].drop(columns=name)
+        if (wanted := cells.str.lower() == var.lower()).any():
+            frame = table.frame[wanted].drop(columns=name)
             return replace(table, frame=frame, spelling=replace(table.spelling, var=None))
     return None
 
@@ -60,9 +61,9 @@ def other_ids(table: Table) -> set[tuple[str, str, str]]:
     if key is None or "name" not in plain(key) or "station" in table.spelling.columns:
         return set()
     return {
-        (str(station), column, str(own))
+        (str(station), column, str(label))
         for column in filter(is_station_id, table.frame)
-        for station, own in table.frame[[key, column]].drop_duplicates().to_numpy()
+        for station, label in table.frame[[key, column]].drop_duplicates().to_numpy()
     }
 
 
@@ -83,10 +84,7 @@ def utc_offsets(table: Table) -> np.ndarray:
 def _hours(zone: str, is_american: bool) -> float | None:
     if zone.upper() in ("UTC", "GMT", "Z"):
         return 0
-    found = re.fullmatch(
-        r"(?:UTC|GMT)?([+-]?)([01]?\d(?:\.\d+)?)(?::([0-5]\d)|(?<=\d\d)([03]0|45))?", zone
-    )
-    if found:
-        minutes = int(found[3] or found[4] or 0)
-        return (float(found[2]) + minutes / 60) * (-1 if found[1] == "-" else 1)
+    if offset := _OFFSET.fullmatch(zone):
+        minutes = int(offset[3] or offset[4] or 0)
+        return (float(offset[2]) + minutes / 60) * (-1 if offset[1] == "-" else 1)
     return _AMERICAN.get(zone) if is_american else None

@@ -76,20 +76,20 @@ def checked(columns: Mapping[str, object] | None) -> Columns:
     """A user's ``columns=``. A list for the time is a date and a clock, or its parts."""
     if not isinstance(columns or {}, Mapping):
         raise TypeError("`columns` is a dict, such as {'time': 'Datum', 'station': 'Nr'}.")
-    found: dict[str, tuple[str, ...]] = {}
+    by_role: dict[str, tuple[str, ...]] = {}
     for role, given in (columns or {}).items():
         if role not in ROLES:
             raise ValueError(f"`columns` has the key {role!r}. Use some of: {', '.join(ROLES)}.")
         listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-        found[role] = names = tuple(map(str, listed))
+        by_role[role] = names = tuple(map(str, listed))
         if role == "time" and len(names) > 1:
             parts = (
                 ("date", "time") if len(names) == 2 else ("year", "month", "day", "hour", "minute")
             )
-            found |= {"time": (), **{k: (name,) for k, name in zip(parts, names, strict=False)}}
+            by_role |= {"time": (), **{k: (name,) for k, name in zip(parts, names, strict=False)}}
         elif len(names) > 1 and role not in ("station", "member"):
             raise ValueError(f"`columns` takes one column for {role!r}; got {given!r}.")
-    return found
+    return by_role
 
 
 def matching(name: str, headers: Iterable[str]) -> str | None:
@@ -101,24 +101,26 @@ def matching(name: str, headers: Iterable[str]) -> str | None:
 
 def assigned(headers: Sequence[str], columns: Columns, values: str | None) -> dict[str, list[str]]:
     """The headers of each role. That of ``values`` has none."""
-    found: dict[str, list[str]] = {}
+    by_role: dict[str, list[str]] = {}
     for role, names in columns.items():
-        own = [header for name in names if (header := matching(name, headers)) is not None]
-        if len(own) == len(names):  # otherwise they are meant for the other table
-            found[role] = own
-    free = [h for h in headers if h != values and not any(h in own for own in found.values())]
-    said = any(found.get(role) for role in ("date", "time"))
-    for role in [r for r in ROLES if r not in found and not (said and r in TIME_ROLES[2:-2])]:
+        matched = [header for name in names if (header := matching(name, headers)) is not None]
+        if len(matched) == len(names):  # otherwise they are meant for the other table
+            by_role[role] = matched
+    free = [
+        h for h in headers if h != values and not any(h in matched for matched in by_role.values())
+    ]
+    said = any(by_role.get(role) for role in ("date", "time"))
+    for role in [r for r in ROLES if r not in by_role and not (said and r in TIME_ROLES[2:-2])]:
         exact = [header for header in free if column_role(header) == role]
         order = _HEADERS.get(role, "").split()
         if exact and not (role == "date" and said):
-            found[role] = [min(exact, key=lambda h: order.index(plain(h)) if order else 0)]
-    timed = any(found.get(role) for role in ("date", "year")) or said
+            by_role[role] = [min(exact, key=lambda h: order.index(plain(h)) if order else 0)]
+    timed = any(by_role.get(role) for role in ("date", "year")) or said
     for role, pattern in _QUALIFIED.items():
         alike = [h for h in free if re.search(pattern, plain(h)) and not _is_minutes(h)]
-        if role not in found and len(alike) == 1 and not (role == "date" and timed):
-            found[role] = alike
-    return {role: own for role, own in found.items() if own}
+        if role not in by_role and len(alike) == 1 and not (role == "date" and timed):
+            by_role[role] = alike
+    return {role: matched for role, matched in by_role.items() if matched}
 
 
 def _is_minutes(header: str) -> bool:

@@ -11,7 +11,7 @@ from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars
 from mpbayes.data.names import plain
 from mpbayes.io.tables.dates import as_times, month_number, time_columns
-from mpbayes.io.tables.numbers import as_numbers, is_missing, is_numeric
+from mpbayes.io.tables.numbers import as_numbers, is_numeric, is_text
 from mpbayes.io.tables.qualifiers import check_one_kind
 from mpbayes.io.tables.roles import column_role, is_mark, is_never_values, is_quantity
 from mpbayes.io.tables.stations import coordinates, labels, placed, position_columns, positions
@@ -28,11 +28,8 @@ def from_frame(table: Table, placed_later: bool = False) -> xr.DataArray:
     table = _with_time_column(table)
     times = time_columns(table)
     check_one_kind(table)
-    if (
-        table.column("station")
-        or (table.column("lat") and table.column("lon"))
-        or _has_plane(table, times)
-    ):
+    on_sphere = table.column("lat") and table.column("lon")
+    if table.column("station") or on_sphere or _has_plane(table, times):
         array = _long(table, times, _value_column(table), placed_later)
     else:
         array = _wide(table, times)
@@ -50,11 +47,7 @@ def _with_time_column(table: Table) -> Table:
     """The table with times down its rows, if they ran across its header."""
     frame = table.frame
     months = [column for column in frame if month_number(column)]
-    dated = [
-        column
-        for column in frame
-        if column[:1].isdigit() or (month_number(column[:3]) and column[-4:].isdigit())
-    ]
+    dated = [c for c in frame if c[:1].isdigit() or (month_number(c[:3]) and c[-4:].isdigit())]
     if len(months) == 12:
         _check_calendar_years(table, months)
         across, role = months, "month"
@@ -72,7 +65,7 @@ def _with_time_column(table: Table) -> Table:
             raise ValueError(f"{table.source} has no header. Add one: 'time', then the stations.")
         columns = {**table.spelling.columns, "time": (frame.columns[0],)}
         return replace(table, spelling=replace(table.spelling, columns=columns))
-    kept = [column for names in table.roles.values() for column in names if column not in across]
+    kept = [column for column in table.taken if column not in across]
     name = table.spelling.var or "value"
     if name in frame or role in kept:
         raise ValueError(
@@ -98,10 +91,8 @@ def _check_calendar_years(table: Table, months: list[str]) -> None:
 def _value_column(table: Table) -> str:
     if table.values is not None:
         return table.values
-    taken = {name for names in table.roles.values() for name in names}
-    free = [
-        n for n in table.frame if n not in taken and not column_role(n) and not is_never_values(n)
-    ]
+    free = [n for n in table.frame if n not in table.taken and not column_role(n)]
+    free = [name for name in free if not is_never_values(name)]
     numeric = [name for name in free if is_numeric(table, name)] or free
     if table.spelling.var is not None or len(numeric) != 1:
         raise _which_column(table, numeric)
@@ -127,11 +118,11 @@ def _long(table: Table, times: dict[str, str], value: str, placed_later: bool) -
     array = _pivot(table, as_times(table, times), ids[:, None], as_numbers(table, [value]))
     array = array.sortby("station").rename(value)
     if columns:
-        found = positions(table, columns, ids).reindex(array["station"].values)
-        array = placed(array, "station", found, table.source)
-        if not key and len(columns) == 2 and 2 * len(found) > np.prod(found.nunique()) > 3:
+        places = positions(table, columns, ids).reindex(array["station"].values)
+        array = placed(array, "station", places, table.source)
+        if not key and len(columns) == 2 and 2 * len(places) > np.prod(places.nunique()) > 3:
             return array.drop_vars("station").set_index(station=[*columns]).unstack("station")
-        if not key and len(found) == 1:  # so that files of other places can join it
+        if not key and len(places) == 1:  # so that files of other places can join it
             return array.drop_vars("station")
     return array
 
@@ -145,8 +136,8 @@ def _wide(table: Table, times: dict[str, str]) -> xr.DataArray:
     array = _pivot(body, as_times(body, times), np.array([stations]), as_numbers(body, stations))
     if inline.any():
         listed = table.holding(frame[inline].set_index(first)[stations].T.reset_index(drop=True))
-        found = positions(listed, position_columns(listed), np.array(stations))
-        array = placed(array, "station", found, table.source)
+        places = positions(listed, position_columns(listed), np.array(stations))
+        array = placed(array, "station", places, table.source)
     var = table.spelling.var
     only = stations[0] if len(stations) == 1 else "value"
     array = array.rename(table.values or var or only)
@@ -163,7 +154,7 @@ def _station_columns(table: Table, times: dict[str, str]) -> list[str]:
         if name not in (*times.values(), *table.roles.get("member", ()))
         and column_role(name) not in beside_a_date
     ]
-    stations = [name for name in others if not is_never_values(name) and not _is_text(table, name)]
+    stations = [name for name in others if not is_never_values(name) and not is_text(table, name)]
     if not stations:
         raise ValueError(f"{table.source} has no column of values. {table.listing}")
     var, quantities = table.spelling.var, sum(map(is_quantity, stations))
@@ -178,16 +169,11 @@ def _station_columns(table: Table, times: dict[str, str]) -> list[str]:
     return stations
 
 
-def _is_text(table: Table, column: str) -> bool:
-    """Whether a column has words and not one number. A column that has both is refused later."""
-    cells = [str(cell) for cell in table.frame[column].unique() if not is_missing(table, cell)]
-    return bool(cells) and not any(
-        re.fullmatch(r"[-+−]?[\d.,' ]+([eE][-+]?\d+)?|inf", c) for c in cells
-    )
-
-
 def _pivot(table: Table, stamps: np.ndarray, ids: np.ndarray, values: np.ndarray) -> xr.DataArray:
-    """Put (row, column) values in their cells. A repeated cell must have the same value."""
+    """Put (row, column) values in their cells. A repeated cell must have the same value.
+
+    ``stamps`` are (row,). ``ids`` are (row, 1) in a long table, and (1, column) in a wide one.
+    """
     key = table.column("member")
     runs = labels(table, "member") if key else np.zeros(len(stamps))
     (members, member), (times, time) = (np.unique(a, return_inverse=True) for a in (runs, stamps))
@@ -195,9 +181,8 @@ def _pivot(table: Table, stamps: np.ndarray, ids: np.ndarray, values: np.ndarray
     shape = (len(members), len(times), len(stations))
     what = f"{shape[1]:,} times at {shape[2]:,} stations"
     require_memory(8 * np.prod(shape, dtype=float), what, "Round the times to a common step.")
-    cells = np.ravel_multi_index(
-        (member[:, None], time[:, None], station.reshape(ids.shape)), shape
-    )
+    index = member[:, None], time[:, None], station.reshape(ids.shape)
+    cells = np.ravel_multi_index(index, shape)
     seen, filled = ~np.isnan(values), np.full(shape, np.nan)
     filled.put(cells[seen], values[seen])
     if (clash := seen & (filled.take(cells) != values)).any():
@@ -210,21 +195,19 @@ def _pivot(table: Table, stamps: np.ndarray, ids: np.ndarray, values: np.ndarray
             f"{values[tuple(other)]:g} on {table.at(table.frame.index[other[0]])}. "
             + _advice(table, row, other[0], cells[:, column])
         )
-    coords = {"member": members, "time": times, "station": stations}
-    array = xr.DataArray(filled, coords)
+    array = xr.DataArray(filled, {"member": members, "time": times, "station": stations})
     return array if key else array.isel(member=0, drop=True)
 
 
 def _advice(table: Table, row: int, other: int, cells: np.ndarray) -> str:
     """For two rows of one station and time. Another column may be what tells them apart."""
-    frame, taken = table.frame, {name for names in table.roles.values() for name in names}
+    frame, taken = table.frame, {table.values, *table.taken}
     differing = frame.columns[(frame.iloc[row].astype(str) != frame.iloc[other].astype(str))]
     most = max(len(frame) / 3, 2)  # so that it is a label, and not a second measurement
     telling = [
         name
         for name in differing
         if name not in taken
-        and name != table.values
         and frame[name].nunique() <= most
         and not pd.DataFrame({"cell": cells, "label": frame[name].to_numpy()}).duplicated().any()
     ]

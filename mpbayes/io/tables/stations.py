@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mpbayes.data.names import find_dim, plain
+from mpbayes.data.names import plain, site_dims
 from mpbayes.io.network import loose, one_position_each
 from mpbayes.io.tables.numbers import as_numbers
 from mpbayes.io.tables.positions import as_degrees
@@ -20,15 +20,15 @@ _HEIGHT = re.compile(r"(elev|elevation|alt|altitude)(_?(m|ft))?$")
 
 def position_columns(table: Table) -> dict[str, str]:
     """The columns of ``lat`` and ``lon``, or else of ``x`` and perhaps ``y`` and ``z``."""
-    found = {role: name for role in ("lat", "lon") if (name := table.column(role))}
-    if len(found) == 1:
+    columns = {role: name for role in ("lat", "lon") if (name := table.column(role))}
+    if len(columns) == 1:
         raise ValueError(
-            f"{table.source} has a column for {next(iter(found))}, but not for the other. Name "
+            f"{table.source} has a column for {next(iter(columns))}, but not for the other. Name "
             f"them: columns={{'lat': ..., 'lon': ...}}. {table.listing}"
         )
-    if not found and table.column("x"):
-        found = {role: name for role in "xyz" if (name := table.column(role))}
-    return found
+    if not columns and table.column("x"):
+        columns = {role: name for role in "xyz" if (name := table.column(role))}
+    return columns
 
 
 def labels(table: Table, role: str, blank: bool = False) -> np.ndarray:
@@ -39,11 +39,9 @@ def labels(table: Table, role: str, blank: bool = False) -> np.ndarray:
         if not blank and (empty := cells.isna() | (cells == "")).any():
             raise ValueError(f"The {column} is empty on {table.at(empty.idxmax())}. Fill it in.")
         parts.append(cells.to_numpy(None if cells.dtype.kind in "iu" else str))
-    return (
-        parts[0]
-        if len(parts) == 1
-        else np.array(["-".join(map(str, p)) for p in zip(*parts, strict=True)])
-    )
+    if len(parts) == 1:
+        return parts[0]
+    return np.array(["-".join(map(str, row)) for row in zip(*parts, strict=True)])
 
 
 def coordinates(table: Table, columns: dict[str, str]) -> np.ndarray:
@@ -65,21 +63,19 @@ def positions(table: Table, columns: dict[str, str], ids: np.ndarray) -> pd.Data
     return one_position_each(rows.set_axis(ids), table.source)
 
 
-def placed(array: xr.DataArray, dim: str, found: pd.DataFrame, source: str) -> xr.DataArray:
+def placed(array: xr.DataArray, dim: str, places: pd.DataFrame, source: str) -> xr.DataArray:
     """The array with positions that are in the order of its stations."""
-    if (lost := found.isna().any(axis=1).to_numpy()).any():
+    if (lost := places.isna().any(axis=1).to_numpy()).any():
         names = ", ".join(map(str, array[dim].values[lost][:5]))
         raise ValueError(
             f"{lost.sum()} station(s) have no coordinates in {source}: {names}. Add them, or drop "
             "those stations from the data."
         )
-    return array.assign_coords({role: (dim, found[role].to_numpy()) for role in found})
+    return array.assign_coords({role: (dim, places[role].to_numpy()) for role in places})
 
 
 def with_stations(array: xr.DataArray, table: Table) -> xr.DataArray:
-    others = (find_dim(array, "time"), find_dim(array, "member"))
-    dims = [str(dim) for dim in array.dims if dim not in others]
-    columns = position_columns(table)
+    dims, columns = site_dims(array), position_columns(table)
     key = table.column("station") or next((c for c in table.frame if not column_role(c)), None)
     if len(dims) != 1:
         raise ValueError(f"`stations` is for data with one dim of sites; these have {array.dims}.")
@@ -90,23 +86,19 @@ def with_stations(array: xr.DataArray, table: Table) -> xr.DataArray:
         )
     wanted = array[dims[0]].values.astype(str)
     # The data may name their stations by any of the table's labels.
-    keys = [key, *(name for name in table.frame if name not in columns.values())]
-    keys = [
-        name for name in keys if name == key or "station" in (column_role(name), plain(name)[:7])
-    ]
+    others = [name for name in table.frame if name not in columns.values()]
+    keys = [key, *(name for name in others if "station" in (column_role(name), plain(name)[:7]))]
     listings = [labels(table, "station", blank=True)] if table.column("station") else []
     listings += [table.frame[name].to_numpy(str) for name in keys]
     matches = [_matched(wanted, listed.astype(str).tolist()) for listed in listings]
-    ids = max(matches, key=lambda found: np.isin(wanted, found).sum())
+    ids = max(matches, key=lambda spelt: np.isin(wanted, spelt).sum())
     used = np.isin(ids, wanted)
-    found = positions(table.holding(table.frame[used]), columns, ids[used])
+    places = positions(table.holding(table.frame[used]), columns, ids[used])
     for name in (name for name in table.frame if _HEIGHT.match(plain(name))):
         with suppress(ValueError):  # it is only kept for `predict`, and may hold anything
-            heights = (
-                pd.Series(as_numbers(table, [name])[used, 0], ids[used]).groupby(level=0).last()
-            )
+            heights = pd.Series(as_numbers(table, [name])[used, 0]).groupby(ids[used]).last()
             array = array.assign_coords({name: (dims[0], heights.reindex(wanted).to_numpy())})
-    return placed(array, dims[0], found.reindex(wanted), table.source)
+    return placed(array, dims[0], places.reindex(wanted), table.source)
 
 
 def _matched(wanted: np.ndarray, listed: Sequence[str]) -> np.ndarray:

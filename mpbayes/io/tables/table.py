@@ -70,6 +70,11 @@ class Table:
     def roles(self) -> dict[str, list[str]]:
         return assigned(list(self.frame), self.spelling.columns, self.values)
 
+    @property
+    def taken(self) -> list[str]:
+        """The columns that have a role."""
+        return [name for names in self.roles.values() for name in names]
+
     def column(self, role: str) -> str | None:
         return self.roles.get(role, [None])[0]
 

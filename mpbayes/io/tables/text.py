@@ -62,9 +62,8 @@ def table_of(rows: Rows, spelling: Spelling, source: str, delimiter: str) -> Tab
     body = body[next((k for k, row in enumerate(body[:3]) if _has_data(row[1])), 0) :]
     if not body:
         raise ValueError(f"{source} has a header but no data.")
-    if not any(map(column_role, header)) and all(
-        len(cells) == len(header) + 1 for _, cells in body
-    ):
+    is_one_short = all(len(cells) == len(header) + 1 for _, cells in body)
+    if is_one_short and not any(map(column_role, header)):
         header = ["", *header]  # R leaves out the header of its row names
     width = max(k for k, name in enumerate(header) if name) + 1
     for line, cells in body:
