@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 _EPOCH = "days since 2000-01-01"
 FAN = (0.025, 0.1, 0.25, 0.75, 0.9, 0.975)  # the quantiles that `fan` needs
-_LEGEND = {"frameon": False, "fontsize": "small"}
 
 
 def spectrum(ax: "Axes", both: xr.DataArray, name: str, title: str) -> None:
@@ -24,51 +23,27 @@ def spectrum(ax: "Axes", both: xr.DataArray, name: str, title: str) -> None:
     empirical, fitted = (both.sel(source=source) for source in ("empirical", "fitted"))
     ax.semilogy(empirical.where(empirical > 0), ".", color=DATA, markersize=4, label=name)
     ax.semilogy(fitted, color=MODEL, label="fitted")
-    ax.set(xlabel="wavenumber", ylabel="power of the innovations")
-    ax.legend(**_LEGEND)
-    titled(ax, title)
+    _label(ax, title, "wavenumber", "power of the innovations")
 
 
 def correlation(ax: "Axes", pairs: xr.Dataset) -> None:
     """Every pair's correlation, and the means of both kinds in bins of distance."""
-    pairs = pairs.sortby("distance")
-    distance = pairs["distance"].values
-    shown = pairs.isel(pair=slice(None, None, -(-len(distance) // 3000)))
-    opacity = float(np.clip(300 / len(distance), 0.12, 0.7))
+    table = pairs.sortby("distance").to_dataframe()[["distance", "empirical", "fitted"]]
+    distance, empirical = table["distance"].to_numpy(), table["empirical"].to_numpy()
+    shown = slice(None, None, -(-len(distance) // 3000))
+    faint: dict[str, Any] = {"alpha": np.clip(300 / len(distance), 0.12, 0.7), "linewidths": 0}
     ax.scatter(
-        shown["distance"],
-        shown["empirical"],
-        8,
-        DATA,
-        alpha=opacity,
-        linewidths=0,
-        rasterized=True,
-        label="pairs of sites",
+        distance[shown], empirical[shown], 8, DATA, rasterized=True, label="pairs of sites", **faint
     )
-    wide = distance[-1] > 50 * distance[0]
-    edges = (np.geomspace if wide else np.linspace)(
-        distance[0], distance[-1], int(np.clip(len(distance) ** 0.5, 2, 24))
-    )
-    means = pairs.groupby(
-        xr.DataArray(np.digitize(distance, edges[1:-1]), dims="pair", name="bin")
-    ).mean()
-    ax.plot(
-        means["distance"],
-        means["empirical"],
-        "o",
-        color=DATA,
-        markeredgecolor="white",
-        label="their mean",
-    )
-    ax.plot(means["distance"], means["fitted"], color=MODEL, label="fitted")
+    wide, count = distance[-1] > 50 * distance[0], int(np.clip(len(distance) ** 0.5, 2, 24))
+    edges = (np.geomspace if wide else np.linspace)(distance[0], distance[-1], count)
+    middle, observed, fitted = table.groupby(np.digitize(distance, edges[1:-1])).mean().to_numpy().T
+    ax.plot(middle, observed, "o", color=DATA, markeredgecolor="white", label="their mean")
+    ax.plot(middle, fitted, color=MODEL, label="fitted")
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
-    ax.set(
-        xlabel=with_units("distance", pairs["distance"]),
-        ylabel="correlation",
-        xscale="log" if wide else "linear",
-    )
-    ax.legend(**_LEGEND)
-    titled(ax, "Correlation of the innovations")
+    ax.set_xscale("log" if wide else "linear")
+    xlabel = with_units("distance", pairs["distance"])
+    _label(ax, "Correlation of the innovations", xlabel, "correlation")
 
 
 def autocorrelation(ax: "Axes", by_site: xr.DataArray, count: float) -> None:
@@ -76,21 +51,13 @@ def autocorrelation(ax: "Axes", by_site: xr.DataArray, count: float) -> None:
     low, middle, high = np.nanquantile(by_site, [0.025, 0.5, 0.975], axis=1)
     lags, limit = by_site["lag"].values, 1.96 / np.sqrt(count)
     ax.axhspan(-limit, limit, color=MODEL, alpha=0.15, linewidth=0, label="95% of white noise")
-    ax.errorbar(
-        lags,
-        middle,
-        [middle - low, high - middle],
-        fmt="o",
-        color=DATA,
-        markersize=4,
-        label="median and 95% of sites",
-    )
+    spread, label = [middle - low, high - middle], "median and 95% of sites"
+    ax.errorbar(lags, middle, spread, fmt="o", color=DATA, markersize=4, label=label)
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
-    ax.set(xlabel="lag (time steps)", ylabel="autocorrelation")
     ax.locator_params(axis="x", integer=True)
     ax.margins(y=0.3)
-    ax.legend(loc="upper right", ncols=2, **_LEGEND)
-    titled(ax, "Autocorrelation of the residuals")
+    title = "Autocorrelation of the residuals"
+    _label(ax, title, "lag (time steps)", "autocorrelation", loc="upper right", ncols=2)
 
 
 def quantiles(ax: "Axes", residuals: np.ndarray) -> None:
@@ -100,9 +67,7 @@ def quantiles(ax: "Axes", residuals: np.ndarray) -> None:
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 300)))
     ax.plot(normal[shown], ordered[shown], ".", color=DATA, markersize=4, label="residuals")
     ax.axline((0, 0), slope=1, color=MODEL, linewidth=1, label="standard normal")
-    ax.set(xlabel="normal quantile", ylabel="standardised residual")
-    ax.legend(**_LEGEND)
-    titled(ax, "Quantiles of the residuals")
+    _label(ax, "Quantiles of the residuals", "normal quantile", "standardised residual")
 
 
 def fan(ax: "Axes", past: xr.DataArray | None, future: xr.Dataset, title: str) -> None:
@@ -111,42 +76,26 @@ def fan(ax: "Axes", past: xr.DataArray | None, future: xr.Dataset, title: str) -
     (dim,) = expected.dims
     times = _times(expected[dim].values)
     if past is not None:
-        ax.plot(
-            _times(past[dim].values),
-            past,
-            ".-",
-            color=DATA,
-            linewidth=0.8,
-            markersize=3,
-            label="observed",
-        )
+        before = _times(past[dim].values)
+        ax.plot(before, past, ".-", color=DATA, linewidth=0.8, markersize=3, label="observed")
     for k, opacity in enumerate([0.14, 0.26, 0.42]):
         shade = np.array([0.78, 0.21, 0.18]) * opacity + 1 - opacity
         ax.fill_between(times, ends[k], ends[-1 - k], color=shade, label=f"{1 - 2 * FAN[k]:.0%}")
     ax.plot(times, expected, ".-" if len(times) < 3 else "-", color=MODEL, label="forecast")
-    ax.set(xlabel=with_units(dim, expected[dim]), ylabel=with_units(future.attrs["name"], expected))
-    _label_dates(ax, expected[dim].values[0])
-    ax.margins(y=0.15)
-    ax.legend(loc="upper left", ncols=5, **_LEGEND)
-    titled(ax, title)
+    _label_series(ax, title, expected[dim], with_units(future.attrs["name"], expected), columns=5)
 
 
 def bands(ax: "Axes", values: np.ndarray, quantiles: xr.DataArray, title: str) -> None:
     """One series, and its (quantile, time) curves, labelled with the share of values below."""
     dim = quantiles.dims[-1]
     times, count = _times(quantiles[dim].values), np.count_nonzero(~np.isnan(values))
-    ax.plot(
-        times, values, ".", color=DATA, markersize=np.clip(60 / count**0.5, 1, 4), rasterized=True
-    )
+    size = np.clip(60 / count**0.5, 1, 4)
+    ax.plot(times, values, ".", color=DATA, markersize=size, rasterized=True)
     for curve, style in zip(quantiles, itertools.cycle([":", "-", "--", "-."]), strict=False):
         below = np.count_nonzero(values <= curve.values) / count
         label = f"{float(curve['quantile']):g} (observed: {below:.3g})"
         ax.plot(times, curve, style, color=MODEL, linewidth=1.2, label=label)
-    ax.set(xlabel=with_units(dim, quantiles[dim]), ylabel=with_units(quantiles.name, quantiles))
-    _label_dates(ax, quantiles[dim].values[0])
-    ax.margins(y=0.15)
-    ax.legend(loc="upper left", ncols=3, **_LEGEND)
-    titled(ax, title)
+    _label_series(ax, title, quantiles[dim], with_units(quantiles.name, quantiles), columns=3)
 
 
 def return_levels(
@@ -163,9 +112,13 @@ def return_levels(
     ax.semilogx(periods / year, levels, color=MODEL, label="fitted")
     ax.plot(observed[0] / year, observed[1], ".", color=DATA, markersize=4, label="observed")
     unit = "years" if steps_a_year else "time steps"
-    ax.set(xlabel=f"return period ({unit})", ylabel=with_units(levels.name, levels))
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.legend(**_LEGEND)
+    _label(ax, title, f"return period ({unit})", with_units(levels.name, levels))
+
+
+def _label(ax: "Axes", title: str, xlabel: str, ylabel: str, **legend: Any) -> None:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.legend(frameon=False, fontsize="small", **legend)
     titled(ax, title)
 
 
@@ -177,8 +130,11 @@ def _times(stamps: np.ndarray) -> np.ndarray:
     return 2000 + days / calendars.days_a_year(stamps[0].calendar)
 
 
-def _label_dates(ax: "Axes", stamp: Any) -> None:
+def _label_series(ax: "Axes", title: str, time: xr.DataArray, ylabel: str, columns: int) -> None:
+    """With dates along the x axis, and room above the series for a legend of so many columns."""
     from matplotlib.dates import ConciseDateFormatter
+
+    stamp = time.values[0]
 
     def date(year: float, position: float) -> str:
         days = (year - 2000) * calendars.days_a_year(stamp.calendar)
@@ -191,3 +147,5 @@ def _label_dates(ax: "Axes", stamp: Any) -> None:
         short = np.ptp(ax.get_xlim()) < 4
         ax.locator_params(axis="x", nbins=6, integer=not short)
         ax.xaxis.set_major_formatter(date if short else "{x:.0f}")
+    ax.margins(y=0.15)
+    _label(ax, title, with_units(time.name, time), ylabel, loc="upper left", ncols=columns)

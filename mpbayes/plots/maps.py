@@ -27,12 +27,10 @@ _OUTCOMES = {
 
 def panel_size(space: Space) -> tuple[float, float]:
     """In inches, with room for a colour bar."""
-    if (found := _positions(space)) is None:
+    if (xy := _positions(space)) is None:
         return 4.2, 2.8
-    ratio = (np.ptp(found[1][~np.isnan(found[1])]) + 1e-9) / (
-        np.ptp(found[0][~np.isnan(found[0])]) + 1e-9
-    )
-    return 4.4, 0.9 + 2.9 * float(np.clip(ratio * _aspect(space, found[1]), 0.4, 1.1))
+    width, height = (np.nanmax(along) - np.nanmin(along) + 1e-9 for along in xy)
+    return 4.4, 0.9 + 2.9 * float(np.clip(height / width * _aspect(space, xy[1]), 0.4, 1.1))
 
 
 def scale_for(values: np.ndarray, signed: bool) -> dict[str, Any]:
@@ -112,19 +110,17 @@ def _positions(space: Space) -> tuple[np.ndarray, np.ndarray] | None:
         lon = space.along_sites("lon")
         # Of the two usual spans of longitude, the one that does not cut the region in two.
         spans = [lon, lon % 360, (lon + 180) % 360 - 180]
-        widths = [np.nanmax(each) - np.nanmin(each) for each in spans]
-        return spans[np.argmin(widths)] if min(widths) < widths[0] - 30 else lon, space.along_sites(
-            "lat"
-        )
+        widths = [np.nanmax(span) - np.nanmin(span) for span in spans]
+        is_cut = min(widths) < widths[0] - 30
+        return spans[np.argmin(widths)] if is_cut else lon, space.along_sites("lat")
     if space.name("x") and space.name("y"):
         return space.along_sites("x"), space.along_sites("y")
     return None
 
 
 def is_map(space: Space, values: xr.DataArray) -> bool:
-    return set(values.dims) == set(space.dims) and (
-        len(space.dims) == 2 or _positions(space) is not None
-    )
+    has_plane = len(space.dims) == 2 or _positions(space) is not None
+    return has_plane and set(values.dims) == set(space.dims)
 
 
 def _aspect(space: Space, y: np.ndarray) -> float:
@@ -132,18 +128,18 @@ def _aspect(space: Space, y: np.ndarray) -> float:
 
 
 def _coloured(ax: "Axes", space: Space, values: np.ndarray, scale: dict[str, Any]) -> Any:
-    shape, found = tuple(space.sizes.values()), _positions(space)
-    if found is None:  # a grid without positions
+    shape, xy = tuple(space.sizes.values()), _positions(space)
+    if xy is None:  # a grid without positions
         ax.set(ylabel=plain(space.dims[0]), xlabel=plain(space.dims[1]))
         return ax.pcolormesh(values.reshape(shape), **scale)
     artist: Any
     options = scale | (placement(ax) if space.on_sphere else {})
-    if (mesh := _as_mesh(*(a.reshape(shape) for a in (*found, values)))) is not None:
+    if (mesh := _as_mesh(*(a.reshape(shape) for a in (*xy, values)))) is not None:
         artist = ax.pcolormesh(*mesh, shading="nearest", rasterized=True, **options)
         ax.set_facecolor("0.8")  # or missing cells would pass for zeros
     else:
         size, edge = np.clip(8000 / space.size, 1, 60), 0.3 * (space.size < 1000)
-        artist = ax.scatter(*found, size, values, edgecolors="0.3", linewidths=edge, **options)
+        artist = ax.scatter(*xy, size, values, edgecolors="0.3", linewidths=edge, **options)
     if space.on_sphere:
         draw_coast(ax)
         ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
@@ -151,7 +147,7 @@ def _coloured(ax: "Axes", space: Space, values: np.ndarray, scale: dict[str, Any
         x, y = (xr.DataArray(space.coords[space.name(role)]) for role in "xy")
         ax.set(xlabel=with_units(space.name("x"), x), ylabel=with_units(space.name("y"), y))
     if not placement(ax):
-        ax.set_aspect(_aspect(space, found[1]), "datalim" if mesh is None else "box")
+        ax.set_aspect(_aspect(space, xy[1]), "datalim" if mesh is None else "box")
     return artist
 
 
@@ -171,12 +167,10 @@ def _profile(ax: "Axes", space: Space, values: xr.DataArray, colour: Any) -> Non
     name = next((n for n in map(space.name, ["lat", "x"]) if n in values.coords), dim)
     along = values[name] if name else xr.DataArray([""])
     numeric = along.dtype.kind in "iuf"
-    ax.scatter(
-        along.values if numeric else np.arange(along.size), values.values.ravel(), 14, colour
-    )
+    x = along.values if numeric else np.arange(along.size)
+    ax.scatter(x, values.values.ravel(), 14, colour)
     if not numeric and along.size <= 30:
         ax.set_xticks(range(along.size), map(plain, along.values), rotation=90)
-    by_latitude = space.on_sphere and str(name).startswith(
-        (str(space.name("lat")), f"{(space.grid_dims or ' ')[0]}_")
-    )
+    latitude_names = str(space.name("lat")), f"{(space.grid_dims or ' ')[0]}_"  # as in lat_pair
+    by_latitude = space.on_sphere and str(name).startswith(latitude_names)
     ax.set_xlabel("latitude (°N)" if by_latitude else with_units(name or "", along))

@@ -40,8 +40,8 @@ def plain(text: object) -> str:
 
 
 def units(array: xr.DataArray) -> str:
-    found = array.attrs.get("units", "1")
-    return "" if found == "1" else plain(found)
+    text = array.attrs.get("units", "1")
+    return "" if text == "1" else plain(text)
 
 
 def with_units(name: object, array: xr.DataArray) -> str:

@@ -3,6 +3,8 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mpbayes.plots.panels import units
+
 
 def recovery(truth: xr.Dataset, estimates: xr.Dataset) -> Figure:
     """Maps of the site parameters, and the rings' parameters by latitude."""
@@ -12,17 +14,18 @@ def recovery(truth: xr.Dataset, estimates: xr.Dataset) -> Figure:
     maps, profiles = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     axes = maps.subplots(2, 3, sharex=True, sharey=True)
     for column, name in enumerate(["trend", "sigma", "phi"]):
-        true, found = (d[name].isel(ar_lag=0, missing_dims="ignore") for d in (truth, estimates))
-        low, high = found.quantile([0.005, 0.995]).values
+        true, estimated = (
+            d[name].isel(ar_lag=0, missing_dims="ignore") for d in (truth, estimates)
+        )
+        low, high = estimated.quantile([0.005, 0.995]).values
         label = "phi[1]" if name == "phi" else name
         for ax, field, kind in zip(
-            axes[:, column], (true, found), ("true", "estimated"), strict=True
+            axes[:, column], (true, estimated), ("true", "estimated"), strict=True
         ):
             values = field.transpose("lat", "lon")
             mesh = ax.pcolormesh(values["lon"], values["lat"], values, vmin=low, vmax=high)
             ax.set_title(f"{label}, {kind}")
-        units = estimates[name].attrs.get("units", "1")
-        maps.colorbar(mesh, ax=axes[:, column], label="" if units == "1" else units, shrink=0.8)
+        maps.colorbar(mesh, ax=axes[:, column], label=units(estimates[name]), shrink=0.8)
     for ax in axes[:, 0]:
         ax.set_ylabel("latitude")
     for ax in axes[1]:

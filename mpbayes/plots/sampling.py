@@ -40,15 +40,15 @@ def plot_sampling(tree: Any, *, ax: Panels = None) -> Panels:
     """
     if not hasattr(tree, "diagnostics"):
         raise TypeError("plot_sampling takes what sample() returns, as in fit.sample().")
-    found = tree["diagnostics"]
-    steps = [str(name).removesuffix("_way") for name in found.coords if str(name).endswith("_way")]
+    report = tree["diagnostics"]
+    steps = [str(name).removesuffix("_way") for name in report.coords if str(name).endswith("_way")]
     warm = mpl.colormaps["plasma_r"].resampled(len(TROUBLES) + 1)
     key = _WAYS | {name: warm(k + 1) for k, name in enumerate(TROUBLES)}
     axes = panels(ax, len(steps), (5.2, 3.2), columns=2)
-    for own, step in zip(axes, steps, strict=True):
-        way, trouble = found[f"{step}_way"], found[f"{step}_trouble"]
+    for panel, step in zip(axes, steps, strict=True):
+        way, trouble = report[f"{step}_way"], report[f"{step}_trouble"]
         shown = trouble.where(trouble != "", way)
         shown = shown if shown.ndim else shown.expand_dims(step=[step])
         used = {name: colour for name, colour in key.items() if (shown == name).any()}
-        maps.outcomes(own, Space.of(shown, list(map(str, shown.dims))), shown, step, used)
+        maps.outcomes(panel, Space.of(shown, list(map(str, shown.dims))), shown, step, used)
     return returned(axes)
