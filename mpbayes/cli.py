@@ -53,12 +53,16 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mpbayes {mp.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(function: Any) -> argparse.ArgumentParser:
+    def command(function: Any, loads: bool = False, writes: str = "") -> argparse.ArgumentParser:
         text = function.__doc__
         sub = subparsers.add_parser(
             function.__name__, help=text, description=text, allow_abbrev=False
         )
         sub.set_defaults(command=function)
+        if loads:
+            sub.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+        if writes:
+            sub.add_argument("-o", "--output", required=True, type=Path, help=writes)
         return sub
 
     def add_covariates(sub: argparse.ArgumentParser) -> None:
@@ -74,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
         text = "work on Dask: a scheduler's address, or 'threads' for this machine"
         sub.add_argument("--scheduler", metavar="ADDRESS", help=text)
 
-    fit = command(commands.fit)
+    fit = command(commands.fit, writes="the saved fit (netCDF)")
     fit.add_argument("files", nargs="+", metavar="FILE", help="members, or parts of a record")
     fit.add_argument("--var", action="append", help="the variable; repeat it to fit several")
     fit.add_argument("--stations", type=Path, metavar="FILE", help="a table of station positions")
@@ -89,7 +93,6 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--date-format", metavar="FORMAT", help="of a table, such as %%d/%%m/%%Y")
     fit.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of a table: . or ,")
     fit.add_argument("--encoding", help="of a table, such as cp1250")
-    fit.add_argument("-o", "--output", required=True, type=Path, help="the saved fit (netCDF)")
     fit.add_argument("-p", "--p", type=_orders, default=1, help="AR order, or 0-3 to select (1)")
     fit.add_argument("-q", "--q", type=_orders, default=0, help="MA order, or 0-2 to select (0)")
     fit.add_argument(
@@ -150,33 +153,24 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
-    summary = command(commands.summary)
-    summary.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+    command(commands.summary, loads=True)
 
-    simulate = command(commands.simulate)
-    simulate.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
-    simulate.add_argument(
-        "-o", "--output", required=True, type=Path, help="the runs (netCDF, or .zarr)"
-    )
+    simulate = command(commands.simulate, loads=True, writes="the runs (netCDF, or .zarr)")
     simulate.add_argument("--members", type=int, metavar="N", help="runs to draw (default 1)")
     simulate.add_argument("--steps", type=int, metavar="N", help="from the data's first step")
     simulate.add_argument("--seed", type=int, help="makes the runs repeatable")
     add_covariates(simulate)
     add_scheduler(simulate)
 
-    forecast = command(commands.forecast)
-    forecast.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
-    forecast.add_argument("-o", "--output", required=True, type=Path, help="the forecast (netCDF)")
+    forecast = command(commands.forecast, loads=True, writes="the forecast (netCDF)")
     forecast.add_argument("--steps", required=True, type=int, metavar="N", help="after the data")
     forecast.add_argument("--draws", type=int, default=0, metavar="N", help="joint draws to add")
     forecast.add_argument("--seed", type=int, help="makes the draws repeatable")
     forecast.add_argument("--quantiles", nargs="+", type=float, metavar="Q", help="to add")
     add_covariates(forecast)
 
-    quantile = command(commands.quantile)
-    quantile.add_argument("fit", type=Path, metavar="FIT", help="a saved fit")
+    quantile = command(commands.quantile, loads=True, writes="the levels (netCDF)")
     quantile.add_argument("q", nargs="+", type=float, metavar="Q", help="0.98 is 1 in 50")
-    quantile.add_argument("-o", "--output", required=True, type=Path, help="the levels (netCDF)")
     add_covariates(quantile)
 
     demo = command(commands.demo)

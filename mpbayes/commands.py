@@ -57,12 +57,8 @@ def fit(arguments: argparse.Namespace) -> None:
         fit.save(arguments.output, include_data=arguments.include_data)
         figures, reasons = _write_figures(fit, arguments.plots) if arguments.plots else ([], [])
     if not arguments.quiet:
-        print(
-            f"{fit}\n",
-            *(f"Wrote {path}" for path in [arguments.output, *figures]),
-            *reasons,
-            sep="\n",
-        )
+        written = [f"Wrote {path}" for path in [arguments.output, *figures]]
+        print(f"{fit}\n", *written, *reasons, sep="\n")
 
 
 def summary(arguments: argparse.Namespace) -> None:
@@ -82,8 +78,6 @@ def _built_in(path: str) -> "mp.Fit":
 
 def simulate(arguments: argparse.Namespace) -> None:
     """Draw new runs from a saved fit."""
-    from mpbayes.io.files import write
-
     _check_output(arguments, [arguments.fit])
     with _scheduled(arguments.scheduler):
         runs = _built_in(arguments.fit).simulate(
@@ -93,14 +87,11 @@ def simulate(arguments: argparse.Namespace) -> None:
             covariates=_covariates(arguments),
             chunks="auto" if find_spec("dask") else None,  # so that no ensemble is too large
         )
-        write(_as_dataset(runs, "simulated"), arguments.output)
-    print(f"Wrote {arguments.output}: {dict(runs.sizes)}")
+        _write(runs, arguments.output, "simulated")
 
 
 def forecast(arguments: argparse.Namespace) -> None:
     """Forecast the steps after the data, from a saved fit."""
-    from mpbayes.io.files import write
-
     _check_output(arguments, [arguments.fit])
     forecast = _built_in(arguments.fit).forecast(
         arguments.steps,
@@ -109,18 +100,14 @@ def forecast(arguments: argparse.Namespace) -> None:
         seed=arguments.seed,
         quantiles=arguments.quantiles,
     )
-    write(forecast, arguments.output)
-    print(f"Wrote {arguments.output}: {dict(forecast.sizes)}")
+    _write(forecast, arguments.output, "forecast")
 
 
 def quantile(arguments: argparse.Namespace) -> None:
     """Give each site's quantiles, such as return levels, from a saved fit."""
-    from mpbayes.io.files import write
-
     _check_output(arguments, [arguments.fit])
     levels = _built_in(arguments.fit).quantile(arguments.q, covariates=_covariates(arguments))
-    write(_as_dataset(levels, "level"), arguments.output)
-    print(f"Wrote {arguments.output}: {dict(levels.sizes)}")
+    _write(levels, arguments.output, "level")
 
 
 def demo(arguments: argparse.Namespace) -> None:
@@ -155,10 +142,13 @@ def _scheduled(address: str | None) -> Iterator[None]:
         yield
 
 
-def _as_dataset(values: Any, unnamed: str) -> Any:
-    return (
-        values if hasattr(values, "data_vars") else values.to_dataset(name=values.name or unnamed)
-    )
+def _write(values: Any, path: Path, unnamed: str) -> None:
+    """A Dataset, or a DataArray under its own name or else ``unnamed``."""
+    from mpbayes.io.files import write
+
+    is_dataset = hasattr(values, "data_vars")
+    write(values if is_dataset else values.to_dataset(name=values.name or unnamed), path)
+    print(f"Wrote {path}: {dict(values.sizes)}")
 
 
 def _covariate_sources(arguments: argparse.Namespace) -> list[tuple[str, str | None]]:

@@ -48,16 +48,16 @@ def true_parameters(n_lat: int, n_lon: int) -> xr.Dataset:
 
 def beside_truth(truth: xr.Dataset, estimates: xr.Dataset) -> pd.DataFrame:
     """For each parameter: its true and estimated mean over the globe, and the typical error."""
-    found, given = (
+    fitted, given = (
         {k: v for array in params.values() for k, v in entries(array, ["ar_lag"]).items()}
         for params in (estimates, truth)
     )
     rows = {
         name: {
-            "count": found[name].size,
+            "count": fitted[name].size,
             "true mean": float(true.mean()),
-            "estimated mean": float(found[name].mean()),
-            "rms error": float(np.sqrt(((found[name] - true) ** 2).mean())),
+            "estimated mean": float(fitted[name].mean()),
+            "rms error": float(np.sqrt(((fitted[name] - true) ** 2).mean())),
         }
         for name, true in given.items()
     }

@@ -13,13 +13,13 @@ from mpbayes.compute.chunks import is_lazy
 
 def on_same_labels(variables: Mapping[Any, Any]) -> dict[Any, Any]:
     """Labels that differ by no more than single precision become the first exact ones."""
-    arrays = {name: each for name, each in variables.items() if isinstance(each, xr.DataArray)}
+    arrays = {name: value for name, value in variables.items() if isinstance(value, xr.DataArray)}
     floats = [(k, d, i) for k, a in arrays.items() for d, i in a.indexes.items() if _is_float(i)]
     exact = {dim: index for _, dim, index in reversed(floats) if index.dtype == float}
-    for name, dim, own in floats:
-        if dim in exact and not own.equals(exact[dim]):
-            nearest, is_near = _nearest(own, exact[dim])
-            labels = dim, np.where(is_near, nearest, own), arrays[name][dim].attrs
+    for name, dim, given in floats:
+        if dim in exact and not given.equals(exact[dim]):
+            nearest, is_near = _nearest(given, exact[dim])
+            labels = dim, np.where(is_near, nearest, given), arrays[name][dim].attrs
             arrays[name] = arrays[name].assign_coords({dim: labels})
     return {**variables, **_without_clashes(arrays, set(variables))}
 
@@ -63,33 +63,33 @@ def near_misses(data: xr.Dataset) -> list[str]:
     return lines
 
 
-def _alike(own: pd.Index, others: pd.Index, shared: pd.Index) -> tuple[Any, Any] | None:
+def _alike(labels: pd.Index, others: pd.Index, shared: pd.Index) -> tuple[Any, Any] | None:
     """Two labels that were probably meant to be one."""
-    if not (len(own) and len(others)):
+    if not (len(labels) and len(others)):
         return None
-    if _is_float(own) and _is_float(others):
-        nearest, is_near = _nearest(own, others)
+    if _is_float(labels) and _is_float(others):
+        nearest, is_near = _nearest(labels, others)
         if is_near.any():
-            return own[is_near][0], nearest[is_near][0]
-    if own.dtype.kind in "fM" and len(shared) > 1 and not (own.hasnans or others.hasnans):
+            return labels[is_near][0], nearest[is_near][0]
+    if labels.dtype.kind in "fM" and len(shared) > 1 and not (labels.hasnans or others.hasnans):
         known = others.unique().sort_values()
-        nearest = known[known.get_indexer(own, method="nearest")]
-        if (is_near := abs(nearest - own) < np.median(np.diff(np.unique(shared))) / 20).any():
-            return own[is_near][0], nearest[is_near][0]
+        nearest = known[known.get_indexer(labels, method="nearest")]
+        if (is_near := abs(nearest - labels) < np.median(np.diff(np.unique(shared))) / 20).any():
+            return labels[is_near][0], nearest[is_near][0]
     plain = {str(label).strip().lower(): label for label in others}
-    for label in own:
+    for label in labels:
         if (twin := plain.get(str(label).strip().lower())) is not None:
             return repr(label), repr(twin)
-    return None if len(shared) else (own[0], others[0])
+    return None if len(shared) else (labels[0], others[0])
 
 
 def _is_float(index: pd.Index) -> bool:
     return index.dtype.kind == "f" and not index.hasnans and not index.empty
 
 
-def _nearest(own: pd.Index, others: pd.Index) -> tuple[pd.Index, np.ndarray]:
+def _nearest(labels: pd.Index, others: pd.Index) -> tuple[pd.Index, np.ndarray]:
     """For each label: the nearest of the others, and whether only rounding parts the two."""
     known = others.unique().sort_values()
-    nearest = known[known.get_indexer(own.astype(known.dtype), method="nearest")]
-    spacing = min(np.diff(np.unique(each)).min(initial=np.inf) for each in (own, known))
-    return nearest, np.abs(nearest - own) <= min(2e-7 * np.abs(known).max(), spacing / 100)
+    nearest = known[known.get_indexer(labels.astype(known.dtype), method="nearest")]
+    spacing = min(np.diff(np.unique(index)).min(initial=np.inf) for index in (labels, known))
+    return nearest, np.abs(nearest - labels) <= min(2e-7 * np.abs(known).max(), spacing / 100)

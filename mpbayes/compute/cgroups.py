@@ -38,5 +38,5 @@ def _folders(controller: str) -> Iterator[Path]:
     for line in lines:
         controllers, _, group = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
-            own = PurePosixPath(group.lstrip("/"))
-            yield from (_ROOT / controllers / each for each in (own, *own.parents))
+            innermost = PurePosixPath(group.lstrip("/"))
+            yield from (_ROOT / controllers / folder for folder in (innermost, *innermost.parents))

@@ -70,7 +70,7 @@ def regrouped(array: Any, whole: Collection[int]) -> Any:
 def indices(chunks: Sequence[Sequence[int]]) -> list[list[slice]]:
     """Along each axis, the slice that each chunk covers."""
     edges = (itertools.accumulate(sizes, initial=0) for sizes in chunks)
-    return [[slice(*pair) for pair in itertools.pairwise(each)] for each in edges]
+    return [[slice(*pair) for pair in itertools.pairwise(along)] for along in edges]
 
 
 def fold(
@@ -93,15 +93,15 @@ def fold(
         if all(part.stop > part.start for part in index):
             columns[position[-1]].append(task(_on_chunk, shared, pieces[position], index))
     totals = [_merged(merging, column) for column in columns if column]
-    return watched(totals, [each for column in columns for each in column])
+    return watched(totals, [piece for column in columns for piece in column])
 
 
 def watched(tasks: Sequence[Any], pieces: Sequence[Any]) -> list[Any]:
     """The tasks' results, with a bar over some ``pieces`` of their work."""
     marks = [task(_nothing, piece) for piece in pieces]
     with progress_of_pass(len(marks)) as advance:
-        found = each_result([*tasks, *marks], lambda number, _: advance(number >= len(tasks)))
-    return found[: len(tasks)]
+        results = each_result([*tasks, *marks], lambda number, _: advance(number >= len(tasks)))
+    return results[: len(tasks)]
 
 
 def _nothing(result: Any) -> None:

@@ -74,9 +74,7 @@ def _copied(thing: Any, made: dict[int, Any]) -> Any:
 def _function(function: FunctionType, made: dict[int, Any]) -> FunctionType:
     names = live = function.__globals__
     if _is_users(live):
-        blank = _Globals(
-            {name: live[name] for name in ("__name__", "__builtins__") if name in live}
-        )
+        blank = _Globals({key: live[key] for key in ("__name__", "__builtins__") if key in live})
         names = made.setdefault(-id(live), (live, blank))[1]  # not the key of a copy of that dict
         names.live = live  # type: ignore[attr-defined]
     old_cells = function.__closure__ or ()

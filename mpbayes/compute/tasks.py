@@ -49,7 +49,7 @@ def each_result(
     tasks: Sequence[Any], arrived: Callable[[int, Any], None] = lambda number, result: None
 ) -> list[Any]:
     """The tasks' results in order. ``arrived`` is told of each, here, as soon as it is ready."""
-    waiting = {each.key: position for position, each in enumerate(tasks)}
+    waiting = {delayed.key: position for position, delayed in enumerate(tasks)}
 
     def after(key: Any, result: Any, *_: Any) -> None:
         if key in waiting:
@@ -58,14 +58,12 @@ def each_result(
     with _scheduling() as (dask, client, options):
         if client is None:
             # Not registered globally, where another thread's computation could take it.
-            hooks = [
-                *import_module("dask.callbacks").Callback.active,
-                (None, None, None, after, None),
-            ]
-            found = list(dask.compute(*tasks, callbacks=hooks, **options))
+            active = import_module("dask.callbacks").Callback.active
+            hooks = [*active, (None, None, None, after, None)]
+            values = list(dask.compute(*tasks, callbacks=hooks, **options))
             for key, position in list(waiting.items()):  # some schedulers call no hooks
-                after(key, found[position])
-            return found
+                after(key, values[position])
+            return values
 
         futures, results = client.compute(list(tasks)), [None] * len(tasks)
         number = {future.key: position for position, future in enumerate(futures)}
