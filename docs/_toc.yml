@@ -30,6 +30,7 @@ subtrees:
       - file: docs/models
       - file: docs/margins
       - file: docs/seasons
+      - file: docs/combinations
       - file: docs/uncertainty
       - file: docs/posteriors
       - file: docs/own-models
