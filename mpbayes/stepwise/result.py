@@ -365,7 +365,7 @@ class Result:
         return summary_table(record.outlines, self.status, record.totals, record.seconds, found)
 
     def _shown(self) -> tuple[str, list[pd.DataFrame]]:
-        return "FittedPlan plan", [self._table(None)]
+        return "Fitted plan", [self._table(None)]
 
     def __repr__(self) -> str:
         title, tables = self._shown()
