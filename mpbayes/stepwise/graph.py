@@ -90,8 +90,6 @@ class Trace:
     latent: list[str]
     shared: list[str]
     flat: list[str]
-    widths: list[str]  # the positive vectors of a mixture: probably its components' scales
-    idle: list[str]  # normal variables that nothing else in the density depends on
     random_effects: list[str]  # that are not latent
     roles: dict[str, list[str]]  # of the free variables that may mislead a search: see roles.py
     sources: dict[str, list[str]]  # the free variables that each output is made of

@@ -279,6 +279,11 @@ def argument_names(step: Step, function: Function) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def names_read(step: Step) -> set[str]:
+    """The arguments of its model and of its ``prepare``."""
+    return {name for f in (step.model, *step.prepare) for name in argument_names(step, f)}
+
+
 def parameters_of(function: Function) -> Mapping[str, inspect.Parameter]:
     """Those of its signature, which refits ask for thousands of times."""
     plain = function.__func__ if inspect.ismethod(function) else function

@@ -48,15 +48,11 @@ class Objective:
         starts: Arrays,
     ) -> "Objective":
         """From the user's starts, each (lane, try, ...) in its parameter's own units."""
-        blank, lanes = (
-            cls(trace, scale, rows, data, repeated, (), np.zeros(0)),
-            np.arange(len(rows)),
-        )
+        blank = cls(trace, scale, rows, data, repeated, (), np.zeros(0))
         initial, points = blank.program.initial, []
         for k in range(starts[0].shape[1] if starts else 1):
-            with np.errstate(all="ignore"):
-                given = [*(start[:, k] for start in starts), *blank._data_of(initial, lanes)]
-                values = initial(len(rows), given)
+            given = [*(start[:, k] for start in starts), *blank._data_of(initial, blank.lanes)]
+            values = initial(len(rows), given)
             points.append(_flatten(values))
         return replace(blank, shapes=[v.shape[1:] for v in values], starts=np.stack(points, -1))
 
@@ -86,11 +82,12 @@ class Objective:
         return replace(
             self,
             rows=self.rows[chosen],
-            data=[a[chosen] if own else a for a, own in zip(self.data, self.repeated, strict=True)],
+            data=self._data_at(chosen),
             starts=self.starts[:, chosen],
             masks=[mask[chosen] for mask in self.masks],
         )
 
+    @np.errstate(all="ignore")
     def loss(
         self, lanes: np.ndarray, x: np.ndarray, part: Part = "all", with_gradient: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -146,9 +143,7 @@ class Objective:
             self,
             scale="many" if self.scale in ("one", "some") else self.scale,
             rows=np.arange(count),
-            data=[
-                a[lane, ...] if own else a for a, own in zip(self.data, self.repeated, strict=True)
-            ],
+            data=self._data_at((lane, ...)),
             repeated=[False] * len(self.data),
             masks=[np.broadcast_to(mask[lane], (count, *mask.shape[1:])) for mask in self.masks],
         )
@@ -159,8 +154,8 @@ class Objective:
         It returns (loss, gradient) or (loss,) as the graph gives them, NaN and all.
         """
         function, inputs = self.program.compiled(self.masking, self.shapes, with_gradient)
-        data = [a[lane] if own else a for a, own in zip(self.data, self.repeated, strict=True)]
-        return function, tuple(arguments(inputs, [*(mask[lane] for mask in self.masks), *data]))
+        masks = [mask[lane] for mask in self.masks]
+        return function, tuple(arguments(inputs, [*masks, *self._data_at(lane)]))
 
     def report(
         self, lanes: np.ndarray, x: np.ndarray, seeds: np.ndarray | None = None
@@ -176,8 +171,7 @@ class Objective:
     def unconstrained(self, lanes: np.ndarray, starts: Arrays) -> np.ndarray:
         """Points from values (lane, ...) of the variables that the trace has starts for."""
         function = self.program.initial
-        with np.errstate(all="ignore"):
-            return _flatten(function(len(lanes), [*starts, *self._data_of(function, lanes)]))
+        return _flatten(function(len(lanes), [*starts, *self._data_of(function, lanes)]))
 
     def log_prior(self, lanes: np.ndarray, x: np.ndarray) -> np.ndarray:
         """As `report` gives it. For many subsets, a function without the outputs pays."""
@@ -234,6 +228,9 @@ class Objective:
             first = last
         return values
 
+    def _data_at(self, index: Any) -> list[np.ndarray]:
+        return [a[index] if own else a for a, own in zip(self.data, self.repeated, strict=True)]
+
     def _data_of(self, function: BatchFunction, lanes: np.ndarray) -> list[np.ndarray]:
         index, rows = _index(lanes), []
         reads = function.reads[len(function.reads) - len(self.data) :]
@@ -257,15 +254,14 @@ def defined(
 ) -> np.ndarray:
     """The points, each moved if need be to somewhere near at which its loss is finite."""
     x = x.copy()
-    with np.errstate(all="ignore"):
-        lost = np.flatnonzero(np.isinf(loss(rows, x)[0]))
-        for seed in range(1, _JITTERS + 1):
-            if not lost.size:
-                break
-            # The sizes run from 0.01 to 10, and each is tried in several directions.
-            trial = jittered(x[:, lost], bounded, seed, size=10.0 ** ((seed - 1) // 6 - 2))
-            found = np.isfinite(loss(rows[lost], trial)[0])
-            x[:, lost[found]], lost = trial[:, found], lost[~found]
+    lost = np.flatnonzero(np.isinf(loss(rows, x)[0]))
+    for seed in range(1, _JITTERS + 1):
+        if not lost.size:
+            break
+        # The sizes run from 0.01 to 10, and each is tried in several directions.
+        trial = jittered(x[:, lost], bounded, seed, size=10.0 ** ((seed - 1) // 6 - 2))
+        found = np.isfinite(loss(rows[lost], trial)[0])
+        x[:, lost[found]], lost = trial[:, found], lost[~found]
     return x
 
 

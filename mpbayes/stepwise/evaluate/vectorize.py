@@ -53,6 +53,7 @@ class BatchFunction:
         else:
             self._function = whole or to_numpy(for_numpy(inputs, outputs))
 
+    @np.errstate(all="ignore")  # an undefined density is told by its value
     def __call__(self, count: int, arrays: Arrays) -> list[np.ndarray]:
         stop_if_abandoned()
         if self.vectorised:
@@ -70,13 +71,18 @@ class BatchFunction:
 
 def padded(arrays: Arrays) -> np.ndarray:
     """The arrays along a new first axis, the smaller ones filled out with NaN."""
-    shapes = {np.shape(array) for array in arrays}
-    if len(shapes) == 1:
+    if len({np.shape(array) for array in arrays}) == 1:
         return np.stack(arrays)
-    whole = np.full((len(arrays), *np.max(list(shapes), axis=0)), np.nan)
-    for row, array in enumerate(arrays):
-        whole[row][corner(array.shape)] = array
-    return whole
+    return assembled([(k, array[None]) for k, array in enumerate(arrays)], len(arrays))
+
+
+def assembled(pieces: Sequence[tuple[Any, np.ndarray]], count: int) -> np.ndarray:
+    """(count, ...) from pairs of row numbers and their (row, ...) values; NaN elsewhere."""
+    shape = np.max([values.shape[1:] for _, values in pieces], axis=0).astype(int)
+    table = np.full((count, *shape), np.nan)
+    for rows, values in pieces:
+        table[:, *corner(values.shape[1:])][rows] = values
+    return table
 
 
 def corner(shape: Sequence[int]) -> tuple[slice, ...]:

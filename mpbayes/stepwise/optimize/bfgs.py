@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpbayes.stepwise.optimize.curvature import Loss
+from mpbayes.stepwise.optimize.curvature import Loss, diagonal
 
 LARGEST_BLOCK = 16_384  # problems that share the Python overhead of an iteration
 MOST_DENSE = 150  # parameters of a problem whose Hessian is measured
@@ -109,7 +109,7 @@ def _moving(point: Point, inverse: np.ndarray, bounded: np.ndarray) -> np.ndarra
         return ~far
     outward = -np.sign(point.x) * point.gradient
     level = (outward > 0) & (outward < negligible(point.value))
-    return ~(far & level & (np.einsum("iin->in", inverse) > 100))
+    return ~(far & level & (diagonal(inverse) > 100))
 
 
 def _updated(

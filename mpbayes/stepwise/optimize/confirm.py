@@ -8,7 +8,15 @@ ordinary peak. Any other point is examined. The last axis of every array is the 
 import numpy as np
 
 from mpbayes.stepwise.optimize.bfgs import FAR, FLAT_VARIANCE, Point, descend, negligible, tolerance
-from mpbayes.stepwise.optimize.curvature import Loss, weakest_direction
+from mpbayes.stepwise.optimize.curvature import (
+    Curvature,
+    Loss,
+    diagonal,
+    hessian,
+    invert,
+    sharpened,
+    weakest_direction,
+)
 from mpbayes.stepwise.status import Status
 
 MOVED = -1  # in place of a `Status`: the search goes on
@@ -48,22 +56,23 @@ def examine(
     loss: Loss,
     rows: np.ndarray,
     point: Point,
-    hessian: np.ndarray,
+    measured: np.ndarray,
     resting: np.ndarray,
     bounded: np.ndarray,
 ) -> np.ndarray:
     """The outcomes of points in doubt. Those with lower ground near them move there, in place.
 
-    ``resting`` marks the points at which BFGS converged, and did not merely stall.
+    ``measured`` are their (parameter, parameter, problem) Hessians. ``resting`` marks the points at
+    which BFGS converged, and did not merely stall.
     """
     # A peak as narrow as rounding error is where an unbounded density ran out of digits.
     spike = loss(rows, point.x * (1 + 1e-13))[0] > point.value + 0.1
     spike |= (np.abs(point.x[bounded]) > _END).any(axis=0)
 
-    sd = np.abs(np.einsum("iin->in", hessian)) ** -0.5
+    sd = np.abs(diagonal(measured)) ** -0.5
     steps = np.where(bounded[:, None], 1, np.fmin(5 * sd, np.maximum(np.abs(point.x), 1) / 4))
     # Where a logistic regression separates its data, only growing in proportion may stay level.
-    weakest, radial = weakest_direction(hessian), point.x * ~bounded[:, None]
+    weakest, radial = weakest_direction(measured), point.x * ~bounded[:, None]
     oblique = np.stack([np.where(radial.any(axis=0), radial, weakest), weakest], axis=1)
     oblique /= np.abs(oblique / steps[:, None]).max(axis=0)
     lines = np.hstack([np.eye(len(steps))[..., None] * steps, oblique])
@@ -132,7 +141,7 @@ def _come_back(
     bounded: np.ndarray,
 ) -> np.ndarray:
     """Descends again from aside. Unlike a line, that follows a ridge, or the crease of a kink."""
-    scales = np.abs(np.einsum("iin->in", widths[:, :-2]))
+    scales = np.abs(diagonal(widths[:, :-2]))
     inverse = np.eye(len(scales))[..., None] * scales**2
 
     def from_aside(at: np.ndarray, x: np.ndarray) -> tuple[Point, np.ndarray]:
@@ -186,20 +195,23 @@ def jumps(loss: Loss, rows: np.ndarray, x: np.ndarray, along: np.ndarray) -> boo
     return True
 
 
-def levelled(
-    loss: Loss,
-    x: np.ndarray,
-    value: np.ndarray,
-    hessian: np.ndarray,
-    bounded: np.ndarray,
-    beyond: float = 0.75 * FAR,
-) -> np.ndarray:
-    """The Hessians, without the rounding error of parameters along which the density is level."""
+@np.errstate(all="ignore")
+def curvature_at(
+    loss: Loss, x: np.ndarray, bounded: np.ndarray, beyond: float = 0.75 * FAR
+) -> Curvature:
+    """The inverse Hessians at (parameter, problem) optima.
+
+    Where the density is level along a transformed parameter that lies ``beyond`` some value, its
+    curvature would be rounding error, so it is given a very large variance instead.
+    """
+    every = np.arange(x.shape[1])
+    value, gradient = loss(every, x)
+    measured = hessian(loss, every, x, bounded, gradient)
     for i in np.flatnonzero(bounded).tolist():
         if (rows := np.flatnonzero(np.abs(x[i]) >= beyond)).size:
             step = np.eye(len(x))[:, [i]]
-            beside = np.minimum(*(loss(rows, x[:, rows] + each)[0] for each in (step, -step)))
+            beside = np.minimum(*(loss(rows, x[:, rows] + move)[0] for move in (step, -step)))
             rows = rows[beside - value[rows] < _LEVEL]
-            hessian[i][:, rows] = hessian[:, i][:, rows] = 0
-            hessian[i, i, rows] = 0.1 / FLAT_VARIANCE
-    return hessian
+            measured[i][:, rows] = measured[:, i][:, rows] = 0
+            measured[i, i, rows] = 0.1 / FLAT_VARIANCE
+    return sharpened(loss, every, x, invert(measured), bounded)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +26,34 @@ class Curvature:
         return self.lowest > _SINGULAR
 
 
+def diagonal(matrices: np.ndarray) -> np.ndarray:
+    """(parameter, problem), of (parameter, parameter, problem)."""
+    return np.einsum("iin->in", matrices)
+
+
+def restricted(loss: Loss, rows: np.ndarray, x: np.ndarray, free: np.ndarray) -> Loss:
+    """The loss of some rows, numbered from 0, in the ``free`` parameters. Others stay at ``x``."""
+
+    def of_free(at: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whole = x[:, at]
+        whole[free] = values
+        value, gradient = loss(rows[at], whole)
+        return value, gradient[free]
+
+    return of_free
+
+
+@np.errstate(all="ignore")
 def hessian(
-    loss: Loss, rows: np.ndarray, x: np.ndarray, gradient: np.ndarray, bounded: np.ndarray
+    loss: Loss, rows: np.ndarray, x: np.ndarray, bounded: np.ndarray, gradient: Any = None
 ) -> np.ndarray:
-    """Forward differences of the gradient, with steps that adapt to each parameter's scale."""
+    """Forward differences of the gradient, with steps that adapt to each parameter's scale.
+
+    Takes (parameter, problem) points, with the gradient there if it is known. Gives (parameter,
+    parameter, problem).
+    """
     size, count = x.shape
+    gradient = loss(rows, x)[1] if gradient is None else gradient
     result = np.zeros((size, size, count))
     for i in range(size):
         # A transformed parameter is on a log scale, whatever the units of the data.
@@ -82,12 +106,12 @@ def sharpened(
 
     So are the powers of a calendar year. It counts once two measures agree, as no ridge's do.
     """
-    sd = np.sqrt(np.abs(np.einsum("iin->in", rough.inverse)))
+    sd = np.sqrt(np.abs(diagonal(rough.inverse)))
     at = np.flatnonzero((np.abs(rough.lowest) < _BLURRED) & (sd[bounded] < 1).all(axis=0))
     if not at.size:
         return rough
     inverse, lowest = rough.inverse.copy(), rough.lowest.copy()
-    axes = covariance_root(np.nan_to_num(inverse[..., at].transpose(2, 0, 1)))
+    axes = roots_of(inverse[..., at])
     for _ in range(3):
         steps = 1e-2 * axes.transpose(2, 1, 0)
         slopes = [loss(rows[at], x[:, at] + h)[1] - loss(rows[at], x[:, at] - h)[1] for h in steps]
@@ -111,8 +135,8 @@ def weakest_direction(matrix: np.ndarray) -> np.ndarray:
 
 def _scaled(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Scaled to a unit diagonal, and the factors."""
-    diagonal = np.abs(np.einsum("iin->in", matrix))
-    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1))
+    entries = np.abs(diagonal(matrix))
+    scale = 1 / np.sqrt(np.where(entries > 1e-290, entries, 1))
     return matrix * (scale[:, None] * scale), scale
 
 
@@ -129,3 +153,8 @@ def covariance_root(covariance: np.ndarray, power: float = 0.5) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance / (sd[:, :, None] * sd[:, None]))
     root = (vectors * np.maximum(values, 1e-12)[:, None] ** power) @ vectors.mT
     return sd[:, :, None] * root if power > 0 else root / sd[:, None]
+
+
+def roots_of(covariance: np.ndarray) -> np.ndarray:
+    """(problem, parameter, parameter), of (parameter, parameter, problem); 0 where undefined."""
+    return covariance_root(np.nan_to_num(covariance.transpose(2, 0, 1), posinf=0, neginf=0))

@@ -18,7 +18,7 @@ from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.evaluate.program import Part
-from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.curvature import covariance_root, restricted
 
 Joint = Callable[[np.ndarray, np.ndarray, Part], tuple[np.ndarray, np.ndarray]]
 
@@ -75,6 +75,7 @@ class Laplace:
         if start.shape[1] * self._size**2 <= _MOST_KEPT:
             self._inverses = np.zeros((start.shape[1], self._size, self._size))
 
+    @np.errstate(all="ignore")
     def loss(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = np.full(len(rows), np.inf), np.zeros(theta.shape)
         for at in self._chunks(len(rows)):
@@ -120,8 +121,7 @@ class Laplace:
 
     def frame(self, row: int, theta: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One point with its latent modes, and each value's scale, given those of the others."""
-        with np.errstate(all="ignore"):
-            x, _, scales, _, _ = self._at_modes(np.array([row]), theta[:, None])
+        x, _, scales, _, _ = self._at_modes(np.array([row]), theta[:, None])
         spread = np.empty(len(x))
         spread[~self._latent], spread[self._latent] = sd, scales[:, 0]
         return np.where(np.isnan(x[:, 0]), self._start[:, row], x[:, 0]), spread
@@ -138,6 +138,7 @@ class Laplace:
     def _chunks(self, count: int) -> list[slice]:
         return slices(count, int(_MOST_ENTRIES / self._size**2))
 
+    @np.errstate(all="ignore")
     def _at_modes(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """Gives the points, their loss and scales, H⁻¹, and log det H."""
         had_mode = ~np.isnan(self._scales[0, rows])
@@ -194,11 +195,7 @@ class Laplace:
     def _afresh(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Latent values at or near their starts, at which the density is defined."""
 
-        def loss(at: np.ndarray, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            whole = x[:, at]
-            whole[self._latent] = latent
-            return self._joint(rows[at], whole, "all")
-
+        loss = restricted(lambda at, whole: self._joint(at, whole, "all"), rows, x, self._latent)
         starts = self._start[:, rows][self._latent]
         return defined(loss, np.arange(len(rows)), starts, self._bounded[self._latent])
 

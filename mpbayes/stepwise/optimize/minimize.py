@@ -5,7 +5,7 @@ import scipy
 
 from mpbayes.stepwise.optimize.bfgs import FAR, MOST_DENSE, Point, descend, negligible, tolerance
 from mpbayes.stepwise.optimize.confirm import MOVED, examine, is_peak, survey
-from mpbayes.stepwise.optimize.curvature import Loss, hessian, invert, sharpened
+from mpbayes.stepwise.optimize.curvature import Loss, diagonal, hessian, invert, sharpened
 from mpbayes.stepwise.status import Status
 
 _ROUNDS, _ITERATIONS = 25, 25
@@ -57,7 +57,7 @@ def _round(
     loss: Loss, rows: np.ndarray, point: Point, bounded: np.ndarray, rough: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Measure the curvature and descend, in place. Gives the outcomes, and who came to rest."""
-    measured = hessian(loss, rows, point.x, point.gradient, bounded)
+    measured = hessian(loss, rows, point.x, bounded, point.gradient)
     curvature = sharpened(loss, rows, point.x, invert(measured), bounded)
     decrement = np.einsum("in,ijn,jn->n", point.gradient, curvature.inverse, point.gradient)
     origin, first_value = point.x.copy(), point.value.copy()
@@ -70,7 +70,7 @@ def _round(
     stalled = first_value - point.value <= 1e3 * tolerance(point.value)
     stopped = close | (stalled & (decrement < _STALL_TOLERANCE))
     status = np.full(len(rows), MOVED)
-    variances = np.einsum("iin->in", curvature.inverse)
+    variances = diagonal(curvature.inverse)
     near_bound = (variances[bounded] > 10) | (np.abs(point.x[bounded]) > FAR)
     ordinary = (
         curvature.definite & ~near_bound.any(axis=0) & (variances > 1e-20 * point.x**2).all(0)
@@ -80,7 +80,7 @@ def _round(
         # Beside a curved ridge the Hessian is definite, by about the root of the decrement.
         suspects |= point.gradient == 0  # a `switch` may cut a level patch out of a slope
         ridged = np.flatnonzero(curvature.lowest**2 < decrement / 2 + _STALL_TOLERANCE)
-        suspects[(variances * np.einsum("iin->in", measured))[:, ridged].argmax(axis=0), ridged] = 1
+        suspects[(variances * diagonal(measured))[:, ridged].argmax(axis=0), ridged] = 1
         peak = is_peak(loss, rows[at], point.take(at), curvature.inverse[..., at], suspects[:, at])
         status[at[peak]] = Status.CONVERGED
     crawling = ~resting & (first_value - point.value < negligible(point.value))  # as along a kink

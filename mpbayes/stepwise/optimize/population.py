@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, one_blas_thread
 from mpbayes.stepwise.evaluate.objective import jittered
-from mpbayes.stepwise.optimize.confirm import levelled
-from mpbayes.stepwise.optimize.curvature import Curvature, hessian, invert, sharpened
+from mpbayes.stepwise.optimize.confirm import curvature_at
+from mpbayes.stepwise.optimize.curvature import Curvature
 from mpbayes.stepwise.optimize.search import Optimum, Search
 from mpbayes.stepwise.optimize.units import Units
 from mpbayes.stepwise.status import Status
@@ -44,21 +44,12 @@ class Shared:
     @classmethod
     def of(cls, units: Units) -> "Shared":
         problems, own = units.problems, units.shared
-        owners, trace = problems.owners[own], problems.trace
-        starts = problems.starts[own].reshape(
-            len(owners), units.variants, -1, problems.starts.shape[2]
-        )
         exists = problems.exists.reshape(units.variants, -1)
+        starts = problems.starts[own].reshape(own.sum(), *exists.shape, -1)
         known = np.ma.masked_invalid(np.where(exists[..., None], starts, np.nan))
-        return cls(
-            owners,
-            problems.bounded[own] | np.isin(owners, trace.roles["logs"]),
-            [owners == name for name in trace.widths if name in owners],
-            np.isin(owners, trace.roles["shifts"]),
-            np.ma.filled(np.ma.median(known, axis=2), 0),
-            exists,
-            bool(own.all()),
-        )
+        medians = np.ma.filled(np.ma.median(known, axis=2), 0)
+        on_log, widths, shifts = problems.search_hints(own)
+        return cls(problems.owners[own], on_log, widths, shifts, medians, exists, bool(own.all()))
 
 
 class Population:
@@ -84,7 +75,7 @@ class Population:
 
     def readings(self, variants: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(reading, column): the loss; the log det of the own parameters' Hessian; the gradient."""
-        calls = [partial(_sums, counted, variants, theta) for counted in self.counted]
+        calls = [methodcaller("sums", counted, variants, theta) for counted in self.counted]
         sums, priors = np.array(self._run(list(zip(calls, self.parts, strict=True)))).swapaxes(0, 1)
         with np.errstate(all="ignore"):
             return sums.sum(axis=0) + np.fmax.reduce(priors, axis=0)
@@ -97,12 +88,8 @@ class Population:
         return value, np.where(defined, found[2:], 0)
 
     def curvature(self, theta: np.ndarray) -> Curvature:
-        variants, on_log = np.arange(theta.shape[1]), self.shared.on_log
-        with np.errstate(all="ignore"):
-            value, gradient = self.loss(variants, theta)
-            measured = hessian(self.loss, variants, theta, gradient, on_log)
-            found = invert(levelled(self.loss, theta, value, measured, on_log, beyond=0))
-            return sharpened(self.loss, variants, theta, found, on_log)
+        """At (parameter, variant) points."""
+        return curvature_at(self.loss, theta, self.shared.on_log, beyond=0)
 
     def solve(
         self, starts: np.ndarray | None = None, persist: bool = False, scout: bool = True
@@ -122,7 +109,7 @@ class Population:
 
     def settle(self, theta: np.ndarray, persist: bool) -> np.ndarray:
         """Count the subsets that have a mode at these values. Gives their number by variant."""
-        self.counted = self.each(partial(_with_modes, theta, persist))
+        self.counted = self.each(methodcaller("have_modes", theta, persist))
         return np.sum([each.sum(axis=1) for each in self.counted], axis=0)
 
     def _scouted(self, starts: np.ndarray) -> np.ndarray:
@@ -175,11 +162,3 @@ class Population:
         if self.shared.alone or not persist:
             return changed
         return changed | (self.loss(np.arange(len(value)), theta)[0] < value - _LOWER)
-
-
-def _sums(counted: np.ndarray, variants: np.ndarray, theta: np.ndarray, units: Units) -> np.ndarray:
-    return units.sums(counted, variants, theta)
-
-
-def _with_modes(theta: np.ndarray, persist: bool, units: Units) -> np.ndarray:
-    return (units.settled(theta, persist).status <= Status.BOUNDARY).reshape(units.variants, -1)

@@ -4,6 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,11 +12,15 @@ import numpy as np
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.program import Part
-from mpbayes.stepwise.evaluate.vectorize import corner
+from mpbayes.stepwise.evaluate.vectorize import assembled
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK, MOST_DENSE
-from mpbayes.stepwise.optimize.confirm import levelled
-from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian, invert, sharpened
+from mpbayes.stepwise.optimize.confirm import curvature_at
+from mpbayes.stepwise.optimize.curvature import (
+    Curvature,
+    Loss,
+    restricted,
+)
 from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
 from mpbayes.stepwise.optimize.search import Optimum, Search
 from mpbayes.stepwise.trace.binding import Bound
@@ -24,6 +29,7 @@ from mpbayes.stepwise.trace.inputs import Named
 from mpbayes.stepwise.trace.subsets import Subsets, can_be_joined, joined
 
 _ROWS_A_REPORT = 20_000
+_NUDGE = 1e-5  # the step of a central difference
 _MOST_MEASURED = 1000  # parameters, for one Hessian at the end
 
 
@@ -54,8 +60,8 @@ class Problems:
 
     Attributes
     ----------
-    x
-        The first starting point of each row.
+    starts, x
+        (parameter, row, try); and the first starting point of each row.
     bounded, owners
         By parameter: whether it is a transform of a constrained one, and its free variable.
     whole
@@ -66,7 +72,7 @@ class Problems:
 
     def __init__(self, objectives: Sequence[Objective], count: int) -> None:
         self.objectives, first = list(objectives), objectives[0]
-        self.trace, self.count = first.trace, count
+        self.trace, self.count, self.rows = first.trace, count, np.arange(count)
         self._which, self._lane = np.full(count, -1), np.zeros(count, int)
         whole = np.zeros((len(first.starts), count, first.starts.shape[2]))
         for k, objective in enumerate(objectives):
@@ -76,8 +82,8 @@ class Problems:
         self._only = first if len(first.rows) == count else None
         self.latent = latent = np.isin(first.owners, self.trace.latent)
         self.bounded, self.owners = first.bounded[~latent], first.owners[~latent]
-        self._starts = whole[~latent]
-        self.x, self.whole = self._starts[..., 0], whole[..., 0]
+        self.starts = whole[~latent]
+        self.x, self.whole = self.starts[..., 0], whole[..., 0]
         self.shared = np.isin(first.owners, self.trace.shared)
         self.laplace: Laplace | None = None
         if latent.sum() > MOST_LATENT:
@@ -121,7 +127,7 @@ class Problems:
         alike = [each for each in whole.by_shape() if label_key in (None, each[0].trace.label_key)]
         if not alike:
             raise OtherParameters(f"The levels of step {variants[0].step.name!r} have changed.")
-        return cls(max(alike, key=_size), count * len(variants))
+        return cls(max(alike, key=lambda kind: len(kind[0].starts)), count * len(variants))
 
     def __reduce__(self) -> Any:
         """Without what was compiled."""
@@ -146,14 +152,9 @@ class Problems:
         pairs = (pair for o in self.objectives for pair in zip(o.data, o.repeated, strict=True))
         return max(sum(array.nbytes for array, own in pairs if own) // self.count, 1)
 
-    @property
-    def starts(self) -> np.ndarray:
-        """(parameter, row, try)"""
-        return self._starts
-
     def restarted(self, starts: np.ndarray) -> "Problems":
         other = copy.copy(self)
-        other._starts, other.x = starts, starts[..., 0]  # noqa: SLF001
+        other.starts, other.x = starts, starts[..., 0]
         return other
 
     @property
@@ -189,15 +190,13 @@ class Problems:
         """The optimum of every row, from its (row, try) ``usable`` starts. Only ``free`` moves."""
         usable = self.exists[:, None] & (True if usable is None else usable)
         free = self._moving() if isinstance(free, slice) else free
-        widths = [self.owners[free] == name for name in self.trace.widths if name in self.owners]
-        shifts = np.isin(self.owners[free], self.trace.roles["shifts"])
+        on_log, widths, shifts = self.search_hints(free)
         rough = self.laplace is not None
-        on_log = (self.bounded | np.isin(self.owners, self.trace.roles["logs"]))[free]
 
         def work(block: slice) -> Optimum:
             search = Search(self._on(block, free, loss), on_log, len(usable[block]), rough)
             rows, tries = np.nonzero(usable[block])
-            starts = np.ascontiguousarray(self._starts[free][:, block.start + rows, tries])
+            starts = np.ascontiguousarray(self.starts[free][:, block.start + rows, tries])
             with np.errstate(all="ignore"):
                 if rows.size and persist and len(starts) <= MOST_DENSE:
                     search.persistently(rows, starts, widths, shifts)
@@ -207,42 +206,64 @@ class Problems:
                         search.find_ridges()
             return search.found
 
-        parts, x = map_blocks(work, self._blocks), self.x.copy()
+        parts, x = map_blocks(work, slices(self.count, LARGEST_BLOCK)), self.x.copy()
         found = np.hstack([part.x for part in parts])
         x[free] = np.where(np.isnan(found), x[free], found)
         return Optimum(x, np.hstack([p.value for p in parts]), np.hstack([p.status for p in parts]))
 
+    def search_hints(
+        self, free: np.ndarray | slice
+    ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """Masks of the ``free`` parameters: on a log scale; a mixture's scales; change points."""
+        owners, roles = self.owners[free], self.trace.roles
+        widths = [owners == name for name in roles["widths"] if name in owners]
+        on_log = self.bounded[free] | np.isin(owners, roles["logs"])
+        return on_log, widths, np.isin(owners, roles["shifts"])
+
     def _moving(self) -> np.ndarray | slice:
         """All parameters but the idle ones, if those start at the modes of their priors."""
-        idle, rows = np.isin(self.owners, self.trace.idle), np.flatnonzero(self.exists)
+        idle, rows = np.isin(self.owners, self.trace.roles["idle"]), np.flatnonzero(self.exists)
         if idle.all() or not idle.any():
             return slice(None)
-        with np.errstate(all="ignore"):
-            value, gradient = self.loss(rows, self.x[:, rows])
+        value, gradient = self.loss(rows, self.x[:, rows])
         return ~idle if np.isfinite(value).all() and not gradient[idle].any() else slice(None)
 
     def curvature(self, x: np.ndarray, free: np.ndarray | slice = slice(None)) -> Curvature:
         """The inverse Hessian of every row, in the ``free`` parameters."""
 
         def work(block: slice) -> Curvature:
-            rows, at = np.arange(block.stop - block.start), x[free][:, block]
-            loss = self._on(block, free, None)
-            with np.errstate(all="ignore"):
-                value, gradient = loss(rows, at)
-                measured = hessian(loss, rows, at, gradient, self.bounded[free])
-                found = invert(levelled(loss, at, value, measured, self.bounded[free]))
-                return sharpened(loss, rows, at, found, self.bounded[free])
+            return curvature_at(self._on(block, free, None), x[free][:, block], self.bounded[free])
 
-        parts = [vars(part).values() for part in map_blocks(work, self._blocks)]
-        return Curvature(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+        parts = map_blocks(work, slices(self.count, LARGEST_BLOCK))
+        return Curvature(
+            np.dstack([p.inverse for p in parts]), np.hstack([p.lowest for p in parts])
+        )
+
+    def jacobian(
+        self,
+        x: np.ndarray,
+        directions: np.ndarray | None = None,
+        step: float = _NUDGE,
+        rows: np.ndarray | None = None,
+    ) -> dict[str, np.ndarray]:
+        """Each estimate's derivatives (direction, row, entry), by central differences.
+
+        ``x`` is (parameter, row), and ``directions`` are (parameter, direction, row); by default,
+        the parameters' own axes. With ``rows``, the points are completed ones of just those.
+        """
+        steps = step * (np.eye(len(x))[..., None] if directions is None else directions)
+        evaluate = self.estimates if rows is None else partial(self.outputs, rows=rows)
+        above, below = evaluate(x[:, None] + steps), evaluate(x[:, None] - steps)
+        shape = steps.shape[1], x.shape[1], -1
+        with np.errstate(all="ignore"):
+            return {n: (above[n] - below[n]).reshape(shape) / (2 * step) for n in above}
 
     def completed(self, x: np.ndarray) -> np.ndarray:
         """Points (parameter, ..., row) with the modes of any latent values."""
         if self.laplace is None:
             return x
         flat = x.reshape(len(x), -1)
-        with np.errstate(all="ignore"):
-            whole = self.laplace.completed(np.arange(flat.shape[1]) % self.count, flat)
+        whole = self.laplace.completed(np.arange(flat.shape[1]) % self.count, flat)
         return whole.reshape(-1, *x.shape[1:])
 
     def estimates(self, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -257,33 +278,42 @@ class Problems:
     ) -> dict[str, np.ndarray]:
         """The same, at completed points. NaN pads what is short, and marks what has no data."""
         flat = whole.reshape(len(whole), -1)
-        rows = np.resize(np.arange(self.count) if rows is None else rows, flat.shape[1])
+        rows = np.resize(self.rows if rows is None else rows, flat.shape[1])
         pieces = defaultdict(list)
         for block in slices(len(rows), _ROWS_A_REPORT):
             for objective, at, own in self._parts(rows[block]):
                 at = at + block.start
                 seeds = None if rng is None else rng.integers(2**62, size=len(at))
-                with np.errstate(all="ignore"):
-                    _, values = objective.report(own, flat[:, at], seeds)
+                _, values = objective.report(own, flat[:, at], seeds)
                 masks = dict(zip(objective.trace.terms, objective.masks, strict=False))
                 for name, value in zip(objective.trace.outputs, values, strict=True):
                     # A draw is sound even at a gap, unless a predictor may be missing there.
                     if name in masks and (rng is None or objective.trace.observed[name].given):
                         value = _masked(value, masks[name][own])
                     pieces[name].append((at, value))
-        return {name: _assembled(each, whole.shape[1:]) for name, each in pieces.items()}
+        tables = {name: assembled(parts, len(rows)) for name, parts in pieces.items()}
+        return {name: a.reshape(*whole.shape[1:], *a.shape[1:]) for name, a in tables.items()}
+
+    def output_shapes(self, whole: np.ndarray) -> dict[str, np.ndarray]:
+        """(row, axis): the shape of each output before padding, at (parameter, row) points."""
+        shapes: dict[str, np.ndarray] = {}
+        for objective in self.objectives:
+            firsts = objective.report(objective.lanes[:1], whole[:, objective.rows[:1]])[1]
+            for name, first in zip(objective.trace.outputs, firsts, strict=True):
+                blank = np.zeros((self.count, first.ndim - 1), int)
+                shapes.setdefault(name, blank)[objective.rows] = first.shape[1:]
+        return shapes
 
     def loglik(self, x: np.ndarray) -> np.ndarray:
         """By row, priors left out."""
         with np.errstate(all="ignore"):
-            return -self.loss(np.arange(self.count), x)[0] - self.log_prior(self.completed(x))
+            return -self.loss(self.rows, x)[0] - self.log_prior(self.completed(x))
 
     def log_prior(self, whole: np.ndarray) -> np.ndarray:
         """By row, at completed points."""
         found = np.full(self.count, np.nan)
-        for objective, at, own in self._parts(np.arange(self.count)):
-            with np.errstate(all="ignore"):
-                found[at] = objective.log_prior(own, whole[:, at])
+        for objective, at, own in self._parts(self.rows):
+            found[at] = objective.log_prior(own, whole[:, at])
         return found
 
     def joint(
@@ -296,23 +326,14 @@ class Problems:
             value[at], gradient[:, at] = objective.loss(own, x[:, at], part)
         return value, gradient
 
-    @property
-    def _blocks(self) -> list[slice]:
-        return slices(self.count, LARGEST_BLOCK)
-
     def _on(self, block: slice, free: np.ndarray | slice, loss: Loss | None) -> Loss:
         """The loss of some rows, numbered from 0, as a function of the free parameters."""
         assert not self.shared[~self.latent][free].any(), "One row cannot tell a shared parameter."
 
-        def own(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if isinstance(free, slice):
-                return (loss or self.loss)(block.start + rows, x)
-            whole = self.x[:, block.start + rows]
-            whole[free] = x
-            value, gradient = (loss or self.loss)(block.start + rows, whole)
-            return value, gradient[free]
-
-        return own
+        loss = loss or self.loss
+        if isinstance(free, slice):
+            return lambda rows, x: loss(block.start + rows, x)
+        return restricted(loss, self.rows[block], self.x[:, block], free)
 
     def _parts(self, rows: np.ndarray) -> Iterator[tuple[Objective, np.ndarray, np.ndarray]]:
         """Each objective that has some of the rows, their positions, and its own numbers."""
@@ -323,17 +344,5 @@ class Problems:
                 yield self.objectives[which[at[0]]], at, self._lane[rows[at]]
 
 
-def _size(objectives: list[Objective]) -> int:
-    return len(objectives[0].starts)
-
-
 def _masked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.where(np.expand_dims(mask, tuple(range(mask.ndim, values.ndim))), values, np.nan)
-
-
-def _assembled(pieces: list[tuple[np.ndarray, np.ndarray]], leading: tuple[int, ...]) -> np.ndarray:
-    shape = np.max([values.shape[1:] for _, values in pieces], axis=0).astype(int)
-    whole = np.full((int(np.prod(leading)), *shape), np.nan)
-    for at, values in pieces:
-        whole[:, *corner(values.shape[1:])][at] = values
-    return whole.reshape(*leading, *shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.optimize.bfgs import Point, descend
-from mpbayes.stepwise.optimize.curvature import Loss, hessian, weakest_direction
+from mpbayes.stepwise.optimize.curvature import Loss, diagonal, hessian, weakest_direction
 from mpbayes.stepwise.optimize.minimize import minimize
 from mpbayes.stepwise.status import Status
 
@@ -21,6 +21,10 @@ class Optimum:
     x: np.ndarray
     value: np.ndarray
     status: np.ndarray
+
+    def modes(self, worst: Status = Status.BOUNDARY) -> np.ndarray:
+        """(parameter, problem); NaN where the outcome is worse than ``worst``."""
+        return np.where(self.status <= worst, self.x, np.nan)
 
     def improve(self, rows: np.ndarray, point: Point, status: np.ndarray) -> None:
         """Keep the best of each problem's attempts: the lowest that has an estimate."""
@@ -67,9 +71,8 @@ class Search:
             self._narrow(np.setdiff1d(rows, rows[tied]), widths)
         for parameter in np.flatnonzero(shifts).tolist():
             ended = np.flatnonzero(self._bounded[parameter] & (np.abs(self.found.x[parameter]) > 6))
-            for place in (
-                (-2, 0, 2) if ended.size else ()
-            ):  # at a bound, there is no slope to slide by
+            # At a bound, there is no slope to slide by.
+            for place in (-2, 0, 2) if ended.size else ():
                 x = first.x[:, np.searchsorted(rows, ended)]
                 x[parameter] = place
                 self.attempt(ended, x)
@@ -83,7 +86,7 @@ class Search:
         for row in np.flatnonzero(self.found.status == Status.CONVERGED)[:, None]:
             x = self.found.x[:, row]
             value, gradient = self._loss(row, x)
-            measured = hessian(self._loss, row, x, gradient, self._bounded)
+            measured = hessian(self._loss, row, x, self._bounded, gradient)
             step = 10 * weakest_direction(measured)  # where others rise by tens
             if all(abs(self._loss(row, x + each)[0] - value) < 1e-4 for each in (step, -step)):
                 self.found.status[row] = Status.DEGENERATE
@@ -110,7 +113,7 @@ class Search:
         """A change point has a mode at each chance run of the data. Tries the best other."""
         while rows.size:
             x, before = self.found.x[:, rows], self.found.value[rows]
-            measured = hessian(self._loss, rows, x, self._loss(rows, x)[1], self._bounded)
+            measured = hessian(self._loss, rows, x, self._bounded)
             sd = np.abs(measured[parameter, parameter]) ** -0.5
             step = np.eye(len(x))[:, [parameter]] * np.fmin(sd, np.abs(x[parameter]) / 10 + 0.1)
             values = np.array([self._loss(rows, x + length * step)[0] for length in _SLIDES])
@@ -162,9 +165,9 @@ def _parted(loss: Loss, point: Point, bounded: np.ndarray) -> np.ndarray:
 
     for _ in range(25):
         before = point.value.copy()
-        measured = hessian(loss, rows, point.x, loss(rows, point.x)[1], bounded)
+        measured = hessian(loss, rows, point.x, bounded)
         together = np.einsum("ijn,jkn,kln->iln", average, measured, average, optimize=True)
-        curvature = np.abs(np.einsum("iin->in", together) * tied.sum(axis=1))
+        curvature = np.abs(diagonal(together) * tied.sum(axis=1))
         inverse = average * np.where(curvature > 0, 1 / curvature, 0)
         descend(symmetric, rows, point, inverse, bounded, iterations=5)
         if not (before - point.value > 0.5).any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpbayes.stepwise.evaluate.objective import defined
 from mpbayes.stepwise.optimize.bfgs import Point, descend
-from mpbayes.stepwise.optimize.curvature import hessian, invert
+from mpbayes.stepwise.optimize.curvature import hessian, invert, restricted
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.search import Optimum
 from mpbayes.stepwise.status import Status
@@ -48,7 +48,7 @@ class Units:
         if not column.size:
             return found
         rows = variants[column] * counted.shape[1] + unit
-        each = self.profile(rows, theta[:, column])
+        each = self.profile(theta[:, column], rows)
         used, firsts, counts = np.unique(column, return_index=True, return_counts=True)
         value, gradient = self.prior(rows[firsts], theta[:, used])
         found[1][:, used] = prior = np.vstack([value, np.zeros(len(used)), gradient])
@@ -57,16 +57,21 @@ class Units:
             found[0][:, used] = np.add.reduceat(own, firsts, axis=1)
         return found
 
-    def prior(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loss and gradient of the shared parameters' prior."""
+    def completed(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The (parameter, row) starts, with ``theta`` for the shared values."""
         whole = self.problems.whole[:, rows]
         whole[self.problems.shared] = theta
-        with np.errstate(all="ignore"):
-            value, gradient = self.problems.joint(rows, whole, "shared")
+        return whole
+
+    def prior(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loss and gradient of the shared parameters' prior."""
+        value, gradient = self.problems.joint(rows, self.completed(rows, theta), "shared")
         return value, gradient[self.problems.shared]
 
     @np.errstate(all="ignore")
-    def profile(self, rows: np.ndarray, theta: np.ndarray) -> Profile:
+    def profile(self, theta: np.ndarray, rows: np.ndarray | None = None) -> Profile:
+        """Of some rows or all, at a (parameter, row) column of ``theta`` for each or for all."""
+        rows = self.problems.rows if rows is None else rows
         x, log_det = self._x[:, rows], np.zeros(len(rows))
         x[self.shared] = theta
         if not self.shared.all():
@@ -82,19 +87,14 @@ class Units:
         own, live = ~self.shared, np.arange(len(rows))
         bounded, log_det = self.problems.bounded[own], np.zeros(len(rows))
 
-        def loss(at: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            whole = x[:, at]
-            whole[own] = values
-            value, gradient = self.problems.loss(rows[at], whole)
-            return value, gradient[own]
-
+        loss = restricted(self.problems.loss, rows, x, own)
         start = defined(loss, live, x[own], bounded)
         point = Point(start, *loss(live, start))
         for _ in range(_ROUNDS):
             if not (live := live[np.isfinite(point.value[live])]).size:
                 break
             here = point.take(live)
-            measured = hessian(loss, live, here.x, here.gradient, bounded)
+            measured = hessian(loss, live, here.x, bounded, here.gradient)
             curvature, before = invert(measured), here.value.copy()
             step = np.einsum("ijn,jn->in", curvature.inverse, here.gradient)
             near = np.einsum("in,in->n", step, here.gradient) < _LAST_STEP
@@ -112,12 +112,11 @@ class Units:
 
     def settled(self, theta: np.ndarray, persist: bool) -> Optimum:
         """Each row's confirmed optimum, given a column of ``theta`` for each variant."""
-        problems, rows = self.problems, np.arange(self.problems.count)
+        problems = self.problems
         starts = np.dstack([self._x, problems.starts]) if persist else self._x[..., None].copy()
         starts[self.shared] = theta.repeat(problems.count // self.variants, axis=1)[..., None]
         if self.shared.all():
-            with np.errstate(all="ignore"):
-                value = problems.loss(rows, starts[..., 0])[0]
+            value = problems.loss(problems.rows, starts[..., 0])[0]
             status = np.where(np.isfinite(value), Status.CONVERGED, Status.FAILED)
             return Optimum(starts[..., 0], value, status.astype(np.int8))
         usable = np.ones(starts.shape[1:], dtype=bool)
@@ -128,3 +127,7 @@ class Units:
         good = found.status <= Status.BOUNDARY
         self._x[:, good], self._lowest[good] = found.x[:, good], found.value[good]
         return found
+
+    def have_modes(self, theta: np.ndarray, persist: bool) -> np.ndarray:
+        """Marks the (variant, subset) that `settled` finds a mode for."""
+        return (self.settled(theta, persist).status <= Status.BOUNDARY).reshape(self.variants, -1)

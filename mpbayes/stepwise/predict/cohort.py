@@ -70,8 +70,7 @@ class Cohort:
         if before is not None:
             rows = self.rows if self.has_past else np.flatnonzero(~before.partition.empty)[:1]
             replay = Continued(subsets, before.subsets(settings, rows), self.has_past)
-        given = {"seed": np.zeros(count, np.int64)}
-        found = Bound.of(subsets, {}, np.ones(count, dtype=bool), target, given, replay)
+        found = Bound.of(subsets, {}, np.ones(count, dtype=bool), target, replay=replay)
         if replay is not None and replay.has_new_level:
             raise ValueError(
                 f"The new rows have a new level of what step {now.step.name!r} numbers by "
@@ -96,26 +95,18 @@ class Output:
     shapes: np.ndarray  # (subset, axis)
     counted: np.ndarray  # like ``values``: False at a term's gaps
 
-    def along(self, axis: int) -> np.ndarray:
-        return self.shapes[:, axis]
-
 
 def outputs(problems: Problems, x: np.ndarray) -> dict[str, Output]:
-    """Raises what the model raises."""
-    found = {}
-    for name, values in problems.outputs(x).items():
-        shapes = np.zeros((problems.count, values.ndim - 1), int)
-        found[name] = Output(values, shapes, np.zeros(values.shape, dtype=bool))
-    for each in problems.objectives:
-        with np.errstate(all="ignore"):
-            firsts = each.report(each.lanes[:1], x[:, each.rows[:1]])[1]
-        masks = dict(zip(each.trace.terms, each.masks, strict=False))
-        for name, first in zip(each.trace.outputs, firsts, strict=True):
-            found[name].shapes[each.rows] = first.shape[1:]
-            mask = masks.get(name, np.ones(1, dtype=bool))
-            mask = np.expand_dims(mask, tuple(range(mask.ndim, first.ndim)))
-            found[name].counted[:, *corner(first.shape[1:])][each.rows] = mask
-    return found
+    """At completed (parameter, subset) points. Raises what the model raises."""
+    values, shapes = problems.outputs(x), problems.output_shapes(x)
+    counted = {name: np.zeros(array.shape, dtype=bool) for name, array in values.items()}
+    for objective in problems.objectives:
+        masks = dict(zip(objective.trace.terms, objective.masks, strict=False))
+        for name in objective.trace.outputs:
+            shape, mask = shapes[name][objective.rows[0]], masks.get(name, np.ones(1, dtype=bool))
+            mask = np.expand_dims(mask, tuple(range(mask.ndim, 1 + len(shape))))
+            counted[name][:, *corner(shape.tolist())][objective.rows] = mask
+    return {name: Output(values[name], shapes[name], counted[name]) for name in values}
 
 
 def cut(values: np.ndarray, axis: int, firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:

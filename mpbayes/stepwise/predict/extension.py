@@ -27,10 +27,9 @@ from mpbayes.stepwise.predict.cohort import (
     outputs,
 )
 from mpbayes.stepwise.predict.joining import HIGH, LOW, PLACE, Joined
-from mpbayes.stepwise.predict.subsets import cohorts, first_points, variables_of
+from mpbayes.stepwise.predict.subsets import cohorts, first_points
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.observations import responses_of
 
 _REMEDY = (
     "What the function works out in NumPy, such as x.mean() or knots by np.quantile, keeps the "
@@ -69,8 +68,7 @@ class Extension:
 
     def __init__(self, fitted: FittedPlan, step: Step, new: xr.Dataset, fills_gaps: bool) -> None:
         self.fitted, self.step = fitted, step
-        responses, read = responses_of(fitted, step), variables_of(fitted, step)
-        self.joined = joined = Joined(fitted, step, new, responses, read, fills_gaps)
+        self.joined = joined = Joined(fitted, step, new, fills_gaps)
         if not fills_gaps and (lacking := joined.responses & set(joined.absent)):
             raise ValueError(f"The new data have no {min(lacking)!r} to score.")
         self._data = joined.data()

@@ -9,7 +9,8 @@ import xarray as xr
 
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.run.workspace import is_grouping
-from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.step import Step, names_read
+from mpbayes.stepwise.uncertainty.observations import responses_of
 
 PLACE = "place among the new rows"  # a variable of the joined data; -1 at the old rows
 
@@ -31,18 +32,11 @@ class Joined:
         By dim of the subsets: the old labels and then the new; and where those of ``new`` are.
     """
 
-    def __init__(
-        self,
-        fitted: FittedPlan,
-        step: Step,
-        new: xr.Dataset,
-        responses: Collection[str],
-        read: Collection[str],
-        fills_gaps: bool,
-    ) -> None:
+    def __init__(self, fitted: FittedPlan, step: Step, new: xr.Dataset, fills_gaps: bool) -> None:
         self.old = old = fitted.data
-        self.responses, self.read, self._fills_gaps = set(responses), set(read), fills_gaps
-        self.rows = _row_dim(fitted, step, new, responses or read)
+        self.responses, self._fills_gaps = responses_of(fitted, step), fills_gaps
+        self.read = {*names_read(step), *step.over} & set(map(str, old.variables))
+        self.rows = _row_dim(fitted, step, new, self.responses or self.read)
         self.count = new.sizes[self.rows] if self.rows else 0
         self.labels: dict[Hashable, pd.Index] = {}
         self.asked: dict[Hashable, np.ndarray] = {}
@@ -156,9 +150,8 @@ class Joined:
             values = np.where(pd.isna(values), fill, values)
         if blank.dtype.kind in "biu" and values.dtype.kind == "f":
             with np.errstate(invalid="ignore"):  # a model may index by it
-                values = (
-                    whole if ((whole := values.astype(blank.dtype)) == values).all() else values
-                )
+                integers = values.astype(blank.dtype)
+            values = integers if (integers == values).all() else values
         floats = blank.dtype.kind == values.dtype.kind == "f"
         whole = blank.astype(blank.dtype if floats else np.result_type(blank, values))
         whole[np.ix_(*places)] = values

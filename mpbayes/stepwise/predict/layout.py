@@ -5,10 +5,11 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.evaluate.vectorize import corner
+from mpbayes.stepwise.evaluate.vectorize import assembled
 from mpbayes.stepwise.predict.cohort import Cohort
 from mpbayes.stepwise.predict.extension import Extension
 from mpbayes.stepwise.predict.subsets import asked
+from mpbayes.stepwise.run.partition import scattered, with_dropped
 from mpbayes.stepwise.run.workspace import model_arrays
 
 DRAW = "draw"
@@ -20,32 +21,28 @@ def laid_out(
     """From (draw, subset, ...), whose own ``axis`` has an entry for each of a subset's new rows."""
     joined, partition = extension.joined, extension.now.partition
     numbers = asked(joined, extension.now)
-    shape = list(np.max([each.shape[2:] for each in values.values()], axis=0).astype(int))
-    place = np.full(partition.count, -1)
+    place, pieces = np.full(partition.count, -1), []
     place[numbers] = np.arange(len(numbers))
-    table = np.full((len(next(iter(values.values()))), len(numbers), *shape), np.nan)
-    for cohort, each in values.items():
+    for cohort, drawn in values.items():
         wanted = place[cohort.rows] >= 0
-        table[:, :, *corner(each.shape[2:])][:, place[cohort.rows[wanted]]] = each[:, wanted]
+        pieces.append((place[cohort.rows[wanted]], drawn.swapaxes(0, 1)[wanted]))
+    table = assembled(pieces, len(numbers))  # (subset, draw, ...)
+    _, draws, *shape = table.shape
 
     dims, like = _dims(extension, name, len(shape), axis)
     if joined.rows in partition.members:
         members = [extension.places[number] for number in numbers]
         if axis is None:  # the same for all of a subset's rows
-            axis, dims = 0, [joined.rows, *dims]
-            table = np.broadcast_to(
-                table[:, :, None], (*table.shape[:2], max(map(len, members)), *shape)
-            )
-        array = xr.DataArray(_scattered(table, members, axis, joined.count), dims=(DRAW, *dims))
+            axis, dims, longest = 0, [joined.rows, *dims], max(map(len, members))
+            table = np.broadcast_to(table[:, :, None], (len(table), draws, longest, *shape))
+        whole = scattered(table, members, 1 + axis, joined.count)
     elif (cut := next((dim for dim in dims if dim in partition.members), None)) is not None:
         size = sum(map(len, partition.members[cut]))
-        whole = _scattered(table, partition.members[cut], dims.index(cut), size)
-        array = xr.DataArray(whole, dims=(DRAW, *dims))
+        whole = scattered(table, partition.members[cut], 1 + dims.index(cut), size)
     else:
         sizes = [len(joined.asked.get(dim, range(n))) for dim, n in partition.sizes.items()]
-        shaped = table.reshape(len(table), *sizes, *shape)
-        array = xr.DataArray(shaped, dims=(DRAW, *partition.sizes, *dims))
-    return _labelled(extension, array, like)
+        whole, dims = table.swapaxes(0, 1).reshape(draws, *sizes, *shape), [*partition.sizes, *dims]
+    return _labelled(extension, xr.DataArray(whole, dims=(DRAW, *dims)), like)
 
 
 def gaps_in(extension: Extension, name: str, like: xr.DataArray) -> xr.Variable:
@@ -85,24 +82,10 @@ def _dims(
     return named, None
 
 
-def _scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: int) -> np.ndarray:
-    """(draw, subset, ...) as (draw, ...), with each subset's entries at their places on an axis."""
-    table = np.moveaxis(table, 2 + axis, 2)
-    subset = np.repeat(np.arange(len(members)), list(map(len, members)))
-    entry, places = np.concatenate([np.arange(len(m)) for m in members]), np.concatenate(members)
-    kept = (places < size) & (entry < table.shape[2])
-    whole = np.full((len(table), size, *table.shape[3:]), np.nan)
-    whole[:, places[kept]] = table[:, subset[kept], entry[kept]]
-    return np.moveaxis(whole, 1, 1 + axis)
-
-
 def _labelled(extension: Extension, array: xr.DataArray, like: str | None) -> xr.DataArray:
     joined, now = extension.joined, extension.now
-    for dim, kept in now.workspace.kept(extension.step).items():
-        if dim != joined.rows and array.sizes.get(dim) == kept.sum():
-            array = array.isel({dim: np.maximum(np.cumsum(kept) - 1, 0)}).where(
-                xr.Variable(dim, kept)
-            )
+    kept = now.workspace.kept(extension.step)
+    array = with_dropped(array, {dim: mask for dim, mask in kept.items() if dim != joined.rows})
     others = [dim for dim in joined.asked if dim in array.dims and dim not in now.partition.sizes]
     array = array.isel(
         {d: joined.asked[d] for d in others if array.sizes[d] == len(joined.asked[d])}

@@ -18,7 +18,7 @@ from mpbayes.stepwise.result import PlanFit, scored
 from mpbayes.stepwise.run.datasets import as_dataset
 from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.status import FitWarning, warn_once
-from mpbayes.stepwise.step import argument_names
+from mpbayes.stepwise.step import names_read
 
 Round = dict[str, Scores]  # by name, on one set of values
 
@@ -85,7 +85,7 @@ def _tried(
 def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:
     """The dim to cut, and each point's part: blocks of each subset's rows, or of whole subsets."""
     over = list(dict.fromkeys(name for step in plan.steps for name in step.over))
-    taken = {n for s in plan.steps for f in (s.model, *s.prepare) for n in argument_names(s, f)}
+    taken = set().union(*map(names_read, plan.steps))
     largest = max((data[n] for n in sorted(taken) if n in data.variables), key=lambda a: a.size)
     dims = [str(dim) for dim in largest.dims if dim not in over] or list(map(str, largest.dims))
     if len(dims) > 1 and plan.cluster not in dims:

@@ -14,15 +14,8 @@ from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.workspace import model_arrays
 from mpbayes.stepwise.sample.prior import drawn
 from mpbayes.stepwise.status import places
-from mpbayes.stepwise.step import Step, argument_names
 
 _CHECKED = 4  # old subsets, if the new data have none
-
-
-def variables_of(fitted: FittedPlan, step: Step) -> set[str]:
-    """Those of the data that the step takes."""
-    names = {name for each in (step.model, *step.prepare) for name in argument_names(step, each)}
-    return {*names, *step.over} & set(map(str, fitted.data.variables))
 
 
 def asked(joined: Joined, now: Arrangement) -> np.ndarray:
@@ -81,7 +74,7 @@ def _no_population(
 ) -> str:
     """Why a subset's own variables cannot be drawn without its data; empty if they can."""
     step, arrays = now.step, model_arrays(now.step, now.scope)
-    estimated = {*step.needs, *fitted.own.prepared_from(step, step.needs)}
+    estimated = fitted.own.estimated(step)
     if step.choose or not (step.shared or estimated & trace.prior_arguments):
         return "has no population to draw a new one from. For that, give it `shared` parameters"
     if own := [name for name in trace.undrawable if name not in trace.shared]:

@@ -60,11 +60,9 @@ def _holds(group: Group, evidence: Evidence, few: bool) -> bool:
         group = group.spread(_FEW)  # each would have to be built, or fitted, again
     name = group.step.name
     recorded = [
-        group.partition.stack(each[name])[group.rows]
-        for each in (evidence.loglik, evidence.log_prior)
-        if name in each
+        group.of_rows(each[name]) for each in (evidence.loglik, evidence.log_prior) if name in each
     ]
-    agrees = group.partition.stack(group.fitted.status[name])[group.rows] != "converged"
+    agrees = group.outcomes != "converged"
     for form in filter(None, [group.by_shortcut([]), group]):
         if not agrees.all():
             problems = form.problems()

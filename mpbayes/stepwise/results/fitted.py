@@ -127,8 +127,7 @@ class FittedPlan:
 
     def changes(self, versions: Versions) -> Versions:
         """From the estimates; for an angle, the shorter way round."""
-        groups = (group for step in self.structure.steps for group in self.groups(step))
-        angles = {name for group in groups for name in group.trace.circular}
+        angles = {name for group in self.all_groups() for name in group.trace.circular}
         found = {name: versions[name] - self.arrays[name].values for name in self.continuous}
         return found | {n: (found[n] + np.pi) % (2 * np.pi) - np.pi for n in angles & set(found)}
 
@@ -155,6 +154,9 @@ class FittedPlan:
             self._groups[step.name] = groups
         return self._groups[step.name]
 
+    def all_groups(self) -> list["Group"]:
+        return [group for step in self.structure.steps for group in self.groups(step)]
+
     def _by_shape(self, step: Step, partition: Partition, rows: np.ndarray) -> list[np.ndarray]:
         """Subsets whose parameters differ in length are padded differently with NaN."""
         arrays = (
@@ -176,9 +178,8 @@ class FittedPlan:
         for setting, offered in step.choose.items():
             chosen = partition.stack(self.params[setting])[subset]
             # A subset without an estimate made no choice, so it shows the first candidate.
-            settings[setting] = offered[
-                int(np.argmax([c == chosen for c in labels_of(step, setting)]))
-            ]
+            position = np.argmax([label == chosen for label in labels_of(step, setting)])
+            settings[setting] = offered[int(position)]
         self.job.before_building()
         subsets = partition.subsets(step, settings, scope, self.own)
         model = build.of_subset(subsets, subset)
@@ -257,14 +258,9 @@ class Group:
         rows: np.ndarray,
         estimated: bool = True,
     ) -> None:
-        self.fitted, self.step, self.settings, self.partition, self.rows = (
-            fitted,
-            step,
-            settings,
-            partition,
-            rows,
-        )
-        model = model_of(self._subsets(fitted.own.scope(step), rows[:1]).part(slice(None)))
+        self.fitted, self.step, self.settings = fitted, step, settings
+        self.partition, self.rows = partition, rows
+        model = model_of(self._loaded(rows[:1]))
         self._dims = {name: dims_of(model, name) for name in model.named_vars}
         self.deterministics = [d.name for d in model.deterministics if d.name not in step.estimates]
         self.has_deterministics = bool(model.deterministics)
@@ -297,7 +293,7 @@ class Group:
         """Split, if its subsets give their parameters different labels."""
         if len(self.rows) == 1 or not (self._has_labels and self.trace.is_specific):
             return [self]
-        subsets = self._subsets(self.fitted.own.scope(self.step), self.rows).part(slice(None))
+        subsets = self._loaded(self.rows)
         rows: dict[str, list[int]] = {}
         for traced, own in Tracer(subsets, {}).partition(np.ones(len(self.rows), dtype=bool)):
             labels = traced.trace("mode", {}).label_key if traced else ""
@@ -334,7 +330,7 @@ class Group:
     ) -> Problems:
         """The rows under each of some scopes, or under the fit's own, started at the estimates."""
         scopes = scopes or [self.fitted.own.scope(self.step)]
-        given = {"seed": np.zeros(len(self.rows), np.int64)}
+        given: dict[str, np.ndarray] = {}
         for name, (centre, scale) in (weak or {}).items():
             given |= {f"{name} centre": centre, f"{name} scale": scale}
         variants = [self._subsets(scope, self.rows) for scope in scopes]
@@ -344,7 +340,7 @@ class Group:
     @cached_property
     def trace(self) -> Trace:
         """That of the first row."""
-        first = self._subsets(self.fitted.own.scope(self.step), self.rows[:1])
+        first = self._loaded(self.rows[:1])
         starts = {name: values[:1] for name, values in self.starts.items()}
         return Problems.near([first], starts, "mode" if self.has_data else "deterministics").trace
 
@@ -353,15 +349,17 @@ class Group:
         """Whether several rows each need a model of their own."""
         if len(self.rows) < _SEVERAL or not self.trace.is_specific:
             return False
-        subsets = self._subsets(self.fitted.own.scope(self.step), self.rows[:_SEVERAL])
-        models = Tracer(subsets.part(slice(None)), {}).partition(np.ones(_SEVERAL, dtype=bool))
+        models = Tracer(self._loaded(self.rows[:_SEVERAL]), {}).partition(
+            np.ones(_SEVERAL, dtype=bool)
+        )
         return len(list(models)) == _SEVERAL
 
     def keeps_order(self, name: str, argument: str) -> bool:
         """Whether an observed variable made of an argument has its entries in that order."""
         if (name, argument) not in self._in_order:
-            one = self._subsets(self.fitted.own.scope(self.step), self.rows[:1]).part(slice(None))
-            self._in_order[name, argument] = keeps_order(one, name, argument)
+            self._in_order[name, argument] = keeps_order(
+                self._loaded(self.rows[:1]), name, argument
+            )
         return self._in_order[name, argument]
 
     def dims_of(self, name: str) -> tuple[str, ...]:
@@ -374,13 +372,17 @@ class Group:
 
     @cached_property
     def _observed_shapes(self) -> dict[str, np.ndarray]:
-        found: dict[str, np.ndarray] = {}
-        for each in self.problems(target="observed").objectives:
-            outputs = each.report(each.lanes[:1], each.starts[:, :1, 0])[1]
-            for name, values in zip(each.trace.outputs, outputs, strict=True):
-                blank = np.zeros((len(self.rows), values.ndim - 1), int)
-                found.setdefault(name, blank)[each.rows] = values.shape[1:]
-        return found
+        problems = self.problems(target="observed")
+        return problems.output_shapes(problems.whole)
+
+    def of_rows(self, array: xr.DataArray) -> np.ndarray:
+        """(row, ...), of an array on the step's ``over`` dims."""
+        return self.partition.stack(array)[self.rows]
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """By row, the label of its `Status`."""
+        return self.of_rows(self.fitted.status[self.step.name])
 
     def at_estimates(self, problems: Problems) -> np.ndarray:
         """The fit's own point. A free variable that is not among the estimates is found again."""
@@ -392,17 +394,21 @@ class Group:
         if derived := [name for name in self.names if name not in self.starts]:
             found = problems.estimates(x)
         for name in derived:
-            kept = self.partition.stack(self.fitted.arrays[name])[self.rows]
-            kept = kept.reshape(len(agrees), -1)[:, self._cells[name].ravel()]
+            kept = self.of_rows(self.fitted.arrays[name]).reshape(len(agrees), -1)[
+                :, self._cells[name].ravel()
+            ]
             if found[name].size == kept.size:
                 slack = 2e-3 * np.nan_to_num(np.abs(kept)).max() + 1e-9
                 agrees &= ~(np.abs(found[name].reshape(kept.shape) - kept) > slack).any(axis=1)
         return agrees
 
-    def store(self, versions: Versions, found: Mapping[str, np.ndarray]) -> None:
-        """Write values of (version × row, ...) into their places."""
+    def store(
+        self, versions: Versions, found: Mapping[str, np.ndarray], batch: slice = slice(None)
+    ) -> None:
+        """Write values of (version × row, ...) into their places, in a ``batch`` of versions."""
         for name in (name for name in self.names if name in found):
-            cells, (table, rows) = self._cells[name].ravel(), self._table(versions, name)
+            table, rows = self._table(versions, name)
+            table, cells = table[batch], self._cells[name].ravel()
             values = found[name].reshape(len(table), len(self.rows), -1)
             if name in self.step.shared:  # each row that has a value has the same
                 values = np.fmax.reduce(values, axis=1, keepdims=True)
@@ -430,3 +436,7 @@ class Group:
         partition = Partition.of(self.step, scope) if self.partition.members else self.partition
         subsets = partition.subsets(self.step, self.settings, scope, self.fitted.own)
         return subsets if len(rows) == subsets.count else subsets.part(rows)
+
+    def _loaded(self, rows: np.ndarray) -> Subsets:
+        """Some subsets of the fit's own data, in memory."""
+        return self._subsets(self.fitted.own.scope(self.step), rows).part(slice(None))

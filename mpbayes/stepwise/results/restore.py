@@ -75,8 +75,8 @@ def _has_its_modes(fitted: FittedPlan, step: Step, record: Record) -> bool:
         some = group.spread(_ROWS_CHECKED)
         problems = some.problems()
         x = problems.x if step.shared else problems.solve().x  # another prior would move the mode
-        saved = some.partition.stack(record.loglik[step.name])[some.rows]
-        inside = some.partition.stack(record.status[step.name])[some.rows] == "converged"
+        saved = some.of_rows(record.loglik[step.name])
+        inside = some.of_rows(record.status[step.name]) == "converged"
         same = np.isclose(problems.loglik(x), saved, rtol=1e-6, atol=1e-2)
         if not (same & some.gives_estimates(problems, x))[inside].all():
             return False

@@ -194,11 +194,10 @@ def _outline(problems: Problems, whole: np.ndarray | None = None) -> Solution:
 
 def _readings(problems: Problems, points: np.ndarray) -> dict[str, np.ndarray]:
     """(subset, reading): values that would differ under another model, or from other starts."""
-    rows, x = np.arange(problems.count), np.zeros(problems.x.shape)
+    rows, x = problems.rows, np.zeros(problems.x.shape)
     x[: points.shape[1]] = np.nan_to_num(points.T[: len(x)])
-    with np.errstate(all="ignore"):
-        near = [problems.loss(rows, at)[0] for at in (x, jittered(x, problems.bounded, 0, 0.1))]
-        outputs = [each.reshape(len(rows), -1) for each in problems.estimates(x).values()]
+    near = [problems.loss(rows, at)[0] for at in (x, jittered(x, problems.bounded, 0, 0.1))]
+    outputs = [each.reshape(len(rows), -1) for each in problems.estimates(x).values()]
     starts = np.zeros((len(rows), 1))
     for each in problems.objectives:
         starts[each.rows, 0] = np.nansum(np.arcsinh(each.starts), axis=(0, 2))

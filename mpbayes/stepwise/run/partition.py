@@ -211,3 +211,26 @@ def _check_within_reach(name: str, label: float, values: np.ndarray) -> None:
             f"{name}={label} is outside the data, which run from {distinct[0]:g} "
             f"to {distinct[-1]:g}."
         )
+
+
+def scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: int) -> np.ndarray:
+    """(subset, ...) as (...), with each subset's entries at their positions along one ``axis``.
+
+    That axis, counted without the subsets', gets the length ``size``. NaN fills what is left.
+    """
+    table = np.moveaxis(table, axis + 1, 1)
+    subset = np.repeat(np.arange(len(members)), list(map(len, members)))
+    index, places = np.concatenate([np.arange(len(m)) for m in members]), np.concatenate(members)
+    kept = (places < size) & (index < table.shape[1])
+    whole = np.full((size, *table.shape[2:]), np.nan)
+    whole[places[kept]] = table[subset[kept], index[kept]]
+    return np.moveaxis(whole, 0, axis)
+
+
+def with_dropped(array: xr.DataArray, kept: Mapping[str, np.ndarray]) -> xr.DataArray:
+    """With NaN for the points that a step was not given, by the masks of `Workspace.kept`."""
+    for dim, mask in kept.items():
+        if array.sizes.get(dim) == mask.sum():
+            back = np.maximum(np.cumsum(mask) - 1, 0)
+            array = array.isel({dim: back}).where(xr.Variable(dim, mask))
+    return array

@@ -158,8 +158,7 @@ def on_undetermined(problems: Problems, x: np.ndarray, rows: np.ndarray) -> set[
     """Why the search found some rows' densities level."""
     if not (rows := rows[:_TRIED]).size:
         return set()
-    with np.errstate(all="ignore"):
-        value, gradient = problems.loss(rows, jittered(x[:, rows], problems.bounded, 0, 0.01))
+    value, gradient = problems.loss(rows, jittered(x[:, rows], problems.bounded, 0, 0.01))
     if names := dict.fromkeys(problems.owners[((gradient == 0) & np.isfinite(value)).any(axis=1)]):
         return {f"where it is degenerate, the density does not change with {', '.join(names)}"}
     return {
@@ -169,8 +168,7 @@ def on_undetermined(problems: Problems, x: np.ndarray, rows: np.ndarray) -> set[
 
 
 def _undefined_part(objective: Objective) -> str:
-    with np.errstate(all="ignore"):
-        terms = zip(objective.trace.terms, objective.gaps(objective.starts[..., 0])[1], strict=True)
+    terms = zip(objective.trace.terms, objective.gaps(objective.starts[..., 0])[1], strict=True)
     return " and ".join(repr(name) for name, undefined in terms if undefined.any()) or "the model"
 
 

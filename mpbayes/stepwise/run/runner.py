@@ -185,10 +185,8 @@ def _best_candidate(
             _check_shortcut(step, solution, partial(block, step, settings, wanted))
         again = np.isin(solution.status, [Status.BOUNDARY, Status.FAILED])
         if shortcut and again.any():
-            second, records = (
-                partial(block, step, settings, again),
-                checkpoint.within("again", number),
-            )
+            second = partial(block, step, settings, again)
+            records = checkpoint.within("again", number)
             solution.warnings, solution.error = set(), None  # those were the shortcut's
             solution.put(again, solve(partition.count, second, records, lambda count: None), again)
         if not step.choose:
@@ -265,9 +263,8 @@ def _labelled(
         if name in step.choose:
             chosen = labels_of(step, name)[np.nan_to_num(values).astype(int)]
             made = partition.unstack(~np.isnan(values))
-            labelled[name] = (
-                partition.unstack(chosen) if made.all() else partition.unstack(chosen).where(made)
-            )
+            labels = partition.unstack(chosen)
+            labelled[name] = labels if made.all() else labels.where(made)
             continue
         dims = solution.dims.get(name, ())
         coords: dict[str, Any] = {}

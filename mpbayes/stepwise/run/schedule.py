@@ -53,12 +53,16 @@ def solve(
 
     if not pending.any():
         return _joined(count, parts)
-    _share_out(work := made(), pending, finished, lambda: advance(0))
-    whole = _joined(count, parts)
-    if whole.error is not None and (whole.status > Status.BOUNDARY).all():
-        whole.error.add_note(on_raising(work.subsets))
-        raise whole.error
-    return whole
+    _share_out(made(), pending, finished, lambda: advance(0))
+    return unless_all_raised(_joined(count, parts), made().subsets)
+
+
+def unless_all_raised(solution: Solution, subsets: Subsets) -> Solution:
+    """The solution; but if the model raised and no subset has an estimate, raises that error."""
+    if solution.error is not None and (solution.status > Status.BOUNDARY).all():
+        solution.error.add_note(on_raising(subsets))
+        raise solution.error
+    return solution
 
 
 def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
@@ -88,7 +92,8 @@ def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
 
 def _share_out(work: Block, pending: np.ndarray, finished: Finished, tick: Tick) -> None:
     if any(map(is_lazy, work.subsets.arrays.values())):
-        _on_dask(work, pending, finished)
+        wanted = [(at, job) for at, job in as_tasks(work, _on_worker) if pending[at].any()]
+        each_result([job for _, job in wanted], lambda n, found: finished(wanted[n][0], found))
     else:
         _here(work, pending, finished, tick, warn=work.points is None)
 
@@ -134,11 +139,6 @@ def probed(whole: Block, warn: bool) -> tuple[Probe, set[str], set[str]]:
     return probe, ran, warnings
 
 
-def _on_dask(whole: Block, pending: np.ndarray, finished: Finished) -> None:
-    wanted = [each for each in as_tasks(whole, _on_worker) if pending[each[0]].any()]
-    each_result([each for _, each in wanted], lambda n, found: finished(wanted[n][0], found))
-
-
 def as_tasks(
     whole: Block, work: Callable[[Block], Any], fewest: int = _FEWEST_TASKS
 ) -> list[tuple[slice, Any]]:
@@ -146,7 +146,7 @@ def as_tasks(
     subsets = whole.subsets
     lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
     if not is_frozen(subsets.step):
-        _rehearse(whole, lazy)
+        _dry_run(whole, lazy)
     tasks = max(fewest, *(array.numblocks[0] for array in lazy.values()))
     size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), LARGEST_BLOCK)
     blocks = slices(subsets.count, size)
@@ -169,7 +169,7 @@ def as_tasks(
     return [(block, remote(k)) for k, block in enumerate(blocks)]
 
 
-def _rehearse(whole: Block, lazy: dict[str, Any]) -> None:
+def _dry_run(whole: Block, lazy: dict[str, Any]) -> None:
     """Build the model on made-up values, so that a faulty plan is refused before data are read."""
     subsets = whole.subsets
     arrays = {name: np.ones((1, *array.shape[1:]), array.dtype) for name, array in lazy.items()}

@@ -20,8 +20,7 @@ from mpbayes.stepwise.optimize.units import Units
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
-from mpbayes.stepwise.run.remarks import on_raising
-from mpbayes.stepwise.run.schedule import as_tasks, probed
+from mpbayes.stepwise.run.schedule import as_tasks, probed, unless_all_raised
 from mpbayes.stepwise.run.solution import POINT, Solution
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
@@ -53,10 +52,7 @@ def solve(whole: Block, checkpoint: Checkpoint, advance: Callable[[int], None]) 
     count, step = whole.subsets.count, whole.subsets.step
     solution, places, population = _gathered(whole)
     if population is None:
-        if solution.error is not None:
-            solution.error.add_note(on_raising(whole.subsets))
-            raise solution.error
-        return solution
+        return unless_all_raised(solution, whole.subsets)
     _check_alike(step, population)
     record, trail = checkpoint.within("end"), checkpoint.within("search")
     if (kept := _kept(record)) is not None:
@@ -76,9 +72,7 @@ def solve(whole: Block, checkpoint: Checkpoint, advance: Callable[[int], None]) 
         if not _gives_the_same(kept, solution):
             raise checkpoint.refusal()
         return kept
-    if solution.error is not None and (solution.status > Status.BOUNDARY).all():
-        solution.error.add_note(on_raising(whole.subsets))
-        raise solution.error
+    unless_all_raised(solution, whole.subsets)
     solution.ran.add(f"with {', '.join(step.shared)} shared")
     solution.warnings |= _remarks(step, population, found, solution)
     if found.status[0] <= Status.BOUNDARY:
@@ -147,12 +141,10 @@ def _check_alike(step: Step, population: Population) -> None:
     for name in readings[0]:
         seen = np.concatenate([each[name] for each in readings])
         if not np.allclose(np.fmin.reduce(seen), np.fmax.reduce(seen), 1e-9, 1e-12, True):
-            what = (
-                f"the shared {name!r} different values" if name else "the shared different priors"
-            )
+            what = f"{name!r} different values" if name else "different priors"
             raise PlanError(
-                f"{where} give {what}, as a prior or a bound that is scaled by a subset's own data "
-                "does. Use numbers that are the same for all."
+                f"{where} give the shared {what}, as a prior or a bound that is scaled by a "
+                "subset's own data does. Use numbers that are the same for all."
             )
 
 
@@ -169,9 +161,7 @@ def _forms(part: _Part) -> dict[str, str]:
 def _extremes(theta: np.ndarray, part: _Part) -> dict[str, np.ndarray]:
     """Over the subsets: of each shared estimate, and without a name, of their prior."""
     problems, rows = part.problems, np.flatnonzero(part.problems.exists)
-    whole = problems.whole[:, rows]
-    whole[problems.shared] = theta
-    found = problems.outputs(whole, rows=rows)
+    found = problems.outputs(part.completed(rows, theta), rows=rows)
     found = {name: found[name] for name in part.block.subsets.step.shared}
     found[""] = np.vstack(part.prior(rows, theta)).T
     return {name: np.array([np.fmin.reduce(a), np.fmax.reduce(a)]) for name, a in found.items()}

@@ -112,6 +112,10 @@ class Workspace:
                 found |= set(self.prepared[history])
         return found
 
+    def estimated(self, step: Step) -> set[str]:
+        """The names that hold earlier estimates, or are prepared from them."""
+        return {*step.needs, *self.prepared_from(step, step.needs)}
+
     def sources_of(self, step: Step, names: Collection[str]) -> set[str]:
         """The data's variables that go into some of a step's arguments."""
         self.scope(step)

@@ -1,5 +1,6 @@
 """Judging chains. Draws are (..., draw), with the chains one after another."""
 
+from collections.abc import Mapping
 from importlib import import_module
 
 import numpy as np
@@ -26,12 +27,19 @@ def diagnostics(draws: np.ndarray, chains: int) -> np.ndarray:
     return found.reshape(3, *draws.shape[:-1])
 
 
-def plain_r_hat(draws: np.ndarray, chains: int) -> np.ndarray:
-    """Gelman and Rubin's, which suits independent draws and is quick for very many."""
+def mixing(values: Mapping[str, np.ndarray], way: str, chains: int) -> dict[str, np.ndarray]:
+    """For (draw, row, ...) estimates that were drawn some way: (diagnostic, row, ...)."""
+    judge = {"nuts": diagnostics, "importance": _plain_r_hat}.get(way)
+    return {n: judge(np.moveaxis(a, 0, -1), chains) for n, a in values.items()} if judge else {}
+
+
+def _plain_r_hat(draws: np.ndarray, chains: int) -> np.ndarray:
+    """(1, ...): Gelman and Rubin's, which suits independent draws and is quick for very many."""
     flat = _chained(draws, chains)
     with np.errstate(all="ignore"):
         within, between = flat.var(axis=2).mean(axis=1), flat.mean(axis=2).var(axis=1, ddof=1)
-        return np.sqrt(1 + between / np.where(within > 0, within, np.nan)).reshape(draws.shape[:-1])
+        r_hat = np.sqrt(1 + between / np.where(within > 0, within, np.nan))
+    return r_hat.reshape(1, *draws.shape[:-1])
 
 
 def _chained(draws: np.ndarray, chains: int) -> np.ndarray:

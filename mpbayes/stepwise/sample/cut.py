@@ -9,12 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, one_blas_thread, slices
+from mpbayes.stepwise.optimize.curvature import roots_of
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import importance
-from mpbayes.stepwise.sample.marginal import Marginal, outputs_at, roots_at
+from mpbayes.stepwise.sample.marginal import Marginal, outputs_at
 from mpbayes.stepwise.sample.proposal import Proposal
 from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.uncertainty.refit import modes_of
 
 _CANDIDATES, _AFRESH = 16, 400
 _ENOUGH, _POOR = 6, 2.5  # effective candidates
@@ -44,26 +46,24 @@ class Cut:
         self._free = ~problems.latent
         self._whitening = None if marginal.root is None else np.linalg.inv(marginal.root)
         if exact and problems.laplace is None:
-            with np.errstate(all="ignore"):
-                self._losses = problems.values(np.arange(count), base)
+            self._losses = problems.values(np.arange(count), base)
 
     def given(self, scopes: Sequence[Scope], batch: slice, rng: np.random.Generator) -> None:
         marginal, problems = self._marginal, self._marginal.under(scopes)
-        draw, row = np.divmod(np.arange(problems.count), marginal.count)
+        draw, row = np.divmod(problems.rows, marginal.count)
         draw += batch.start
         with one_blas_thread():  # small matrices would wait for threads
-            modes = conditional_modes(problems)
+            modes = modes_of(problems, Status.CONVERGED).T
             self.modes[row, :, draw] = modes
             sound = ~np.isnan(modes[:, 0]) & marginal.has_mode[row]
             modes = np.where(sound[:, None], modes, marginal.mode[row])
             roots = None
             if marginal.root is not None:
-                roots = np.where(
-                    sound[:, None, None], roots_at(problems, modes), marginal.root[row]
-                )
+                roots = roots_of(problems.curvature(modes.T).inverse)
+                roots = np.where(sound[:, None, None], roots, marginal.root[row])
 
             def work(task: tuple[slice, np.random.Generator]) -> None:
-                lanes, own = np.arange(problems.count)[task[0]], task[1]
+                lanes, own = problems.rows[task[0]], task[1]
                 frame = modes[lanes], None if roots is None else roots[lanes]
                 found = self._drawn(problems, lanes, row[lanes], draw[lanes], *frame, own)
                 self.x[row[lanes], :, draw[lanes]], self.poor[row[lanes], draw[lanes]] = found
@@ -72,10 +72,7 @@ class Cut:
             map_blocks(work, list(zip(blocks, rng.spawn(len(blocks)), strict=True)))
         if batch.start < 3:
             x = self.x[row, :, draw][..., None]
-            here, there = (
-                outputs_at(marginal.problems, row, x),
-                outputs_at(problems, np.arange(len(row)), x),
-            )
+            here, there = outputs_at(marginal.problems, x, row), outputs_at(problems, x)
             self.has_own_outputs |= not all(
                 np.allclose(here[name], there[name], rtol=1e-9, atol=0, equal_nan=True)
                 for name in here
@@ -112,9 +109,7 @@ class Cut:
         else:  # the density of the first draws, with the latent variables summed out, is not known
             scales = np.eye(x.shape[1]) * x.std(axis=2)[:, None] if roots is None else roots
             proposal = Proposal.about(modes, scales)
-            x = proposal.draw(2 * count, rng)
-            whole, log_weights = importance.weighed(problems, lanes, x, rng)
-            log_weights -= proposal.log_density(x)
+            whole, log_weights = importance.sampled(problems, lanes, proposal, 2 * count, rng)
         found, size = _one_each(whole, log_weights, rng)
         again = np.flatnonzero(size < _ENOUGH)
         if roots is not None and len(self._free) <= _MOST_AFRESH:
@@ -122,18 +117,11 @@ class Cut:
                 at = again[part]
                 spread = Proposal.about(modes[at], roots[at])
                 proposal = importance.adapted(problems, lanes[at], spread, rng)
-                x = proposal.draw(_AFRESH, rng)
-                whole, log_density = importance.weighed(problems, lanes[at], x, rng)
-                new, own = _one_each(whole, log_density - proposal.log_density(x), rng)
+                candidates = importance.sampled(problems, lanes[at], proposal, _AFRESH, rng)
+                new, own = _one_each(*candidates, rng)
                 better = own > size[at]
                 found[at[better]], size[at[better]] = new[better], own[better]
         return found, size < _POOR
-
-
-def conditional_modes(problems: Problems) -> np.ndarray:
-    """(row, parameter); NaN where there is none."""
-    found = problems.solve()
-    return np.where(found.status == Status.CONVERGED, found.x, np.nan).T
 
 
 def _one_each(

@@ -14,6 +14,8 @@ from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import Observation, observations
 
+_PREDICTIVE = {"posterior_predictive", "prior_predictive"}
+
 
 def about_data(
     posterior: Draws | None, prior: Draws | None, steps: Sequence[Step], pointwise: bool, rng: Any
@@ -62,19 +64,17 @@ def about_data(
 def _never_constant(densities: xr.DataArray) -> xr.DataArray:
     """ArviZ's `loo` fails on a term that no parameter moves, such as a series' first value."""
     constant = densities.max(["chain", "draw"]) == densities.min(["chain", "draw"])
+    if not constant.any():
+        return densities
     shape = densities.sizes["chain"], densities.sizes["draw"]
     ripple = xr.Variable(("chain", "draw"), np.linspace(0, 1e-9, math.prod(shape)).reshape(shape))
-    return (
-        densities + (constant * ripple * np.maximum(abs(densities), 1))
-        if constant.any()
-        else densities
-    )
+    return densities + constant * ripple * np.maximum(abs(densities), 1)
 
 
 def with_whole_counts(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Draws of a discrete law as integers, and its observed values too, as ArviZ expects."""
     found = dict(groups)
-    for drawn in {"posterior_predictive", "prior_predictive"} & set(groups):
+    for drawn in _PREDICTIVE & set(groups):
         for name in groups[drawn].data_vars.keys() & groups["observed_data"].data_vars.keys():
             arrays = {group: found[group][name] for group in (drawn, "observed_data")}
             if all(a.dtype.kind == "f" and (a % 1 == 0).all() for a in arrays.values()):
@@ -126,12 +126,7 @@ def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
             d: xr.Variable(dim, at)
             for d, at in zip(known.dims, np.nonzero(known.values), strict=True)
         }
-        for group in {
-            "observed_data",
-            "log_likelihood",
-            "posterior_predictive",
-            "prior_predictive",
-        } & set(found):
+        for group in {"observed_data", "log_likelihood", *_PREDICTIVE} & set(found):
             if name in found[group]:
                 whole = found[group][name].reset_coords(drop=True)
                 listed = whole.assign_coords({d: whole[d] for d in places}).isel(places)

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.graph import Target
-from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.curvature import roots_of
 from mpbayes.stepwise.optimize.laplace import Laplace
 from mpbayes.stepwise.optimize.population import Population, in_threads
 from mpbayes.stepwise.optimize.problems import Problems
@@ -61,7 +61,7 @@ class Hierarchy:
         whole = [(a == b).all(axis=1) for a, b in zip(wanted, population.counted, strict=True)]
         self.has_mode = (found.status == Status.CONVERGED) & np.all(whole, axis=0)
         population.counted, self.mode = wanted, found.x.T
-        roots = covariance_root(np.nan_to_num(population.curvature(found.x).inverse.T))
+        roots = roots_of(population.curvature(found.x).inverse)
         self.roots = np.where(self.has_mode[:, None, None], roots, np.eye(len(found.x)) / 2)
 
     def under(self, scopes: Sequence[Scope]) -> "Hierarchy":
@@ -141,7 +141,7 @@ def weak_priors(fitted: FittedPlan, step: Step) -> dict[Group, Weak]:
     table = fitted.versions(2)
     for group, units in zip(inside.groups, inside.population.parts, strict=True):
         errors = inside.errors(units, inside.by_model.inverse[..., 0])
-        weak = weak_about(units.problems, inside.points(units), errors)
+        weak = weak_about(units.problems, units.profile(inside.theta).x, errors)
         group.store(table, {name: np.array(each) for name, each in weak.items()})
     return {g: {n: tuple(g.taken(table, n)) for n in g.trace.flat} for g in groups}
 

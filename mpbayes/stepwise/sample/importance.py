@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -27,6 +28,11 @@ class Resampled:
     ess: np.ndarray  # of ``x``, in which some draws are repeated
     passed: np.ndarray
 
+    def checks(self, rows: Any) -> dict[str, np.ndarray]:
+        """Those of some rows, by their names in the group ``diagnostics``."""
+        sizes = dict.fromkeys(["ess_bulk", "ess_tail"], self.ess[rows])
+        return {"pareto_k": self.pareto_k[rows], "importance_share": self.share[rows], **sizes}
+
 
 def weighed(
     problems: Density, rows: np.ndarray, x: np.ndarray, rng: np.random.Generator
@@ -45,6 +51,15 @@ def weighed(
         turned = np.abs(x[:, angles] - problems.x[angles][:, rows].T[..., None]) > np.pi
         log_density[turned.any(axis=1)] = -np.inf
     return whole, np.where(log_density > -1e300, log_density, -np.inf)
+
+
+def sampled(
+    problems: Density, rows: np.ndarray, proposal: Proposal, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Completed (row, parameter, draw) points from a proposal, and their log weights."""
+    x = proposal.draw(count, rng)
+    whole, log_density = weighed(problems, rows, x, rng)
+    return whole, log_density - proposal.log_density(x)
 
 
 def effective_share(log_weights: np.ndarray) -> np.ndarray:

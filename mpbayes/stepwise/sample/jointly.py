@@ -6,7 +6,8 @@ does not mind how far the subsets are from normal, and is the quicker for many.
 
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,8 @@ from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.sample.whitened import Whitened
 
 _FEW = 200  # own values in all, up to which importance sampling comes first
-_CANDIDATES, _TRIED = (
-    (16, 64, 256),
-    30,
-)  # for each subset; and points at which to choose among those
+_CANDIDATES = (16, 64, 256)  # for each subset
+_TRIED = 30  # points at which to choose among those
 _MOST_ERROR, _FEWEST_EFFECTIVE = 0.07, 6  # of the log density; and candidates
 _EVALUATIONS = 2000  # of Laplace's approximation, that take about as long as either way
 _ROW = np.zeros(1, int)
@@ -35,7 +34,7 @@ _ROW = np.zeros(1, int)
 class _Found:
     way: str
     points: list[np.ndarray]  # by part: (subset, parameter, draw)
-    checks: dict[str, float]
+    checks: dict[str, Any]
     passed: bool
     statistics: np.ndarray | None = None
 
@@ -57,9 +56,7 @@ class Jointly:
 
     def _climbed(self) -> _Found:
         request, hierarchy = self._request, self._hierarchy
-        usual = nuts.Settings(request.draws, request.tune, request.target_accept or 0.8)
-        careful = replace(usual, tune=3 * usual.tune, thinning=4)
-        careful = replace(careful, target_accept=request.target_accept or 0.97)
+        usual, careful = nuts.Settings.usual_and_careful(request)
         if request.method != "auto":
             ways = {"importance": self._by_importance, "laplace": self._by_laplace}
             return ways.get(request.method, lambda: self._by_nuts(usual))()
@@ -86,8 +83,7 @@ class Jointly:
                 return _Found("importance", [], {}, False)
             self._notes.append("its subsets are too far from normal for importance sampling")
         (found,) = importance.resampled(self._integral, _ROW, self._proposal, request.shape, rng)
-        checks = {"pareto_k": found.pareto_k[0], "importance_share": found.share[0]}
-        checks |= dict.fromkeys(["ess_bulk", "ess_tail"], found.ess[0])
+        checks = found.checks(0)
         passed = exact and bool(found.passed[0])
         wanted = passed or request.method != "auto"
         points = self._completed(hierarchy, found.x[0]) if wanted else []
@@ -127,18 +123,11 @@ class Jointly:
         hierarchy, found, chains = self._hierarchy, self._found, self._request.chains
         checks = found.checks | {"modes": self._proposal.shares.shape[1]}
         for (group, units), x in zip(hierarchy.pairs, self.points, strict=True):
-            rows, mixing = np.arange(len(x)), {}
-            values = outputs_at(units.problems, rows, x)
-            for name in group.names if found.way != "laplace" else ():
-                own = np.moveaxis(
-                    values[name][:, : 1 if name in group.step.shared else None], 0, -1
-                )
-                if found.way == "nuts":
-                    mixing[name] = convergence.diagnostics(own, chains)
-                else:
-                    mixing[name] = convergence.plain_r_hat(own, chains)[None]
-            each = {name: np.full(len(x), value) for name, value in checks.items()}
-            drawn = Drawn(rows, x, found.way, each, None, values, mixing)
+            values, shared = outputs_at(units.problems, x), group.step.shared
+            judged = {n: values[n][:, :1] if n in shared else values[n] for n in group.names}
+            mixing = convergence.mixing(judged, found.way, chains)
+            by_row = {name: np.full(len(x), value) for name, value in checks.items()}
+            drawn = Drawn(np.arange(len(x)), x, found.way, by_row, None, values, mixing)
             report.judge(group, drawn, hierarchy.target == "posterior")
             group.store(versions, values)
         if found.statistics is not None:
@@ -168,10 +157,7 @@ class Jointly:
             drawn = self._completed(other, moved)
             for (group, units), x, table in zip(other.pairs, drawn, self.points, strict=True):
                 table[..., batch] = x
-                some = {name: versions[name][batch] for name in group.names}
-                group.store(
-                    some, units.problems.outputs(x.transpose(1, 2, 0).reshape(x.shape[1], -1))
-                )
+                group.store(versions, outputs_at(units.problems, x), batch)
         for group in hierarchy.groups:
             report.propagated(group, self._poor[None])
 

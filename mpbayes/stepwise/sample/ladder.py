@@ -128,14 +128,10 @@ class Ladder:
         work = len(rows) * request.chains * (request.tune + request.draws)
         # Where importance sampling is mostly hopeless, a transition takes many gradients.
         work *= 4 if request.method == "auto" and np.isinf(self._doubt).mean() > 0.5 else 1
-        usual = nuts.Settings(
-            request.draws, request.tune, request.target_accept or 0.8, work >= _WORTH_COMPILING
-        )
-        careful = None
+        usual, longer = nuts.Settings.usual_and_careful(request)
+        usual, careful = replace(usual, compiled=work >= _WORTH_COMPILING), None
         if request.method == "auto" and self._root is not None:
-            accept, compiled = request.target_accept or 0.97, 4 * work >= _WORTH_COMPILING
-            careful = replace(usual, tune=3 * usual.tune, target_accept=accept, thinning=4)
-            careful = replace(careful, compiled=compiled)
+            careful = replace(longer, compiled=4 * work >= _WORTH_COMPILING)
         # The first has to compile, and the next few tell how long all will take.
         first = _tasks(rows[:1], 1, rng)
         others = _tasks(rows[1:], min(max(len(rows) // 64, 1), _ROWS_AT_ONCE), rng)

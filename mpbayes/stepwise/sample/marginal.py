@@ -9,7 +9,7 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
-from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.curvature import roots_of
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.results.fitted import Group
 from mpbayes.stepwise.run.workspace import Scope
@@ -56,7 +56,7 @@ class Marginal:
         """Of the Laplace covariance, (row, parameter, parameter); None if that is too large."""
         if self.size > MOST_DENSE:
             return None
-        roots = roots_at(self.problems, self.mode)
+        roots = roots_of(self.problems.curvature(self.mode.T).inverse)
         sound = self.has_mode & np.isfinite(roots).all(axis=(1, 2))
         return np.where(sound[:, None, None], roots, np.eye(self.size) / 2)
 
@@ -76,13 +76,13 @@ class Marginal:
         return [n for n in names if (np.abs(modes[n] - starts[n]) > 2 * errors[n]).any()]
 
 
-def roots_at(problems: Problems, modes: np.ndarray) -> np.ndarray:
-    covariance = problems.curvature(modes.T).inverse.transpose(2, 0, 1)
-    return covariance_root(np.nan_to_num(covariance, posinf=0, neginf=0))
+def outputs_at(
+    problems: Problems, x: np.ndarray, rows: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """The estimates (draw, row, ...) at completed (row, parameter, draw) points.
 
-
-def outputs_at(problems: Problems, rows: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
-    """The estimates at completed points, each as (draw, row, ...)."""
+    Those of some ``rows``, or of all. With several scopes, each has one draw.
+    """
     return problems.outputs(x.transpose(1, 2, 0), rows=rows)
 
 
@@ -91,16 +91,15 @@ def _by_shortcut(group: Group) -> Group | None:
     if (quick := group.by_shortcut([])) is None:
         return None
     every = quick.problems()
-    with np.errstate(all="ignore"):
-        if not np.isfinite(every.loss(np.arange(every.count), every.x)[0]).all():
-            return None
+    if not np.isfinite(every.loss(every.rows, every.x)[0]).all():
+        return None
     pair = [each.spread(3).problems() for each in (group, quick)]
     if pair[0].x.shape != pair[1].x.shape or any(each.laplace for each in pair):
         return None
     x = jittered(pair[0].x, pair[0].bounded, 0, size=0.02)
 
     def readings(problems: Problems) -> Any:
-        rows, found = np.arange(problems.count), problems.estimates(x)
+        rows, found = problems.rows, problems.estimates(x)
         with np.errstate(all="ignore"):
             rise = problems.loss(rows, x)[0] - problems.loss(rows, pair[0].x)[0]
         return np.concatenate([rise, *(found[name] for name in group.names)], axis=None)

@@ -5,7 +5,7 @@ from scipy.special import softmax
 
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.stepwise.optimize.bfgs import Point, descend
-from mpbayes.stepwise.optimize.curvature import covariance_root, hessian, invert
+from mpbayes.stepwise.optimize.curvature import hessian, invert, roots_of
 from mpbayes.stepwise.optimize.problems import Density
 from mpbayes.stepwise.sample.proposal import Proposal
 
@@ -74,8 +74,8 @@ def _search(
         if not (at := at[((away**2).sum(axis=(2, 3)) > 1).all(axis=1)]).size:
             continue
         end = end.take(at)
-        curvature = invert(hessian(problems.loss, rows[at], end.x, end.gradient, problems.bounded))
-        root = covariance_root(curvature.inverse.transpose(2, 0, 1))
+        curvature = invert(hessian(problems.loss, rows[at], end.x, problems.bounded, end.gradient))
+        root = roots_of(curvature.inverse)
         mass = np.linalg.slogdet(root)[1] - end.value - first[at]
         # A search that began far away may stop for lack of curvature, and not of slope.
         flat = np.einsum("in,ijn,jn->n", end.gradient, curvature.inverse, end.gradient) < 0.01
@@ -95,13 +95,9 @@ def _start(number: int, problems: Density, modes: np.ndarray, roots: np.ndarray)
         return modes + np.where(free, 10 * aside, np.clip(10 * aside, -3, 3))
     if number % 6 == 2:
         within = -np.arange(size) if number == 2 else rng.permutation(size)
-        order = np.lexsort(np.array([within, _runs(problems)]))
+        variable = np.cumsum(np.r_[True, problems.owners[1:] != problems.owners[:-1]])
+        order = np.lexsort(np.array([within, variable]))
         return modes[:, order] + aside
     if number % 3 == 0:
         return np.where(rng.random(size) < 0.5, -modes, modes) + aside
     return np.broadcast_to(rng.uniform(-2, 2, size), modes.shape)
-
-
-def _runs(problems: Density) -> np.ndarray:
-    """By parameter, the number of its variable."""
-    return np.cumsum(np.r_[True, problems.owners[1:] != problems.owners[:-1]])

@@ -21,6 +21,7 @@ from mpbayes.compute.threads import stop_if_abandoned
 from mpbayes.stepwise.compat import one_at_a_time, pm
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.kernels.kernel import LogDensityOp
+from mpbayes.stepwise.sample.request import Request
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # with its gradient
 Run = tuple[np.ndarray, np.ndarray]  # (parameter, draw) and (statistic, draw)
@@ -37,6 +38,12 @@ class Settings:
     target_accept: float
     compiled: bool = False  # whether there is enough work to be worth some seconds
     thinning: int = 1
+
+    @classmethod
+    def usual_and_careful(cls, request: Request) -> tuple["Settings", "Settings"]:
+        """For a first try, and for chains that diverged or mixed badly in it."""
+        draws, tune, accept = request.draws, request.tune, request.target_accept
+        return cls(draws, tune, accept or 0.8), cls(draws, 3 * tune, accept or 0.97, thinning=4)
 
 
 def sampler_name() -> str:

@@ -60,14 +60,9 @@ class Portion:
         request, at, parts = self.request, np.arange(len(self.rows)), []
         for found in importance.resampled(self.problems, at, self.proposal, request.shape, rng):
             good = found.passed | ((found.share > 0) & (request.method == "importance"))
-            checks = {
-                "pareto_k": found.pareto_k[good],
-                "importance_share": found.share[good],
-                "ess_bulk": found.ess[good],
-                "ess_tail": found.ess[good],
-            }
             if good.any():
-                parts.append(Drawn(found.rows[good], found.x[good], "importance", checks))
+                drawn = Drawn(found.rows[good], found.x[good], "importance", found.checks(good))
+                parts.append(drawn)
         return list(map(self._finished, parts))
 
     def by_nuts(
@@ -129,12 +124,8 @@ class Portion:
     def _finished(self, drawn: Drawn) -> Drawn:
         """With its estimates, which are judged before they are put in any other order."""
         problems, chains, at = self.problems, self.request.chains, drawn.rows
-        values, mixing = outputs_at(problems, at, drawn.x), {}
-        for name, own in values.items():
-            if drawn.way == "nuts":
-                mixing[name] = convergence.diagnostics(np.moveaxis(own, 0, -1), chains)
-            elif drawn.way == "importance":
-                mixing[name] = convergence.plain_r_hat(np.moveaxis(own, 0, -1), chains)[None]
+        values = outputs_at(problems, drawn.x, at)
+        mixing = convergence.mixing(values, drawn.way, chains)
         x, statistics = drawn.x, drawn.statistics
         if self.dependence is not None:
             normals = self.dependence[0][at] @ self.dependence[1]
@@ -146,7 +137,7 @@ class Portion:
                 drawn.checks["followed"] = followed
                 if statistics is not None:
                     statistics = np.take_along_axis(statistics, order[:, None], axis=2)
-            values = outputs_at(problems, at, x)
+            values = outputs_at(problems, x, at)
         if self.proposal is not None:
             drawn.checks["modes"] = (self.proposal.shares[at] > 0).sum(axis=1)
         return Drawn(self.rows[at], x, drawn.way, drawn.checks, statistics, values, mixing)

@@ -124,15 +124,14 @@ def _posterior(
     return Draws(fitted, request, stages.versions, stages.points), report
 
 
-def _on_dependence(together: Together) -> list[str]:
-    ratio = np.sqrt(
-        (np.diag(together.covariance) / np.diag(together.by_model.inverse[..., 0])).max()
-    )
-    return [
-        f"{together.step.name}: its subsets depend on each other, which the model leaves out, so "
-        f"the shared parameters' posterior is up to {ratio:.1f} times too narrow; use stderr() or "
+def _on_dependence(fit: Together) -> list[str]:
+    ratio = np.sqrt((np.diag(fit.covariance) / np.diag(fit.by_model.inverse[..., 0])).max())
+    note = (
+        f"{fit.step.name}: its subsets depend on each other, which the model leaves out, so the "
+        f"shared parameters' posterior is up to {ratio:.1f} times too narrow; use stderr() or "
         "intervals()"
-    ] * bool(ratio > _TOO_NARROW)
+    )
+    return [note] if ratio > _TOO_NARROW else []
 
 
 def _on_filled(fitted: FittedPlan, step: Step, versions: Versions) -> list[str]:
@@ -162,7 +161,7 @@ def _proper(group: Group, target: Target) -> list[Marginal]:
         group.store(group.fitted.versions(1), whole.problems.estimates(whole.mode.T))
     except Exception:
         return []
-    status = group.partition.stack(group.fitted.status[group.step.name])[group.rows]
+    status = group.outcomes
     # Constant data may leave no posterior either, if even its own density has no peak.
     proper = whole.has_mode | (whole.problems.exists & (status == "failed"))
     return [Marginal(group.subset(proper), target, {})] if proper.any() else []
@@ -183,12 +182,11 @@ def _prior(
             groups[step] = [each.group for each in marginals[step]]
         elif step in needed or step in selection.shown:
             groups[step] = fitted.groups(step)
-            if lacking := [g for g in groups[step] if g.trace.flat and g not in weak]:
-                weak |= (
-                    weak_priors(fitted, step)
-                    if step.shared
-                    else {g: Marginal(g).weak for g in lacking}
-                )
+            lacking = [g for g in groups[step] if g.trace.flat and g not in weak]
+            if lacking and step.shared:
+                weak |= weak_priors(fitted, step)
+            else:
+                weak |= {group: Marginal(group).weak for group in lacking}
     for step in selection.shown:
         unfitted = [] if step.needs else selection.without_estimates(step)
         groups[step] = groups[step] + [g for g in unfitted if _has_a_prior(g)]

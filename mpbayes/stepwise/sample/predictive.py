@@ -15,7 +15,7 @@ from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import Observation, laid_out
-from mpbayes.stepwise.uncertainty.refit import batches
+from mpbayes.stepwise.uncertainty.refit import in_batches
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
 
 _BY_DRAW = ("chain", "draw")
@@ -31,11 +31,7 @@ def by_draw(
         workspace.prepared.clear()
         return fitted.scope(workspace, step, versions, k)
 
-    with progress(f"{step.name}, by draw", request.total, request.progressbar) as advance:
-        for batch in batches(fitted, request.total):
-            numbers = range(request.total)[batch]
-            yield batch, [scope(k) for k in numbers]
-            advance(len(numbers))
+    return in_batches(fitted, scope, request.total, f"{step.name}, by draw", request.progressbar)
 
 
 class Draws:

@@ -31,7 +31,7 @@ def prior_draws(
     report = Report(fitted, request, list(groups))
     stages, notes = Stages(fitted, request, report, rng), []
     for step, own in groups.items():
-        estimated = {*step.needs, *fitted.own.prepared_from(step, step.needs)}
+        estimated = fitted.own.estimated(step)
         traces = [group.trace for group in own]
         conditional = any(estimated & trace.prior_arguments for trace in traces)
         if not step.approximate and any(t.other_potentials and t.observed for t in traces):
@@ -79,8 +79,7 @@ def _forwards(
             first = shared.setdefault(batch.start, x[drawing.shared, ::count])
             x[drawing.shared] = first.repeat(count, axis=1)
             x = drawn(group.problems(scopes, "unit draws"), x, rng)
-        some = {name: stages.versions[name][batch] for name in group.names}
-        group.store(some, group.problems(scopes, "prior").outputs(x.reshape(len(x), -1)))
+        group.store(stages.versions, group.problems(scopes, "prior").outputs(x), batch)
         parts.append(x.reshape(len(x), -1, count))
     return np.concatenate(parts, axis=1).transpose(2, 0, 1)
 

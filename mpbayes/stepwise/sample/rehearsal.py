@@ -5,12 +5,11 @@ are correlated, and independent draws would pass for noise in later stages. And 
 biased by earlier stages' errors.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy
 
-from mpbayes.compute.progress import progress
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample import links
@@ -18,7 +17,7 @@ from mpbayes.stepwise.sample.marginal import Marginal
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.pull import shrunk
-from mpbayes.stepwise.uncertainty.refit import batches, modes_of, own_errors, unreached
+from mpbayes.stepwise.uncertainty.refit import in_batches, modes_of, own_errors, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
 
 REPLICATES = 60
@@ -38,10 +37,11 @@ def rehearsed(
         return None
     source, staged = replicates_of(fitted, across=True), any(step.needs for step in marginals)
     if isinstance(source, str):
-        warn_once(
-            [f"There are no replicates, as {source}. Give the Plan `simulate=`."] * staged,
-            "Later stages are not corrected for bias, nor for dependence between subsets.",
-        )
+        if staged:
+            warn_once(
+                [f"There are no replicates, as {source}. Give the Plan `simulate=`."],
+                "Later stages are not corrected for bias, nor for dependence between subsets.",
+            )
         return None
     may_depend = source.clusters is not None and source.clusters.show_dependence
     aggregates = any(links.aggregates(fitted, step) for step in marginals)
@@ -52,8 +52,7 @@ def rehearsed(
     )
     if not (dependent or aggregates):
         return None
-    with progress("rehearsal", REPLICATES, progressbar) as advance:
-        return Rehearsal(fitted, marginals, source, dependent, rng, advance)
+    return Rehearsal(fitted, marginals, source, dependent, rng, progressbar)
 
 
 def _warn_of_rebuilding(marginals: Sequence[Marginal]) -> None:
@@ -76,8 +75,7 @@ def _are_dependent(marginal: Marginal, source: Replicates, rng: np.random.Genera
     if marginal.group.step.needs or len(rows) < 2:
         return marginal.group.partition.count > 1 and not marginal.group.step.needs
     group, fitted, parts = marginal.group.subset(rows), marginal.group.fitted, []
-    for batch in batches(fitted, REPLICATES):
-        variants = (source.draw(rng) for _ in range(REPLICATES)[batch])
+    for _, variants in in_batches(fitted, lambda k: source.draw(rng), REPLICATES):
         scopes = [fitted.workspace(data).scope(group.step) for data in variants]
         parts.append(modes_of(group.problems(scopes)).reshape(marginal.size, len(scopes), -1))
     scores = _scores(np.concatenate(parts, axis=1)).transpose(1, 0, 2)
@@ -112,7 +110,7 @@ class Rehearsal:
         replicates: Replicates,
         dependent: bool,
         rng: np.random.Generator,
-        advance: Callable[[int], None],
+        progressbar: bool,
     ) -> None:
         self._fitted, self._dependent = fitted, dependent
         every = [marginal for group in marginals.values() for marginal in group]
@@ -121,8 +119,9 @@ class Rehearsal:
             m: np.zeros_like(errors) for m, errors in self._errors.items() if m.group.step.needs
         }
         generators = rng.spawn(REPLICATES)
-        for batch in batches(fitted, REPLICATES):
-            variants = [replicates.draw(stream) for stream in generators[batch]]
+        for batch, variants in in_batches(
+            fitted, lambda k: replicates.draw(generators[k]), REPLICATES, "refits", progressbar
+        ):
             versions, shape = fitted.versions(len(variants)), (len(variants), -1)
             stepwise, exact = ([fitted.workspace(data) for data in variants] for _ in range(2))
             for step, group in marginals.items():
@@ -136,7 +135,6 @@ class Rehearsal:
                         x = modes_of(problems)
                         shifts[marginal][:, batch] = (biased - x).reshape(len(x), *shape)
                     self._errors[marginal][:, batch] = (x - problems.x).reshape(len(x), *shape)
-            advance(len(variants))
         for step in unreached(fitted, variants[0]):
             for marginal in marginals.get(step, ()):
                 self._errors[marginal][:] = own_errors(marginal.group, REPLICATES, rng)

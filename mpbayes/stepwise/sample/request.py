@@ -47,6 +47,11 @@ class Request:
         return None if names is None else [names] if isinstance(names, str) else list(names)
 
     @property
+    def data_groups(self) -> int:
+        """How many groups about the data are asked for."""
+        return self.log_likelihood + self.posterior_predictive + self.prior
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.chains, self.draws
 

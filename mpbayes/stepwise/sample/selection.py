@@ -10,6 +10,7 @@ import xarray as xr
 
 from mpbayes.compute.memory import require_memory
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.sample import links
@@ -29,8 +30,7 @@ class Selection:
         self.shown = structure.steps if names is None else [structure.step(name) for name in names]
         if (wanted := request.variables) is not None:
             holders = self._holders(wanted)
-            about_data = request.log_likelihood or request.posterior_predictive or request.prior
-            self.shown = self.shown if about_data else holders
+            self.shown = self.shown if request.data_groups else holders
         self.feeding = links.ancestors(fitted, self.shown) if request.propagate else set()
         self.drawn = [
             step for step in structure.steps if step in self.shown or step in self.feeding
@@ -81,7 +81,7 @@ class Selection:
         mask = xr.ones_like(group.partition.unstack(np.zeros(group.partition.count)), bool)
         for dim in set(self.indexers) & set(mask.dims):
             mask = mask & xr.Variable(dim, np.isin(np.arange(mask.sizes[dim]), self.indexers[dim]))
-        return group.partition.stack(mask)[group.rows] & (group.step in self.shown)
+        return group.of_rows(mask) & (group.step in self.shown)
 
     def groups(self, step: Step) -> list[Group]:
         groups = self._fitted.groups(step)
@@ -100,10 +100,8 @@ class Selection:
             group = Group(fitted, step, {}, partition, np.flatnonzero(lacking), estimated=False)
         except Exception:  # the model raises there, as the fit has said
             return []
-        wanted, has_data = (
-            self.wanted(group) & (not group.has_flat),
-            np.zeros(len(group.rows), bool),
-        )
+        wanted = self.wanted(group) & (not group.has_flat)
+        has_data = np.zeros(len(group.rows), bool)
         with suppress(Exception):  # none has data, or the model raises as it did in the fit
             has_data = group.problems().exists
         with_data, without = group.subset(wanted & has_data), group.subset(wanted & ~has_data)
@@ -115,17 +113,15 @@ class Selection:
         request, wanted = self._request, self._request.variables
         derived = {name for group in self._fitted.groups(step) for name in group.deterministics}
         derived &= derived if wanted is None else set(wanted)
-        about_data = request.log_likelihood or request.posterior_predictive or request.prior
-        return step in self.shown and bool(derived or about_data)
+        return step in self.shown and bool(derived or request.data_groups)
 
     def check_cost(self) -> None:
         """Time is extrapolated from one preparation and one evaluation of each step."""
         fitted, request, seconds = self._fitted, self._request, 0.0
         size = sum(array.size for array in fitted.arrays.values())
         copies = 4 if self.feeding or any(map(self.wants_points, self.shown)) else 1.5
-        extras = request.log_likelihood + request.posterior_predictive + request.prior
         largest = max(array.size for array in fitted.data.values())
-        needed = 8 * request.total * (copies * size + 2 * extras * largest)
+        needed = 8 * request.total * (copies * size + 2 * request.data_groups * largest)
         require_memory(needed, f"{request.total:,} draws", "Ask for fewer draws or groups.")
         for step in (step for step in self.drawn if not step.shared):  # which time themselves
             began = time.perf_counter()
@@ -133,7 +129,7 @@ class Selection:
             refit = time.perf_counter() - began
             for group in self.groups(step):
                 problems = (group.by_shortcut([]) or group).problems()
-                size, once = len(problems.x), _seconds(problems, np.arange(problems.count))
+                size, once = len(problems.x), _seconds(problems)
                 refit += (min(size, 20) + _EVALUATIONS) * once
                 if request.method != "laplace":
                     chained = _LEAPFROGS * request.chains * (request.tune + request.draws)
@@ -143,10 +139,10 @@ class Selection:
         request.check_hours(seconds)
 
 
-def _seconds(problems: Any, rows: np.ndarray) -> float:
+def _seconds(problems: Problems) -> float:
     times = []
     for _ in range(2):  # the first call may load a kernel
         began = time.perf_counter()
-        problems.loss(rows, problems.x[:, rows])
+        problems.loss(problems.rows, problems.x)
         times.append(time.perf_counter() - began)
     return min(times)

@@ -10,7 +10,7 @@ from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.cut import Cut, conditional_modes
+from mpbayes.stepwise.sample.cut import Cut
 from mpbayes.stepwise.sample.hierarchy import Hierarchy
 from mpbayes.stepwise.sample.jointly import Jointly
 from mpbayes.stepwise.sample.ladder import Ladder
@@ -20,7 +20,9 @@ from mpbayes.stepwise.sample.predictive import by_draw
 from mpbayes.stepwise.sample.rehearsal import REPLICATES, Rehearsal
 from mpbayes.stepwise.sample.report import Report
 from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
+from mpbayes.stepwise.uncertainty.refit import modes_of
 
 Points = dict[Group, np.ndarray]  # each (row, parameter, draw)
 
@@ -169,14 +171,14 @@ class Stages:
             points[marginal] += _with_latent(marginal, shift)
             modes[marginal] = modes[marginal] + shift
 
-        for marginal, x in points.items() if not has_own_outputs else ():
-            values = outputs_at(marginal.problems, np.arange(marginal.count), x)
-            marginal.group.store(self.versions, values)
-        for batch, scopes in self._by_draw(step, earlier | at_estimates) if has_own_outputs else ():
+        if has_own_outputs:
+            for batch, scopes in self._by_draw(step, earlier | at_estimates):
+                for marginal, x in points.items():
+                    values = outputs_at(marginal.under(scopes), x[..., batch])
+                    marginal.group.store(self.versions, values, batch)
+        else:
             for marginal, x in points.items():
-                flat = x[..., batch].transpose(1, 2, 0).reshape(x.shape[1], -1)
-                some = {name: self.versions[name][batch] for name in marginal.group.names}
-                marginal.group.store(some, marginal.under(scopes).outputs(flat))
+                marginal.group.store(self.versions, outputs_at(marginal.problems, x))
         return points, modes
 
     def _common_errors(
@@ -194,7 +196,7 @@ class Stages:
             parts: dict[Marginal, list[np.ndarray]] = {marginal: [] for marginal in marginals}
             for _, scopes in self._by_draw(step, fixed | versions):
                 for marginal, own in parts.items():
-                    modes = conditional_modes(marginal.under(scopes))
+                    modes = modes_of(marginal.under(scopes), Status.CONVERGED).T
                     own.append(modes.reshape(len(scopes), marginal.count, -1).transpose(1, 2, 0))
             found.append({m: _filled(np.concatenate(own, axis=2), m) for m, own in parts.items()})
         shifts = {}
@@ -216,7 +218,7 @@ class Stages:
             x = marginal.laplace(rows, self._rehearsal.loadings(marginal, rows) @ weights)
             x += (centres - marginal.mode[..., None])[rows]
             if rows.size and marginal.problems.laplace is None and marginal.root is not None:
-                values = outputs_at(marginal.problems, rows, x)
+                values = outputs_at(marginal.problems, x, rows)
                 marginal.group.subset(rows).store(self._smooth, values)
 
     def _by_draw(self, step: Step, versions: Versions) -> Iterator[tuple[slice, list[Scope]]]:

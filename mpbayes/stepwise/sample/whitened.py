@@ -14,9 +14,8 @@ from mpbayes.stepwise.sample import nuts
 from mpbayes.stepwise.sample.hierarchy import Hierarchy
 
 _REACH = 2.0  # standard errors: slopes are measured as far out as a chain will go
-_WORTH_THREADS = (
-    500_000  # bytes of data; with fewer, chains would only wait for each other's Python
-)
+# With fewer bytes of data than this, chains would only wait for each other's Python.
+_WORTH_THREADS = 500_000
 
 
 @dataclass(frozen=True)
@@ -29,16 +28,13 @@ class _Frame:
 
     @classmethod
     def of(cls, units: Units, mode: np.ndarray, root: np.ndarray) -> "_Frame":
-        problems, rows = units.problems, np.arange(units.problems.count)
+        problems, rows = units.problems, units.problems.rows
 
         @np.errstate(all="ignore")
         def normal(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             if problems.laplace is None:
-                return (
-                    np.zeros((0, len(rows))),
-                    np.zeros((0, 0, len(rows))),
-                    np.zeros((0, len(rows))),
-                )
+                nothing = np.zeros((0, len(rows)))
+                return nothing, np.zeros((0, 0, len(rows))), nothing
             whole, roots = problems.laplace.normal(rows, theta[:, None].repeat(len(rows), axis=1))
             log_sd = np.log((roots**2).sum(axis=2)).T / 2
             return whole[problems.latent], roots.transpose(1, 2, 0), log_sd
@@ -85,7 +81,7 @@ class Whitened:
         gradients = [-self._growth]
         for frame, z in zip(self._frames, own, strict=True):
             problems, (whole, offsets, scales) = frame.units.problems, frame.point(theta, t, z)
-            losses, gradient = problems.joint(np.arange(problems.count), whole)
+            losses, gradient = problems.joint(problems.rows, whole)
             value, pull = value + losses.sum(), gradient[problems.latent]
             by_theta += gradient[problems.shared].sum(axis=1)
             gradients[0] += pull.ravel() @ frame.slopes.reshape(-1, len(t))

@@ -3,10 +3,9 @@
 from collections.abc import Collection
 from typing import Any
 
-from pytensor.graph.traversal import ancestors
-
 from mpbayes.stepwise.step import Step, is_open
 from mpbayes.stepwise.trace.build import PlanError
+from mpbayes.stepwise.trace.roles import sources
 
 
 def estimates_of(step: Step, model: Any, parameters: Collection[str]) -> list[str]:
@@ -31,14 +30,14 @@ def estimates_of(step: Step, model: Any, parameters: Collection[str]) -> list[st
             "Sum it out, or list its values in `choose`."
         )
     derived = [model[name] for name in names if name not in free]
-    reported = set(ancestors(derived, blockers=model.free_RVs))
+    reported = sources(model, derived)
     for rv in model.free_RVs:
         if rv.name in parameters and rv.name not in names:
             raise PlanError(
                 f"{where} has {rv.name!r} free, but another step estimates it. Take it as an "
                 "argument and list it in `needs`, or rename it."
             )
-        if rv.name not in names and rv not in reported:
+        if rv.name not in names and rv.name not in reported:
             raise PlanError(
                 f"{where} has the free variable {rv.name!r}, which no step estimates. Add it to "
                 "`estimates`, or to `latent` if it is a random effect or a state."
@@ -62,8 +61,8 @@ def estimates_of(step: Step, model: Any, parameters: Collection[str]) -> list[st
 def _check_shared(where: str, step: Step, model: Any, estimates: list[str]) -> None:
     for name in step.shared:
         variable, free = model[name], model.free_RVs
-        reached = set(ancestors(variable.owner.inputs if variable in free else [variable], free))
-        if own := [rv.name for rv in free if rv in reached and rv.name not in step.shared]:
+        reached = sources(model, variable.owner.inputs if variable in free else [variable])
+        if own := [source for source in reached if source not in step.shared]:
             raise PlanError(
                 f"{where} makes the shared {name!r} depend on {own[0]!r}, which is each subset's "
                 "own. Add that to `shared`, or take the first out of it."
@@ -88,7 +87,7 @@ def _check_normalised(where: str, rv: Any, model: Any) -> None:
     if getattr(rv.owner.op, "name", "") != "icar":
         return
     sigma = rv.owner.op.dist_params(rv.owner)[1]
-    if set(ancestors([sigma])) & set(model.free_RVs):
+    if sources(model, [sigma]):
         raise PlanError(
             f"{where} estimates the sigma of the ICAR {rv.name!r}, but PyMC's density leaves out "
             "the factor that depends on it, so the estimate would be wrong. Write "

@@ -18,7 +18,8 @@ _WORTH_COMPILING = 500  # subsets, of a graph that cannot be vectorised
 def objectives(
     trace: Trace, by_pytensor: bool, replay: Replay, rows: np.ndarray, starts: Named, given: Named
 ) -> list[Objective]:
-    total = replay.subsets.total
+    """One for each shape that the rows take. A seed that is not ``given`` is 0."""
+    total, given = replay.subsets.total, {"seed": np.zeros(replay.subsets.count, np.int64), **given}
     scale: Scale = "one" if total == 1 else "some" if total < _WORTH_COMPILING else "many"
     scale = "pytensor" if by_pytensor else scale
     columns = [replay.column(recipe) for recipe in trace.recipes]

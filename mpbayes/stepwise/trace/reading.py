@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate.rewriting import as_tensor, unlabelled
@@ -20,7 +20,7 @@ from mpbayes.stepwise.trace.hierarchy import random_effects
 from mpbayes.stepwise.trace.origins import Origins, is_flat
 from mpbayes.stepwise.trace.recording import StandIn, placeholder
 from mpbayes.stepwise.trace.replay import Recipe
-from mpbayes.stepwise.trace.roles import roles
+from mpbayes.stepwise.trace.roles import roles, sources
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.terms import term_of
 
@@ -69,7 +69,9 @@ class Reading:
         for each in model.observed_RVs + model.potentials if self._shared else ():
             roots = map(self._original, graph_inputs(self._terms[each.name].graphs))
             reads = {name for v in roots if isinstance(v, StandIn) for name in v._recipe.arguments}
-            if not reads & own and set() < set(_sources(model, each.name)) <= set(self._shared):
+            if not reads & own and set() < set(sources(model, [model[each.name]])) <= set(
+                self._shared
+            ):
                 found.append(each.name)
         potentials = [name for name in found if name not in self._origins.observed]
         if own & set(peeked):  # plain numbers leave no mark in a graph
@@ -133,11 +135,9 @@ class Reading:
             latent=latent,
             shared=shared,
             flat=flat,
-            widths=_widths(model),
-            idle=[] if latent else _idle(model),
             random_effects=random_effects(model, latent, shared),
-            roles=roles(model),
-            sources={name: _sources(model, name) for name in outputs},
+            roles=roles(model, latent),
+            sources={name: sources(model, [model[name]]) for name in outputs},
             starts=list(starts.values()),
             values=values,
             bounded=[t is not None and t.name not in _UNBOUNDED for t in transforms.values()],
@@ -168,7 +168,7 @@ class Reading:
 
     def _can_be_drawn(self, name: str, potentials: list[str]) -> bool:
         """A transform other than the usual one, such as an ordering, may cut off part of a law."""
-        if any(name in _sources(self.model, potential) for potential in potentials):
+        if any(name in sources(self.model, [self.model[potential]]) for potential in potentials):
             return False
         rv = self.model[name]
         usual = pm.distributions.transforms._default_transform(rv.owner.op, rv)
@@ -246,29 +246,6 @@ def _outputs(
         names = [d.name for d in model.deterministics if target == "derived" or d.name not in names]
     graphs = model.replace_rvs_by_values([model[name] for name in names]) if names else []
     return dict(zip(names, map(as_tensor, graphs), strict=True))
-
-
-def _widths(model: Any) -> list[str]:
-    mixtures = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, pm.Mixture.rv_type)]
-    used = set(ancestors(mixtures, model.free_RVs))
-    vectors = [rv for rv in model.free_RVs if rv.ndim and rv in used]
-    return [rv.name for rv in vectors if getattr(model.rvs_to_transforms[rv], "name", "") == "log"]
-
-
-def _idle(model: Any) -> list[str]:
-    inputs = [each for rv in model.basic_RVs for each in rv.owner.inputs]
-    used = set(ancestors([*inputs, *model.potentials], model.free_RVs))
-    normal = [rv for rv in model.free_RVs if isinstance(rv.owner.op, pm.Normal.rv_type)]
-    return [
-        rv.name
-        for rv in normal
-        if rv not in used and not set(ancestors(rv.owner.inputs)) & set(model.free_RVs)
-    ]
-
-
-def _sources(model: Any, name: str) -> list[str]:
-    reached = set(ancestors([model[name]], model.free_RVs))
-    return [rv.name for rv in model.free_RVs if rv in reached]
 
 
 def dims_of(model: Any, name: str) -> tuple[str, ...]:

@@ -87,13 +87,8 @@ class Tracer:
         self, traced: Traced, rows: np.ndarray, target: Target = "mode", given: Named | None = None
     ) -> list[Objective]:
         """A model on the data of some rows: an objective for each shape that they take."""
-        return self._bound(traced, rows, target, given or {}, self._using)
-
-    def _bound(
-        self, traced: Traced, rows: np.ndarray, target: Target, given: Named, replay: Replay
-    ) -> list[Objective]:
         trace = traced.trace(target, self._shapes)
-        return objectives(trace, traced.by_pytensor, replay, rows, self._starts, given)
+        return objectives(trace, traced.by_pytensor, self._using, rows, self._starts, given or {})
 
     def _served_by(self, traced: Traced, pending: np.ndarray, target: Target) -> np.ndarray:
         served = traced.serves(self._using, pending & (target not in traced.unsuited))
@@ -102,7 +97,7 @@ class Tracer:
                 self._make_ready(traced, np.flatnonzero(served), target, self._recheck)
             except _Unsound:
                 traced.unsuited.add(target)
-                return served & False
+                return np.zeros_like(served)
         return served
 
     def _new(self, pending: np.ndarray, target: Target) -> tuple[Traced | None, np.ndarray]:
@@ -197,8 +192,7 @@ class Tracer:
 
     def _try_out(self, traced: Traced, rows: np.ndarray, target: Target) -> None:
         with suppress(Exception):  # any other fault shows when the values are wanted
-            seeds = {"seed": np.zeros(self.subsets.count, np.int64)}
-            (objective,) = self.bound(traced, rows, target, seeds)
+            (objective,) = self.bound(traced, rows, target)
             objective.report(objective.lanes, objective.starts[..., 0])
 
     @cached_property
@@ -231,7 +225,8 @@ class Tracer:
     def _objectives(self, traced: Traced, rows: np.ndarray) -> Iterator[Objective]:
         """As they would be fitted. A row that cannot be bound fails when it is fitted, too."""
         try:
-            bound = self._bound(traced, rows, "mode", {}, self.replay)
+            trace = traced.trace("mode", self._shapes)
+            bound = objectives(trace, traced.by_pytensor, self.replay, rows, self._starts, {})
             parts = [without_gaps(whole)[0] for whole in bound]
         except Exception:
             halves = np.array_split(rows, 2) if len(rows) > 1 else []

@@ -1,22 +1,22 @@
 """Bootstrap intervals of all stages, corrected for bias."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import scipy
 import xarray as xr
 
 from mpbayes.compute.memory import require_memory
-from mpbayes.compute.progress import announcing_compilation, progress
+from mpbayes.compute.progress import announcing_compilation
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.results.fitted import FittedPlan
+from mpbayes.stepwise.results.fitted import FittedPlan, Versions
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
 from mpbayes.stepwise.uncertainty.pull import shrunk
 from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
-from mpbayes.stepwise.uncertainty.refit import approximate, batches, refit, unreached
+from mpbayes.stepwise.uncertainty.refit import approximate, refits, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
 from mpbayes.stepwise.uncertainty.together import together
 
@@ -28,15 +28,16 @@ class Tails:
     """The sum and the extremes of a stream of arrays, which is all that an interval needs."""
 
     def __init__(self, shape: tuple[int, ...], depth: int) -> None:
-        self.count, self._total = np.zeros(shape), np.zeros(shape)
+        self.depth, self.count, self._total = depth, np.zeros(shape), np.zeros(shape)
         self._ends = np.full((2, depth, *shape), np.inf)  # the lowest values, and minus the highest
 
     def add(self, values: np.ndarray) -> None:
         self.count += (~np.isnan(values)).sum(axis=0)
         self._total += np.nansum(values, axis=0)
         merged = np.concatenate([self._ends, np.fmin([values, -values], np.inf)], axis=1)
-        self._ends = np.sort(merged, axis=1)[:, : self._ends.shape[1]]
+        self._ends = np.sort(merged, axis=1)[:, : self.depth]
 
+    @np.errstate(all="ignore")
     def quantiles(self, share: float) -> np.ndarray:
         """The values that cut off ``share`` at the low end and at the high end."""
         rank = np.maximum(share * (self.count + 1) - 1, 0)[None, None]
@@ -44,10 +45,11 @@ class Tails:
         low, high = (below + (rank % 1) * (above - below))[:, 0]
         return np.array([low, -high])
 
+    @np.errstate(all="ignore")
     def centre(self) -> np.ndarray:
         """The mean without the extremes, which a few wild replicates would otherwise decide."""
         low, high = self._ends.sum(axis=1)
-        return (self._total - low + high) / (self.count - 2 * self._ends.shape[1])
+        return (self._total - low + high) / (self.count - 2 * self.depth)
 
 
 @double_precision
@@ -94,9 +96,8 @@ def intervals(
     for name in names:
         bounds[name] = np.clip(bounds[name], *limits[name])
         if name in edges:
-            bounds[name] = _at_edges(
-                bounds[name], edges[name], fitted.arrays[name].values, limits[name]
-            )
+            estimate = fitted.arrays[name].values
+            bounds[name] = _at_edges(bounds[name], edges[name], estimate, limits[name])
     return fitted.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
 
 
@@ -136,26 +137,16 @@ def intervals_of(
     """(lower and upper, ...) for a function of the estimates. The plan must have replicates."""
     (share, depth), estimate = checked(level, replicates), function(fitted.params)
     require_memory(48 * depth * estimate.size, "These intervals", "Ask for fewer values.")
-    *generators, spare = spawn(seed, replicates + 1)
-    tails, noisy = Tails(estimate.shape, depth), approximate(fitted)
-    noisy += unreached(fitted, source.draw(spawn(0, 1)[0]))
-    with (
-        announcing_compilation(progressbar),
-        progress("bootstrap", replicates, progressbar) as advance,
-    ):
-        for batch in batches(fitted, replicates):
-            variants = list(map(source.draw, generators[batch]))
-            versions = refit(fitted, variants, noisy, spare)
-            for k in range(len(variants)):
-                params = fitted.params.copy(data={name: v[k] for name, v in versions.items()})
-                tails.add(function(params)[None] - estimate)
-            advance(len(variants))
-    if lost := int(((tails.count < 0.9 * replicates) & ~np.isnan(estimate)).sum()):
-        warn_once([f"over a tenth of the replicates failed for {lost:,} value(s)"])
-    with np.errstate(all="ignore"):
-        inflation = source.clusters.inflation(share) if source.clusters else 1
-        bounds = estimate + (tails.quantiles(share) - tails.centre()) * inflation - tails.centre()
-    return np.where(tails.count > max(replicates / 2, 2 * depth), bounds, np.nan)
+
+    def changes(versions: Versions) -> Iterator[tuple[str, np.ndarray]]:
+        for values in zip(*versions.values(), strict=True):
+            params = fitted.params.copy(data=dict(zip(versions, values, strict=True)))
+            yield "", function(params)[None] - estimate
+
+    generators = spawn(seed, replicates + 1)
+    with announcing_compilation(progressbar):
+        tails = _tails(fitted, source, {"": estimate}, changes, depth, generators, progressbar)[""]
+    return estimate + _corrected(tails, tails.centre(), source, share, replicates)
 
 
 def _percentiles(
@@ -166,36 +157,73 @@ def _percentiles(
     generators: list[np.random.Generator],
     progressbar: bool,
 ) -> dict[str, np.ndarray]:
-    *generators, spare = generators
-    count = len(generators)
-    tails = {name: Tails(fitted.arrays[name].shape, depth) for name in fitted.continuous}
-    noisy = unreached(fitted, source.draw(spare)) + approximate(fitted)
-    with progress("bootstrap", count, progressbar) as advance:
-        for batch in batches(fitted, count):
-            versions = refit(fitted, [source.draw(rng) for rng in generators[batch]], noisy, spare)
-            for name, change in fitted.changes(versions).items():
-                tails[name].add(change)
-            advance(batch.stop - batch.start)
-
-    inflation = source.clusters.inflation(share) if source.clusters else 1
-    least, bounds, notes = _least_errors(fitted, source), {}, []
-    for name, seen in tails.items():
-        estimate = fitted.arrays[name].values
-        with np.errstate(all="ignore"):
-            low, high = seen.quantiles(share)
-            # Where some replicates run off towards infinity, their mean is no measure of bias.
-            centre = np.where((low < 0) & (high > -_WILDEST_SKEW * low), 0, seen.centre())
-            spread = (np.array([low, high]) - centre) * inflation
-        if name in least:
-            reach = scipy.stats.norm.isf(share) * least[name]
-            spread = np.array([np.fmin(spread[0], -reach), np.fmax(spread[1], reach)])
-        enough = seen.count > max(count / 2, 2 * depth)
-        with np.errstate(all="ignore"):
-            bounds[name] = np.where(enough, estimate + spread - centre, np.nan)
-        if lost := int(((seen.count < 0.9 * count) & ~np.isnan(estimate)).sum()):
-            notes.append(f"{name}: over a tenth of the replicates failed for {lost:,} value(s)")
-    warn_once(notes)
+    """(lower and upper, ...) for each estimate."""
+    estimates = {name: fitted.arrays[name].values for name in fitted.continuous}
+    every = _tails(
+        fitted,
+        source,
+        estimates,
+        lambda v: fitted.changes(v).items(),
+        depth,
+        generators,
+        progressbar,
+    )
+    least, bounds = _least_errors(fitted, source), {}
+    for name, tails in every.items():
+        low, high = tails.quantiles(share)
+        # Where some replicates run off towards infinity, their mean is no measure of bias.
+        centre = np.where((low < 0) & (high / _WILDEST_SKEW > -low), 0, tails.centre())
+        moves = _corrected(tails, centre, source, share, len(generators) - 1, least.get(name))
+        bounds[name] = estimates[name] + moves
     return bounds
+
+
+def _tails(
+    fitted: FittedPlan,
+    source: Replicates,
+    estimates: Mapping[str, np.ndarray],
+    changes: Callable[[Versions], Iterable[tuple[str, np.ndarray]]],
+    depth: int,
+    generators: list[np.random.Generator],
+    progressbar: bool,
+) -> dict[str, Tails]:
+    """Of the (replicate, ...) ``changes`` that refits make to some estimates, by their names.
+
+    Each generator draws one replicate, except the last, which draws the steps' own errors.
+    """
+    count, spare = len(generators) - 1, generators[-1]
+    tails = {name: Tails(estimate.shape, depth) for name, estimate in estimates.items()}
+    noisy = unreached(fitted, source.draw(spare)) + approximate(fitted)
+    for versions in refits(
+        fitted, lambda k: source.draw(generators[k]), count, noisy, spare, "bootstrap", progressbar
+    ):
+        for name, change in changes(versions):
+            tails[name].add(change)
+    notes = []
+    for name, estimate in estimates.items():
+        if lost := int(((tails[name].count < 0.9 * count) & ~np.isnan(estimate)).sum()):
+            note = f"over a tenth of the replicates failed for {lost:,} value(s)"
+            notes.append(f"{name}: {note}" if name else note)
+    warn_once(notes)
+    return tails
+
+
+@np.errstate(all="ignore")
+def _corrected(
+    tails: Tails,
+    bias: np.ndarray,
+    source: Replicates,
+    share: float,
+    replicates: int,
+    least_error: np.ndarray | None = None,
+) -> np.ndarray:
+    """(lower and upper, ...), from the estimate. NaN where too few replicates succeeded."""
+    inflation = source.clusters.inflation(share) if source.clusters else 1
+    spread = (tails.quantiles(share) - bias) * inflation
+    if least_error is not None:
+        reach = scipy.stats.norm.isf(share) * least_error
+        spread = np.array([np.fmin(spread[0], -reach), np.fmax(spread[1], reach)])
+    return np.where(tails.count > max(replicates / 2, 2 * tails.depth), spread - bias, np.nan)
 
 
 def _least_errors(fitted: FittedPlan, source: Replicates) -> dict[str, np.ndarray]:
@@ -217,9 +245,7 @@ def _at_edges(
 
 def _of_latent(fitted: FittedPlan) -> list[str]:
     """The estimates that are latent variables, or are made of them."""
-    groups = [
-        group for step in fitted.structure.steps if step.latent for group in fitted.groups(step)
-    ]
+    groups = [group for group in fitted.all_groups() if group.step.latent]
     return [n for g in groups for n in g.names if set(g.trace.sources[n]) & set(g.step.latent)]
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.results.fitted import FittedPlan
-from mpbayes.stepwise.step import argument_names
+from mpbayes.stepwise.step import names_read
 
 _FEWEST_BLOCKS = 8
 _MOST_SERIES = 500  # that are looked at to choose a block's length
@@ -147,12 +147,8 @@ def _dim_of(fitted: FittedPlan) -> str | None:
     if name not in data.dims and name != "time":
         offered = ", ".join(map(str, [*data.dims, *(k for k, v in data.items() if v.ndim == 1)]))
         raise ValueError(f"`cluster` is {name!r}, but the data's dims and columns are {offered}.")
-    read: list[xr.DataArray] = []
-    for step in fitted.structure.steps:
-        names = {
-            name for each in (step.model, *step.prepare) for name in argument_names(step, each)
-        }
-        read += [array for name, array in data.items() if name in names]
+    names = set().union(*map(names_read, fitted.structure.steps))
+    read = [array for key, array in data.items() if key in names]
     over = {dim for step in fitted.structure.steps for dim in step.over}
     if any(name in array.dims for array in read):
         return name

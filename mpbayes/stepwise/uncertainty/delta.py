@@ -3,8 +3,22 @@
 import numpy as np
 
 from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
-from mpbayes.stepwise.optimize.curvature import Curvature
+from mpbayes.stepwise.optimize.curvature import Curvature, diagonal, roots_of
 from mpbayes.stepwise.optimize.problems import Problems
+
+
+def on_plateau(covariance: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Marks the (parameter, row) whose density is level towards a bound."""
+    return (diagonal(covariance) > FLAT_VARIANCE) & bounded[:, None]
+
+
+def normal_errors(
+    covariance: np.ndarray, bounded: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws (parameter, draw, row) by (parameter, parameter, row) covariances; 0 on a plateau."""
+    normals = rng.standard_normal((len(covariance), count, covariance.shape[2]))
+    errors = np.einsum("nij,jdn->idn", roots_of(covariance), normals)
+    return errors * ~on_plateau(covariance, bounded)[:, None]
 
 
 def delta_method(
@@ -13,43 +27,30 @@ def delta_method(
     free: np.ndarray | slice = slice(None),
     curvature: Curvature | None = None,
 ) -> dict[str, np.ndarray]:
-    """Each variable's standard error by row, from the inverse Hessian; NaN at a boundary."""
-    curvature = curvature or problems.curvature(x, free)
+    """Each estimate's standard error (row, ...) at (parameter, row) points; NaN at a boundary."""
+    curvature, bounded = curvature or problems.curvature(x, free), problems.bounded[free]
     covariance = np.where(curvature.definite, curvature.inverse, np.nan)
-    sd = np.sqrt(np.einsum("iin->in", covariance))
-    steps = np.zeros((len(x), len(sd), x.shape[1]))
-    steps[np.arange(len(x))[free], np.arange(len(sd))] = np.fmin(
-        1e-4 * sd, np.where(problems.bounded[free, None], 1e-4, np.inf)
-    )
-    steps = np.nan_to_num(steps, posinf=0)
-    above, below = (problems.estimates(x[:, None] + sign * steps) for sign in (1, -1))
-    flat = (sd**2 > FLAT_VARIANCE) & problems.bounded[free, None]
-    errors, unexplained = {}, _latent_variances(problems, x)
-    for name, values in above.items():
-        change = (values - below[name]).reshape(*sd.shape, -1)
+    sd = np.sqrt(diagonal(covariance))
+    lengths = np.nan_to_num(np.fmin(sd, np.where(bounded[:, None], 1, np.inf)), posinf=0)
+    directions = np.zeros((len(x), *sd.shape))
+    directions[np.arange(len(x))[free], np.arange(len(sd))] = lengths
+    flat, unexplained = on_plateau(covariance, bounded), _latent_variances(problems, x)
+    errors = problems.estimates(x)  # for their shapes
+    for name, change in problems.jacobian(x, directions, step=1e-4).items():
         with np.errstate(all="ignore"):
-            slope = change / (2 * steps.sum(axis=0)[..., None])
+            slope = change / lengths[..., None]
         variance = np.einsum("ink,ijn,jnk->nk", slope, covariance, slope, optimize=len(sd) > 20)
         variance += unexplained.get(name, 0)
         variance[((change != 0) & flat[..., None]).any(axis=0)] = np.nan
-        errors[name] = np.sqrt(np.abs(variance)).reshape(values.shape[1:])
+        errors[name] = np.sqrt(np.abs(variance)).reshape(errors[name].shape)
     return errors
 
 
 def _latent_variances(problems: Problems, x: np.ndarray) -> dict[str, np.ndarray]:
     """What the latent variables leave uncertain at given parameters, as (row, entry)."""
-    if problems.laplace is None:
-        return {}
-    found: dict[str, np.ndarray] = {}
-    with np.errstate(all="ignore"):
-        for rows, centre, steps in problems.laplace.spreads(x):
-            above, below = (
-                problems.outputs(centre[:, None] + size * steps, rows=rows)
-                for size in (1e-3, -1e-3)
-            )
-            for name in above:
-                squares = (
-                    (((above[name] - below[name]) / 2e-3) ** 2).sum(axis=0).reshape(len(rows), -1)
-                )
-                found.setdefault(name, np.zeros((problems.count, squares.shape[1])))[rows] = squares
-    return found
+    variances: dict[str, np.ndarray] = {}
+    for rows, centre, directions in problems.laplace.spreads(x) if problems.laplace else ():
+        for name, slopes in problems.jacobian(centre, directions, 1e-3, rows).items():
+            blank = np.zeros((problems.count, slopes.shape[2]))
+            variances.setdefault(name, blank)[rows] = np.einsum("ine,ine->ne", slopes, slopes)
+    return variances

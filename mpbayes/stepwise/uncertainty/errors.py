@@ -3,29 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import permutations
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import is_lazy
-from mpbayes.compute.progress import announcing_compilation, progress, showing_passes
-from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.compute.progress import announcing_compilation, showing_passes
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
-from mpbayes.stepwise.optimize.curvature import hessian
+from mpbayes.stepwise.optimize.curvature import diagonal, hessian
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.results import refine
 from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import model_arrays
 from mpbayes.stepwise.status import warn_once
-from mpbayes.stepwise.step import Step, argument_names
+from mpbayes.stepwise.step import Step, names_read
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.uncertainty import shares
 from mpbayes.stepwise.uncertainty.clusters import Clusters, required, without
 from mpbayes.stepwise.uncertainty.delta import delta_method
 from mpbayes.stepwise.uncertainty.observations import observations
 from mpbayes.stepwise.uncertainty.ranges import NEAR_AN_END
-from mpbayes.stepwise.uncertainty.refit import add_up, approximate, batches, refit, unreached
+from mpbayes.stepwise.uncertainty.refit import (
+    approximate,
+    refits,
+    unreached,
+    variances,
+)
+from mpbayes.stepwise.uncertainty.replicates import simulated
 from mpbayes.stepwise.uncertainty.together import Together, together
 
 _TYPICAL_ROWS, _MANY_ROWS, _AT_ONCE = 500, 2000, 6
@@ -61,27 +67,19 @@ def _of_simplified(
 ) -> dict[str, np.ndarray]:
     """The spread of refits to simulated data, which need go no further than those steps."""
     steps = fitted.structure.steps
-    if not (own := [step for step in steps if step.simplified]):
+    if not (simplified := [step for step in steps if step.simplified]):
         return {}
-    structure = Structure(
-        [[step] for step in steps[: steps.index(own[-1]) + 1]], fitted.structure.simulate
+    stages = [[step] for step in steps[: steps.index(simplified[-1]) + 1]]
+    first = replace(fitted, structure=Structure(stages, fitted.structure.simulate))
+    rng, draw = np.random.default_rng(0), simulated(fitted).draw
+    runs = refits(
+        first, lambda k: draw(rng), _SIMULATED, approximate(first), rng, "refits", progressbar
     )
-    first, rng = replace(fitted, structure=structure), np.random.default_rng(0)
-    draws = {
-        name: list[np.ndarray]()
-        for step in own
-        for name in step.estimates
-        if name in first.continuous
+    return {
+        name: np.where(np.isfinite(errors[name]), np.sqrt(variance), np.nan)
+        for name, variance in variances(first, runs).items()
+        if first.own.owners[name].simplified
     }
-    with progress("refits", _SIMULATED, progressbar) as advance:
-        for batch in batches(fitted, _SIMULATED):
-            drawn = [fitted.simulated(rng, fitted.arrays) for _ in range(_SIMULATED)[batch]]
-            versions = refit(first, list(map(fitted.with_values, drawn)), approximate(first), rng)
-            for name, each in draws.items():
-                each.append(versions[name])
-            advance(len(drawn))
-    spreads = {k: np.ma.masked_invalid(np.concatenate(v)).std(axis=0) for k, v in draws.items()}
-    return {name: np.ma.filled(each, np.nan) + 0 * errors[name] for name, each in spreads.items()}
 
 
 def _lacking(fitted: FittedPlan, errors: dict[str, np.ndarray]) -> list[str]:
@@ -115,9 +113,8 @@ def _store_conditional(group: Group, errors: Versions) -> bool:
     """By any shortcut, and by the model where that gives none. False if there is no Hessian."""
     if (quick := group.by_shortcut([])) and (found := _conditional(quick)):
         quick.store(errors, found)
-        lost = np.isnan(
-            np.hstack([found[name].reshape(len(group.rows), -1) for name in group.names])
-        )
+        table = np.hstack([found[name].reshape(len(group.rows), -1) for name in group.names])
+        lost = np.isnan(table)
         if not lost.any():
             return True
         group = group.subset(lost.any(axis=1))
@@ -140,14 +137,8 @@ def _of_later(
     # No block of time shows that other subsets might have been drawn from a population.
     drawn = [step for step in fitted.structure.steps if step.shared and step.latent]
     if noisy := [step for step in dict.fromkeys([*unseen, *drawn]) if step in needed]:
-        rng, count = np.random.default_rng(0), _OWN_DRAWS
-        runs = [
-            refit(fitted, [fitted.data] * len(range(count)[b]), noisy, rng)
-            for b in batches(fitted, count)
-        ]
-        for name in squares:
-            draws = np.ma.masked_invalid(np.concatenate([run[name] for run in runs]))
-            squares[name] = squares[name] + np.ma.filled(draws.var(axis=0), np.nan)
+        runs = refits(fitted, lambda k: fitted.data, _OWN_DRAWS, noisy, np.random.default_rng(0))
+        squares = {name: squares[name] + more for name, more in variances(fitted, runs).items()}
     found = {}
     for step in later:
         for name in set(step.estimates) & set(squares):
@@ -155,21 +146,21 @@ def _of_later(
             misses_own = step in drawn and not summarises(fitted, step, clusters)
             if (step in unseen or misses_own) and step not in noisy:
                 total = total + own[name] ** 2
-            elif (
-                step.latent
-                or summarises(fitted, step, clusters)
-                or _bridges(fitted, step, clusters)
-            ):
+            elif step.latent or _understated(fitted, step, clusters):
                 total = np.maximum(total, own[name] ** 2)
             # On a boundary every refit agrees, which is no certainty.
             found[name] = np.where(np.isnan(own[name]), np.nan, np.sqrt(total))
     return found
 
 
-def _bridges(fitted: FittedPlan, step: Step, clusters: Clusters | None) -> bool:
-    """Whether a step may fill a block that is left out from those beside it, and so hardly move."""
+def _understated(fitted: FittedPlan, step: Step, clusters: Clusters | None) -> bool:
+    """Whether the jackknife may miss part of a step's own error.
+
+    It does if the step `summarises`. And where the plan's ``leave_out`` turns a block into gaps, a
+    model of the series may interpolate across them, so that its estimates change too little.
+    """
     if clusters is None or fitted.structure.leave_out is None:
-        return False
+        return summarises(fitted, step, clusters)
     arrays = model_arrays(step, fitted.own.scope(step)).values()
     return any(clusters.dim in array.dims for array in arrays)
 
@@ -187,13 +178,11 @@ def summarises(fitted: FittedPlan, step: Step, clusters: Clusters | None) -> boo
 
 def _share_data(fitted: FittedPlan) -> bool:
     """Whether a later step reads a variable that another reads, so that their errors depend."""
-    reads = {
-        step: {name for f in (step.model, *step.prepare) for name in argument_names(step, f)}
-        & set(fitted.data.data_vars)
-        for step in fitted.structure.steps
-    }
-    others = {step: [own for other, own in reads.items() if other is not step] for step in reads}
-    return any(step.needs and own & set().union(*others[step]) for step, own in reads.items())
+    steps = fitted.structure.steps
+    return any(
+        step.needs and names_read(step) & names_read(other) & set(fitted.data.data_vars)
+        for step, other in permutations(steps, 2)
+    )
 
 
 @double_precision
@@ -229,19 +218,17 @@ def _conditional(group: Group) -> dict[str, np.ndarray] | None:
 
 
 def _is_kinked(problems: Problems, x: np.ndarray) -> np.ndarray:
-    """Marks rows whose density falls quite otherwise than its curvature at the mode foretells."""
-    rows, kinked = np.arange(problems.count), np.zeros(problems.count, dtype=bool)
+    """Marks the rows of (parameter, row) modes at which the density is far from quadratic."""
+    rows, kinked = problems.rows, np.zeros(problems.count, dtype=bool)
     with np.errstate(all="ignore"):
         value, gradient = problems.loss(rows, x)
-        curvature = np.einsum(
-            "iin->in", hessian(problems.loss, rows, x, gradient, problems.bounded)
-        )
+        curvature = diagonal(hessian(problems.loss, rows, x, problems.bounded, gradient))
         for i, sd in enumerate(curvature**-0.5):
             step = np.where(np.arange(len(x))[:, None] == i, np.nan_to_num(sd, posinf=0), 0)
             rise = problems.loss(rows, x + step)[0] + problems.loss(rows, x - step)[0] - 2 * value
             rise[problems.bounded[i] & (np.abs(x[i]) > NEAR_AN_END)] = 1
-            unlike = (rise < 0.2) | ((rise > 20) & np.isfinite(rise))
-            kinked |= unlike & (sd < (1 if problems.bounded[i] else np.inf))  # it should be 1
+            unlike = (rise < 0.2) | ((rise > 20) & np.isfinite(rise))  # a quadratic rises by 1
+            kinked |= unlike & (sd < (1 if problems.bounded[i] else np.inf))
     return kinked
 
 
@@ -275,7 +262,7 @@ def _for_newton(blocks: int, group: Group) -> np.ndarray | None:
     if len(problems.x) > MOST_DENSE or not set(problems.owners) <= set(group.starts):
         return None
     curvature = problems.curvature(problems.x)
-    loose = np.einsum("iin->in", curvature.inverse)[problems.bounded] > 1
+    loose = diagonal(curvature.inverse)[problems.bounded] > 1
     sound = curvature.definite & ~loose.any(axis=0)
     return np.where(sound, curvature.inverse * blocks / (blocks - 1), np.nan)
 
@@ -291,25 +278,17 @@ def _jackknife(fitted: FittedPlan, clusters: Clusters, progressbar: bool) -> dic
     if fitted.structure.leave_out is None:  # which would see to the data's memory itself
         count = min(count, clusters.count // clusters.length)
     block = clusters.numbers * count // clusters.count
-    sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in fitted.continuous}
-    inverse_of, jobs = cache(partial(_for_newton, count)), batches(fitted, count)
-    large = any(_is_large(g, count) for step in fitted.structure.steps for g in fitted.groups(step))
-    with progress("jackknife", count, progressbar) as advance:
-
-        def work(batch: slice) -> Versions:
-            variants = [without(fitted, clusters, block == k) for k in range(count)[batch]]
-            noise = approximate(fitted), np.random.default_rng(batch.start), (count - 1) ** -0.5
-            versions = refit(fitted, variants, *noise, inverse_of)
-            advance(len(variants))
-            return fitted.changes(versions)
-
-        # The first measures what all share. Each thread then holds a variant, so a few at a time.
-        add_up(sums, work(jobs.pop(0)))
-        for some in slices(len(jobs), _AT_ONCE if large else 1):
-            for changes in map_blocks(work, jobs[some]):
-                add_up(sums, changes)
-    with np.errstate(all="ignore"):
-        return {
-            name: np.where(n > count / 2, (count - 1) * np.abs(b / n - (a / n) ** 2), np.nan)
-            for name, (n, a, b) in sums.items()
-        }
+    large = any(_is_large(group, count) for group in fitted.all_groups())
+    runs = refits(
+        fitted,
+        lambda k: without(fitted, clusters, block == k),
+        count,
+        approximate(fitted),
+        rng=None,
+        label="jackknife",
+        bar=progressbar,
+        threads=_AT_ONCE if large else 1,  # each holds a variant of the data, so only a few
+        scale=(count - 1) ** -0.5,
+        inverse_of=cache(partial(_for_newton, count)),
+    )
+    return {name: (count - 1) * v for name, v in variances(fitted, runs, count / 2).items()}

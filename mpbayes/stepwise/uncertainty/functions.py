@@ -45,13 +45,9 @@ def intervals(
         draws = from_posterior(fitted, sample(fitted, request)["posterior"], request.total)
         tails = bootstrap.Tails(flat(fitted.params).shape, int(share * (request.total + 1)) + 2)
         for k in range(request.total):
-            values = {
-                name: draws[name][k] if name in draws else a.values
-                for name, a in fitted.arrays.items()
-            }
+            values = {n: draws[n][k] if n in draws else a.values for n, a in fitted.arrays.items()}
             tails.add(flat(fitted.params.copy(data=values))[None])
-        with np.errstate(invalid="ignore"):
-            bounds = np.where(tails.count > request.total / 2, tails.quantiles(share), np.nan)
+        bounds = np.where(tails.count > request.total / 2, tails.quantiles(share), np.nan)
     parts = np.split(bounds, np.cumsum([a.size for a in arrays.values()])[:-1], axis=1)
     found = {
         name: array.expand_dims(bound=["lower", "upper"]).copy(data=own.reshape(2, *array.shape))

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.evaluate.vectorize import corner
+from mpbayes.stepwise.evaluate.vectorize import assembled
 from mpbayes.stepwise.graph import Observed
 from mpbayes.stepwise.labels import Labels, aligned
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
+from mpbayes.stepwise.run.partition import scattered, with_dropped
 from mpbayes.stepwise.step import Step
 
 # By group of subsets: values (..., row, *shape), padded with NaN.
@@ -34,22 +35,21 @@ def observations(fitted: FittedPlan, steps: Sequence[Step] | None = None) -> lis
             continue
         # `prepare` may have given another array the name of a variable.
         prepared = fitted.own.prepared_from(step, None)
-        estimated = {*step.needs, *fitted.own.prepared_from(step, step.needs)}
+        estimated = fitted.own.estimated(step)
         for group in fitted.groups(step):
             for name, source in group.trace.observed.items():
                 plain = source.argument in set(fitted.data.data_vars) - prepared
-                found[step.name, name] = Observation(
-                    step,
-                    name,
-                    source,
-                    source.argument if plain else None,
-                    bool(source.made_of & estimated),
-                )
+                variable = source.argument if plain else None
+                derived = bool(source.made_of & estimated)
+                found[step.name, name] = Observation(step, name, source, variable, derived)
     return list(found.values())
 
 
 def responses_of(fitted: FittedPlan, step: Step, name: str | None = None) -> set[str]:
-    """Those that it observes, or one of its laws does; no predictor, though it masks or scales."""
+    """The data's variables that a step observes, or that its observed variable ``name`` does.
+
+    A predictor is not among them, even if it masks or scales the observed values.
+    """
     laws = (each.source for each in observations(fitted, [step]) if name in (None, each.name))
     return fitted.own.sources_of(
         step, {n for law in laws for n in law.made_of - law.given or law.made_of}
@@ -62,22 +62,15 @@ def laid_out(
     """An observed variable, its log densities or a Deterministic; NaN where there is no fit."""
     first, scope = next(iter(values)), fitted.own.scope(step)
     partition, count = first.partition, len(leading)
-    every = {str(dim): list(index) for dim, index in fitted.params.indexes.items()}
-    every = {
-        dim: every[dim]
-        for dim in first.trace.labels
-        if dim in every and dim not in fitted.own.kept(step)
-    }
+    kept, indexes = fitted.own.kept(step), fitted.params.indexes
+    every = {d: list(indexes[d]) for d in first.trace.labels if d in indexes and d not in kept}
     values = {
         group: aligned(each, group.dims_of(name)[: each.ndim - count - 1], group.coords, every)
         for group, each in values.items()
     }
-    lead = next(iter(values.values())).shape[:count]
-    shape = tuple(np.max([each.shape[count + 1 :] for each in values.values()], axis=0).astype(int))
-    table = np.full((partition.count, *lead, *shape), np.nan)
-    for group, each in values.items():
-        moved = np.moveaxis(each, count, 0)
-        table[:, *corner(moved.shape[1:])][group.rows] = moved
+    pieces = [(group.rows, np.moveaxis(array, count, 0)) for group, array in values.items()]
+    table = assembled(pieces, partition.count)
+    shape = table.shape[count + 1 :]
 
     dims = first.dims_of(name)[: len(shape)]
     like = _array_like(values, name, shape, scope)
@@ -88,13 +81,12 @@ def laid_out(
             new if take else old for old, new, take in zip(dims, own, unnamed, strict=True)
         )
     if like is not None and (cut := partition.splits(like)) in dims:
-        whole = _scattered(table, partition.members[cut], count + dims.index(cut), like.sizes[cut])
+        whole = scattered(table, partition.members[cut], count + dims.index(cut), like.sizes[cut])
         array = xr.DataArray(whole, dims=(*leading, *dims))
     else:
         array = partition.unstack(table, (*leading, *dims)).transpose(*leading, ...)
-    array = _on_all_labels(
-        array, fitted, step, ({} if first.trace.is_specific else first.coords) | every
-    )
+    labels = ({} if first.trace.is_specific else first.coords) | every
+    array = _with_coords(with_dropped(array, kept), fitted.data, labels)
     if like is not None:
         array = array.transpose(*leading, *(dim for dim in like.dims if dim in array.dims), ...)
     return array
@@ -126,24 +118,9 @@ def _array_like(
     return None
 
 
-def _scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: int) -> np.ndarray:
-    """The groups' values back in the order of the dim that they were cut from."""
-    table = np.moveaxis(table, axis + 1, 1)
-    whole = np.full((size, *table.shape[2:]), np.nan)
-    for own, positions in zip(table, members, strict=True):
-        whole[positions[: len(own)]] = own[: len(positions)]
-    return np.moveaxis(whole, 0, axis)
-
-
-def _on_all_labels(
-    array: xr.DataArray, fitted: FittedPlan, step: Step, labels: Labels
-) -> xr.DataArray:
-    """With the data's coordinates, and NaN for the points that the step was not given."""
-    for dim, kept in fitted.own.kept(step).items():
-        if array.sizes.get(dim) == kept.sum():
-            back = np.maximum(np.cumsum(kept) - 1, 0)
-            array = array.isel({dim: back}).where(xr.Variable(dim, kept))
-    fitting = {dim for dim in array.dims if array.sizes[dim] == fitted.data.sizes.get(dim)}
-    coords = {k: v.variable for k, v in fitted.data.coords.items() if set(v.dims) <= fitting}
+def _with_coords(array: xr.DataArray, data: xr.Dataset, labels: Labels) -> xr.DataArray:
+    """With those of the data's coordinates, or else of the model's labels, that fit it."""
+    fitting = {dim for dim in array.dims if array.sizes[dim] == data.sizes.get(dim)}
+    coords = {k: v.variable for k, v in data.coords.items() if set(v.dims) <= fitting}
     own = {dim: list(each) for dim, each in labels.items() if array.sizes.get(dim) == len(each)}
     return array.assign_coords(own | coords)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
-from mpbayes.stepwise.optimize.curvature import hessian
+from mpbayes.stepwise.optimize.curvature import Curvature, Loss, hessian
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.status import Status
@@ -20,7 +20,7 @@ def shrunk(fitted: FittedPlan, steps: Collection[Step], most: float) -> list[str
     found: list[str] = []
     for step in (s for s in fitted.structure.steps if s in steps and not fitted.is_refined):
         if step.shared and fitted.groups(step):
-            found += Together(fitted, step).shrunk(most)
+            found += _of_shared(Together(fitted, step), most)
         elif not (step.latent or is_frozen(step)):
             found += [name for group in fitted.groups(step) for name in _of_group(group, most)]
     return list(dict.fromkeys(found))
@@ -30,7 +30,7 @@ def shrunk(fitted: FittedPlan, steps: Collection[Step], most: float) -> list[str
 def without_priors(fitted: FittedPlan) -> xr.Dataset:
     """NaN where a subset's likelihood alone has no proper maximum."""
     versions = fitted.versions(1)
-    for group in (group for step in fitted.structure.steps for group in fitted.groups(step)):
+    for group in fitted.all_groups():
         problems = group.problems().with_latent([])
         if not (own := ~problems.shared).any():
             continue
@@ -48,9 +48,18 @@ def _of_group(group: Group, most: float) -> list[str]:
     problems = (some := group.spread(50)).problems()
     if len(problems.x) > MOST_DENSE:
         return []
-    x, rows = some.at_estimates(problems), np.arange(problems.count)
-    of_prior = partial(problems.joint, part="priors")
-    with np.errstate(all="ignore"):
-        pull = hessian(of_prior, rows, x, of_prior(rows, x)[1], problems.bounded)
-        share = np.einsum("ijn,jin->in", problems.curvature(x).inverse, pull)
-    return problems.owners[np.median(np.nan_to_num(share), axis=1) > most].tolist()
+    x, prior = some.at_estimates(problems), partial(problems.joint, part="priors")
+    shares = _prior_shares(prior, x, problems.curvature(x), problems.bounded)
+    return problems.owners[np.median(np.nan_to_num(shares), axis=1) > most].tolist()
+
+
+def _of_shared(fit: Together, most: float) -> list[str]:
+    prior, shared = fit.population.parts[0].prior, fit.population.shared
+    shares = _prior_shares(prior, fit.theta, fit.by_model, shared.on_log)[:, 0]
+    return shared.owners[(shares > most) & ~fit.is_flat].tolist()
+
+
+def _prior_shares(prior: Loss, x: np.ndarray, whole: Curvature, bounded: np.ndarray) -> np.ndarray:
+    """(parameter, row): the share of the ``whole`` precision that is the prior's."""
+    precision = hessian(prior, np.arange(x.shape[1]), x, bounded)
+    return np.einsum("ijn,jin->in", whole.inverse, precision)

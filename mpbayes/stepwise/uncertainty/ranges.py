@@ -5,7 +5,7 @@ import numpy as np
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import Loss
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
-from mpbayes.stepwise.uncertainty.together import Together
+from mpbayes.stepwise.uncertainty.together import Together, together
 
 Bounds = dict[str, np.ndarray]  # by name: (lower and upper, *the shape of the estimate)
 
@@ -18,21 +18,20 @@ def limits_of(fitted: FittedPlan) -> Bounds:
         name: np.multiply.outer([-np.inf, np.inf], np.ones(a.shape))
         for name, a in fitted.arrays.items()
     }
-    for step in fitted.structure.steps:
-        for group in fitted.groups(step):
-            problems = group.problems()
-            if len(problems.x) > MOST_DENSE:
-                continue
-            everything = np.ones((len(problems.objectives[0].starts), 1, problems.count))
-            found = problems.outputs(everything * np.array([[-700], [700]]))
-            for name, ends in found.items():
-                own = problems.owners == name
-                # A vector's entries may constrain each other, so only scalars have a fixed range.
-                simple = own.sum() == 1 and problems.bounded[own].all()
-                ends[:] = np.sort(ends, axis=0) if simple else np.nan
-                ends[np.abs(ends) < 1e-280] = 0
-                ends[0], ends[1] = np.fmax(ends[0], -np.inf), np.fmin(ends[1], np.inf)
-            group.store(limits, found)
+    for group in fitted.all_groups():
+        problems = group.problems()
+        if len(problems.x) > MOST_DENSE:
+            continue
+        extremes = np.ones((len(problems.whole), 1, problems.count)) * np.array([[-700], [700]])
+        by_name = problems.outputs(extremes)
+        for name, ends in by_name.items():
+            own = problems.owners == name
+            # A vector's entries may constrain each other, so only scalars have a fixed range.
+            simple = own.sum() == 1 and problems.bounded[own].all()
+            ends[:] = np.sort(ends, axis=0) if simple else np.nan
+            ends[np.abs(ends) < 1e-280] = 0
+            ends[0], ends[1] = np.fmax(ends[0], -np.inf), np.fmin(ends[1], np.inf)
+        group.store(limits, by_name)
     return limits
 
 
@@ -42,25 +41,22 @@ def from_edges(fitted: FittedPlan, z: float) -> Bounds:
     Replicates drawn on a boundary may all stay on it, as when no event was seen.
     """
     found = {name: np.full((2, *a.shape), np.nan) for name, a in fitted.arrays.items()}
-    for step in fitted.structure.steps:
-        for group in fitted.groups(step):
-            on_edge = group.partition.stack(fitted.status[step.name])[group.rows] == "boundary"
-            if on_edge.any():
-                some = group.subset(on_edge)
-                some.store(found, _reached(some, z))
-        if step.shared and fitted.groups(step):
-            _store_shared(Together(fitted, step), z, found)
+    for group in fitted.all_groups():
+        if (on_edge := group.outcomes == "boundary").any():
+            some = group.subset(on_edge)
+            some.store(found, _reached(some, z))
+    for fit in together(fitted):
+        _store_shared(fit, z, found)
     return found
 
 
-def _store_shared(together: Together, z: float, found: Bounds) -> None:
-    theta, units = together.theta, together.population.parts[0]
-    for i, name in enumerate(together.population.shared.owners.tolist()):
+def _store_shared(fit: Together, z: float, found: Bounds) -> None:
+    theta, units = fit.theta, fit.population.parts[0]
+    for i, name in enumerate(fit.population.shared.owners.tolist()):
         on_log = units.problems.bounded[units.shared][i]
         if on_log and abs(theta[i, 0]) > NEAR_AN_END and found[name].ndim == 1:
-            inner = _inward(together.population.loss, theta, i, z**2 / 2)
-            ends = units.problems.whole[:, [0, 0]]
-            ends[units.problems.shared] = np.hstack([theta, inner])
+            inner = _inward(fit.population.loss, theta, i, z**2 / 2)
+            ends = units.completed(np.zeros(2, int), np.hstack([theta, inner]))
             values = np.sort(units.problems.outputs(ends, rows=np.zeros(1, int))[name])
             found[name][:] = values if inner[i] != theta[i] else np.nan
 
@@ -79,7 +75,10 @@ def _reached(group: Group, z: float) -> Bounds:
 
 
 def _inward(loss: Loss, x: np.ndarray, i: int, drop: float) -> np.ndarray:
-    """The points at which one parameter has lowered the density so, if it is level at first."""
+    """(parameter, row), with parameter ``i`` moved inward until the loss rises by ``drop``.
+
+    A row stays where it is unless the density is level at first.
+    """
     rows, sign = np.arange(x.shape[1]), -np.sign(x[i])
 
     def moved(distance: np.ndarray) -> np.ndarray:

@@ -1,15 +1,16 @@
 """The plan's estimates on variants of the data. Chosen settings are kept."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.progress import progress
 from mpbayes.compute.threads import map_blocks, one_blas_thread, slices
-from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, LARGEST_BLOCK
-from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.optimize.problems import OtherParameters, Problems
 from mpbayes.stepwise.results import refine
 from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
@@ -17,8 +18,10 @@ from mpbayes.stepwise.run.workspace import Scope, model_arrays
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
+from mpbayes.stepwise.uncertainty.delta import normal_errors
 from mpbayes.stepwise.uncertainty.together import refit_together
 
+T = TypeVar("T")
 Inverses = Callable[[Group], np.ndarray | None]
 
 _BYTES_AT_ONCE = 20e6
@@ -29,6 +32,61 @@ _FURTHER_STEPS = 4
 def batches(fitted: FittedPlan, count: int) -> list[slice]:
     """As many variants at a time as memory comfortably holds."""
     return slices(count, min(int(_BYTES_AT_ONCE / max(fitted.data.nbytes, 1)), 100))
+
+
+def in_batches(
+    fitted: FittedPlan, make: Callable[[int], T], count: int, label: str = "", bar: bool = False
+) -> Iterator[tuple[slice, list[T]]]:
+    """So many variants of the data, or scopes, made by their numbers a batch at a time."""
+    with progress(label, count, bar) as advance:
+        for batch in batches(fitted, count):
+            yield batch, list(map(make, range(count)[batch]))
+            advance(batch.stop - batch.start)
+
+
+def refits(
+    fitted: FittedPlan,
+    variant: Callable[[int], xr.Dataset],
+    count: int,
+    noisy: Collection[Step],
+    rng: np.random.Generator | None,
+    label: str = "",
+    bar: bool = False,
+    threads: int = 1,
+    **options: Any,
+) -> Iterator[Versions]:
+    """`refit`, with its ``options``, on so many variants of the data. Yields a batch at a time.
+
+    Without ``rng`` each batch seeds its own, as it must if several ``threads`` share the work.
+    """
+    first, *others = batches(fitted, count)
+    with progress(label, count, bar) as advance:
+
+        def work(batch: slice) -> Versions:
+            variants = list(map(variant, range(count)[batch]))
+            stream = rng or np.random.default_rng(batch.start)
+            versions = refit(fitted, variants, noisy, stream, **options)
+            advance(len(variants))
+            return versions
+
+        yield work(first)  # alone, as it measures what all share
+        for some in slices(len(others), threads):
+            yield from map_blocks(work, others[some])
+
+
+def variances(
+    fitted: FittedPlan, runs: Iterable[Versions], fewest: float = 0, ddof: int = 0
+) -> dict[str, np.ndarray]:
+    """Of each estimate over batches of refits; NaN unless more than the ``fewest`` succeeded."""
+    sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in fitted.continuous}
+    for versions in runs:
+        for name, change in fitted.changes(versions).items():
+            sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
+    with np.errstate(all="ignore"):
+        return {
+            name: np.where(n > fewest, np.abs(squares - total**2 / n) / (n - ddof), np.nan)
+            for name, (n, total, squares) in sums.items()
+        }
 
 
 def unreached(fitted: FittedPlan, variant: xr.Dataset) -> list[Step]:
@@ -107,33 +165,27 @@ def _store(
     return np.isnan(x).reshape(-1, len(group.rows)).any(axis=0)
 
 
-def add_up(sums: Versions, changes: Versions) -> None:
-    """Add to each parameter's count of refits, the sum of their changes, and that of squares."""
-    for name, change in changes.items():
-        sums[name] += np.nansum([~np.isnan(change), change, change**2], axis=1)
-
-
 def own_errors(group: Group, count: int, rng: np.random.Generator) -> np.ndarray:
     """Normal draws (parameter, draw, row) by each row's curvature; none towards a boundary."""
     problems = group.problems()
-    covariance = problems.curvature(group.at_estimates(problems)).inverse.transpose(2, 0, 1)
-    normals = rng.standard_normal((len(problems.x), count, problems.count))
-    flat = (np.einsum("nii->in", covariance) > FLAT_VARIANCE) & problems.bounded[:, None]
-    return np.einsum("nij,jdn->idn", covariance_root(covariance), normals) * ~flat[:, None]
+    covariance = problems.curvature(group.at_estimates(problems)).inverse
+    return normal_errors(covariance, problems.bounded, count, rng)
 
 
-def modes_of(problems: Problems) -> np.ndarray:
-    """NaN where there is none."""
+def modes_of(problems: Problems, worst: Status = Status.BOUNDARY) -> np.ndarray:
+    """(parameter, row); NaN where the outcome is worse than ``worst``."""
     with one_blas_thread() if problems.count > 1 else nullcontext():  # small ones wait for threads
-        found = problems.solve()
-    return np.where(found.status <= Status.BOUNDARY, found.x, np.nan)
+        return problems.solve().modes(worst)
 
 
 def _stepped(problems: Problems, inverse: np.ndarray) -> np.ndarray:
-    """As `modes_of`, for data much like the fit's own: by Newton steps, where a few suffice."""
+    """As `modes_of`, for data much like the fit's own: by Newton steps, where a few suffice.
+
+    ``inverse`` are the (parameter, parameter, subset) inverse Hessians that all variants use.
+    """
     variants = problems.count // inverse.shape[2]
     inverse = np.tile(inverse, variants) if variants > 1 else inverse
-    rows, x = np.arange(problems.count), problems.x.copy()
+    rows, x = problems.rows, problems.x.copy()
 
     def step(at: slice | np.ndarray) -> np.ndarray:
         """Take one, and mark the rows that were still far."""
@@ -142,12 +194,14 @@ def _stepped(problems: Problems, inverse: np.ndarray) -> np.ndarray:
         x[:, at] -= move
         return ~((np.einsum("in,in->n", move, gradient) < _NEAR) & np.isfinite(value))
 
+    def two_steps(block: slice) -> np.ndarray:
+        step(block)
+        return step(block)
+
     with np.errstate(all="ignore"):
-        blocks = slices(problems.count, LARGEST_BLOCK)
-        far = np.concatenate(map_blocks(lambda at: [step(at), step(at)][1], blocks))
+        far = np.concatenate(map_blocks(two_steps, slices(problems.count, LARGEST_BLOCK)))
         for _ in range(_FURTHER_STEPS):
             far[far] = step(rows[far]) if far.any() else False
     if far.any():
-        modes = problems.solve(far[:, None])
-        x[:, far] = np.where(modes.status <= Status.BOUNDARY, modes.x, np.nan)[:, far]
+        x[:, far] = problems.solve(far[:, None]).modes()[:, far]
     return x

@@ -132,7 +132,7 @@ def _needs_order(fitted: FittedPlan, clusters: Clusters) -> bool:
         for group in fitted.groups(step):
             some = group.spread(20)
             problems = some.problems()
-            rows, x = np.arange(problems.count), some.at_estimates(problems)
+            rows, x = problems.rows, some.at_estimates(problems)
             try:
                 shuffled = some.problems([workspace.scope(step)]).loss(rows, x)[0]
             except Exception:  # as from a `prepare` that needs sorted times

@@ -6,7 +6,7 @@ the shares are alike, nearly independent, and not outweighed by a prior, all of 
 """
 
 import gc
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +14,13 @@ import xarray as xr
 
 from mpbayes.compute.chunks import chunk_bytes, gathered, is_lazy
 from mpbayes.compute.progress import progress
-from mpbayes.stepwise.optimize.curvature import hessian, invert
-from mpbayes.stepwise.results.fitted import FittedPlan, Group
+from mpbayes.stepwise.optimize.curvature import diagonal, hessian, invert
+from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.step import is_frozen
-from mpbayes.stepwise.uncertainty.refit import add_up, refit
+from mpbayes.stepwise.uncertainty.refit import refit, variances
 
 _FEWEST, _MOST, _SHORTEST = 10, 30, 200  # shares; and points of the plan's cluster dim in one
-_NUDGE, _WORTH_COLLECTING = 1e-5, 1e7
+_WORTH_COLLECTING = 1e7  # bytes
 _MOST_UNEQUAL, _MOST_OVERCOUNTED = 0.3, 0.1
 
 
@@ -35,29 +35,30 @@ def errors(fitted: FittedPlan, progressbar: bool) -> dict[str, np.ndarray]:
     later = any(step.needs for step in steps)
     if cut.dim == fitted.structure.cluster and later and fitted.structure.leave_out is None:
         raise Unsuited("a later step may need the whole of each record")
-    sums = {name: np.zeros((3, *fitted.arrays[name].shape)) for name in fitted.continuous}
-    information, counts = dict[int, np.ndarray](), _counts(fitted, fitted.data) / cut.many
-    with progress("errors", len(cut.shares), progressbar) as advance:
+    counts, groups = _counts(fitted, fitted.data) / cut.many, list[Group]()
+    information: dict[int, np.ndarray] = {}  # by group of the first stage
+
+    def by_share(advance: Callable[[int], None]) -> Iterator[Versions]:
+        """Adds up the first stage's information, and yields any refits of the later stages."""
         for share in cut.shares:
             data = gathered(fitted.data.isel({cut.dim: share}), "One share of the data")
             if (np.abs(_counts(fitted, data) - counts) > _MOST_UNEQUAL * counts).any():
                 raise Unsuited(f"their gaps are spread unevenly along {cut.dim!r}")
-            groups, found = _of_first_stage(fitted, data)
+            groups[:], matrices = _of_first_stage(fitted, data)
             if not information and cut.dim == fitted.structure.cluster:
-                _check_independent(fitted, data, cut.dim, found)
-            for k, each in enumerate(found):
-                information[k] = information.get(k, 0) + each * cut.many / len(cut.shares)
+                _check_independent(fitted, data, cut.dim, matrices)
+            for k, matrix in enumerate(matrices):
+                information[k] = information.get(k, 0) + matrix * cut.many / len(cut.shares)
             if later:
-                add_up(sums, fitted.changes(refit(groups[0].fitted, [data])))
+                yield refit(groups[0].fitted, [data])
             if data.nbytes > _WORTH_COLLECTING:  # a fit and its groups hold each other, and a share
                 gc.collect()
             advance(1)
+
+    with progress("errors", len(cut.shares), progressbar) as advance:
+        spreads = variances(fitted, by_share(advance), len(cut.shares) / 2, ddof=1)
     with np.errstate(all="ignore"):
-        spreads = {
-            name: np.where(n > len(cut.shares) / 2, np.abs(b - a**2 / n) / (n - 1), np.nan)
-            for name, (n, a, b) in sums.items()
-        }
-        result = {name: np.sqrt(each / cut.many)[None] for name, each in spreads.items()}
+        result = {name: np.sqrt(spread / cut.many)[None] for name, spread in spreads.items()}
         for k, group in enumerate(groups):
             group.store(result, _by_name(group, information[k]))
     return {k: np.where(fitted.estimated(k), each[0], np.nan) for k, each in result.items()}
@@ -115,7 +116,7 @@ def _check_independent(
     ]
     for both, first, second in zip(whole, *halves, strict=True):
         with np.errstate(all="ignore"):
-            ratios = np.einsum("iin->in", first + second) / np.einsum("iin->in", both)
+            ratios = diagonal(first + second) / diagonal(both)
         if np.nanquantile(ratios, 0.95, axis=1).max() > 1 + _MOST_OVERCOUNTED:
             raise Unsuited("their memory is too long for that")
 
@@ -123,18 +124,14 @@ def _check_independent(
 def _information(group: Group) -> np.ndarray:
     """(entry, entry, row), in the estimates' own units: each share scales its search otherwise."""
     problems = group.problems()
-    x, rows = problems.x, np.arange(problems.count)
+    x, rows = problems.x, problems.rows
     hidden = not is_frozen(group.step) and any(
         t.observed is None for t in problems.trace.terms.values()
     )
     if hidden or not np.allclose(problems.log_prior(x), problems.log_prior(x + 0.1)):
         raise Unsuited("a prior, or a Potential that may be one, would count once in each")
-    with np.errstate(all="ignore"):
-        measured = hessian(problems.loss, rows, x, problems.loss(rows, x)[1], problems.bounded)
-    nudges = _NUDGE * np.eye(len(x))[..., None]
-    above, below = (problems.estimates(x[:, None] + sign * nudges) for sign in (1, -1))
-    changes = [(above[name] - below[name]).reshape(*x.shape, -1) for name in group.names]
-    slopes = np.nan_to_num(np.concatenate(changes, axis=-1) / (2 * _NUDGE)).transpose(1, 2, 0)
+    measured, jacobian = hessian(problems.loss, rows, x, problems.bounded), problems.jacobian(x)
+    slopes = np.nan_to_num(np.dstack([jacobian[name] for name in group.names])).transpose(1, 2, 0)
     if slopes.shape[1] != slopes.shape[2]:
         raise Unsuited("a step's estimates are not just its free variables")
     back = np.linalg.inv(slopes + ~slopes.any(axis=(1, 2), keepdims=True) * np.eye(len(x)))
@@ -143,6 +140,6 @@ def _information(group: Group) -> np.ndarray:
 
 def _by_name(group: Group, information: np.ndarray) -> dict[str, np.ndarray]:
     curvature, first = invert(information), group.subset(np.arange(1)).problems()
-    sd = np.where(curvature.definite, np.einsum("iin->in", curvature.inverse) ** 0.5, np.nan)
+    sd = np.where(curvature.definite, diagonal(curvature.inverse) ** 0.5, np.nan)
     sizes = [first.estimates(first.x)[name].size for name in group.names]
     return dict(zip(group.names, np.split(sd.T, np.cumsum(sizes)[:-1], axis=1), strict=True))

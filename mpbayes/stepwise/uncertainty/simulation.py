@@ -31,9 +31,8 @@ class Simulator:
         for each in every:
             if not each.of_estimates:
                 taken = each.variable is None and each.name in {*self.drawn, *fitted.data.variables}
-                self.drawn[
-                    f"{each.step.name}_{each.name}" if taken else each.variable or each.name
-                ] = each
+                name = f"{each.step.name}_{each.name}" if taken else each.variable or each.name
+                self.drawn[name] = each
         self.left_out = _left_out(fitted, every, self.drawn)
         self._ready = {}
         for step in dict.fromkeys(each.step for each in self.drawn.values()):
@@ -86,9 +85,8 @@ def _left_out(
             found.append(f"step {each.step.name!r} observes what it derives from earlier estimates")
     variables = {name for each in drawn.values() for name in each.source.made_of}
     for each in drawn.values():
-        if inputs := (each.source.given & variables) | (
-            each.source.given & fitted.own.prepared_from(each.step, variables)
-        ):
+        observed = variables | fitted.own.prepared_from(each.step, variables)
+        if inputs := each.source.given & observed:
             found.append(
                 f"step {each.step.name!r} takes the observed {min(inputs)!r} as a predictor"
             )

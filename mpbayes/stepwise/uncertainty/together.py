@@ -12,8 +12,8 @@ import xarray as xr
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.graph import Target
-from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE, LARGEST_BLOCK
-from mpbayes.stepwise.optimize.curvature import Curvature, covariance_root, hessian
+from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
+from mpbayes.stepwise.optimize.curvature import Curvature, covariance_root
 from mpbayes.stepwise.optimize.population import PART_BYTES, Population
 from mpbayes.stepwise.optimize.problems import OtherParameters
 from mpbayes.stepwise.optimize.units import Units
@@ -22,7 +22,7 @@ from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.status import Status, warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.clusters import Clusters, without
-from mpbayes.stepwise.uncertainty.delta import delta_method
+from mpbayes.stepwise.uncertainty.delta import delta_method, normal_errors, on_plateau
 from mpbayes.stepwise.uncertainty.observations import responses_of
 
 _NUDGE = 1e-2  # standard errors
@@ -90,24 +90,20 @@ class Together:
         """How many Godambe's covariance rests on; 0 if the model's will do."""
         return self._sandwich[1]
 
-    def points(self, units: Units) -> np.ndarray:
-        rows = np.arange(units.problems.count)
-        return units.profile(rows, self.theta.repeat(len(rows), axis=1)).x
-
     def errors(self, units: Units, covariance: np.ndarray) -> dict[str, np.ndarray]:
-        """A subset's own estimates err by themselves, and with the shared ones."""
-        problems, own, x = units.problems, ~units.shared, self.points(units)
-        rows, sd = np.arange(problems.count), np.sqrt(np.diag(covariance))
+        """Standard errors (subset, ...), given the shared parameters' ``covariance``.
+
+        A subset's own estimates have their conditional error, and move with the shared ones.
+        """
+        problems, own, x = units.problems, ~units.shared, units.profile(self.theta).x
+        rows, sd = problems.rows, np.sqrt(np.diag(covariance))
         slopes = np.zeros((len(x), len(sd), len(rows)))
         slopes[units.shared] = np.eye(len(sd))[..., None]
         whole, lowest = np.zeros((len(x), *x.shape)), self.by_model.lowest.repeat(len(rows))
         if own.any():
-            for k, step in enumerate(np.diag(_NUDGE * np.where(self._is_flat, 1, sd))):
-                above, below = (
-                    units.profile(rows, (self.theta + each[:, None]).repeat(len(rows), axis=1)).x
-                    for each in (step, -step)
-                )
-                slopes[own, k] = (above - below)[own] / (2 * step[k]) * ~self._is_flat[k]
+            for k, step in enumerate(np.diag(_NUDGE * np.where(self.is_flat, 1, sd))):
+                above, below = (units.profile(self.theta + h[:, None]).x for h in (step, -step))
+                slopes[own, k] = (above - below)[own] / (2 * step[k]) * ~self.is_flat[k]
             given = problems.restarted(x[..., None]).curvature(x, own)
             whole[np.ix_(own, own)], lowest = given.inverse, np.minimum(lowest, given.lowest)
         whole += np.einsum("ikn,kl,jln->ijn", slopes, covariance, slopes, optimize=True)
@@ -119,25 +115,15 @@ class Together:
         for group, own in zip(self.groups, found, strict=True):
             group.store(errors, own)
 
-    def shrunk(self, most: float) -> list[str]:
-        """The shared variables of whose precision a prior gives over some share."""
-        units, row, shared = self.population.parts[0], np.zeros(1, int), self.population.shared
-        with np.errstate(all="ignore"):
-            slope = units.prior(row, self.theta)[1]
-            pull = hessian(units.prior, row, self.theta, slope, shared.on_log)
-        share = np.einsum("ijn,jin->i", self.by_model.inverse, pull)
-        return list(dict.fromkeys(shared.owners[(share > most) & ~self._is_flat].tolist()))
-
     @cached_property
-    def _is_flat(self) -> np.ndarray:
-        return (
-            np.diag(self.by_model.inverse[..., 0]) > FLAT_VARIANCE
-        ) & self.population.shared.on_log
+    def is_flat(self) -> np.ndarray:
+        """Marks the shared parameters that are on a plateau towards a bound."""
+        return on_plateau(self.by_model.inverse, self.population.shared.on_log)[:, 0]
 
     @cached_property
     def _sandwich(self) -> tuple[np.ndarray, int]:
         """Never below the model's. It is worked out where that is the unit matrix."""
-        model, moving = self.by_model.inverse[..., 0], ~self._is_flat
+        model, moving = self.by_model.inverse[..., 0], ~self.is_flat
         if not (self.by_model.definite[0] and moving.any()):
             return model, 0
         root = np.zeros((len(model), moving.sum()))
@@ -153,10 +139,8 @@ class Together:
         """(parameter, subset): each one's part of the gradient; 0 for one without a density."""
         found = []
         for units in parts:
-            rows = np.arange(units.problems.count)
-            theta = self.theta.repeat(len(rows), axis=1)
-            each = units.profile(rows, theta)
-            found.append((each.gradient - units.prior(rows, theta)[1]) * np.isfinite(each.value))
+            profile, prior = units.profile(self.theta), units.prior(units.problems.rows, self.theta)
+            found.append((profile.gradient - prior[1]) * np.isfinite(profile.value))
         return np.hstack(found)
 
     def _clusters_of_subsets(self) -> np.ndarray | None:
@@ -207,9 +191,8 @@ class Together:
         both, own = changes.sum(axis=2), np.einsum("bin,bjn->ij", changes, changes)
         with np.errstate(all="ignore"):
             ratios = (both**2).sum(axis=0) / np.diag(own)
-        if not (
-            ratios > scipy.stats.chi2.isf(_BY_CHANCE / len(own), count - 1) / (count - 1)
-        ).any():
+        by_chance = scipy.stats.chi2.isf(_BY_CHANCE / len(own), count - 1) / (count - 1)
+        if not (ratios > by_chance).any():
             return root, 0
         return np.eye(len(own)) + (count - 1) / count * (both.T @ both - own), count
 
@@ -233,34 +216,23 @@ class Together:
         with suppress(Exception), np.errstate(all="ignore"):  # the model may object to NaN
             for data in (fitted.data, self._with_gaps(fitted, clusters, dropped)):
                 problems = some.problems([fitted.workspace(data).scope(self.step)], "terms")
-                defined = np.isfinite(problems.joint(np.arange(problems.count), problems.whole)[0])
+                defined = np.isfinite(problems.joint(problems.rows, problems.whole)[0])
                 terms = problems.outputs(problems.whole).values()
                 counts.append((defined.sum(), sum(np.isfinite(each).sum() for each in terms)))
             return bool(counts[1][0] > 0.8 * counts[0][0] and counts[1][1] < counts[0][1])
         return False
 
 
-def _erring(units: Units, x: np.ndarray, rng: np.random.Generator, scale: float) -> np.ndarray:
-    """Completed points, with normal errors in each subset's own and latent values."""
+def _perturbed(units: Units, x: np.ndarray, rng: np.random.Generator, scale: float) -> np.ndarray:
+    """Completed (parameter, row) points, with normal errors in the own and latent values."""
     problems, own, x = units.problems, ~units.shared, x.copy()
     if own.any():
-        covariance = problems.restarted(x[..., None]).curvature(x, own).inverse.T
-        moving = np.einsum("nii->in", covariance) < np.where(
-            problems.bounded[own, None], FLAT_VARIANCE, np.inf
-        )
-        normals = rng.standard_normal(x[own].shape)
-        x[own] += (
-            scale
-            * moving
-            * np.einsum("nij,jn->in", covariance_root(np.nan_to_num(covariance)), normals)
-        )
+        covariance = problems.restarted(x[..., None]).curvature(x, own).inverse
+        x[own] += scale * normal_errors(covariance, problems.bounded[own], 1, rng)[:, 0]
     if problems.laplace is None:
         return x
     with np.errstate(all="ignore"):
-        modes, drawn = (
-            problems.completed(x),
-            problems.laplace.drawn(np.arange(problems.count), x, rng)[0],
-        )
+        modes, drawn = problems.completed(x), problems.laplace.drawn(problems.rows, x, rng)[0]
     return modes + scale * (drawn - modes)
 
 
@@ -283,15 +255,14 @@ def refit_together(
     found = population.solve()
     theta = found.x
     if rng is not None:
-        covariance = Together(fitted, step).covariance
-        moving = ~((np.diag(covariance) > FLAT_VARIANCE) & population.shared.on_log)[:, None]
-        root = covariance_root(covariance[None])[0]
-        theta = theta + scale * moving * (root @ rng.standard_normal(theta.shape))
+        covariance = Together(fitted, step).covariance[..., None]
+        errors = normal_errors(covariance, population.shared.on_log, len(scopes), rng)
+        theta = theta + scale * errors[..., 0]
     for group, units in zip(groups, parts, strict=True):
         own = units.settled(theta, persist=False)
         lost = np.maximum(own.status, found.status.repeat(len(group.rows))) > Status.BOUNDARY
         whole = (
-            units.problems.completed(own.x) if rng is None else _erring(units, own.x, rng, scale)
+            units.problems.completed(own.x) if rng is None else _perturbed(units, own.x, rng, scale)
         )
         estimates = units.problems.outputs(whole)
         for values in estimates.values():
