@@ -258,9 +258,8 @@ class Result:
         if wanted := request.variables:
             for name in {"posterior", "prior"} & set(groups):
                 groups[name] = groups[name][[k for k in groups[name] if k in wanted]]
-        simplified = [
-            n for step in fitted.structure.steps if step.simplified for n in step.estimates
-        ]
+        steps = fitted.structure.steps
+        simplified = [name for step in steps if step.simplified for name in step.estimates]
         if narrow := [name for name in simplified if name in groups["posterior"]]:
             line = f"{', '.join(narrow)}: use stderr() or intervals()"
             warn_once(
@@ -539,9 +538,8 @@ class PlanFit(Result):
 
 def scored(result: PlanFit, data: Data, posterior: Any, seed: Seed) -> scoring.Scores:
     with result._working("score") as fitted:  # noqa: SLF001
-        given = (
-            None if posterior is None else from_posterior(fitted, posterior, scoring.DRAWS, True)
-        )
+        most = scoring.DRAWS
+        given = None if posterior is None else from_posterior(fitted, posterior, most, at_most=True)
         return scoring.scores(fitted, as_new(data, fitted.data), given, seed)
 
 

@@ -11,6 +11,7 @@ random intercepts or a random walk take a few differences, however many they are
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.evaluate.program import Part
+from mpbayes.stepwise.optimize.bfgs import Point
 from mpbayes.stepwise.optimize.curvature import covariance_root, restricted
 
 Joint = Callable[[np.ndarray, np.ndarray, Part], tuple[np.ndarray, np.ndarray]]
@@ -140,7 +142,11 @@ class Laplace:
 
     @np.errstate(all="ignore")
     def _at_modes(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Gives the points, their loss and scales, H⁻¹, and log det H."""
+        """At (parameter, row) points, gives five arrays.
+
+        They are the completed points, their loss, the (latent, row) scales, H⁻¹ as (row, latent,
+        latent), and log det H.
+        """
         had_mode = ~np.isnan(self._scales[0, rows])
         found = self._newton(rows, theta)
         # What was kept may be from far away, as from where a scale is next to 0.
@@ -163,7 +169,8 @@ class Laplace:
             value[lost], gradient[:, lost] = self._joint(rows[lost], x[:, lost], "all")
         scales = self._scales[:, rows]
         scales = np.where(np.isnan(scales), 1e-2 * np.maximum(np.abs(x[self._latent]), 1), scales)
-        self._approach(rows, x, value, gradient)
+        point = Point(x, value, gradient)  # which the steps change in place
+        self._approach(rows, point)
         inverse, log_det = np.zeros((len(rows), self._size, self._size)), np.full(len(rows), np.nan)
         live, arrived = np.flatnonzero(np.isfinite(value)), np.zeros(len(rows), dtype=bool)
         for _ in range(60):
@@ -181,7 +188,7 @@ class Laplace:
             going = ~arrived[live] & np.isfinite(decrement)
             live, step = live[going], step[:, going]
             decrement, measured = decrement[going], measured[going]
-            moved = self._advance(rows, live, x, value, gradient, step, decrement)
+            moved = self._advance(rows, live, point, step, decrement)
             arrived[live] = ~moved & measured & (decrement < _NEAR)
             live = live[moved | ~measured]
         self._modes[:, rows[arrived]] = x[self._latent][:, arrived]
@@ -199,47 +206,39 @@ class Laplace:
         starts = self._start[:, rows][self._latent]
         return defined(loss, np.arange(len(rows)), starts, self._bounded[self._latent])
 
-    def _approach(
-        self, rows: np.ndarray, x: np.ndarray, value: np.ndarray, gradient: np.ndarray
-    ) -> None:
+    def _approach(self, rows: np.ndarray, point: Point) -> None:
         """Steps by each row's last Hessian, in place, for as long as they close in fast."""
         if self._inverses is None:
             return
         inverse, before = self._inverses[rows], np.full(len(rows), np.inf)
         for _ in range(12):
-            step = -np.einsum("nij,jn->in", inverse, gradient[self._latent])
-            decrement = -(step * gradient[self._latent]).sum(axis=0)
+            slope = point.gradient[self._latent]
+            step = -np.einsum("nij,jn->in", inverse, slope)
+            decrement = -(step * slope).sum(axis=0)
             live = np.flatnonzero((decrement > _ARRIVED / 10) & (decrement < before / 4))
             if not live.size:
                 return
-            self._advance(rows, live, x, value, gradient, step[:, live], decrement[live])
+            self._advance(rows, live, point, step[:, live], decrement[live])
             before = np.where(decrement < before / 4, decrement, 0)
 
     def _advance(
-        self,
-        rows: np.ndarray,
-        live: np.ndarray,
-        x: np.ndarray,
-        value: np.ndarray,
-        gradient: np.ndarray,
-        step: np.ndarray,
-        decrement: np.ndarray,
+        self, rows: np.ndarray, live: np.ndarray, point: Point, step: np.ndarray, decrement: Any
     ) -> np.ndarray:
-        """Take each step, or the longest half of it that helps, in place. Marks who moved."""
+        """Take each (latent, live) step, or the longest half of it that helps. Marks who moved."""
         moved = np.zeros(len(live), dtype=bool)
         for halvings in range(30):
             if not (todo := np.flatnonzero(~moved & ((decrement > _NEAR) | (halvings == 0)))).size:
                 break
             at = live[todo]
-            trial = x[:, at]
-            trial[self._latent] += step[:, todo] / 2**halvings
-            new_value, new_gradient = self._joint(rows[at], trial, "all")
+            x = point.x[:, at]
+            x[self._latent] += step[:, todo] / 2**halvings
+            trial = Point(x, *self._joint(rows[at], x, "all"))
             # Near the mode a change in value drowns in rounding error, but the slope does not.
-            slope = np.abs((new_gradient[self._latent] * step[:, todo]).sum(axis=0))
-            flatter = (slope < decrement[todo] / 4) & np.isfinite(new_value)
-            good = np.where(decrement[todo] > _NEAR, new_value < value[at], flatter)
-            x[:, at[good]], value[at[good]] = trial[:, good], new_value[good]
-            gradient[:, at[good]], moved[todo[good]] = new_gradient[:, good], True
+            slope = np.abs((trial.gradient[self._latent] * step[:, todo]).sum(axis=0))
+            flatter = (slope < decrement[todo] / 4) & np.isfinite(trial.value)
+            good = np.where(decrement[todo] > _NEAR, trial.value < point.value[at], flatter)
+            point.put(at[good], trial.take(good))
+            moved[todo[good]] = True
         return moved
 
     def _hessian(

@@ -1,6 +1,7 @@
 """`predict`: draws of the observed variables, and the Deterministics, at new rows."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -10,14 +11,16 @@ from mpbayes.compute.threads import Seed, spawn
 from mpbayes.stepwise.evaluate.gaps import without_nan
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.precision import double_precision
-from mpbayes.stepwise.predict.cohort import Cohort, agree
+from mpbayes.stepwise.predict.cohort import agree
 from mpbayes.stepwise.predict.evaluation import evaluated, predicting
-from mpbayes.stepwise.predict.extension import Extension, Growth, Growths
+from mpbayes.stepwise.predict.extension import Extension, Growths
 from mpbayes.stepwise.predict.joining import HIGH, LOW
 from mpbayes.stepwise.predict.layout import DRAW, laid_out, on_gaps
 from mpbayes.stepwise.results.fitted import FittedPlan, Versions
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
+
+_NO_DRAWS = "To be drawn from, a CustomDist needs `random` or `dist`"
 
 
 @double_precision
@@ -34,9 +37,8 @@ def predict(
         raise ValueError(
             f"There is no observed variable or Deterministic to predict. {CANNOT_DRAW}"
         )
-    if any(step.needs and step not in steps for step in fitted.structure.steps) and (
-        fitted.structure.simulate is not None
-    ):
+    skipped = any(step.needs and step not in steps for step in fitted.structure.steps)
+    if skipped and fitted.structure.simulate is not None:
         lines.append("each subset is drawn by its own model, without what `simulate=` adds")
     warn_once(lines, "The predictions need attention.")
     coords = {k: v.variable for each in found.values() for k, v in each.coords.items()}
@@ -75,9 +77,6 @@ def _of_step(
     return found
 
 
-_NO_DRAWS = "To be drawn from, a CustomDist needs `random` or `dist`"
-
-
 def _observed(extension: Extension) -> Growths:
     """Refuses what a draw of each new row, given the parameters, would get wrong."""
     step, joined = extension.step, extension.joined
@@ -89,13 +88,12 @@ def _observed(extension: Extension) -> Growths:
             "a predictor of its own, one step at a time; or use a DiagonalVARMA's forecast()."
         )
     found = {c: {n: g for n, g in own.items() if n in laws} for c, own in extension.terms.items()}
-    for cohort, own in found.items():
-        if partial := [
-            name for name, growth in own.items() if not _is_whole(extension, cohort, growth)
-        ]:
-            raise ValueError(_in_part(partial[0], step.name))
-    if selected := {n for level in (LOW, HIGH) for n in _resized(extension, found, level)}:
-        raise ValueError(_in_part(min(selected), step.name))
+    if partial := _partial(extension, found) or sorted(_resized(extension, found)):
+        raise ValueError(
+            f"{partial[0]!r}, of step {step.name!r}, has values for only some of the new rows, as "
+            "y[y > 0] has. Observe every row, as a Hurdle or a Censored law does; NaN is skipped "
+            "as it is."
+        )
     filled = [
         k for k in sorted(joined.responses) if k in joined.absent or joined.new[k].isnull().any()
     ]
@@ -126,28 +124,24 @@ def _reads_responses(extension: Extension) -> bool:
     return False
 
 
-def _in_part(name: str, step: str) -> str:
-    return (
-        f"{name!r}, of step {step!r}, has values for only some of the new rows, as y[y > 0] has. "
-        "Observe every row, as a Hurdle or a Censored law does; NaN is skipped as it is."
-    )
-
-
-def _resized(extension: Extension, growths: Growths, level: float) -> set[str]:
+def _resized(extension: Extension, growths: Growths) -> set[str]:
     """The observed variables whose number of values depends on what the responses are."""
     found = set()
-    for cohort, own in growths.items():
-        usual, other = (extension.measured(cohort, "terms", **c) for c in ({}, {"response": level}))
+    for (cohort, own), level in product(growths.items(), (LOW, HIGH)):
+        usual = extension.measured(cohort, "terms")
+        other = extension.measured(cohort, "terms", response=level)
         found |= {n for n in own if not np.array_equal(usual[n].shapes, other[n].shapes)}
     return found
 
 
-def _is_whole(extension: Extension, cohort: Cohort, growth: Growth) -> bool:
-    if growth.axis is None:
-        return True
-    return all(
-        len(extension.places[r]) == n for r, n in zip(cohort.rows, growth.counts, strict=True)
-    )
+def _partial(extension: Extension, growths: Growths) -> list[str]:
+    """The outputs that have values for only some of the new rows."""
+    return [
+        name
+        for cohort, by_name in growths.items()
+        for name, growth in by_name.items()
+        if growth.axis is not None and extension.lengths(cohort) != growth.counts.tolist()
+    ]
 
 
 def _derived(extension: Extension, lines: list[str]) -> Growths:
@@ -156,10 +150,7 @@ def _derived(extension: Extension, lines: list[str]) -> Growths:
     if not extension.cohorts[0].group.has_deterministics:
         return {}
     found, changed = extension.growths("derived")
-    for cohort, own in found.items():
-        changed |= {
-            name for name, growth in own.items() if not _is_whole(extension, cohort, growth)
-        }
+    changed |= set(_partial(extension, found))
     lines += [
         f"{name} is left out, as it has no meaning for the new rows alone"
         for name in sorted(changed)

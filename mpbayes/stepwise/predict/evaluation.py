@@ -1,14 +1,15 @@
 """A step's outputs at its new rows, under the estimates or under each of a posterior's draws."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 
 import numpy as np
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.graph import DRAWN, Target
 from mpbayes.stepwise.optimize.problems import Problems
-from mpbayes.stepwise.predict.cohort import Arrangement, Cohort
+from mpbayes.stepwise.predict.cohort import Cohort
 from mpbayes.stepwise.predict.extension import Extension, Growths
 from mpbayes.stepwise.predict.subsets import points_of, with_own_drawn
 from mpbayes.stepwise.results.fitted import FittedPlan, Versions
@@ -18,6 +19,7 @@ from mpbayes.stepwise.uncertainty.observations import Observation, observations,
 
 Values = dict[str, dict[Cohort, np.ndarray]]  # by name and cohort: (draw, subset, ...)
 
+Bindings = Callable[[Cohort, Target | None], Problems]  # without a target, those of the fit
 _BYTES_AT_ONCE = 3e7  # of the data, once for each draw
 
 
@@ -27,9 +29,8 @@ def predicting(fitted: FittedPlan) -> list[Step]:
     kept = {one.step for one in every if not any(_replaces(fitted, other, one) for other in every)}
     for step in fitted.structure.steps:
         by_potential = not (step.needs or step.approximate or observations(fitted, [step]))
-        kept |= (
-            {step} if by_potential and any(g.trace.terms for g in fitted.groups(step)) else set()
-        )
+        if by_potential and any(group.trace.terms for group in fitted.groups(step)):
+            kept.add(step)
     if not kept:
         raise ValueError("No step of the plan has a fitted model of the data themselves.")
     return [step for step in fitted.structure.steps if step in kept]
@@ -56,67 +57,44 @@ def evaluated(
     """Some draws at a time. All targets have the same draws of the parameters."""
     step = extension.step
     varying = [name for name in step.needs if name in (posterior or ())]
-    if posterior is not None and (
-        lacking := set(step.needs) & set(extension.fitted.continuous) - set(varying)
-    ):
+    lacking = set(step.needs) & set(extension.fitted.continuous) - set(varying)
+    if posterior is not None and lacking:
         raise ValueError(f"The posterior has no {min(lacking)!r}, which step {step.name!r} needs.")
-    fixed = None if varying else _Bindings(extension, *extension.under({}), None)
+    fixed = None if varying else _bindings(extension, {}, None)
     size = sum(array.nbytes for array in extension.now.workspace.data.values())
     for batch in slices(draws, 1 if varying else int(_BYTES_AT_ONCE / size)):
         some = None if posterior is None else {name: a[batch] for name, a in posterior.items()}
         needs = {name: some[name][0] for name in varying} if some else {}
-        bindings = fixed or _Bindings(extension, *extension.under(needs), some)
+        bindings = fixed or _bindings(extension, needs, some)
         found: Values = defaultdict(dict)
         for cohort in extension.cohorts:
-            x = bindings.points(cohort, some, batch.stop - batch.start, rng)
+            if some is not None:
+                x = points_of(cohort.group, bindings(cohort, None), some)
+            else:
+                first = bindings(cohort, None).whole if cohort.is_new else extension.points[cohort]
+                x = np.tile(first, batch.stop - batch.start)
+            if cohort.is_new:
+                x = with_own_drawn(bindings(cohort, "unit draws"), bindings(cohort, None), x, rng)
+            x = x.reshape(len(x), batch.stop - batch.start, -1)  # (parameter, draw, subset)
             lost = np.isnan(x).any(axis=0)
             x = np.where(lost, extension.points[cohort][:, None], x)  # a draw would raise
             for target, every in growths.items():
-                values = bindings.of(cohort, target).outputs(x, rng if target in DRAWN else None)
+                values = bindings(cohort, target).outputs(x, rng if target in DRAWN else None)
                 for name, growth in every[cohort].items():
                     values[name][lost] = np.nan
                     found[name][cohort] = growth.of(values[name])
         yield found
 
 
-class _Bindings:
-    """The problems under one value of the earlier estimates, each made once."""
+def _bindings(extension: Extension, needs: Versions, one_draw: Versions | None) -> Bindings:
+    """Under one value of the earlier estimates. Each cohort's problems are made once."""
+    fitted, scopes, (now, before) = extension.fitted, None, extension.under(needs)
+    if one_draw is not None:
+        versions = fitted.versions(1) | one_draw
+        scopes = [fitted.scope(fitted.workspace(), extension.step, versions, 0)]
 
-    def __init__(
-        self,
-        extension: Extension,
-        now: Arrangement,
-        before: Arrangement | None,
-        one_draw: Versions | None,
-    ) -> None:
-        self._extension, self._now, self._before = extension, now, before
-        self._made: dict[tuple[Cohort, Target | None], Problems] = {}
-        fitted, self._scopes = extension.fitted, None
-        if one_draw is not None:
-            versions = fitted.versions(1) | one_draw
-            self._scopes = [fitted.scope(fitted.workspace(), extension.step, versions, 0)]
+    @cache
+    def problems(cohort: Cohort, target: Target | None) -> Problems:
+        return cohort.problems(target, now, before) if target else cohort.group.problems(scopes)
 
-    def of(self, cohort: Cohort, target: Target | None) -> Problems:
-        """Without a target, the problems of the fit."""
-        if (cohort, target) not in self._made:
-            self._made[cohort, target] = (
-                cohort.group.problems(self._scopes)
-                if target is None
-                else cohort.problems(target, self._now, self._before)
-            )
-        return self._made[cohort, target]
-
-    def points(
-        self, cohort: Cohort, posterior: Versions | None, draws: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        """(parameter, draw, subset)"""
-        first = self._extension.points[cohort]
-        if posterior is not None:
-            x = points_of(cohort.group, self.of(cohort, None), posterior)
-        elif cohort.is_new:
-            x = np.tile(self.of(cohort, None).whole, draws)
-        else:
-            x = np.tile(first, draws)
-        if cohort.is_new:
-            x = with_own_drawn(self.of(cohort, "unit draws"), self.of(cohort, None), x, rng)
-        return x.reshape(len(x), draws, -1)
+    return problems

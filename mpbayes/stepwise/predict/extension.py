@@ -134,6 +134,10 @@ class Extension:
             return [stacked[0][stacked[0] >= 0]] * len(stacked)
         return [each[each >= 0] for each in stacked]
 
+    def lengths(self, cohort: Cohort) -> list[int]:
+        """By subset of a cohort, its number of new rows."""
+        return [len(self.places[row]) for row in cohort.rows]
+
     @cached_property
     def present(self) -> Any:
         """By subset, marks the rows at which no response is NaN."""
@@ -243,7 +247,8 @@ class Extension:
                 other = self.measured(cohort, target, **changes)
             for name, growth in own.items():
                 both = [growth.of(each[name].values[None]) for each in (usual, other) if each]
-                found |= set() if len(both) == 2 and agree(*both) else {name}
+                if len(both) < 2 or not agree(*both):
+                    found.add(name)
         return found
 
     @cached_property

@@ -25,12 +25,8 @@ Round = dict[str, Scores]  # by name, on one set of values
 
 def by_steps(every: Sequence[Plan | PlanFit]) -> dict[str, Any]:
     """Named by their steps, with a number where those are the same."""
-    names = [
-        ", ".join(
-            map(str, each.status if isinstance(each, PlanFit) else [s.name for s in each.steps])
-        )
-        for each in every
-    ]
+    steps = [m.status if isinstance(m, PlanFit) else [s.name for s in m.steps] for m in every]
+    names = [", ".join(map(str, own)) for own in steps]
     return {
         name if names.count(name) == 1 else f"{name} #{number}": each
         for number, (name, each) in enumerate(zip(names, every, strict=True))
@@ -143,15 +139,14 @@ def _on_same_values(every: Round) -> Round:
     for key, like in first.densities.items():
         own = [each.densities[key].transpose(*like.dims).values for each in every.values()]
         usable[key] = like.copy(data=np.isfinite(own).all(axis=0))
-    return {
-        name: replace(
-            each,
-            densities={
-                k: a.transpose(*usable[k].dims).where(usable[k]) for k, a in each.densities.items()
-            },
-        )
-        for name, each in every.items()
-    }
+
+    def masked(scores: Scores) -> Scores:
+        kept = {
+            k: a.transpose(*usable[k].dims).where(usable[k]) for k, a in scores.densities.items()
+        }
+        return replace(scores, densities=kept)
+
+    return {name: masked(scores) for name, scores in every.items()}
 
 
 def _same_measure(one: Scores, other: Scores) -> bool:

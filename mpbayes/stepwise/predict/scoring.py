@@ -149,8 +149,7 @@ def _spots(
     found: dict[Cohort, list[np.ndarray]] = {}
     exact = True
     for cohort, growth in growths.items():
-        lengths = [len(extension.places[row]) for row in cohort.rows if growth.axis is not None]
-        if growth.axis is None or lengths == growth.counts.tolist():
+        if growth.axis is None or (lengths := extension.lengths(cohort)) == growth.counts.tolist():
             continue
         found[cohort] = []
         for row, count, length in zip(cohort.rows, growth.counts, lengths, strict=True):
@@ -175,7 +174,7 @@ def _placed(
     axis, spread = extension.terms[extension.cohorts[0]][name].axis, dict(values)
     for cohort, own in spots.items():
         given = np.moveaxis(values[cohort], 2 + (axis or 0), 2)
-        longest = max(len(extension.places[row]) for row in cohort.rows)
+        longest = max(extension.lengths(cohort))
         whole = np.full((*given.shape[:2], longest, *given.shape[3:]), np.nan)
         for k, at in enumerate(own):
             whole[:, k, at] = given[:, k, : len(at)]

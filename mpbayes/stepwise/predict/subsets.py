@@ -63,9 +63,8 @@ def cohorts(
         rows = others[(old[others] < 0) & is_table != has_past]
         cohort = Cohort(first, rows, is_new=True, has_past=has_past)
         for kind in cohort.bound("mode", now, before).by_shape() if rows.size else ():
-            found.append(
-                replace(cohort, rows=np.sort(rows[np.concatenate([o.rows for o in kind])]))
-            )
+            alike = np.concatenate([objective.rows for objective in kind])
+            found.append(replace(cohort, rows=np.sort(rows[alike])))
     return found, []
 
 
@@ -97,9 +96,8 @@ def first_points(
         problems = cohort.problems("unit draws" if cohort.is_new else "terms", now, before)
         if _layout(problems, cohort.is_new) != _layout(own, cohort.is_new):
             raise Changed("has other parameters")
-        found[cohort] = (
-            with_own_drawn(problems, own, x, np.random.default_rng(0)) if cohort.is_new else x
-        )
+        rng = np.random.default_rng(0)
+        found[cohort] = with_own_drawn(problems, own, x, rng) if cohort.is_new else x
     return found
 
 
@@ -118,15 +116,10 @@ def _estimated(group: Group, problems: Problems) -> np.ndarray:
 def _layout(problems: Problems, only_shared: bool) -> list[object]:
     """Each free variable's name and shape, and its labels."""
     trace, shapes = problems.trace, problems.objectives[0].shapes
-    return [
-        (
-            name,
-            shape,
-            [list(map(str, labels)) for dim, labels in trace.labels.items() if not only_shared],
-        )
-        for name, shape in zip(trace.free, shapes, strict=True)
-        if name in trace.shared or not only_shared
-    ]
+    pairs = zip(trace.free, shapes, strict=True)
+    if only_shared:
+        return [(name, shape) for name, shape in pairs if name in trace.shared]
+    return [*pairs, *(list(map(str, labels)) for labels in trace.labels.values())]
 
 
 def with_own_drawn(

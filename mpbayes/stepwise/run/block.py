@@ -98,20 +98,23 @@ class Block:
 
     def solve(self, tick: Callable[[], None]) -> Solution:
         """``tick`` keeps a bar's clock running."""
-        rows = np.flatnonzero(self.usable.any(axis=1))
-        if len(rows) in (0, self.subsets.count):
-            return self.solve_all(tick)
         solution = Solution.blank(self.subsets.count)
-        # The model's own NumPy calls, such as np.nanstd, would warn of the others.
-        solution.put(rows, self.part(rows).solve_all(tick))
+        rows, some = self.wanted()
+        known, every = some.bound()
+        solution.put(rows, known)
+        for problems in every:
+            own = np.flatnonzero(problems.exists)
+            solution.put(rows[own], some.solved(problems, tick), own)
         return solution
 
-    def solve_all(self, tick: Callable[[], None]) -> Solution:
-        solution, every = self.bound()
-        for problems in every:
-            rows = np.flatnonzero(problems.exists)
-            solution.put(rows, self._of(problems, tick), rows)
-        return solution
+    def wanted(self) -> tuple[np.ndarray, "Block"]:
+        """The subsets that have a start, by number and as a block; all, if none has.
+
+        The model's own NumPy calls, such as np.nanstd, would warn of the others.
+        """
+        marks = self.usable.any(axis=1)
+        rows = np.flatnonzero(marks | ~marks.any())
+        return rows, self if rows.size == marks.size else self.part(rows)
 
     def bound(self) -> tuple[Solution, list[Problems]]:
         """What is known before any search, and the problems that are left to solve."""
@@ -129,11 +132,17 @@ class Block:
         solution.warnings |= remarks.on_lost_values(bound.most_lost)
         return solution, every
 
-    def _of(self, problems: Problems, tick: Callable[[], None]) -> Solution:
+    def solved(self, problems: Problems, tick: Callable[[], None]) -> Solution:
+        """For one of the `bound` problems."""
+
+        def loss(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            tick()
+            return problems.loss(rows, x)
+
         if not self.searches:
             return replace(_outline(problems), status=np.full(problems.count, Status.CONVERGED))
         if self.points is None:
-            solution = self._solved(problems, tick)
+            solution = self.outcome(problems, problems.solve(self.usable, loss, persist=True))
         else:
             solution = Solution.blank(problems.count)
             solution.estimates, solution.coords = {POINT: self.points}, problems.trace.labels
@@ -142,13 +151,6 @@ class Block:
         else:
             del solution.estimates[POINT]
         return solution
-
-    def _solved(self, problems: Problems, tick: Callable[[], None]) -> Solution:
-        def loss(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            tick()
-            return problems.loss(rows, x)
-
-        return self.outcome(problems, problems.solve(self.usable, loss, persist=True))
 
     def outcome(self, problems: Problems, found: Optimum) -> Solution:
         level = np.flatnonzero(found.status == Status.DEGENERATE)
@@ -167,7 +169,7 @@ class Block:
         for values in solution.estimates.values():
             values[~fitted] = np.nan
         log_prior = problems.log_prior(whole)
-        solution.estimates |= {LOG_PRIOR: log_prior, POINT: np.where(fitted, found.x, problems.x).T}
+        solution.estimates |= {LOG_PRIOR: log_prior, POINT: x.T}
         return replace(
             solution,
             status=found.status,

@@ -5,9 +5,9 @@ for a whole range of them, and NaN falls into one such range. An imputed value m
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,12 +30,7 @@ def in_model(trace: Trace, subsets: Subsets) -> set[str]:
             continue
         one = subsets.part(slice(row, row + 1))
         values = np.asarray(one.arrays[name])
-        place = int(np.isnan(values).argmax())
-
-        def holding(array: np.ndarray, one: Subsets = one, name: str = name) -> Subsets:
-            return replace(one, arrays={**one.arrays, name: array})
-
-        if _is_blind(holding, values, place):
+        if _is_blind(one.with_arrays, name, values, int(np.isnan(values).argmax())):
             found.add(_line(name, f"np.where(np.isnan({name}), np.nan, ...)"))
     return found
 
@@ -46,6 +41,13 @@ def in_prepare(step: Step, scope: Scope, partition: Partition, workspace: Worksp
     made = arrays.keys() & workspace.prepared_from(step, None)
     if is_lazy(workspace.data) or not made:
         return []
+
+    def holding(row: int, values: Mapping[str, np.ndarray]) -> Subsets:
+        data = workspace.data
+        other = workspace.on(data.assign({k: data[k].copy(data=v) for k, v in values.items()}))
+        subsets = partition.subsets(step, candidates(step)[0], other.scope(step), other)
+        return subsets.part(slice(row, row + 1))
+
     whole = [name for name in made if not arrays[name].isnull().any()]
     for name in sorted(workspace.sources_of(step, whole)):
         source = workspace.data[name]
@@ -58,14 +60,7 @@ def in_prepare(step: Step, scope: Scope, partition: Partition, workspace: Worksp
             row = int(np.argmax([gaps[own].sum() % max(own.size, 1) for own in places]))
             place = places[row].flat[gaps[places[row]].argmax()]
 
-        def holding(array: np.ndarray, name: str = name, row: int = row) -> Subsets:
-            other = workspace.on(
-                workspace.data.assign({name: workspace.data[name].copy(data=array)})
-            )
-            subsets = partition.subsets(step, candidates(step)[0], other.scope(step), other)
-            return subsets.part(slice(row, row + 1))
-
-        if gaps[place] and _is_blind(holding, source.values, place):
+        if gaps[place] and _is_blind(partial(holding, row), name, source.values, place):
             found.append(_line(name, f"(...).where({name}.notnull()), in `prepare`"))
     return found
 
@@ -92,15 +87,18 @@ def _gappiest(subsets: Subsets, name: str) -> int | None:
     return int(np.argmax(counts)) if max(counts) else None
 
 
-def _is_blind(holding: Callable[[np.ndarray], Subsets], values: np.ndarray, place: int) -> bool:
-    """``holding`` gives one subset with other ``values``, of which that at ``place`` is NaN."""
+def _is_blind(holding: Callable[..., Subsets], source: str, values: np.ndarray, place: int) -> bool:
+    """Whether the density takes the NaN at a flat ``place`` among a variable's values for a number.
+
+    ``holding`` gives one subset, from a dict with other values of that ``source``.
+    """
 
     def terms(value: float) -> dict[str, np.ndarray]:
         """Those that count the same entries as they do with the gap."""
         filled = values.astype(float)
         filled.flat[place] = value
         with suppress(Exception):  # the model may object to such a value
-            found = Problems.near([holding(filled)], {}, "terms").outputs(x)
+            found = Problems.near([holding({source: filled})], {}, "terms").outputs(x)
             return {k: v for k, v in found.items() if np.array_equal(v != v, own[k] != own[k])}
         return {}
 
@@ -110,7 +108,7 @@ def _is_blind(holding: Callable[[np.ndarray], Subsets], values: np.ndarray, plac
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            problems = Problems.near([holding(values)], {}, "terms")
+            problems = Problems.near([holding({source: values})], {}, "terms")
             own = problems.outputs(x := problems.objectives[0].probe())
         except Exception:  # as in the fit, which says so
             return False

@@ -1,7 +1,6 @@
 """Whether what a model observes is in the order of the argument that it is made of."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +17,7 @@ def keeps_order(one: Subsets, name: str, argument: str) -> bool:
         return True
 
     def observed(array: np.ndarray) -> np.ndarray:
-        problems = Problems.near(
-            [replace(one, arrays={**one.arrays, argument: array})], {}, "observed"
-        )
+        problems = Problems.near([one.with_arrays({argument: array})], {}, "observed")
         return problems.outputs(problems.whole)[name].ravel()
 
     usual, known = observed(values), np.flatnonzero(values == values)

@@ -82,8 +82,9 @@ def run(
                 remarks += [f"{step.name}: {line}" for line in dict.fromkeys(lines)]
             total = partition.count * len(candidates(step))
             with progress(step.name, total, progressbar) as advance:
-                solve_all = _best_candidate if search else _at_starts
-                solution = solve_all(step, scope, partition, ~masked, workspace, advance)
+                solution = _best_candidate(
+                    step, scope, partition, ~masked, workspace, advance, search
+                )
             status = partition.unstack(np.where(masked, MASKED, LABELS[solution.status]))
             estimates = _labelled(step, solution, partition, workspace)
             workspace.estimates |= finished(step, estimates, status, scope)
@@ -167,13 +168,22 @@ def _best_candidate(
     wanted: np.ndarray,
     workspace: Workspace,
     advance: Callable[[int], None],
+    search: bool,
 ) -> Solution:
+    """For the ``wanted`` subsets. Without ``search``, the model's initial points stand in."""
+    if step.choose and not search:
+        raise ValueError(f"Step {step.name!r} has settings to `choose`, which only a fit can do.")
+
     def block(form: Step, settings: dict[str, Any], chosen: np.ndarray) -> Block:
-        starts = call_for_arrays(step, step.start, scope | settings) if step.start else {}
+        starts = (
+            call_for_arrays(step, step.start, scope | settings) if step.start and search else {}
+        )
         starts = gathered(starts, f"The starts of step {step.name!r}")
         whole = Block.of(partition.subsets(form, settings, scope, workspace), starts, partition)
-        return replace(whole, usable=whole.usable & chosen[:, None])
+        return replace(whole, usable=whole.usable & chosen[:, None], searches=search)
 
+    if not search:
+        return solve(partition.count, partial(block, step, {}, wanted), Checkpoint(), advance)
     checkpoint, shortcut = workspace.records(step, "step"), by_shortcut(step, scope)
     best, lowest = Solution.blank(partition.count), np.full(partition.count, np.inf)
     for number, settings in enumerate(candidates(step)):
@@ -199,21 +209,6 @@ def _best_candidate(
         best.put(better, solution, better)
         lowest[better] = score[better]
     return best
-
-
-def _at_starts(
-    step: Step,
-    scope: Scope,
-    partition: Partition,
-    wanted: np.ndarray,
-    workspace: Workspace,
-    advance: Callable[[int], None],
-) -> Solution:
-    if step.choose:
-        raise ValueError(f"Step {step.name!r} has settings to `choose`, which only a fit can do.")
-    whole = Block.of(partition.subsets(step, {}, scope, workspace), {}, partition)
-    whole = replace(whole, usable=whole.usable & wanted[:, None], searches=False)
-    return solve(partition.count, lambda: whole, Checkpoint(), advance)
 
 
 def _check_shortcut(step: Step, solution: Solution, of_model: Callable[[], Block]) -> None:

@@ -157,7 +157,7 @@ def as_tasks(
     }
     # Only what all subsets share is sent to every worker.
     own = dict.fromkeys(subsets.repeated, np.zeros(0))
-    shared = constant(replace(subsets, arrays={**subsets.arrays, **own}))
+    shared = constant(subsets.with_arrays(own))
 
     def remote(k: int) -> object:
         arrays = {
@@ -173,10 +173,9 @@ def _dry_run(whole: Block, lazy: dict[str, Any]) -> None:
     """Build the model on made-up values, so that a faulty plan is refused before data are read."""
     subsets = whole.subsets
     arrays = {name: np.ones((1, *array.shape[1:]), array.dtype) for name, array in lazy.items()}
-    first = replace(subsets, arrays={**subsets.arrays, **arrays})
     try:
         with data_as_given():
-            model = on_arrays(first, 0)
+            model = on_arrays(subsets.with_arrays(arrays), 0)
     except PlanError:
         raise
     except Exception:  # it may object to those values

@@ -48,11 +48,11 @@ class Solution:
             values[index] = np.nan
         for name, values in other.estimates.items():
             values = aligned(values, other.dims.get(name, ()), other.coords, labels)
-            mine = self.estimates.get(name, np.empty((len(self.status), *[0] * (values.ndim - 1))))
-            growth = np.maximum(np.subtract(values.shape[1:], mine.shape[1:]), 0).astype(int)
             if name not in self.estimates:
-                mine = np.full((len(self.status), *values.shape[1:]), np.nan)
-            elif growth.any():
+                self.estimates[name] = np.full((len(self.status), *values.shape[1:]), np.nan)
+            mine = self.estimates[name]
+            growth = np.maximum(np.subtract(values.shape[1:], mine.shape[1:]), 0).astype(int)
+            if growth.any():
                 mine = np.pad(mine, [(0, 0), *((0, n) for n in growth)], constant_values=np.nan)
             mine[(index, *map(slice, values.shape[1:]))] = values[source]
             self.estimates[name] = mine

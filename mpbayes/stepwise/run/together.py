@@ -84,7 +84,8 @@ def _gathered(whole: Block) -> tuple[Solution, list[np.ndarray], Population | No
     """What is known so far; each part's subsets; and the parts, unless no subset has data."""
     subsets, solution = whole.subsets, Solution.blank(whole.subsets.count)
     if lazy := any(map(is_lazy, subsets.arrays.values())):
-        blocks, tasks = zip(*as_tasks(whole, _opened_afar, _FEWEST_TASKS), strict=True)
+        work = partial(_opened, probe=True)
+        blocks, tasks = zip(*as_tasks(whole, work, _FEWEST_TASKS), strict=True)
         held = persisted(tasks)
         notes = each_result([task(getitem, each, 0) for each in held])
     else:
@@ -101,21 +102,13 @@ def _gathered(whole: Block) -> tuple[Solution, list[np.ndarray], Population | No
     return solution, places, Population(parts, _on_dask if lazy else in_threads) if parts else None
 
 
-def _opened(block: Block) -> tuple[Any, ...]:
-    """An `_Opened`, and then the parts."""
-    wanted = block.usable.any(axis=1)
-    rows = np.flatnonzero(wanted | ~wanted.any())
-    some = block if rows.size == wanted.size else block.part(rows)
+def _opened(block: Block, probe: bool = False) -> tuple[Any, ...]:
+    """An `_Opened`, and then the parts. On a worker, the block has yet to be probed."""
+    _, ran, warnings = probed(block, warn=False) if probe else (None, set(), set())
+    rows, some = block.wanted()
     solution, every = some.bound()
-    return _Opened(rows, solution, len(every)), *(_Part(some, each) for each in every)
-
-
-def _opened_afar(block: Block) -> tuple[Any, ...]:
-    _, ran, warnings = probed(block, warn=False)
-    found = _opened(block)
-    found[0].solution.ran |= ran
-    found[0].solution.warnings |= warnings
-    return found
+    solution.ran, solution.warnings = solution.ran | ran, solution.warnings | warnings
+    return _Opened(rows, solution, len(every)), *(_Part(some, problems) for problems in every)
 
 
 def _on_dask(calls: Sequence[tuple[Call, Any]]) -> list[Any]:

@@ -25,6 +25,7 @@ _WORTH_COMPILING = 4000  # transitions
 _TIMED = 8  # portions
 _AUDITED, _AUDIT_DRAWS, _AUDIT_TUNE = 2, 150, 50
 
+Advance = Callable[[int], None]  # moves a progress bar
 Task = tuple[np.ndarray, np.random.Generator]  # some rows, and their random numbers
 Dependence = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray] | None]  # of some rows
 
@@ -44,7 +45,7 @@ class Ladder:
         request: Request,
         dependence: Dependence,
         keep: Callable[[Drawn], None],
-        advance: Callable[[int], None],
+        advance: Advance,
     ) -> None:
         self._marginal, self._request, self._dependence = marginal, request, dependence
         self._keep, self._advance, self.audit = keep, advance, ""

@@ -14,6 +14,7 @@ from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.results.fitted import Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.delta import delta_method
 
 Weak = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -74,6 +75,9 @@ class Marginal:
             return []
         errors = delta_method(problems, problems.x)
         return [n for n in names if (np.abs(modes[n] - starts[n]) > 2 * errors[n]).any()]
+
+
+Marginals = Mapping[Step, Sequence[Marginal]]  # one for each group of a step
 
 
 def outputs_at(

@@ -1,7 +1,6 @@
 """Posterior and prior draws, as the groups of an ArviZ DataTree."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -14,7 +13,7 @@ from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.groups import about_data, with_whole_counts, without_gaps
 from mpbayes.stepwise.sample.hierarchy import Hierarchy, weak_priors
-from mpbayes.stepwise.sample.marginal import Marginal, Weak
+from mpbayes.stepwise.sample.marginal import Marginal, Marginals, Weak
 from mpbayes.stepwise.sample.predictive import Draws
 from mpbayes.stepwise.sample.prior import prior_draws
 from mpbayes.stepwise.sample.rehearsal import rehearsed
@@ -49,7 +48,7 @@ def sample(fitted: FittedPlan, request: Request, own_layout: bool = False) -> di
         weak = {each.group: each.weak for own in marginals.values() for each in own}
         for step in selection.drawn:
             weak |= weak_priors(fitted, step) if step.shared else {}
-        posterior, report = _posterior(fitted, request, selection, marginals, weak, rng)
+        posterior, report = _posterior(selection, marginals, weak, rng)
         attrs = {"sampler": report.sampler, "propagate": int(request.propagate)}
         groups = {
             "posterior": posterior.labelled(selection.shown).assign_attrs(attrs),
@@ -59,11 +58,11 @@ def sample(fitted: FittedPlan, request: Request, own_layout: bool = False) -> di
         }
         prior = None
         if request.prior:
-            prior = _prior(fitted, request, selection, marginals, weak, prior_rng)
+            prior = prior_draws(selection, marginals, weak, prior_rng)
             groups["prior"] = prior.labelled(selection.shown)
         pointwise = request.log_likelihood and not own_layout
         groups |= about_data(posterior, prior, selection.shown, pointwise, data_rng)
-    groups = _numbered(groups, request, selection)
+    groups = selection.labelled(groups)
     return groups if own_layout else with_whole_counts(without_gaps(groups))
 
 
@@ -82,24 +81,21 @@ def sample_prior(fitted: FittedPlan, request: Request) -> dict[str, xr.Dataset]:
                 "Give it one, or call sample(prior=True) on the fit, which makes up a wide one."
             )
     with announcing_compilation(request.progressbar):
-        prior = _prior(fitted, request, selection, {}, {}, rng)
+        prior = prior_draws(selection, {}, {}, rng)
         found = {"prior": prior.labelled(selection.shown)}
         found |= about_data(None, prior, selection.shown, False, data_rng)
-    return with_whole_counts(_numbered(found, request, selection))
+    return with_whole_counts(selection.labelled(found))
 
 
 def _posterior(
-    fitted: FittedPlan,
-    request: Request,
-    selection: Selection,
-    marginals: Mapping[Step, Sequence[Marginal]],
-    weak: Mapping[Group, Weak],
-    rng: np.random.Generator,
+    selection: Selection, marginals: Marginals, weak: Mapping[Group, Weak], rng: np.random.Generator
 ) -> tuple[Draws, Report]:
-    report = Report(fitted, request, selection.drawn)
+    fitted, request = selection.fitted, selection.request
     early = {step: own for step, own in marginals.items() if not links.after_shared(fitted, step)}
     rehearsal = rehearsed(fitted, early, rng, request.progressbar) if request.propagate else None
-    stages = Stages(fitted, request, report, rng, rehearsal)
+    draws = Draws(fitted, request)
+    stages = Stages(draws, selection.drawn, rng, rehearsal)
+    report = stages.report
     for step in selection.drawn:
         conditional, keep = request.propagate and bool(step.needs), selection.wants_points(step)
         if not step.shared:
@@ -121,7 +117,7 @@ def _posterior(
         for name in sorted(swayed)
     ]
     warn_once([*notes, *report.lines()], "The posterior needs attention; see its `diagnostics`.")
-    return Draws(fitted, request, stages.versions, stages.points), report
+    return draws, report
 
 
 def _on_dependence(fit: Together) -> list[str]:
@@ -145,15 +141,6 @@ def _on_filled(fitted: FittedPlan, step: Step, versions: Versions) -> list[str]:
     return sorted(lines)
 
 
-def _has_a_prior(group: Group) -> bool:
-    """Not if its model raises, has other shapes than the estimates, or scales a prior by NaN."""
-    with suppress(Exception):
-        problems = group.problems(target="prior")
-        group.store(group.fitted.versions(1), problems.outputs(problems.whole))
-        return bool(np.isfinite(problems.log_prior(problems.whole)).all())
-    return False
-
-
 def _proper(group: Group, target: Target) -> list[Marginal]:
     """None if its model raises, or has other shapes than the estimates."""
     try:
@@ -167,32 +154,6 @@ def _proper(group: Group, target: Target) -> list[Marginal]:
     return [Marginal(group.subset(proper), target, {})] if proper.any() else []
 
 
-def _prior(
-    fitted: FittedPlan,
-    request: Request,
-    selection: Selection,
-    marginals: Mapping[Step, Sequence[Marginal]],
-    weak: Mapping[Group, Weak],
-    rng: np.random.Generator,
-) -> Draws:
-    needed = links.ancestors(fitted, selection.shown)
-    groups, weak = dict[Step, list[Group]](), dict(weak)
-    for step in fitted.structure.steps:
-        if step in marginals and (step in selection.feeding or step not in needed):
-            groups[step] = [each.group for each in marginals[step]]
-        elif step in needed or step in selection.shown:
-            groups[step] = fitted.groups(step)
-            lacking = [g for g in groups[step] if g.trace.flat and g not in weak]
-            if lacking and step.shared:
-                weak |= weak_priors(fitted, step)
-            else:
-                weak |= {group: Marginal(group).weak for group in lacking}
-    for step in selection.shown:
-        unfitted = [] if step.needs else selection.without_estimates(step)
-        groups[step] = groups[step] + [g for g in unfitted if _has_a_prior(g)]
-    return prior_draws(fitted, request, groups, weak, selection.shown, rng)
-
-
 def _default_priors(
     fitted: FittedPlan, weak: Mapping[Group, Weak], shown: Sequence[Step]
 ) -> xr.Dataset:
@@ -204,17 +165,3 @@ def _default_priors(
     note = "Normal(mu, sigma), within the parameter's range, for each one without a prior"
     priors = fitted.labelled(used, "argument").assign_coords(argument=["mu", "sigma"])
     return priors.assign_attrs(description=note)
-
-
-def _numbered(
-    groups: Mapping[str, xr.Dataset], request: Request, selection: Selection
-) -> dict[str, xr.Dataset]:
-    """Those that hold anything, at the chosen subsets."""
-    numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
-    return {
-        name: group.isel(selection.along(group)).assign_coords(
-            numbers if "draw" in group.dims else {}
-        )
-        for name, group in groups.items()
-        if group.data_vars
-    }

@@ -18,40 +18,37 @@ from mpbayes.stepwise.uncertainty.observations import Observation, laid_out
 from mpbayes.stepwise.uncertainty.refit import in_batches
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
 
+Scopes = tuple[slice, list[Scope]]  # some draws, and a scope for each
 _BY_DRAW = ("chain", "draw")
-
-
-def by_draw(
-    fitted: FittedPlan, step: Step, versions: Versions, request: Request
-) -> Iterator[tuple[slice, list[Scope]]]:
-    """A step's scope under each draw of the earlier ones, some at a time."""
-    workspace = fitted.workspace()
-
-    def scope(k: int) -> Scope:
-        workspace.prepared.clear()
-        return fitted.scope(workspace, step, versions, k)
-
-    return in_batches(fitted, scope, request.total, f"{step.name}, by draw", request.progressbar)
 
 
 class Draws:
     """Draws of the parameters, and what the steps' models make of each.
 
-    ``points`` are (row, parameter, draw), unconstrained and with any latent variables.
+    Attributes
+    ----------
+    versions
+        The draws so far, and the estimates of all else.
+    points
+        By group that is kept: (row, parameter, draw), unconstrained and with any latent variables.
     """
 
-    def __init__(
-        self,
-        fitted: FittedPlan,
-        request: Request,
-        versions: Versions,
-        points: Mapping[Group, np.ndarray],
-    ) -> None:
-        self.fitted, self.request, self.versions = fitted, request, versions
-        self.points: dict[Group, np.ndarray] = {
-            group: x.transpose(1, 2, 0).reshape(x.shape[1], *request.shape, len(x))
-            for group, x in points.items()
-        }
+    def __init__(self, fitted: FittedPlan, request: Request) -> None:
+        self.fitted, self.request = fitted, request
+        self.versions = fitted.versions(request.total)
+        self.points: dict[Group, np.ndarray] = {}
+
+    def scopes(self, step: Step, instead: Versions | None = None) -> Iterator[Scopes]:
+        """A step's scope under each draw of the earlier ones, or of some given ``instead``."""
+        fitted, request, workspace = self.fitted, self.request, self.fitted.workspace()
+        versions = self.versions | (instead or {})
+
+        def scope(k: int) -> Scope:
+            workspace.prepared.clear()
+            return fitted.scope(workspace, step, versions, k)
+
+        label = f"{step.name}, by draw"
+        return in_batches(fitted, scope, request.total, label, request.progressbar)
 
     def labelled(self, steps: Sequence[Step]) -> xr.Dataset:
         """Some steps' estimates, and the Deterministics."""
@@ -65,7 +62,7 @@ class Draws:
         found: dict[str, xr.DataArray] = {}
         for step in dict.fromkeys(group.step for group in self.points if group.deterministics):
             group = next(g for g in self.points if g.step is step and g.deterministics)
-            one = group.problems(target="deterministics").outputs(self.points[group][:, 0, 0])
+            one = group.problems(target="deterministics").outputs(self.points[group][..., 0].T)
             size = sum(values[0].size for values in one.values()) * group.partition.count
             if 8 * size * self.request.total > memory_bytes() / 10:
                 warn_once(
@@ -93,7 +90,7 @@ class Draws:
         found = {}
         for name, each in chosen.items():
             values = {
-                group: group.problems(target="observed").outputs(x[:, 0, 0])[each.name]
+                group: group.problems(target="observed").outputs(x[..., 0].T)[each.name]
                 for group, x in self.points.items()
                 if group.step is each.step and each.name in group.trace.observed
             }
@@ -128,12 +125,13 @@ class Draws:
 
     def _outputs(self, group: Group, target: Target, rng: Any) -> dict[str, np.ndarray]:
         """Each is (chain, draw, row, ...), given the same draw of the earlier stages."""
-        fitted, request, x = self.fitted, self.request, self.points[group]
-        if not (group.step.needs and request.propagate):
-            return group.problems(target=target).outputs(x, rng)
-        x, parts = x.reshape(len(x), request.total, -1), []
-        for batch, scopes in by_draw(fitted, group.step, self.versions, request):
-            problems = group.problems(scopes, target)
-            parts.append(problems.outputs(x[:, batch].reshape(len(x), -1), rng))
-        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {n: v.reshape(*request.shape, -1, *v.shape[1:]) for n, v in joined.items()}
+        x, shape = self.points[group].transpose(1, 2, 0), self.request.shape
+        if group.step.needs and self.request.propagate:
+            parts = [
+                group.problems(scopes, target).outputs(x[:, batch], rng)
+                for batch, scopes in self.scopes(group.step)
+            ]
+            outputs = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        else:
+            outputs = group.problems(target=target).outputs(x, rng)
+        return {name: values.reshape(*shape, *values.shape[1:]) for name, values in outputs.items()}

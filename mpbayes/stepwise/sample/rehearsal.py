@@ -5,7 +5,7 @@ are correlated, and independent draws would pass for noise in later stages. And 
 biased by earlier stages' errors.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -13,7 +13,7 @@ import scipy
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.marginal import Marginal
+from mpbayes.stepwise.sample.marginal import Marginal, Marginals
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.pull import shrunk
@@ -26,10 +26,7 @@ _MOST_PULL = 0.05  # the share of an earlier estimate's precision that may be it
 
 
 def rehearsed(
-    fitted: FittedPlan,
-    marginals: Mapping[Step, Sequence[Marginal]],
-    rng: np.random.Generator,
-    progressbar: bool,
+    fitted: FittedPlan, marginals: Marginals, rng: np.random.Generator, progressbar: bool
 ) -> "Rehearsal | None":
     """None if there is nothing to learn, or no way to."""
     every = [marginal for own in marginals.values() for marginal in own]
@@ -56,16 +53,14 @@ def rehearsed(
 
 
 def _warn_of_rebuilding(marginals: Sequence[Marginal]) -> None:
-    warn_once(
-        [
-            f"{each.group.step.name}: its model is built {REPLICATES * each.count:,} times, "
-            "for refits that show how subsets and stages affect each other. propagate=False does "
-            "without those"
-            for each in marginals
-            if each.group.is_rebuilt_for_each
-        ],
-        "This will be slow.",
-    )
+    lines = [
+        f"{marginal.group.step.name}: its model is built {REPLICATES * marginal.count:,} times, "
+        "for refits that show how subsets and stages affect each other. propagate=False does "
+        "without those"
+        for marginal in marginals
+        if marginal.group.is_rebuilt_for_each
+    ]
+    warn_once(lines, "This will be slow.")
 
 
 def _are_dependent(marginal: Marginal, source: Replicates, rng: np.random.Generator) -> bool:
@@ -106,7 +101,7 @@ class Rehearsal:
     def __init__(
         self,
         fitted: FittedPlan,
-        marginals: Mapping[Step, Sequence[Marginal]],
+        marginals: Marginals,
         replicates: Replicates,
         dependent: bool,
         rng: np.random.Generator,
@@ -115,9 +110,7 @@ class Rehearsal:
         self._fitted, self._dependent = fitted, dependent
         every = [marginal for group in marginals.values() for marginal in group]
         self._errors = {m: np.empty((m.size, REPLICATES, m.count), np.float32) for m in every}
-        shifts = {
-            m: np.zeros_like(errors) for m, errors in self._errors.items() if m.group.step.needs
-        }
+        shifts = {m: np.zeros_like(self._errors[m]) for m in every if m.group.step.needs}
         generators = rng.spawn(REPLICATES)
         for batch, variants in in_batches(
             fitted, lambda k: replicates.draw(generators[k]), REPLICATES, "refits", progressbar

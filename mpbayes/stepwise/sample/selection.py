@@ -1,7 +1,7 @@
 """The steps and subsets that `sample` is to draw, and whether time and memory allow that."""
 
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -25,7 +25,7 @@ class Selection:
     """The steps and subsets that are shown, and those that must be drawn for their sake."""
 
     def __init__(self, fitted: FittedPlan, request: Request) -> None:
-        structure, self._fitted, self._request = fitted.structure, fitted, request
+        structure, self.fitted, self.request = fitted.structure, fitted, request
         names = [request.stages] if isinstance(request.stages, str) else request.stages
         self.shown = structure.steps if names is None else [structure.step(name) for name in names]
         if (wanted := request.variables) is not None:
@@ -40,7 +40,7 @@ class Selection:
     def _holders(self, wanted: list[str]) -> list[Step]:
         """The steps that have any of some estimates and Deterministics."""
         offered = {
-            step: [n for g in self._fitted.groups(step) for n in (*g.names, *g.deterministics)]
+            step: [n for g in self.fitted.groups(step) for n in (*g.names, *g.deterministics)]
             for step in self.shown
         }
         every = dict.fromkeys(name for own in offered.values() for name in own)
@@ -49,10 +49,10 @@ class Selection:
         return [step for step, own in offered.items() if set(own) & set(wanted)]
 
     def _positions(self, dim: str, labels: Any) -> np.ndarray:
-        dims = {dim for step in self._fitted.structure.steps for dim in step.over}
+        dims = {dim for step in self.fitted.structure.steps for dim in step.over}
         if dim not in dims:
             raise ValueError(f"`sites` selects along {sorted(dims)}; got {dim!r}.")
-        along = self._fitted.status[dim]
+        along = self.fitted.status[dim]
         numbers = along.copy(data=np.arange(along.size))
         nearest = along.dtype.kind == "f" and not isinstance(labels, slice)
         try:
@@ -69,12 +69,23 @@ class Selection:
         for name, positions in self.indexers.items():
             if name in group.dims:
                 found[name] = positions
-            if name in self._fitted.own.labels:
-                labels = self._fitted.data[name]
-                chosen = labels.isin(self._fitted.own.labels[name][positions]).values
+            if name in self.fitted.own.labels:
+                labels = self.fitted.data[name]
+                chosen = labels.isin(self.fitted.own.labels[name][positions]).values
                 if labels.dims[0] in group.dims:
                     found[labels.dims[0]] = found.get(labels.dims[0], True) & chosen
         return found
+
+    def labelled(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        """The groups that hold anything, at the chosen subsets, with numbered chains and draws."""
+        numbers = {"chain": np.arange(self.request.chains), "draw": np.arange(self.request.draws)}
+        return {
+            name: group.isel(self.along(group)).assign_coords(
+                numbers if "draw" in group.dims else {}
+            )
+            for name, group in groups.items()
+            if group.data_vars
+        }
 
     def wanted(self, group: Group) -> np.ndarray:
         """Marks the rows of a group that are shown."""
@@ -84,14 +95,14 @@ class Selection:
         return group.of_rows(mask) & (group.step in self.shown)
 
     def groups(self, step: Step) -> list[Group]:
-        groups = self._fitted.groups(step)
+        groups = self.fitted.groups(step)
         if step in self.feeding or step.shared or not self.indexers:
             return groups
         return [group.subset(self.wanted(group)) for group in groups if self.wanted(group).any()]
 
     def without_estimates(self, step: Step) -> list[Group]:
         """The shown subsets that have no mode, with data and without, if priors are proper."""
-        fitted = self._fitted
+        fitted = self.fitted
         partition = Partition.of(step, fitted.own.scope(step))
         lacking = partition.stack(fitted.status[step.name].isin(["degenerate", "failed"]))
         if step.choose or step.finish or step.shared or not lacking.any():
@@ -110,14 +121,14 @@ class Selection:
 
     def wants_points(self, step: Step) -> bool:
         """Whether anything is to be worked out from the step's draws."""
-        request, wanted = self._request, self._request.variables
-        derived = {name for group in self._fitted.groups(step) for name in group.deterministics}
+        request, wanted = self.request, self.request.variables
+        derived = {name for group in self.fitted.groups(step) for name in group.deterministics}
         derived &= derived if wanted is None else set(wanted)
         return step in self.shown and bool(derived or request.data_groups)
 
     def check_cost(self) -> None:
         """Time is extrapolated from one preparation and one evaluation of each step."""
-        fitted, request, seconds = self._fitted, self._request, 0.0
+        fitted, request, seconds = self.fitted, self.request, 0.0
         size = sum(array.size for array in fitted.arrays.values())
         copies = 4 if self.feeding or any(map(self.wants_points, self.shown)) else 1.5
         largest = max(array.size for array in fitted.data.values())

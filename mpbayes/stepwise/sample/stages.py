@@ -1,30 +1,26 @@
 """Drawing the steps in order, each given the draws of those before it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mpbayes.compute.progress import progress
 from mpbayes.compute.threads import one_blas_thread
 from mpbayes.stepwise.graph import Target
-from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
-from mpbayes.stepwise.run.workspace import Scope
+from mpbayes.stepwise.results.fitted import Versions
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.cut import Cut
 from mpbayes.stepwise.sample.hierarchy import Hierarchy
 from mpbayes.stepwise.sample.jointly import Jointly
-from mpbayes.stepwise.sample.ladder import Ladder
+from mpbayes.stepwise.sample.ladder import Advance, Ladder
 from mpbayes.stepwise.sample.marginal import Marginal, outputs_at
 from mpbayes.stepwise.sample.portion import Drawn
-from mpbayes.stepwise.sample.predictive import by_draw
+from mpbayes.stepwise.sample.predictive import Draws
 from mpbayes.stepwise.sample.rehearsal import REPLICATES, Rehearsal
 from mpbayes.stepwise.sample.report import Report
-from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.refit import modes_of
-
-Points = dict[Group, np.ndarray]  # each (row, parameter, draw)
 
 _AUDITS = {
     "failed": "importance sampling disagreed with NUTS, so NUTS drew every subset",
@@ -34,26 +30,18 @@ _AUDITS = {
 
 
 class Stages:
-    """Steps are drawn one at a time, by `draw`.
-
-    Attributes
-    ----------
-    versions
-        The draws so far, and the estimates of all else.
-    """
+    """Fills in ``draws``, a step at a time, and keeps a ``report`` on those ``steps``."""
 
     def __init__(
         self,
-        fitted: FittedPlan,
-        request: Request,
-        report: Report,
+        draws: Draws,
+        steps: Sequence[Step],
         rng: np.random.Generator,
-        rehearsal: Rehearsal | None = None,
+        rehearsal: Rehearsal | None,
     ) -> None:
-        self._fitted, self._request, self._report = fitted, request, report
-        self._rng, self._rehearsal = rng, rehearsal
-        self.versions = fitted.versions(request.total)
-        self.points: Points = {}
+        self._draws, self._fitted, self._request = draws, draws.fitted, draws.request
+        self._rng, self._rehearsal, self.versions = rng, rehearsal, draws.versions
+        self.report = Report(draws.fitted, draws.request, steps)
         # Monte Carlo error differs from subset to subset, and would pass for noise in a step that
         # reads many. That gets the correlated normal draws which the true ones are ordered by.
         self._smooth: Versions = {}
@@ -75,8 +63,8 @@ class Stages:
         if conditional and marginals:
             base, modes = self._given_earlier(step, base)
         if keep:
-            self.points |= {marginal.group: x for marginal, x in base.items()}
-        later = [each for each in self._report.steps if set(each.needs) & set(step.estimates)]
+            self._draws.points |= {marginal.group: x for marginal, x in base.items()}
+        later = [each for each in self.report.steps if set(each.needs) & set(step.estimates)]
         if dependent and any(links.aggregates(fitted, each) for each in later):
             self._keep_smooth(step, modes, weights)
 
@@ -85,15 +73,14 @@ class Stages:
         step, request = hierarchy.step, self._request
         with progress(step.name, 1, request.progressbar) as advance, one_blas_thread():
             jointly = Jointly(hierarchy, request, self._rng)
-            jointly.store(self.versions, self._report)
+            jointly.store(self.versions, self.report)
             advance(1)
         held = self._held(step, hierarchy.target)
         if conditional and set(step.needs) - set(held):
-            scopes = self._by_draw(step, self.versions | held)
             with one_blas_thread():
-                jointly.given_earlier(scopes, self.versions, self._report)
+                jointly.given_earlier(self._draws.scopes(step, held), self.versions, self.report)
         if keep:
-            self.points |= dict(zip(hierarchy.groups, jointly.points, strict=True))
+            self._draws.points |= dict(zip(hierarchy.groups, jointly.points, strict=True))
 
     def _rehearsal_of(self, step: Step) -> Rehearsal | None:
         return None if links.after_shared(self._fitted, step) else self._rehearsal
@@ -109,12 +96,12 @@ class Stages:
         self._rehearsal, self._smooth = None, {}
 
     def _at_estimates(
-        self,
-        marginal: Marginal,
-        weights: np.ndarray | None,
-        keep: bool,
-        advance: Callable[[int], None],
+        self, marginal: Marginal, weights: np.ndarray | None, keep: bool, advance: Advance
     ) -> np.ndarray:
+        """Stores the draws given the earlier estimates. With ``keep``, gives their points.
+
+        Those are (row, parameter, draw). ``weights`` (replicate, draw) make the rows dependent.
+        """
         request, problems = self._request, marginal.problems
         shape = marginal.count * keep, len(problems.latent), request.total
         points = np.full(shape, np.nan)
@@ -126,7 +113,7 @@ class Stages:
 
         def store(drawn: Drawn) -> None:
             some = marginal.group.subset(drawn.rows)
-            self._report.judge(some, drawn, marginal.target == "posterior")
+            self.report.judge(some, drawn, marginal.target == "posterior")
             some.store(self.versions, drawn.values)
             if keep:
                 points[drawn.rows] = drawn.x
@@ -135,7 +122,7 @@ class Stages:
         with one_blas_thread():  # thousands of small factorisations would each wait for threads
             ladder.climb(np.flatnonzero(problems.exists), self._rng)
         if ladder.audit in _AUDITS:
-            self._report.notes.append(f"{marginal.group.step.name}: {_AUDITS[ladder.audit]}")
+            self.report.notes.append(f"{marginal.group.step.name}: {_AUDITS[ladder.audit]}")
         return points
 
     def _given_earlier(
@@ -145,17 +132,17 @@ class Stages:
         fitted, request, rehearsal = self._fitted, self._request, self._rehearsal_of(step)
         at_estimates = self._held(step, next(iter(base)).target)
         held = set(at_estimates)
-        earlier = self.versions | (self._smooth if links.aggregates(fitted, step) else {})
+        instead = (self._smooth if links.aggregates(fitted, step) else {}) | at_estimates
         points = dict(base)
         modes = {marginal: marginal.mode[..., None] for marginal in base}
         has_own_outputs = False
         if set(step.needs) - held:
             cuts = {m: Cut(m, x, request.method != "laplace") for m, x in base.items()}
-            for batch, scopes in self._by_draw(step, earlier | at_estimates):
+            for batch, scopes in self._draws.scopes(step, instead):
                 for cut in cuts.values():
                     cut.given(scopes, batch, self._rng)
             for marginal, cut in cuts.items():
-                self._report.propagated(marginal.group, cut.poor)
+                self.report.propagated(marginal.group, cut.poor)
                 points[marginal], modes[marginal] = cut.x, _filled(cut.modes, marginal)
             has_own_outputs = any(cut.has_own_outputs for cut in cuts.values())
 
@@ -172,7 +159,7 @@ class Stages:
             modes[marginal] = modes[marginal] + shift
 
         if has_own_outputs:
-            for batch, scopes in self._by_draw(step, earlier | at_estimates):
+            for batch, scopes in self._draws.scopes(step, instead):
                 for marginal, x in points.items():
                     values = outputs_at(marginal.under(scopes), x[..., batch])
                     marginal.group.store(self.versions, values, batch)
@@ -194,7 +181,7 @@ class Stages:
         apart = {name: self._rng.permuted(each, axis=0) for name, each in together.items()}
         for versions in (together, apart):
             parts: dict[Marginal, list[np.ndarray]] = {marginal: [] for marginal in marginals}
-            for _, scopes in self._by_draw(step, fixed | versions):
+            for _, scopes in self._draws.scopes(step, fixed | versions):
                 for marginal, own in parts.items():
                     modes = modes_of(marginal.under(scopes), Status.CONVERGED).T
                     own.append(modes.reshape(len(scopes), marginal.count, -1).transpose(1, 2, 0))
@@ -221,9 +208,6 @@ class Stages:
                 values = outputs_at(marginal.problems, x, rows)
                 marginal.group.subset(rows).store(self._smooth, values)
 
-    def _by_draw(self, step: Step, versions: Versions) -> Iterator[tuple[slice, list[Scope]]]:
-        return by_draw(self._fitted, step, versions, self._request)
-
 
 def _with_latent(marginal: Marginal, shift: np.ndarray) -> np.ndarray:
     """A (row, parameter, draw) shift, and that of the latent variables' modes which it causes."""
@@ -233,8 +217,7 @@ def _with_latent(marginal: Marginal, shift: np.ndarray) -> np.ndarray:
 
 
 def _filled(modes: np.ndarray, marginal: Marginal) -> np.ndarray:
-    """With the usual one wherever a draw of the earlier steps left no mode."""
+    """(row, parameter, draw) modes, with their median wherever an earlier draw left none."""
     usual = np.ma.median(np.ma.masked_invalid(modes), axis=2, keepdims=True)
-    return np.where(
-        np.isnan(modes), np.where(np.ma.getmaskarray(usual), marginal.mode[..., None], usual), modes
-    )
+    usual = np.where(np.ma.getmaskarray(usual), marginal.mode[..., None], usual)
+    return np.where(np.isnan(modes), usual, modes)

@@ -73,7 +73,6 @@ class Bound:
         """Grouped so that each group's parameters make vectors of one kind."""
         groups = defaultdict(list)
         for each in self.objectives:
-            groups[
-                (*each.trace.free, *each.shapes, *each.trace.bounded, each.trace.label_key)
-            ].append(each)
+            trace = each.trace
+            groups[*trace.free, *each.shapes, *trace.bounded, trace.label_key].append(each)
         return list(groups.values())

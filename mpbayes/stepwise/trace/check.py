@@ -39,7 +39,6 @@ class Reference:
         value, gradient = objective.loss(objective.lanes, x)
         value, gradient, point = -value[lane], -gradient[:, lane], x[:, lane]
         values, graphs = self._graphs()
-        verdict = False if np.isfinite(value) else None
         for function in self._functions(values, graphs):
             logp, *estimates = function(point)
             if not np.isfinite(value):
@@ -52,7 +51,7 @@ class Reference:
                     or _is_slope(gradient, self._slope(values, graphs, point))
                 ):
                     return True
-        return verdict
+        return False if np.isfinite(value) else None
 
     def _graphs(self) -> tuple[list[Any], list[Any]]:
         """The free variables; then the density, less the terms of any gaps, and the estimates."""

@@ -41,6 +41,10 @@ class Subsets:
                 arrays[name] = self.given(np.ascontiguousarray(arrays[name][index]))
         return replace(self, count=len(numbers), arrays=arrays)
 
+    def with_arrays(self, arrays: Mapping[str, Any]) -> "Subsets":
+        """With other values of some arguments."""
+        return replace(self, arrays={**self.arrays, **arrays})
+
     def given(self, array: np.ndarray) -> np.ndarray:
         """A user's floats keep their type, as ``y > 0.1`` depends on it."""
         array = as_text(array)

@@ -27,11 +27,11 @@ from mpbayes.stepwise.trace.replay import Guard, Recipe, Replay
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.unusual import Range, traits, unusual
 
-_MOST_MODELS, _MOST_VERDICTS = 256, 256
+_MOST_MODELS, _MOST_RANGES = 256, 256
 _ANOTHER_MODEL = "on stand-ins for the data it builds another model than on real arrays"
 
 # By graph and by path through the user's code: where it was checked, and ``by_pytensor``.
-_verdicts: dict[Hashable, tuple[Range, bool]] = {}
+_checked_ranges: dict[Hashable, tuple[Range, bool]] = {}
 
 
 class _Unsound(Exception):
@@ -201,25 +201,25 @@ class Tracer:
 
     def _checked(self, traced: Traced, rows: np.ndarray) -> bool:
         key = traced.trace("mode", self._shapes).key, traced.way, traced.path
-        covered, traced.by_pytensor = _verdicts.get(key, (None, traced.by_pytensor))
+        covered, traced.by_pytensor = _checked_ranges.get(key, (None, traced.by_pytensor))
         chosen = rows[sorted(set(unusual(self._traits[rows], covered)))]
         if not chosen.size:
             return True
-        verdicts = self._compared(traced, chosen)
-        if not (covered or verdicts):  # the density is undefined there, but may not be at all
+        agreed = self._compared(traced, chosen)
+        if not (covered or agreed):  # the density is undefined there, but may not be at all
             if not (chosen := self._defined(traced, rows)[:1]).size:
                 return False
-            verdicts = self._compared(traced, chosen) or {False}
-        if False in verdicts and not (traced.by_pytensor or traced.recorder.refusal):
+            agreed = self._compared(traced, chosen) or {False}
+        if False in agreed and not (traced.by_pytensor or traced.recorder.refusal):
             traced.by_pytensor = True
-            verdicts = self._compared(traced, chosen) or {False}
-        if False in verdicts and traced.way != "real arrays":  # where all is left to PyMC
+            agreed = self._compared(traced, chosen) or {False}
+        if False in agreed and traced.way != "real arrays":  # where all is left to PyMC
             raise _Unsound(_ANOTHER_MODEL)
         own = self._traits[chosen]
         covered = covered.with_rows(own) if covered else Range.around(own)
-        _verdicts[key] = covered, traced.by_pytensor
-        if len(_verdicts) > _MOST_VERDICTS:
-            del _verdicts[next(iter(_verdicts))]
+        _checked_ranges[key] = covered, traced.by_pytensor
+        if len(_checked_ranges) > _MOST_RANGES:
+            del _checked_ranges[next(iter(_checked_ranges))]
         return True
 
     def _objectives(self, traced: Traced, rows: np.ndarray) -> Iterator[Objective]:
@@ -242,13 +242,13 @@ class Tracer:
 
     def _compared(self, traced: Traced, rows: np.ndarray) -> set[bool]:
         """Whether it agrees with PyMC, at each of the rows where either has a density."""
-        verdicts = set()
+        agreed = set()
         for objective in self._objectives(traced, rows):
             x = objective.probe()
             for lane, row in enumerate(objective.rows.tolist()):
                 with data_as_given():
-                    verdicts.add(Reference(self._own_model(traced, row), objective, lane).agrees(x))
-        return {verdict for verdict in verdicts if verdict is not None}
+                    agreed.add(Reference(self._own_model(traced, row), objective, lane).agrees(x))
+        return {agrees for agrees in agreed if agrees is not None}
 
     def _own_model(self, traced: Traced, row: int) -> Any:
         """On real arrays; or if the function needs tensors, on stand-ins with the row's values."""

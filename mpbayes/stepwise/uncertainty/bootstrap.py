@@ -1,6 +1,6 @@
 """Bootstrap intervals of all stages, corrected for bias."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import scipy
@@ -20,6 +20,8 @@ from mpbayes.stepwise.uncertainty.refit import approximate, refits, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
 from mpbayes.stepwise.uncertainty.together import together
 
+# From a batch of refits to names, each with (replicate, ...) differences from its estimate.
+Changes = Callable[[Versions], Iterable[tuple[str, np.ndarray]]]
 _WILDEST_SKEW = 20  # how much further the replicates reach above an estimate than below
 _MOST_PULL = 0.25  # the share of an estimate's precision that may be its prior's
 
@@ -52,6 +54,60 @@ class Tails:
         return (self._total - low + high) / (self.count - 2 * self.depth)
 
 
+class Bootstrap:
+    """What a user asks of a bootstrap, and the refits that follow from it.
+
+    Attributes
+    ----------
+    share, depth
+        The share in each tail, and how many of the most extreme replicates must be kept.
+    """
+
+    def __init__(self, level: float, replicates: int, seed: Seed, progressbar: bool) -> None:
+        if not (isinstance(level, float | np.floating) and 0.5 <= level < 1):
+            raise ValueError(
+                f"`level` must be at least 0.5 and below 1, such as 0.95; got {level!r}."
+            )
+        self.share, self._seed, self._bar = (1 - level) / 2, seed, progressbar
+        self.count = whole_number("replicates", replicates, max(round(1 / self.share) - 1, 19))
+        self.depth = max(int(self.share * (self.count + 1) + 1e-9), 1) + 1
+
+    def tails(
+        self, fitted: FittedPlan, source: Replicates, estimates: Versions, changes: Changes
+    ) -> dict[str, Tails]:
+        """Of the changes that refits make to some named estimates."""
+        *streams, spare = spawn(self._seed, self.count + 1)
+        tails = {name: Tails(estimate.shape, self.depth) for name, estimate in estimates.items()}
+        noisy, count = unreached(fitted, source.draw(spare)) + approximate(fitted), self.count
+        for versions in refits(
+            fitted, lambda k: source.draw(streams[k]), count, noisy, spare, "bootstrap", self._bar
+        ):
+            for name, change in changes(versions):
+                tails[name].add(change)
+        notes = []
+        for name, estimate in estimates.items():
+            if lost := int(((tails[name].count < 0.9 * count) & ~np.isnan(estimate)).sum()):
+                note = f"over a tenth of the replicates failed for {lost:,} value(s)"
+                notes.append(f"{name}: {note}" if name else note)
+        warn_once(notes)
+        return tails
+
+    @np.errstate(all="ignore")
+    def offsets(
+        self, tails: Tails, bias: np.ndarray, source: Replicates, least: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(lower and upper, ...), from the estimate. NaN where too few replicates succeeded.
+
+        The interval is no narrower than one from the ``least`` standard errors.
+        """
+        inflation = source.clusters.inflation(self.share) if source.clusters else 1
+        spread = (tails.quantiles(self.share) - bias) * inflation
+        if least is not None:
+            reach = scipy.stats.norm.isf(self.share) * least
+            spread = np.array([np.fmin(spread[0], -reach), np.fmax(spread[1], reach)])
+        return np.where(tails.count > max(self.count / 2, 2 * self.depth), spread - bias, np.nan)
+
+
 @double_precision
 def intervals(
     fitted: FittedPlan, level: float, replicates: int, seed: Seed, progressbar: bool
@@ -60,12 +116,10 @@ def intervals(
 
     The estimate is off by the bias once, and the replicates, drawn about it, are off twice.
     """
-    share, depth = checked(level, replicates)
-    names = fitted.continuous
+    bootstrap, names = Bootstrap(level, replicates, seed, progressbar), fitted.continuous
     size = sum(fitted.arrays[name].size for name in names)
-    require_memory(48 * depth * size, "These intervals", "Use fewer replicates.")
-    generators = spawn(seed, replicates + 1)
-    z, limits = scipy.stats.norm.isf(share), limits_of(fitted)
+    require_memory(48 * bootstrap.depth * size, "These intervals", "Use fewer replicates.")
+    z, limits = scipy.stats.norm.isf(bootstrap.share), limits_of(fitted)
     bounds = {name: np.array([a.values, a.values]) for name, a in fitted.arrays.items()}
     with announcing_compilation(progressbar):
         source, wholes = _replicates(fitted), together(fitted)
@@ -80,7 +134,7 @@ def intervals(
             normal = _of_latent(fitted)
             normal += [name for each in wholes if each.clusters for name in each.step.estimates]
             if set(names) - set(normal):
-                bounds |= _percentiles(fitted, source, share, depth, generators, progressbar)
+                bounds |= _percentiles(fitted, source, bootstrap)
     pulled = [name for name in shrunk(fitted, fitted.structure.steps, _MOST_PULL) if name in names]
     warn_once(
         [f"{name}: use sample(), whose intervals allow for it" for name in pulled],
@@ -89,7 +143,7 @@ def intervals(
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
     counts = {name: each.clusters for each in wholes for name in each.step.shared}
     for name in normal:
-        times = scipy.stats.t.isf(share, counts[name] - 1) if counts.get(name) else z
+        times = scipy.stats.t.isf(bootstrap.share, counts[name] - 1) if counts.get(name) else z
         reach = times * errors[name].values
         bounds[name] = _normal(fitted.arrays[name].values, reach, *limits[name])
     edges = {} if fitted.is_refined else from_edges(fitted, z)
@@ -115,15 +169,6 @@ def _replicates(fitted: FittedPlan) -> Replicates | str:
     return replicates_of(fitted, any(step.needs or step.shared for step in fitted.structure.steps))
 
 
-def checked(level: float, replicates: int) -> tuple[float, int]:
-    """The share in each tail, and how many of the most extreme replicates must be kept."""
-    if not (isinstance(level, float | np.floating) and 0.5 <= level < 1):
-        raise ValueError(f"`level` must be at least 0.5 and below 1, such as 0.95; got {level!r}.")
-    share = (1 - level) / 2
-    replicates = whole_number("replicates", replicates, max(round(1 / share) - 1, 19))
-    return share, max(int(share * (replicates + 1) + 1e-9), 1) + 1
-
-
 @double_precision
 def intervals_of(
     fitted: FittedPlan,
@@ -135,95 +180,30 @@ def intervals_of(
     progressbar: bool,
 ) -> np.ndarray:
     """(lower and upper, ...) for a function of the estimates. The plan must have replicates."""
-    (share, depth), estimate = checked(level, replicates), function(fitted.params)
-    require_memory(48 * depth * estimate.size, "These intervals", "Ask for fewer values.")
+    bootstrap, estimate = Bootstrap(level, replicates, seed, progressbar), function(fitted.params)
+    require_memory(48 * bootstrap.depth * estimate.size, "These intervals", "Ask for fewer values.")
 
     def changes(versions: Versions) -> Iterator[tuple[str, np.ndarray]]:
         for values in zip(*versions.values(), strict=True):
             params = fitted.params.copy(data=dict(zip(versions, values, strict=True)))
             yield "", function(params)[None] - estimate
 
-    generators = spawn(seed, replicates + 1)
     with announcing_compilation(progressbar):
-        tails = _tails(fitted, source, {"": estimate}, changes, depth, generators, progressbar)[""]
-    return estimate + _corrected(tails, tails.centre(), source, share, replicates)
+        tails = bootstrap.tails(fitted, source, {"": estimate}, changes)[""]
+    return estimate + bootstrap.offsets(tails, tails.centre(), source)
 
 
-def _percentiles(
-    fitted: FittedPlan,
-    source: Replicates,
-    share: float,
-    depth: int,
-    generators: list[np.random.Generator],
-    progressbar: bool,
-) -> dict[str, np.ndarray]:
+def _percentiles(fitted: FittedPlan, source: Replicates, bootstrap: Bootstrap) -> Versions:
     """(lower and upper, ...) for each estimate."""
     estimates = {name: fitted.arrays[name].values for name in fitted.continuous}
-    every = _tails(
-        fitted,
-        source,
-        estimates,
-        lambda v: fitted.changes(v).items(),
-        depth,
-        generators,
-        progressbar,
-    )
+    by_name = bootstrap.tails(fitted, source, estimates, lambda v: fitted.changes(v).items())
     least, bounds = _least_errors(fitted, source), {}
-    for name, tails in every.items():
-        low, high = tails.quantiles(share)
+    for name, tails in by_name.items():
+        low, high = tails.quantiles(bootstrap.share)
         # Where some replicates run off towards infinity, their mean is no measure of bias.
-        centre = np.where((low < 0) & (high / _WILDEST_SKEW > -low), 0, tails.centre())
-        moves = _corrected(tails, centre, source, share, len(generators) - 1, least.get(name))
-        bounds[name] = estimates[name] + moves
+        bias = np.where((low < 0) & (high / _WILDEST_SKEW > -low), 0, tails.centre())
+        bounds[name] = estimates[name] + bootstrap.offsets(tails, bias, source, least.get(name))
     return bounds
-
-
-def _tails(
-    fitted: FittedPlan,
-    source: Replicates,
-    estimates: Mapping[str, np.ndarray],
-    changes: Callable[[Versions], Iterable[tuple[str, np.ndarray]]],
-    depth: int,
-    generators: list[np.random.Generator],
-    progressbar: bool,
-) -> dict[str, Tails]:
-    """Of the (replicate, ...) ``changes`` that refits make to some estimates, by their names.
-
-    Each generator draws one replicate, except the last, which draws the steps' own errors.
-    """
-    count, spare = len(generators) - 1, generators[-1]
-    tails = {name: Tails(estimate.shape, depth) for name, estimate in estimates.items()}
-    noisy = unreached(fitted, source.draw(spare)) + approximate(fitted)
-    for versions in refits(
-        fitted, lambda k: source.draw(generators[k]), count, noisy, spare, "bootstrap", progressbar
-    ):
-        for name, change in changes(versions):
-            tails[name].add(change)
-    notes = []
-    for name, estimate in estimates.items():
-        if lost := int(((tails[name].count < 0.9 * count) & ~np.isnan(estimate)).sum()):
-            note = f"over a tenth of the replicates failed for {lost:,} value(s)"
-            notes.append(f"{name}: {note}" if name else note)
-    warn_once(notes)
-    return tails
-
-
-@np.errstate(all="ignore")
-def _corrected(
-    tails: Tails,
-    bias: np.ndarray,
-    source: Replicates,
-    share: float,
-    replicates: int,
-    least_error: np.ndarray | None = None,
-) -> np.ndarray:
-    """(lower and upper, ...), from the estimate. NaN where too few replicates succeeded."""
-    inflation = source.clusters.inflation(share) if source.clusters else 1
-    spread = (tails.quantiles(share) - bias) * inflation
-    if least_error is not None:
-        reach = scipy.stats.norm.isf(share) * least_error
-        spread = np.array([np.fmin(spread[0], -reach), np.fmax(spread[1], reach)])
-    return np.where(tails.count > max(replicates / 2, 2 * tails.depth), spread - bias, np.nan)
 
 
 def _least_errors(fitted: FittedPlan, source: Replicates) -> dict[str, np.ndarray]:

@@ -23,7 +23,7 @@ def intervals(
     progressbar: bool,
 ) -> xr.DataArray | xr.Dataset:
     """By the bootstrap where that shows all the error, and otherwise from the posterior."""
-    share, _ = bootstrap.checked(level, replicates)
+    share = bootstrap.Bootstrap(level, replicates, seed, progressbar).share
     arrays = _arrays(estimate := function(fitted.params))
 
     def flat(params: xr.Dataset) -> np.ndarray:

@@ -310,7 +310,7 @@ def test_parameters_may_differ_in_length_between_subsets():
 
 def test_a_fault_in_the_evaluator_is_caught_and_the_graph_handed_over(monkeypatch):
     monkeypatch.setattr(program, "_programs", {})
-    monkeypatch.setattr(tracer, "_verdicts", {})
+    monkeypatch.setattr(tracer, "_checked_ranges", {})
     monkeypatch.setitem(numpy_backend._UFUNCS, "Sqr", lambda x: 1.01 * x**2)
     model = with_one_parameter(unique_levels)
     fit = mp.Plan(mp.Step(model, estimates="c", over="site")).fit(DATA)
@@ -326,7 +326,7 @@ def test_the_check_sees_a_wrong_gradient_beside_a_right_value(monkeypatch):
         return value, gradient + (self.scale != "pytensor")
 
     monkeypatch.setattr(tracer.Objective, "loss", skewed)
-    monkeypatch.setattr(tracer, "_verdicts", {})
+    monkeypatch.setattr(tracer, "_checked_ranges", {})
     model = with_one_parameter(unique_levels)
     assert_is_pymcs_mode(mp.Plan(mp.Step(model, estimates="c", over="site")).fit(DATA), model)
 
@@ -354,7 +354,7 @@ def test_pymc_is_left_as_it_was():
 def test_the_built_in_steps_are_checked_once(spatial, monkeypatch):
     verdicts, agrees = [], Reference.agrees
     job_named.cache_clear()
-    monkeypatch.setattr(tracer, "_verdicts", {})
+    monkeypatch.setattr(tracer, "_checked_ranges", {})
     monkeypatch.setattr(Reference, "agrees", lambda *a: verdicts.append(agrees(*a)) or verdicts[-1])
     data = station_data(count=8)[0] if isinstance(spatial, mp.Matern) else global_data()
     model = mp.DiagonalVARMA(mp.ARMA(p=1), spatial)
