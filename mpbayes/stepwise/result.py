@@ -29,7 +29,7 @@ from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.uncertainty import bootstrap, errors, functions
-from mpbayes.stepwise.uncertainty.pull import without_priors
+from mpbayes.stepwise.uncertainty.shrinkage import without_priors
 from mpbayes.stepwise.uncertainty.simulation import simulate
 
 

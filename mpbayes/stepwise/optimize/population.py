@@ -11,8 +11,8 @@ from mpbayes.compute.threads import map_blocks, one_blas_thread
 from mpbayes.stepwise.evaluate.objective import jittered
 from mpbayes.stepwise.optimize.confirm import curvature_at
 from mpbayes.stepwise.optimize.curvature import Curvature
+from mpbayes.stepwise.optimize.profile import Profiler
 from mpbayes.stepwise.optimize.search import Optimum, Search
-from mpbayes.stepwise.optimize.units import Units
 from mpbayes.stepwise.status import Status
 
 Call = Callable[[Any], Any]  # on one part
@@ -42,9 +42,9 @@ class Shared:
     alone: bool  # whether the subsets have no others, latent ones aside
 
     @classmethod
-    def of(cls, units: Units) -> "Shared":
-        problems, own = units.problems, units.shared
-        exists = problems.exists.reshape(units.variants, -1)
+    def of(cls, part: Profiler) -> "Shared":
+        problems, own = part.problems, part.shared
+        exists = problems.exists.reshape(part.variants, -1)
         starts = problems.starts[own].reshape(own.sum(), *exists.shape, -1)
         known = np.ma.masked_invalid(np.where(exists[..., None], starts, np.nan))
         medians = np.ma.filled(np.ma.median(known, axis=2), 0)
@@ -53,7 +53,7 @@ class Shared:
 
 
 class Population:
-    """Its parts are `Units`, or whatever ``run`` takes for them. Each variant is one problem.
+    """Its parts are `Profiler`, or whatever ``run`` takes for them. Each variant is one problem.
 
     Attributes
     ----------

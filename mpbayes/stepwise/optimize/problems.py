@@ -25,7 +25,7 @@ from mpbayes.stepwise.optimize.laplace import MOST_LATENT, Laplace
 from mpbayes.stepwise.optimize.search import Optimum, Search
 from mpbayes.stepwise.trace.binding import Bound
 from mpbayes.stepwise.trace.build import PlanError
-from mpbayes.stepwise.trace.inputs import Named
+from mpbayes.stepwise.trace.job import Named
 from mpbayes.stepwise.trace.subsets import Subsets, can_be_joined, joined
 
 _ROWS_A_REPORT = 20_000

@@ -15,7 +15,7 @@ from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.run.workspace import Workspace
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.trace.binding import Bound
-from mpbayes.stepwise.trace.continued import Continued
+from mpbayes.stepwise.trace.replay import Continued
 from mpbayes.stepwise.trace.subsets import Subsets
 
 

@@ -25,9 +25,9 @@ from mpbayes.stepwise.step import Step, by_shortcut, candidates, labels_of
 from mpbayes.stepwise.structure import JOINT, Structure
 from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.job import Job
-from mpbayes.stepwise.trace.origins import is_flat
 from mpbayes.stepwise.trace.reading import dims_of
 from mpbayes.stepwise.trace.subsets import Subsets
+from mpbayes.stepwise.trace.terms import is_flat
 from mpbayes.stepwise.trace.tracer import Tracer, model_of
 
 # Versions of the estimates: by name, (version, *the shape of that variable of ``params``).

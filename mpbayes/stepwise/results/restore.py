@@ -18,7 +18,7 @@ from mpbayes.stepwise.run.datasets import Data, as_dataset, table_of
 from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.step import Step, completed
 from mpbayes.stepwise.structure import Structure, with_steps
-from mpbayes.stepwise.uncertainty.together import Together
+from mpbayes.stepwise.uncertainty.shared import SharedFit
 
 _ROWS_CHECKED = 10
 
@@ -69,7 +69,7 @@ def _has_its_modes(fitted: FittedPlan, step: Step, record: Record) -> bool:
     by_subset = {name for name in step.estimates if set(step.over) <= {*record.params[name].dims}}
     if not step.finish and by_subset != set(step.estimates) - set(step.shared):
         return False
-    if step.shared and fitted.groups(step) and not Together(fitted, step).is_at_mode():
+    if step.shared and fitted.groups(step) and not SharedFit(fitted, step).is_at_mode():
         return False
     for group in fitted.groups(step):
         some = group.spread(_ROWS_CHECKED)

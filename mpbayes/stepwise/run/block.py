@@ -12,15 +12,15 @@ from mpbayes.stepwise.evaluate.objective import jittered
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.search import Optimum
 from mpbayes.stepwise.run import remarks
+from mpbayes.stepwise.run.fits import AT_POINT, AT_STARTS, LOG_PRIOR, POINT, SubsetFits
 from mpbayes.stepwise.run.partition import Partition
-from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, LOG_PRIOR, POINT, Solution
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace.binding import Bound
 from mpbayes.stepwise.trace.build import PlanError
+from mpbayes.stepwise.trace.check import traits, unusual
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import Tracer
-from mpbayes.stepwise.trace.unusual import traits, unusual
 
 _PROBED, _MOST_PROBED_BYTES = 64, 2e7
 _SEVERAL = 8  # models among the probed subsets, beyond which building them is the main cost
@@ -96,16 +96,16 @@ class Block:
         why = traces[0][0].why_not(tracer.replay, traces[1][1][0])
         return Probe(size, why, slow=len(traces) > _SEVERAL)
 
-    def solve(self, tick: Callable[[], None]) -> Solution:
+    def solve(self, tick: Callable[[], None]) -> SubsetFits:
         """``tick`` keeps a bar's clock running."""
-        solution = Solution.blank(self.subsets.count)
+        fits = SubsetFits.blank(self.subsets.count)
         rows, some = self.wanted()
         known, every = some.bound()
-        solution.put(rows, known)
+        fits.put(rows, known)
         for problems in every:
             own = np.flatnonzero(problems.exists)
-            solution.put(rows[own], some.solved(problems, tick), own)
-        return solution
+            fits.put(rows[own], some.solved(problems, tick), own)
+        return fits
 
     def wanted(self) -> tuple[np.ndarray, "Block"]:
         """The subsets that have a start, by number and as a block; all, if none has.
@@ -116,23 +116,23 @@ class Block:
         rows = np.flatnonzero(marks | ~marks.any())
         return rows, self if rows.size == marks.size else self.part(rows)
 
-    def bound(self) -> tuple[Solution, list[Problems]]:
+    def bound(self) -> tuple[SubsetFits, list[Problems]]:
         """What is known before any search, and the problems that are left to solve."""
         count, wanted = self.subsets.count, np.asarray(self.usable.any(axis=1))
-        solution = Solution.blank(count)
+        fits = SubsetFits.blank(count)
         # With nothing to fit, one subset is still traced, for the shapes of the estimates.
         bound = Bound.of(
             self.subsets, self.starts, wanted if wanted.any() else np.arange(count) == 0
         )
-        solution.status[[row for row in bound.raised if wanted[row]]] = Status.FAILED
+        fits.status[[row for row in bound.raised if wanted[row]]] = Status.FAILED
         every = [Problems(objectives, count) for objectives in bound.by_shape() if wanted.any()]
         if not every and bound.examples:
-            solution.put(slice(0), _outline(Problems(bound.examples[:1], count)), slice(0))
-        solution.error = bound.error if wanted.any() else None
-        solution.warnings |= remarks.on_lost_values(bound.most_lost)
-        return solution, every
+            fits.put(slice(0), _outline(Problems(bound.examples[:1], count)), slice(0))
+        fits.error = bound.error if wanted.any() else None
+        fits.warnings |= remarks.on_lost_values(bound.most_lost)
+        return fits, every
 
-    def solved(self, problems: Problems, tick: Callable[[], None]) -> Solution:
+    def solved(self, problems: Problems, tick: Callable[[], None]) -> SubsetFits:
         """For one of the `bound` problems."""
 
         def loss(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,17 +142,17 @@ class Block:
         if not self.searches:
             return replace(_outline(problems), status=np.full(problems.count, Status.CONVERGED))
         if self.points is None:
-            solution = self.outcome(problems, problems.solve(self.usable, loss, persist=True))
+            fits = self.outcome(problems, problems.solve(self.usable, loss, persist=True))
         else:
-            solution = Solution.blank(problems.count)
-            solution.estimates, solution.coords = {POINT: self.points}, problems.trace.labels
+            fits = SubsetFits.blank(problems.count)
+            fits.estimates, fits.coords = {POINT: self.points}, problems.trace.labels
         if self.for_checkpoint:
-            solution.estimates |= _readings(problems, solution.estimates[POINT])
+            fits.estimates |= _readings(problems, fits.estimates[POINT])
         else:
-            del solution.estimates[POINT]
-        return solution
+            del fits.estimates[POINT]
+        return fits
 
-    def outcome(self, problems: Problems, found: Optimum) -> Solution:
+    def outcome(self, problems: Problems, found: Optimum) -> SubsetFits:
         level = np.flatnonzero(found.status == Status.DEGENERATE)
         level = level[:0] if is_frozen(self.subsets.step) else level
         failed = problems.exists & (found.status == Status.FAILED)
@@ -165,13 +165,13 @@ class Block:
         fitted = problems.exists & (found.status <= Status.BOUNDARY)
         x = np.where(fitted, found.x, problems.x)
         whole = problems.completed(x)
-        solution = _outline(problems, whole)
-        for values in solution.estimates.values():
+        fits = _outline(problems, whole)
+        for values in fits.estimates.values():
             values[~fitted] = np.nan
         log_prior = problems.log_prior(whole)
-        solution.estimates |= {LOG_PRIOR: log_prior, POINT: x.T}
+        fits.estimates |= {LOG_PRIOR: log_prior, POINT: x.T}
         return replace(
-            solution,
+            fits,
             status=found.status,
             loglik=np.where(fitted, -found.value - log_prior, np.nan),
             error=None if fitted[problems.exists].all() else problems.error,
@@ -186,12 +186,12 @@ class Block:
         )
 
 
-def _outline(problems: Problems, whole: np.ndarray | None = None) -> Solution:
+def _outline(problems: Problems, whole: np.ndarray | None = None) -> SubsetFits:
     """The estimates at completed points, or at the starts, with their labels."""
-    trace, solution = problems.trace, Solution.blank(problems.count)
+    trace, fits = problems.trace, SubsetFits.blank(problems.count)
     estimates = problems.estimates(problems.x) if whole is None else problems.outputs(whole)
-    solution.n_parameters[:] = len(problems.x)
-    return replace(solution, estimates=estimates, dims=trace.dims, coords=trace.labels)
+    fits.n_parameters[:] = len(problems.x)
+    return replace(fits, estimates=estimates, dims=trace.dims, coords=trace.labels)
 
 
 def _readings(problems: Problems, points: np.ndarray) -> dict[str, np.ndarray]:

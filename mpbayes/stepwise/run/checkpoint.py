@@ -16,7 +16,7 @@ import xarray as xr
 
 from mpbayes import __version__
 from mpbayes.compute.checksum import digest
-from mpbayes.stepwise.run.solution import Solution
+from mpbayes.stepwise.run.fits import SubsetFits
 
 _IDENTITY = "mpbayes-checkpoint.json"
 _ADVICE = "Name another folder, or delete this one to start again."
@@ -69,20 +69,18 @@ class Checkpoint:
             return self
         return replace(self, inputs=digest([each.variable for each in estimates])[:12])
 
-    def keep_solution(self, block: slice, solution: Solution) -> None:
+    def keep_solution(self, block: slice, fits: SubsetFits) -> None:
         """An exception may have been a passing one, so a block that met one is tried again."""
-        if solution.error is None:
-            arrays = {
-                name: getattr(solution, name) for name in ("status", "loglik", "n_parameters")
-            }
-            arrays |= {f"estimate {name}": values for name, values in solution.estimates.items()}
-            arrays |= {f"coord {dim}": labels for dim, labels in solution.coords.items()}
-            notes = {"ran": sorted(solution.ran), "warnings": sorted(solution.warnings)}
-            self._keep(block.start, arrays, {"first": block.start, "dims": solution.dims, **notes})
+        if fits.error is None:
+            arrays = {name: getattr(fits, name) for name in ("status", "loglik", "n_parameters")}
+            arrays |= {f"estimate {name}": values for name, values in fits.estimates.items()}
+            arrays |= {f"coord {dim}": labels for dim, labels in fits.coords.items()}
+            notes = {"ran": sorted(fits.ran), "warnings": sorted(fits.warnings)}
+            self._keep(block.start, arrays, {"first": block.start, "dims": fits.dims, **notes})
 
-    def solutions(self) -> Iterator[tuple[slice, Solution]]:
+    def fits(self) -> Iterator[tuple[slice, SubsetFits]]:
         for arrays, notes in self._records():
-            solution = Solution(
+            fits = SubsetFits(
                 arrays["status"],
                 arrays["loglik"],
                 arrays["n_parameters"],
@@ -92,7 +90,7 @@ class Checkpoint:
                 ran=set(notes.get("ran", ())),
                 warnings=set(notes.get("warnings", ())),
             )
-            yield slice(notes["first"], notes["first"] + len(solution.status)), solution
+            yield slice(notes["first"], notes["first"] + len(fits.status)), fits
 
     def keep_prepared(self, prepared: Mapping[str, xr.DataArray]) -> None:
         arrays: dict[str, np.ndarray] = {}

@@ -9,7 +9,7 @@ import xarray as xr
 
 from mpbayes.compute.alignment import on_same_labels
 from mpbayes.compute.chunks import gathered
-from mpbayes.stepwise.run.surprises import CHANGED
+from mpbayes.stepwise.run.pitfalls import CHANGED
 from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.structure import Structure
 

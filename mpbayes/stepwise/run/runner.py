@@ -19,15 +19,15 @@ from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.results.fitted import Evidence, FittedPlan
 from mpbayes.stepwise.results.record import Record
 from mpbayes.stepwise.results.summary import Outline
-from mpbayes.stepwise.run import hidden_gaps, together
+from mpbayes.stepwise.run import hidden_gaps, shared
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
 from mpbayes.stepwise.run.finishing import finished
+from mpbayes.stepwise.run.fits import LOG_PRIOR, SubsetFits
 from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.run.partition import Partition
+from mpbayes.stepwise.run.pitfalls import pitfalls
 from mpbayes.stepwise.run.schedule import solve
-from mpbayes.stepwise.run.solution import LOG_PRIOR, Solution
-from mpbayes.stepwise.run.surprises import surprises
 from mpbayes.stepwise.run.workspace import (
     Scope,
     Workspace,
@@ -77,27 +77,25 @@ def run(
                 structure = with_steps(structure, steps)
                 workspace.adopt(structure.steps)
             if not is_frozen(step):
-                lines = surprises(step, scope, workspace)
+                lines = pitfalls(step, scope, workspace)
                 lines += hidden_gaps.in_prepare(step, scope, partition, workspace)
                 remarks += [f"{step.name}: {line}" for line in dict.fromkeys(lines)]
             total = partition.count * len(candidates(step))
             with progress(step.name, total, progressbar) as advance:
-                solution = _best_candidate(
-                    step, scope, partition, ~masked, workspace, advance, search
-                )
-            status = partition.unstack(np.where(masked, MASKED, LABELS[solution.status]))
-            estimates = _labelled(step, solution, partition, workspace)
+                fits = _best_candidate(step, scope, partition, ~masked, workspace, advance, search)
+            status = partition.unstack(np.where(masked, MASKED, LABELS[fits.status]))
+            estimates = _labelled(step, fits, partition, workspace)
             workspace.estimates |= finished(step, estimates, status, scope)
             workspace.status[step.name] = status
-            loglik[step.name] = partition.unstack(solution.loglik)
-            prior = solution.estimates.get(LOG_PRIOR, solution.loglik)
+            loglik[step.name] = partition.unstack(fits.loglik)
+            prior = fits.estimates.get(LOG_PRIOR, fits.loglik)
             log_prior[step.name] = partition.unstack(prior)
             seconds[step.name] = time.perf_counter() - began
-            ran[step.name] = "; ".join(sorted(solution.ran, key=_method_first))
-            remarks += [f"{step.name}: {line}" for line in sorted(solution.warnings)]
-            if solution.error is not None:
-                first_line = str(solution.error).partition("\n")[0]
-                errors.append(f"{step.name} raised {type(solution.error).__name__}: {first_line}")
+            ran[step.name] = "; ".join(sorted(fits.ran, key=_method_first))
+            remarks += [f"{step.name}: {line}" for line in sorted(fits.warnings)]
+            if fits.error is not None:
+                first_line = str(fits.error).partition("\n")[0]
+                errors.append(f"{step.name} raised {type(fits.error).__name__}: {first_line}")
     params, outcomes = xr.Dataset(workspace.estimates), xr.Dataset(workspace.status)
     record = Record(
         Outline.of(structure),
@@ -169,7 +167,7 @@ def _best_candidate(
     workspace: Workspace,
     advance: Callable[[int], None],
     search: bool,
-) -> Solution:
+) -> SubsetFits:
     """For the ``wanted`` subsets. Without ``search``, the model's initial points stand in."""
     if step.choose and not search:
         raise ValueError(f"Step {step.name!r} has settings to `choose`, which only a fit can do.")
@@ -185,86 +183,86 @@ def _best_candidate(
     if not search:
         return solve(partition.count, partial(block, step, {}, wanted), Checkpoint(), advance)
     checkpoint, shortcut = workspace.records(step, "step"), by_shortcut(step, scope)
-    best, lowest = Solution.blank(partition.count), np.full(partition.count, np.inf)
+    best, lowest = SubsetFits.blank(partition.count), np.full(partition.count, np.inf)
     for number, settings in enumerate(candidates(step)):
         first = partial(block, shortcut or step, settings, wanted)
         if step.shared:
-            return together.solve(first(), checkpoint, advance)
-        solution = solve(partition.count, first, checkpoint.within(number), advance)
+            return shared.solve(first(), checkpoint, advance)
+        fits = solve(partition.count, first, checkpoint.within(number), advance)
         if shortcut and not is_frozen(step):
-            _check_shortcut(step, solution, partial(block, step, settings, wanted))
-        again = np.isin(solution.status, [Status.BOUNDARY, Status.FAILED])
+            _check_shortcut(step, fits, partial(block, step, settings, wanted))
+        again = np.isin(fits.status, [Status.BOUNDARY, Status.FAILED])
         if shortcut and again.any():
             second = partial(block, step, settings, again)
             records = checkpoint.within("again", number)
-            solution.warnings, solution.error = set(), None  # those were the shortcut's
-            solution.put(again, solve(partition.count, second, records, lambda count: None), again)
+            fits.warnings, fits.error = set(), None  # those were the shortcut's
+            fits.put(again, solve(partition.count, second, records, lambda count: None), again)
         if not step.choose:
-            return solution
-        fitted = solution.status <= Status.BOUNDARY
-        score = np.where(fitted, _criterion(step, solution, scope | settings, partition), np.inf)
+            return fits
+        fitted = fits.status <= Status.BOUNDARY
+        score = np.where(fitted, _criterion(step, fits, scope | settings, partition), np.inf)
         position = {name: step.choose[name].index(value) for name, value in settings.items()}
-        solution.estimates |= {name: np.where(fitted, i, np.nan) for name, i in position.items()}
+        fits.estimates |= {name: np.where(fitted, i, np.nan) for name, i in position.items()}
         better = np.flatnonzero((score < lowest) | (number == 0))
-        best.put(better, solution, better)
+        best.put(better, fits, better)
         lowest[better] = score[better]
     return best
 
 
-def _check_shortcut(step: Step, solution: Solution, of_model: Callable[[], Block]) -> None:
+def _check_shortcut(step: Step, fits: SubsetFits, of_model: Callable[[], Block]) -> None:
     """The model itself must give the same estimates, at a few subsets."""
-    rows = np.flatnonzero(solution.status == Status.CONVERGED)
+    rows = np.flatnonzero(fits.status == Status.CONVERGED)
     if not (rows := rows[:: len(rows) // 3 + 1]).size:
         return
     own = of_model().part(rows).solve(lambda: None)
     for name in own.estimates.keys() & set(step.estimates):
         values = own.estimates[name]
         slack = 1e-2 * np.abs(values).max()
-        misses = np.abs(solution.estimates[name][rows] - values).reshape(len(rows), -1) > slack
+        misses = np.abs(fits.estimates[name][rows] - values).reshape(len(rows), -1) > slack
         if misses.any(axis=1).mean() > 0.5:
             raise PlanError(
                 f"The shortcut of step {step.name!r} is not the same density as its model: it "
-                f"gives {name} = {solution.estimates[name][rows[0]]}, and the model {values[0]}."
+                f"gives {name} = {fits.estimates[name][rows[0]]}, and the model {values[0]}."
             )
 
 
-def _criterion(step: Step, solution: Solution, scope: Scope, partition: Partition) -> np.ndarray:
+def _criterion(step: Step, fits: SubsetFits, scope: Scope, partition: Partition) -> np.ndarray:
     if step.criterion is None:
         return np.zeros(partition.count)
     scope = scope | {
-        "loglik": partition.unstack(solution.loglik),
-        "n_parameters": partition.unstack(solution.n_parameters),
+        "loglik": partition.unstack(fits.loglik),
+        "n_parameters": partition.unstack(fits.n_parameters),
     }
     score = step.criterion(**arguments(step, step.criterion, scope))
     return np.nan_to_num(np.asarray(partition.stack(score)), nan=np.finfo(float).max)
 
 
 def _labelled(
-    step: Step, solution: Solution, partition: Partition, workspace: Workspace
+    step: Step, fits: SubsetFits, partition: Partition, workspace: Workspace
 ) -> dict[str, xr.DataArray]:
     """The estimates as DataArrays, with NaN put back for subsets that were left out."""
     kept, labelled = workspace.kept(step), {}
-    workspace.relabelled[step.name] = solution.uneven | {
+    workspace.relabelled[step.name] = fits.uneven | {
         dim
-        for dim, own in solution.coords.items()
+        for dim, own in fits.coords.items()
         if dim in workspace.data.indexes
         and set(own) == set(index := workspace.data.indexes[dim])
         and list(own) != list(index)
     }
     for name in step.estimates:
-        if name not in solution.estimates and (solution.status <= Status.BOUNDARY).any():
+        if name not in fits.estimates and (fits.status <= Status.BOUNDARY).any():
             raise PlanError(f"No candidate of step {step.name!r} estimates {name!r}.")
-        values = solution.estimates.get(name, np.full(partition.count, np.nan))
+        values = fits.estimates.get(name, np.full(partition.count, np.nan))
         if name in step.choose:
             chosen = labels_of(step, name)[np.nan_to_num(values).astype(int)]
             made = partition.unstack(~np.isnan(values))
             labels = partition.unstack(chosen)
             labelled[name] = labels if made.all() else labels.where(made)
             continue
-        dims = solution.dims.get(name, ())
+        dims = fits.dims.get(name, ())
         coords: dict[str, Any] = {}
         own = {dim: index for dim, index in workspace.data.indexes.items() if dim not in kept}
-        values = aligned(values, dims, solution.coords, own)
+        values = aligned(values, dims, fits.coords, own)
         for axis, dim in enumerate(dims, start=1):
             if dim in kept:
                 shape = [*values.shape[:axis], len(kept[dim]), *values.shape[axis + 1 :]]
@@ -272,8 +270,8 @@ def _labelled(
                 values[(slice(None),) * axis + (kept[dim],)] = present
             if dim in workspace.data.coords and workspace.data[dim].shape == (values.shape[axis],):
                 coords[dim] = workspace.data[dim].variable
-            elif dim in solution.coords and dim not in kept:
-                coords[dim] = solution.coords[dim]
+            elif dim in fits.coords and dim not in kept:
+                coords[dim] = fits.coords[dim]
         labelled[name] = partition.unstack(values, dims, coords)
         if name in step.shared:  # each subset that has an estimate has the same
             labelled[name] = xr.DataArray(np.fmax.reduce(values), coords, dims)

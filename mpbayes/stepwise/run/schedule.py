@@ -16,16 +16,16 @@ from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block, Probe
 from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.fits import AT_POINT, AT_STARTS, POINT, SubsetFits
 from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING, on_raising
-from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, POINT, Solution
 from mpbayes.stepwise.status import Status, warn_once
 from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace.build import PlanError, data_as_given, on_arrays
 from mpbayes.stepwise.trace.declared import check_starts, estimates_of
 from mpbayes.stepwise.trace.subsets import Subsets
 
-Finished = Callable[[slice, Solution], None]
-Parts = list[tuple[slice, Solution]]
+Finished = Callable[[slice, SubsetFits], None]
+Parts = list[tuple[slice, SubsetFits]]
 Tick = Callable[[], None]
 
 _SLOW_BLOCK = 100  # subsets, where each needs a model of its own
@@ -35,9 +35,9 @@ _FEWEST_TASKS = 16
 
 def solve(
     count: int, make: Callable[[], Block], checkpoint: Checkpoint, advance: Callable[[int], None]
-) -> Solution:
+) -> SubsetFits:
     """Fit the subsets that the checkpoint lacks. ``make`` is called only if there are any."""
-    parts, pending = list(checkpoint.solutions()), np.ones(count, dtype=bool)
+    parts, pending = list(checkpoint.fits()), np.ones(count, dtype=bool)
     is_checked = checkpoint.folder is not None and not checkpoint.is_trusted
     made = cache(lambda: replace(make(), for_checkpoint=is_checked))
     if parts and is_checked:
@@ -46,9 +46,9 @@ def solve(
         pending[block] = False
     advance(count - int(pending.sum()))
 
-    def finished(block: slice, solution: Solution) -> None:
-        checkpoint.keep_solution(block, solution)
-        parts.append((block, solution))
+    def finished(block: slice, fits: SubsetFits) -> None:
+        checkpoint.keep_solution(block, fits)
+        parts.append((block, fits))
         advance(int(pending[block].sum()))
 
     if not pending.any():
@@ -57,12 +57,12 @@ def solve(
     return unless_all_raised(_joined(count, parts), made().subsets)
 
 
-def unless_all_raised(solution: Solution, subsets: Subsets) -> Solution:
-    """The solution; but if the model raised and no subset has an estimate, raises that error."""
-    if solution.error is not None and (solution.status > Status.BOUNDARY).all():
-        solution.error.add_note(on_raising(subsets))
-        raise solution.error
-    return solution
+def unless_all_raised(fits: SubsetFits, subsets: Subsets) -> SubsetFits:
+    """The fits; but if the model raised and no subset has an estimate, raises that error."""
+    if fits.error is not None and (fits.status > Status.BOUNDARY).all():
+        fits.error.add_note(on_raising(subsets))
+        raise fits.error
+    return fits
 
 
 def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
@@ -87,7 +87,7 @@ def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
         raise checkpoint.refusal()
     if not agrees(AT_STARTS):
         checkpoint.forget()
-    return list(checkpoint.solutions())
+    return list(checkpoint.fits())
 
 
 def _share_out(work: Block, pending: np.ndarray, finished: Finished, tick: Tick) -> None:
@@ -98,10 +98,10 @@ def _share_out(work: Block, pending: np.ndarray, finished: Finished, tick: Tick)
         _here(work, pending, finished, tick, warn=work.points is None)
 
 
-def _joined(count: int, parts: Parts) -> Solution:
-    whole = Solution.blank(count)
-    for block, solution in sorted(parts, key=lambda part: part[0].start):
-        whole.put(block, solution)
+def _joined(count: int, parts: Parts) -> SubsetFits:
+    whole = SubsetFits.blank(count)
+    for block, fits in sorted(parts, key=lambda part: part[0].start):
+        whole.put(block, fits)
     return whole
 
 
@@ -192,7 +192,7 @@ def _assembled(
     return alone(work, Block(subsets, **rest))
 
 
-def _on_worker(block: Block) -> Solution:
+def _on_worker(block: Block) -> SubsetFits:
     count, parts = block.subsets.count, Parts()
     _here(block, np.ones(count, bool), lambda *part: parts.append(part), lambda: None, False)
     return _joined(count, parts)

@@ -12,18 +12,18 @@ from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.groups import about_data, with_whole_counts, without_gaps
-from mpbayes.stepwise.sample.hierarchy import Hierarchy, weak_priors
-from mpbayes.stepwise.sample.marginal import Marginal, Marginals, Weak
 from mpbayes.stepwise.sample.predictive import Draws
 from mpbayes.stepwise.sample.prior import prior_draws
-from mpbayes.stepwise.sample.rehearsal import rehearsed
 from mpbayes.stepwise.sample.report import Report
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.sample.selection import Selection
+from mpbayes.stepwise.sample.separate.marginal import Marginal, Marginals, Weak
+from mpbayes.stepwise.sample.separate.refit_errors import refit_errors
+from mpbayes.stepwise.sample.shared.hierarchy import Hierarchy, weak_priors
 from mpbayes.stepwise.sample.stages import Stages
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step, is_frozen
-from mpbayes.stepwise.uncertainty.together import Together
+from mpbayes.stepwise.uncertainty.shared import SharedFit
 
 _TOO_NARROW = 1.2
 
@@ -92,35 +92,37 @@ def _posterior(
 ) -> tuple[Draws, Report]:
     fitted, request = selection.fitted, selection.request
     early = {step: own for step, own in marginals.items() if not links.after_shared(fitted, step)}
-    rehearsal = rehearsed(fitted, early, rng, request.progressbar) if request.propagate else None
+    refits = refit_errors(fitted, early, rng, request.progressbar) if request.propagate else None
     draws = Draws(fitted, request)
-    stages = Stages(draws, selection.drawn, rng, rehearsal)
+    stages = Stages(draws, selection.drawn, rng, refits)
     report = stages.report
     for step in selection.drawn:
         conditional, keep = request.propagate and bool(step.needs), selection.wants_points(step)
         if not step.shared:
             stages.draw(step, marginals[step], conditional, keep)
         elif fitted.groups(step):
-            stages.draw_jointly(Hierarchy(fitted, step, "posterior", weak), conditional, keep)
-            report.notes += _on_dependence(Together(fitted, step))
+            stages.draw_shared(Hierarchy(fitted, step, "posterior", weak), conditional, keep)
+            report.notes += _on_dependence(SharedFit(fitted, step))
     # These come last, as later steps were fitted without them.
-    stages.forget_rehearsal()
+    stages.forget_refits()
     for step in selection.shown:
         conditional = request.propagate and bool(step.needs)
         for group in selection.without_estimates(step):
             own = _proper(group, "posterior" if group.has_data else "prior")
             stages.draw(step, own, conditional, keep=selection.wants_points(step))
         report.notes += _on_filled(fitted, step, stages.versions)
-    swayed = {n for s in selection.shown for each in marginals.get(s, ()) for n in each.swayed()}
+    prior_sensitive = {
+        n for s in selection.shown for each in marginals.get(s, ()) for n in each.prior_sensitive()
+    }
     notes = [
         f"{name}: the data say little, so its wide default prior matters; give it a prior"
-        for name in sorted(swayed)
+        for name in sorted(prior_sensitive)
     ]
     warn_once([*notes, *report.lines()], "The posterior needs attention; see its `diagnostics`.")
     return draws, report
 
 
-def _on_dependence(fit: Together) -> list[str]:
+def _on_dependence(fit: SharedFit) -> list[str]:
     ratio = np.sqrt((np.diag(fit.covariance) / np.diag(fit.by_model.inverse[..., 0])).max())
     note = (
         f"{fit.step.name}: its subsets depend on each other, which the model leaves out, so the "

@@ -11,10 +11,10 @@ from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.results.fitted import Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.hierarchy import Hierarchy, weak_priors
-from mpbayes.stepwise.sample.marginal import Marginal, Marginals, Weak
 from mpbayes.stepwise.sample.predictive import Draws
 from mpbayes.stepwise.sample.selection import Selection
+from mpbayes.stepwise.sample.separate.marginal import Marginal, Marginals, Weak
+from mpbayes.stepwise.sample.shared.hierarchy import Hierarchy, weak_priors
 from mpbayes.stepwise.sample.stages import Stages
 from mpbayes.stepwise.status import warn_once
 
@@ -30,7 +30,7 @@ def prior_draws(
     needed = links.ancestors(fitted, shown)
     steps = [step for step in fitted.structure.steps if step in needed or step in shown]
     draws = Draws(fitted, replace(selection.request, method="auto", propagate=True))
-    stages, notes = Stages(draws, steps, rng, rehearsal=None), []
+    stages, notes = Stages(draws, steps, rng, refits=None), []
     for step in steps:
         if step in marginals and (step in selection.feeding or step not in needed):
             groups = [marginal.group for marginal in marginals[step]]
@@ -56,7 +56,7 @@ def prior_draws(
             draws.points |= points if keep else {}
         except NotImplementedError:
             if step.shared:
-                stages.draw_jointly(Hierarchy(fitted, step, "prior", weak), conditional, keep)
+                stages.draw_shared(Hierarchy(fitted, step, "prior", weak), conditional, keep)
             else:
                 priors = [Marginal(group, "prior", weak.get(group, {})) for group in groups]
                 stages.draw(step, priors, conditional, keep)

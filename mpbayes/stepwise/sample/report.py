@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,6 @@ from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.sample import convergence, nuts
 from mpbayes.stepwise.sample.importance import WORST_K
-from mpbayes.stepwise.sample.portion import Drawn
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import places
 from mpbayes.stepwise.step import Step
@@ -33,6 +33,19 @@ TROUBLES = {
     "may be too narrow or too wide; compare with intervals()",
     "no draws": "have no draws, as no chain could start; give the step a `start`",
 }
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Some rows' draws, and what is known of their quality. The chains follow each other."""
+
+    rows: np.ndarray
+    x: np.ndarray  # (row, parameter, draw), with any latent variables
+    way: str
+    checks: dict[str, np.ndarray]  # by row
+    statistics: np.ndarray | None = None  # of NUTS: (row, statistic, draw)
+    values: dict[str, np.ndarray] = field(default_factory=dict)  # the estimates: (draw, row, ...)
+    mixing: dict[str, np.ndarray] = field(default_factory=dict)  # R-hat, any sizes: (k, row, ...)
 
 
 class Report:

@@ -14,8 +14,8 @@ from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.rehearsal import REPLICATES
 from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.sample.separate.refit_errors import REPLICATES
 from mpbayes.stepwise.step import Step
 
 _LEAPFROGS, _EVALUATIONS = 15, 16  # typical: of one NUTS draw, and of one refit beyond its Hessian

@@ -9,15 +9,14 @@ from mpbayes.compute.threads import one_blas_thread
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.results.fitted import Versions
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.cut import Cut
-from mpbayes.stepwise.sample.hierarchy import Hierarchy
-from mpbayes.stepwise.sample.jointly import Jointly
-from mpbayes.stepwise.sample.ladder import Advance, Ladder
-from mpbayes.stepwise.sample.marginal import Marginal, outputs_at
-from mpbayes.stepwise.sample.portion import Drawn
 from mpbayes.stepwise.sample.predictive import Draws
-from mpbayes.stepwise.sample.rehearsal import REPLICATES, Rehearsal
-from mpbayes.stepwise.sample.report import Report
+from mpbayes.stepwise.sample.report import Drawn, Report
+from mpbayes.stepwise.sample.separate.cut import Cut
+from mpbayes.stepwise.sample.separate.marginal import Marginal, outputs_at
+from mpbayes.stepwise.sample.separate.refit_errors import REPLICATES, RefitErrors
+from mpbayes.stepwise.sample.separate.sampler import Advance, SubsetSampler
+from mpbayes.stepwise.sample.shared.hierarchy import Hierarchy
+from mpbayes.stepwise.sample.shared.sampler import SharedSampler
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.refit import modes_of
@@ -37,10 +36,10 @@ class Stages:
         draws: Draws,
         steps: Sequence[Step],
         rng: np.random.Generator,
-        rehearsal: Rehearsal | None,
+        refits: RefitErrors | None,
     ) -> None:
         self._draws, self._fitted, self._request = draws, draws.fitted, draws.request
-        self._rng, self._rehearsal, self.versions = rng, rehearsal, draws.versions
+        self._rng, self._refits, self.versions = rng, refits, draws.versions
         self.report = Report(draws.fitted, draws.request, steps)
         # Monte Carlo error differs from subset to subset, and would pass for noise in a step that
         # reads many. That gets the correlated normal draws which the true ones are ordered by.
@@ -52,8 +51,8 @@ class Stages:
         """With ``keep``, the points are kept for Deterministics and predictions."""
         request, fitted = self._request, self._fitted
         weights = self._rng.standard_normal((REPLICATES, request.total))
-        rehearsal = self._rehearsal_of(step)
-        dependent = rehearsal is not None and rehearsal.links(marginals)
+        refits = self._refits_of(step)
+        dependent = refits is not None and refits.links(marginals)
         total, base = sum(each.count for each in marginals), {}
         with progress(step.name, total, request.progressbar and total > 0) as advance:
             for marginal in marginals:
@@ -68,22 +67,22 @@ class Stages:
         if dependent and any(links.aggregates(fitted, each) for each in later):
             self._keep_smooth(step, modes, weights)
 
-    def draw_jointly(self, hierarchy: Hierarchy, conditional: bool, keep: bool) -> None:
+    def draw_shared(self, hierarchy: Hierarchy, conditional: bool, keep: bool) -> None:
         """The same for a step with `shared`."""
         step, request = hierarchy.step, self._request
         with progress(step.name, 1, request.progressbar) as advance, one_blas_thread():
-            jointly = Jointly(hierarchy, request, self._rng)
-            jointly.store(self.versions, self.report)
+            sampler = SharedSampler(hierarchy, request, self._rng)
+            sampler.store(self.versions, self.report)
             advance(1)
         held = self._held(step, hierarchy.target)
         if conditional and set(step.needs) - set(held):
             with one_blas_thread():
-                jointly.given_earlier(self._draws.scopes(step, held), self.versions, self.report)
+                sampler.given_earlier(self._draws.scopes(step, held), self.versions, self.report)
         if keep:
-            self._draws.points |= dict(zip(hierarchy.groups, jointly.points, strict=True))
+            self._draws.points |= dict(zip(hierarchy.groups, sampler.points, strict=True))
 
-    def _rehearsal_of(self, step: Step) -> Rehearsal | None:
-        return None if links.after_shared(self._fitted, step) else self._rehearsal
+    def _refits_of(self, step: Step) -> RefitErrors | None:
+        return None if links.after_shared(self._fitted, step) else self._refits
 
     def _held(self, step: Step, target: Target) -> Versions:
         """The earlier estimates that stay as they are in every draw."""
@@ -91,9 +90,9 @@ class Stages:
         arrays = self._fitted.arrays
         return {n: np.broadcast_to(arrays[n].values, self.versions[n].shape) for n in names}
 
-    def forget_rehearsal(self) -> None:
+    def forget_refits(self) -> None:
         """For subsets that had no part in it."""
-        self._rehearsal, self._smooth = None, {}
+        self._refits, self._smooth = None, {}
 
     def _at_estimates(
         self, marginal: Marginal, weights: np.ndarray | None, keep: bool, advance: Advance
@@ -107,9 +106,9 @@ class Stages:
         points = np.full(shape, np.nan)
 
         def dependence(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-            if weights is None or self._rehearsal is None:
+            if weights is None or self._refits is None:
                 return None
-            return self._rehearsal.loadings(marginal, rows), weights
+            return self._refits.loadings(marginal, rows), weights
 
         def store(drawn: Drawn) -> None:
             some = marginal.group.subset(drawn.rows)
@@ -118,18 +117,18 @@ class Stages:
             if keep:
                 points[drawn.rows] = drawn.x
 
-        ladder = Ladder(marginal, request, dependence, store, advance)
+        sampler = SubsetSampler(marginal, request, dependence, store, advance)
         with one_blas_thread():  # thousands of small factorisations would each wait for threads
-            ladder.climb(np.flatnonzero(problems.exists), self._rng)
-        if ladder.audit in _AUDITS:
-            self.report.notes.append(f"{marginal.group.step.name}: {_AUDITS[ladder.audit]}")
+            sampler.draw(np.flatnonzero(problems.exists), self._rng)
+        if sampler.audit in _AUDITS:
+            self.report.notes.append(f"{marginal.group.step.name}: {_AUDITS[sampler.audit]}")
         return points
 
     def _given_earlier(
         self, step: Step, base: Mapping[Marginal, np.ndarray]
     ) -> tuple[dict[Marginal, np.ndarray], dict[Marginal, np.ndarray]]:
         """The points, which are also stored; and each draw's mode."""
-        fitted, request, rehearsal = self._fitted, self._request, self._rehearsal_of(step)
+        fitted, request, refits = self._fitted, self._request, self._refits_of(step)
         at_estimates = self._held(step, next(iter(base)).target)
         held = set(at_estimates)
         instead = (self._smooth if links.aggregates(fitted, step) else {}) | at_estimates
@@ -147,12 +146,12 @@ class Stages:
             has_own_outputs = any(cut.has_own_outputs for cut in cuts.values())
 
         shifts: dict[Marginal, np.ndarray] = {}
-        if held and rehearsal is not None and held & set(self._smooth):
+        if held and refits is not None and held & set(self._smooth):
             shifts = self._common_errors(step, list(base), held)
-        elif rehearsal is not None and not held and rehearsal.corrects(step):
+        elif refits is not None and not held and refits.corrects(step):
             # The earlier errors bias the estimate once, and draws about it a second time.
             for marginal, own in modes.items():
-                centre = np.median(own, axis=2) - marginal.mode + rehearsal.bias[marginal]
+                centre = np.median(own, axis=2) - marginal.mode + refits.bias[marginal]
                 shifts[marginal] = -centre[..., None]
         for marginal, shift in shifts.items():
             points[marginal] += _with_latent(marginal, shift)
@@ -197,12 +196,12 @@ class Stages:
     def _keep_smooth(
         self, step: Step, modes: Mapping[Marginal, np.ndarray], weights: np.ndarray
     ) -> None:
-        assert self._rehearsal is not None
+        assert self._refits is not None
         names = [name for name in step.estimates if name in self._fitted.continuous]
         self._smooth |= {name: self.versions[name].copy() for name in names}
         for marginal, centres in modes.items():
             rows = np.flatnonzero(marginal.has_mode)
-            x = marginal.laplace(rows, self._rehearsal.loadings(marginal, rows) @ weights)
+            x = marginal.laplace(rows, self._refits.loadings(marginal, rows) @ weights)
             x += (centres - marginal.mode[..., None])[rows]
             if rows.size and marginal.problems.laplace is None and marginal.root is not None:
                 values = outputs_at(marginal.problems, x, rows)

@@ -11,7 +11,7 @@ from mpbayes.stepwise.evaluate.gaps import without_gaps
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.padding import merged
 from mpbayes.stepwise.graph import DENSITIES, Target
-from mpbayes.stepwise.trace.inputs import Named
+from mpbayes.stepwise.trace.job import Named
 from mpbayes.stepwise.trace.replay import Replay
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import Tracer

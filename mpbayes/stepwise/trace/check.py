@@ -1,6 +1,8 @@
-"""Checking a trace's density against PyMC's own, on a model that was built for one subset."""
+"""Checking a trace's density against PyMC's own, at the subsets where they most likely differ."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,12 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.graph.utils import MethodNotDefined
 
+from mpbayes.compute.chunks import is_lazy
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.rewriting import inlined, smoothed, unchecked, unlabelled
 from mpbayes.stepwise.trace.recording import StandIn
+from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.terms import term_of
 
 _TOLERANCE = 1e-5  # PyTensor may fold constants in single precision
@@ -23,6 +27,7 @@ _AS_WRITTEN = Mode(linker="py", optimizer=None)
 _STABILISED = Mode(linker="py", optimizer="fast_compile").including(
     "stabilize", pm.logprob.utils.local_check_parameter_to_ninf_switch.name
 )
+_MOST_AT_ONCE, _FAR = 4, 5.0  # subsets; and interquartile ranges
 
 
 class Reference:
@@ -128,3 +133,67 @@ def _is_slope(ours: np.ndarray, theirs: np.ndarray) -> bool:
 def _is_close(ours: np.ndarray, theirs: np.ndarray) -> bool:
     least = 1e-10 * np.abs(np.nan_to_num(1.0 * theirs, posinf=0, neginf=0)).max(initial=0)
     return ours.shape == theirs.shape and np.allclose(ours, theirs, _TOLERANCE, least, True)
+
+
+def traits(subsets: Subsets) -> np.ndarray:
+    """(subset, trait): each argument's extremes, gaps, zeros and size."""
+    columns = [np.zeros((subsets.count, 1))]
+    for name, array in subsets.arrays.items():
+        if isinstance(array, list):
+            columns.append(np.empty((len(array), 5)))
+            alike = defaultdict(list)
+            for row, part in enumerate(array):
+                alike[part.shape, part.dtype].append(row)
+            for rows in alike.values():
+                columns[-1][rows] = _of_rows(np.stack([array[row] for row in rows]))
+        elif not is_lazy(array):
+            own = _of_rows(array if name in subsets.repeated else array[None])
+            columns.append(np.broadcast_to(own, (subsets.count, own.shape[1])))
+    return np.hstack(columns)
+
+
+def _of_rows(array: np.ndarray) -> np.ndarray:
+    found, axes = np.zeros((len(array), 5)), tuple(range(1, array.ndim))
+    found[:, 0] = array[0].size if array.ndim > 1 else 1
+    if array.dtype.kind in "biuf" and array.size:
+        ends = (extreme.reduce(array, axes) for extreme in (np.fmin, np.fmax))
+        found[:, 1:] = np.column_stack([*ends, (array != array).sum(axes), (array == 0).sum(axes)])
+    return np.nan_to_num(found, posinf=1e300, neginf=-1e300)
+
+
+@dataclass
+class Range:
+    """Of the traits of the subsets at which a graph has been checked."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def around(cls, rows: np.ndarray) -> "Range":
+        return cls(rows.min(axis=0), rows.max(axis=0))
+
+    def with_rows(self, rows: np.ndarray) -> "Range":
+        return self.around(np.vstack([self.low, self.high, rows]))
+
+    def distances(self, rows: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """How far each row lies outside. A first gap, zero or negative value is always far."""
+        outside = np.maximum(self.low - rows, rows - self.high)
+        scale = np.where(spread > 0, spread, np.maximum(-self.low, self.high) / 10 + 1e-6)
+        signs = np.sign(rows)
+        is_new = (signs < np.sign(self.low)) | (signs > np.sign(self.high))
+        return (np.minimum(outside / scale, 1e6) + _FAR * is_new).max(axis=1)
+
+
+def unusual(rows: np.ndarray, checked: Range | None = None) -> list[int]:
+    """The few whose traits lie furthest from those checked. Without any, at least one."""
+    lower, middle, upper = np.quantile(rows, [0.25, 0.5, 0.75], axis=0, method="nearest")
+    covered, chosen = checked or Range(middle, middle), list[int]()
+    with np.errstate(all="ignore"):
+        while len(chosen) < _MOST_AT_ONCE:
+            distances = covered.distances(rows, upper - lower)
+            row = len(rows) - 1 - int(distances[::-1].argmax())  # the first was traced
+            if distances[row] < _FAR and (chosen or checked):
+                break
+            chosen.append(row)
+            covered = covered.with_rows(rows[[row]])
+    return chosen

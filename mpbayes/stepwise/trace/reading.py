@@ -16,13 +16,11 @@ from mpbayes.stepwise.graph import DRAWN, Target, Term, Trace
 from mpbayes.stepwise.trace import forward
 from mpbayes.stepwise.trace.build import PlanError
 from mpbayes.stepwise.trace.declared import estimates_of
-from mpbayes.stepwise.trace.hierarchy import random_effects
-from mpbayes.stepwise.trace.origins import Origins, is_flat
 from mpbayes.stepwise.trace.recording import StandIn, placeholder
 from mpbayes.stepwise.trace.replay import Recipe
-from mpbayes.stepwise.trace.roles import roles, sources
+from mpbayes.stepwise.trace.roles import random_effects, roles, sources
 from mpbayes.stepwise.trace.subsets import Subsets
-from mpbayes.stepwise.trace.terms import term_of
+from mpbayes.stepwise.trace.terms import Origins, is_flat, term_of
 
 Shapes = Mapping[str, tuple[int, ...]]
 

@@ -17,15 +17,13 @@ from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.build import PlanError, data_as_given
 from mpbayes.stepwise.trace.callers import Path, following, parting, users_line
-from mpbayes.stepwise.trace.check import Reference
+from mpbayes.stepwise.trace.check import Range, Reference, traits, unusual
 from mpbayes.stepwise.trace.declared import check_starts
-from mpbayes.stepwise.trace.inputs import Named, objectives
-from mpbayes.stepwise.trace.job import WAYS, Traced, Way
+from mpbayes.stepwise.trace.job import WAYS, Named, Traced, Way, objectives
 from mpbayes.stepwise.trace.reading import Reading
 from mpbayes.stepwise.trace.recording import Recorder
 from mpbayes.stepwise.trace.replay import Guard, Recipe, Replay
 from mpbayes.stepwise.trace.subsets import Subsets
-from mpbayes.stepwise.trace.unusual import Range, traits, unusual
 
 _MOST_MODELS, _MOST_RANGES = 256, 256
 _ANOTHER_MODEL = "on stand-ins for the data it builds another model than on real arrays"

@@ -14,11 +14,11 @@ from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.results.fitted import FittedPlan, Versions
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty.errors import conditional, stderr, summarises
-from mpbayes.stepwise.uncertainty.pull import shrunk
 from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
 from mpbayes.stepwise.uncertainty.refit import approximate, refits, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
-from mpbayes.stepwise.uncertainty.together import together
+from mpbayes.stepwise.uncertainty.shared import shared_fits
+from mpbayes.stepwise.uncertainty.shrinkage import shrunk
 
 # From a batch of refits to names, each with (replicate, ...) differences from its estimate.
 Changes = Callable[[Versions], Iterable[tuple[str, np.ndarray]]]
@@ -122,7 +122,7 @@ def intervals(
     z, limits = scipy.stats.norm.isf(bootstrap.share), limits_of(fitted)
     bounds = {name: np.array([a.values, a.values]) for name, a in fitted.arrays.items()}
     with announcing_compilation(progressbar):
-        source, wholes = _replicates(fitted), together(fitted)
+        source, shared = _replicates(fitted), shared_fits(fitted)
         if isinstance(source, str):
             normal = names
             warn_once(
@@ -132,7 +132,7 @@ def intervals(
         else:
             # A latent variable is drawn anew in each replicate, so its refits say nothing of it.
             normal = _of_latent(fitted)
-            normal += [name for each in wholes if each.clusters for name in each.step.estimates]
+            normal += [name for each in shared if each.clusters for name in each.step.estimates]
             if set(names) - set(normal):
                 bounds |= _percentiles(fitted, source, bootstrap)
     pulled = [name for name in shrunk(fitted, fitted.structure.steps, _MOST_PULL) if name in names]
@@ -141,7 +141,7 @@ def intervals(
         "These intervals take a prior's pull for bias, and can miss most true values.",
     )
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
-    counts = {name: each.clusters for each in wholes for name in each.step.shared}
+    counts = {name: each.clusters for each in shared for name in each.step.shared}
     for name in normal:
         times = scipy.stats.t.isf(bootstrap.share, counts[name] - 1) if counts.get(name) else z
         reach = times * errors[name].values
@@ -158,7 +158,7 @@ def intervals(
 def for_functions(fitted: FittedPlan) -> Replicates | None:
     """Replicates whose refits show all the error of any function of the estimates, if any do."""
     steps = fitted.structure.steps
-    if any(each.clusters for each in together(fitted)):  # each step then gets draws of its error
+    if any(each.clusters for each in shared_fits(fitted)):  # each step then gets draws of its error
         return Replicates("given", lambda rng: fitted.data)
     if any(step.latent for step in steps) or isinstance(source := _replicates(fitted), str):
         return None
@@ -209,7 +209,7 @@ def _percentiles(fitted: FittedPlan, source: Replicates, bootstrap: Bootstrap) -
 def _least_errors(fitted: FittedPlan, source: Replicates) -> dict[str, np.ndarray]:
     """The own errors of steps whose data resampling moves, but does not draw anew."""
     steps = [step for step in fitted.structure.steps if summarises(fitted, step, source.clusters)]
-    own = conditional(fitted, together(fitted))[0] if steps else {}
+    own = conditional(fitted, shared_fits(fitted))[0] if steps else {}
     return {name: own[name] for step in steps for name in step.estimates}
 
 

@@ -20,7 +20,7 @@ from mpbayes.stepwise.run.workspace import model_arrays
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step, names_read
 from mpbayes.stepwise.structure import Structure
-from mpbayes.stepwise.uncertainty import shares
+from mpbayes.stepwise.uncertainty import lazy
 from mpbayes.stepwise.uncertainty.clusters import Clusters, required, without
 from mpbayes.stepwise.uncertainty.delta import delta_method
 from mpbayes.stepwise.uncertainty.observations import observations
@@ -32,7 +32,7 @@ from mpbayes.stepwise.uncertainty.refit import (
     variances,
 )
 from mpbayes.stepwise.uncertainty.replicates import simulated
-from mpbayes.stepwise.uncertainty.together import Together, together
+from mpbayes.stepwise.uncertainty.shared import SharedFit, shared_fits
 
 _TYPICAL_ROWS, _MANY_ROWS, _AT_ONCE = 500, 2000, 6
 _OWN_DRAWS, _SIMULATED = 400, 100
@@ -46,18 +46,18 @@ def stderr(fitted: FittedPlan, progressbar: bool) -> xr.Dataset:
         if is_lazy(fitted.data):
             try:
                 fixed = {name: zeros[0] for name, zeros in _zero_where_estimated(fitted).items()}
-                return fitted.labelled(fixed | shares.errors(fitted, progressbar))
-            except shares.Unsuited as reason:
+                return fitted.labelled(fixed | lazy.errors(fitted, progressbar))
+            except lazy.Unsuited as reason:
                 fitted = fitted.loaded("stderr", f"It cannot take them in shares, as {reason}.")
         if fitted.is_refined:
             return _of_joint(fitted)
-        errors, later = conditional(fitted, wholes := together(fitted))
+        errors, later = conditional(fitted, shared := shared_fits(fitted))
         if later:
             errors |= _of_later(fitted, later, errors, progressbar)
         errors |= _of_simplified(fitted, errors, progressbar)
     warn_once(_lacking(fitted, errors), "Some standard errors are NaN.")
     found = fitted.labelled(errors)
-    for each in (each for each in wholes if each.clusters):
+    for each in (each for each in shared if each.clusters):
         found.update({k: found[k].assign_attrs(clusters=each.clusters) for k in each.step.shared})
     return found
 
@@ -96,11 +96,11 @@ def _lacking(fitted: FittedPlan, errors: dict[str, np.ndarray]) -> list[str]:
 
 
 def conditional(
-    fitted: FittedPlan, wholes: Sequence[Together]
+    fitted: FittedPlan, shared: Sequence[SharedFit]
 ) -> tuple[dict[str, np.ndarray], list[Step]]:
     """Errors with earlier stages held fixed, and the steps for which those will not do."""
     errors, later = _zero_where_estimated(fitted), []
-    for each in wholes:
+    for each in shared:
         each.store_errors(errors)
     for step in fitted.structure.steps:
         found = [bool(step.shared) or _store_conditional(g, errors) for g in fitted.groups(step)]
@@ -194,7 +194,7 @@ def typical(fitted: FittedPlan) -> xr.Dataset:
     fitted, errors = fitted.by_shortcuts(), _zero_where_estimated(fitted)
     for step in fitted.structure.steps:
         if (groups := fitted.groups(step)) and step.shared:
-            Together(fitted, step).store_errors(errors)
+            SharedFit(fitted, step).store_errors(errors)
             continue
         stride = -(-sum(len(group.rows) for group in groups) // _TYPICAL_ROWS)
         for group in groups:

@@ -5,7 +5,7 @@ import numpy as np
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
 from mpbayes.stepwise.optimize.curvature import Loss
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
-from mpbayes.stepwise.uncertainty.together import Together, together
+from mpbayes.stepwise.uncertainty.shared import SharedFit, shared_fits
 
 Bounds = dict[str, np.ndarray]  # by name: (lower and upper, *the shape of the estimate)
 
@@ -45,19 +45,19 @@ def from_edges(fitted: FittedPlan, z: float) -> Bounds:
         if (on_edge := group.outcomes == "boundary").any():
             some = group.subset(on_edge)
             some.store(found, _reached(some, z))
-    for fit in together(fitted):
+    for fit in shared_fits(fitted):
         _store_shared(fit, z, found)
     return found
 
 
-def _store_shared(fit: Together, z: float, found: Bounds) -> None:
-    theta, units = fit.theta, fit.population.parts[0]
+def _store_shared(fit: SharedFit, z: float, found: Bounds) -> None:
+    theta, part = fit.theta, fit.population.parts[0]
     for i, name in enumerate(fit.population.shared.owners.tolist()):
-        on_log = units.problems.bounded[units.shared][i]
+        on_log = part.problems.bounded[part.shared][i]
         if on_log and abs(theta[i, 0]) > NEAR_AN_END and found[name].ndim == 1:
             inner = _inward(fit.population.loss, theta, i, z**2 / 2)
-            ends = units.completed(np.zeros(2, int), np.hstack([theta, inner]))
-            values = np.sort(units.problems.outputs(ends, rows=np.zeros(1, int))[name])
+            ends = part.completed(np.zeros(2, int), np.hstack([theta, inner]))
+            values = np.sort(part.problems.outputs(ends, rows=np.zeros(1, int))[name])
             found[name][:] = values if inner[i] != theta[i] else np.nan
 
 

@@ -19,7 +19,7 @@ from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.uncertainty.delta import normal_errors
-from mpbayes.stepwise.uncertainty.together import refit_together
+from mpbayes.stepwise.uncertainty.shared import refit_shared
 
 T = TypeVar("T")
 Inverses = Callable[[Group], np.ndarray | None]
@@ -132,7 +132,7 @@ def refit(
     for step in fitted.structure.steps:
         scopes = [fitted.scope(w, step, versions, k) for k, w in enumerate(workspaces)]
         if step.shared and fitted.groups(step):
-            refit_together(fitted, step, scopes, versions, rng if step in noisy else None, scale)
+            refit_shared(fitted, step, scopes, versions, rng if step in noisy else None, scale)
             continue
         for group in fitted.groups(step):
             noise = None

@@ -11,8 +11,8 @@ from scipy import optimize, stats
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
 from mpbayes.stepwise.optimize import population
-from mpbayes.stepwise.run import together
-from mpbayes.stepwise.uncertainty import together as fitted_together
+from mpbayes.stepwise.run import shared as running
+from mpbayes.stepwise.uncertainty import shared as refitting
 
 DRAWS = ("chain", "draw")
 SCHOOLS = xr.Dataset(
@@ -86,7 +86,7 @@ def test_any_mix_of_forms_gaps_units_and_blocks_is_the_dense_model(seed, monkeyp
     data, unit = mixed_data(rng, 16, 5), 10.0 ** rng.integers(-2, 4)
     data["y"] = unit * data.y.where(rng.random(data.y.shape) > 0.3 * gaps)
     if seed % 2:
-        for module in (together, fitted_together):
+        for module in (running, refitting):
             monkeypatch.setattr(module, "PART_BYTES", 500)
     given = data.chunk(site=8) if lazy else data
     if table:
@@ -115,7 +115,7 @@ def test_many_subsets_are_scouted_and_give_one_answer_on_any_number_of_threads(r
     data = mixed_data(rng, 200, 4)
     plain = MIXED.fit(data)
     monkeypatch.setattr(population, "_SCOUTS", 20)
-    monkeypatch.setattr(together, "PART_BYTES", 4000)
+    monkeypatch.setattr(running, "PART_BYTES", 4000)
     one, two = (MIXED.fit(data, workers=k) for k in (1, 2))
     assert one.params.equals(two.params)
     xr.testing.assert_allclose(one.params, plain.params, atol=1e-4)

@@ -14,7 +14,8 @@ from scipy import special, stats
 
 import mpbayes as mp
 from mpbayes.stepwise.compat import pm
-from mpbayes.stepwise.sample import dependence, importance, ladder, nuts
+from mpbayes.stepwise.sample import importance, nuts
+from mpbayes.stepwise.sample.separate import reordering, sampler
 
 DRAWS = ("chain", "draw")
 
@@ -261,7 +262,7 @@ def test_ctrl_c_stops_the_chains(workers, rng, monkeypatch):
         return chain(*arguments)
 
     monkeypatch.setattr(nuts, "chain", announced)
-    monkeypatch.setattr(ladder, "_WORTH_COMPILING", np.inf)
+    monkeypatch.setattr(sampler, "_WORTH_COMPILING", np.inf)
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -337,7 +338,7 @@ def test_one_impossible_point_among_many_spoils_a_reordering(rng):
     old = rng.normal(size=(2, 1, 1000))
     new = old.copy()
     new[1, 0, 1] = 10
-    assert dependence._as_likely(Walled(), np.arange(2), old, new).tolist() == [True, False]
+    assert reordering._as_likely(Walled(), np.arange(2), old, new).tolist() == [True, False]
 
 
 def test_an_earlier_estimate_that_is_taken_from_one_reading_keeps_its_error(rng):

@@ -26,8 +26,10 @@ class Profile:
     log_det: np.ndarray  # of the Hessian in its own
 
 
-class Units:
-    """The rows of some problems, which run by variant of the data. ``theta`` are the shared.
+class Profiler:
+    """The profile loss of some subsets: a function of ``theta``, the shared parameters, alone.
+
+    The rows of its problems run by variant of the data.
 
     What it keeps between calls are only starts, so a worker that loses them loses only time.
     """

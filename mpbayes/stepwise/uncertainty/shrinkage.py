@@ -12,7 +12,7 @@ from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step, is_frozen
-from mpbayes.stepwise.uncertainty.together import Together
+from mpbayes.stepwise.uncertainty.shared import SharedFit
 
 
 def shrunk(fitted: FittedPlan, steps: Collection[Step], most: float) -> list[str]:
@@ -20,7 +20,7 @@ def shrunk(fitted: FittedPlan, steps: Collection[Step], most: float) -> list[str
     found: list[str] = []
     for step in (s for s in fitted.structure.steps if s in steps and not fitted.is_refined):
         if step.shared and fitted.groups(step):
-            found += _of_shared(Together(fitted, step), most)
+            found += _of_shared(SharedFit(fitted, step), most)
         elif not (step.latent or is_frozen(step)):
             found += [name for group in fitted.groups(step) for name in _of_group(group, most)]
     return list(dict.fromkeys(found))
@@ -53,7 +53,7 @@ def _of_group(group: Group, most: float) -> list[str]:
     return problems.owners[np.median(np.nan_to_num(shares), axis=1) > most].tolist()
 
 
-def _of_shared(fit: Together, most: float) -> list[str]:
+def _of_shared(fit: SharedFit, most: float) -> list[str]:
     prior, shared = fit.population.parts[0].prior, fit.population.shared
     shares = _prior_shares(prior, fit.theta, fit.by_model, shared.on_log)[:, 0]
     return shared.owners[(shares > most) & ~fit.is_flat].tolist()

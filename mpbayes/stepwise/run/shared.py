@@ -15,13 +15,13 @@ from mpbayes.stepwise.evaluate.objective import jittered
 from mpbayes.stepwise.optimize.bfgs import FAR, LARGEST_BLOCK
 from mpbayes.stepwise.optimize.population import PART_BYTES, Call, Population, in_threads
 from mpbayes.stepwise.optimize.problems import Problems
+from mpbayes.stepwise.optimize.profile import Profiler
 from mpbayes.stepwise.optimize.search import Optimum
-from mpbayes.stepwise.optimize.units import Units
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block
 from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.fits import POINT, SubsetFits
 from mpbayes.stepwise.run.schedule import as_tasks, probed, unless_all_raised
-from mpbayes.stepwise.run.solution import POINT, Solution
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.trace.build import PlanError
@@ -31,7 +31,7 @@ _FEWEST_TASKS = 4  # each is run again for every step of the search
 _MOST_BIAS = 1.0  # standard errors
 
 
-class _Part(Units):
+class _Part(Profiler):
     """The subsets of a block whose parameters have one shape."""
 
     def __init__(self, block: Block, problems: Problems) -> None:
@@ -44,15 +44,15 @@ class _Opened:
     """A block's subsets that are to be fitted, and what is known of them before the search."""
 
     rows: np.ndarray
-    solution: Solution
+    fits: SubsetFits
     parts: int
 
 
-def solve(whole: Block, checkpoint: Checkpoint, advance: Callable[[int], None]) -> Solution:
+def solve(whole: Block, checkpoint: Checkpoint, advance: Callable[[int], None]) -> SubsetFits:
     count, step = whole.subsets.count, whole.subsets.step
-    solution, places, population = _gathered(whole)
+    fits, places, population = _gathered(whole)
     if population is None:
-        return unless_all_raised(solution, whole.subsets)
+        return unless_all_raised(fits, whole.subsets)
     _check_alike(step, population)
     record, trail = checkpoint.within("end"), checkpoint.within("search")
     if (kept := _kept(record)) is not None:
@@ -65,50 +65,50 @@ def solve(whole: Block, checkpoint: Checkpoint, advance: Callable[[int], None]) 
 
     outcomes = population.each(partial(_outcome, found.x, Status(found.status[0])))
     for rows, (own, outcome) in zip(places, outcomes, strict=True):
-        solution.put(rows[own], outcome, own)
-    solution.estimates[POINT] = np.broadcast_to(found.x.T, (count, len(found.x)))
+        fits.put(rows[own], outcome, own)
+    fits.estimates[POINT] = np.broadcast_to(found.x.T, (count, len(found.x)))
     advance(count)
     if kept is not None:
-        if not _gives_the_same(kept, solution):
+        if not _gives_the_same(kept, fits):
             raise checkpoint.refusal()
         return kept
-    unless_all_raised(solution, whole.subsets)
-    solution.ran.add(f"with {', '.join(step.shared)} shared")
-    solution.warnings |= _remarks(step, population, found, solution)
+    unless_all_raised(fits, whole.subsets)
+    fits.ran.add(f"with {', '.join(step.shared)} shared")
+    fits.warnings |= _remarks(step, population, found, fits)
     if found.status[0] <= Status.BOUNDARY:
-        record.keep_solution(slice(0, count), solution)
-    return solution
+        record.keep_solution(slice(0, count), fits)
+    return fits
 
 
-def _gathered(whole: Block) -> tuple[Solution, list[np.ndarray], Population | None]:
+def _gathered(whole: Block) -> tuple[SubsetFits, list[np.ndarray], Population | None]:
     """What is known so far; each part's subsets; and the parts, unless no subset has data."""
-    subsets, solution = whole.subsets, Solution.blank(whole.subsets.count)
+    subsets, fits = whole.subsets, SubsetFits.blank(whole.subsets.count)
     if lazy := any(map(is_lazy, subsets.arrays.values())):
         work = partial(_opened, probe=True)
         blocks, tasks = zip(*as_tasks(whole, work, _FEWEST_TASKS), strict=True)
         held = persisted(tasks)
         notes = each_result([task(getitem, each, 0) for each in held])
     else:
-        probe, solution.ran, solution.warnings = probed(whole, warn=True)
+        probe, fits.ran, fits.warnings = probed(whole, warn=True)
         size = min(PART_BYTES // max(probe.bytes_each, 1), LARGEST_BLOCK)
         blocks = tuple(slices(subsets.count, size))
         held = map_blocks(lambda block: _opened(whole.part(block)), blocks)
         notes = [each[0] for each in held]
     places, parts = [], []
     for block, opened, own in zip(blocks, notes, held, strict=True):
-        solution.put(block.start + opened.rows, opened.solution)
+        fits.put(block.start + opened.rows, opened.fits)
         places += [block.start + opened.rows] * opened.parts
         parts += [own[1 + k] for k in range(opened.parts)]
-    return solution, places, Population(parts, _on_dask if lazy else in_threads) if parts else None
+    return fits, places, Population(parts, _on_dask if lazy else in_threads) if parts else None
 
 
 def _opened(block: Block, probe: bool = False) -> tuple[Any, ...]:
     """An `_Opened`, and then the parts. On a worker, the block has yet to be probed."""
     _, ran, warnings = probed(block, warn=False) if probe else (None, set(), set())
     rows, some = block.wanted()
-    solution, every = some.bound()
-    solution.ran, solution.warnings = solution.ran | ran, solution.warnings | warnings
-    return _Opened(rows, solution, len(every)), *(_Part(some, problems) for problems in every)
+    fits, every = some.bound()
+    fits.ran, fits.warnings = fits.ran | ran, fits.warnings | warnings
+    return _Opened(rows, fits, len(every)), *(_Part(some, problems) for problems in every)
 
 
 def _on_dask(calls: Sequence[tuple[Call, Any]]) -> list[Any]:
@@ -169,7 +169,7 @@ def _searched(population: Population, trail: Checkpoint, tick: Callable[[], None
         tick()
         if value < lowest - 0.1:
             lowest = value
-            point = replace(Solution.blank(1), estimates={POINT: theta[None]})
+            point = replace(SubsetFits.blank(1), estimates={POINT: theta[None]})
             trail.keep_solution(slice(0, 1), point)
 
     starts, kept = population.shared.starts, _kept(trail)
@@ -183,26 +183,26 @@ def _searched(population: Population, trail: Checkpoint, tick: Callable[[], None
     return found
 
 
-def _kept(record: Checkpoint) -> Solution | None:
-    return next((solution for _, solution in record.solutions()), None)
+def _kept(record: Checkpoint) -> SubsetFits | None:
+    return next((fits for _, fits in record.fits()), None)
 
 
-def _outcome(theta: np.ndarray, status: Status, part: _Part) -> tuple[np.ndarray, Solution]:
+def _outcome(theta: np.ndarray, status: Status, part: _Part) -> tuple[np.ndarray, SubsetFits]:
     """No subset's outcome is better than that of the shared parameters."""
     found = part.settled(theta, persist=True)
-    solution = part.block.outcome(part.problems, found)
-    del solution.estimates[POINT]
-    solution.status = np.maximum(solution.status, status)
+    fits = part.block.outcome(part.problems, found)
+    del fits.estimates[POINT]
+    fits.status = np.maximum(fits.status, status)
     if status > Status.BOUNDARY:
-        for values in [solution.loglik, *solution.estimates.values()]:
+        for values in [fits.loglik, *fits.estimates.values()]:
             values[:] = np.nan
-    return np.flatnonzero(part.problems.exists), solution
+    return np.flatnonzero(part.problems.exists), fits
 
 
-def _gives_the_same(kept: Solution, now: Solution) -> bool:
-    def readings(solution: Solution) -> list[np.ndarray]:
+def _gives_the_same(kept: SubsetFits, now: SubsetFits) -> bool:
+    def readings(fits: SubsetFits) -> list[np.ndarray]:
         inside = kept.status == Status.CONVERGED
-        return [solution.loglik, *(each[inside] for _, each in sorted(solution.estimates.items()))]
+        return [fits.loglik, *(each[inside] for _, each in sorted(fits.estimates.items()))]
 
     return kept.estimates.keys() == now.estimates.keys() and all(
         old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-4, equal_nan=True)
@@ -210,7 +210,7 @@ def _gives_the_same(kept: Solution, now: Solution) -> bool:
     )
 
 
-def _remarks(step: Step, population: Population, found: Optimum, solution: Solution) -> set[str]:
+def _remarks(step: Step, population: Population, found: Optimum, fits: SubsetFits) -> set[str]:
     names, status = ", ".join(step.shared), found.status[0]
     if status == Status.FAILED:
         return {f"the search for {names} did not settle. Give them priors, or a better `start`"}
@@ -220,7 +220,7 @@ def _remarks(step: Step, population: Population, found: Optimum, solution: Solut
             "others. Take one out, or give them priors"
         }
     lines, owners = set(), population.shared.owners
-    if lost := int((solution.status == Status.FAILED).sum()):
+    if lost := int((fits.status == Status.FAILED).sum()):
         lines.add(f"{names} are estimated without the {lost:,} that failed, which may bias them")
     if status == Status.BOUNDARY:
         far = np.abs(found.x[:, 0]) > np.where(population.shared.on_log, FAR / 2, np.inf)

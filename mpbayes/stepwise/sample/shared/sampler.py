@@ -14,13 +14,12 @@ import numpy as np
 from mpbayes.stepwise.results.fitted import Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import convergence, importance, nuts
-from mpbayes.stepwise.sample.hierarchy import Hierarchy, Integral
-from mpbayes.stepwise.sample.marginal import outputs_at
-from mpbayes.stepwise.sample.modes import with_other_modes
-from mpbayes.stepwise.sample.portion import Drawn
-from mpbayes.stepwise.sample.report import Report
+from mpbayes.stepwise.sample.proposal import with_other_modes
+from mpbayes.stepwise.sample.report import Drawn, Report
 from mpbayes.stepwise.sample.request import Request
-from mpbayes.stepwise.sample.whitened import Whitened
+from mpbayes.stepwise.sample.separate.marginal import outputs_at
+from mpbayes.stepwise.sample.shared.hierarchy import Hierarchy, Integral
+from mpbayes.stepwise.sample.shared.whitened import Whitened
 
 _FEW = 200  # own values in all, up to which importance sampling comes first
 _CANDIDATES = (16, 64, 256)  # for each subset
@@ -31,7 +30,7 @@ _ROW = np.zeros(1, int)
 
 
 @dataclass(frozen=True)
-class _Found:
+class _Attempt:
     way: str
     points: list[np.ndarray]  # by part: (subset, parameter, draw)
     checks: dict[str, Any]
@@ -39,7 +38,7 @@ class _Found:
     statistics: np.ndarray | None = None
 
 
-class Jointly:
+class SharedSampler:
     """``points`` are, by part of the hierarchy, (subset, parameter, draw)."""
 
     def __init__(self, hierarchy: Hierarchy, request: Request, rng: np.random.Generator) -> None:
@@ -51,16 +50,16 @@ class Jointly:
         self._integral, self._notes = Integral(hierarchy, _CANDIDATES[0], rng), list[str]()
         frame, self._is_small = (hierarchy.mode, hierarchy.roots), hierarchy.own_size <= _FEW
         self._proposal = with_other_modes(self._integral, _ROW, *frame, quick=not self._is_small)
-        self._found = self._climbed()
+        self._found = self._first_sound()
         self.points, self._poor = self._found.points, np.zeros(request.total, dtype=bool)
 
-    def _climbed(self) -> _Found:
+    def _first_sound(self) -> _Attempt:
         request, hierarchy = self._request, self._hierarchy
         usual, careful = nuts.Settings.usual_and_careful(request)
         if request.method != "auto":
             ways = {"importance": self._by_importance, "laplace": self._by_laplace}
             return ways.get(request.method, lambda: self._by_nuts(usual))()
-        order: list[Callable[[], _Found]] = [lambda: self._by_nuts(usual)]
+        order: list[Callable[[], _Attempt]] = [lambda: self._by_nuts(usual)]
         if hierarchy.has_mode[0]:
             first = self._is_small or self._proposal.shares.shape[1] > 1
             order.insert(0 if first else 1, self._by_importance)
@@ -69,25 +68,25 @@ class Jointly:
                 return found
         return self._by_nuts(careful)
 
-    def _by_laplace(self) -> _Found:
+    def _by_laplace(self) -> _Attempt:
         hierarchy, shape = self._hierarchy, (self._hierarchy.mode.shape[1], self._request.total)
         theta = hierarchy.mode.T + hierarchy.roots[0] @ (z := self._rng.standard_normal(shape))
         log_weights = (z[:, :100] ** 2).sum(axis=0) / 2 - self._integral.measured(theta[:, :100])[0]
         checks = {"importance_share": importance.effective_share(log_weights[None])[0]}
-        return _Found("laplace", self._completed(hierarchy, theta), checks, True)
+        return _Attempt("laplace", self._completed(hierarchy, theta), checks, True)
 
-    def _by_importance(self) -> _Found:
+    def _by_importance(self) -> _Attempt:
         hierarchy, request, rng = self._hierarchy, self._request, self._rng
         if not (exact := self._is_precise()):
             if request.method == "auto":
-                return _Found("importance", [], {}, False)
+                return _Attempt("importance", [], {}, False)
             self._notes.append("its subsets are too far from normal for importance sampling")
         (found,) = importance.resampled(self._integral, _ROW, self._proposal, request.shape, rng)
         checks = found.checks(0)
         passed = exact and bool(found.passed[0])
         wanted = passed or request.method != "auto"
         points = self._completed(hierarchy, found.x[0]) if wanted else []
-        return _Found("importance", points, checks, passed)
+        return _Attempt("importance", points, checks, passed)
 
     def _is_precise(self) -> bool:
         """Takes as many candidates for each subset as the integral needs, if it can."""
@@ -108,22 +107,22 @@ class Jointly:
     def _completed(self, hierarchy: Hierarchy, theta: np.ndarray) -> list[np.ndarray]:
         return hierarchy.completed(theta, self._integral.candidates, self._rng)
 
-    def _by_nuts(self, settings: nuts.Settings) -> _Found:
+    def _by_nuts(self, settings: nuts.Settings) -> _Attempt:
         chains, parts = self._request.chains, self._hierarchy.parts
         try:
             points, statistics = Whitened(self._hierarchy).chains(settings, chains, self._rng)
         except RuntimeError:  # no chain could start
             shapes = ((*each.problems.whole.T.shape, self._request.total) for each in parts)
-            return _Found("nuts", [np.full(shape, np.nan) for shape in shapes], {}, False)
+            return _Attempt("nuts", [np.full(shape, np.nan) for shape in shapes], {}, False)
         theta = points[0][:1, parts[0].problems.shared]
         sound = bool(convergence.is_sound(theta, statistics[None], chains)[0])
-        return _Found("nuts", points, {"divergences": statistics[0].sum()}, sound, statistics)
+        return _Attempt("nuts", points, {"divergences": statistics[0].sum()}, sound, statistics)
 
     def store(self, versions: Versions, report: Report) -> None:
         hierarchy, found, chains = self._hierarchy, self._found, self._request.chains
         checks = found.checks | {"modes": self._proposal.shares.shape[1]}
-        for (group, units), x in zip(hierarchy.pairs, self.points, strict=True):
-            values, shared = outputs_at(units.problems, x), group.step.shared
+        for (group, part), x in zip(hierarchy.pairs, self.points, strict=True):
+            values, shared = outputs_at(part.problems, x), group.step.shared
             judged = {n: values[n][:, :1] if n in shared else values[n] for n in group.names}
             mixing = convergence.mixing(judged, found.way, chains)
             by_row = {name: np.full(len(x), value) for name, value in checks.items()}
@@ -155,9 +154,9 @@ class Jointly:
             with np.errstate(invalid="ignore"):
                 self._poor[batch] |= ~(np.abs(after - before) < 1 + before / 4) | ~other.has_mode
             drawn = self._completed(other, moved)
-            for (group, units), x, table in zip(other.pairs, drawn, self.points, strict=True):
+            for (group, part), x, table in zip(other.pairs, drawn, self.points, strict=True):
                 table[..., batch] = x
-                group.store(versions, outputs_at(units.problems, x), batch)
+                group.store(versions, outputs_at(part.problems, x), batch)
         for group in hierarchy.groups:
             report.propagated(group, self._poor[None])
 

@@ -14,8 +14,8 @@ LOG_PRIOR, POINT, AT_POINT, AT_STARTS = "log prior", "the point", "at the point"
 
 
 @dataclass
-class Solution:
-    """What a step found. The first axis of each array is the subset."""
+class SubsetFits:
+    """The estimates and outcomes of some subsets. The first axis of each array is the subset."""
 
     status: np.ndarray
     loglik: np.ndarray
@@ -29,11 +29,11 @@ class Solution:
     uneven: set[str] = field(default_factory=set)  # dims whose labels differ between subsets
 
     @classmethod
-    def blank(cls, count: int, status: Status = Status.DEGENERATE) -> "Solution":
+    def blank(cls, count: int, status: Status = Status.DEGENERATE) -> "SubsetFits":
         return cls(np.full(count, status, np.int8), np.full(count, np.nan), np.zeros(count, int))
 
-    def put(self, index: Any, other: "Solution", source: Any = slice(None)) -> None:
-        """Take over some subsets of another solution. Estimates are lined up by their labels."""
+    def put(self, index: Any, other: "SubsetFits", source: Any = slice(None)) -> None:
+        """Take over some subsets of others. Estimates are lined up by their labels."""
         labels = {dim: union(self.coords.get(dim, []), own) for dim, own in other.coords.items()}
         own = [(dim, each.coords.get(dim, labels[dim])) for each in (self, other) for dim in labels]
         self.uneven = {dim for dim, each in own if list(each) != list(labels[dim])}.union(

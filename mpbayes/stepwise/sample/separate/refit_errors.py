@@ -13,21 +13,21 @@ import scipy
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.marginal import Marginal, Marginals
+from mpbayes.stepwise.sample.separate.marginal import Marginal, Marginals
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.pull import shrunk
 from mpbayes.stepwise.uncertainty.refit import in_batches, modes_of, own_errors, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
+from mpbayes.stepwise.uncertainty.shrinkage import shrunk
 
 REPLICATES = 60
 _COMPARED, _RUN = 32, 8  # subsets; and how many of them are neighbours
 _MOST_PULL = 0.05  # the share of an earlier estimate's precision that may be its prior's
 
 
-def rehearsed(
+def refit_errors(
     fitted: FittedPlan, marginals: Marginals, rng: np.random.Generator, progressbar: bool
-) -> "Rehearsal | None":
+) -> "RefitErrors | None":
     """None if there is nothing to learn, or no way to."""
     every = [marginal for own in marginals.values() for marginal in own]
     if len(every) <= 1 and all(each.group.partition.count == 1 for each in every):
@@ -49,7 +49,7 @@ def rehearsed(
     )
     if not (dependent or aggregates):
         return None
-    return Rehearsal(fitted, marginals, source, dependent, rng, progressbar)
+    return RefitErrors(fitted, marginals, source, dependent, rng, progressbar)
 
 
 def _warn_of_rebuilding(marginals: Sequence[Marginal]) -> None:
@@ -89,7 +89,7 @@ def _scores(errors: np.ndarray) -> np.ndarray:
     return scipy.special.ndtri(np.arange(1, REPLICATES + 1) / (REPLICATES + 1))[ranks]
 
 
-class Rehearsal:
+class RefitErrors:
     """Refits of every step.
 
     Attributes

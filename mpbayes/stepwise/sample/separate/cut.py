@@ -13,8 +13,8 @@ from mpbayes.stepwise.optimize.curvature import roots_of
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import importance
-from mpbayes.stepwise.sample.marginal import Marginal, outputs_at
 from mpbayes.stepwise.sample.proposal import Proposal
+from mpbayes.stepwise.sample.separate.marginal import Marginal, outputs_at
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.uncertainty.refit import modes_of
 

@@ -65,7 +65,7 @@ class Marginal:
         spread = normals if self.root is None else self.root[rows] @ normals
         return self.mode[rows, :, None] + spread
 
-    def swayed(self) -> list[str]:
+    def prior_sensitive(self) -> list[str]:
         """The parameters whose default prior moves their mode by over two standard errors."""
         starts = self.group.starts
         if self.root is None or not (names := [n for n in self.weak if n in starts]):

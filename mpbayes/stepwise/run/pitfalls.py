@@ -11,7 +11,7 @@ from mpbayes.stepwise.step import Step, argument_names, function_name, parameter
 CHANGED = "mpbayes_changed"  # an attribute: what a table's column lost on becoming an array
 
 
-def surprises(step: Step, scope: Scope, workspace: Workspace) -> list[str]:
+def pitfalls(step: Step, scope: Scope, workspace: Workspace) -> list[str]:
     """Lines for a warning."""
     arrays = model_arrays(step, scope)
     return [

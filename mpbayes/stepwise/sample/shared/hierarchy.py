@@ -16,15 +16,15 @@ from mpbayes.stepwise.optimize.curvature import roots_of
 from mpbayes.stepwise.optimize.laplace import Laplace
 from mpbayes.stepwise.optimize.population import Population, in_threads
 from mpbayes.stepwise.optimize.problems import Problems
-from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.optimize.profile import Profiler
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import importance
-from mpbayes.stepwise.sample.marginal import Weak, weak_about
 from mpbayes.stepwise.sample.proposal import Proposal
+from mpbayes.stepwise.sample.separate.marginal import Weak, weak_about
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.together import Together, in_parts
+from mpbayes.stepwise.uncertainty.shared import SharedFit, in_parts
 
 _VALUES_AT_ONCE = 2_000_000  # of the candidates for the subsets' own variables
 
@@ -49,7 +49,7 @@ class Hierarchy:
     ) -> None:
         self.fitted, self.step, self.target, self.weak = fitted, step, target, weak
         self.groups, parts = in_parts(fitted, step, scopes, target, weak)
-        self.parts = [Units(_integrated(each.problems), each.variants) for each in parts]
+        self.parts = [Profiler(_integrated(each.problems), each.variants) for each in parts]
         self.population = population = Population(self.parts)
         starts, wanted = population.shared.starts, population.counted
         if start is not None:
@@ -73,7 +73,7 @@ class Hierarchy:
         return sum(len(g.rows) * int(u.problems.latent.sum()) for g, u in self.pairs)
 
     @property
-    def pairs(self) -> list[tuple[Group, Units]]:
+    def pairs(self) -> list[tuple[Group, Profiler]]:
         return list(zip(self.groups, self.parts, strict=True))
 
     def completed(
@@ -102,8 +102,8 @@ class Integral:
         self.x, self.owners, self.bounded = hierarchy.mode.T, shared.owners, shared.on_log
         self.angles = np.isin(self.owners, trace.circular)
         self._normals = []
-        for group, units in hierarchy.pairs:
-            half = _standard(len(group.rows), units.problems).draw(candidates // 2, rng)
+        for group, part in hierarchy.pairs:
+            half = _standard(len(group.rows), part.problems).draw(candidates // 2, rng)
             self._normals.append(
                 np.stack([half, -half], axis=3).reshape(*half.shape[:2], candidates)
             )
@@ -134,14 +134,14 @@ def weak_priors(fitted: FittedPlan, step: Step) -> dict[Group, Weak]:
     for group in groups:
         flat = {name: group.starts[name] for name in group.trace.flat}
         endless[group] = {name: (own, np.full(own.shape, np.inf)) for name, own in flat.items()}
-    inside = Together(fitted, step, "posterior", endless)
+    inside = SharedFit(fitted, step, "posterior", endless)
     found = inside.population.solve()
     if found.status[0] == Status.CONVERGED:
         inside.theta = found.x
     table = fitted.versions(2)
-    for group, units in zip(inside.groups, inside.population.parts, strict=True):
-        errors = inside.errors(units, inside.by_model.inverse[..., 0])
-        weak = weak_about(units.problems, units.profile(inside.theta).x, errors)
+    for group, part in zip(inside.groups, inside.population.parts, strict=True):
+        errors = inside.errors(part, inside.by_model.inverse[..., 0])
+        weak = weak_about(part.problems, part.profile(inside.theta).x, errors)
         group.store(table, {name: np.array(each) for name, each in weak.items()})
     return {g: {n: tuple(g.taken(table, n)) for n in g.trace.flat} for g in groups}
 
@@ -156,11 +156,11 @@ def _standard(count: int, problems: Problems) -> Proposal:
     return Proposal.about(np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1)))
 
 
-def _batches(units: Units, draws: int, candidates: int) -> Iterator[tuple[slice, np.ndarray]]:
+def _batches(part: Profiler, draws: int, candidates: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Some draws at a time, with the rows of (draw × subset)."""
-    count = units.problems.count // units.variants
-    for at in slices(draws, _VALUES_AT_ONCE // (count * candidates * len(units.problems.latent))):
-        variants = np.arange(draws)[at] % units.variants
+    count = part.problems.count // part.variants
+    for at in slices(draws, _VALUES_AT_ONCE // (count * candidates * len(part.problems.latent))):
+        variants = np.arange(draws)[at] % part.variants
         yield at, (count * variants[:, None] + np.arange(count)).ravel()
 
 
@@ -181,12 +181,12 @@ def _weighed(
     return points, np.where(np.isnan(found), -np.inf, found)
 
 
-def _readings(theta: np.ndarray, normals: np.ndarray, units: Units) -> np.ndarray:
+def _readings(theta: np.ndarray, normals: np.ndarray, part: Profiler) -> np.ndarray:
     found = np.zeros((3, theta.shape[1]))
-    for at, rows in _batches(units, theta.shape[1], normals.shape[2]):
+    for at, rows in _batches(part, theta.shape[1], normals.shape[2]):
         some = theta[:, at]
-        draws, prior = some.shape[1], units.prior(np.zeros(some.shape[1], int), some)[0]
-        log_weights = _weighed(units.problems, rows, some, np.tile(normals, (draws, 1, 1)))[1]
+        draws, prior = some.shape[1], part.prior(np.zeros(some.shape[1], int), some)[0]
+        log_weights = _weighed(part.problems, rows, some, np.tile(normals, (draws, 1, 1)))[1]
         halves = np.array_split(log_weights, min(log_weights.shape[1], 2), axis=1)
         with np.errstate(all="ignore"):
             sums = np.array([logsumexp(half, axis=1).reshape(draws, -1) for half in halves])
@@ -197,12 +197,12 @@ def _readings(theta: np.ndarray, normals: np.ndarray, units: Units) -> np.ndarra
 
 
 def _completed(
-    theta: np.ndarray, candidates: int, rng: np.random.Generator, units: Units
+    theta: np.ndarray, candidates: int, rng: np.random.Generator, part: Profiler
 ) -> np.ndarray:
-    problems, total = units.problems, theta.shape[1]
-    count = problems.count // units.variants
+    problems, total = part.problems, theta.shape[1]
+    count = problems.count // part.variants
     whole = np.empty((total, count, len(problems.latent)))
-    for at, rows in _batches(units, total, candidates):
+    for at, rows in _batches(part, total, candidates):
         normals = _standard(len(rows), problems).draw(candidates, rng)
         points, log_weights = _weighed(problems, rows, theta[:, at], normals)
         chosen = points[np.arange(len(rows)), :, importance.one_of(log_weights, rng)]

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, using_workers
-from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.optimize.profile import Profiler
 from mpbayes.stepwise.sample import nuts
-from mpbayes.stepwise.sample.hierarchy import Hierarchy
+from mpbayes.stepwise.sample.shared.hierarchy import Hierarchy
 
 _REACH = 2.0  # standard errors: slopes are measured as far out as a chain will go
 # With fewer bytes of data than this, chains would only wait for each other's Python.
@@ -20,15 +20,15 @@ _WORTH_THREADS = 500_000
 
 @dataclass(frozen=True)
 class _Frame:
-    units: Units
+    part: Profiler
     centres: np.ndarray  # (own, subset)
     roots: np.ndarray  # (own, own, subset)
     slopes: np.ndarray  # (own, subset, t), of the centres
     growth: np.ndarray  # the same, of the log scales
 
     @classmethod
-    def of(cls, units: Units, mode: np.ndarray, root: np.ndarray) -> "_Frame":
-        problems, rows = units.problems, units.problems.rows
+    def of(cls, part: Profiler, mode: np.ndarray, root: np.ndarray) -> "_Frame":
+        problems, rows = part.problems, part.problems.rows
 
         @np.errstate(all="ignore")
         def normal(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,11 +47,11 @@ class _Frame:
         centres, roots, _ = normal(mode)
         centres = np.where(np.isnan(centres), problems.whole[problems.latent], centres)
         roots = np.where(np.isnan(roots), 0.1 * np.eye(len(roots))[..., None], roots)
-        return cls(units, centres, roots.copy(), slopes / (2 * _REACH), growth / (2 * _REACH))
+        return cls(part, centres, roots.copy(), slopes / (2 * _REACH), growth / (2 * _REACH))
 
     def point(self, theta: np.ndarray, t: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """The completed points (parameter, subset), the own values' offsets, and their scales."""
-        problems, scales = self.units.problems, np.exp(self.growth @ t)
+        problems, scales = self.part.problems, np.exp(self.growth @ t)
         offsets = scales * np.einsum("ijn,jn->in", self.roots, z.reshape(self.centres.shape))
         whole = np.empty(problems.whole.shape)
         whole[problems.shared] = theta[:, None]
@@ -76,11 +76,11 @@ class Whitened:
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         t, *own = np.split(point, self._edges)
         theta = self._mode + self._root @ t
-        prior, slope = self._frames[0].units.prior(np.zeros(1, int), theta[:, None])
+        prior, slope = self._frames[0].part.prior(np.zeros(1, int), theta[:, None])
         value, by_theta = -self._surplus * prior[0] - self._growth @ t, -self._surplus * slope[:, 0]
         gradients = [-self._growth]
         for frame, z in zip(self._frames, own, strict=True):
-            problems, (whole, offsets, scales) = frame.units.problems, frame.point(theta, t, z)
+            problems, (whole, offsets, scales) = frame.part.problems, frame.point(theta, t, z)
             losses, gradient = problems.joint(problems.rows, whole)
             value, pull = value + losses.sum(), gradient[problems.latent]
             by_theta += gradient[problems.shared].sum(axis=1)
@@ -102,7 +102,7 @@ class Whitened:
             run = nuts.of_density(self.density, self.size, settings, seed, spread)
             points, statistics = nuts.thinned(run, settings)
             found = [
-                np.empty((*f.units.problems.whole.T.shape, settings.draws)) for f in self._frames
+                np.empty((*f.part.problems.whole.T.shape, settings.draws)) for f in self._frames
             ]
             for k, point in enumerate(points.T):
                 t, *own = np.split(point, self._edges)

@@ -16,7 +16,7 @@ from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.optimize.curvature import Curvature, covariance_root
 from mpbayes.stepwise.optimize.population import PART_BYTES, Population
 from mpbayes.stepwise.optimize.problems import OtherParameters
-from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.optimize.profile import Profiler
 from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.status import Status, warn_once
@@ -36,7 +36,7 @@ def in_parts(
     scopes: Sequence[Scope] | None = None,
     target: Target = "mode",
     weak: Mapping[Group, Any] | None = None,
-) -> tuple[list[Group], list[Units]]:
+) -> tuple[list[Group], list[Profiler]]:
     """The step's subsets under each scope, cut up for the threads alike whatever the scopes."""
     groups, parts, variants = [], [], len(scopes or [None])
     for group in fitted.groups(step):
@@ -47,17 +47,17 @@ def in_parts(
             if problems.exists[rows].any():
                 groups.append(group if len(own) == count else group.subset(own))
                 parts.append(
-                    Units(problems if len(own) == count else problems.part(rows), variants)
+                    Profiler(problems if len(own) == count else problems.part(rows), variants)
                 )
     return groups, parts
 
 
-def together(fitted: FittedPlan) -> list["Together"]:
+def shared_fits(fitted: FittedPlan) -> list["SharedFit"]:
     steps = () if fitted.is_refined else fitted.structure.steps
-    return [Together(fitted, step) for step in steps if step.shared and fitted.groups(step)]
+    return [SharedFit(fitted, step) for step in steps if step.shared and fitted.groups(step)]
 
 
-class Together:
+class SharedFit:
     """At the estimates, unless ``theta``, the shared parameters as one column, is moved."""
 
     def __init__(
@@ -90,19 +90,19 @@ class Together:
         """How many Godambe's covariance rests on; 0 if the model's will do."""
         return self._sandwich[1]
 
-    def errors(self, units: Units, covariance: np.ndarray) -> dict[str, np.ndarray]:
+    def errors(self, part: Profiler, covariance: np.ndarray) -> dict[str, np.ndarray]:
         """Standard errors (subset, ...), given the shared parameters' ``covariance``.
 
         A subset's own estimates have their conditional error, and move with the shared ones.
         """
-        problems, own, x = units.problems, ~units.shared, units.profile(self.theta).x
+        problems, own, x = part.problems, ~part.shared, part.profile(self.theta).x
         rows, sd = problems.rows, np.sqrt(np.diag(covariance))
         slopes = np.zeros((len(x), len(sd), len(rows)))
-        slopes[units.shared] = np.eye(len(sd))[..., None]
+        slopes[part.shared] = np.eye(len(sd))[..., None]
         whole, lowest = np.zeros((len(x), *x.shape)), self.by_model.lowest.repeat(len(rows))
         if own.any():
             for k, step in enumerate(np.diag(_NUDGE * np.where(self.is_flat, 1, sd))):
-                above, below = (units.profile(self.theta + h[:, None]).x for h in (step, -step))
+                above, below = (part.profile(self.theta + h[:, None]).x for h in (step, -step))
                 slopes[own, k] = (above - below)[own] / (2 * step[k]) * ~self.is_flat[k]
             given = problems.restarted(x[..., None]).curvature(x, own)
             whole[np.ix_(own, own)], lowest = given.inverse, np.minimum(lowest, given.lowest)
@@ -111,7 +111,7 @@ class Together:
 
     def store_errors(self, errors: Versions) -> None:
         covariance = self.covariance
-        found = self.population.each(lambda units: self.errors(units, covariance))
+        found = self.population.each(lambda part: self.errors(part, covariance))
         for group, own in zip(self.groups, found, strict=True):
             group.store(errors, own)
 
@@ -135,11 +135,11 @@ class Together:
         values, vectors = np.linalg.eigh(variance)
         return model + (root @ vectors * np.maximum(values - 1, 0)) @ (root @ vectors).T, count
 
-    def _scores(self, parts: Sequence[Units]) -> np.ndarray:
+    def _scores(self, parts: Sequence[Profiler]) -> np.ndarray:
         """(parameter, subset): each one's part of the gradient; 0 for one without a density."""
         found = []
-        for units in parts:
-            profile, prior = units.profile(self.theta), units.prior(units.problems.rows, self.theta)
+        for part in parts:
+            profile, prior = part.profile(self.theta), part.prior(part.problems.rows, self.theta)
             found.append((profile.gradient - prior[1]) * np.isfinite(profile.value))
         return np.hstack(found)
 
@@ -196,10 +196,10 @@ class Together:
             return root, 0
         return np.eye(len(own)) + (count - 1) / count * (both.T @ both - own), count
 
-    def _parts_on(self, data: xr.Dataset) -> list[Units]:
+    def _parts_on(self, data: xr.Dataset) -> list[Profiler]:
         scope = self.fitted.workspace(data).scope(self.step)
-        parts = [Units(group.problems([scope])) for group in self.fitted.groups(self.step)]
-        if any(units.shared.sum() != len(self.theta) for units in parts):
+        parts = [Profiler(group.problems([scope])) for group in self.fitted.groups(self.step)]
+        if any(part.shared.sum() != len(self.theta) for part in parts):
             raise OtherParameters
         return parts
 
@@ -223,9 +223,9 @@ class Together:
         return False
 
 
-def _perturbed(units: Units, x: np.ndarray, rng: np.random.Generator, scale: float) -> np.ndarray:
+def _perturbed(part: Profiler, x: np.ndarray, rng: np.random.Generator, scale: float) -> np.ndarray:
     """Completed (parameter, row) points, with normal errors in the own and latent values."""
-    problems, own, x = units.problems, ~units.shared, x.copy()
+    problems, own, x = part.problems, ~part.shared, x.copy()
     if own.any():
         covariance = problems.restarted(x[..., None]).curvature(x, own).inverse
         x[own] += scale * normal_errors(covariance, problems.bounded[own], 1, rng)[:, 0]
@@ -236,7 +236,7 @@ def _perturbed(units: Units, x: np.ndarray, rng: np.random.Generator, scale: flo
     return modes + scale * (drawn - modes)
 
 
-def refit_together(
+def refit_shared(
     fitted: FittedPlan,
     step: Step,
     scopes: Sequence[Scope],
@@ -255,16 +255,16 @@ def refit_together(
     found = population.solve()
     theta = found.x
     if rng is not None:
-        covariance = Together(fitted, step).covariance[..., None]
+        covariance = SharedFit(fitted, step).covariance[..., None]
         errors = normal_errors(covariance, population.shared.on_log, len(scopes), rng)
         theta = theta + scale * errors[..., 0]
-    for group, units in zip(groups, parts, strict=True):
-        own = units.settled(theta, persist=False)
+    for group, part in zip(groups, parts, strict=True):
+        own = part.settled(theta, persist=False)
         lost = np.maximum(own.status, found.status.repeat(len(group.rows))) > Status.BOUNDARY
         whole = (
-            units.problems.completed(own.x) if rng is None else _perturbed(units, own.x, rng, scale)
+            part.problems.completed(own.x) if rng is None else _perturbed(part, own.x, rng, scale)
         )
-        estimates = units.problems.outputs(whole)
+        estimates = part.problems.outputs(whole)
         for values in estimates.values():
             values[lost] = np.nan
         group.store(versions, estimates)

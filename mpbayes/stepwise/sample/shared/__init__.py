@@ -1,0 +1,1 @@
+"""Drawing a step with `shared`, whose subsets have one posterior together."""
