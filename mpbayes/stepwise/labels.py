@@ -26,8 +26,8 @@ def positions(own: Sequence[Any], among: Sequence[Any]) -> np.ndarray | None:
     labels, others = pd.Index(list(own)), pd.Index(list(among))
     if others[: len(labels)].equals(labels):
         return np.arange(len(labels))
-    found = others.get_indexer(labels) if others.is_unique else np.array([-1])
-    return found if (found >= 0).all() else None
+    places = others.get_indexer(labels) if others.is_unique else np.array([-1])
+    return places if (places >= 0).all() else None
 
 
 def aligned(values: np.ndarray, dims: Sequence[str], own: Labels, wanted: Labels) -> np.ndarray:

@@ -117,11 +117,11 @@ class Result:
         >>> clear.dims
         ('site',)
         """
-        if (found := self._record.stderr) is None:
+        if (stderr := self._record.stderr) is None:
             with self._working("stderr", in_memory=False) as fitted:
-                found = errors.stderr(self._for_errors(fitted), progressbar)
-            self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
-        return found.copy(deep=True)
+                stderr = errors.stderr(self._for_errors(fitted), progressbar)
+            self._record = replace(self._record, stderr=stderr, errors=Errors.of(stderr, True))
+        return stderr.copy(deep=True)
 
     def intervals(
         self,
@@ -355,13 +355,13 @@ class Result:
     def _errors(self) -> Errors | None:
         if self._record.errors is None and self._whole is not None:
             with self._working("summary", in_memory=False) as fitted:
-                found = Errors.of(errors.typical(fitted), propagated=False)
-            self._record = replace(self._record, errors=found)
+                typical = Errors.of(errors.typical(fitted), propagated=False)
+            self._record = replace(self._record, errors=typical)
         return self._record.errors
 
-    def _table(self, found: Errors | None) -> pd.DataFrame:
+    def _table(self, typical: Errors | None) -> pd.DataFrame:
         record = self._record
-        return summary_table(record.outlines, self.status, record.totals, record.seconds, found)
+        return summary_table(record.outlines, self.status, record.totals, record.seconds, typical)
 
     def _shown(self) -> tuple[str, list[pd.DataFrame]]:
         return "Fitted plan", [self._table(None)]
@@ -506,13 +506,13 @@ class PlanFit(Result):
         >>> early.score({"y": counts[30:]}, by="site").shape
         (30,)
         """
-        found = scored(self, data, posterior, seed)
-        if count := found.impossible:
+        scores = scored(self, data, posterior, seed)
+        if count := scores.impossible:
             warn_once(
                 [f"{count:,} value(s) have no density, so their mean is -inf"],
                 "The model rules out some of the new data.",
             )
-        return float(found.mean(None)) if by is None else found.mean(by)
+        return float(scores.mean(None)) if by is None else scores.mean(by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one netCDF file, whole or not at all.

@@ -58,21 +58,21 @@ def trouble(status: Mapping[str, xr.DataArray] | xr.Dataset) -> list[str]:
     lines = []
     for name, outcomes in status.items():
         for label, meaning in _MEANING.items():
-            found = outcomes == label
-            if count := int(found.sum()):
-                where = f": {places(found)}" if found.ndim else ""
-                lines.append(f"{name}: {count:,} of {found.size:,} {meaning}{where}")
+            marks = outcomes == label
+            if count := int(marks.sum()):
+                where = f": {places(marks)}" if marks.ndim else ""
+                lines.append(f"{name}: {count:,} of {marks.size:,} {meaning}{where}")
     return lines
 
 
-def places(found: xr.DataArray) -> str:
+def places(marks: xr.DataArray) -> str:
     """The coordinates of the first few true entries."""
-    positions = np.argwhere(found.values)
-    names = [name for name, coord in found.coords.items() if coord.ndim]
+    positions = np.argwhere(marks.values)
+    names = [name for name, coord in marks.coords.items() if coord.ndim]
     shown = []
     for position in positions[:_PLACES_SHOWN]:
-        index = dict(zip(found.dims, position, strict=True))
-        point = found.isel(index)
+        index = dict(zip(marks.dims, position, strict=True))
+        point = marks.isel(index)
         labels = {name: point[name].values[()] for name in names} or index
         shown.append(", ".join(f"{name}={_short(value)}" for name, value in labels.items()))
     hidden = len(positions) - len(shown)

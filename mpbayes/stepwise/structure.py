@@ -90,12 +90,12 @@ def _breaches(steps: list[Step]) -> list[str]:
         for parameter in step.estimates:
             owners.setdefault(parameter, []).append(step.name)
 
-    found = [
+    lines = [
         f"{count} steps are called {name!r}; give each its own `name`."
         for name, count in Counter(step.name for step in steps).items()
         if count > 1
     ]
-    found += [
+    lines += [
         f"{parameter!r} is estimated more than once, by {' and '.join(map(repr, names))}; "
         "estimate it in one step and list it in the others' `needs`."
         for parameter, names in owners.items()
@@ -104,24 +104,24 @@ def _breaches(steps: list[Step]) -> list[str]:
     for step in steps:
         for need in step.needs:
             if need in step.estimates:
-                found.append(
+                lines.append(
                     f"Step {step.name!r} needs {need!r}, which it estimates itself. Its subsets "
                     "are fitted at once, so none can use another's estimate. Make a Step for "
                     "each link of the chain, or fit first estimates in an earlier step."
                 )
             elif need not in owners and not any(is_open(s) and s is not step for s in steps):
-                found.append(
+                lines.append(
                     f"Step {step.name!r} needs {need!r}, which no step estimates. "
                     "Data need not be listed in `needs`."
                 )
         for function in filter(
             None, [step.model, step.shortcut, *step.prepare, step.start, step.masked]
         ):
-            found += [
+            lines += [
                 f"Step {step.name!r} uses {name!r} (in {function_name(function)}), an estimate "
                 f"of {owners[name][0]!r}, without listing it in `needs`. If it means the data's "
                 "variable, rename one of the two."
                 for name in argument_names(step, function)
                 if name in owners and name not in (*step.needs, *step.estimates)
             ]
-    return found
+    return lines

@@ -139,8 +139,8 @@ def _substituted(a: np.ndarray, b: np.ndarray, lower: bool, unit: bool = False) 
         (solve,) = scipy.linalg.get_lapack_funcs(["trtrs"], [x])
         a, b = _spread(len(batch), a, b)
         for index in np.ndindex(batch):
-            found, failure = solve(a[index], b[index], lower=lower, unitdiag=unit)
-            x[index] = np.nan if failure else found
+            solved, failure = solve(a[index], b[index], lower=lower, unitdiag=unit)
+            x[index] = np.nan if failure else solved
         return x
     for i in range(size) if lower else reversed(range(size)):
         done = slice(i) if lower else slice(i + 1, size)
@@ -191,7 +191,7 @@ def _has_fixed_layout(node: Any, batch: int) -> bool:
     """Whether the indices are shared, or else whole numbers, so that the result has one shape."""
     op = node.op.core_op
     inputs = node.inputs[1 + isinstance(op, _UPDATING) :]
-    if not all(hasattr(each, "dtype") or isinstance(each, Constant) for each in inputs):
+    if not all(hasattr(variable, "dtype") or isinstance(variable, Constant) for variable in inputs):
         return False
     for entry in index_of(op, inputs):
         if isinstance(entry, slice):

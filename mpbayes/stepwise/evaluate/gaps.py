@@ -42,16 +42,16 @@ def without_gaps(whole: Objective) -> tuple[list[Objective], np.ndarray]:
     harmless &= np.isinf(as_given) | np.isclose(first, as_given, rtol=1e-12, atol=0)
     parts = [(filled, harmless & (usable > 0)), (whole, ~harmless & (usable > 0))]
     lost = np.where(usable > 0, 1 - usable / np.maximum(present, 1), 0)
-    return [each.part(chosen) for each, chosen in parts if chosen.any()], lost
+    return [part.part(chosen) for part, chosen in parts if chosen.any()], lost
 
 
 def has_nan(objective: Objective) -> np.ndarray:
     """Marks the lanes with NaN in their data."""
-    found = np.zeros(len(objective.rows), dtype=bool)
+    marks = np.zeros(len(objective.rows), dtype=bool)
     for array, own in zip(objective.data, objective.repeated, strict=True):
         if array.dtype.kind == "f" and array.size and np.isnan(array.min()):
-            found |= _count(np.isnan(array)) > 0 if own else True
-    return found
+            marks |= _count(np.isnan(array)) > 0 if own else True
+    return marks
 
 
 def _needs_masks(whole: Objective) -> bool:
@@ -95,11 +95,11 @@ def _other(rows: np.ndarray) -> np.ndarray:
 
 def _missing_inputs(whole: Objective, shape: tuple[int, ...]) -> np.ndarray:
     """A Potential has no observed value, so NaN in any array of its own shape stands for a gap."""
-    found = np.zeros(shape, dtype=bool)
+    missing = np.zeros(shape, dtype=bool)
     for array, own in zip(whole.data, whole.repeated, strict=True):
         if array.shape[own:] == shape[1:]:
-            found |= np.isnan(array)
-    return found
+            missing |= np.isnan(array)
+    return missing
 
 
 def _count(mask: np.ndarray) -> np.ndarray:

@@ -228,7 +228,7 @@ def _elementwise(node: Any) -> Callable[..., Any]:
     # PyTensor computes in the type of the result. NumPy would take the log of an int8 in half
     # precision, add two booleans with `or`, and overflow in a product that starts with int16.
     selects = isinstance(op, scalar.Switch | scalar.Second)
-    if selects or dtype == "bool" or all(each.dtype == dtype for each in node.inputs):
+    if selects or dtype == "bool" or all(variable.dtype == dtype for variable in node.inputs):
         return lambda *inputs: np.asarray(ufunc(*inputs), dtype)
     return lambda *inputs: np.asarray(ufunc(*(np.asarray(x, dtype) for x in inputs)), dtype)
 

@@ -130,12 +130,12 @@ class Objective:
         # A lane's points share its data, so these are not copied, and their own terms come once.
         longest = max(max(array.shape, default=1) for array in own)
         parts = slices(count, min(_VALUES_A_CALL // size, _MOST_PAIRS // longest**2))
-        found = np.empty((len(lanes), count))
+        losses = np.empty((len(lanes), count))
         for k, lane in enumerate(lanes):
             copies = self._alone(lane, count)
             for at in parts:
-                found[k, at] = copies.value(copies.rows[at], x[k, :, at])
-        return found
+                losses[k, at] = copies.value(copies.rows[at], x[k, :, at])
+        return losses
 
     def _alone(self, lane: int, count: int) -> "Objective":
         """One lane, so many times over."""
@@ -183,8 +183,8 @@ class Objective:
     def gaps(self, x: np.ndarray) -> tuple[Arrays, Arrays]:
         """For each term, the entries without an observed value, and those that are not finite."""
         function, count = self.program.gaps, len(self.trace.terms)
-        found = function(len(self.rows), [*self._values(x), *self._data_of(function, self.lanes)])
-        return found[:count], found[count:]
+        masks = function(len(self.rows), [*self._values(x), *self._data_of(function, self.lanes)])
+        return masks[:count], masks[count:]
 
     def probe(self) -> np.ndarray:
         """A point near each lane's start, of no special symmetry, and defined if one is found."""
@@ -260,8 +260,8 @@ def defined(
             break
         # The sizes run from 0.01 to 10, and each is tried in several directions.
         trial = jittered(x[:, lost], bounded, seed, size=10.0 ** ((seed - 1) // 6 - 2))
-        found = np.isfinite(loss(rows[lost], trial)[0])
-        x[:, lost[found]], lost = trial[:, found], lost[~found]
+        finite = np.isfinite(loss(rows[lost], trial)[0])
+        x[:, lost[finite]], lost = trial[:, finite], lost[~finite]
     return x
 
 

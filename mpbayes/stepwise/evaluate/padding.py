@@ -22,11 +22,11 @@ _WORTH_PADDING = 4  # shapes; fewer are evaluated in turn sooner than a masked g
 def merged(objectives: Sequence[Objective]) -> list[Objective]:
     if len(objectives) < 2:
         return list(objectives)
-    found = []
+    fewer = []
     for similar in _grouped(objectives, _size_class):
         stacked = [_stacked(each) for each in _grouped(similar, _shapes)]
-        found += _padded(stacked) if len(stacked) >= _WORTH_PADDING else stacked
-    return found
+        fewer += _padded(stacked) if len(stacked) >= _WORTH_PADDING else stacked
+    return fewer
 
 
 def _grouped(objectives: Sequence[Objective], key: Any) -> list[list[Objective]]:
@@ -61,12 +61,12 @@ def _padded(parts: list[Objective]) -> list[Objective]:
         if not np.isfinite(whole.loss(whole.lanes, np.hstack(x))[0]).all():
             x = [part.probe() for part in masked]
         apart = zip(*map(_results, masked, x), strict=True)
-        expected, found = [np.concatenate(each) for each in apart], _results(whole, np.hstack(x))
+        expected, actual = [np.concatenate(each) for each in apart], _results(whole, np.hstack(x))
     except Exception:  # the shapes of the padded arrays no longer agree
         return parts
-    agrees = np.isfinite(found[0]).any() and all(
+    agrees = np.isfinite(actual[0]).any() and all(
         a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=1e-11, equal_nan=True)
-        for a, b in zip(found, expected, strict=True)
+        for a, b in zip(actual, expected, strict=True)
     )
     return [whole] if agrees else parts
 

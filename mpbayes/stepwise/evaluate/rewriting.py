@@ -52,7 +52,7 @@ def as_tensor(variable: Any) -> Any:
 
 def unlabelled(inputs: list[Any], graphs: list[Any]) -> tuple[list[Any], list[Any]]:
     """The inputs and graphs of a model written with `pymc.dims`, as plain tensors throughout."""
-    if not any(hasattr(each.type, "dims") for each in ancestors(graphs)):
+    if not any(hasattr(variable.type, "dims") for variable in ancestors(graphs)):
         return inputs, graphs
     xtensor = import_module("pytensor.xtensor")
     plain = [as_tensor(each).type() if hasattr(each.type, "dims") else each for each in inputs]
@@ -66,7 +66,7 @@ def unlabelled(inputs: list[Any], graphs: list[Any]) -> tuple[list[Any], list[An
 
 def lowered(graphs: list[Any]) -> list[Any]:
     """With operations on labelled axes turned into plain ones."""
-    if not any(hasattr(each.type, "dims") for each in ancestors(graphs)):
+    if not any(hasattr(variable.type, "dims") for variable in ancestors(graphs)):
         return graphs
     xtensor, held = import_module("pytensor.xtensor"), {}
     for root in graph_inputs(graphs):
@@ -97,7 +97,7 @@ def inlined(graphs: Sequence[Any]) -> list[Any]:
     """With each Op that wraps a graph replaced by that graph."""
     new: dict[Any, Any] = {}
     for node in toposort(graphs):
-        inputs = [new.get(each, each) for each in node.inputs]
+        inputs = [new.get(variable, variable) for variable in node.inputs]
         rebuilt = node
         if any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
             rebuilt = node.clone_with_new_inputs(inputs, strict=False)
@@ -122,9 +122,9 @@ def vectorised(graphs: Sequence[Any], batched: Mapping[Any, Any]) -> list[Any]:
     """
     new = dict(batched)
     for node in toposort(graphs, blockers=list(batched)):
-        if not any(each in new for each in node.inputs):
+        if not any(variable in new for variable in node.inputs):
             continue
-        inputs = [new.get(each, each) for each in node.inputs]
+        inputs = [new.get(variable, variable) for variable in node.inputs]
         grown = [
             getattr(a, "ndim", 0) > getattr(b, "ndim", 0)
             for a, b in zip(inputs, node.inputs, strict=True)

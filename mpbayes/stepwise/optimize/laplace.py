@@ -82,13 +82,11 @@ class Laplace:
         value, gradient = np.full(len(rows), np.inf), np.zeros(theta.shape)
         for at in self._chunks(len(rows)):
             x, joint, scales, inverse, log_det = self._at_modes(rows[at], theta[:, at])
-            if not (found := np.flatnonzero(np.isfinite(joint + log_det))).size:
+            if not (good := np.flatnonzero(np.isfinite(joint + log_det))).size:
                 continue
-            rest, slope = self._gradient(
-                rows[at][found], x[:, found], scales[:, found], inverse[found]
-            )
+            rest, slope = self._gradient(rows[at][good], x[:, good], scales[:, good], inverse[good])
             whole = joint + (log_det - self._size * np.log(2 * np.pi)) / 2
-            value[at.start + found], gradient[:, at.start + found] = whole[found] + rest, slope
+            value[at.start + good], gradient[:, at.start + good] = whole[good] + rest, slope
         undefined = ~np.isfinite(gradient).all(axis=0)
         value[undefined], gradient[:, undefined] = np.inf, 0
         return value, gradient
@@ -116,9 +114,9 @@ class Laplace:
         roots = np.full((len(rows), self._size, self._size), np.nan)
         for at in self._chunks(len(rows)):
             whole[:, at], joint, _, inverse, log_det = self._at_modes(rows[at], theta[:, at])
-            found = np.flatnonzero(np.isfinite(joint + log_det))
+            good = np.flatnonzero(np.isfinite(joint + log_det))
             ridge = 1 + 1e-9 * np.eye(self._size)
-            roots[at.start + found] = np.linalg.cholesky(inverse[found] * ridge)
+            roots[at.start + good] = np.linalg.cholesky(inverse[good] * ridge)
         return whole, roots
 
     def frame(self, row: int, theta: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,17 +146,17 @@ class Laplace:
         latent), and log det H.
         """
         had_mode = ~np.isnan(self._scales[0, rows])
-        found = self._newton(rows, theta)
+        modes = self._newton(rows, theta)
         # What was kept may be from far away, as from where a scale is next to 0.
-        if (again := np.flatnonzero(had_mode & np.isinf(found[1]))).size:
+        if (again := np.flatnonzero(had_mode & np.isinf(modes[1]))).size:
             at = rows[again]
             self._modes[:, at], self._scales[:, at] = self._start[:, at][self._latent], np.nan
             if self._inverses is not None:
                 self._inverses[at] = 0
-            x, value, scales, inverse, log_det = found
+            x, value, scales, inverse, log_det = modes
             afresh = self._newton(at, theta[:, again])
             x[:, again], value[again], scales[:, again], inverse[again], log_det[again] = afresh
-        return found
+        return modes
 
     def _newton(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         x = np.empty((len(self._latent), len(rows)))
@@ -179,9 +177,9 @@ class Laplace:
             hessian = self._hessian(rows[live], x[:, live], scales[:, live], self._colourings)
             inverse[live], log_det[live] = _inverted(hessian)
             diagonal = np.abs(np.einsum("nii->in", hessian))
-            found = np.where(diagonal > 0, diagonal**-0.5, 100 * scales[:, live])
-            measured = np.abs(np.log(found / scales[:, live])).max(axis=0, initial=0) < 2.5
-            scales[:, live], slope = found, gradient[self._latent][:, live]
+            updated = np.where(diagonal > 0, diagonal**-0.5, 100 * scales[:, live])
+            measured = np.abs(np.log(updated / scales[:, live])).max(axis=0, initial=0) < 2.5
+            scales[:, live], slope = updated, gradient[self._latent][:, live]
             step = -np.einsum("nij,jn->in", inverse[live], slope)
             decrement = -(step * slope).sum(axis=0)
             arrived[live] = measured & (decrement < _ARRIVED)
@@ -264,7 +262,7 @@ class Laplace:
         """What the loss would gain if the modes were exact, and its gradient."""
         # The slope of ½ log det H in every variable is ½ Σ ∇(wᵀ H v), over the colours' v.
         slope = np.zeros(x.shape)
-        for colouring in (each for each in self._colourings if not each.is_constant):
+        for colouring in (colouring for colouring in self._colourings if not colouring.is_constant):
             v = _THIRD * colouring.members[..., None] * scales[:, None]
             w = (np.where(colouring.pattern, inverse, 0) / scales.T[:, None]) @ colouring.members
             w = w.transpose(1, 2, 0)
@@ -296,7 +294,7 @@ class Laplace:
     def _colourings(self) -> list[_Colouring]:
         """From the slopes that each latent value moves, in any row, at a point of no symmetry."""
         x = jittered(self._start, self._bounded, 0, size=0.1)
-        found = []
+        colourings = []
         for part in _PARTS:
             pattern = np.eye(self._size, dtype=bool)
             for at in self._chunks(len(self._rows)):
@@ -308,8 +306,8 @@ class Laplace:
                 # Where the probe is undefined, nothing is known, so every pair may be linked.
                 pattern |= ~(change <= 1e-13 * np.abs(slopes[:, -1:])).all(axis=-1)
             colouring = _Colouring.of(part, pattern | pattern.T)
-            found.append(replace(colouring, is_constant=self._is_constant(colouring)))
-        return found
+            colourings.append(replace(colouring, is_constant=self._is_constant(colouring)))
+        return colourings
 
     def _is_constant(self, colouring: _Colouring) -> bool:
         """As a standard normal prior's Hessian is, which then has no third derivatives."""

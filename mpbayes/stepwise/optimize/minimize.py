@@ -102,12 +102,12 @@ def _large_round(loss: Loss, row: int, point: Point, start: np.ndarray, bounded:
         return min(value[0] - first_value, 1e12), gradient[:, 0]
 
     options = {"ftol": 1e-12, "gtol": 1e-5, "maxcor": 20, "maxiter": 10_000}
-    found = scipy.optimize.minimize(gain, x, jac=True, method="L-BFGS-B", options=options)
-    here = Point(found.x[:, None], *loss(rows, found.x[:, None]))
-    newton, status = found.hess_inv.matvec(found.jac), Status.FAILED
-    if found.jac @ newton < _STALL_TOLERANCE:
+    result = scipy.optimize.minimize(gain, x, jac=True, method="L-BFGS-B", options=options)
+    here = Point(result.x[:, None], *loss(rows, result.x[:, None]))
+    newton, status = result.hess_inv.matvec(result.jac), Status.FAILED
+    if result.jac @ newton < _STALL_TOLERANCE:
         # Not every direction can be afforded. These are where a saddle or infinity would show.
-        travel = np.abs(found.x - start)
+        travel = np.abs(result.x - start)
         unmoved = (travel == 0) * np.random.default_rng(0).uniform(0.5, 1, len(start))
         furthest = 1.0 * (np.arange(len(start)) == travel.argmax())
         lines = np.column_stack([line for line in (newton, unmoved, furthest) if line.any()])

@@ -81,11 +81,11 @@ class Population:
             return sums.sum(axis=0) + np.fmax.reduce(priors, axis=0)
 
     def loss(self, variants: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = self.readings(variants, theta)
-        defined = np.isfinite(found).all(axis=0)
-        value = np.where(defined, found[0], np.inf)
+        sums = self.readings(variants, theta)
+        defined = np.isfinite(sums).all(axis=0)
+        value = np.where(defined, sums[0], np.inf)
         self.watch(theta[:, value.argmin()], value.min())
-        return value, np.where(defined, found[2:], 0)
+        return value, np.where(defined, sums[2:], 0)
 
     def curvature(self, theta: np.ndarray) -> Curvature:
         """At (parameter, variant) points."""
@@ -96,38 +96,38 @@ class Population:
     ) -> Optimum:
         """From (parameter, variant, try) starts. A subset counts if it has a mode at the end."""
         starts = (self.shared.starts if starts is None else starts).copy()
-        if persist and scout and sum(each.sum() for each in self.counted) >= 4 * _SCOUTS:
+        if persist and scout and sum(marks.sum() for marks in self.counted) >= 4 * _SCOUTS:
             starts = self._scouted(starts)
         starts[..., 0] = self._begun(starts[..., 0], persist)
         for _ in range(_ROUNDS):
-            found = self._searched(starts, persist)
-            starts = np.where(np.isnan(found.x), starts[..., 0], found.x)[..., None]
-            if not (changed := self._has_changed(starts[..., 0], found.value, persist)).any():
+            optimum = self._searched(starts, persist)
+            starts = np.where(np.isnan(optimum.x), starts[..., 0], optimum.x)[..., None]
+            if not (changed := self._has_changed(starts[..., 0], optimum.value, persist)).any():
                 break
-        found.status[changed] = Status.FAILED
-        return Optimum(starts[..., 0], found.value, found.status)
+        optimum.status[changed] = Status.FAILED
+        return Optimum(starts[..., 0], optimum.value, optimum.status)
 
     def settle(self, theta: np.ndarray, persist: bool) -> np.ndarray:
         """Count the subsets that have a mode at these values. Gives their number by variant."""
         self.counted = self.each(methodcaller("have_modes", theta, persist))
-        return np.sum([each.sum(axis=1) for each in self.counted], axis=0)
+        return np.sum([marks.sum(axis=1) for marks in self.counted], axis=0)
 
     def _scouted(self, starts: np.ndarray) -> np.ndarray:
         """The mode of a few subsets, all from one part, as the others would only wait for them."""
-        sizes = np.array([each.sum() for each in self.counted])
+        sizes = np.array([marks.sum() for marks in self.counted])
         large = np.flatnonzero(sizes >= min(sizes.max(), _SCOUTS))
         scouts = Population([self.parts[large[len(large) // 2]]], self._run)
         starts = starts.copy()
         starts[..., 0] = scouts._begun(starts[..., 0], persist=True)
         (own,) = scouts.counted
         scouts.counted = [own & (np.arange(own.shape[1]) % max(own.sum() // _SCOUTS, 1) == 0)]
-        found = scouts._searched(starts, persist=True)
+        optimum = scouts._searched(starts, persist=True)
         # On a boundary there is no slope to leave it by, and all subsets may call for that.
-        return found.x[..., None] if (found.status == Status.CONVERGED).all() else starts
+        return optimum.x[..., None] if (optimum.status == Status.CONVERGED).all() else starts
 
     def _begun(self, theta: np.ndarray, persist: bool) -> np.ndarray:
         """A point near this one at which as many subsets as possible are defined."""
-        wanted = sum(each.sum(axis=1) for each in self.counted)
+        wanted = sum(marks.sum(axis=1) for marks in self.counted)
         best, most = theta.copy(), self.settle(theta, persist)
         kept = self.counted
         for seed in range(_JITTERS):

@@ -131,7 +131,7 @@ class Problems:
 
     def __reduce__(self) -> Any:
         """Without what was compiled."""
-        return Problems, ([replace(each) for each in self.objectives], self.count)
+        return Problems, ([replace(objective) for objective in self.objectives], self.count)
 
     def part(self, rows: np.ndarray) -> "Problems":
         """Some rows, of which at least one exists, numbered from 0."""
@@ -140,7 +140,7 @@ class Problems:
 
     def with_latent(self, names: Sequence[str]) -> "Problems":
         """The same density, with other variables integrated out."""
-        traces = {id(each.trace): each.trace for each in self.objectives}
+        traces = {id(objective.trace): objective.trace for objective in self.objectives}
         traces = {key: replace(trace, latent=list(names)) for key, trace in traces.items()}
         return Problems(
             [replace(o, trace=traces[id(o.trace)]) for o in self.objectives], self.count
@@ -160,17 +160,17 @@ class Problems:
     @property
     def error(self) -> Exception | None:
         """The first exception that the model raised."""
-        return next((error for each in self.objectives for error in each.errors), None)
+        return next((error for objective in self.objectives for error in objective.errors), None)
 
     def loss(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.laplace.loss(rows, x) if self.laplace else self.joint(rows, x)
 
     def values(self, rows: np.ndarray, whole: np.ndarray) -> np.ndarray:
         """The joint loss (row, point) at completed points (row, parameter, point)."""
-        found = np.full((len(rows), whole.shape[2]), np.inf)
+        losses = np.full((len(rows), whole.shape[2]), np.inf)
         for objective, at, own in self._parts(rows):
-            found[at] = objective.values(own, whole[at])
-        return found
+            losses[at] = objective.values(own, whole[at])
+        return losses
 
     def lane_of(self, row: int) -> tuple[Objective, int]:
         return self.objectives[self._which[row]], int(self._lane[row])
@@ -207,8 +207,8 @@ class Problems:
             return search.found
 
         parts, x = map_blocks(work, slices(self.count, LARGEST_BLOCK)), self.x.copy()
-        found = np.hstack([part.x for part in parts])
-        x[free] = np.where(np.isnan(found), x[free], found)
+        modes = np.hstack([part.x for part in parts])
+        x[free] = np.where(np.isnan(modes), x[free], modes)
         return Optimum(x, np.hstack([p.value for p in parts]), np.hstack([p.status for p in parts]))
 
     def search_hints(
@@ -311,10 +311,10 @@ class Problems:
 
     def log_prior(self, whole: np.ndarray) -> np.ndarray:
         """By row, at completed points."""
-        found = np.full(self.count, np.nan)
+        density = np.full(self.count, np.nan)
         for objective, at, own in self._parts(self.rows):
-            found[at] = objective.log_prior(own, whole[:, at])
-        return found
+            density[at] = objective.log_prior(own, whole[:, at])
+        return density
 
     def joint(
         self, rows: np.ndarray, x: np.ndarray, part: Part = "all"

@@ -45,19 +45,19 @@ class Profiler:
         Gives (part, reading, column). The parts are the sum without the shared prior, and that
         prior, or NaN if no subset counts. The readings are the loss, log det, and gradient.
         """
-        found = np.zeros((2, 2 + len(theta), len(variants)))
-        found[1], (column, unit) = np.nan, np.nonzero(counted[variants])
+        totals = np.zeros((2, 2 + len(theta), len(variants)))
+        totals[1], (column, unit) = np.nan, np.nonzero(counted[variants])
         if not column.size:
-            return found
+            return totals
         rows = variants[column] * counted.shape[1] + unit
         each = self.profile(theta[:, column], rows)
         used, firsts, counts = np.unique(column, return_index=True, return_counts=True)
         value, gradient = self.prior(rows[firsts], theta[:, used])
-        found[1][:, used] = prior = np.vstack([value, np.zeros(len(used)), gradient])
+        totals[1][:, used] = prior = np.vstack([value, np.zeros(len(used)), gradient])
         with np.errstate(all="ignore"):
             own = np.vstack([each.value, each.log_det, each.gradient]) - prior.repeat(counts, 1)
-            found[0][:, used] = np.add.reduceat(own, firsts, axis=1)
-        return found
+            totals[0][:, used] = np.add.reduceat(own, firsts, axis=1)
+        return totals
 
     def completed(self, rows: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The (parameter, row) starts, with ``theta`` for the shared values."""
@@ -125,10 +125,10 @@ class Profiler:
         usable[:, 0] = np.isfinite(self._lowest) | (not persist)
         if persist and self._usable is not None:
             usable[:, 1:] = self._usable
-        found = problems.restarted(starts).solve(usable, free=~self.shared, persist=persist)
-        good = found.status <= Status.BOUNDARY
-        self._x[:, good], self._lowest[good] = found.x[:, good], found.value[good]
-        return found
+        optimum = problems.restarted(starts).solve(usable, free=~self.shared, persist=persist)
+        good = optimum.status <= Status.BOUNDARY
+        self._x[:, good], self._lowest[good] = optimum.x[:, good], optimum.value[good]
+        return optimum
 
     def have_modes(self, theta: np.ndarray, persist: bool) -> np.ndarray:
         """Marks the (variant, subset) that `settled` finds a mode for."""

@@ -88,7 +88,7 @@ class Search:
             value, gradient = self._loss(row, x)
             measured = hessian(self._loss, row, x, self._bounded, gradient)
             step = 10 * weakest_direction(measured)  # where others rise by tens
-            if all(abs(self._loss(row, x + each)[0] - value) < 1e-4 for each in (step, -step)):
+            if all(abs(self._loss(row, x + move)[0] - value) < 1e-4 for move in (step, -step)):
                 self.found.status[row] = Status.DEGENERATE
 
     def _tied(self, rows: np.ndarray, first: Point) -> np.ndarray:

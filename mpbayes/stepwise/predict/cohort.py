@@ -70,19 +70,19 @@ class Cohort:
         if before is not None:
             rows = self.rows if self.has_past else np.flatnonzero(~before.partition.empty)[:1]
             replay = Continued(subsets, before.subsets(settings, rows), self.has_past)
-        found = Bound.of(subsets, {}, np.ones(count, dtype=bool), target, replay=replay)
+        bound = Bound.of(subsets, {}, np.ones(count, dtype=bool), target, replay=replay)
         if replay is not None and replay.has_new_level:
             raise ValueError(
                 f"The new rows have a new level of what step {now.step.name!r} numbers by "
                 "np.unique, for which it has no estimate. Leave those rows out."
             )
-        if found.raised:
-            raise Changed(f"raises {found.error!r}") from found.error
-        return found
+        if bound.raised:
+            raise Changed(f"raises {bound.error!r}") from bound.error
+        return bound
 
     def problems(self, target: Target, now: Arrangement, before: Arrangement | None) -> Problems:
-        found = self.bound(target, now, before)
-        if len(kinds := found.by_shape() or [found.examples]) > 1:
+        bound = self.bound(target, now, before)
+        if len(kinds := bound.by_shape() or [bound.examples]) > 1:
             raise Changed("has other parameters")
         return Problems(kinds[0], len(self.rows))
 

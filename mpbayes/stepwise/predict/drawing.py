@@ -27,13 +27,13 @@ _NO_DRAWS = "To be drawn from, a CustomDist needs `random` or `dist`"
 def predict(
     fitted: FittedPlan, new: xr.Dataset, posterior: Versions | None, draws: int, seed: Seed
 ) -> xr.Dataset:
-    steps, found, lines = predicting(fitted), dict[str, xr.DataArray](), list[str]()
+    steps, arrays, lines = predicting(fitted), dict[str, xr.DataArray](), list[str]()
     for step, rng in zip(steps, spawn(seed, len(steps)), strict=True):
         extension = Extension(fitted, step, new, fills_gaps=True)
         lines += extension.lacking
         for name, array in _of_step(extension, posterior, draws, rng, lines).items():
-            found[f"{step.name}_{name}" if name in found else name] = array
-    if not found:
+            arrays[f"{step.name}_{name}" if name in arrays else name] = array
+    if not arrays:
         raise ValueError(
             f"There is no observed variable or Deterministic to predict. {CANNOT_DRAW}"
         )
@@ -41,9 +41,9 @@ def predict(
     if skipped and fitted.structure.simulate is not None:
         lines.append("each subset is drawn by its own model, without what `simulate=` adds")
     warn_once(lines, "The predictions need attention.")
-    coords = {k: v.variable for each in found.values() for k, v in each.coords.items()}
-    coords = {k: v for k, v in coords.items() if k not in found} | {DRAW: np.arange(draws)}
-    return xr.Dataset({name: array.variable for name, array in found.items()}, coords)
+    coords = {k: v.variable for each in arrays.values() for k, v in each.coords.items()}
+    coords = {k: v for k, v in coords.items() if k not in arrays} | {DRAW: np.arange(draws)}
+    return xr.Dataset({name: array.variable for name, array in arrays.items()}, coords)
 
 
 def _of_step(
@@ -66,15 +66,15 @@ def _of_step(
             raise ValueError(f"There are no draws. {_NO_DRAWS}") from error
         lines.append(f"{extension.step.name}: only its Deterministics are given. {_NO_DRAWS}")
         batches = list(evaluated(extension, {"derived": growths["derived"]}, posterior, draws, rng))
-    found = {}
+    arrays = {}
     for name, by_cohort in batches[0].items():
         values = {c: np.concatenate([batch[name][c] for batch in batches]) for c in by_cohort}
-        found[name] = laid_out(extension, name, values, dict(every)[name].axis)
-    drawn = [found[name] for name in extension.cohorts[0].group.trace.observed if name in found]
+        arrays[name] = laid_out(extension, name, values, dict(every)[name].axis)
+    drawn = [arrays[name] for name in extension.cohorts[0].group.trace.observed if name in arrays]
     lines += on_gaps(extension, [each[0] for each in drawn])
     if drawn and (others := extension.cohorts[0].group.trace.other_potentials):
         lines.append(f"{extension.step.name}: the draws leave out the Potential {others[0]}")
-    return found
+    return arrays
 
 
 def _observed(extension: Extension) -> Growths:
@@ -87,8 +87,8 @@ def _observed(extension: Extension) -> Growths:
             "carry its draws forward. score() does follow the series. For draws, give the lag as "
             "a predictor of its own, one step at a time; or use a DiagonalVARMA's forecast()."
         )
-    found = {c: {n: g for n, g in own.items() if n in laws} for c, own in extension.terms.items()}
-    if partial := _partial(extension, found) or sorted(_resized(extension, found)):
+    growths = {c: {n: g for n, g in own.items() if n in laws} for c, own in extension.terms.items()}
+    if partial := _partial(extension, growths) or sorted(_resized(extension, growths)):
         raise ValueError(
             f"{partial[0]!r}, of step {step.name!r}, has values for only some of the new rows, as "
             "y[y > 0] has. Observe every row, as a Hurdle or a Censored law does; NaN is skipped "
@@ -102,13 +102,13 @@ def _observed(extension: Extension) -> Growths:
             f"Step {step.name!r} also takes {' or '.join(filled)} as a predictor, so the new data "
             "need that at every row."
         )
-    return found
+    return growths
 
 
 def _reads_responses(extension: Extension) -> bool:
     """Whether draws from one seed change with what was filled in for the responses."""
     for cohort, x in extension.points.items():
-        found = []
+        draws = []
         for level in (LOW, HIGH):
             now = extension.arranged(extension.joined.data(response=level))
             drawn = {}
@@ -118,20 +118,20 @@ def _reads_responses(extension: Extension) -> bool:
                     drawn[each.rows[0]] = whole.report(each.lanes, x[:, each.rows])[1]
                 except NotImplementedError:  # as is said when the draws are wanted
                     return False
-            found.append([values for _, own in sorted(drawn.items()) for values in own])
-        if len(found[0]) != len(found[1]) or not all(map(agree, *found)):
+            draws.append([values for _, own in sorted(drawn.items()) for values in own])
+        if len(draws[0]) != len(draws[1]) or not all(map(agree, *draws)):
             return True
     return False
 
 
 def _resized(extension: Extension, growths: Growths) -> set[str]:
     """The observed variables whose number of values depends on what the responses are."""
-    found = set()
+    resized = set()
     for (cohort, own), level in product(growths.items(), (LOW, HIGH)):
         usual = extension.measured(cohort, "terms")
         other = extension.measured(cohort, "terms", response=level)
-        found |= {n for n in own if not np.array_equal(usual[n].shapes, other[n].shapes)}
-    return found
+        resized |= {n for n in own if not np.array_equal(usual[n].shapes, other[n].shapes)}
+    return resized
 
 
 def _partial(extension: Extension, growths: Growths) -> list[str]:
@@ -149,14 +149,14 @@ def _derived(extension: Extension, lines: list[str]) -> Growths:
     joined = extension.joined
     if not extension.cohorts[0].group.has_deterministics:
         return {}
-    found, changed = extension.growths("derived")
-    changed |= set(_partial(extension, found))
+    growths, changed = extension.growths("derived")
+    changed |= set(_partial(extension, growths))
     lines += [
         f"{name} is left out, as it has no meaning for the new rows alone"
         for name in sorted(changed)
     ]
-    changed |= extension.moved(found, "derived", response=HIGH)
-    changed |= extension.moved(found, "derived", response=LOW)
+    changed |= extension.moved(growths, "derived", response=HIGH)
+    changed |= extension.moved(growths, "derived", response=LOW)
     for level in (LOW, HIGH) if joined.has_holes() else ():
-        changed |= extension.moved(found, "derived", filler=level)
-    return {c: {n: g for n, g in own.items() if n not in changed} for c, own in found.items()}
+        changed |= extension.moved(growths, "derived", filler=level)
+    return {c: {n: g for n, g in own.items() if n not in changed} for c, own in growths.items()}

@@ -25,7 +25,7 @@ _BYTES_AT_ONCE = 3e7  # of the data, once for each draw
 
 def predicting(fitted: FittedPlan) -> list[Step]:
     """The steps whose models are of the data, but for those that another makes needless."""
-    every = [each for each in observations(fitted) if not each.of_estimates]
+    every = [law for law in observations(fitted) if not law.of_estimates]
     kept = {one.step for one in every if not any(_replaces(fitted, other, one) for other in every)}
     for step in fitted.structure.steps:
         by_potential = not (step.needs or step.approximate or observations(fitted, [step]))
@@ -66,7 +66,7 @@ def evaluated(
         some = None if posterior is None else {name: a[batch] for name, a in posterior.items()}
         needs = {name: some[name][0] for name in varying} if some else {}
         bindings = fixed or _bindings(extension, needs, some)
-        found: Values = defaultdict(dict)
+        outputs: Values = defaultdict(dict)
         for cohort in extension.cohorts:
             if some is not None:
                 x = points_of(cohort.group, bindings(cohort, None), some)
@@ -82,8 +82,8 @@ def evaluated(
                 values = bindings(cohort, target).outputs(x, rng if target in DRAWN else None)
                 for name, growth in every[cohort].items():
                     values[name][lost] = np.nan
-                    found[name][cohort] = growth.of(values[name])
-        yield found
+                    outputs[name][cohort] = growth.of(values[name])
+        yield outputs
 
 
 def _bindings(extension: Extension, needs: Versions, one_draw: Versions | None) -> Bindings:

@@ -132,7 +132,7 @@ class Extension:
         stacked = self.now.partition.stack(self.now.scope[PLACE])
         if not isinstance(stacked, list):
             return [stacked[0][stacked[0] >= 0]] * len(stacked)
-        return [each[each >= 0] for each in stacked]
+        return [values[values >= 0] for values in stacked]
 
     def lengths(self, cohort: Cohort) -> list[int]:
         """By subset of a cohort, its number of new rows."""
@@ -188,16 +188,16 @@ class Extension:
         return {}
 
     def _verified_terms(self) -> Growths:
-        found, changed = self.growths("terms")
+        terms, changed = self.growths("terms")
         if changed:
             raise Changed(f"gives the old rows another density, in {min(changed)!r}")
         if self.joined.rows:
-            found = {
-                c: {n: g for n, g in own.items() if g.axis is not None} for c, own in found.items()
+            terms = {
+                c: {n: g for n, g in own.items() if g.axis is not None} for c, own in terms.items()
             }
-            if not any(found.values()):
+            if not any(terms.values()):
                 raise Changed("gives the new rows no density of their own")
-        return found
+        return terms
 
     def _is_by_row(self) -> bool:
         """Whether a fitted subset of a table, cut down to any one row, gives that its density."""
@@ -226,7 +226,7 @@ class Extension:
 
     def has_sum_of_rows(self) -> str:
         """The name of any term that sums over the rows, so that it has none for the new."""
-        for cohort in (each for each in self.cohorts if self.joined.rows and not each.is_new):
+        for cohort in (cohort for cohort in self.cohorts if self.joined.rows and not cohort.is_new):
             old = self._without_new_rows(cohort, "terms")
             for name in sorted(old.keys() - self.terms[cohort].keys()):
                 now = outputs(cohort.problems("terms", self.now, None), self.points[cohort])
@@ -240,7 +240,7 @@ class Extension:
 
     def moved(self, growths: Growths, target: Target, **changes: Any) -> set[str]:
         """The outputs whose new entries some changes to the joined data move."""
-        found = set()
+        moved = set()
         for cohort, own in growths.items():
             usual, other = self.measured(cohort, target), dict[str, Output]()
             with suppress(Exception):  # the model may object to them
@@ -248,8 +248,8 @@ class Extension:
             for name, growth in own.items():
                 both = [growth.of(each[name].values[None]) for each in (usual, other) if each]
                 if len(both) < 2 or not agree(*both):
-                    found.add(name)
-        return found
+                    moved.add(name)
+        return moved
 
     @cached_property
     def is_series(self) -> bool:

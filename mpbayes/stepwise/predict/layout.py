@@ -53,13 +53,13 @@ def gaps_in(extension: Extension, name: str, like: xr.DataArray) -> xr.Variable:
     return variable.isnull()
 
 
-def on_gaps(extension: Extension, found: list[xr.DataArray]) -> list[str]:
+def on_gaps(extension: Extension, outputs: list[xr.DataArray]) -> list[str]:
     """A comparison or a cast takes NaN for a value."""
     joined = extension.joined
     return [
         f"{name} has gaps at which the model still gives values. Unless it sees to NaN, drop them"
         for name in sorted(joined.read - joined.responses)
-        if any((each.notnull() & gaps_in(extension, name, each)).any() for each in found)
+        if any((each.notnull() & gaps_in(extension, name, each)).any() for each in outputs)
     ]
 
 

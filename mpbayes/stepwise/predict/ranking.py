@@ -66,16 +66,16 @@ def _tried(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         try:
-            found = scored(plan.fit(train, progressbar=False), test, None, seed)
+            scores = scored(plan.fit(train, progressbar=False), test, None, seed)
         except ValueError as error:
-            said = "".join(f"\n{each.message}" for each in caught)
+            said = "".join(f"\n{warning.message}" for warning in caught)
             raise ValueError(
                 f"{name}, with a part held out: {error} The parts are blocks of rows, so one may "
                 f"hold all of a factor's level; then shuffle the rows, or use `compare`.{said}"
             ) from error
     for each in caught:
         notes.setdefault(name, f"{name}: {each.message}")
-    return found
+    return scores
 
 
 def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:
@@ -96,14 +96,14 @@ def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:
 
 
 def _table(rounds: Sequence[Round], by: By) -> pd.DataFrame:
-    names, common = list(rounds[0]), [_on_same_values(each) for each in rounds]
+    names, common = list(rounds[0]), [_on_same_values(round_) for round_ in rounds]
     if by is not None:
         return pd.DataFrame({name: _means([each[name] for each in common], by) for name in names})
     values = pd.DataFrame({name: np.concatenate(list(_flat(common, name))) for name in names})
     if (values := values.dropna()).empty:
         raise ValueError("The new data have no value that every model can score.")
     gaps = values.rsub(values[values.mean().idxmax()], axis=0)
-    impossible = {name: sum(each[name].impossible for each in rounds) for name in names}
+    impossible = {name: sum(round_[name].impossible for round_ in rounds) for name in names}
     table = {"score": values.mean(), "behind": gaps.mean(), "impossible": pd.Series(impossible)}
     if any(impossible.values()):
         warn_once(
@@ -114,7 +114,7 @@ def _table(rounds: Sequence[Round], by: By) -> pd.DataFrame:
 
 
 def _means(parts: Sequence[Scores], by: By) -> pd.Series:
-    sums = [each.sums(by) for each in parts]
+    sums = [part.sums(by) for part in parts]
     table = pd.concat(
         pd.DataFrame({"total": a.to_series(), "count": b.to_series()}) for a, b in sums
     )

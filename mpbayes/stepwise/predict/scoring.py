@@ -56,7 +56,7 @@ class Scores:
         if unknown := [name for name in by if name not in {*self.new.variables, *array.coords}]:
             raise ValueError(f"`by` is {unknown[0]!r}, which is not in the new data.")
         labels = (array[name] if name in array.coords else self.new[name] for name in by)
-        columns = [each.variable.set_dims(array.sizes).values.ravel() for each in labels]
+        columns = [label.variable.set_dims(array.sizes).values.ravel() for label in labels]
         grouped = pd.Series(array.values.ravel()).groupby(columns)
         return tuple(each.rename_axis(by).to_xarray() for each in (grouped.sum(), grouped.count()))
 
@@ -68,7 +68,7 @@ class Scores:
 
     @property
     def impossible(self) -> int:
-        return sum(int(np.isneginf(each).sum()) for each in self.densities.values())
+        return sum(int(np.isneginf(array).sum()) for array in self.densities.values())
 
 
 @double_precision
@@ -124,11 +124,11 @@ def _densities(
                     both = np.array([logsumexp(power * values, axis=0) for power in (1, 2)])
                     sums[name, cohort] = np.logaddexp(sums.get((name, cohort), -np.inf), both)
         terms = {cohort: extension.measured(cohort, "terms") for cohort in extension.cohorts}
-        found: dict[str, dict[Cohort, np.ndarray]] = {}
+        means: dict[str, dict[Cohort, np.ndarray]] = {}
         rough = []
         for (name, cohort), (first, second) in sums.items():
             counted = extension.terms[cohort][name].of(terms[cohort][name].counted[None]) == 1
-            found.setdefault(name, {})[cohort] = np.where(counted, first - np.log(draws), np.nan)
+            means.setdefault(name, {})[cohort] = np.where(counted, first - np.log(draws), np.nan)
             if draws > 1 and (cohort.is_new or posterior is not None):
                 rough.append((2 * first - second < np.log(_FEWEST))[counted[0]])
     if rough and (share := np.concatenate(rough).mean()) > _MOST_ROUGH:
@@ -136,7 +136,7 @@ def _densities(
             f"{extension.step.name}: {share:.0%} of the values are near only a few of the "
             "parameters' draws, so their scores may be far off"
         )
-    return found
+    return means
 
 
 def _spots(
@@ -146,12 +146,12 @@ def _spots(
 
     If that is not known, they are the first that no other term of the same values has ``taken``.
     """
-    found: dict[Cohort, list[np.ndarray]] = {}
+    spots: dict[Cohort, list[np.ndarray]] = {}
     exact = True
     for cohort, growth in growths.items():
         if growth.axis is None or (lengths := extension.lengths(cohort)) == growth.counts.tolist():
             continue
-        found[cohort] = []
+        spots[cohort] = []
         for row, count, length in zip(cohort.rows, growth.counts, lengths, strict=True):
             at = np.arange(count) if count == length else _with_values(extension, row)
             if count > len(at):
@@ -161,8 +161,8 @@ def _spots(
             if count < len(at):
                 at, exact = np.roll(at, -taken[key, extension.step.over, row])[:count], False
                 taken[key, extension.step.over, row] += count
-            found[cohort].append(at)
-    return found, exact
+            spots[cohort].append(at)
+    return spots, exact
 
 
 def _placed(

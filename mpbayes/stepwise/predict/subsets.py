@@ -23,7 +23,7 @@ def asked(joined: Joined, now: Arrangement) -> np.ndarray:
     partition = now.partition
     if joined.rows in partition.members:
         stacked = partition.stack(now.scope[PLACE])
-        return np.flatnonzero([(each >= 0).any() for each in stacked])
+        return np.flatnonzero([(values >= 0).any() for values in stacked])
     axes = [joined.asked.get(dim, np.arange(size)) for dim, size in partition.sizes.items()]
     return np.arange(partition.count).reshape([*partition.sizes.values()])[np.ix_(*axes)].ravel()
 
@@ -39,16 +39,16 @@ def cohorts(
     old = partition.stack(joined.estimates(numbers, now.workspace.labels, -1))
     joined_number = np.zeros(groups[0].partition.count, int)
     joined_number[old[old >= 0]] = np.flatnonzero(old >= 0)
-    found = []
+    listed = []
     for group in groups:
         if (own := np.isin(joined_number[group.rows], wanted)).any():
-            found.append(Cohort(group.subset(own), joined_number[group.rows[own]]))
-    if not found:
+            listed.append(Cohort(group.subset(own), joined_number[group.rows[own]]))
+    if not listed:
         some = groups[0].spread(_CHECKED)
-        found.append(Cohort(some, joined_number[some.rows]))
-    others = np.setdiff1d(wanted, np.concatenate([each.rows for each in found]))
+        listed.append(Cohort(some, joined_number[some.rows]))
+    others = np.setdiff1d(wanted, np.concatenate([each.rows for each in listed]))
     if not others.size:
-        return found, []
+        return listed, []
 
     def where(rows: np.ndarray) -> str:
         return places(partition.unstack(np.isin(np.arange(partition.count), rows)))
@@ -56,7 +56,7 @@ def cohorts(
     if why := _no_population(fitted, joined, now, groups[0].trace, others):
         if (unseen := others[old[others] < 0]).size:
             raise ValueError(f"Step {step.name!r} was not fitted at {where(unseen)}, and {why}.")
-        return found, [f"{step.name}: {len(others):,} without an estimate: {where(others)}"]
+        return listed, [f"{step.name}: {len(others):,} without an estimate: {where(others)}"]
     first = groups[0].subset(np.arange(1))
     is_table = joined.rows in partition.members
     for has_past in (True, False):
@@ -64,8 +64,8 @@ def cohorts(
         cohort = Cohort(first, rows, is_new=True, has_past=has_past)
         for kind in cohort.bound("mode", now, before).by_shape() if rows.size else ():
             alike = np.concatenate([objective.rows for objective in kind])
-            found.append(replace(cohort, rows=np.sort(rows[alike])))
-    return found, []
+            listed.append(replace(cohort, rows=np.sort(rows[alike])))
+    return listed, []
 
 
 def _no_population(
@@ -90,15 +90,15 @@ def _no_population(
 def first_points(
     every: list[Cohort], now: Arrangement, before: Arrangement | None
 ) -> dict[Cohort, np.ndarray]:
-    found = {}
+    points = {}
     for cohort in every:
         x = _estimated(cohort.group, own := cohort.group.problems())
         problems = cohort.problems("unit draws" if cohort.is_new else "terms", now, before)
         if _layout(problems, cohort.is_new) != _layout(own, cohort.is_new):
             raise Changed("has other parameters")
         rng = np.random.default_rng(0)
-        found[cohort] = with_own_drawn(problems, own, x, rng) if cohort.is_new else x
-    return found
+        points[cohort] = with_own_drawn(problems, own, x, rng) if cohort.is_new else x
+    return points
 
 
 def _estimated(group: Group, problems: Problems) -> np.ndarray:
@@ -135,24 +135,24 @@ def from_posterior(
     fitted: FittedPlan, posterior: object, draws: int, at_most: bool = False
 ) -> dict[str, np.ndarray]:
     """So many evenly spaced draws of each estimate that it has, as (draw, ...)."""
-    found = getattr(posterior, "posterior", posterior)
-    found = found.to_dataset() if isinstance(found, xr.DataTree) else found
-    if not (isinstance(found, xr.Dataset) and {"chain", "draw"} <= set(found.dims)):
+    drawn = getattr(posterior, "posterior", posterior)
+    drawn = drawn.to_dataset() if isinstance(drawn, xr.DataTree) else drawn
+    if not (isinstance(drawn, xr.Dataset) and {"chain", "draw"} <= set(drawn.dims)):
         raise TypeError("`posterior` must be what sample() returned for this result.")
-    total, versions = found.sizes["chain"] * found.sizes["draw"], {}
+    total, versions = drawn.sizes["chain"] * drawn.sizes["draw"], {}
     draws = min(draws, total) if at_most else draws
-    if not set(fitted.continuous) & set(found.data_vars):
+    if not set(fitted.continuous) & set(drawn.data_vars):
         raise ValueError("The posterior has none of this result's estimates.")
-    for name in set(fitted.continuous) & set(found.data_vars):
+    for name in set(fitted.continuous) & set(drawn.data_vars):
         like = fitted.arrays[name]
-        if dict(found[name].isel(chain=0, draw=0).sizes) != dict(like.sizes) or not all(
-            index.equals(found.indexes.get(dim)) for dim, index in like.indexes.items()
+        if dict(drawn[name].isel(chain=0, draw=0).sizes) != dict(like.sizes) or not all(
+            index.equals(drawn.indexes.get(dim)) for dim, index in like.indexes.items()
         ):
             raise ValueError(
                 f"The posterior has {name} at other subsets than the fit. Pass all of what this "
                 "result's sample() gives, without `sites`."
             )
-        values = found[name].transpose("chain", "draw", *like.dims).values
+        values = drawn[name].transpose("chain", "draw", *like.dims).values
         versions[name] = values.reshape(total, *like.shape)[np.arange(draws) * total // draws]
     return versions
 
@@ -167,9 +167,9 @@ def points_of(group: Group, problems: Problems, versions: Mapping[str, np.ndarra
     values = [group.taken(dict(versions), name) for name in group.starts]
     draws = len(values[0])
     x = np.full((len(problems.latent), draws, problems.count), np.nan)
-    for each in problems.objectives:
-        starts = [own[:, each.rows].reshape(-1, *own.shape[2:]) for own in values]
-        found = each.unconstrained(np.tile(each.lanes, draws), starts)
+    for objective in problems.objectives:
+        starts = [own[:, objective.rows].reshape(-1, *own.shape[2:]) for own in values]
+        points = objective.unconstrained(np.tile(objective.lanes, draws), starts)
         lost = np.any([np.isnan(own).reshape(len(own), -1).any(axis=1) for own in starts], axis=0)
-        x[..., each.rows] = np.where(lost, np.nan, found).reshape(len(x), draws, -1)
+        x[..., objective.rows] = np.where(lost, np.nan, points).reshape(len(x), draws, -1)
     return x.reshape(len(x), -1)

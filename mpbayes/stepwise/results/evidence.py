@@ -67,22 +67,22 @@ def _holds(group: Group, evidence: Evidence, few: bool) -> bool:
         if not agrees.all():
             problems = form.problems()
             x = form.at_estimates(problems)
-            found = [problems.loglik(x), problems.log_prior(problems.completed(x))][: len(recorded)]
+            now = [problems.loglik(x), problems.log_prior(problems.completed(x))][: len(recorded)]
             exact = len(recorded) == 2 and set(problems.owners) <= set(form.starts)
             rtol, atol = (1e-8, 1e-5) if exact else (1e-6, 1e-2)
-            same = np.isclose(found, recorded, rtol, atol).all(axis=0)
+            same = np.isclose(now, recorded, rtol, atol).all(axis=0)
             agrees |= same & form.gives_estimates(problems, x)
     return bool(agrees.all())
 
 
 def _is_random(fitted: FittedPlan, step: Step) -> bool:
     """Functions that draw numbers never give the same density twice."""
-    found = []
+    logliks = []
     for job in (Job(), Job()):
         job.layouts = fitted.job.layouts
         problems = replace(fitted, prepared={}, job=job).groups(step)[0].spread(_FEW).problems()
-        found.append(problems.loglik(problems.x))
-    return not np.allclose(found[0], found[1], rtol=1e-8, atol=1e-5, equal_nan=True)
+        logliks.append(problems.loglik(problems.x))
+    return not np.allclose(logliks[0], logliks[1], rtol=1e-8, atol=1e-5, equal_nan=True)
 
 
 def _changed(subject: str) -> PlanError:

@@ -128,8 +128,8 @@ class FittedPlan:
     def changes(self, versions: Versions) -> Versions:
         """From the estimates; for an angle, the shorter way round."""
         angles = {name for group in self.all_groups() for name in group.trace.circular}
-        found = {name: versions[name] - self.arrays[name].values for name in self.continuous}
-        return found | {n: (found[n] + np.pi) % (2 * np.pi) - np.pi for n in angles & set(found)}
+        moves = {name: versions[name] - self.arrays[name].values for name in self.continuous}
+        return moves | {n: (moves[n] + np.pi) % (2 * np.pi) - np.pi for n in angles & set(moves)}
 
     def estimated(self, name: str) -> np.ndarray:
         """Marks the entries of a parameter that its step did estimate."""
@@ -283,8 +283,8 @@ class Group:
     def _entries(self, stored: np.ndarray, axis: int, dim: Hashable, coords: Any) -> np.ndarray:
         """Where the model's entries along an axis are among the estimates'."""
         own, index = coords.get(dim), self.fitted.params.indexes.get(dim)
-        if own is not None and index is not None and (found := positions(own, index)) is not None:
-            return found
+        if own is not None and index is not None and (at := positions(own, index)) is not None:
+            return at
         # The model has neither the padding of a larger candidate nor subsets that were dropped.
         present = ~np.isnan(np.moveaxis(stored, axis + 1, 0)).all(axis=tuple(range(1, stored.ndim)))
         return np.flatnonzero(present)[: None if own is None else len(own)]
@@ -300,7 +300,7 @@ class Group:
             rows.setdefault(labels, []).extend(self.rows[own])
         parts = (np.sort(each) for key, each in rows.items() if key)
         return [
-            Group(self.fitted, self.step, self.settings, self.partition, each) for each in parts
+            Group(self.fitted, self.step, self.settings, self.partition, part) for part in parts
         ]
 
     def subset(self, keep: np.ndarray) -> "Group":
@@ -392,24 +392,24 @@ class Group:
         """Marks the rows at which the Deterministics among the estimates are what they were."""
         agrees = np.ones(len(self.rows), dtype=bool)
         if derived := [name for name in self.names if name not in self.starts]:
-            found = problems.estimates(x)
+            now = problems.estimates(x)
         for name in derived:
             kept = self.of_rows(self.fitted.arrays[name]).reshape(len(agrees), -1)[
                 :, self._cells[name].ravel()
             ]
-            if found[name].size == kept.size:
+            if now[name].size == kept.size:
                 slack = 2e-3 * np.nan_to_num(np.abs(kept)).max() + 1e-9
-                agrees &= ~(np.abs(found[name].reshape(kept.shape) - kept) > slack).any(axis=1)
+                agrees &= ~(np.abs(now[name].reshape(kept.shape) - kept) > slack).any(axis=1)
         return agrees
 
     def store(
-        self, versions: Versions, found: Mapping[str, np.ndarray], batch: slice = slice(None)
+        self, versions: Versions, outputs: Mapping[str, np.ndarray], batch: slice = slice(None)
     ) -> None:
         """Write values of (version × row, ...) into their places, in a ``batch`` of versions."""
-        for name in (name for name in self.names if name in found):
+        for name in (name for name in self.names if name in outputs):
             table, rows = self._table(versions, name)
             table, cells = table[batch], self._cells[name].ravel()
-            values = found[name].reshape(len(table), len(self.rows), -1)
+            values = outputs[name].reshape(len(table), len(self.rows), -1)
             if name in self.step.shared:  # each row that has a value has the same
                 values = np.fmax.reduce(values, axis=1, keepdims=True)
             padded = values.shape[-1] != cells.size  # as the estimates are

@@ -28,4 +28,4 @@ class Record:
     @property
     def totals(self) -> dict[str, float]:
         """Each step's log-likelihood, summed over its subsets."""
-        return {str(name): float(each.sum(min_count=1)) for name, each in self.loglik.items()}
+        return {str(name): float(array.sum(min_count=1)) for name, array in self.loglik.items()}

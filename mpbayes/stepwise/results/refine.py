@@ -73,10 +73,10 @@ class Joint:
         if not self.free.size:
             raise ValueError("Every parameter is fixed, so there is nothing to refine.")
 
-    def shaped(self, found: Mapping[str, np.ndarray]) -> Versions:
+    def shaped(self, outputs: Mapping[str, np.ndarray]) -> Versions:
         """The model's variables like the estimates. NaN is kept where there was no estimate."""
         return {
-            name: np.where(estimate.isnull(), np.nan, found[name].reshape(estimate.shape))
+            name: np.where(estimate.isnull(), np.nan, outputs[name].reshape(estimate.shape))
             for name, estimate in self._arrays.items()
         }
 
@@ -89,8 +89,8 @@ class Joint:
             value, gradient = problems.loss(rows, start + scale * (x - start))
             return value, scale * gradient
 
-        found = problems.solve(loss=loss, free=self.free)
-        return start + scale * (found.x - start), Status(found.status[0])
+        optimum = problems.solve(loss=loss, free=self.free)
+        return start + scale * (optimum.x - start), Status(optimum.status[0])
 
     def _scales(self) -> np.ndarray:
         """A standard error for each variable, without which L-BFGS would crawl."""
@@ -127,12 +127,12 @@ def refine(
         joint = Joint(fitted)
         x, status = joint.solve(advance)
     loglik = joint.problems.loglik(x)[0]
-    found = joint.shaped(joint.problems.estimates(x))
+    estimates = joint.shaped(joint.problems.estimates(x))
     moved = {
         name: fitted.arrays[name].copy(
             data=np.where(fitted.estimated(name), values, fitted.arrays[name])
         )
-        for name, values in found.items()
+        for name, values in estimates.items()
         if name not in fitted.fixed
     }
     if warn and status != Status.CONVERGED:

@@ -37,11 +37,11 @@ def restored(record: Record, data: Data | None, plan: Structure | None, path: st
     if record.cluster not in (None, plan.cluster):
         record = replace(record, cluster=plan.cluster, errors=None, stderr=None)
     dataset = snapshot(as_dataset(data, plan))
-    found = set(storage.fingerprints(dataset).items())
-    dates = dataset[[name for name, each in dataset.variables.items() if each.dtype.kind in "Mm"]]
+    prints = set(storage.fingerprints(dataset).items())
+    dates = dataset[[name for name, array in dataset.variables.items() if array.dtype.kind in "Mm"]]
     for unit in ("s", "ms", "ns"):  # older files have dates in the unit that they came in
-        found |= set(storage.fingerprints(dates, unit).items())
-    if others := [saved[0] for saved in (record.fingerprints or {}).items() if saved not in found]:
+        prints |= set(storage.fingerprints(dates, unit).items())
+    if others := [saved[0] for saved in (record.fingerprints or {}).items() if saved not in prints]:
         raise ValueError(
             f"These are not the data that {path} was fitted to: {', '.join(others)} is missing, "
             "or differs in values or order. Pass the same data, or fit the plan to these."

@@ -20,7 +20,7 @@ class Errors:
 
     @classmethod
     def of(cls, stderr: xr.Dataset, propagated: bool) -> "Errors":
-        positive = {str(name): each.values[each.values > 0] for name, each in stderr.items()}
+        positive = {str(name): array.values[array.values > 0] for name, array in stderr.items()}
         return cls(
             {k: float(pd.Series(v).median()) for k, v in positive.items() if v.size}, propagated
         )
@@ -40,14 +40,14 @@ class Outline:
 
     @classmethod
     def of(cls, structure: Structure) -> list["Outline"]:
-        found = []
+        outlines = []
         for number, stage in enumerate(structure.stages, start=1):
             for step in stage:
                 settled = [name for name, values in step.choose.items() if len(values) == 1]
                 estimates = [name for name in step.estimates if name not in settled]
                 lists = map(list, (step.choose, step.over, step.needs, step.latent))
-                found.append(cls(step.name, number, estimates, *lists))
-        return found
+                outlines.append(cls(step.name, number, estimates, *lists))
+        return outlines
 
 
 def summary_table(

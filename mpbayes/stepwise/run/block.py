@@ -85,8 +85,8 @@ class Block:
             chosen = np.union1d(chosen, unusual(traits(self.subsets)[rows]))
         sample, count = self.part(rows[chosen]), len(chosen)
         tracer = Tracer(sample.subsets, sample.starts, recheck=True)
-        found = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
-        traces = [(traced, rows) for traced, rows in islice(found, _SEVERAL + 1) if traced]
+        built = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
+        traces = [(traced, rows) for traced, rows in islice(built, _SEVERAL + 1) if traced]
         if not traces and tracer.error is not None and count >= _PATIENCE:
             tracer.error.add_note(remarks.on_raising(self.subsets))
             raise tracer.error
@@ -152,18 +152,18 @@ class Block:
             del fits.estimates[POINT]
         return fits
 
-    def outcome(self, problems: Problems, found: Optimum) -> SubsetFits:
-        level = np.flatnonzero(found.status == Status.DEGENERATE)
+    def outcome(self, problems: Problems, optimum: Optimum) -> SubsetFits:
+        level = np.flatnonzero(optimum.status == Status.DEGENERATE)
         level = level[:0] if is_frozen(self.subsets.step) else level
-        failed = problems.exists & (found.status == Status.FAILED)
+        failed = problems.exists & (optimum.status == Status.FAILED)
         for row in np.flatnonzero(failed).tolist():
             if self.subsets.is_constant(row):
-                found.status[row], failed[row] = Status.DEGENERATE, False
-        reasons, for_nan = remarks.on_failures(problems, found, failed)
-        found.status[for_nan] = Status.DEGENERATE
+                optimum.status[row], failed[row] = Status.DEGENERATE, False
+        reasons, for_nan = remarks.on_failures(problems, optimum, failed)
+        optimum.status[for_nan] = Status.DEGENERATE
 
-        fitted = problems.exists & (found.status <= Status.BOUNDARY)
-        x = np.where(fitted, found.x, problems.x)
+        fitted = problems.exists & (optimum.status <= Status.BOUNDARY)
+        x = np.where(fitted, optimum.x, problems.x)
         whole = problems.completed(x)
         fits = _outline(problems, whole)
         for values in fits.estimates.values():
@@ -172,14 +172,14 @@ class Block:
         fits.estimates |= {LOG_PRIOR: log_prior, POINT: x.T}
         return replace(
             fits,
-            status=found.status,
-            loglik=np.where(fitted, -found.value - log_prior, np.nan),
+            status=optimum.status,
+            loglik=np.where(fitted, -optimum.value - log_prior, np.nan),
             error=None if fitted[problems.exists].all() else problems.error,
             ran=remarks.on_running(problems),
             warnings=reasons
             | remarks.on_hierarchy(problems.trace)
             | remarks.on_potentials(problems.trace)
-            | remarks.on_undetermined(problems, found.x, level)
+            | remarks.on_undetermined(problems, optimum.x, level)
             | (set() if is_frozen(self.subsets.step) else remarks.on_jumps(problems, x))
             | remarks.on_data(problems.trace, self.subsets)
             | remarks.on_slow_loop(problems, self.subsets.total),
@@ -199,8 +199,8 @@ def _readings(problems: Problems, points: np.ndarray) -> dict[str, np.ndarray]:
     rows, x = problems.rows, np.zeros(problems.x.shape)
     x[: points.shape[1]] = np.nan_to_num(points.T[: len(x)])
     near = [problems.loss(rows, at)[0] for at in (x, jittered(x, problems.bounded, 0, 0.1))]
-    outputs = [each.reshape(len(rows), -1) for each in problems.estimates(x).values()]
+    outputs = [array.reshape(len(rows), -1) for array in problems.estimates(x).values()]
     starts = np.zeros((len(rows), 1))
-    for each in problems.objectives:
-        starts[each.rows, 0] = np.nansum(np.arcsinh(each.starts), axis=(0, 2))
+    for objective in problems.objectives:
+        starts[objective.rows, 0] = np.nansum(np.arcsinh(objective.starts), axis=(0, 2))
     return {AT_POINT: np.column_stack([*near, *outputs]), AT_STARTS: starts}

@@ -104,14 +104,14 @@ class Checkpoint:
 
     def prepared(self) -> dict[str, xr.DataArray] | None:
         for arrays, notes in self._records():
-            found = {}
+            prepared = {}
             for k, (key, (name, parts)) in enumerate(notes.items()):
                 coords = {
                     label: xr.Variable(dims, arrays[f"{k} {label}"], attrs)
                     for label, (dims, attrs) in parts.items()
                 }
-                found[key] = xr.DataArray(coords.pop(""), coords, name=name)
-            return found
+                prepared[key] = xr.DataArray(coords.pop(""), coords, name=name)
+            return prepared
         return None
 
     def _keep(self, number: int, arrays: Mapping[str, Any], notes: Mapping[str, Any]) -> None:

@@ -20,9 +20,9 @@ def finished(
     estimates = dict(estimates)
     for function in step.finish:
         where = f"{function_name(function)}, which finishes step {step.name!r},"
-        found = call_for_arrays(with_own, function, scope | estimates | {"status": status})
+        made = call_for_arrays(with_own, function, scope | estimates | {"status": status})
         takes_estimates = set(argument_names(with_own, function)) & set(with_own.needs)
-        for name, array in gathered(found, f"What {where} gives").items():
+        for name, array in gathered(made, f"What {where} gives").items():
             if name in step.estimates and not _keeps(estimates[name], array):
                 raise PlanError(
                     f"{where} changes the values or the shape of {name!r}, and its errors would "

@@ -24,20 +24,20 @@ _BEYOND = 1e30
 
 def in_model(trace: Trace, subsets: Subsets) -> set[str]:
     """Lines for a warning. Each argument is tried at the subset where it has the most gaps."""
-    found = set()
+    lines = set()
     for name in subsets.arrays:
         if _is_only_observed(name, trace) or (row := _gappiest(subsets, name)) is None:
             continue
         one = subsets.part(slice(row, row + 1))
         values = np.asarray(one.arrays[name])
         if _is_blind(one.with_arrays, name, values, int(np.isnan(values).argmax())):
-            found.add(_line(name, f"np.where(np.isnan({name}), np.nan, ...)"))
-    return found
+            lines.add(_line(name, f"np.where(np.isnan({name}), np.nan, ...)"))
+    return lines
 
 
 def in_prepare(step: Step, scope: Scope, partition: Partition, workspace: Workspace) -> list[str]:
     """The same for variables of the data that reach the model without their NaN."""
-    arrays, found = model_arrays(step, scope), []
+    arrays, lines = model_arrays(step, scope), []
     made = arrays.keys() & workspace.prepared_from(step, None)
     if is_lazy(workspace.data) or not made:
         return []
@@ -61,8 +61,8 @@ def in_prepare(step: Step, scope: Scope, partition: Partition, workspace: Worksp
             place = places[row].flat[gaps[places[row]].argmax()]
 
         if gaps[place] and _is_blind(partial(holding, row), name, source.values, place):
-            found.append(_line(name, f"(...).where({name}.notnull()), in `prepare`"))
-    return found
+            lines.append(_line(name, f"(...).where({name}.notnull()), in `prepare`"))
+    return lines
 
 
 def _line(name: str, remedy: str) -> str:
@@ -98,8 +98,8 @@ def _is_blind(holding: Callable[..., Subsets], source: str, values: np.ndarray, 
         filled = values.astype(float)
         filled.flat[place] = value
         with suppress(Exception):  # the model may object to such a value
-            found = Problems.near([holding({source: filled})], {}, "terms").outputs(x)
-            return {k: v for k, v in found.items() if np.array_equal(v != v, own[k] != own[k])}
+            outputs = Problems.near([holding({source: filled})], {}, "terms").outputs(x)
+            return {k: v for k, v in outputs.items() if np.array_equal(v != v, own[k] != own[k])}
         return {}
 
     def equal(name: str, variants: list[dict[str, np.ndarray]], to: np.ndarray) -> np.ndarray:

@@ -108,8 +108,8 @@ def _density(step: Step, scope: Scope, workspace: Workspace) -> np.ndarray | Non
     whole = Partition.of(step, scope).subsets(step, candidates(step)[0], scope, workspace)
     rows = np.unique(np.linspace(0, whole.count - 1, _SUBSETS).astype(int))
     subsets = replace(whole.part(rows), job=Job(), total=len(rows))
-    found = Bound.of(subsets, {}, np.ones(len(rows), dtype=bool)).objectives
+    objectives = Bound.of(subsets, {}, np.ones(len(rows), dtype=bool)).objectives
     losses = np.full(len(rows), np.nan)
-    for each in found:
+    for each in objectives:
         losses[each.rows] = each.loss(each.lanes, each.probe())[0]
-    return losses if found and not any(each.errors for each in found) else None
+    return losses if objectives and not any(objective.errors for objective in objectives) else None

@@ -36,10 +36,10 @@ class Partition:
         for dim in step.over:
             holders = {name: array for name, array in arrays.items() if dim in array.dims}
             if not holders:
-                found = {name: array.dims for name, array in arrays.items()}
+                dims = {name: array.dims for name, array in arrays.items()}
                 raise ValueError(
                     f"Step {step.name!r} is repeated over {dim!r}, but none of its model's "
-                    f"arguments has that dim. They have: {found}."
+                    f"arguments has that dim. They have: {dims}."
                 )
             others = {d for array in holders.values() for d in array.dims} - {dim}
             try:
@@ -61,13 +61,13 @@ class Partition:
     @classmethod
     def _of_groups(cls, step: Step, scope: Scope) -> "Partition":
         labels = [scope[name].variable for name in step.over if is_grouping(name, scope)]
-        dims = {each.dims for each in labels}
+        dims = {label.dims for label in labels}
         if len(labels) < len(step.over) or len(dims) > 1 or labels[0].ndim != 1:
             raise ValueError(
                 f"Step {step.name!r} is repeated over the groups in {', '.join(step.over)}. These "
                 "must be its only `over`, and lie along one dim."
             )
-        if any(each.isnull().any() for each in labels):
+        if any(label.isnull().any() for label in labels):
             raise ValueError(
                 f"Step {step.name!r} is repeated over {', '.join(step.over)}, where a label is "
                 "missing. Drop those points, or give them a label of their own."

@@ -24,13 +24,13 @@ HOW_TO_AVOID_REBUILDING = (
 
 
 def on_running(problems: Problems) -> set[str]:
-    found = {_how(objective) for objective in problems.objectives}
+    phrases = {_how(objective) for objective in problems.objectives}
     maskings = {objective.masking for objective in problems.objectives}
-    found |= {"padded to one size"} if "padding" in maskings else set()
-    found |= {"with gaps skipped"} if "gaps" in maskings else set()
+    phrases |= {"padded to one size"} if "padding" in maskings else set()
+    phrases |= {"with gaps skipped"} if "gaps" in maskings else set()
     if latent := problems.trace.latent:
-        found.add(f"with {', '.join(latent)} integrated out")
-    return found
+        phrases.add(f"with {', '.join(latent)} integrated out")
+    return phrases
 
 
 def _how(objective: Objective) -> str:
@@ -46,7 +46,7 @@ def _how(objective: Objective) -> str:
 
 
 def on_slow_loop(problems: Problems, total: int) -> set[str]:
-    functions = (each.program.loss(each.masking) for each in problems.objectives)
+    functions = (objective.program.loss(objective.masking) for objective in problems.objectives)
     slow = next((f for f in functions if not (f.vectorised or f.compiled)), None)
     if slow is None or total < _SLOW_LOOP:
         return set()
@@ -79,23 +79,23 @@ def on_potentials(trace: Trace) -> set[str]:
 
 def on_jumps(problems: Problems, x: np.ndarray) -> set[str]:
     """A comparison may make only a kink, so the density is tried, at a few subsets."""
-    rows, found = np.tile(np.flatnonzero(problems.exists)[:_TRIED], 3), set()
+    rows, lines = np.tile(np.flatnonzero(problems.exists)[:_TRIED], 3), set()
     reach = np.maximum(np.abs(x[:, rows]), 1) * np.repeat([1, 0.1, 0.01], len(rows) // 3)
     for name in set(problems.trace.roles["compared"]) & set(problems.owners):
         if jumps(problems.loss, rows, x[:, rows], reach * (problems.owners == name)[:, None]):
-            found.add(
+            lines.add(
                 f"the density jumps with {name}, as at a change point in a switch. A search by "
                 "slopes cannot see that, so these estimates are not the mode. Smooth the jump, as "
                 f"with pm.math.sigmoid((t - {name}) / width), or make {name} a setting to `choose`"
             )
-    return found
+    return lines
 
 
 def on_data(trace: Trace, subsets: Subsets) -> set[str]:
     """Values that NumPy and PyMC would take for something that they are not."""
-    found = set() if is_frozen(subsets.step) else hidden_gaps.in_model(trace, subsets)
+    lines = set() if is_frozen(subsets.step) else hidden_gaps.in_model(trace, subsets)
     for name in trace.roles["centred"]:
-        found.add(
+        lines.add(
             f"{name} is that of centred predictors, as Bambi makes them. For the usual one, give "
             "its Model center_predictors=False"
         )
@@ -103,14 +103,14 @@ def on_data(trace: Trace, subsets: Subsets) -> set[str]:
     for name, array in subsets.arrays.items():
         parts = array if isinstance(array, list) else [array]
         if any(p.dtype.kind in "OM" and pd.isna(p.ravel()).any() for p in parts):
-            found.add(
+            lines.add(
                 f"{name} has gaps, which a code counts as values. To skip them, drop those rows"
             )
         if name in counts and any(p.dtype.kind == "f" and (p % 1 > 0).any() for p in parts):
-            found.add(
+            lines.add(
                 f"{name} has fractions, which its discrete law cuts off. Use a continuous one"
             )
-    return found
+    return lines
 
 
 def on_lost_values(share: float) -> set[str]:
@@ -124,11 +124,11 @@ def on_lost_values(share: float) -> set[str]:
 
 
 def on_failures(
-    problems: Problems, found: Optimum, failed: np.ndarray
+    problems: Problems, optimum: Optimum, failed: np.ndarray
 ) -> tuple[set[str], np.ndarray]:
     """The reasons, and a mask of the failures that NaN in the data explains."""
     reasons, for_nan = set(), np.zeros(len(failed), dtype=bool)
-    undefined = failed & np.isinf(found.value)
+    undefined = failed & np.isinf(optimum.value)
     if (failed & ~undefined).any():
         reasons.add(
             "where it failed, the search did not settle. The density may grow without bound, as "

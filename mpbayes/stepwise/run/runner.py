@@ -111,8 +111,8 @@ def run(
     if not all(map(is_frozen, structure.steps)):
         kept, histories = snapshot((structure, list(prepared)))
         prepared = dict(zip(histories, prepared.values(), strict=True))
-    found = params.copy(deep=True), record.loglik, xr.Dataset(log_prior), glimpses(data)
-    evidence = Evidence(structure, *found)
+    seen = params.copy(deep=True), record.loglik, xr.Dataset(log_prior), glimpses(data)
+    evidence = Evidence(structure, *seen)
     return record, FittedPlan(kept, data, params, outcomes, (), prepared, workspace.job, evidence)
 
 

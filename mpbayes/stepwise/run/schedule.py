@@ -75,9 +75,9 @@ def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
     points = before.get(POINT, np.zeros((count, 0)))
     again = replace(whole, points=points, usable=whole.usable & done[:, None])
     _share_out(again, done, lambda *part: now.append(part), lambda: None)
-    found = _joined(count, now)
-    after, blank = found.estimates, np.full((count, 1), np.nan)
-    labels = [{d: list(map(str, own)) for d, own in s.coords.items()} for s in (kept, found)]
+    today = _joined(count, now)
+    after, blank = today.estimates, np.full((count, 1), np.nan)
+    labels = [{d: list(map(str, own)) for d, own in s.coords.items()} for s in (kept, today)]
 
     def agrees(name: str) -> bool:
         old, new = padded([before.get(name, blank), after.get(name, blank)])
@@ -93,7 +93,7 @@ def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
 def _share_out(work: Block, pending: np.ndarray, finished: Finished, tick: Tick) -> None:
     if any(map(is_lazy, work.subsets.arrays.values())):
         wanted = [(at, job) for at, job in as_tasks(work, _on_worker) if pending[at].any()]
-        each_result([job for _, job in wanted], lambda n, found: finished(wanted[n][0], found))
+        each_result([job for _, job in wanted], lambda n, fits: finished(wanted[n][0], fits))
     else:
         _here(work, pending, finished, tick, warn=work.points is None)
 
@@ -114,8 +114,8 @@ def _here(whole: Block, pending: np.ndarray, finished: Finished, tick: Tick, war
         size = min(size, _SLOW_BLOCK)
 
     def work(block: slice) -> None:
-        found = whole.part(block).solve(tick)
-        finished(block, replace(found, ran=found.ran | ran, warnings=found.warnings | warnings))
+        fits = whole.part(block).solve(tick)
+        finished(block, replace(fits, ran=fits.ran | ran, warnings=fits.warnings | warnings))
 
     map_blocks(work, [block for block in slices(subsets.count, size) if pending[block].any()])
 

@@ -59,14 +59,14 @@ def solve(whole: Block, checkpoint: Checkpoint, advance: Callable[[int], None]) 
         theta = kept.estimates[POINT][:1].T
         if len(theta) != len(population.shared.owners):
             raise checkpoint.refusal()
-        found = Optimum(theta, np.zeros(1), np.zeros(1, int))
+        optimum = Optimum(theta, np.zeros(1), np.zeros(1, int))
     else:
-        found = _searched(population, trail, lambda: advance(0))
+        optimum = _searched(population, trail, lambda: advance(0))
 
-    outcomes = population.each(partial(_outcome, found.x, Status(found.status[0])))
+    outcomes = population.each(partial(_outcome, optimum.x, Status(optimum.status[0])))
     for rows, (own, outcome) in zip(places, outcomes, strict=True):
         fits.put(rows[own], outcome, own)
-    fits.estimates[POINT] = np.broadcast_to(found.x.T, (count, len(found.x)))
+    fits.estimates[POINT] = np.broadcast_to(optimum.x.T, (count, len(optimum.x)))
     advance(count)
     if kept is not None:
         if not _gives_the_same(kept, fits):
@@ -74,8 +74,8 @@ def solve(whole: Block, checkpoint: Checkpoint, advance: Callable[[int], None]) 
         return kept
     unless_all_raised(fits, whole.subsets)
     fits.ran.add(f"with {', '.join(step.shared)} shared")
-    fits.warnings |= _remarks(step, population, found, fits)
-    if found.status[0] <= Status.BOUNDARY:
+    fits.warnings |= _remarks(step, population, optimum, fits)
+    if optimum.status[0] <= Status.BOUNDARY:
         record.keep_solution(slice(0, count), fits)
     return fits
 
@@ -144,9 +144,9 @@ def _check_alike(step: Step, population: Population) -> None:
 def _forms(part: _Part) -> dict[str, str]:
     problems = part.problems
     trace, first = problems.trace, np.flatnonzero(problems.exists)[:1]
-    found = problems.outputs(problems.whole[:, first], rows=first)
+    outputs = problems.outputs(problems.whole[:, first], rows=first)
     return {
-        name: f"{found[name].shape} {[list(map(str, trace.labels.get(d, ()))) for d in dims]}"
+        name: f"{outputs[name].shape} {[list(map(str, trace.labels.get(d, ()))) for d in dims]}"
         for name, dims in trace.dims.items()
     }
 
@@ -154,10 +154,10 @@ def _forms(part: _Part) -> dict[str, str]:
 def _extremes(theta: np.ndarray, part: _Part) -> dict[str, np.ndarray]:
     """Over the subsets: of each shared estimate, and without a name, of their prior."""
     problems, rows = part.problems, np.flatnonzero(part.problems.exists)
-    found = problems.outputs(part.completed(rows, theta), rows=rows)
-    found = {name: found[name] for name in part.block.subsets.step.shared}
-    found[""] = np.vstack(part.prior(rows, theta)).T
-    return {name: np.array([np.fmin.reduce(a), np.fmax.reduce(a)]) for name, a in found.items()}
+    values = problems.outputs(part.completed(rows, theta), rows=rows)
+    values = {name: values[name] for name in part.block.subsets.step.shared}
+    values[""] = np.vstack(part.prior(rows, theta)).T
+    return {name: np.array([np.fmin.reduce(a), np.fmax.reduce(a)]) for name, a in values.items()}
 
 
 def _searched(population: Population, trail: Checkpoint, tick: Callable[[], None]) -> Optimum:
@@ -176,11 +176,11 @@ def _searched(population: Population, trail: Checkpoint, tick: Callable[[], None
     resumes = kept is not None and kept.estimates[POINT].size == len(starts)
     population.watch = watch
     if kept is not None and resumes:
-        found = population.solve(kept.estimates[POINT].T[..., None], persist=True, scout=False)
-    if not resumes or found.status[0] != Status.CONVERGED:
-        found = population.solve(starts, persist=True)
+        optimum = population.solve(kept.estimates[POINT].T[..., None], persist=True, scout=False)
+    if not resumes or optimum.status[0] != Status.CONVERGED:
+        optimum = population.solve(starts, persist=True)
     population.watch = lambda theta, value: None
-    return found
+    return optimum
 
 
 def _kept(record: Checkpoint) -> SubsetFits | None:
@@ -189,8 +189,8 @@ def _kept(record: Checkpoint) -> SubsetFits | None:
 
 def _outcome(theta: np.ndarray, status: Status, part: _Part) -> tuple[np.ndarray, SubsetFits]:
     """No subset's outcome is better than that of the shared parameters."""
-    found = part.settled(theta, persist=True)
-    fits = part.block.outcome(part.problems, found)
+    optimum = part.settled(theta, persist=True)
+    fits = part.block.outcome(part.problems, optimum)
     del fits.estimates[POINT]
     fits.status = np.maximum(fits.status, status)
     if status > Status.BOUNDARY:
@@ -202,7 +202,7 @@ def _outcome(theta: np.ndarray, status: Status, part: _Part) -> tuple[np.ndarray
 def _gives_the_same(kept: SubsetFits, now: SubsetFits) -> bool:
     def readings(fits: SubsetFits) -> list[np.ndarray]:
         inside = kept.status == Status.CONVERGED
-        return [fits.loglik, *(each[inside] for _, each in sorted(fits.estimates.items()))]
+        return [fits.loglik, *(array[inside] for _, array in sorted(fits.estimates.items()))]
 
     return kept.estimates.keys() == now.estimates.keys() and all(
         old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-4, equal_nan=True)
@@ -210,8 +210,8 @@ def _gives_the_same(kept: SubsetFits, now: SubsetFits) -> bool:
     )
 
 
-def _remarks(step: Step, population: Population, found: Optimum, fits: SubsetFits) -> set[str]:
-    names, status = ", ".join(step.shared), found.status[0]
+def _remarks(step: Step, population: Population, optimum: Optimum, fits: SubsetFits) -> set[str]:
+    names, status = ", ".join(step.shared), optimum.status[0]
     if status == Status.FAILED:
         return {f"the search for {names} did not settle. Give them priors, or a better `start`"}
     if status == Status.DEGENERATE:
@@ -223,13 +223,13 @@ def _remarks(step: Step, population: Population, found: Optimum, fits: SubsetFit
     if lost := int((fits.status == Status.FAILED).sum()):
         lines.add(f"{names} are estimated without the {lost:,} that failed, which may bias them")
     if status == Status.BOUNDARY:
-        far = np.abs(found.x[:, 0]) > np.where(population.shared.on_log, FAR / 2, np.inf)
+        far = np.abs(optimum.x[:, 0]) > np.where(population.shared.on_log, FAR / 2, np.inf)
         which = ", ".join(dict.fromkeys(owners[far])) or f"one of {names}"
         lines.add(
             f"{which} is at a boundary, which every subset's outcome shows. If a spread is 0 "
             "there, the subsets' errors are too small: use sample()"
         )
-    elif biased := _biased(population, found.x):
+    elif biased := _biased(population, optimum.x):
         lines.add(
             f"{', '.join(biased)} is biased by over a standard error, as each subset has few "
             "values for its own estimates. Integrate those out, by listing them in `latent`"

@@ -106,11 +106,11 @@ class Workspace:
     def prepared_from(self, step: Step, sources: Collection[str] | None) -> set[str]:
         """The names that `prepare` makes with the help of some others; or, for None, all."""
         self.scope(step)
-        found: set[str] = set()
+        names: set[str] = set()
         for function, history in self._histories(step):
-            if sources is None or {*sources, *found} & set(argument_names(step, function)):
-                found |= set(self.prepared[history])
-        return found
+            if sources is None or {*sources, *names} & set(argument_names(step, function)):
+                names |= set(self.prepared[history])
+        return names
 
     def estimated(self, step: Step) -> set[str]:
         """The names that hold earlier estimates, or are prepared from them."""
@@ -119,11 +119,11 @@ class Workspace:
     def sources_of(self, step: Step, names: Collection[str]) -> set[str]:
         """The data's variables that go into some of a step's arguments."""
         self.scope(step)
-        found = set(names)
+        sources = set(names)
         for function, history in reversed(self._histories(step)):
-            if made := found & set(self.prepared[history]):
-                found = found - made | set(argument_names(step, function))
-        return found & set(map(str, self.data.data_vars))
+            if made := sources & set(self.prepared[history]):
+                sources = sources - made | set(argument_names(step, function))
+        return sources & set(map(str, self.data.data_vars))
 
     def _histories(self, step: Step) -> list[tuple[Function, Hashable]]:
         kept = tuple((dim, mask.tobytes()) for dim, mask in self.kept(step).items())
@@ -139,14 +139,14 @@ class Workspace:
     ) -> Mapping[str, xr.DataArray]:
         if not record.is_trusted:  # only by running it can one tell what a user's code now makes
             return call_for_arrays(step, function, scope)
-        if (found := record.prepared()) is None:
-            found = call_for_arrays(step, function, scope)
+        if (made := record.prepared()) is None:
+            made = call_for_arrays(step, function, scope)
             # Statistics are worth keeping, but not another copy of the data.
-            if not any(map(is_lazy, found.values())):
-                size = sum(array.nbytes for array in found.values())
+            if not any(map(is_lazy, made.values())):
+                size = sum(array.nbytes for array in made.values())
                 if size <= max(self.data.nbytes / 4, 1e6):
-                    record.keep_prepared(found)
-        return found
+                    record.keep_prepared(made)
+        return made
 
     def kept(self, step: Step) -> dict[str, np.ndarray]:
         """Masks of the subsets that needed steps did estimate, for dims that lost any."""
@@ -154,11 +154,11 @@ class Workspace:
         by_subset = [name for name in step.needs if name not in self.owners[name].shared]
         for earlier in [self.owners[name] for name in by_subset if step.drop_failed]:
             if len(earlier.over) == 1 and (dim := earlier.over[0]) not in step.over:
-                found = has_estimate(self.status[earlier.name])
+                estimated = has_estimate(self.status[earlier.name])
                 if is_grouping(dim, self.data):  # its members go, and its own label stays
-                    found = found.sel({dim: self.data[dim].variable.compute()})
-                    dim = str(found.dims[0])
-                usable = found.values
+                    estimated = estimated.sel({dim: self.data[dim].variable.compute()})
+                    dim = str(estimated.dims[0])
+                usable = estimated.values
                 if dim not in step.over and usable.any() and not usable.all():
                     kept[dim] = kept.get(dim, True) & usable
         return kept
@@ -227,8 +227,8 @@ def arguments(step: Step, function: Function, scope: Scope) -> Scope:
 
 def model_arrays(step: Step, scope: Scope) -> dict[str, xr.DataArray]:
     """The arguments of the step's model, other than the settings that it chooses between."""
-    found = arguments(step, step.model, scope | step.choose)
-    return {name: array for name, array in found.items() if name not in step.choose}
+    given = arguments(step, step.model, scope | step.choose)
+    return {name: array for name, array in given.items() if name not in step.choose}
 
 
 def call_for_arrays(step: Step, function: Function, scope: Scope) -> dict[str, xr.DataArray]:

@@ -16,15 +16,15 @@ def diagnostics(draws: np.ndarray, chains: int) -> np.ndarray:
     """ArviZ's R-hat, and bulk and tail effective sizes, as (3, ...). NaN for what is constant."""
     arviz, flat = import_module("arviz"), _chained(draws, chains)
     moving = flat.std(axis=(1, 2)) > 1e-12 * np.abs(flat).max(axis=(1, 2))
-    found = np.full((3, len(flat)), np.nan)
+    table = np.full((3, len(flat)), np.nan)
     if moving.any() and flat.shape[2] >= 4:
         dataset = xr.Dataset({"x": (("chain", "draw", "entry"), flat[moving].transpose(1, 2, 0))})
         with one_at_a_time, np.errstate(all="ignore"):
             tail = arviz.ess(dataset, method="tail", prob=(0.05, 0.95))
-            found[:, moving] = [
+            table[:, moving] = [
                 a["x"].values for a in (arviz.rhat(dataset), arviz.ess(dataset), tail)
             ]
-    return found.reshape(3, *draws.shape[:-1])
+    return table.reshape(3, *draws.shape[:-1])
 
 
 def mixing(values: Mapping[str, np.ndarray], way: str, chains: int) -> dict[str, np.ndarray]:

@@ -73,13 +73,13 @@ def _never_constant(densities: xr.DataArray) -> xr.DataArray:
 
 def with_whole_counts(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Draws of a discrete law as integers, and its observed values too, as ArviZ expects."""
-    found = dict(groups)
+    typed = dict(groups)
     for drawn in _PREDICTIVE & set(groups):
         for name in groups[drawn].data_vars.keys() & groups["observed_data"].data_vars.keys():
-            arrays = {group: found[group][name] for group in (drawn, "observed_data")}
+            arrays = {group: typed[group][name] for group in (drawn, "observed_data")}
             if all(a.dtype.kind == "f" and (a % 1 == 0).all() for a in arrays.values()):
-                found |= {g: found[g].assign({name: a.astype(np.int64)}) for g, a in arrays.items()}
-    return found
+                typed |= {g: typed[g].assign({name: a.astype(np.int64)}) for g, a in arrays.items()}
+    return typed
 
 
 def _beside(shown: xr.Dataset, others: xr.Dataset) -> xr.Dataset:
@@ -99,15 +99,15 @@ def _shown_observations(fitted: FittedPlan, steps: Sequence[Step]) -> dict[str, 
 
     Where a later step observes the same variable, its model is the fuller, and is used instead.
     """
-    every = [each for each in observations(fitted, steps) if not each.of_estimates]
+    every = [law for law in observations(fitted, steps) if not law.of_estimates]
     every = every or observations(fitted, steps)
-    first = [each for each in every if not each.step.needs] or every
-    found: dict[str, Observation] = {}
+    first = [law for law in every if not law.step.needs] or every
+    shown: dict[str, Observation] = {}
     for each in first:
         same = [other for other in every if each.variable and other.variable == each.variable]
         fullest = same[-1] if same and same[-1].step.needs else each
-        found[f"{each.step.name}_{each.name}" if each.name in found else each.name] = fullest
-    return found
+        shown[f"{each.step.name}_{each.name}" if each.name in shown else each.name] = fullest
+    return shown
 
 
 def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -115,7 +115,7 @@ def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
     The new dim has the old dims' labels as coordinates.
     """
-    found = dict(groups)
+    result = dict(groups)
     densities = groups.get("log_likelihood", xr.Dataset())
     for name, array in densities.data_vars.items():
         known = array.isel(chain=0, draw=0, drop=True).notnull()
@@ -126,14 +126,14 @@ def without_gaps(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
             d: xr.Variable(dim, at)
             for d, at in zip(known.dims, np.nonzero(known.values), strict=True)
         }
-        for group in {"observed_data", "log_likelihood", *_PREDICTIVE} & set(found):
-            if name in found[group]:
-                whole = found[group][name].reset_coords(drop=True)
+        for group in {"observed_data", "log_likelihood", *_PREDICTIVE} & set(result):
+            if name in result[group]:
+                whole = result[group][name].reset_coords(drop=True)
                 listed = whole.assign_coords({d: whole[d] for d in places}).isel(places)
                 if len(densities) > 1:
                     listed = listed.rename({d: f"{name}_{d}" for d in places})
-                rest = found[group].drop_vars([name]) if len(densities) > 1 else xr.Dataset()
-                found[group] = rest.assign(
+                rest = result[group].drop_vars([name]) if len(densities) > 1 else xr.Dataset()
+                result[group] = rest.assign(
                     {name: listed.assign_coords({dim: np.arange(listed.sizes[dim])})}
                 )
-    return found
+    return result

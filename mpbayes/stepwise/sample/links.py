@@ -18,10 +18,10 @@ def observed_estimates(fitted: FittedPlan, step: Step) -> set[str]:
     subset's estimates have no such scatter.
     """
     owners, workspace = set(), fitted.own
-    for each in observations(fitted, [step]) if aggregates(fitted, step) or step.shared else ():
-        data = workspace.sources_of(step, each.source.made_of)
+    for law in observations(fitted, [step]) if aggregates(fitted, step) or step.shared else ():
+        data = workspace.sources_of(step, law.source.made_of)
         for name in step.needs:
-            if each.source.made_of & {name, *workspace.prepared_from(step, [name])}:
+            if law.source.made_of & {name, *workspace.prepared_from(step, [name])}:
                 dims = {*fitted.arrays[name].dims}
                 if all(set(fitted.data[other].dims) <= dims for other in data):
                     owners.add(workspace.owners[name])
@@ -30,13 +30,13 @@ def observed_estimates(fitted: FittedPlan, step: Step) -> set[str]:
 
 def after_shared(fitted: FittedPlan, step: Step) -> bool:
     """Whether it has shared parameters, or needs a step that has."""
-    return any(each.shared for each in (step, *ancestors(fitted, [step])))
+    return any(variable.shared for variable in (step, *ancestors(fitted, [step])))
 
 
 def ancestors(fitted: FittedPlan, steps: list[Step]) -> set[Step]:
     """The steps that some others need, directly or not."""
-    found: set[Step] = set()
+    needed: set[Step] = set()
     for step in reversed(fitted.structure.steps):
-        if step in steps or step in found:
-            found |= {fitted.own.owners[name] for name in step.needs}
-    return found
+        if step in steps or step in needed:
+            needed |= {fitted.own.owners[name] for name in step.needs}
+    return needed

@@ -68,7 +68,7 @@ def chain(
             value, gradient = objective.loss(np.array([lane]), point(z[:, None]))
         return -value[0], -(gradient[:, 0] @ root if root.ndim == 2 else gradient[:, 0] * root)
 
-    found = None
+    run = None
     if settings.compiled and (model := compiled(objective, root.ndim)) is not None:
         data = {f"data {k}": each for k, each in enumerate(objective.compiled(lane)[1])}
         data = {name: each for name, each in data.items() if name in model[1]}
@@ -76,8 +76,8 @@ def chain(
             own = model[0].with_data(centre=centre, root=root, **data)
             z, statistics, logp = _by_nutpie(own, settings, seed)
             if np.isclose(logp, density(z[:, -1])[0], rtol=1e-6, atol=1e-4):
-                found = z, statistics
-    z, statistics = thinned(found or of_density(density, len(centre), settings, seed), settings)
+                run = z, statistics
+    z, statistics = thinned(run or of_density(density, len(centre), settings, seed), settings)
     return point(z), statistics
 
 
@@ -126,8 +126,8 @@ def _compile(objective: Objective, ndim: int) -> tuple[Any, set[str]] | None:
         z = pm.Flat("z", shape=size)
         point = centre + ((root * z).sum(axis=1) if ndim == 2 else root * z)
         pm.Potential("density", -graph_replace(loss, {x: point, **data}, strict=False))
-    found = import_module("nutpie").compile_pymc_model(model)
-    return found, {each.name for each in found.logp_func.get_shared()}
+    sampled = import_module("nutpie").compile_pymc_model(model)
+    return sampled, {each.name for each in sampled.logp_func.get_shared()}
 
 
 def _by_nutpie(model: Any, settings: Settings, seed: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -158,9 +158,9 @@ def _by_nutpie(model: Any, settings: Settings, seed: int) -> tuple[np.ndarray, n
     (draws,), (statistics,) = trace.get_arrow_trace()
     z = import_module("pyarrow").array(draws.column("z")).flatten().to_numpy()
     keys = ("diverging", "energy", "n_steps", "step_size", "mean_tree_accept", "logp")
-    found = np.array([statistics.column(key).to_numpy() for key in keys], float)
+    table = np.array([statistics.column(key).to_numpy() for key in keys], float)
     kept = slice(-settings.draws * settings.thinning, None)
-    return z.reshape(draws.num_rows, -1).T[:, kept], found[:-1, kept], found[-1, -1]
+    return z.reshape(draws.num_rows, -1).T[:, kept], table[:-1, kept], table[-1, -1]
 
 
 def _in_python(density: Density, size: int, settings: Settings, seed: int, spread: float) -> Run:

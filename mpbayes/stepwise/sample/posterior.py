@@ -82,9 +82,9 @@ def sample_prior(fitted: FittedPlan, request: Request) -> dict[str, xr.Dataset]:
             )
     with announcing_compilation(request.progressbar):
         prior = prior_draws(selection, {}, {}, rng)
-        found = {"prior": prior.labelled(selection.shown)}
-        found |= about_data(None, prior, selection.shown, False, data_rng)
-    return with_whole_counts(selection.labelled(found))
+        by_name = {"prior": prior.labelled(selection.shown)}
+        by_name |= about_data(None, prior, selection.shown, False, data_rng)
+    return with_whole_counts(selection.labelled(by_name))
 
 
 def _posterior(

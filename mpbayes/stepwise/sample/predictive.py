@@ -59,7 +59,7 @@ class Draws:
 
     def _deterministics(self) -> dict[str, xr.DataArray]:
         """Those that are not estimates already."""
-        found: dict[str, xr.DataArray] = {}
+        arrays: dict[str, xr.DataArray] = {}
         for step in dict.fromkeys(group.step for group in self.points if group.deterministics):
             group = next(g for g in self.points if g.step is step and g.deterministics)
             one = group.problems(target="deterministics").outputs(self.points[group][..., 0].T)
@@ -71,36 +71,36 @@ class Draws:
                 )
                 continue
             for name, array in self._evaluated(step, "deterministics").items():
-                taken = name in found or name in self.fitted.arrays
-                found[f"{step.name}_{name}" if taken else name] = array
-        return found
+                taken = name in arrays or name in self.fitted.arrays
+                arrays[f"{step.name}_{name}" if taken else name] = array
+        return arrays
 
     def of_observed(
         self, chosen: Mapping[str, Observation], target: Target, rng: Any = None
     ) -> xr.Dataset:
-        steps = dict.fromkeys(each.step for each in chosen.values())
+        steps = dict.fromkeys(law.step for law in chosen.values())
         try:
-            found = {step: self._evaluated(step, target, rng) for step in steps}
+            by_step = {step: self._evaluated(step, target, rng) for step in steps}
         except NotImplementedError as error:
             raise ValueError(f"There are no predictive draws. {CANNOT_DRAW}") from error
-        return xr.Dataset({name: found[each.step][each.name] for name, each in chosen.items()})
+        return xr.Dataset({name: by_step[law.step][law.name] for name, law in chosen.items()})
 
     def observed(self, chosen: Mapping[str, Observation]) -> xr.Dataset:
         """The values themselves; NaN where they have no part in the likelihood."""
-        found = {}
-        for name, each in chosen.items():
+        arrays = {}
+        for name, law in chosen.items():
             values = {
-                group: group.problems(target="observed").outputs(x[..., 0].T)[each.name]
+                group: group.problems(target="observed").outputs(x[..., 0].T)[law.name]
                 for group, x in self.points.items()
-                if group.step is each.step and each.name in group.trace.observed
+                if group.step is law.step and law.name in group.trace.observed
             }
-            found[name] = laid_out(self.fitted, each.step, each.name, values)
-        return xr.Dataset(found)
+            arrays[name] = laid_out(self.fitted, law.step, law.name, values)
+        return xr.Dataset(arrays)
 
     def simulated(self, rng: np.random.Generator) -> xr.Dataset:
         """One run of the plan's ``simulate`` for each draw."""
         fitted, request = self.fitted, self.request
-        found: dict[str, np.ndarray] = {}
+        runs: dict[str, np.ndarray] = {}
         with progress("predictive", request.total, request.progressbar) as advance:
             for k, stream in enumerate(rng.spawn(request.total)):
                 params = {
@@ -108,12 +108,12 @@ class Draws:
                     for name, array in fitted.arrays.items()
                 }
                 for name, array in fitted.simulated(stream, params).items():
-                    if name not in found:
-                        found[name] = np.empty((*request.shape, *array.shape), array.dtype)
-                    found[name][divmod(k, request.draws)] = array.values
+                    if name not in runs:
+                        runs[name] = np.empty((*request.shape, *array.shape), array.dtype)
+                    runs[name][divmod(k, request.draws)] = array.values
                 advance(1)
-        variables = {name: ((*_BY_DRAW, *fitted.data[name].dims), v) for name, v in found.items()}
-        return xr.Dataset(variables, fitted.data[list(found)].coords)
+        variables = {name: ((*_BY_DRAW, *fitted.data[name].dims), v) for name, v in runs.items()}
+        return xr.Dataset(variables, fitted.data[list(runs)].coords)
 
     def _evaluated(self, step: Step, target: Target, rng: Any = None) -> dict[str, xr.DataArray]:
         by_name: dict[str, dict[Group, np.ndarray]] = {}

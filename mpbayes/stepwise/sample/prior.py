@@ -100,7 +100,7 @@ def drawn(
     problems: Problems, x: np.ndarray, rng: np.random.Generator, rows: np.ndarray | None = None
 ) -> np.ndarray:
     """Points (parameter, lane) from problems that draw them, given any shared values in ``x``."""
-    found = problems.outputs(x, rng, rows)
-    whole = np.concatenate([each.reshape(x.shape[1], -1).T for each in found.values()])
+    draws = problems.outputs(x, rng, rows)
+    whole = np.concatenate([each.reshape(x.shape[1], -1).T for each in draws.values()])
     keeps = problems.shared & (problems.trace.target == "unit draws")
     return np.where(keeps[:, None], x, whole)

@@ -133,13 +133,13 @@ def with_other_modes(
 
     if not rows.size:
         return Proposal.about(modes, roots)
-    found = searched(rows[:: -(-len(rows) // _SCOUTS)], _EVERYWHERE if quick else _THOROUGH)
+    peaks = searched(rows[:: -(-len(rows) // _SCOUTS)], _EVERYWHERE if quick else _THOROUGH)
     for starts in (_EVERYWHERE, _THOROUGH) if len(rows) > _SCOUTS else ():
-        if np.isfinite(found[0][:, 1]).any() == (starts == _THOROUGH):
-            found = everywhere(starts)
-    most = np.isfinite(found[0]).sum(axis=1).max()
+        if np.isfinite(peaks[0][:, 1]).any() == (starts == _THOROUGH):
+            peaks = everywhere(starts)
+    most = np.isfinite(peaks[0]).sum(axis=1).max()
     whole = _first_alone(modes, roots, most)
-    for table, own in zip(whole, found, strict=True):
+    for table, own in zip(whole, peaks, strict=True):
         table[rows] = own[:, :most]
     return Proposal(softmax(whole[0], axis=1), whole[1], whole[2])
 

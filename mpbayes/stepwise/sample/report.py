@@ -67,20 +67,20 @@ class Report:
     def judge(self, group: Group, drawn: Drawn, of_posterior: bool) -> None:
         """``group`` has just the rows that were drawn."""
         total, count = self._request.total, len(drawn.rows)
-        found, blank = {}, np.full(count, np.nan)
+        by_name, blank = {}, np.full(count, np.nan)
         for name in group.names:
             shape = drawn.values[name].shape[1:]
-            checks = found[name] = np.empty((len(_CHECKS), *shape))
+            checks = by_name[name] = np.empty((len(_CHECKS), *shape))
             for k, check in enumerate(_CHECKS):
                 checks[k] = drawn.checks.get(check, blank).reshape(-1, *[1] * (len(shape) - 1))
             if name in drawn.mixing:
                 checks[: len(drawn.mixing[name])] = drawn.mixing[name]
-        group.store(self._checks, found)
+        group.store(self._checks, by_name)
         if drawn.statistics is not None:
             self._keep_statistics(group, drawn.statistics)
 
         table = np.concatenate(
-            [each.reshape(len(_CHECKS), count, -1) for each in found.values()], 2
+            [each.reshape(len(_CHECKS), count, -1) for each in by_name.values()], 2
         )
         own, by_chains = dict(zip(_CHECKS, table, strict=True)), drawn.way == "nuts"
         stuck = by_chains & (np.ptp(drawn.x, axis=2) == 0)
@@ -123,44 +123,44 @@ class Report:
 
     def lines(self) -> list[str]:
         """For the warning."""
-        found = list(self.notes)
+        lines = list(self.notes)
         for step, partition in self._partitions.items():
             for marks, advice in zip(self._troubles[step].T, TROUBLES.values(), strict=True):
                 if marks.any():
                     where = f" ({places(partition.unstack(marks))})" if step.over else ""
                     drawn = (self._ways[step] != "none").sum()
-                    found.append(f"{step.name}: {marks.sum():,} of {drawn:,}{where} {advice}")
+                    lines.append(f"{step.name}: {marks.sum():,} of {drawn:,}{where} {advice}")
             followed = self._followed[step][~np.isnan(self._followed[step])]
             if followed.size > 1 and followed.mean() < _LEAST_FOLLOWED:
-                found.append(
+                lines.append(
                     f"{step.name}: each subset's draws hold, but keep only about "
                     f"{followed.mean() ** 2:.0%} of any correlation between subsets. For a mean "
                     "or a difference over subsets, use intervals(of=)"
                 )
-        return found
+        return lines
 
     def diagnostics(self, shown: Sequence[Step]) -> xr.Dataset:
         """The ways and the troubles are coordinates, which sums and maxima pass by."""
         names = [name for step in shown for name in step.estimates if name in self._checks]
-        found = self._fitted.labelled({name: self._checks[name] for name in names}, "diagnostic")
+        table = self._fitted.labelled({name: self._checks[name] for name in names}, "diagnostic")
         coords, labels = {}, np.array(["", *TROUBLES])
         for step in shown:
             worst = (self._troubles[step] * np.arange(1, len(labels))).max(axis=1)
             coords[f"{step.name}_way"] = self._partitions[step].unstack(self._ways[step])
             coords[f"{step.name}_trouble"] = self._partitions[step].unstack(labels[worst])
-        return found.drop_attrs().assign_coords({"diagnostic": list(_CHECKS), **coords})
+        return table.drop_attrs().assign_coords({"diagnostic": list(_CHECKS), **coords})
 
     def sample_stats(self, shown: Sequence[Step]) -> xr.Dataset:
         """By subset for each step that used NUTS; and as ArviZ reads them, for all together."""
         shape, dims = self._request.shape, ("chain", "draw")
-        found = xr.Dataset({"diverging": (dims, np.zeros(shape, dtype=bool))})
+        stats = xr.Dataset({"diverging": (dims, np.zeros(shape, dtype=bool))})
         for step in (step for step in shown if step in self._statistics):
             partition = Partition({}, {}) if step.shared else self._partitions[step]
             for k, name in enumerate(nuts.STATISTICS):
                 values = self._statistics[step][:, k].reshape(-1, *shape)
                 values = values > 0 if name == "diverging" else values
-                found[f"{step.name}_{name}"] = partition.unstack(values, dims).transpose(*dims, ...)
-            found["diverging"] |= found[f"{step.name}_diverging"].any(list(partition.sizes))
-            energy = found[f"{step.name}_energy"].sum(list(partition.sizes))
-            found["energy"] = found.get("energy", 0) + energy
-        return found
+                stats[f"{step.name}_{name}"] = partition.unstack(values, dims).transpose(*dims, ...)
+            stats["diverging"] |= stats[f"{step.name}_diverging"].any(list(partition.sizes))
+            energy = stats[f"{step.name}_energy"].sum(list(partition.sizes))
+            stats["energy"] = stats.get("energy", 0) + energy
+        return stats

@@ -65,16 +65,16 @@ class Selection:
 
     def along(self, group: xr.Dataset) -> dict[Hashable, np.ndarray]:
         """The indexers that take the chosen subsets, and a table's rows of them, from a group."""
-        found: dict[Hashable, np.ndarray] = {}
+        indexers: dict[Hashable, np.ndarray] = {}
         for name, positions in self.indexers.items():
             if name in group.dims:
-                found[name] = positions
+                indexers[name] = positions
             if name in self.fitted.own.labels:
                 labels = self.fitted.data[name]
                 chosen = labels.isin(self.fitted.own.labels[name][positions]).values
                 if labels.dims[0] in group.dims:
-                    found[labels.dims[0]] = found.get(labels.dims[0], True) & chosen
-        return found
+                    indexers[labels.dims[0]] = indexers.get(labels.dims[0], True) & chosen
+        return indexers
 
     def labelled(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """The groups that hold anything, at the chosen subsets, with numbered chains and draws."""

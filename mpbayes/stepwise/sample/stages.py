@@ -53,7 +53,7 @@ class Stages:
         weights = self._rng.standard_normal((REPLICATES, request.total))
         refits = self._refits_of(step)
         dependent = refits is not None and refits.links(marginals)
-        total, base = sum(each.count for each in marginals), {}
+        total, base = sum(marginal.count for marginal in marginals), {}
         with progress(step.name, total, request.progressbar and total > 0) as advance:
             for marginal in marginals:
                 own = weights if dependent else None
@@ -174,7 +174,7 @@ class Stages:
 
         Their scatter shows only as much error as they would have if they were independent.
         """
-        fitted, total, found = self._fitted, self._request.total, []
+        fitted, total, both = self._fitted, self._request.total, []
         fixed = {n: np.broadcast_to(a.values, (total, *a.shape)) for n, a in fitted.arrays.items()}
         together = {name: self._smooth[name] for name in held & set(self._smooth)}
         apart = {name: self._rng.permuted(each, axis=0) for name, each in together.items()}
@@ -184,12 +184,12 @@ class Stages:
                 for marginal, own in parts.items():
                     modes = modes_of(marginal.under(scopes), Status.CONVERGED).T
                     own.append(modes.reshape(len(scopes), marginal.count, -1).transpose(1, 2, 0))
-            found.append({m: _filled(np.concatenate(own, axis=2), m) for m, own in parts.items()})
+            both.append({m: _filled(np.concatenate(own, axis=2), m) for m, own in parts.items()})
         shifts = {}
         for marginal in marginals:
-            shared, alone = (each[marginal].var(axis=2, keepdims=True) for each in found)
+            shared, alone = (each[marginal].var(axis=2, keepdims=True) for each in both)
             excess = np.where(shared > 1.5 * alone, 1 - alone / np.maximum(shared, 1e-300), 0)
-            centred = found[0][marginal] - np.median(found[0][marginal], axis=2, keepdims=True)
+            centred = both[0][marginal] - np.median(both[0][marginal], axis=2, keepdims=True)
             shifts[marginal] = centred * np.sqrt(excess)
         return shifts
 

@@ -38,17 +38,17 @@ class Bound:
         replay: Replay | None = None,
     ) -> "Bound":
         """``starts`` are (subset, try, ...), and ``given`` is what the trace asks for by subset."""
-        tracer, found = Tracer(subsets, starts, using=replay), cls()
+        tracer, bound = Tracer(subsets, starts, using=replay), cls()
         for traced, rows in tracer.partition(wanted, target):
             if traced is None:
-                found.raised += rows.tolist()
+                bound.raised += rows.tolist()
             else:
-                found._add(partial(tracer.bound, traced, target=target, given=given), rows)
+                bound._add(partial(tracer.bound, traced, target=target, given=given), rows)
         if target in DENSITIES:
             with np.errstate(all="ignore"):
-                found.objectives = merged(found.objectives)
-        found.error = tracer.error or found.error
-        return found
+                bound.objectives = merged(bound.objectives)
+        bound.error = tracer.error or bound.error
+        return bound
 
     def _add(self, bind: Callable[[np.ndarray], list[Objective]], rows: np.ndarray) -> None:
         try:

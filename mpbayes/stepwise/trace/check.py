@@ -121,7 +121,7 @@ def _has_difference(function: Callable[..., Any], x: np.ndarray, gradient: np.nd
     # Scaled so that each parameter adds as much to the change, and none can hide.
     step = np.random.default_rng(0).uniform(0.5, 1, len(x)) / np.maximum(np.abs(gradient), 1e-9)
     step *= np.sign(gradient) * 1e-5 / step[gradient != 0].max(initial=1e-9)
-    above, below = (function(x + each)[0] for each in (step, -step))
+    above, below = (function(x + move)[0] for move in (step, -step))
     return bool(np.isclose((above - below) / 2, gradient @ step, rtol=_TOLERANCE, atol=0))
 
 
@@ -153,12 +153,12 @@ def traits(subsets: Subsets) -> np.ndarray:
 
 
 def _of_rows(array: np.ndarray) -> np.ndarray:
-    found, axes = np.zeros((len(array), 5)), tuple(range(1, array.ndim))
-    found[:, 0] = array[0].size if array.ndim > 1 else 1
+    table, axes = np.zeros((len(array), 5)), tuple(range(1, array.ndim))
+    table[:, 0] = array[0].size if array.ndim > 1 else 1
     if array.dtype.kind in "biuf" and array.size:
         ends = (extreme.reduce(array, axes) for extreme in (np.fmin, np.fmax))
-        found[:, 1:] = np.column_stack([*ends, (array != array).sum(axes), (array == 0).sum(axes)])
-    return np.nan_to_num(found, posinf=1e300, neginf=-1e300)
+        table[:, 1:] = np.column_stack([*ends, (array != array).sum(axes), (array == 0).sum(axes)])
+    return np.nan_to_num(table, posinf=1e300, neginf=-1e300)
 
 
 @dataclass

@@ -56,7 +56,7 @@ def _seeded(graphs: list[Any], seed: Any) -> list[Any]:
     """The graphs with each generator made from the seed, which leaves them without state."""
     new: dict[Any, Any] = {}
     for number, node in enumerate(toposort(graphs)):
-        inputs = [new.get(each, each) for each in node.inputs]
+        inputs = [new.get(variable, variable) for variable in node.inputs]
         if isinstance(node.op, RandomVariable):
             size = pt.as_tensor([], dtype="int64") if _is_none(inputs[1]) else inputs[1]
             like = node.outputs[1].type

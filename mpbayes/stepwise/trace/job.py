@@ -109,7 +109,7 @@ def objectives(
     lengths = [recipe.function is length for recipe in trace.recipes]
     repeated = [c.repeated and not fixed for c, fixed in zip(columns, lengths, strict=True)]
     repeated += [True] * len(trace.given) + [False] * len(trace.held)
-    found = []
+    bound = []
     for each in _by_shape(columns, lengths, rows):
         at = slice(None) if len(each) == replay.subsets.count else each
         data = [
@@ -118,8 +118,8 @@ def objectives(
         ]
         data += [*(given[name][at] for name in trace.given), *trace.held]
         own_starts = [start[at] for start in starts.values()]
-        found.append(Objective.started(trace, scale, each, data, repeated, own_starts))
-    return found
+        bound.append(Objective.started(trace, scale, each, data, repeated, own_starts))
+    return bound
 
 
 def _by_shape(columns: list[Column], lengths: list[bool], rows: np.ndarray) -> list[np.ndarray]:

@@ -47,7 +47,7 @@ class Reading:
         self._latent = [rv.name for rv in model.free_RVs if rv.name in subsets.step.latent]
         variables = model.free_RVs + model.observed_RVs + model.potentials
         parts = zip(variables, model.logp(variables, jacobian=False, sum=False), strict=True)
-        self._terms = {each.name: term_of(model, each, logp) for each, logp in parts}
+        self._terms = {part.name: term_of(model, part, logp) for part, logp in parts}
         graphs = [graph for term in self._terms.values() for graph in term.graphs]
         graphs += [*variables, *model.deterministics]
         graphs += [v for v in model.rvs_to_initial_values.values() if isinstance(v, Variable)]
@@ -63,18 +63,18 @@ class Reading:
         self, subsets: Subsets, peeked: Collection[str]
     ) -> tuple[list[str], list[str]]:
         """Those that are the same for all subsets, and so count once; and those that may be."""
-        model, own, found = self.model, set(subsets.repeated), []
+        model, own, common = self.model, set(subsets.repeated), []
         for each in model.observed_RVs + model.potentials if self._shared else ():
             roots = map(self._original, graph_inputs(self._terms[each.name].graphs))
             reads = {name for v in roots if isinstance(v, StandIn) for name in v._recipe.arguments}
             if not reads & own and set() < set(sources(model, [model[each.name]])) <= set(
                 self._shared
             ):
-                found.append(each.name)
-        potentials = [name for name in found if name not in self._origins.observed]
+                common.append(each.name)
+        potentials = [name for name in common if name not in self._origins.observed]
         if own & set(peeked):  # plain numbers leave no mark in a graph
             return [], potentials
-        if laws := [name for name in found if name not in potentials]:
+        if laws := [name for name in common if name not in potentials]:
             raise PlanError(
                 f"{laws[0]!r}, of step {subsets.step.name!r}, is the same for every subset, and "
                 "would count once for each. Write it as a pm.Potential, which then counts once."

@@ -66,8 +66,8 @@ class Recorder:
         if isinstance(value, tuple | list) and leaves(list(value), np.ndarray | np.generic):
             self.read(Recipe(len, (recipe,)), len(value))
             parts = (Recipe(operator.getitem, (recipe, k)) for k in range(len(value)))
-            found = [self.stand_in(*pair, repeated) for pair in zip(parts, value, strict=True)]
-            return value._make(found) if hasattr(value, "_make") else type(value)(found)
+            items = [self.stand_in(*pair, repeated) for pair in zip(parts, value, strict=True)]
+            return value._make(items) if hasattr(value, "_make") else type(value)(items)
         if form(value) is None:
             return self.read(recipe, value)
         self.guards.append(Guard(Recipe(form, (recipe,)), form(value), users_line()))
@@ -103,10 +103,10 @@ class Recorder:
         parts = list(result) if isinstance(result, tuple) else result
         if result is None or not _is_plain(parts):
             self.refuse(f"makes a {type(result).__name__} of the data")
-        own = {id(_memory(each)) for each in leaves(kept, np.ndarray)}
-        if any(id(_memory(each)) in own for each in leaves(parts, np.ndarray)):
+        own = {id(_memory(array)) for array in leaves(kept, np.ndarray)}
+        if any(id(_memory(array)) in own for array in leaves(parts, np.ndarray)):
             self.refuse("makes a view of another array")
-        repeated = any(each._repeated for each in leaves((args, kwargs), StandIn))
+        repeated = any(stand_in._repeated for stand_in in leaves((args, kwargs), StandIn))
         return self.stand_in(recipe, result, repeated)
 
     def call_on_values(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -139,7 +139,7 @@ class Recorder:
         for copy, value, line in self._lent:
             if not same(copy, value):
                 self.refusal = self.refusal or f"{line} needs real arrays, as one is then changed"
-        if any(each._recipe not in self._values for each in used):
+        if any(proposal._recipe not in self._values for proposal in used):
             self.refusal = self.refusal or "it holds an array that was changed in place"
         self._values, self._lent = {}, []
         del self.subsets

@@ -120,18 +120,18 @@ def mapped(nested: Any, kind: Any, function: Callable[[Any], Any]) -> Any:
     if isinstance(nested, kind):
         return function(nested)
     if type(nested) in (tuple, list):
-        return type(nested)(mapped(each, kind, function) for each in nested)
+        return type(nested)(mapped(item, kind, function) for item in nested)
     if type(nested) is dict:
-        return {key: mapped(each, kind, function) for key, each in nested.items()}
+        return {key: mapped(item, kind, function) for key, item in nested.items()}
     if isinstance(nested, slice):
         return slice(*mapped((nested.start, nested.stop, nested.step), kind, function))
     return nested
 
 
 def leaves(nested: Any, kind: Any) -> list[Any]:
-    found: list[Any] = []
-    mapped(nested, kind, found.append)
-    return found
+    items: list[Any] = []
+    mapped(nested, kind, items.append)
+    return items
 
 
 class Replay:

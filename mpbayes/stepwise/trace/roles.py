@@ -34,7 +34,7 @@ def roles(model: Any, latent: Collection[str]) -> dict[str, list[str]]:
     - "idle": normal variables that nothing else in the density depends on.
     """
     free = model.free_RVs
-    inputs = [each for rv in model.basic_RVs for each in rv.owner.inputs]
+    inputs = [variable for rv in model.basic_RVs for variable in rv.owner.inputs]
     graph = list(ancestors([*inputs, *model.potentials], free))
 
     def made_by(pattern: str, variables: Any) -> list[Any]:
@@ -77,10 +77,10 @@ def random_effects(model: Any, latent: Collection[str], shared: Collection[str])
     vectors = {rv for rv in vectors if getattr(rv.owner.op, "name", "") not in _NO_RANDOM_EFFECT}
     # A parameter that the data see directly, as in a conjugate prior, cannot run away.
     direct = set(ancestors(model.observed_RVs + model.potentials, blockers=free))
-    found = {rv for rv in vectors if (free - direct) & set(ancestors(rv.owner.inputs))}
+    effects = {rv for rv in vectors if (free - direct) & set(ancestors(rv.owner.inputs))}
     unbounded = {rv for rv in vectors if _is_unbounded(model.rvs_to_transforms[rv])}
-    found |= _scaled(unbounded, free, model.observed_RVs + model.potentials)
-    return [rv.name for rv in model.free_RVs if rv in found and rv.name not in latent]
+    effects |= _scaled(unbounded, free, model.observed_RVs + model.potentials)
+    return [rv.name for rv in model.free_RVs if rv in effects and rv.name not in latent]
 
 
 def _is_unbounded(transform: Any) -> bool:
@@ -91,15 +91,15 @@ def _scaled(vectors: set[Any], free: set[Any], outputs: list[Any]) -> set[Any]:
     """Those that are multiplied by other parameters, as in a non-centred model."""
     depends = {rv: {rv} for rv in free}
     linear_in = {rv: {rv} for rv in vectors}
-    found: set[Any] = set()
+    scaled: set[Any] = set()
     for node in toposort(outputs, blockers=free):
         name = type(getattr(node.op, "core_op", node.op)).__name__
         varying = [each for each in node.inputs if depends.get(each) and name != "Shape"]
         is_product = name == "Dot" or isinstance(getattr(node.op, "scalar_op", None), scalar.Mul)
         if is_product and len(varying) > 1:
-            found |= {rv for each in varying for rv in linear_in.get(each, ())}
+            scaled |= {rv for each in varying for rv in linear_in.get(each, ())}
         for output in node.outputs:
             depends[output] = set().union(*(depends[each] for each in varying))
             if len(varying) == 1 and (is_product or any(part in name for part in _LINEAR)):
                 linear_in[output] = linear_in.get(varying[0], set())
-    return found
+    return scaled

@@ -102,7 +102,7 @@ class Origins:
             for own, each in zip(model.potentials, potentials, strict=True)
             if laws and not (unmarked or _stand_ins(each))
         ]
-        self.potentials_of_data = any(not laws or _arrays_in(each) for each in potentials)
+        self.potentials_of_data = any(not laws or _arrays_in(potential) for potential in potentials)
         inputs = [each for rv in model.free_RVs if not is_flat(rv) for each in rv.owner.inputs]
         read = [each for graph in inputs for each in _stand_ins(graph)] + list(contained.values())
         self.prior_arguments = {*real, *(name for each in read for name in each._recipe.arguments)}
@@ -120,12 +120,12 @@ def _stand_ins(graph: Any) -> list[StandIn]:
 
 
 def _arrays_in(graph: Any) -> list[StandIn]:
-    return [each for each in _stand_ins(graph) if each.ndim]
+    return [stand_in for stand_in in _stand_ins(graph) if stand_in.ndim]
 
 
 def _origin(rv: Any, values: Any, real: Mapping[str, Any]) -> Observed:
-    def arguments(found: Collection[StandIn]) -> set[str]:
-        return {name for each in found for name in each._recipe.arguments}
+    def arguments(stand_ins: Collection[StandIn]) -> set[str]:
+        return {name for each in stand_ins for name in each._recipe.arguments}
 
     discrete = not rv.dtype.startswith("float")
     made_of, given = arguments(_stand_ins(values)), arguments(_arrays_in(rv))

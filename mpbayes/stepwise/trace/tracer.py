@@ -232,11 +232,11 @@ class Tracer:
         return (objective for part in parts for objective in part)
 
     def _defined(self, traced: Traced, rows: np.ndarray) -> np.ndarray:
-        found = (
-            each.rows[np.isfinite(each.loss(each.lanes, each.probe())[0])]
-            for each in self._objectives(traced, rows)
+        finite = (
+            objective.rows[np.isfinite(objective.loss(objective.lanes, objective.probe())[0])]
+            for objective in self._objectives(traced, rows)
         )
-        return next((own for own in found if own.size), rows[:0])
+        return next((own for own in finite if own.size), rows[:0])
 
     def _compared(self, traced: Traced, rows: np.ndarray) -> set[bool]:
         """Whether it agrees with PyMC, at each of the rows where either has a density."""

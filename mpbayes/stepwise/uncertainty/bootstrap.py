@@ -132,7 +132,7 @@ def intervals(
         else:
             # A latent variable is drawn anew in each replicate, so its refits say nothing of it.
             normal = _of_latent(fitted)
-            normal += [name for each in shared if each.clusters for name in each.step.estimates]
+            normal += [name for fit in shared if fit.clusters for name in fit.step.estimates]
             if set(names) - set(normal):
                 bounds |= _percentiles(fitted, source, bootstrap)
     pulled = [name for name in shrunk(fitted, fitted.structure.steps, _MOST_PULL) if name in names]
@@ -141,7 +141,7 @@ def intervals(
         "These intervals take a prior's pull for bias, and can miss most true values.",
     )
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
-    counts = {name: each.clusters for each in shared for name in each.step.shared}
+    counts = {name: fit.clusters for fit in shared for name in fit.step.shared}
     for name in normal:
         times = scipy.stats.t.isf(bootstrap.share, counts[name] - 1) if counts.get(name) else z
         reach = times * errors[name].values
@@ -158,7 +158,7 @@ def intervals(
 def for_functions(fitted: FittedPlan) -> Replicates | None:
     """Replicates whose refits show all the error of any function of the estimates, if any do."""
     steps = fitted.structure.steps
-    if any(each.clusters for each in shared_fits(fitted)):  # each step then gets draws of its error
+    if any(fit.clusters for fit in shared_fits(fitted)):  # each step then gets draws of its error
         return Replicates("given", lambda rng: fitted.data)
     if any(step.latent for step in steps) or isinstance(source := _replicates(fitted), str):
         return None

@@ -32,15 +32,15 @@ class Clusters:
         stamps: xr.DataArray | None
         if name in data.variables and data[name].ndim == 1 and name not in data.dims:
             dim, stamps = str(data[name].dims[0]), data[name]
-        elif (found := _dim_of(fitted)) is not None:
-            dates = [a for a in data.values() if a.dtype.kind == "M" and a.dims == (found,)]
-            dim, stamps = found, dates[0] if len(dates) == 1 and groupings else None
+        elif (along := _dim_of(fitted)) is not None:
+            dates = [a for a in data.values() if a.dtype.kind == "M" and a.dims == (along,)]
+            dim, stamps = along, dates[0] if len(dates) == 1 and groupings else None
         else:
             return None
         if any({dim, name} & set(step.over) for step in fitted.structure.steps):
             return None
         series = np.zeros(data.sizes[dim], int)
-        if columns := {k: each.values for k, each in groupings.items() if each.dims == (dim,)}:
+        if columns := {k: array.values for k, array in groupings.items() if array.dims == (dim,)}:
             series = pd.DataFrame(columns).groupby(list(columns)).ngroup().to_numpy()
         if stamps is None:
             numbers = pd.Series(series).groupby(series).cumcount().to_numpy()
@@ -92,7 +92,7 @@ class Clusters:
         if self.is_common:
             return self
         longest = int(np.bincount(self.series).max())
-        for array in (each for each in self.data.values() if each.dims == (self.dim,)):
+        for array in (array for array in self.data.values() if array.dims == (self.dim,)):
             with suppress(TypeError):  # labels that have no order
                 numbers, labels = pd.factorize(array.values, sort=True, use_na_sentinel=False)
                 once = not pd.MultiIndex.from_arrays([self.series, numbers]).has_duplicates
@@ -166,9 +166,9 @@ def without(fitted: FittedPlan, clusters: Clusters, dropped: np.ndarray) -> xr.D
 
 
 def required(fitted: FittedPlan) -> Clusters:
-    if (found := Clusters.of(fitted)) is None:
+    if (clusters := Clusters.of(fitted)) is None:
         raise ValueError(
             f"The data have no dim {fitted.structure.cluster!r} within the subsets. Name the dim "
             "along which they repeat with Plan(..., cluster=...)."
         )
-    return found
+    return clusters

@@ -56,10 +56,12 @@ def stderr(fitted: FittedPlan, progressbar: bool) -> xr.Dataset:
             errors |= _of_later(fitted, later, errors, progressbar)
         errors |= _of_simplified(fitted, errors, progressbar)
     warn_once(_lacking(fitted, errors), "Some standard errors are NaN.")
-    found = fitted.labelled(errors)
-    for each in (each for each in shared if each.clusters):
-        found.update({k: found[k].assign_attrs(clusters=each.clusters) for k in each.step.shared})
-    return found
+    dataset = fitted.labelled(errors)
+    for each in (fit for fit in shared if fit.clusters):
+        dataset.update(
+            {k: dataset[k].assign_attrs(clusters=each.clusters) for k in each.step.shared}
+        )
+    return dataset
 
 
 def _of_simplified(
@@ -100,27 +102,27 @@ def conditional(
 ) -> tuple[dict[str, np.ndarray], list[Step]]:
     """Errors with earlier stages held fixed, and the steps for which those will not do."""
     errors, later = _zero_where_estimated(fitted), []
-    for each in shared:
-        each.store_errors(errors)
+    for fit in shared:
+        fit.store_errors(errors)
     for step in fitted.structure.steps:
-        found = [bool(step.shared) or _store_conditional(g, errors) for g in fitted.groups(step)]
-        if found and (step.needs or not all(found)):
+        stored = [bool(step.shared) or _store_conditional(g, errors) for g in fitted.groups(step)]
+        if stored and (step.needs or not all(stored)):
             later.append(step)
     return {name: values[0] for name, values in errors.items()}, later
 
 
 def _store_conditional(group: Group, errors: Versions) -> bool:
     """By any shortcut, and by the model where that gives none. False if there is no Hessian."""
-    if (quick := group.by_shortcut([])) and (found := _conditional(quick)):
-        quick.store(errors, found)
-        table = np.hstack([found[name].reshape(len(group.rows), -1) for name in group.names])
+    if (quick := group.by_shortcut([])) and (sd := _conditional(quick)):
+        quick.store(errors, sd)
+        table = np.hstack([sd[name].reshape(len(group.rows), -1) for name in group.names])
         lost = np.isnan(table)
         if not lost.any():
             return True
         group = group.subset(lost.any(axis=1))
-    if (found := _conditional(group)) is not None:
-        group.store(errors, found)
-    return found is not None
+    if (sd := _conditional(group)) is not None:
+        group.store(errors, sd)
+    return sd is not None
 
 
 def _of_later(
@@ -139,7 +141,7 @@ def _of_later(
     if noisy := [step for step in dict.fromkeys([*unseen, *drawn]) if step in needed]:
         runs = refits(fitted, lambda k: fitted.data, _OWN_DRAWS, noisy, np.random.default_rng(0))
         squares = {name: squares[name] + more for name, more in variances(fitted, runs).items()}
-    found = {}
+    errors = {}
     for step in later:
         for name in set(step.estimates) & set(squares):
             total = squares[name]
@@ -149,8 +151,8 @@ def _of_later(
             elif step.latent or _understated(fitted, step, clusters):
                 total = np.maximum(total, own[name] ** 2)
             # On a boundary every refit agrees, which is no certainty.
-            found[name] = np.where(np.isnan(own[name]), np.nan, np.sqrt(total))
-    return found
+            errors[name] = np.where(np.isnan(own[name]), np.nan, np.sqrt(total))
+    return errors
 
 
 def _understated(fitted: FittedPlan, step: Step, clusters: Clusters | None) -> bool:
@@ -171,8 +173,8 @@ def summarises(fitted: FittedPlan, step: Step, clusters: Clusters | None) -> boo
         return False
     scope = fitted.own.scope(step)
     return any(
-        not any(clusters.dim in scope[name].dims for name in each.source.made_of)
-        for each in observations(fitted, [step])
+        not any(clusters.dim in scope[name].dims for name in law.source.made_of)
+        for law in observations(fitted, [step])
     )
 
 
@@ -199,8 +201,8 @@ def typical(fitted: FittedPlan) -> xr.Dataset:
         stride = -(-sum(len(group.rows) for group in groups) // _TYPICAL_ROWS)
         for group in groups:
             some = group.subset(np.arange(0, len(group.rows), stride)) if stride > 1 else group
-            if (found := _conditional(some)) is not None:
-                some.store(errors, found)
+            if (sd := _conditional(some)) is not None:
+                some.store(errors, sd)
     return fitted.labelled({name: values[0] for name, values in errors.items()})
 
 
@@ -239,8 +241,8 @@ def _of_joint(fitted: FittedPlan) -> xr.Dataset:
             f"The joint model has {len(whole.free):,} parameters, too many for its Hessian. Use "
             "intervals(), or the stepwise fit's stderr(), which errs on the large side."
         )
-    found = whole.shaped(delta_method(whole.problems, whole.problems.x, whole.free))
-    return fitted.labelled({k: v[0] for k, v in _zero_where_estimated(fitted).items()} | found)
+    errors = whole.shaped(delta_method(whole.problems, whole.problems.x, whole.free))
+    return fitted.labelled({k: v[0] for k, v in _zero_where_estimated(fitted).items()} | errors)
 
 
 def _zero_where_estimated(fitted: FittedPlan) -> Versions:

@@ -27,13 +27,13 @@ def intervals(
     arrays = _arrays(estimate := function(fitted.params))
 
     def flat(params: xr.Dataset) -> np.ndarray:
-        found = _arrays(function(params))
-        if {k: a.sizes for k, a in found.items()} != {k: a.sizes for k, a in arrays.items()}:
+        given = _arrays(function(params))
+        if {k: a.sizes for k, a in given.items()} != {k: a.sizes for k, a in arrays.items()}:
             raise ValueError(
                 "`of` must give the same dims at any estimates. Keep NaN, as `where` does."
             )
         return np.concatenate(
-            [found[k].transpose(*a.dims) for k, a in arrays.items()], None, dtype=float
+            [given[k].transpose(*a.dims) for k, a in arrays.items()], None, dtype=float
         )
 
     if (source := bootstrap.for_functions(fitted)) is not None:
@@ -49,16 +49,16 @@ def intervals(
             tails.add(flat(fitted.params.copy(data=values))[None])
         bounds = np.where(tails.count > request.total / 2, tails.quantiles(share), np.nan)
     parts = np.split(bounds, np.cumsum([a.size for a in arrays.values()])[:-1], axis=1)
-    found = {
+    given = {
         name: array.expand_dims(bound=["lower", "upper"]).copy(data=own.reshape(2, *array.shape))
         for (name, array), own in zip(arrays.items(), parts, strict=True)
     }
-    return xr.Dataset(found) if isinstance(estimate, xr.Dataset) else found[""]
+    return xr.Dataset(given) if isinstance(estimate, xr.Dataset) else given[""]
 
 
-def _arrays(found: Any) -> dict[Any, xr.DataArray]:
-    if isinstance(found, xr.Dataset):
-        return dict(found.items())
-    if not isinstance(found, xr.DataArray | float | int | np.ndarray | np.generic):
-        raise TypeError(f"`of` must return a DataArray or a Dataset, not {type(found).__name__}.")
-    return {"": found if isinstance(found, xr.DataArray) else xr.DataArray(found)}
+def _arrays(result: Any) -> dict[Any, xr.DataArray]:
+    if isinstance(result, xr.Dataset):
+        return dict(result.items())
+    if not isinstance(result, xr.DataArray | float | int | np.ndarray | np.generic):
+        raise TypeError(f"`of` must return a DataArray or a Dataset, not {type(result).__name__}.")
+    return {"": result if isinstance(result, xr.DataArray) else xr.DataArray(result)}

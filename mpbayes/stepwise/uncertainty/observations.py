@@ -29,7 +29,7 @@ class Observation:
 
 
 def observations(fitted: FittedPlan, steps: Sequence[Step] | None = None) -> list[Observation]:
-    found = {}
+    by_key = {}
     for step in fitted.structure.steps if steps is None else steps:
         if step.approximate:  # what it observes stands for earlier estimates, and is no data
             continue
@@ -41,8 +41,8 @@ def observations(fitted: FittedPlan, steps: Sequence[Step] | None = None) -> lis
                 plain = source.argument in set(fitted.data.data_vars) - prepared
                 variable = source.argument if plain else None
                 derived = bool(source.made_of & estimated)
-                found[step.name, name] = Observation(step, name, source, variable, derived)
-    return list(found.values())
+                by_key[step.name, name] = Observation(step, name, source, variable, derived)
+    return list(by_key.values())
 
 
 def responses_of(fitted: FittedPlan, step: Step, name: str | None = None) -> set[str]:
@@ -50,7 +50,7 @@ def responses_of(fitted: FittedPlan, step: Step, name: str | None = None) -> set
 
     A predictor is not among them, even if it masks or scales the observed values.
     """
-    laws = (each.source for each in observations(fitted, [step]) if name in (None, each.name))
+    laws = (law.source for law in observations(fitted, [step]) if name in (None, law.name))
     return fitted.own.sources_of(
         step, {n for law in laws for n in law.made_of - law.given or law.made_of}
     )

@@ -40,38 +40,38 @@ def from_edges(fitted: FittedPlan, z: float) -> Bounds:
 
     Replicates drawn on a boundary may all stay on it, as when no event was seen.
     """
-    found = {name: np.full((2, *a.shape), np.nan) for name, a in fitted.arrays.items()}
+    bounds = {name: np.full((2, *a.shape), np.nan) for name, a in fitted.arrays.items()}
     for group in fitted.all_groups():
         if (on_edge := group.outcomes == "boundary").any():
             some = group.subset(on_edge)
-            some.store(found, _reached(some, z))
+            some.store(bounds, _reached(some, z))
     for fit in shared_fits(fitted):
-        _store_shared(fit, z, found)
-    return found
+        _store_shared(fit, z, bounds)
+    return bounds
 
 
-def _store_shared(fit: SharedFit, z: float, found: Bounds) -> None:
+def _store_shared(fit: SharedFit, z: float, bounds: Bounds) -> None:
     theta, part = fit.theta, fit.population.parts[0]
     for i, name in enumerate(fit.population.shared.owners.tolist()):
         on_log = part.problems.bounded[part.shared][i]
-        if on_log and abs(theta[i, 0]) > NEAR_AN_END and found[name].ndim == 1:
+        if on_log and abs(theta[i, 0]) > NEAR_AN_END and bounds[name].ndim == 1:
             inner = _inward(fit.population.loss, theta, i, z**2 / 2)
             ends = part.completed(np.zeros(2, int), np.hstack([theta, inner]))
             values = np.sort(part.problems.outputs(ends, rows=np.zeros(1, int))[name])
-            found[name][:] = values if inner[i] != theta[i] else np.nan
+            bounds[name][:] = values if inner[i] != theta[i] else np.nan
 
 
 def _reached(group: Group, z: float) -> Bounds:
     problems = group.problems()
     x = group.at_estimates(problems)
-    found = {name: np.full((2, *v.shape), np.nan) for name, v in problems.estimates(x).items()}
+    bounds = {name: np.full((2, *v.shape), np.nan) for name, v in problems.estimates(x).items()}
     for i, name in enumerate(problems.owners.tolist()):
         is_own = name in group.names and name not in group.step.shared
-        if is_own and problems.bounded[i] and found[name].ndim == 2:
+        if is_own and problems.bounded[i] and bounds[name].ndim == 2:
             inner = _inward(problems.loss, x, i, z**2 / 2)
             ends = np.sort([problems.estimates(each)[name] for each in (x, inner)], axis=0)
-            found[name] = np.where((np.abs(x[i]) > NEAR_AN_END) & (inner[i] != x[i]), ends, np.nan)
-    return found
+            bounds[name] = np.where((np.abs(x[i]) > NEAR_AN_END) & (inner[i] != x[i]), ends, np.nan)
+    return bounds
 
 
 def _inward(loss: Loss, x: np.ndarray, i: int, drop: float) -> np.ndarray:

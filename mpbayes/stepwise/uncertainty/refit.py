@@ -94,12 +94,12 @@ def unreached(fitted: FittedPlan, variant: xr.Dataset) -> list[Step]:
 
     Refits show nothing of such a step's own error.
     """
-    workspace, found = fitted.workspace(variant), []
+    workspace, steps = fitted.workspace(variant), []
     for step in fitted.structure.steps:
         before, after = (model_arrays(step, w.scope(step)) for w in (fitted.own, workspace))
         if all(array.variable.equals(after[name].variable) for name, array in before.items()):
-            found.append(step)
-    return found
+            steps.append(step)
+    return steps
 
 
 def approximate(fitted: FittedPlan) -> list[Step]:

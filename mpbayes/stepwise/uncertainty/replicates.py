@@ -63,9 +63,9 @@ def _objection(
     """Why the steps' own models do not describe the data; empty if they do."""
     if simulator.left_out:
         return simulator.left_out[0]
-    for each in simulator.drawn.values():
-        if each.variable is None:
-            return f"step {each.step.name!r} observes values derived from the data"
+    for law in simulator.drawn.values():
+        if law.variable is None:
+            return f"step {law.step.name!r} observes values derived from the data"
     if not simulator.drawn:
         return "no step has an observed variable"
     trials: dict[str, list[xr.Variable]] = {

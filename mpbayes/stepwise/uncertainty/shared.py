@@ -111,8 +111,8 @@ class SharedFit:
 
     def store_errors(self, errors: Versions) -> None:
         covariance = self.covariance
-        found = self.population.each(lambda part: self.errors(part, covariance))
-        for group, own in zip(self.groups, found, strict=True):
+        by_part = self.population.each(lambda part: self.errors(part, covariance))
+        for group, own in zip(self.groups, by_part, strict=True):
             group.store(errors, own)
 
     @cached_property
@@ -137,11 +137,11 @@ class SharedFit:
 
     def _scores(self, parts: Sequence[Profiler]) -> np.ndarray:
         """(parameter, subset): each one's part of the gradient; 0 for one without a density."""
-        found = []
+        scores = []
         for part in parts:
             profile, prior = part.profile(self.theta), part.prior(part.problems.rows, self.theta)
-            found.append((profile.gradient - prior[1]) * np.isfinite(profile.value))
-        return np.hstack(found)
+            scores.append((profile.gradient - prior[1]) * np.isfinite(profile.value))
+        return np.hstack(scores)
 
     def _clusters_of_subsets(self) -> np.ndarray | None:
         """Each subset's number, if the plan's cluster is a label of whole subsets."""
@@ -150,7 +150,7 @@ class SharedFit:
             return None
         stacked = partition.stack(scope[name])
         labels = [pd.unique(np.ravel(stacked[row])) for g in self.groups for row in g.rows]
-        if any(len(each) != 1 for each in labels):
+        if any(len(label) != 1 for label in labels):
             return None
         return pd.factorize(np.concatenate(labels), use_na_sentinel=False)[0]
 
@@ -252,15 +252,15 @@ def refit_shared(
     except OtherParameters:
         return
     population = Population(parts)
-    found = population.solve()
-    theta = found.x
+    optimum = population.solve()
+    theta = optimum.x
     if rng is not None:
         covariance = SharedFit(fitted, step).covariance[..., None]
         errors = normal_errors(covariance, population.shared.on_log, len(scopes), rng)
         theta = theta + scale * errors[..., 0]
     for group, part in zip(groups, parts, strict=True):
         own = part.settled(theta, persist=False)
-        lost = np.maximum(own.status, found.status.repeat(len(group.rows))) > Status.BOUNDARY
+        lost = np.maximum(own.status, optimum.status.repeat(len(group.rows))) > Status.BOUNDARY
         whole = (
             part.problems.completed(own.x) if rng is None else _perturbed(part, own.x, rng, scale)
         )

@@ -17,13 +17,13 @@ from mpbayes.stepwise.uncertainty.shared import SharedFit
 
 def shrunk(fitted: FittedPlan, steps: Collection[Step], most: float) -> list[str]:
     """The variables of which a prior typically gives over some share of the precision."""
-    found: list[str] = []
+    names: list[str] = []
     for step in (s for s in fitted.structure.steps if s in steps and not fitted.is_refined):
         if step.shared and fitted.groups(step):
-            found += _of_shared(SharedFit(fitted, step), most)
+            names += _of_shared(SharedFit(fitted, step), most)
         elif not (step.latent or is_frozen(step)):
-            found += [name for group in fitted.groups(step) for name in _of_group(group, most)]
-    return list(dict.fromkeys(found))
+            names += [name for group in fitted.groups(step) for name in _of_group(group, most)]
+    return list(dict.fromkeys(names))
 
 
 @double_precision
@@ -34,10 +34,10 @@ def without_priors(fitted: FittedPlan) -> xr.Dataset:
         problems = group.problems().with_latent([])
         if not (own := ~problems.shared).any():
             continue
-        found = problems.solve(loss=partial(problems.joint, part="likelihood"), free=own)
-        values = problems.outputs(found.x)
+        optimum = problems.solve(loss=partial(problems.joint, part="likelihood"), free=own)
+        values = problems.outputs(optimum.x)
         for name in set(group.names) - set(group.step.shared):
-            values[name][found.status != Status.CONVERGED] = np.nan
+            values[name][optimum.status != Status.CONVERGED] = np.nan
         group.store(versions, values)
     return fitted.labelled({name: versions[name][0] for name in fitted.continuous})
 

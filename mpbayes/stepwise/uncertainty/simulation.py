@@ -35,7 +35,7 @@ class Simulator:
                 self.drawn[name] = each
         self.left_out = _left_out(fitted, every, self.drawn)
         self._ready = {}
-        for step in dict.fromkeys(each.step for each in self.drawn.values()):
+        for step in dict.fromkeys(law.step for law in self.drawn.values()):
             for group in fitted.groups(step):
                 problems = group.problems()
                 whole = problems.completed(group.at_estimates(problems))
@@ -46,17 +46,17 @@ class Simulator:
         by_group: dict[Group, dict[str, np.ndarray]] = {
             group: problems.outputs(whole, rng) for group, (problems, whole) in self._ready.items()
         }
-        found = {}
-        for name, each in self.drawn.items():
+        arrays = {}
+        for name, law in self.drawn.items():
             values = {
-                g: own[each.name]
+                g: own[law.name]
                 for g, own in by_group.items()
-                if g.step is each.step and each.name in own
+                if g.step is law.step and law.name in own
             }
-            found[name] = laid_out(self._fitted, each.step, each.name, values)
-            if each.variable is not None:
-                found[name] = _like(self._fitted.data[name], found[name])
-        return found
+            arrays[name] = laid_out(self._fitted, law.step, law.name, values)
+            if law.variable is not None:
+                arrays[name] = _like(self._fitted.data[name], arrays[name])
+        return arrays
 
 
 def _like(data: xr.DataArray, drawn: xr.DataArray) -> xr.DataArray:
@@ -75,22 +75,24 @@ def _like(data: xr.DataArray, drawn: xr.DataArray) -> xr.DataArray:
 def _left_out(
     fitted: FittedPlan, every: list[Observation], drawn: dict[str, Observation]
 ) -> list[str]:
-    found = []
+    reasons = []
     for step in fitted.structure.steps:
         traces = [group.trace for group in fitted.groups(step)]
         if any(trace.potentials_of_data for trace in traces) and not step.approximate:
-            found.append(f"step {step.name!r} has a Potential")
+            reasons.append(f"step {step.name!r} has a Potential")
     for each in every:
         if each.of_estimates and not each.source.made_of <= set(each.step.needs):
-            found.append(f"step {each.step.name!r} observes what it derives from earlier estimates")
-    variables = {name for each in drawn.values() for name in each.source.made_of}
+            reasons.append(
+                f"step {each.step.name!r} observes what it derives from earlier estimates"
+            )
+    variables = {name for law in drawn.values() for name in law.source.made_of}
     for each in drawn.values():
         observed = variables | fitted.own.prepared_from(each.step, variables)
         if inputs := each.source.given & observed:
-            found.append(
+            reasons.append(
                 f"step {each.step.name!r} takes the observed {min(inputs)!r} as a predictor"
             )
-    return found
+    return reasons
 
 
 @double_precision
@@ -104,7 +106,7 @@ def simulate(
     if not simulator.drawn:
         raise ValueError(f"No step has an observed variable to draw. {CANNOT_DRAW}")
     try:
-        found = simulator(rng)
+        drawn = simulator(rng)
     except NotImplementedError as error:
         raise ValueError(f"The steps' models cannot be simulated. {CANNOT_DRAW}") from error
     warn_once(
@@ -113,9 +115,9 @@ def simulate(
         "on the past. To draw all of it, give the Plan a `simulate=` function.",
     )
     stale, lines = set(), []
-    for name, each in simulator.drawn.items():
-        if each.variable is None:
-            sources = fitted.own.sources_of(each.step, each.source.made_of) - set(found)
+    for name, law in simulator.drawn.items():
+        if law.variable is None:
+            sources = fitted.own.sources_of(law.step, law.source.made_of) - set(drawn)
             stale |= sources
             lines.append(
                 f"{name!r} is drawn" + "".join(f", and {k} is left out" for k in sorted(sources))
@@ -125,4 +127,4 @@ def simulate(
         "The model observes values derived from the data, which cannot be traced back. Transform "
         "the data before fitting, or give the Plan a `simulate=` function.",
     )
-    return found, stale
+    return drawn, stale

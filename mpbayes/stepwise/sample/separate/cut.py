@@ -65,8 +65,8 @@ class Cut:
             def work(task: tuple[slice, np.random.Generator]) -> None:
                 lanes, own = problems.rows[task[0]], task[1]
                 frame = modes[lanes], None if roots is None else roots[lanes]
-                found = self._drawn(problems, lanes, row[lanes], draw[lanes], *frame, own)
-                self.x[row[lanes], :, draw[lanes]], self.poor[row[lanes], draw[lanes]] = found
+                drawn = self._drawn(problems, lanes, row[lanes], draw[lanes], *frame, own)
+                self.x[row[lanes], :, draw[lanes]], self.poor[row[lanes], draw[lanes]] = drawn
 
             blocks = slices(problems.count, _VALUES_AT_ONCE // (_CANDIDATES * len(self._free)))
             map_blocks(work, list(zip(blocks, rng.spawn(len(blocks)), strict=True)))
@@ -110,7 +110,7 @@ class Cut:
             scales = np.eye(x.shape[1]) * x.std(axis=2)[:, None] if roots is None else roots
             proposal = Proposal.about(modes, scales)
             whole, log_weights = importance.sampled(problems, lanes, proposal, 2 * count, rng)
-        found, size = _one_each(whole, log_weights, rng)
+        picked, size = _one_each(whole, log_weights, rng)
         again = np.flatnonzero(size < _ENOUGH)
         if roots is not None and len(self._free) <= _MOST_AFRESH:
             for part in slices(len(again), _VALUES_AT_ONCE // (_AFRESH * len(self._free))):
@@ -120,8 +120,8 @@ class Cut:
                 candidates = importance.sampled(problems, lanes[at], proposal, _AFRESH, rng)
                 new, own = _one_each(*candidates, rng)
                 better = own > size[at]
-                found[at[better]], size[at[better]] = new[better], own[better]
-        return found, size < _POOR
+                picked[at[better]], size[at[better]] = new[better], own[better]
+        return picked, size < _POOR
 
 
 def _one_each(

@@ -38,9 +38,9 @@ class Marginal:
         self._form = _by_shortcut(group) or group
         self.weak = _weak_priors(self._form) if weak is None else weak
         self.problems = problems = self._form.problems(target=target, weak=self.weak)
-        found = problems.solve()
-        self.has_mode = found.status == Status.CONVERGED
-        x = np.where(self.has_mode, found.x, problems.x)
+        optimum = problems.solve()
+        self.has_mode = optimum.status == Status.CONVERGED
+        x = np.where(self.has_mode, optimum.x, problems.x)
         if (lost := np.flatnonzero(~self.has_mode)).size:
             inside = np.where(problems.bounded[:, None], np.clip(x[:, lost], -3, 3), x[:, lost])
             x[:, lost] = defined(problems.loss, lost, inside, problems.bounded)
@@ -103,10 +103,10 @@ def _by_shortcut(group: Group) -> Group | None:
     x = jittered(pair[0].x, pair[0].bounded, 0, size=0.02)
 
     def readings(problems: Problems) -> Any:
-        rows, found = problems.rows, problems.estimates(x)
+        rows, values = problems.rows, problems.estimates(x)
         with np.errstate(all="ignore"):
             rise = problems.loss(rows, x)[0] - problems.loss(rows, pair[0].x)[0]
-        return np.concatenate([rise, *(found[name] for name in group.names)], axis=None)
+        return np.concatenate([rise, *(values[name] for name in group.names)], axis=None)
 
     return (
         quick if np.allclose(readings(pair[0]), readings(pair[1]), rtol=1e-5, atol=1e-6) else None

@@ -30,7 +30,7 @@ def refit_errors(
 ) -> "RefitErrors | None":
     """None if there is nothing to learn, or no way to."""
     every = [marginal for own in marginals.values() for marginal in own]
-    if len(every) <= 1 and all(each.group.partition.count == 1 for each in every):
+    if len(every) <= 1 and all(marginal.group.partition.count == 1 for marginal in every):
         return None
     source, staged = replicates_of(fitted, across=True), any(step.needs for step in marginals)
     if isinstance(source, str):
@@ -45,7 +45,7 @@ def refit_errors(
     if source.kind == "given" or may_depend or aggregates:
         _warn_of_rebuilding(every)
     dependent = source.kind == "given" or (
-        may_depend and any(_are_dependent(each, source, rng) for each in every)
+        may_depend and any(_are_dependent(marginal, source, rng) for marginal in every)
     )
     if not (dependent or aggregates):
         return None
@@ -137,7 +137,7 @@ class RefitErrors:
 
     def links(self, marginals: Sequence[Marginal]) -> bool:
         """Whether the errors of a step's subsets depend on each other."""
-        return self._dependent and any(each.group.partition.count > 1 for each in marginals)
+        return self._dependent and any(marginal.group.partition.count > 1 for marginal in marginals)
 
     def corrects(self, step: Step) -> bool:
         """Whether its draws are moved for bias. Others are those of the cut posterior as it is."""

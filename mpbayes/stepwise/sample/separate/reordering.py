@@ -39,19 +39,19 @@ def like_normals(
     order, followed = source[:, 0], np.ones(count)
     spoilt = np.full(count, size > 1)
     if problems.laplace is None:
-        found = np.take_along_axis(x, source, axis=2)
+        ordered = np.take_along_axis(x, source, axis=2)
         if (at := np.flatnonzero(spoilt & elliptical)).size:
-            spoilt[at] = ~_as_likely(problems, rows[at], x[at], found[at])
+            spoilt[at] = ~_as_likely(problems, rows[at], x[at], ordered[at])
     else:
-        found = np.take_along_axis(x, order[:, None], axis=2)
+        ordered = np.take_along_axis(x, order[:, None], axis=2)
     if (at := np.flatnonzero(spoilt & np.isfinite(x).all(axis=(1, 2)))).size:
         whitened = covariance_root(covariance[at], power=-0.5) @ centred[at]
         aims, own = (a.mT.reshape(len(at) * chains, -1, size) for a in (normals[at], whitened))
         order[at] = (_matched(aims, own).reshape(len(at), chains, -1) + starts).reshape(-1, total)
-        found[at] = np.take_along_axis(x[at], order[at, None], axis=2)
+        ordered[at] = np.take_along_axis(x[at], order[at, None], axis=2)
         products = np.take_along_axis(whitened, order[at, None], axis=2) * normals[at]
         followed[at] = products.mean(axis=(1, 2)) / normals[at].std(axis=(1, 2))
-    return found, order, followed
+    return ordered, order, followed
 
 
 def _matched(wanted: np.ndarray, points: np.ndarray, axis: int = 0) -> np.ndarray:

@@ -65,10 +65,10 @@ class Batch:
         """The rows that pass; or if no other way is allowed, all that have draws."""
         assert self.proposal is not None
         request, at, parts = self.request, np.arange(len(self.rows)), []
-        for found in importance.resampled(self.problems, at, self.proposal, request.shape, rng):
-            good = found.passed | ((found.share > 0) & (request.method == "importance"))
+        for sample in importance.resampled(self.problems, at, self.proposal, request.shape, rng):
+            good = sample.passed | ((sample.share > 0) & (request.method == "importance"))
             if good.any():
-                drawn = Drawn(found.rows[good], found.x[good], "importance", found.checks(good))
+                drawn = Drawn(sample.rows[good], sample.x[good], "importance", sample.checks(good))
                 parts.append(drawn)
         return list(map(self._finished, parts))
 
@@ -117,15 +117,15 @@ class Batch:
     def _frames(self, row: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """A centre and a root for each mode, so that chains start within two sd of one."""
         if self.proposal is None:
-            found = [(self.mode[row], np.full(self.mode.shape[1], _UNSCALED))]
+            frames = [(self.mode[row], np.full(self.mode.shape[1], _UNSCALED))]
         else:
             own = self.proposal.take(np.array([row]))
-            found = list(zip(own.centres[0], 2 * own.roots[0], strict=True))
+            frames = list(zip(own.centres[0], 2 * own.roots[0], strict=True))
         if (laplace := self.problems.laplace) is None:
-            return found
+            return frames
         return [
             laplace.frame(row, centre, np.sqrt((np.atleast_2d(root) ** 2).sum(1)))
-            for centre, root in found
+            for centre, root in frames
         ]
 
     def _finished(self, drawn: Drawn) -> Drawn:
@@ -214,8 +214,8 @@ class SubsetSampler:
 
         spread(prepared, tasks, self._arrived, self._request.on_cluster)
 
-    def _arrived(self, found: list[Drawn]) -> None:
-        for drawn in found:
+    def _arrived(self, parts: list[Drawn]) -> None:
+        for drawn in parts:
             self._done[drawn.rows] = True
             if drawn.way == "importance":
                 wasted = 1 - drawn.checks["importance_share"]
@@ -232,8 +232,8 @@ class SubsetSampler:
         batch = self._batch(np.r_[worst, rng.permutation(rows[rows != worst])[: _AUDITED - 1]])
         at, proposal = np.arange(len(batch.rows)), self._proposal.take(batch.rows)
         self.audit, short = "passed", nuts.Settings(_AUDIT_DRAWS, _AUDIT_TUNE, 0.8)
-        for found in importance.resampled(batch.problems, at, proposal, (1, 1000), rng):
-            for row, quick in zip(found.rows, found.x, strict=True):
+        for sample in importance.resampled(batch.problems, at, proposal, (1, 1000), rng):
+            for row, quick in zip(sample.rows, sample.x, strict=True):
                 # A short chain may differ by chance or for lack of tuning, so long ones decide.
                 for settings, chains in [(short, 1), (nuts.Settings(1000, 400, 0.95, True), 2)]:
                     x, statistics = batch.chains(row[None], settings, chains, rng)

@@ -49,7 +49,7 @@ class Hierarchy:
     ) -> None:
         self.fitted, self.step, self.target, self.weak = fitted, step, target, weak
         self.groups, parts = in_parts(fitted, step, scopes, target, weak)
-        self.parts = [Profiler(_integrated(each.problems), each.variants) for each in parts]
+        self.parts = [Profiler(_integrated(part.problems), part.variants) for part in parts]
         self.population = population = Population(self.parts)
         starts, wanted = population.shared.starts, population.counted
         if start is not None:
@@ -57,12 +57,12 @@ class Hierarchy:
         elif parts[0].problems.bounded[parts[0].shared].any():  # with no slope at a boundary
             inside = np.where(population.shared.on_log[:, None, None] & (starts < -6), 0, starts)
             starts = np.dstack([starts, inside]) if (inside != starts).any() else starts
-        found = population.solve(starts)
+        optimum = population.solve(starts)
         whole = [(a == b).all(axis=1) for a, b in zip(wanted, population.counted, strict=True)]
-        self.has_mode = (found.status == Status.CONVERGED) & np.all(whole, axis=0)
-        population.counted, self.mode = wanted, found.x.T
-        roots = roots_of(population.curvature(found.x).inverse)
-        self.roots = np.where(self.has_mode[:, None, None], roots, np.eye(len(found.x)) / 2)
+        self.has_mode = (optimum.status == Status.CONVERGED) & np.all(whole, axis=0)
+        population.counted, self.mode = wanted, optimum.x.T
+        roots = roots_of(population.curvature(optimum.x).inverse)
+        self.roots = np.where(self.has_mode[:, None, None], roots, np.eye(len(optimum.x)) / 2)
 
     def under(self, scopes: Sequence[Scope]) -> "Hierarchy":
         return Hierarchy(self.fitted, self.step, self.target, self.weak, scopes, self.mode[0])
@@ -119,11 +119,11 @@ class Integral:
         """(reading, point): the loss; its error, by halves; the least share of any subset."""
         parts = self._hierarchy.parts
         calls = [partial(_readings, theta, normals) for normals in self._normals]
-        found = np.array(in_threads(list(zip(calls, parts, strict=True))))
+        readings = np.array(in_threads(list(zip(calls, parts, strict=True))))
         prior = parts[0].prior(np.zeros(theta.shape[1], int), theta)[0]
         with np.errstate(invalid="ignore"):
-            value = np.nan_to_num(found[:, 0].sum(axis=0) + prior, nan=np.inf, posinf=np.inf)
-        return np.array([value, found[:, 1].sum(axis=0), found[:, 2].min(axis=0)])
+            value = np.nan_to_num(readings[:, 0].sum(axis=0) + prior, nan=np.inf, posinf=np.inf)
+        return np.array([value, readings[:, 1].sum(axis=0), readings[:, 2].min(axis=0)])
 
 
 def weak_priors(fitted: FittedPlan, step: Step) -> dict[Group, Weak]:
@@ -135,9 +135,9 @@ def weak_priors(fitted: FittedPlan, step: Step) -> dict[Group, Weak]:
         flat = {name: group.starts[name] for name in group.trace.flat}
         endless[group] = {name: (own, np.full(own.shape, np.inf)) for name, own in flat.items()}
     inside = SharedFit(fitted, step, "posterior", endless)
-    found = inside.population.solve()
-    if found.status[0] == Status.CONVERGED:
-        inside.theta = found.x
+    optimum = inside.population.solve()
+    if optimum.status[0] == Status.CONVERGED:
+        inside.theta = optimum.x
     table = fitted.versions(2)
     for group, part in zip(inside.groups, inside.population.parts, strict=True):
         errors = inside.errors(part, inside.by_model.inverse[..., 0])
@@ -177,12 +177,12 @@ def _weighed(
     points[:, problems.latent] += roots @ normals
     drawn = _standard(1, problems).log_density(normals)
     drawn -= np.log(np.einsum("nii->ni", roots)).sum(axis=1, keepdims=True)
-    found = -problems.values(rows, points) - drawn
-    return points, np.where(np.isnan(found), -np.inf, found)
+    log_weights = -problems.values(rows, points) - drawn
+    return points, np.where(np.isnan(log_weights), -np.inf, log_weights)
 
 
 def _readings(theta: np.ndarray, normals: np.ndarray, part: Profiler) -> np.ndarray:
-    found = np.zeros((3, theta.shape[1]))
+    readings = np.zeros((3, theta.shape[1]))
     for at, rows in _batches(part, theta.shape[1], normals.shape[2]):
         some = theta[:, at]
         draws, prior = some.shape[1], part.prior(np.zeros(some.shape[1], int), some)[0]
@@ -190,10 +190,10 @@ def _readings(theta: np.ndarray, normals: np.ndarray, part: Profiler) -> np.ndar
         halves = np.array_split(log_weights, min(log_weights.shape[1], 2), axis=1)
         with np.errstate(all="ignore"):
             sums = np.array([logsumexp(half, axis=1).reshape(draws, -1) for half in halves])
-            found[0, at] = (-np.logaddexp.reduce(sums) - prior[:, None]).sum(axis=1)
-            found[1, at] = (sums[0] - sums[-1]).sum(axis=1) / 2
-        found[2, at] = importance.effective_share(log_weights).reshape(draws, -1).min(axis=1)
-    return found
+            readings[0, at] = (-np.logaddexp.reduce(sums) - prior[:, None]).sum(axis=1)
+            readings[1, at] = (sums[0] - sums[-1]).sum(axis=1) / 2
+        readings[2, at] = importance.effective_share(log_weights).reshape(draws, -1).min(axis=1)
+    return readings
 
 
 def _completed(

@@ -64,8 +64,8 @@ class SharedSampler:
             first = self._is_small or self._proposal.shares.shape[1] > 1
             order.insert(0 if first else 1, self._by_importance)
         for way in order:
-            if (found := way()).passed:
-                return found
+            if (attempt := way()).passed:
+                return attempt
         return self._by_nuts(careful)
 
     def _by_laplace(self) -> _Attempt:
@@ -81,11 +81,11 @@ class SharedSampler:
             if request.method == "auto":
                 return _Attempt("importance", [], {}, False)
             self._notes.append("its subsets are too far from normal for importance sampling")
-        (found,) = importance.resampled(self._integral, _ROW, self._proposal, request.shape, rng)
-        checks = found.checks(0)
-        passed = exact and bool(found.passed[0])
+        (sample,) = importance.resampled(self._integral, _ROW, self._proposal, request.shape, rng)
+        checks = sample.checks(0)
+        passed = exact and bool(sample.passed[0])
         wanted = passed or request.method != "auto"
-        points = self._completed(hierarchy, found.x[0]) if wanted else []
+        points = self._completed(hierarchy, sample.x[0]) if wanted else []
         return _Attempt("importance", points, checks, passed)
 
     def _is_precise(self) -> bool:
@@ -112,25 +112,25 @@ class SharedSampler:
         try:
             points, statistics = Whitened(self._hierarchy).chains(settings, chains, self._rng)
         except RuntimeError:  # no chain could start
-            shapes = ((*each.problems.whole.T.shape, self._request.total) for each in parts)
+            shapes = ((*part.problems.whole.T.shape, self._request.total) for part in parts)
             return _Attempt("nuts", [np.full(shape, np.nan) for shape in shapes], {}, False)
         theta = points[0][:1, parts[0].problems.shared]
         sound = bool(convergence.is_sound(theta, statistics[None], chains)[0])
         return _Attempt("nuts", points, {"divergences": statistics[0].sum()}, sound, statistics)
 
     def store(self, versions: Versions, report: Report) -> None:
-        hierarchy, found, chains = self._hierarchy, self._found, self._request.chains
-        checks = found.checks | {"modes": self._proposal.shares.shape[1]}
+        hierarchy, attempt, chains = self._hierarchy, self._found, self._request.chains
+        checks = attempt.checks | {"modes": self._proposal.shares.shape[1]}
         for (group, part), x in zip(hierarchy.pairs, self.points, strict=True):
             values, shared = outputs_at(part.problems, x), group.step.shared
             judged = {n: values[n][:, :1] if n in shared else values[n] for n in group.names}
-            mixing = convergence.mixing(judged, found.way, chains)
+            mixing = convergence.mixing(judged, attempt.way, chains)
             by_row = {name: np.full(len(x), value) for name, value in checks.items()}
-            drawn = Drawn(np.arange(len(x)), x, found.way, by_row, None, values, mixing)
+            drawn = Drawn(np.arange(len(x)), x, attempt.way, by_row, None, values, mixing)
             report.judge(group, drawn, hierarchy.target == "posterior")
             group.store(versions, values)
-        if found.statistics is not None:
-            report.of_all_subsets(hierarchy.step, found.statistics)
+        if attempt.statistics is not None:
+            report.of_all_subsets(hierarchy.step, attempt.statistics)
         report.notes += [f"{hierarchy.step.name}: {note}" for note in self._notes]
 
     def given_earlier(

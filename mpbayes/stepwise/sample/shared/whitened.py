@@ -68,9 +68,9 @@ class Whitened:
         sizes = [len(self._mode), *(frame.centres.size for frame in self._frames)]
         self.size, self._edges = sum(sizes), np.cumsum(sizes)[:-1]
         self._growth = sum(frame.growth.sum(axis=(0, 1)) for frame in self._frames)
-        size = sum(each.problems.count * each.problems.bytes_each for each in hierarchy.parts)
+        size = sum(part.problems.count * part.problems.bytes_each for part in hierarchy.parts)
         self._is_large = size > _WORTH_THREADS
-        self._surplus = sum(each.problems.count for each in hierarchy.parts) - 1
+        self._surplus = sum(part.problems.count for part in hierarchy.parts) - 1
 
     @np.errstate(all="ignore")
     def density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -101,14 +101,14 @@ class Whitened:
         def work(seed: int) -> tuple[list[np.ndarray], np.ndarray]:
             run = nuts.of_density(self.density, self.size, settings, seed, spread)
             points, statistics = nuts.thinned(run, settings)
-            found = [
+            tables = [
                 np.empty((*f.part.problems.whole.T.shape, settings.draws)) for f in self._frames
             ]
             for k, point in enumerate(points.T):
                 t, *own = np.split(point, self._edges)
-                for frame, z, table in zip(self._frames, own, found, strict=True):
+                for frame, z, table in zip(self._frames, own, tables, strict=True):
                     table[..., k] = frame.point(self._mode + self._root @ t, t, z)[0].T
-            return found, statistics
+            return tables, statistics
 
         with using_workers(None if self._is_large else 1):
             runs = map_blocks(work, rng.integers(2**31, size=chains).tolist())
