@@ -85,10 +85,12 @@ def without_nan(values: np.ndarray) -> np.ndarray:
 
 
 def _first(rows: np.ndarray) -> np.ndarray:
+    """The first number in each row of (row, entry)."""
     return rows[np.arange(len(rows)), np.isnan(rows).argmin(axis=1)]
 
 
 def _other(rows: np.ndarray) -> np.ndarray:
+    """For each row of (row, entry), a number other than `_first`, if it has one."""
     low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
     return np.asarray(np.where(_first(rows) == high, low, high))
 
@@ -103,4 +105,5 @@ def _missing_inputs(whole: Objective, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _count(mask: np.ndarray) -> np.ndarray:
+    """The true entries in each lane of (lane, ...)."""
     return mask.sum(axis=tuple(range(1, mask.ndim)))

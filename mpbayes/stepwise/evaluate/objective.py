@@ -203,6 +203,7 @@ class Objective:
     def _evaluate(
         self, function: BatchFunction, lanes: np.ndarray, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The loss (lane) and gradient (parameter, lane); by differences where the graph has none."""
         value, *gradients = self._call(function, lanes, x)
         gradient = _flatten(gradients) if gradients else np.full(x.shape, np.nan)
         # An Op may lack a gradient, and a `switch` lets the NaN of its other branch into one.
@@ -218,6 +219,7 @@ class Objective:
         return value, gradient
 
     def _values(self, x: np.ndarray) -> list[np.ndarray]:
+        """Each free variable's (lane, ...) values, from (parameter, lane) points."""
         values, first = [], 0
         for shape in self.shapes:
             last = first + math.prod(shape)
@@ -271,4 +273,5 @@ def _index(lanes: np.ndarray) -> slice | np.ndarray:
 
 
 def _flatten(arrays: Arrays) -> np.ndarray:
+    """(parameter, lane), from the (lane, ...) values of each variable."""
     return np.concatenate([array.reshape(len(array), -1).T for array in arrays], dtype=float)

@@ -112,6 +112,7 @@ def _by_unit(objective: Objective, k: int) -> np.ndarray:
 
 
 def _joined(arrays: Sequence[np.ndarray], mode: Any) -> np.ndarray:
+    """(lane, ...) arrays one after another, padded to one shape by a mode of `np.pad`."""
     shape = np.max([array.shape[1:] for array in arrays], axis=0).astype(int)
     grown = []
     for array in arrays:

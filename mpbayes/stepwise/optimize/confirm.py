@@ -33,22 +33,23 @@ _LADDER = np.outer(4.0 ** np.arange(len(_LOG_LADDER)), [1, -1])
 def is_peak(
     loss: Loss, rows: np.ndarray, point: Point, inverse: np.ndarray, suspects: np.ndarray
 ) -> np.ndarray:
-    """Whether the loss rises as the Hessian foretells, where it is most likely not to.
+    """Whether the loss rises as the Hessian predicts, in the directions most likely to fail.
 
-    That is along Newton's step, and the profile of each of the (parameter, problem) ``suspects``.
+    Those are Newton's step, and the profile of each of the (parameter, problem) ``suspects``.
+    ``inverse`` is (parameter, parameter, problem).
     """
 
-    def foretold(at: slice | np.ndarray, slope: np.ndarray) -> np.ndarray:
+    def as_predicted(at: slice | np.ndarray, slope: np.ndarray) -> np.ndarray:
         step = np.einsum("ijn,jn->in", inverse[..., at], slope)
         step *= _PROBE / np.sqrt(np.einsum("in,in->n", step, slope))
         ratio = (loss(rows[at], point.x[:, at] + step)[0] - point.value[at]) / (_PROBE**2 / 2)
         return (ratio > 0.5) & (ratio < 2)
 
     # On the way to infinity, Newton's step stays long as the slope fades, so this lands far back.
-    peak = foretold(slice(None), np.where(point.gradient.any(axis=0), point.gradient, 1))
+    peak = as_predicted(slice(None), np.where(point.gradient.any(axis=0), point.gradient, 1))
     for axis, suspected in zip(np.eye(len(suspects)), suspects, strict=True):
         if (at := np.flatnonzero(peak & suspected)).size:
-            peak[at] = foretold(at, np.outer(axis, np.ones(len(at))))
+            peak[at] = as_predicted(at, np.outer(axis, np.ones(len(at))))
     return peak
 
 
@@ -140,7 +141,11 @@ def _come_back(
     resting: np.ndarray,
     bounded: np.ndarray,
 ) -> np.ndarray:
-    """Descends again from aside. Unlike a line, that follows a ridge, or the crease of a kink."""
+    """Each point's `Status`, from a new descent that starts beside it.
+
+    Unlike a straight line, a descent follows a ridge or the crease of a kink. ``widths`` are the
+    (parameter, line, problem) steps that `survey` gives.
+    """
     scales = np.abs(diagonal(widths[:, :-2]))
     inverse = np.eye(len(scales))[..., None] * scales**2
 

@@ -102,9 +102,10 @@ def invert(matrix: np.ndarray) -> Curvature:
 def sharpened(
     loss: Loss, rows: np.ndarray, x: np.ndarray, rough: Curvature, bounded: np.ndarray
 ) -> Curvature:
-    """Where parameters are all but collinear, measured again along the axes of the last measure.
+    """Where parameters are nearly collinear, measures the Hessian again along its own axes.
 
-    So are the powers of a calendar year. It counts once two measures agree, as no ridge's do.
+    The powers of a calendar year are an example. The result is kept once two measures agree, which
+    they never do on a true ridge. ``x`` is (parameter, problem).
     """
     sd = np.sqrt(np.abs(diagonal(rough.inverse)))
     at = np.flatnonzero((np.abs(rough.lowest) < _BLURRED) & (sd[bounded] < 1).all(axis=0))

@@ -79,6 +79,7 @@ class Laplace:
 
     @np.errstate(all="ignore")
     def loss(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loss (row) and its gradient (parameter, row), at points without the latent values."""
         value, gradient = np.full(len(rows), np.inf), np.zeros(theta.shape)
         for at in self._chunks(len(rows)):
             x, joint, scales, inverse, log_det = self._at_modes(rows[at], theta[:, at])
@@ -159,6 +160,7 @@ class Laplace:
         return modes
 
     def _newton(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """As `_at_modes`, by one search from the modes that were kept."""
         x = np.empty((len(self._latent), len(rows)))
         x[~self._latent], x[self._latent] = theta, self._modes[:, rows]
         value, gradient = self._joint(rows, x, "all")

@@ -81,6 +81,7 @@ class Population:
             return sums.sum(axis=0) + np.fmax.reduce(priors, axis=0)
 
     def loss(self, variants: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loss (column) and gradient (parameter, column), for the variant of each column."""
         sums = self.readings(variants, theta)
         defined = np.isfinite(sums).all(axis=0)
         value = np.where(defined, sums[0], np.inf)

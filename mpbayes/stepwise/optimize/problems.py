@@ -153,6 +153,7 @@ class Problems:
         return max(sum(array.nbytes for array, own in pairs if own) // self.count, 1)
 
     def restarted(self, starts: np.ndarray) -> "Problems":
+        """The same problems from other (parameter, row, try) starts."""
         other = copy.copy(self)
         other.starts, other.x = starts, starts[..., 0]
         return other
@@ -163,6 +164,7 @@ class Problems:
         return next((error for objective in self.objectives for error in objective.errors), None)
 
     def loss(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loss (row) and gradient (parameter, row), with latent values integrated out."""
         return self.laplace.loss(rows, x) if self.laplace else self.joint(rows, x)
 
     def values(self, rows: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -319,6 +321,7 @@ class Problems:
     def joint(
         self, rows: np.ndarray, x: np.ndarray, part: Part = "all"
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The same as `loss`, or a part of it, at completed (parameter, row) points."""
         if self._only is not None:
             return self._only.loss(self._lane[rows], x, part)
         value, gradient = np.full(len(rows), np.inf), np.zeros(x.shape)
@@ -345,4 +348,5 @@ class Problems:
 
 
 def _masked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """(row, ...) values, with NaN where a mask of their leading axes is false."""
     return np.where(np.expand_dims(mask, tuple(range(mask.ndim, values.ndim))), values, np.nan)

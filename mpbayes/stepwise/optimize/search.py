@@ -50,6 +50,7 @@ class Search:
         self.found = Optimum(x, np.full(count, np.inf), status)
 
     def attempt(self, rows: np.ndarray, starts: np.ndarray) -> None:
+        """One search from each of the (parameter, attempt) starts, for the problems in ``rows``."""
         self._descend(rows, self._begun(rows, starts))
 
     def persistently(
@@ -92,7 +93,10 @@ class Search:
                 self.found.status[row] = Status.DEGENERATE
 
     def _tied(self, rows: np.ndarray, first: Point) -> np.ndarray:
-        """Those that are symmetric, and stay so downhill. Harmonics can tie at a start alone."""
+        """The positions of the starts that are symmetric, and stay so after a step downhill.
+
+        Harmonics may tie only at the start itself, and are not counted.
+        """
         if not (tied := np.flatnonzero(_is_symmetric(first))).size:
             return tied
         moving = np.abs(first.gradient[:, tied]) > 1e-6
@@ -110,7 +114,10 @@ class Search:
             self.attempt(rows, x)
 
     def _slide(self, rows: np.ndarray, parameter: int) -> None:
-        """A change point has a mode at each chance run of the data. Tries the best other."""
+        """Restart from the best other local mode along a change point, for as long as that gains.
+
+        Chance runs in the data give a change point many local modes.
+        """
         while rows.size:
             x, before = self.found.x[:, rows], self.found.value[rows]
             measured = hessian(self._loss, rows, x, self._bounded)
@@ -125,6 +132,7 @@ class Search:
             rows = rows[self.found.value[rows] < before - 0.01]
 
     def _begun(self, rows: np.ndarray, x: np.ndarray) -> Point:
+        """The (parameter, attempt) starts with their loss, moved where that is undefined."""
         first = Point(x, *self._loss(rows, x))
         if (lost := np.flatnonzero(np.isinf(first.value))).size:
             moved = defined(self._loss, rows[lost], x[:, lost], self._bounded)

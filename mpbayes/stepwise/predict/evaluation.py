@@ -37,7 +37,10 @@ def predicting(fitted: FittedPlan) -> list[Step]:
 
 
 def _replaces(fitted: FittedPlan, other: Observation, one: Observation) -> bool:
-    """A model of the values as they are; or a fuller one of the same part of them."""
+    """Whether the ``other`` model of some data makes ``one`` needless.
+
+    It does if it observes the values untransformed, or is a fuller model of the same part of them.
+    """
     steps = fitted.structure.steps
     if responses_of(fitted, other.step, other.name) != responses_of(fitted, one.step, one.name):
         return False

@@ -271,6 +271,7 @@ class Extension:
 
 
 def _growth(axis: int | None, now: np.ndarray, old: np.ndarray) -> Growth:
+    """From the (subset, axis) shapes of an output with the new rows and without."""
     if axis is None:
         return Growth(None, np.zeros(len(now), int), np.ones(len(now), int))
     return Growth(axis, old[:, axis], np.maximum(now[:, axis] - old[:, axis], 0))

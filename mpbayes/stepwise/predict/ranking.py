@@ -96,14 +96,14 @@ def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:
 
 
 def _table(rounds: Sequence[Round], by: By) -> pd.DataFrame:
-    names, common = list(rounds[0]), [_on_same_values(round_) for round_ in rounds]
+    names, common = list(rounds[0]), [_on_same_values(fold) for fold in rounds]
     if by is not None:
         return pd.DataFrame({name: _means([each[name] for each in common], by) for name in names})
     values = pd.DataFrame({name: np.concatenate(list(_flat(common, name))) for name in names})
     if (values := values.dropna()).empty:
         raise ValueError("The new data have no value that every model can score.")
     gaps = values.rsub(values[values.mean().idxmax()], axis=0)
-    impossible = {name: sum(round_[name].impossible for round_ in rounds) for name in names}
+    impossible = {name: sum(fold[name].impossible for fold in rounds) for name in names}
     table = {"score": values.mean(), "behind": gaps.mean(), "impossible": pd.Series(impossible)}
     if any(impossible.values()):
         warn_once(

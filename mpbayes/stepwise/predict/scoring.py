@@ -142,9 +142,9 @@ def _densities(
 def _spots(
     extension: Extension, growths: dict[Cohort, Growth], taken: Counter[Any], key: str
 ) -> tuple[dict[Cohort, list[np.ndarray]], bool]:
-    """Where a model skips rows, those for each subset's terms; and whether they are their own.
+    """Where a model skips rows, the rows for each subset's terms; and whether those are exact.
 
-    If that is not known, they are the first that no other term of the same values has ``taken``.
+    If they are not known, they are the first that no other term of the same values has ``taken``.
     """
     spots: dict[Cohort, list[np.ndarray]] = {}
     exact = True

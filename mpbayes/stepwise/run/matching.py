@@ -42,7 +42,7 @@ def match(step: Step, scope: Scope, workspace: Workspace) -> list[str]:
     tried = ((each, _density(step, laid_out(scope, each), workspace)) for each in others)
     layout, density = next(((a, b) for a, b in tried if b is not None), ({}, None))
     if as_given is not None and (density is None or np.allclose(density, as_given, equal_nan=True)):
-        return []  # it minds the order itself, or the order does not matter
+        return []  # the model transposes for itself, or the order does not matter
     if density is not None and as_given is None:
         workspace.job.layouts[step.name] = layout
         return []

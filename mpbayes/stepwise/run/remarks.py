@@ -78,7 +78,10 @@ def on_potentials(trace: Trace) -> set[str]:
 
 
 def on_jumps(problems: Problems, x: np.ndarray) -> set[str]:
-    """A comparison may make only a kink, so the density is tried, at a few subsets."""
+    """Lines on parameters in which the density jumps, near (parameter, row) points.
+
+    A comparison may make only a kink, so the density is tried, at a few subsets.
+    """
     rows, lines = np.tile(np.flatnonzero(problems.exists)[:_TRIED], 3), set()
     reach = np.maximum(np.abs(x[:, rows]), 1) * np.repeat([1, 0.1, 0.01], len(rows) // 3)
     for name in set(problems.trace.roles["compared"]) & set(problems.owners):

@@ -152,7 +152,10 @@ def _forms(part: _Part) -> dict[str, str]:
 
 
 def _extremes(theta: np.ndarray, part: _Part) -> dict[str, np.ndarray]:
-    """Over the subsets: of each shared estimate, and without a name, of their prior."""
+    """The lowest and highest over the subsets, of each shared estimate and, as "", of their prior.
+
+    ``theta`` is (parameter, 1).
+    """
     problems, rows = part.problems, np.flatnonzero(part.problems.exists)
     values = problems.outputs(part.completed(rows, theta), rows=rows)
     values = {name: values[name] for name in part.block.subsets.step.shared}
@@ -161,7 +164,10 @@ def _extremes(theta: np.ndarray, part: _Part) -> dict[str, np.ndarray]:
 
 
 def _searched(population: Population, trail: Checkpoint, tick: Callable[[], None]) -> Optimum:
-    """The best point of an interrupted search is only a start, which can do no harm."""
+    """The mode of the shared parameters, with the best point so far kept in the checkpoint.
+
+    An interrupted search uses that point only as a start, so a stale one does no harm.
+    """
     lowest = np.inf
 
     def watch(theta: np.ndarray, value: float) -> None:
@@ -188,7 +194,7 @@ def _kept(record: Checkpoint) -> SubsetFits | None:
 
 
 def _outcome(theta: np.ndarray, status: Status, part: _Part) -> tuple[np.ndarray, SubsetFits]:
-    """No subset's outcome is better than that of the shared parameters."""
+    """A part's rows and their fits at (parameter, 1) shared values, whose ``status`` caps theirs."""
     optimum = part.settled(theta, persist=True)
     fits = part.block.outcome(part.problems, optimum)
     del fits.estimates[POINT]

@@ -34,6 +34,7 @@ class Tails:
         self._ends = np.full((2, depth, *shape), np.inf)  # the lowest values, and minus the highest
 
     def add(self, values: np.ndarray) -> None:
+        """Take in (replicate, ...) values, with NaN for those that failed."""
         self.count += (~np.isnan(values)).sum(axis=0)
         self._total += np.nansum(values, axis=0)
         merged = np.concatenate([self._ends, np.fmin([values, -values], np.inf)], axis=1)
@@ -216,7 +217,10 @@ def _least_errors(fitted: FittedPlan, source: Replicates) -> dict[str, np.ndarra
 def _at_edges(
     bounds: np.ndarray, edge: np.ndarray, estimate: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
-    """The interval from the edge, where that is at infinity or the replicates never left it."""
+    """(lower and upper, ...) bounds, with those from the ``edge`` of the range where needed.
+
+    That is where the edge is at infinity, or where the replicates never left it.
+    """
     endless = (limits[1] > 1e300) & (edge[1] - estimate < estimate - edge[0])
     with np.errstate(invalid="ignore"):
         collapsed = ~np.isnan(edge[0]) & ~(bounds[1] - bounds[0] > (edge[1] - edge[0]) / 10)

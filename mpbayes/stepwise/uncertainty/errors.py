@@ -85,6 +85,7 @@ def _of_simplified(
 
 
 def _lacking(fitted: FittedPlan, errors: dict[str, np.ndarray]) -> list[str]:
+    """Lines for a warning, on the estimates that converged and yet have no standard error."""
     lines = []
     for step in fitted.structure.steps:
         for name in step.estimates:
@@ -128,7 +129,7 @@ def _store_conditional(group: Group, errors: Versions) -> bool:
 def _of_later(
     fitted: FittedPlan, later: list[Step], own: dict[str, np.ndarray], progressbar: bool
 ) -> dict[str, np.ndarray]:
-    """The jackknife's errors, with what it cannot see of the steps' own."""
+    """The later steps' standard errors: the jackknife's, plus any of their ``own`` that it misses."""
     clusters = required(fitted) if _share_data(fitted) else Clusters.of(fitted)
     squares = {name: np.zeros(fitted.arrays[name].shape) for name in fitted.continuous}
     unseen = fitted.structure.steps
@@ -207,7 +208,7 @@ def typical(fitted: FittedPlan) -> xr.Dataset:
 
 
 def _conditional(group: Group) -> dict[str, np.ndarray] | None:
-    """None for a step with too many parameters for a Hessian."""
+    """Standard errors (row, ...) from the Hessian; None if there are too many parameters for one."""
     problems = group.problems()
     if len(problems.x) > MOST_DENSE:
         return None

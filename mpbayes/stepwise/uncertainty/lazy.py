@@ -139,6 +139,7 @@ def _information(group: Group) -> np.ndarray:
 
 
 def _by_name(group: Group, information: np.ndarray) -> dict[str, np.ndarray]:
+    """Standard errors (row, entry) of each estimate, from (entry, entry, row) information."""
     curvature, first = invert(information), group.subset(np.arange(1)).problems()
     sd = np.where(curvature.definite, diagonal(curvature.inverse) ** 0.5, np.nan)
     sizes = [first.estimates(first.x)[name].size for name in group.names]

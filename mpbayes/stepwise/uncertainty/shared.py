@@ -122,7 +122,10 @@ class SharedFit:
 
     @cached_property
     def _sandwich(self) -> tuple[np.ndarray, int]:
-        """Never below the model's. It is worked out where that is the unit matrix."""
+        """Godambe's covariance, never below the model's; and the number of clusters it rests on.
+
+        It is worked out in coordinates in which the model's covariance is the identity.
+        """
         model, moving = self.by_model.inverse[..., 0], ~self.is_flat
         if not (self.by_model.definite[0] and moving.any()):
             return model, 0
@@ -155,6 +158,11 @@ class SharedFit:
         return pd.factorize(np.concatenate(labels), use_na_sentinel=False)[0]
 
     def _by_subsets(self, root: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int]:
+        """The scores' variance over clusters of subsets, and the number of clusters, or 0.
+
+        ``root`` (parameter, coordinate) whitens the scores, and ``labels`` are each subset's
+        cluster.
+        """
         if (count := int(labels.max()) + 1) < _FEWEST_CLUSTERS:
             warn_once(
                 [f"{self.step.name}: {count} of {self.fitted.structure.cluster!r}; use finer ones"],
@@ -166,9 +174,10 @@ class SharedFit:
         return count * np.atleast_2d(np.cov(totals.T)), count
 
     def _by_time(self, root: np.ndarray) -> tuple[np.ndarray, int]:
-        """The model's variance, and what the subsets' changes without each block have in common.
+        """As `_by_subsets`, by a jackknife over blocks of time.
 
-        That is noisy, so it counts only if chance does not explain it.
+        The covariance between the subsets' scores is added to the model's variance. It is noisy, so
+        it counts only if chance does not explain it.
         """
         fitted, clusters = self.fitted, Clusters.of(self.fitted)
         clusters = clusters and clusters.in_common()
@@ -210,7 +219,10 @@ class SharedFit:
         return fitted.data.assign({name: array.where(kept) for name, array in own.items()})
 
     def _takes_gaps(self, clusters: Clusters, dropped: np.ndarray) -> bool:
-        """Whether NaN costs some terms, and not none, as in ``y > 0``, or all, as in a prior."""
+        """Whether NaN in the responses just removes some terms of the density.
+
+        It removes none in ``y > 0``, and spoils them all in a prior.
+        """
         fitted, counts = self.fitted, []
         some = fitted.groups(self.step)[0].spread(200)
         with suppress(Exception), np.errstate(all="ignore"):  # the model may object to NaN

@@ -127,6 +127,6 @@ class Cut:
 def _one_each(
     x: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One of each row's candidates, and their effective number."""
+    """One of each row's (row, parameter, candidate) points by weight; and the effective number."""
     size = importance.effective_share(log_weights) * log_weights.shape[1]
     return x[np.arange(len(x)), :, importance.one_of(log_weights, rng)], size

@@ -62,6 +62,7 @@ class Marginal:
         return np.where(sound[:, None, None], roots, np.eye(self.size) / 2)
 
     def laplace(self, rows: np.ndarray | slice, normals: np.ndarray) -> np.ndarray:
+        """Draws (row, parameter, draw) of Laplace's approximation, from standard normals like them."""
         spread = normals if self.root is None else self.root[rows] @ normals
         return self.mode[rows, :, None] + spread
 
@@ -130,6 +131,7 @@ def _weak_priors(group: Group) -> Weak:
 
 
 def weak_about(problems: Problems, x: np.ndarray, errors: Mapping[str, np.ndarray]) -> Weak:
+    """Each flat variable's default prior, from (parameter, row) modes and (row, ...) errors."""
     centres, weak = problems.estimates(x), {}
     for name in problems.trace.flat:
         centre = centres[name]

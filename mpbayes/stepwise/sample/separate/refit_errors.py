@@ -136,7 +136,7 @@ class RefitErrors:
         }
 
     def links(self, marginals: Sequence[Marginal]) -> bool:
-        """Whether the errors of a step's subsets depend on each other."""
+        """Whether the errors of a step's subsets are correlated."""
         return self._dependent and any(marginal.group.partition.count > 1 for marginal in marginals)
 
     def corrects(self, step: Step) -> bool:

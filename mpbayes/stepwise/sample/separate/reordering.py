@@ -72,7 +72,10 @@ def _matched(wanted: np.ndarray, points: np.ndarray, axis: int = 0) -> np.ndarra
 def _as_likely(
     problems: Problems, rows: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> np.ndarray:
-    """The rise of the mean loss measures how much of a posterior's joint shape was lost."""
+    """By row, whether ``new`` points are as likely as the ``old``; both (row, parameter, draw).
+
+    The rise of the mean loss measures how much of a posterior's joint shape was lost.
+    """
     some = np.arange(old.shape[2]) % -(-old.shape[2] // _COMPARED) == 0
     with np.errstate(all="ignore"):
         before, after = (problems.values(rows, each[..., some]) for each in (old, new))

@@ -182,6 +182,10 @@ def _weighed(
 
 
 def _readings(theta: np.ndarray, normals: np.ndarray, part: Profiler) -> np.ndarray:
+    """One part's share of `Integral.measured`, at (parameter, point) values of ``theta``.
+
+    ``normals`` are the (subset, latent, candidate) standard draws.
+    """
     readings = np.zeros((3, theta.shape[1]))
     for at, rows in _batches(part, theta.shape[1], normals.shape[2]):
         some = theta[:, at]
@@ -199,6 +203,7 @@ def _readings(theta: np.ndarray, normals: np.ndarray, part: Profiler) -> np.ndar
 def _completed(
     theta: np.ndarray, candidates: int, rng: np.random.Generator, part: Profiler
 ) -> np.ndarray:
+    """One part's (subset, parameter, draw) points, given (parameter, draw) shared values."""
     problems, total = part.problems, theta.shape[1]
     count = problems.count // part.variants
     whole = np.empty((total, count, len(problems.latent)))

@@ -54,6 +54,7 @@ class SharedSampler:
         self.points, self._poor = self._found.points, np.zeros(request.total, dtype=bool)
 
     def _first_sound(self) -> _Attempt:
+        """The draws of the first way that passes its checks, or of the way that was asked for."""
         request, hierarchy = self._request, self._hierarchy
         usual, careful = nuts.Settings.usual_and_careful(request)
         if request.method != "auto":
@@ -136,9 +137,9 @@ class SharedSampler:
     def given_earlier(
         self, by_draw: Iterable[tuple[slice, list[Scope]]], versions: Versions, report: Report
     ) -> None:
-        """Moves and stretches each draw as the mode and the curvature are under an earlier one.
+        """Moves and stretches each draw as the mode and curvature change under an earlier draw.
 
-        That is poor wherever the draw is then much more or less likely, beside the mode.
+        The result is marked poor if its density, relative to the mode's, changes much.
         """
         hierarchy, request = self._hierarchy, self._request
         request.check_hours(self._seconds * request.total * 20, f"Step {hierarchy.step.name!r}")
@@ -162,7 +163,7 @@ class SharedSampler:
 
 
 def _fall(hierarchy: Hierarchy, theta: np.ndarray, variants: np.ndarray) -> np.ndarray:
-    """Of the log density, from the mode."""
+    """How far the log density at (parameter, column) points lies below that at the mode."""
     loss = hierarchy.population.loss
     with np.errstate(invalid="ignore"):
         return loss(variants, theta)[0] - loss(np.arange(len(hierarchy.mode)), hierarchy.mode.T)[0]
