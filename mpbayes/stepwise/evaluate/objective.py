@@ -203,7 +203,7 @@ class Objective:
     def _evaluate(
         self, function: BatchFunction, lanes: np.ndarray, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The loss (lane) and gradient (parameter, lane); by differences where the graph has none."""
+        """The loss (lane) and gradient (parameter, lane), by differences where it is lacking."""
         value, *gradients = self._call(function, lanes, x)
         gradient = _flatten(gradients) if gradients else np.full(x.shape, np.nan)
         # An Op may lack a gradient, and a `switch` lets the NaN of its other branch into one.

@@ -152,7 +152,7 @@ def _forms(part: _Part) -> dict[str, str]:
 
 
 def _extremes(theta: np.ndarray, part: _Part) -> dict[str, np.ndarray]:
-    """The lowest and highest over the subsets, of each shared estimate and, as "", of their prior.
+    """The extremes over the subsets of each shared estimate and, under "", of their prior.
 
     ``theta`` is (parameter, 1).
     """
@@ -194,7 +194,7 @@ def _kept(record: Checkpoint) -> SubsetFits | None:
 
 
 def _outcome(theta: np.ndarray, status: Status, part: _Part) -> tuple[np.ndarray, SubsetFits]:
-    """A part's rows and their fits at (parameter, 1) shared values, whose ``status`` caps theirs."""
+    """Rows and their fits at (parameter, 1) shared values. None fares better than ``status``."""
     optimum = part.settled(theta, persist=True)
     fits = part.block.outcome(part.problems, optimum)
     del fits.estimates[POINT]

@@ -63,7 +63,7 @@ def sampled(
 
 
 def effective_share(log_weights: np.ndarray) -> np.ndarray:
-    """By row of (row, draw), Kish's effective size over the number of draws; 0 if none is possible."""
+    """By row of (row, draw), the effective size over the number of draws; 0 if all are -inf."""
     weights = softmax(np.maximum(log_weights, -1e300), axis=1)
     return np.isfinite(log_weights).any(axis=1) / (weights**2).sum(axis=1) / weights.shape[1]
 

@@ -129,7 +129,7 @@ def _store_conditional(group: Group, errors: Versions) -> bool:
 def _of_later(
     fitted: FittedPlan, later: list[Step], own: dict[str, np.ndarray], progressbar: bool
 ) -> dict[str, np.ndarray]:
-    """The later steps' standard errors: the jackknife's, plus any of their ``own`` that it misses."""
+    """The later steps' errors: the jackknife's, plus any of their ``own`` that it misses."""
     clusters = required(fitted) if _share_data(fitted) else Clusters.of(fitted)
     squares = {name: np.zeros(fitted.arrays[name].shape) for name in fitted.continuous}
     unseen = fitted.structure.steps
@@ -208,7 +208,7 @@ def typical(fitted: FittedPlan) -> xr.Dataset:
 
 
 def _conditional(group: Group) -> dict[str, np.ndarray] | None:
-    """Standard errors (row, ...) from the Hessian; None if there are too many parameters for one."""
+    """Standard errors (row, ...) from the Hessian; None if that would be too large."""
     problems = group.problems()
     if len(problems.x) > MOST_DENSE:
         return None

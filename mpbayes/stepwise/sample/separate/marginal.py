@@ -62,7 +62,7 @@ class Marginal:
         return np.where(sound[:, None, None], roots, np.eye(self.size) / 2)
 
     def laplace(self, rows: np.ndarray | slice, normals: np.ndarray) -> np.ndarray:
-        """Draws (row, parameter, draw) of Laplace's approximation, from standard normals like them."""
+        """Draws of Laplace's approximation, from (row, parameter, draw) standard normals."""
         spread = normals if self.root is None else self.root[rows] @ normals
         return self.mode[rows, :, None] + spread
 

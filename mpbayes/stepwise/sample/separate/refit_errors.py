@@ -148,8 +148,9 @@ class RefitErrors:
         return not shrunk(fitted, links.ancestors(fitted, [step]), _MOST_PULL)
 
     def loadings(self, marginal: Marginal, rows: np.ndarray) -> np.ndarray:
-        """(row, parameter, replicate). Times standard normals, they give others that are
-        correlated between rows as their errors are.
+        """(row, parameter, replicate).
+
+        Times standard normals, they give others that are correlated as the rows' errors are.
         """
         scores = _scores(self._errors[marginal][..., rows])
         if marginal.size < REPLICATES / 2:
