@@ -29,7 +29,7 @@ from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.structure import JOINT
 from mpbayes.stepwise.uncertainty import bootstrap, errors, functions
-from mpbayes.stepwise.uncertainty.pull import without_priors
+from mpbayes.stepwise.uncertainty.shrinkage import without_priors
 from mpbayes.stepwise.uncertainty.simulation import simulate
 
 
@@ -117,11 +117,11 @@ class Result:
         >>> clear.dims
         ('site',)
         """
-        if (found := self._record.stderr) is None:
+        if (stderr := self._record.stderr) is None:
             with self._working("stderr", in_memory=False) as fitted:
-                found = errors.stderr(self._for_errors(fitted), progressbar)
-            self._record = replace(self._record, stderr=found, errors=Errors.of(found, True))
-        return found.copy(deep=True)
+                stderr = errors.stderr(self._for_errors(fitted), progressbar)
+            self._record = replace(self._record, stderr=stderr, errors=Errors.of(stderr, True))
+        return stderr.copy(deep=True)
 
     def intervals(
         self,
@@ -258,9 +258,8 @@ class Result:
         if wanted := request.variables:
             for name in {"posterior", "prior"} & set(groups):
                 groups[name] = groups[name][[k for k in groups[name] if k in wanted]]
-        simplified = [
-            n for step in fitted.structure.steps if step.simplified for n in step.estimates
-        ]
+        steps = fitted.structure.steps
+        simplified = [name for step in steps if step.simplified for name in step.estimates]
         if narrow := [name for name in simplified if name in groups["posterior"]]:
             line = f"{', '.join(narrow)}: use stderr() or intervals()"
             warn_once(
@@ -356,16 +355,16 @@ class Result:
     def _errors(self) -> Errors | None:
         if self._record.errors is None and self._whole is not None:
             with self._working("summary", in_memory=False) as fitted:
-                found = Errors.of(errors.typical(fitted), propagated=False)
-            self._record = replace(self._record, errors=found)
+                typical = Errors.of(errors.typical(fitted), propagated=False)
+            self._record = replace(self._record, errors=typical)
         return self._record.errors
 
-    def _table(self, found: Errors | None) -> pd.DataFrame:
+    def _table(self, typical: Errors | None) -> pd.DataFrame:
         record = self._record
-        return summary_table(record.outlines, self.status, record.totals, record.seconds, found)
+        return summary_table(record.outlines, self.status, record.totals, record.seconds, typical)
 
     def _shown(self) -> tuple[str, list[pd.DataFrame]]:
-        return "FittedPlan plan", [self._table(None)]
+        return "Fitted plan", [self._table(None)]
 
     def __repr__(self) -> str:
         title, tables = self._shown()
@@ -507,13 +506,13 @@ class PlanFit(Result):
         >>> early.score({"y": counts[30:]}, by="site").shape
         (30,)
         """
-        found = scored(self, data, posterior, seed)
-        if count := found.impossible:
+        scores = scored(self, data, posterior, seed)
+        if count := scores.impossible:
             warn_once(
                 [f"{count:,} value(s) have no density, so their mean is -inf"],
                 "The model rules out some of the new data.",
             )
-        return float(found.mean(None)) if by is None else found.mean(by)
+        return float(scores.mean(None)) if by is None else scores.mean(by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one netCDF file, whole or not at all.
@@ -539,9 +538,8 @@ class PlanFit(Result):
 
 def scored(result: PlanFit, data: Data, posterior: Any, seed: Seed) -> scoring.Scores:
     with result._working("score") as fitted:  # noqa: SLF001
-        given = (
-            None if posterior is None else from_posterior(fitted, posterior, scoring.DRAWS, True)
-        )
+        most = scoring.DRAWS
+        given = None if posterior is None else from_posterior(fitted, posterior, most, at_most=True)
         return scoring.scores(fitted, as_new(data, fitted.data), given, seed)
 
 

@@ -11,6 +11,7 @@ random intercepts or a random walk take a few differences, however many they are
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from mpbayes.compute.threads import slices
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.evaluate.program import Part
-from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.bfgs import Point
+from mpbayes.stepwise.optimize.curvature import covariance_root, restricted
 
 Joint = Callable[[np.ndarray, np.ndarray, Part], tuple[np.ndarray, np.ndarray]]
 
@@ -75,17 +77,17 @@ class Laplace:
         if start.shape[1] * self._size**2 <= _MOST_KEPT:
             self._inverses = np.zeros((start.shape[1], self._size, self._size))
 
+    @np.errstate(all="ignore")
     def loss(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loss (row) and its gradient (parameter, row), at points without the latent values."""
         value, gradient = np.full(len(rows), np.inf), np.zeros(theta.shape)
         for at in self._chunks(len(rows)):
             x, joint, scales, inverse, log_det = self._at_modes(rows[at], theta[:, at])
-            if not (found := np.flatnonzero(np.isfinite(joint + log_det))).size:
+            if not (good := np.flatnonzero(np.isfinite(joint + log_det))).size:
                 continue
-            rest, slope = self._gradient(
-                rows[at][found], x[:, found], scales[:, found], inverse[found]
-            )
+            rest, slope = self._gradient(rows[at][good], x[:, good], scales[:, good], inverse[good])
             whole = joint + (log_det - self._size * np.log(2 * np.pi)) / 2
-            value[at.start + found], gradient[:, at.start + found] = whole[found] + rest, slope
+            value[at.start + good], gradient[:, at.start + good] = whole[good] + rest, slope
         undefined = ~np.isfinite(gradient).all(axis=0)
         value[undefined], gradient[:, undefined] = np.inf, 0
         return value, gradient
@@ -113,15 +115,14 @@ class Laplace:
         roots = np.full((len(rows), self._size, self._size), np.nan)
         for at in self._chunks(len(rows)):
             whole[:, at], joint, _, inverse, log_det = self._at_modes(rows[at], theta[:, at])
-            found = np.flatnonzero(np.isfinite(joint + log_det))
+            good = np.flatnonzero(np.isfinite(joint + log_det))
             ridge = 1 + 1e-9 * np.eye(self._size)
-            roots[at.start + found] = np.linalg.cholesky(inverse[found] * ridge)
+            roots[at.start + good] = np.linalg.cholesky(inverse[good] * ridge)
         return whole, roots
 
     def frame(self, row: int, theta: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One point with its latent modes, and each value's scale, given those of the others."""
-        with np.errstate(all="ignore"):
-            x, _, scales, _, _ = self._at_modes(np.array([row]), theta[:, None])
+        x, _, scales, _, _ = self._at_modes(np.array([row]), theta[:, None])
         spread = np.empty(len(x))
         spread[~self._latent], spread[self._latent] = sd, scales[:, 0]
         return np.where(np.isnan(x[:, 0]), self._start[:, row], x[:, 0]), spread
@@ -138,22 +139,28 @@ class Laplace:
     def _chunks(self, count: int) -> list[slice]:
         return slices(count, int(_MOST_ENTRIES / self._size**2))
 
+    @np.errstate(all="ignore")
     def _at_modes(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Gives the points, their loss and scales, H⁻¹, and log det H."""
+        """At (parameter, row) points, gives five arrays.
+
+        They are the completed points, their loss, the (latent, row) scales, H⁻¹ as (row, latent,
+        latent), and log det H.
+        """
         had_mode = ~np.isnan(self._scales[0, rows])
-        found = self._newton(rows, theta)
+        modes = self._newton(rows, theta)
         # What was kept may be from far away, as from where a scale is next to 0.
-        if (again := np.flatnonzero(had_mode & np.isinf(found[1]))).size:
+        if (again := np.flatnonzero(had_mode & np.isinf(modes[1]))).size:
             at = rows[again]
             self._modes[:, at], self._scales[:, at] = self._start[:, at][self._latent], np.nan
             if self._inverses is not None:
                 self._inverses[at] = 0
-            x, value, scales, inverse, log_det = found
+            x, value, scales, inverse, log_det = modes
             afresh = self._newton(at, theta[:, again])
             x[:, again], value[again], scales[:, again], inverse[again], log_det[again] = afresh
-        return found
+        return modes
 
     def _newton(self, rows: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """As `_at_modes`, by one search from the modes that were kept."""
         x = np.empty((len(self._latent), len(rows)))
         x[~self._latent], x[self._latent] = theta, self._modes[:, rows]
         value, gradient = self._joint(rows, x, "all")
@@ -162,7 +169,8 @@ class Laplace:
             value[lost], gradient[:, lost] = self._joint(rows[lost], x[:, lost], "all")
         scales = self._scales[:, rows]
         scales = np.where(np.isnan(scales), 1e-2 * np.maximum(np.abs(x[self._latent]), 1), scales)
-        self._approach(rows, x, value, gradient)
+        point = Point(x, value, gradient)  # which the steps change in place
+        self._approach(rows, point)
         inverse, log_det = np.zeros((len(rows), self._size, self._size)), np.full(len(rows), np.nan)
         live, arrived = np.flatnonzero(np.isfinite(value)), np.zeros(len(rows), dtype=bool)
         for _ in range(60):
@@ -171,16 +179,16 @@ class Laplace:
             hessian = self._hessian(rows[live], x[:, live], scales[:, live], self._colourings)
             inverse[live], log_det[live] = _inverted(hessian)
             diagonal = np.abs(np.einsum("nii->in", hessian))
-            found = np.where(diagonal > 0, diagonal**-0.5, 100 * scales[:, live])
-            measured = np.abs(np.log(found / scales[:, live])).max(axis=0, initial=0) < 2.5
-            scales[:, live], slope = found, gradient[self._latent][:, live]
+            updated = np.where(diagonal > 0, diagonal**-0.5, 100 * scales[:, live])
+            measured = np.abs(np.log(updated / scales[:, live])).max(axis=0, initial=0) < 2.5
+            scales[:, live], slope = updated, gradient[self._latent][:, live]
             step = -np.einsum("nij,jn->in", inverse[live], slope)
             decrement = -(step * slope).sum(axis=0)
             arrived[live] = measured & (decrement < _ARRIVED)
             going = ~arrived[live] & np.isfinite(decrement)
             live, step = live[going], step[:, going]
             decrement, measured = decrement[going], measured[going]
-            moved = self._advance(rows, live, x, value, gradient, step, decrement)
+            moved = self._advance(rows, live, point, step, decrement)
             arrived[live] = ~moved & measured & (decrement < _NEAR)
             live = live[moved | ~measured]
         self._modes[:, rows[arrived]] = x[self._latent][:, arrived]
@@ -194,55 +202,43 @@ class Laplace:
     def _afresh(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Latent values at or near their starts, at which the density is defined."""
 
-        def loss(at: np.ndarray, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            whole = x[:, at]
-            whole[self._latent] = latent
-            return self._joint(rows[at], whole, "all")
-
+        loss = restricted(lambda at, whole: self._joint(at, whole, "all"), rows, x, self._latent)
         starts = self._start[:, rows][self._latent]
         return defined(loss, np.arange(len(rows)), starts, self._bounded[self._latent])
 
-    def _approach(
-        self, rows: np.ndarray, x: np.ndarray, value: np.ndarray, gradient: np.ndarray
-    ) -> None:
+    def _approach(self, rows: np.ndarray, point: Point) -> None:
         """Steps by each row's last Hessian, in place, for as long as they close in fast."""
         if self._inverses is None:
             return
         inverse, before = self._inverses[rows], np.full(len(rows), np.inf)
         for _ in range(12):
-            step = -np.einsum("nij,jn->in", inverse, gradient[self._latent])
-            decrement = -(step * gradient[self._latent]).sum(axis=0)
+            slope = point.gradient[self._latent]
+            step = -np.einsum("nij,jn->in", inverse, slope)
+            decrement = -(step * slope).sum(axis=0)
             live = np.flatnonzero((decrement > _ARRIVED / 10) & (decrement < before / 4))
             if not live.size:
                 return
-            self._advance(rows, live, x, value, gradient, step[:, live], decrement[live])
+            self._advance(rows, live, point, step[:, live], decrement[live])
             before = np.where(decrement < before / 4, decrement, 0)
 
     def _advance(
-        self,
-        rows: np.ndarray,
-        live: np.ndarray,
-        x: np.ndarray,
-        value: np.ndarray,
-        gradient: np.ndarray,
-        step: np.ndarray,
-        decrement: np.ndarray,
+        self, rows: np.ndarray, live: np.ndarray, point: Point, step: np.ndarray, decrement: Any
     ) -> np.ndarray:
-        """Take each step, or the longest half of it that helps, in place. Marks who moved."""
+        """Take each (latent, live) step, or the longest half of it that helps. Marks who moved."""
         moved = np.zeros(len(live), dtype=bool)
         for halvings in range(30):
             if not (todo := np.flatnonzero(~moved & ((decrement > _NEAR) | (halvings == 0)))).size:
                 break
             at = live[todo]
-            trial = x[:, at]
-            trial[self._latent] += step[:, todo] / 2**halvings
-            new_value, new_gradient = self._joint(rows[at], trial, "all")
+            x = point.x[:, at]
+            x[self._latent] += step[:, todo] / 2**halvings
+            trial = Point(x, *self._joint(rows[at], x, "all"))
             # Near the mode a change in value drowns in rounding error, but the slope does not.
-            slope = np.abs((new_gradient[self._latent] * step[:, todo]).sum(axis=0))
-            flatter = (slope < decrement[todo] / 4) & np.isfinite(new_value)
-            good = np.where(decrement[todo] > _NEAR, new_value < value[at], flatter)
-            x[:, at[good]], value[at[good]] = trial[:, good], new_value[good]
-            gradient[:, at[good]], moved[todo[good]] = new_gradient[:, good], True
+            slope = np.abs((trial.gradient[self._latent] * step[:, todo]).sum(axis=0))
+            flatter = (slope < decrement[todo] / 4) & np.isfinite(trial.value)
+            good = np.where(decrement[todo] > _NEAR, trial.value < point.value[at], flatter)
+            point.put(at[good], trial.take(good))
+            moved[todo[good]] = True
         return moved
 
     def _hessian(
@@ -268,7 +264,7 @@ class Laplace:
         """What the loss would gain if the modes were exact, and its gradient."""
         # The slope of ½ log det H in every variable is ½ Σ ∇(wᵀ H v), over the colours' v.
         slope = np.zeros(x.shape)
-        for colouring in (each for each in self._colourings if not each.is_constant):
+        for colouring in (colouring for colouring in self._colourings if not colouring.is_constant):
             v = _THIRD * colouring.members[..., None] * scales[:, None]
             w = (np.where(colouring.pattern, inverse, 0) / scales.T[:, None]) @ colouring.members
             w = w.transpose(1, 2, 0)
@@ -300,7 +296,7 @@ class Laplace:
     def _colourings(self) -> list[_Colouring]:
         """From the slopes that each latent value moves, in any row, at a point of no symmetry."""
         x = jittered(self._start, self._bounded, 0, size=0.1)
-        found = []
+        colourings = []
         for part in _PARTS:
             pattern = np.eye(self._size, dtype=bool)
             for at in self._chunks(len(self._rows)):
@@ -312,8 +308,8 @@ class Laplace:
                 # Where the probe is undefined, nothing is known, so every pair may be linked.
                 pattern |= ~(change <= 1e-13 * np.abs(slopes[:, -1:])).all(axis=-1)
             colouring = _Colouring.of(part, pattern | pattern.T)
-            found.append(replace(colouring, is_constant=self._is_constant(colouring)))
-        return found
+            colourings.append(replace(colouring, is_constant=self._is_constant(colouring)))
+        return colourings
 
     def _is_constant(self, colouring: _Colouring) -> bool:
         """As a standard normal prior's Hessian is, which then has no third derivatives."""

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from mpbayes.compute.threads import map_blocks, one_blas_thread
 from mpbayes.stepwise.evaluate.objective import jittered
-from mpbayes.stepwise.optimize.confirm import levelled
-from mpbayes.stepwise.optimize.curvature import Curvature, hessian, invert, sharpened
+from mpbayes.stepwise.optimize.confirm import curvature_at
+from mpbayes.stepwise.optimize.curvature import Curvature
+from mpbayes.stepwise.optimize.profile import Profiler
 from mpbayes.stepwise.optimize.search import Optimum, Search
-from mpbayes.stepwise.optimize.units import Units
 from mpbayes.stepwise.status import Status
 
 Call = Callable[[Any], Any]  # on one part
@@ -42,27 +42,18 @@ class Shared:
     alone: bool  # whether the subsets have no others, latent ones aside
 
     @classmethod
-    def of(cls, units: Units) -> "Shared":
-        problems, own = units.problems, units.shared
-        owners, trace = problems.owners[own], problems.trace
-        starts = problems.starts[own].reshape(
-            len(owners), units.variants, -1, problems.starts.shape[2]
-        )
-        exists = problems.exists.reshape(units.variants, -1)
+    def of(cls, part: Profiler) -> "Shared":
+        problems, own = part.problems, part.shared
+        exists = problems.exists.reshape(part.variants, -1)
+        starts = problems.starts[own].reshape(own.sum(), *exists.shape, -1)
         known = np.ma.masked_invalid(np.where(exists[..., None], starts, np.nan))
-        return cls(
-            owners,
-            problems.bounded[own] | np.isin(owners, trace.roles["logs"]),
-            [owners == name for name in trace.widths if name in owners],
-            np.isin(owners, trace.roles["shifts"]),
-            np.ma.filled(np.ma.median(known, axis=2), 0),
-            exists,
-            bool(own.all()),
-        )
+        medians = np.ma.filled(np.ma.median(known, axis=2), 0)
+        on_log, widths, shifts = problems.search_hints(own)
+        return cls(problems.owners[own], on_log, widths, shifts, medians, exists, bool(own.all()))
 
 
 class Population:
-    """Its parts are `Units`, or whatever ``run`` takes for them. Each variant is one problem.
+    """Its parts are `Profiler`, or whatever ``run`` takes for them. Each variant is one problem.
 
     Attributes
     ----------
@@ -84,63 +75,60 @@ class Population:
 
     def readings(self, variants: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(reading, column): the loss; the log det of the own parameters' Hessian; the gradient."""
-        calls = [partial(_sums, counted, variants, theta) for counted in self.counted]
+        calls = [methodcaller("sums", counted, variants, theta) for counted in self.counted]
         sums, priors = np.array(self._run(list(zip(calls, self.parts, strict=True)))).swapaxes(0, 1)
         with np.errstate(all="ignore"):
             return sums.sum(axis=0) + np.fmax.reduce(priors, axis=0)
 
     def loss(self, variants: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = self.readings(variants, theta)
-        defined = np.isfinite(found).all(axis=0)
-        value = np.where(defined, found[0], np.inf)
+        """The loss (column) and gradient (parameter, column), for the variant of each column."""
+        sums = self.readings(variants, theta)
+        defined = np.isfinite(sums).all(axis=0)
+        value = np.where(defined, sums[0], np.inf)
         self.watch(theta[:, value.argmin()], value.min())
-        return value, np.where(defined, found[2:], 0)
+        return value, np.where(defined, sums[2:], 0)
 
     def curvature(self, theta: np.ndarray) -> Curvature:
-        variants, on_log = np.arange(theta.shape[1]), self.shared.on_log
-        with np.errstate(all="ignore"):
-            value, gradient = self.loss(variants, theta)
-            measured = hessian(self.loss, variants, theta, gradient, on_log)
-            found = invert(levelled(self.loss, theta, value, measured, on_log, beyond=0))
-            return sharpened(self.loss, variants, theta, found, on_log)
+        """At (parameter, variant) points."""
+        return curvature_at(self.loss, theta, self.shared.on_log, beyond=0)
 
     def solve(
         self, starts: np.ndarray | None = None, persist: bool = False, scout: bool = True
     ) -> Optimum:
         """From (parameter, variant, try) starts. A subset counts if it has a mode at the end."""
         starts = (self.shared.starts if starts is None else starts).copy()
-        if persist and scout and sum(each.sum() for each in self.counted) >= 4 * _SCOUTS:
+        if persist and scout and sum(marks.sum() for marks in self.counted) >= 4 * _SCOUTS:
             starts = self._scouted(starts)
         starts[..., 0] = self._begun(starts[..., 0], persist)
         for _ in range(_ROUNDS):
-            found = self._searched(starts, persist)
-            starts = np.where(np.isnan(found.x), starts[..., 0], found.x)[..., None]
-            if not (changed := self._has_changed(starts[..., 0], found.value, persist)).any():
+            optimum = self._searched(starts, persist)
+            starts = np.where(np.isnan(optimum.x), starts[..., 0], optimum.x)[..., None]
+            if not (changed := self._has_changed(starts[..., 0], optimum.value, persist)).any():
                 break
-        found.status[changed] = Status.FAILED
-        return Optimum(starts[..., 0], found.value, found.status)
+        optimum.status[changed] = Status.FAILED
+        return Optimum(starts[..., 0], optimum.value, optimum.status)
 
     def settle(self, theta: np.ndarray, persist: bool) -> np.ndarray:
         """Count the subsets that have a mode at these values. Gives their number by variant."""
-        self.counted = self.each(partial(_with_modes, theta, persist))
-        return np.sum([each.sum(axis=1) for each in self.counted], axis=0)
+        self.counted = self.each(methodcaller("have_modes", theta, persist))
+        return np.sum([marks.sum(axis=1) for marks in self.counted], axis=0)
 
     def _scouted(self, starts: np.ndarray) -> np.ndarray:
         """The mode of a few subsets, all from one part, as the others would only wait for them."""
-        sizes = np.array([each.sum() for each in self.counted])
+        sizes = np.array([marks.sum() for marks in self.counted])
         large = np.flatnonzero(sizes >= min(sizes.max(), _SCOUTS))
         scouts = Population([self.parts[large[len(large) // 2]]], self._run)
         starts = starts.copy()
         starts[..., 0] = scouts._begun(starts[..., 0], persist=True)
         (own,) = scouts.counted
         scouts.counted = [own & (np.arange(own.shape[1]) % max(own.sum() // _SCOUTS, 1) == 0)]
-        found = scouts._searched(starts, persist=True)
+        optimum = scouts._searched(starts, persist=True)
         # On a boundary there is no slope to leave it by, and all subsets may call for that.
-        return found.x[..., None] if (found.status == Status.CONVERGED).all() else starts
+        return optimum.x[..., None] if (optimum.status == Status.CONVERGED).all() else starts
 
     def _begun(self, theta: np.ndarray, persist: bool) -> np.ndarray:
         """A point near this one at which as many subsets as possible are defined."""
-        wanted = sum(each.sum(axis=1) for each in self.counted)
+        wanted = sum(marks.sum(axis=1) for marks in self.counted)
         best, most = theta.copy(), self.settle(theta, persist)
         kept = self.counted
         for seed in range(_JITTERS):
@@ -175,11 +163,3 @@ class Population:
         if self.shared.alone or not persist:
             return changed
         return changed | (self.loss(np.arange(len(value)), theta)[0] < value - _LOWER)
-
-
-def _sums(counted: np.ndarray, variants: np.ndarray, theta: np.ndarray, units: Units) -> np.ndarray:
-    return units.sums(counted, variants, theta)
-
-
-def _with_modes(theta: np.ndarray, persist: bool, units: Units) -> np.ndarray:
-    return (units.settled(theta, persist).status <= Status.BOUNDARY).reshape(units.variants, -1)

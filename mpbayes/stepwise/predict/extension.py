@@ -27,10 +27,9 @@ from mpbayes.stepwise.predict.cohort import (
     outputs,
 )
 from mpbayes.stepwise.predict.joining import HIGH, LOW, PLACE, Joined
-from mpbayes.stepwise.predict.subsets import cohorts, first_points, variables_of
+from mpbayes.stepwise.predict.subsets import cohorts, first_points
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.observations import responses_of
 
 _REMEDY = (
     "What the function works out in NumPy, such as x.mean() or knots by np.quantile, keeps the "
@@ -69,8 +68,7 @@ class Extension:
 
     def __init__(self, fitted: FittedPlan, step: Step, new: xr.Dataset, fills_gaps: bool) -> None:
         self.fitted, self.step = fitted, step
-        responses, read = responses_of(fitted, step), variables_of(fitted, step)
-        self.joined = joined = Joined(fitted, step, new, responses, read, fills_gaps)
+        self.joined = joined = Joined(fitted, step, new, fills_gaps)
         if not fills_gaps and (lacking := joined.responses & set(joined.absent)):
             raise ValueError(f"The new data have no {min(lacking)!r} to score.")
         self._data = joined.data()
@@ -134,7 +132,11 @@ class Extension:
         stacked = self.now.partition.stack(self.now.scope[PLACE])
         if not isinstance(stacked, list):
             return [stacked[0][stacked[0] >= 0]] * len(stacked)
-        return [each[each >= 0] for each in stacked]
+        return [values[values >= 0] for values in stacked]
+
+    def lengths(self, cohort: Cohort) -> list[int]:
+        """By subset of a cohort, its number of new rows."""
+        return [len(self.places[row]) for row in cohort.rows]
 
     @cached_property
     def present(self) -> Any:
@@ -186,16 +188,16 @@ class Extension:
         return {}
 
     def _verified_terms(self) -> Growths:
-        found, changed = self.growths("terms")
+        terms, changed = self.growths("terms")
         if changed:
             raise Changed(f"gives the old rows another density, in {min(changed)!r}")
         if self.joined.rows:
-            found = {
-                c: {n: g for n, g in own.items() if g.axis is not None} for c, own in found.items()
+            terms = {
+                c: {n: g for n, g in own.items() if g.axis is not None} for c, own in terms.items()
             }
-            if not any(found.values()):
+            if not any(terms.values()):
                 raise Changed("gives the new rows no density of their own")
-        return found
+        return terms
 
     def _is_by_row(self) -> bool:
         """Whether a fitted subset of a table, cut down to any one row, gives that its density."""
@@ -224,7 +226,7 @@ class Extension:
 
     def has_sum_of_rows(self) -> str:
         """The name of any term that sums over the rows, so that it has none for the new."""
-        for cohort in (each for each in self.cohorts if self.joined.rows and not each.is_new):
+        for cohort in (cohort for cohort in self.cohorts if self.joined.rows and not cohort.is_new):
             old = self._without_new_rows(cohort, "terms")
             for name in sorted(old.keys() - self.terms[cohort].keys()):
                 now = outputs(cohort.problems("terms", self.now, None), self.points[cohort])
@@ -238,15 +240,16 @@ class Extension:
 
     def moved(self, growths: Growths, target: Target, **changes: Any) -> set[str]:
         """The outputs whose new entries some changes to the joined data move."""
-        found = set()
+        moved = set()
         for cohort, own in growths.items():
             usual, other = self.measured(cohort, target), dict[str, Output]()
             with suppress(Exception):  # the model may object to them
                 other = self.measured(cohort, target, **changes)
             for name, growth in own.items():
                 both = [growth.of(each[name].values[None]) for each in (usual, other) if each]
-                found |= set() if len(both) == 2 and agree(*both) else {name}
-        return found
+                if len(both) < 2 or not agree(*both):
+                    moved.add(name)
+        return moved
 
     @cached_property
     def is_series(self) -> bool:
@@ -268,6 +271,7 @@ class Extension:
 
 
 def _growth(axis: int | None, now: np.ndarray, old: np.ndarray) -> Growth:
+    """From the (subset, axis) shapes of an output with the new rows and without."""
     if axis is None:
         return Growth(None, np.zeros(len(now), int), np.ones(len(now), int))
     return Growth(axis, old[:, axis], np.maximum(now[:, axis] - old[:, axis], 0))

@@ -18,19 +18,15 @@ from mpbayes.stepwise.result import PlanFit, scored
 from mpbayes.stepwise.run.datasets import as_dataset
 from mpbayes.stepwise.run.workspace import is_grouping
 from mpbayes.stepwise.status import FitWarning, warn_once
-from mpbayes.stepwise.step import argument_names
+from mpbayes.stepwise.step import names_read
 
 Round = dict[str, Scores]  # by name, on one set of values
 
 
 def by_steps(every: Sequence[Plan | PlanFit]) -> dict[str, Any]:
     """Named by their steps, with a number where those are the same."""
-    names = [
-        ", ".join(
-            map(str, each.status if isinstance(each, PlanFit) else [s.name for s in each.steps])
-        )
-        for each in every
-    ]
+    steps = [m.status if isinstance(m, PlanFit) else [s.name for s in m.steps] for m in every]
+    names = [", ".join(map(str, own)) for own in steps]
     return {
         name if names.count(name) == 1 else f"{name} #{number}": each
         for number, (name, each) in enumerate(zip(names, every, strict=True))
@@ -70,22 +66,22 @@ def _tried(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         try:
-            found = scored(plan.fit(train, progressbar=False), test, None, seed)
+            scores = scored(plan.fit(train, progressbar=False), test, None, seed)
         except ValueError as error:
-            said = "".join(f"\n{each.message}" for each in caught)
+            said = "".join(f"\n{warning.message}" for warning in caught)
             raise ValueError(
                 f"{name}, with a part held out: {error} The parts are blocks of rows, so one may "
                 f"hold all of a factor's level; then shuffle the rows, or use `compare`.{said}"
             ) from error
     for each in caught:
         notes.setdefault(name, f"{name}: {each.message}")
-    return found
+    return scores
 
 
 def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:
     """The dim to cut, and each point's part: blocks of each subset's rows, or of whole subsets."""
     over = list(dict.fromkeys(name for step in plan.steps for name in step.over))
-    taken = {n for s in plan.steps for f in (s.model, *s.prepare) for n in argument_names(s, f)}
+    taken = set().union(*map(names_read, plan.steps))
     largest = max((data[n] for n in sorted(taken) if n in data.variables), key=lambda a: a.size)
     dims = [str(dim) for dim in largest.dims if dim not in over] or list(map(str, largest.dims))
     if len(dims) > 1 and plan.cluster not in dims:
@@ -100,14 +96,14 @@ def _parts(data: xr.Dataset, plan: Plan, folds: int) -> tuple[str, np.ndarray]:
 
 
 def _table(rounds: Sequence[Round], by: By) -> pd.DataFrame:
-    names, common = list(rounds[0]), [_on_same_values(each) for each in rounds]
+    names, common = list(rounds[0]), [_on_same_values(fold) for fold in rounds]
     if by is not None:
         return pd.DataFrame({name: _means([each[name] for each in common], by) for name in names})
     values = pd.DataFrame({name: np.concatenate(list(_flat(common, name))) for name in names})
     if (values := values.dropna()).empty:
         raise ValueError("The new data have no value that every model can score.")
     gaps = values.rsub(values[values.mean().idxmax()], axis=0)
-    impossible = {name: sum(each[name].impossible for each in rounds) for name in names}
+    impossible = {name: sum(fold[name].impossible for fold in rounds) for name in names}
     table = {"score": values.mean(), "behind": gaps.mean(), "impossible": pd.Series(impossible)}
     if any(impossible.values()):
         warn_once(
@@ -118,7 +114,7 @@ def _table(rounds: Sequence[Round], by: By) -> pd.DataFrame:
 
 
 def _means(parts: Sequence[Scores], by: By) -> pd.Series:
-    sums = [each.sums(by) for each in parts]
+    sums = [part.sums(by) for part in parts]
     table = pd.concat(
         pd.DataFrame({"total": a.to_series(), "count": b.to_series()}) for a, b in sums
     )
@@ -143,15 +139,14 @@ def _on_same_values(every: Round) -> Round:
     for key, like in first.densities.items():
         own = [each.densities[key].transpose(*like.dims).values for each in every.values()]
         usable[key] = like.copy(data=np.isfinite(own).all(axis=0))
-    return {
-        name: replace(
-            each,
-            densities={
-                k: a.transpose(*usable[k].dims).where(usable[k]) for k, a in each.densities.items()
-            },
-        )
-        for name, each in every.items()
-    }
+
+    def masked(scores: Scores) -> Scores:
+        kept = {
+            k: a.transpose(*usable[k].dims).where(usable[k]) for k, a in scores.densities.items()
+        }
+        return replace(scores, densities=kept)
+
+    return {name: masked(scores) for name, scores in every.items()}
 
 
 def _same_measure(one: Scores, other: Scores) -> bool:

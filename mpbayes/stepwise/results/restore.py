@@ -18,7 +18,7 @@ from mpbayes.stepwise.run.datasets import Data, as_dataset, table_of
 from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.step import Step, completed
 from mpbayes.stepwise.structure import Structure, with_steps
-from mpbayes.stepwise.uncertainty.together import Together
+from mpbayes.stepwise.uncertainty.shared import SharedFit
 
 _ROWS_CHECKED = 10
 
@@ -37,11 +37,11 @@ def restored(record: Record, data: Data | None, plan: Structure | None, path: st
     if record.cluster not in (None, plan.cluster):
         record = replace(record, cluster=plan.cluster, errors=None, stderr=None)
     dataset = snapshot(as_dataset(data, plan))
-    found = set(storage.fingerprints(dataset).items())
-    dates = dataset[[name for name, each in dataset.variables.items() if each.dtype.kind in "Mm"]]
+    prints = set(storage.fingerprints(dataset).items())
+    dates = dataset[[name for name, array in dataset.variables.items() if array.dtype.kind in "Mm"]]
     for unit in ("s", "ms", "ns"):  # older files have dates in the unit that they came in
-        found |= set(storage.fingerprints(dates, unit).items())
-    if others := [saved[0] for saved in (record.fingerprints or {}).items() if saved not in found]:
+        prints |= set(storage.fingerprints(dates, unit).items())
+    if others := [saved[0] for saved in (record.fingerprints or {}).items() if saved not in prints]:
         raise ValueError(
             f"These are not the data that {path} was fitted to: {', '.join(others)} is missing, "
             "or differs in values or order. Pass the same data, or fit the plan to these."
@@ -69,14 +69,14 @@ def _has_its_modes(fitted: FittedPlan, step: Step, record: Record) -> bool:
     by_subset = {name for name in step.estimates if set(step.over) <= {*record.params[name].dims}}
     if not step.finish and by_subset != set(step.estimates) - set(step.shared):
         return False
-    if step.shared and fitted.groups(step) and not Together(fitted, step).is_at_mode():
+    if step.shared and fitted.groups(step) and not SharedFit(fitted, step).is_at_mode():
         return False
     for group in fitted.groups(step):
         some = group.spread(_ROWS_CHECKED)
         problems = some.problems()
         x = problems.x if step.shared else problems.solve().x  # another prior would move the mode
-        saved = some.partition.stack(record.loglik[step.name])[some.rows]
-        inside = some.partition.stack(record.status[step.name])[some.rows] == "converged"
+        saved = some.of_rows(record.loglik[step.name])
+        inside = some.of_rows(record.status[step.name]) == "converged"
         same = np.isclose(problems.loglik(x), saved, rtol=1e-6, atol=1e-2)
         if not (same & some.gives_estimates(problems, x))[inside].all():
             return False

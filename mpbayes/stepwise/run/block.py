@@ -12,15 +12,15 @@ from mpbayes.stepwise.evaluate.objective import jittered
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.optimize.search import Optimum
 from mpbayes.stepwise.run import remarks
+from mpbayes.stepwise.run.fits import AT_POINT, AT_STARTS, LOG_PRIOR, POINT, SubsetFits
 from mpbayes.stepwise.run.partition import Partition
-from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, LOG_PRIOR, POINT, Solution
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace.binding import Bound
 from mpbayes.stepwise.trace.build import PlanError
+from mpbayes.stepwise.trace.check import traits, unusual
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import Tracer
-from mpbayes.stepwise.trace.unusual import traits, unusual
 
 _PROBED, _MOST_PROBED_BYTES = 64, 2e7
 _SEVERAL = 8  # models among the probed subsets, beyond which building them is the main cost
@@ -85,8 +85,8 @@ class Block:
             chosen = np.union1d(chosen, unusual(traits(self.subsets)[rows]))
         sample, count = self.part(rows[chosen]), len(chosen)
         tracer = Tracer(sample.subsets, sample.starts, recheck=True)
-        found = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
-        traces = [(traced, rows) for traced, rows in islice(found, _SEVERAL + 1) if traced]
+        built = (part for part in tracer.partition(np.ones(count, dtype=bool)) if part[0])
+        traces = [(traced, rows) for traced, rows in islice(built, _SEVERAL + 1) if traced]
         if not traces and tracer.error is not None and count >= _PATIENCE:
             tracer.error.add_note(remarks.on_raising(self.subsets))
             raise tracer.error
@@ -96,110 +96,111 @@ class Block:
         why = traces[0][0].why_not(tracer.replay, traces[1][1][0])
         return Probe(size, why, slow=len(traces) > _SEVERAL)
 
-    def solve(self, tick: Callable[[], None]) -> Solution:
+    def solve(self, tick: Callable[[], None]) -> SubsetFits:
         """``tick`` keeps a bar's clock running."""
-        rows = np.flatnonzero(self.usable.any(axis=1))
-        if len(rows) in (0, self.subsets.count):
-            return self.solve_all(tick)
-        solution = Solution.blank(self.subsets.count)
-        # The model's own NumPy calls, such as np.nanstd, would warn of the others.
-        solution.put(rows, self.part(rows).solve_all(tick))
-        return solution
-
-    def solve_all(self, tick: Callable[[], None]) -> Solution:
-        solution, every = self.bound()
+        fits = SubsetFits.blank(self.subsets.count)
+        rows, some = self.wanted()
+        known, every = some.bound()
+        fits.put(rows, known)
         for problems in every:
-            rows = np.flatnonzero(problems.exists)
-            solution.put(rows, self._of(problems, tick), rows)
-        return solution
+            own = np.flatnonzero(problems.exists)
+            fits.put(rows[own], some.solved(problems, tick), own)
+        return fits
 
-    def bound(self) -> tuple[Solution, list[Problems]]:
+    def wanted(self) -> tuple[np.ndarray, "Block"]:
+        """The subsets that have a start, by number and as a block; all, if none has.
+
+        The model's own NumPy calls, such as np.nanstd, would warn of the others.
+        """
+        marks = self.usable.any(axis=1)
+        rows = np.flatnonzero(marks | ~marks.any())
+        return rows, self if rows.size == marks.size else self.part(rows)
+
+    def bound(self) -> tuple[SubsetFits, list[Problems]]:
         """What is known before any search, and the problems that are left to solve."""
         count, wanted = self.subsets.count, np.asarray(self.usable.any(axis=1))
-        solution = Solution.blank(count)
+        fits = SubsetFits.blank(count)
         # With nothing to fit, one subset is still traced, for the shapes of the estimates.
         bound = Bound.of(
             self.subsets, self.starts, wanted if wanted.any() else np.arange(count) == 0
         )
-        solution.status[[row for row in bound.raised if wanted[row]]] = Status.FAILED
+        fits.status[[row for row in bound.raised if wanted[row]]] = Status.FAILED
         every = [Problems(objectives, count) for objectives in bound.by_shape() if wanted.any()]
         if not every and bound.examples:
-            solution.put(slice(0), _outline(Problems(bound.examples[:1], count)), slice(0))
-        solution.error = bound.error if wanted.any() else None
-        solution.warnings |= remarks.on_lost_values(bound.most_lost)
-        return solution, every
+            fits.put(slice(0), _outline(Problems(bound.examples[:1], count)), slice(0))
+        fits.error = bound.error if wanted.any() else None
+        fits.warnings |= remarks.on_lost_values(bound.most_lost)
+        return fits, every
 
-    def _of(self, problems: Problems, tick: Callable[[], None]) -> Solution:
-        if not self.searches:
-            return replace(_outline(problems), status=np.full(problems.count, Status.CONVERGED))
-        if self.points is None:
-            solution = self._solved(problems, tick)
-        else:
-            solution = Solution.blank(problems.count)
-            solution.estimates, solution.coords = {POINT: self.points}, problems.trace.labels
-        if self.for_checkpoint:
-            solution.estimates |= _readings(problems, solution.estimates[POINT])
-        else:
-            del solution.estimates[POINT]
-        return solution
+    def solved(self, problems: Problems, tick: Callable[[], None]) -> SubsetFits:
+        """For one of the `bound` problems."""
 
-    def _solved(self, problems: Problems, tick: Callable[[], None]) -> Solution:
         def loss(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             tick()
             return problems.loss(rows, x)
 
-        return self.outcome(problems, problems.solve(self.usable, loss, persist=True))
+        if not self.searches:
+            return replace(_outline(problems), status=np.full(problems.count, Status.CONVERGED))
+        if self.points is None:
+            fits = self.outcome(problems, problems.solve(self.usable, loss, persist=True))
+        else:
+            fits = SubsetFits.blank(problems.count)
+            fits.estimates, fits.coords = {POINT: self.points}, problems.trace.labels
+        if self.for_checkpoint:
+            fits.estimates |= _readings(problems, fits.estimates[POINT])
+        else:
+            del fits.estimates[POINT]
+        return fits
 
-    def outcome(self, problems: Problems, found: Optimum) -> Solution:
-        level = np.flatnonzero(found.status == Status.DEGENERATE)
+    def outcome(self, problems: Problems, optimum: Optimum) -> SubsetFits:
+        level = np.flatnonzero(optimum.status == Status.DEGENERATE)
         level = level[:0] if is_frozen(self.subsets.step) else level
-        failed = problems.exists & (found.status == Status.FAILED)
+        failed = problems.exists & (optimum.status == Status.FAILED)
         for row in np.flatnonzero(failed).tolist():
             if self.subsets.is_constant(row):
-                found.status[row], failed[row] = Status.DEGENERATE, False
-        reasons, for_nan = remarks.on_failures(problems, found, failed)
-        found.status[for_nan] = Status.DEGENERATE
+                optimum.status[row], failed[row] = Status.DEGENERATE, False
+        reasons, for_nan = remarks.on_failures(problems, optimum, failed)
+        optimum.status[for_nan] = Status.DEGENERATE
 
-        fitted = problems.exists & (found.status <= Status.BOUNDARY)
-        x = np.where(fitted, found.x, problems.x)
+        fitted = problems.exists & (optimum.status <= Status.BOUNDARY)
+        x = np.where(fitted, optimum.x, problems.x)
         whole = problems.completed(x)
-        solution = _outline(problems, whole)
-        for values in solution.estimates.values():
+        fits = _outline(problems, whole)
+        for values in fits.estimates.values():
             values[~fitted] = np.nan
         log_prior = problems.log_prior(whole)
-        solution.estimates |= {LOG_PRIOR: log_prior, POINT: np.where(fitted, found.x, problems.x).T}
+        fits.estimates |= {LOG_PRIOR: log_prior, POINT: x.T}
         return replace(
-            solution,
-            status=found.status,
-            loglik=np.where(fitted, -found.value - log_prior, np.nan),
+            fits,
+            status=optimum.status,
+            loglik=np.where(fitted, -optimum.value - log_prior, np.nan),
             error=None if fitted[problems.exists].all() else problems.error,
             ran=remarks.on_running(problems),
             warnings=reasons
             | remarks.on_hierarchy(problems.trace)
             | remarks.on_potentials(problems.trace)
-            | remarks.on_undetermined(problems, found.x, level)
+            | remarks.on_undetermined(problems, optimum.x, level)
             | (set() if is_frozen(self.subsets.step) else remarks.on_jumps(problems, x))
             | remarks.on_data(problems.trace, self.subsets)
             | remarks.on_slow_loop(problems, self.subsets.total),
         )
 
 
-def _outline(problems: Problems, whole: np.ndarray | None = None) -> Solution:
+def _outline(problems: Problems, whole: np.ndarray | None = None) -> SubsetFits:
     """The estimates at completed points, or at the starts, with their labels."""
-    trace, solution = problems.trace, Solution.blank(problems.count)
+    trace, fits = problems.trace, SubsetFits.blank(problems.count)
     estimates = problems.estimates(problems.x) if whole is None else problems.outputs(whole)
-    solution.n_parameters[:] = len(problems.x)
-    return replace(solution, estimates=estimates, dims=trace.dims, coords=trace.labels)
+    fits.n_parameters[:] = len(problems.x)
+    return replace(fits, estimates=estimates, dims=trace.dims, coords=trace.labels)
 
 
 def _readings(problems: Problems, points: np.ndarray) -> dict[str, np.ndarray]:
     """(subset, reading): values that would differ under another model, or from other starts."""
-    rows, x = np.arange(problems.count), np.zeros(problems.x.shape)
+    rows, x = problems.rows, np.zeros(problems.x.shape)
     x[: points.shape[1]] = np.nan_to_num(points.T[: len(x)])
-    with np.errstate(all="ignore"):
-        near = [problems.loss(rows, at)[0] for at in (x, jittered(x, problems.bounded, 0, 0.1))]
-        outputs = [each.reshape(len(rows), -1) for each in problems.estimates(x).values()]
+    near = [problems.loss(rows, at)[0] for at in (x, jittered(x, problems.bounded, 0, 0.1))]
+    outputs = [array.reshape(len(rows), -1) for array in problems.estimates(x).values()]
     starts = np.zeros((len(rows), 1))
-    for each in problems.objectives:
-        starts[each.rows, 0] = np.nansum(np.arcsinh(each.starts), axis=(0, 2))
+    for objective in problems.objectives:
+        starts[objective.rows, 0] = np.nansum(np.arcsinh(objective.starts), axis=(0, 2))
     return {AT_POINT: np.column_stack([*near, *outputs]), AT_STARTS: starts}

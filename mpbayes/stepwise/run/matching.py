@@ -42,7 +42,7 @@ def match(step: Step, scope: Scope, workspace: Workspace) -> list[str]:
     tried = ((each, _density(step, laid_out(scope, each), workspace)) for each in others)
     layout, density = next(((a, b) for a, b in tried if b is not None), ({}, None))
     if as_given is not None and (density is None or np.allclose(density, as_given, equal_nan=True)):
-        return []  # it minds the order itself, or the order does not matter
+        return []  # the model transposes for itself, or the order does not matter
     if density is not None and as_given is None:
         workspace.job.layouts[step.name] = layout
         return []
@@ -108,8 +108,8 @@ def _density(step: Step, scope: Scope, workspace: Workspace) -> np.ndarray | Non
     whole = Partition.of(step, scope).subsets(step, candidates(step)[0], scope, workspace)
     rows = np.unique(np.linspace(0, whole.count - 1, _SUBSETS).astype(int))
     subsets = replace(whole.part(rows), job=Job(), total=len(rows))
-    found = Bound.of(subsets, {}, np.ones(len(rows), dtype=bool)).objectives
+    objectives = Bound.of(subsets, {}, np.ones(len(rows), dtype=bool)).objectives
     losses = np.full(len(rows), np.nan)
-    for each in found:
+    for each in objectives:
         losses[each.rows] = each.loss(each.lanes, each.probe())[0]
-    return losses if found and not any(each.errors for each in found) else None
+    return losses if objectives and not any(objective.errors for objective in objectives) else None

@@ -36,10 +36,10 @@ class Partition:
         for dim in step.over:
             holders = {name: array for name, array in arrays.items() if dim in array.dims}
             if not holders:
-                found = {name: array.dims for name, array in arrays.items()}
+                dims = {name: array.dims for name, array in arrays.items()}
                 raise ValueError(
                     f"Step {step.name!r} is repeated over {dim!r}, but none of its model's "
-                    f"arguments has that dim. They have: {found}."
+                    f"arguments has that dim. They have: {dims}."
                 )
             others = {d for array in holders.values() for d in array.dims} - {dim}
             try:
@@ -61,13 +61,13 @@ class Partition:
     @classmethod
     def _of_groups(cls, step: Step, scope: Scope) -> "Partition":
         labels = [scope[name].variable for name in step.over if is_grouping(name, scope)]
-        dims = {each.dims for each in labels}
+        dims = {label.dims for label in labels}
         if len(labels) < len(step.over) or len(dims) > 1 or labels[0].ndim != 1:
             raise ValueError(
                 f"Step {step.name!r} is repeated over the groups in {', '.join(step.over)}. These "
                 "must be its only `over`, and lie along one dim."
             )
-        if any(each.isnull().any() for each in labels):
+        if any(label.isnull().any() for label in labels):
             raise ValueError(
                 f"Step {step.name!r} is repeated over {', '.join(step.over)}, where a label is "
                 "missing. Drop those points, or give them a label of their own."
@@ -211,3 +211,26 @@ def _check_within_reach(name: str, label: float, values: np.ndarray) -> None:
             f"{name}={label} is outside the data, which run from {distinct[0]:g} "
             f"to {distinct[-1]:g}."
         )
+
+
+def scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: int) -> np.ndarray:
+    """(subset, ...) as (...), with each subset's entries at their positions along one ``axis``.
+
+    That axis, counted without the subsets', gets the length ``size``. NaN fills what is left.
+    """
+    table = np.moveaxis(table, axis + 1, 1)
+    subset = np.repeat(np.arange(len(members)), list(map(len, members)))
+    index, places = np.concatenate([np.arange(len(m)) for m in members]), np.concatenate(members)
+    kept = (places < size) & (index < table.shape[1])
+    whole = np.full((size, *table.shape[2:]), np.nan)
+    whole[places[kept]] = table[subset[kept], index[kept]]
+    return np.moveaxis(whole, 0, axis)
+
+
+def with_dropped(array: xr.DataArray, kept: Mapping[str, np.ndarray]) -> xr.DataArray:
+    """With NaN for the points that a step was not given, by the masks of `Workspace.kept`."""
+    for dim, mask in kept.items():
+        if array.sizes.get(dim) == mask.sum():
+            back = np.maximum(np.cumsum(mask) - 1, 0)
+            array = array.isel({dim: back}).where(xr.Variable(dim, mask))
+    return array

@@ -16,16 +16,16 @@ from mpbayes.stepwise.optimize.bfgs import LARGEST_BLOCK
 from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.run.block import Block, Probe
 from mpbayes.stepwise.run.checkpoint import Checkpoint
+from mpbayes.stepwise.run.fits import AT_POINT, AT_STARTS, POINT, SubsetFits
 from mpbayes.stepwise.run.remarks import HOW_TO_AVOID_REBUILDING, on_raising
-from mpbayes.stepwise.run.solution import AT_POINT, AT_STARTS, POINT, Solution
 from mpbayes.stepwise.status import Status, warn_once
 from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace.build import PlanError, data_as_given, on_arrays
 from mpbayes.stepwise.trace.declared import check_starts, estimates_of
 from mpbayes.stepwise.trace.subsets import Subsets
 
-Finished = Callable[[slice, Solution], None]
-Parts = list[tuple[slice, Solution]]
+Finished = Callable[[slice, SubsetFits], None]
+Parts = list[tuple[slice, SubsetFits]]
 Tick = Callable[[], None]
 
 _SLOW_BLOCK = 100  # subsets, where each needs a model of its own
@@ -35,9 +35,9 @@ _FEWEST_TASKS = 16
 
 def solve(
     count: int, make: Callable[[], Block], checkpoint: Checkpoint, advance: Callable[[int], None]
-) -> Solution:
+) -> SubsetFits:
     """Fit the subsets that the checkpoint lacks. ``make`` is called only if there are any."""
-    parts, pending = list(checkpoint.solutions()), np.ones(count, dtype=bool)
+    parts, pending = list(checkpoint.fits()), np.ones(count, dtype=bool)
     is_checked = checkpoint.folder is not None and not checkpoint.is_trusted
     made = cache(lambda: replace(make(), for_checkpoint=is_checked))
     if parts and is_checked:
@@ -46,19 +46,23 @@ def solve(
         pending[block] = False
     advance(count - int(pending.sum()))
 
-    def finished(block: slice, solution: Solution) -> None:
-        checkpoint.keep_solution(block, solution)
-        parts.append((block, solution))
+    def finished(block: slice, fits: SubsetFits) -> None:
+        checkpoint.keep_solution(block, fits)
+        parts.append((block, fits))
         advance(int(pending[block].sum()))
 
     if not pending.any():
         return _joined(count, parts)
-    _share_out(work := made(), pending, finished, lambda: advance(0))
-    whole = _joined(count, parts)
-    if whole.error is not None and (whole.status > Status.BOUNDARY).all():
-        whole.error.add_note(on_raising(work.subsets))
-        raise whole.error
-    return whole
+    _share_out(made(), pending, finished, lambda: advance(0))
+    return unless_all_raised(_joined(count, parts), made().subsets)
+
+
+def unless_all_raised(fits: SubsetFits, subsets: Subsets) -> SubsetFits:
+    """The fits; but if the model raised and no subset has an estimate, raises that error."""
+    if fits.error is not None and (fits.status > Status.BOUNDARY).all():
+        fits.error.add_note(on_raising(subsets))
+        raise fits.error
+    return fits
 
 
 def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
@@ -71,9 +75,9 @@ def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
     points = before.get(POINT, np.zeros((count, 0)))
     again = replace(whole, points=points, usable=whole.usable & done[:, None])
     _share_out(again, done, lambda *part: now.append(part), lambda: None)
-    found = _joined(count, now)
-    after, blank = found.estimates, np.full((count, 1), np.nan)
-    labels = [{d: list(map(str, own)) for d, own in s.coords.items()} for s in (kept, found)]
+    today = _joined(count, now)
+    after, blank = today.estimates, np.full((count, 1), np.nan)
+    labels = [{d: list(map(str, own)) for d, own in s.coords.items()} for s in (kept, today)]
 
     def agrees(name: str) -> bool:
         old, new = padded([before.get(name, blank), after.get(name, blank)])
@@ -83,20 +87,21 @@ def _still_valid(whole: Block, parts: Parts, checkpoint: Checkpoint) -> Parts:
         raise checkpoint.refusal()
     if not agrees(AT_STARTS):
         checkpoint.forget()
-    return list(checkpoint.solutions())
+    return list(checkpoint.fits())
 
 
 def _share_out(work: Block, pending: np.ndarray, finished: Finished, tick: Tick) -> None:
     if any(map(is_lazy, work.subsets.arrays.values())):
-        _on_dask(work, pending, finished)
+        wanted = [(at, job) for at, job in as_tasks(work, _on_worker) if pending[at].any()]
+        each_result([job for _, job in wanted], lambda n, fits: finished(wanted[n][0], fits))
     else:
         _here(work, pending, finished, tick, warn=work.points is None)
 
 
-def _joined(count: int, parts: Parts) -> Solution:
-    whole = Solution.blank(count)
-    for block, solution in sorted(parts, key=lambda part: part[0].start):
-        whole.put(block, solution)
+def _joined(count: int, parts: Parts) -> SubsetFits:
+    whole = SubsetFits.blank(count)
+    for block, fits in sorted(parts, key=lambda part: part[0].start):
+        whole.put(block, fits)
     return whole
 
 
@@ -109,8 +114,8 @@ def _here(whole: Block, pending: np.ndarray, finished: Finished, tick: Tick, war
         size = min(size, _SLOW_BLOCK)
 
     def work(block: slice) -> None:
-        found = whole.part(block).solve(tick)
-        finished(block, replace(found, ran=found.ran | ran, warnings=found.warnings | warnings))
+        fits = whole.part(block).solve(tick)
+        finished(block, replace(fits, ran=fits.ran | ran, warnings=fits.warnings | warnings))
 
     map_blocks(work, [block for block in slices(subsets.count, size) if pending[block].any()])
 
@@ -134,11 +139,6 @@ def probed(whole: Block, warn: bool) -> tuple[Probe, set[str], set[str]]:
     return probe, ran, warnings
 
 
-def _on_dask(whole: Block, pending: np.ndarray, finished: Finished) -> None:
-    wanted = [each for each in as_tasks(whole, _on_worker) if pending[each[0]].any()]
-    each_result([each for _, each in wanted], lambda n, found: finished(wanted[n][0], found))
-
-
 def as_tasks(
     whole: Block, work: Callable[[Block], Any], fewest: int = _FEWEST_TASKS
 ) -> list[tuple[slice, Any]]:
@@ -146,7 +146,7 @@ def as_tasks(
     subsets = whole.subsets
     lazy = {name: array for name, array in subsets.arrays.items() if is_lazy(array)}
     if not is_frozen(subsets.step):
-        _rehearse(whole, lazy)
+        _dry_run(whole, lazy)
     tasks = max(fewest, *(array.numblocks[0] for array in lazy.values()))
     size = min(chunk_bytes() // subsets.bytes_each, -(-subsets.count // tasks), LARGEST_BLOCK)
     blocks = slices(subsets.count, size)
@@ -157,7 +157,7 @@ def as_tasks(
     }
     # Only what all subsets share is sent to every worker.
     own = dict.fromkeys(subsets.repeated, np.zeros(0))
-    shared = constant(replace(subsets, arrays={**subsets.arrays, **own}))
+    shared = constant(subsets.with_arrays(own))
 
     def remote(k: int) -> object:
         arrays = {
@@ -169,14 +169,13 @@ def as_tasks(
     return [(block, remote(k)) for k, block in enumerate(blocks)]
 
 
-def _rehearse(whole: Block, lazy: dict[str, Any]) -> None:
+def _dry_run(whole: Block, lazy: dict[str, Any]) -> None:
     """Build the model on made-up values, so that a faulty plan is refused before data are read."""
     subsets = whole.subsets
     arrays = {name: np.ones((1, *array.shape[1:]), array.dtype) for name, array in lazy.items()}
-    first = replace(subsets, arrays={**subsets.arrays, **arrays})
     try:
         with data_as_given():
-            model = on_arrays(first, 0)
+            model = on_arrays(subsets.with_arrays(arrays), 0)
     except PlanError:
         raise
     except Exception:  # it may object to those values
@@ -193,7 +192,7 @@ def _assembled(
     return alone(work, Block(subsets, **rest))
 
 
-def _on_worker(block: Block) -> Solution:
+def _on_worker(block: Block) -> SubsetFits:
     count, parts = block.subsets.count, Parts()
     _here(block, np.ones(count, bool), lambda *part: parts.append(part), lambda: None, False)
     return _joined(count, parts)

@@ -1,7 +1,6 @@
 """Posterior and prior draws, as the groups of an ArviZ DataTree."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -13,18 +12,18 @@ from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.results.fitted import FittedPlan, Group, Versions
 from mpbayes.stepwise.sample import links
 from mpbayes.stepwise.sample.groups import about_data, with_whole_counts, without_gaps
-from mpbayes.stepwise.sample.hierarchy import Hierarchy, weak_priors
-from mpbayes.stepwise.sample.marginal import Marginal, Weak
 from mpbayes.stepwise.sample.predictive import Draws
 from mpbayes.stepwise.sample.prior import prior_draws
-from mpbayes.stepwise.sample.rehearsal import rehearsed
 from mpbayes.stepwise.sample.report import Report
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.sample.selection import Selection
+from mpbayes.stepwise.sample.separate.marginal import Marginal, Marginals, Weak
+from mpbayes.stepwise.sample.separate.refit_errors import refit_errors
+from mpbayes.stepwise.sample.shared.hierarchy import Hierarchy, weak_priors
 from mpbayes.stepwise.sample.stages import Stages
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step, is_frozen
-from mpbayes.stepwise.uncertainty.together import Together
+from mpbayes.stepwise.uncertainty.shared import SharedFit
 
 _TOO_NARROW = 1.2
 
@@ -49,7 +48,7 @@ def sample(fitted: FittedPlan, request: Request, own_layout: bool = False) -> di
         weak = {each.group: each.weak for own in marginals.values() for each in own}
         for step in selection.drawn:
             weak |= weak_priors(fitted, step) if step.shared else {}
-        posterior, report = _posterior(fitted, request, selection, marginals, weak, rng)
+        posterior, report = _posterior(selection, marginals, weak, rng)
         attrs = {"sampler": report.sampler, "propagate": int(request.propagate)}
         groups = {
             "posterior": posterior.labelled(selection.shown).assign_attrs(attrs),
@@ -59,11 +58,11 @@ def sample(fitted: FittedPlan, request: Request, own_layout: bool = False) -> di
         }
         prior = None
         if request.prior:
-            prior = _prior(fitted, request, selection, marginals, weak, prior_rng)
+            prior = prior_draws(selection, marginals, weak, prior_rng)
             groups["prior"] = prior.labelled(selection.shown)
         pointwise = request.log_likelihood and not own_layout
         groups |= about_data(posterior, prior, selection.shown, pointwise, data_rng)
-    groups = _numbered(groups, request, selection)
+    groups = selection.labelled(groups)
     return groups if own_layout else with_whole_counts(without_gaps(groups))
 
 
@@ -82,57 +81,55 @@ def sample_prior(fitted: FittedPlan, request: Request) -> dict[str, xr.Dataset]:
                 "Give it one, or call sample(prior=True) on the fit, which makes up a wide one."
             )
     with announcing_compilation(request.progressbar):
-        prior = _prior(fitted, request, selection, {}, {}, rng)
-        found = {"prior": prior.labelled(selection.shown)}
-        found |= about_data(None, prior, selection.shown, False, data_rng)
-    return with_whole_counts(_numbered(found, request, selection))
+        prior = prior_draws(selection, {}, {}, rng)
+        by_name = {"prior": prior.labelled(selection.shown)}
+        by_name |= about_data(None, prior, selection.shown, False, data_rng)
+    return with_whole_counts(selection.labelled(by_name))
 
 
 def _posterior(
-    fitted: FittedPlan,
-    request: Request,
-    selection: Selection,
-    marginals: Mapping[Step, Sequence[Marginal]],
-    weak: Mapping[Group, Weak],
-    rng: np.random.Generator,
+    selection: Selection, marginals: Marginals, weak: Mapping[Group, Weak], rng: np.random.Generator
 ) -> tuple[Draws, Report]:
-    report = Report(fitted, request, selection.drawn)
+    fitted, request = selection.fitted, selection.request
     early = {step: own for step, own in marginals.items() if not links.after_shared(fitted, step)}
-    rehearsal = rehearsed(fitted, early, rng, request.progressbar) if request.propagate else None
-    stages = Stages(fitted, request, report, rng, rehearsal)
+    refits = refit_errors(fitted, early, rng, request.progressbar) if request.propagate else None
+    draws = Draws(fitted, request)
+    stages = Stages(draws, selection.drawn, rng, refits)
+    report = stages.report
     for step in selection.drawn:
         conditional, keep = request.propagate and bool(step.needs), selection.wants_points(step)
         if not step.shared:
             stages.draw(step, marginals[step], conditional, keep)
         elif fitted.groups(step):
-            stages.draw_jointly(Hierarchy(fitted, step, "posterior", weak), conditional, keep)
-            report.notes += _on_dependence(Together(fitted, step))
+            stages.draw_shared(Hierarchy(fitted, step, "posterior", weak), conditional, keep)
+            report.notes += _on_dependence(SharedFit(fitted, step))
     # These come last, as later steps were fitted without them.
-    stages.forget_rehearsal()
+    stages.forget_refits()
     for step in selection.shown:
         conditional = request.propagate and bool(step.needs)
         for group in selection.without_estimates(step):
             own = _proper(group, "posterior" if group.has_data else "prior")
             stages.draw(step, own, conditional, keep=selection.wants_points(step))
         report.notes += _on_filled(fitted, step, stages.versions)
-    swayed = {n for s in selection.shown for each in marginals.get(s, ()) for n in each.swayed()}
+    prior_sensitive = {
+        n for s in selection.shown for each in marginals.get(s, ()) for n in each.prior_sensitive()
+    }
     notes = [
         f"{name}: the data say little, so its wide default prior matters; give it a prior"
-        for name in sorted(swayed)
+        for name in sorted(prior_sensitive)
     ]
     warn_once([*notes, *report.lines()], "The posterior needs attention; see its `diagnostics`.")
-    return Draws(fitted, request, stages.versions, stages.points), report
+    return draws, report
 
 
-def _on_dependence(together: Together) -> list[str]:
-    ratio = np.sqrt(
-        (np.diag(together.covariance) / np.diag(together.by_model.inverse[..., 0])).max()
-    )
-    return [
-        f"{together.step.name}: its subsets depend on each other, which the model leaves out, so "
-        f"the shared parameters' posterior is up to {ratio:.1f} times too narrow; use stderr() or "
+def _on_dependence(fit: SharedFit) -> list[str]:
+    ratio = np.sqrt((np.diag(fit.covariance) / np.diag(fit.by_model.inverse[..., 0])).max())
+    note = (
+        f"{fit.step.name}: its subsets depend on each other, which the model leaves out, so the "
+        f"shared parameters' posterior is up to {ratio:.1f} times too narrow; use stderr() or "
         "intervals()"
-    ] * bool(ratio > _TOO_NARROW)
+    )
+    return [note] if ratio > _TOO_NARROW else []
 
 
 def _on_filled(fitted: FittedPlan, step: Step, versions: Versions) -> list[str]:
@@ -146,15 +143,6 @@ def _on_filled(fitted: FittedPlan, step: Step, versions: Versions) -> list[str]:
     return sorted(lines)
 
 
-def _has_a_prior(group: Group) -> bool:
-    """Not if its model raises, has other shapes than the estimates, or scales a prior by NaN."""
-    with suppress(Exception):
-        problems = group.problems(target="prior")
-        group.store(group.fitted.versions(1), problems.outputs(problems.whole))
-        return bool(np.isfinite(problems.log_prior(problems.whole)).all())
-    return False
-
-
 def _proper(group: Group, target: Target) -> list[Marginal]:
     """None if its model raises, or has other shapes than the estimates."""
     try:
@@ -162,37 +150,10 @@ def _proper(group: Group, target: Target) -> list[Marginal]:
         group.store(group.fitted.versions(1), whole.problems.estimates(whole.mode.T))
     except Exception:
         return []
-    status = group.partition.stack(group.fitted.status[group.step.name])[group.rows]
+    status = group.outcomes
     # Constant data may leave no posterior either, if even its own density has no peak.
     proper = whole.has_mode | (whole.problems.exists & (status == "failed"))
     return [Marginal(group.subset(proper), target, {})] if proper.any() else []
-
-
-def _prior(
-    fitted: FittedPlan,
-    request: Request,
-    selection: Selection,
-    marginals: Mapping[Step, Sequence[Marginal]],
-    weak: Mapping[Group, Weak],
-    rng: np.random.Generator,
-) -> Draws:
-    needed = links.ancestors(fitted, selection.shown)
-    groups, weak = dict[Step, list[Group]](), dict(weak)
-    for step in fitted.structure.steps:
-        if step in marginals and (step in selection.feeding or step not in needed):
-            groups[step] = [each.group for each in marginals[step]]
-        elif step in needed or step in selection.shown:
-            groups[step] = fitted.groups(step)
-            if lacking := [g for g in groups[step] if g.trace.flat and g not in weak]:
-                weak |= (
-                    weak_priors(fitted, step)
-                    if step.shared
-                    else {g: Marginal(g).weak for g in lacking}
-                )
-    for step in selection.shown:
-        unfitted = [] if step.needs else selection.without_estimates(step)
-        groups[step] = groups[step] + [g for g in unfitted if _has_a_prior(g)]
-    return prior_draws(fitted, request, groups, weak, selection.shown, rng)
 
 
 def _default_priors(
@@ -206,17 +167,3 @@ def _default_priors(
     note = "Normal(mu, sigma), within the parameter's range, for each one without a prior"
     priors = fitted.labelled(used, "argument").assign_coords(argument=["mu", "sigma"])
     return priors.assign_attrs(description=note)
-
-
-def _numbered(
-    groups: Mapping[str, xr.Dataset], request: Request, selection: Selection
-) -> dict[str, xr.Dataset]:
-    """Those that hold anything, at the chosen subsets."""
-    numbers = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
-    return {
-        name: group.isel(selection.along(group)).assign_coords(
-            numbers if "draw" in group.dims else {}
-        )
-        for name, group in groups.items()
-        if group.data_vars
-    }

@@ -15,47 +15,40 @@ from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.observations import Observation, laid_out
-from mpbayes.stepwise.uncertainty.refit import batches
+from mpbayes.stepwise.uncertainty.refit import in_batches
 from mpbayes.stepwise.uncertainty.simulation import CANNOT_DRAW
 
+Scopes = tuple[slice, list[Scope]]  # some draws, and a scope for each
 _BY_DRAW = ("chain", "draw")
-
-
-def by_draw(
-    fitted: FittedPlan, step: Step, versions: Versions, request: Request
-) -> Iterator[tuple[slice, list[Scope]]]:
-    """A step's scope under each draw of the earlier ones, some at a time."""
-    workspace = fitted.workspace()
-
-    def scope(k: int) -> Scope:
-        workspace.prepared.clear()
-        return fitted.scope(workspace, step, versions, k)
-
-    with progress(f"{step.name}, by draw", request.total, request.progressbar) as advance:
-        for batch in batches(fitted, request.total):
-            numbers = range(request.total)[batch]
-            yield batch, [scope(k) for k in numbers]
-            advance(len(numbers))
 
 
 class Draws:
     """Draws of the parameters, and what the steps' models make of each.
 
-    ``points`` are (row, parameter, draw), unconstrained and with any latent variables.
+    Attributes
+    ----------
+    versions
+        The draws so far, and the estimates of all else.
+    points
+        By group that is kept: (row, parameter, draw), unconstrained and with any latent variables.
     """
 
-    def __init__(
-        self,
-        fitted: FittedPlan,
-        request: Request,
-        versions: Versions,
-        points: Mapping[Group, np.ndarray],
-    ) -> None:
-        self.fitted, self.request, self.versions = fitted, request, versions
-        self.points: dict[Group, np.ndarray] = {
-            group: x.transpose(1, 2, 0).reshape(x.shape[1], *request.shape, len(x))
-            for group, x in points.items()
-        }
+    def __init__(self, fitted: FittedPlan, request: Request) -> None:
+        self.fitted, self.request = fitted, request
+        self.versions = fitted.versions(request.total)
+        self.points: dict[Group, np.ndarray] = {}
+
+    def scopes(self, step: Step, instead: Versions | None = None) -> Iterator[Scopes]:
+        """A step's scope under each draw of the earlier ones, or of some given ``instead``."""
+        fitted, request, workspace = self.fitted, self.request, self.fitted.workspace()
+        versions = self.versions | (instead or {})
+
+        def scope(k: int) -> Scope:
+            workspace.prepared.clear()
+            return fitted.scope(workspace, step, versions, k)
+
+        label = f"{step.name}, by draw"
+        return in_batches(fitted, scope, request.total, label, request.progressbar)
 
     def labelled(self, steps: Sequence[Step]) -> xr.Dataset:
         """Some steps' estimates, and the Deterministics."""
@@ -66,10 +59,10 @@ class Draws:
 
     def _deterministics(self) -> dict[str, xr.DataArray]:
         """Those that are not estimates already."""
-        found: dict[str, xr.DataArray] = {}
+        arrays: dict[str, xr.DataArray] = {}
         for step in dict.fromkeys(group.step for group in self.points if group.deterministics):
             group = next(g for g in self.points if g.step is step and g.deterministics)
-            one = group.problems(target="deterministics").outputs(self.points[group][:, 0, 0])
+            one = group.problems(target="deterministics").outputs(self.points[group][..., 0].T)
             size = sum(values[0].size for values in one.values()) * group.partition.count
             if 8 * size * self.request.total > memory_bytes() / 10:
                 warn_once(
@@ -78,36 +71,36 @@ class Draws:
                 )
                 continue
             for name, array in self._evaluated(step, "deterministics").items():
-                taken = name in found or name in self.fitted.arrays
-                found[f"{step.name}_{name}" if taken else name] = array
-        return found
+                taken = name in arrays or name in self.fitted.arrays
+                arrays[f"{step.name}_{name}" if taken else name] = array
+        return arrays
 
     def of_observed(
         self, chosen: Mapping[str, Observation], target: Target, rng: Any = None
     ) -> xr.Dataset:
-        steps = dict.fromkeys(each.step for each in chosen.values())
+        steps = dict.fromkeys(law.step for law in chosen.values())
         try:
-            found = {step: self._evaluated(step, target, rng) for step in steps}
+            by_step = {step: self._evaluated(step, target, rng) for step in steps}
         except NotImplementedError as error:
             raise ValueError(f"There are no predictive draws. {CANNOT_DRAW}") from error
-        return xr.Dataset({name: found[each.step][each.name] for name, each in chosen.items()})
+        return xr.Dataset({name: by_step[law.step][law.name] for name, law in chosen.items()})
 
     def observed(self, chosen: Mapping[str, Observation]) -> xr.Dataset:
         """The values themselves; NaN where they have no part in the likelihood."""
-        found = {}
-        for name, each in chosen.items():
+        arrays = {}
+        for name, law in chosen.items():
             values = {
-                group: group.problems(target="observed").outputs(x[:, 0, 0])[each.name]
+                group: group.problems(target="observed").outputs(x[..., 0].T)[law.name]
                 for group, x in self.points.items()
-                if group.step is each.step and each.name in group.trace.observed
+                if group.step is law.step and law.name in group.trace.observed
             }
-            found[name] = laid_out(self.fitted, each.step, each.name, values)
-        return xr.Dataset(found)
+            arrays[name] = laid_out(self.fitted, law.step, law.name, values)
+        return xr.Dataset(arrays)
 
     def simulated(self, rng: np.random.Generator) -> xr.Dataset:
         """One run of the plan's ``simulate`` for each draw."""
         fitted, request = self.fitted, self.request
-        found: dict[str, np.ndarray] = {}
+        runs: dict[str, np.ndarray] = {}
         with progress("predictive", request.total, request.progressbar) as advance:
             for k, stream in enumerate(rng.spawn(request.total)):
                 params = {
@@ -115,12 +108,12 @@ class Draws:
                     for name, array in fitted.arrays.items()
                 }
                 for name, array in fitted.simulated(stream, params).items():
-                    if name not in found:
-                        found[name] = np.empty((*request.shape, *array.shape), array.dtype)
-                    found[name][divmod(k, request.draws)] = array.values
+                    if name not in runs:
+                        runs[name] = np.empty((*request.shape, *array.shape), array.dtype)
+                    runs[name][divmod(k, request.draws)] = array.values
                 advance(1)
-        variables = {name: ((*_BY_DRAW, *fitted.data[name].dims), v) for name, v in found.items()}
-        return xr.Dataset(variables, fitted.data[list(found)].coords)
+        variables = {name: ((*_BY_DRAW, *fitted.data[name].dims), v) for name, v in runs.items()}
+        return xr.Dataset(variables, fitted.data[list(runs)].coords)
 
     def _evaluated(self, step: Step, target: Target, rng: Any = None) -> dict[str, xr.DataArray]:
         by_name: dict[str, dict[Group, np.ndarray]] = {}
@@ -132,12 +125,13 @@ class Draws:
 
     def _outputs(self, group: Group, target: Target, rng: Any) -> dict[str, np.ndarray]:
         """Each is (chain, draw, row, ...), given the same draw of the earlier stages."""
-        fitted, request, x = self.fitted, self.request, self.points[group]
-        if not (group.step.needs and request.propagate):
-            return group.problems(target=target).outputs(x, rng)
-        x, parts = x.reshape(len(x), request.total, -1), []
-        for batch, scopes in by_draw(fitted, group.step, self.versions, request):
-            problems = group.problems(scopes, target)
-            parts.append(problems.outputs(x[:, batch].reshape(len(x), -1), rng))
-        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {n: v.reshape(*request.shape, -1, *v.shape[1:]) for n, v in joined.items()}
+        x, shape = self.points[group].transpose(1, 2, 0), self.request.shape
+        if group.step.needs and self.request.propagate:
+            parts = [
+                group.problems(scopes, target).outputs(x[:, batch], rng)
+                for batch, scopes in self.scopes(group.step)
+            ]
+            outputs = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        else:
+            outputs = group.problems(target=target).outputs(x, rng)
+        return {name: values.reshape(*shape, *values.shape[1:]) for name, values in outputs.items()}

@@ -1,7 +1,7 @@
 """The steps and subsets that `sample` is to draw, and whether time and memory allow that."""
 
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -10,11 +10,12 @@ import xarray as xr
 
 from mpbayes.compute.memory import require_memory
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
+from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.partition import Partition
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.rehearsal import REPLICATES
 from mpbayes.stepwise.sample.request import Request
+from mpbayes.stepwise.sample.separate.refit_errors import REPLICATES
 from mpbayes.stepwise.step import Step
 
 _LEAPFROGS, _EVALUATIONS = 15, 16  # typical: of one NUTS draw, and of one refit beyond its Hessian
@@ -24,13 +25,12 @@ class Selection:
     """The steps and subsets that are shown, and those that must be drawn for their sake."""
 
     def __init__(self, fitted: FittedPlan, request: Request) -> None:
-        structure, self._fitted, self._request = fitted.structure, fitted, request
+        structure, self.fitted, self.request = fitted.structure, fitted, request
         names = [request.stages] if isinstance(request.stages, str) else request.stages
         self.shown = structure.steps if names is None else [structure.step(name) for name in names]
         if (wanted := request.variables) is not None:
             holders = self._holders(wanted)
-            about_data = request.log_likelihood or request.posterior_predictive or request.prior
-            self.shown = self.shown if about_data else holders
+            self.shown = self.shown if request.data_groups else holders
         self.feeding = links.ancestors(fitted, self.shown) if request.propagate else set()
         self.drawn = [
             step for step in structure.steps if step in self.shown or step in self.feeding
@@ -40,7 +40,7 @@ class Selection:
     def _holders(self, wanted: list[str]) -> list[Step]:
         """The steps that have any of some estimates and Deterministics."""
         offered = {
-            step: [n for g in self._fitted.groups(step) for n in (*g.names, *g.deterministics)]
+            step: [n for g in self.fitted.groups(step) for n in (*g.names, *g.deterministics)]
             for step in self.shown
         }
         every = dict.fromkeys(name for own in offered.values() for name in own)
@@ -49,10 +49,10 @@ class Selection:
         return [step for step, own in offered.items() if set(own) & set(wanted)]
 
     def _positions(self, dim: str, labels: Any) -> np.ndarray:
-        dims = {dim for step in self._fitted.structure.steps for dim in step.over}
+        dims = {dim for step in self.fitted.structure.steps for dim in step.over}
         if dim not in dims:
             raise ValueError(f"`sites` selects along {sorted(dims)}; got {dim!r}.")
-        along = self._fitted.status[dim]
+        along = self.fitted.status[dim]
         numbers = along.copy(data=np.arange(along.size))
         nearest = along.dtype.kind == "f" and not isinstance(labels, slice)
         try:
@@ -65,33 +65,44 @@ class Selection:
 
     def along(self, group: xr.Dataset) -> dict[Hashable, np.ndarray]:
         """The indexers that take the chosen subsets, and a table's rows of them, from a group."""
-        found: dict[Hashable, np.ndarray] = {}
+        indexers: dict[Hashable, np.ndarray] = {}
         for name, positions in self.indexers.items():
             if name in group.dims:
-                found[name] = positions
-            if name in self._fitted.own.labels:
-                labels = self._fitted.data[name]
-                chosen = labels.isin(self._fitted.own.labels[name][positions]).values
+                indexers[name] = positions
+            if name in self.fitted.own.labels:
+                labels = self.fitted.data[name]
+                chosen = labels.isin(self.fitted.own.labels[name][positions]).values
                 if labels.dims[0] in group.dims:
-                    found[labels.dims[0]] = found.get(labels.dims[0], True) & chosen
-        return found
+                    indexers[labels.dims[0]] = indexers.get(labels.dims[0], True) & chosen
+        return indexers
+
+    def labelled(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        """The groups that hold anything, at the chosen subsets, with numbered chains and draws."""
+        numbers = {"chain": np.arange(self.request.chains), "draw": np.arange(self.request.draws)}
+        return {
+            name: group.isel(self.along(group)).assign_coords(
+                numbers if "draw" in group.dims else {}
+            )
+            for name, group in groups.items()
+            if group.data_vars
+        }
 
     def wanted(self, group: Group) -> np.ndarray:
         """Marks the rows of a group that are shown."""
         mask = xr.ones_like(group.partition.unstack(np.zeros(group.partition.count)), bool)
         for dim in set(self.indexers) & set(mask.dims):
             mask = mask & xr.Variable(dim, np.isin(np.arange(mask.sizes[dim]), self.indexers[dim]))
-        return group.partition.stack(mask)[group.rows] & (group.step in self.shown)
+        return group.of_rows(mask) & (group.step in self.shown)
 
     def groups(self, step: Step) -> list[Group]:
-        groups = self._fitted.groups(step)
+        groups = self.fitted.groups(step)
         if step in self.feeding or step.shared or not self.indexers:
             return groups
         return [group.subset(self.wanted(group)) for group in groups if self.wanted(group).any()]
 
     def without_estimates(self, step: Step) -> list[Group]:
         """The shown subsets that have no mode, with data and without, if priors are proper."""
-        fitted = self._fitted
+        fitted = self.fitted
         partition = Partition.of(step, fitted.own.scope(step))
         lacking = partition.stack(fitted.status[step.name].isin(["degenerate", "failed"]))
         if step.choose or step.finish or step.shared or not lacking.any():
@@ -100,10 +111,8 @@ class Selection:
             group = Group(fitted, step, {}, partition, np.flatnonzero(lacking), estimated=False)
         except Exception:  # the model raises there, as the fit has said
             return []
-        wanted, has_data = (
-            self.wanted(group) & (not group.has_flat),
-            np.zeros(len(group.rows), bool),
-        )
+        wanted = self.wanted(group) & (not group.has_flat)
+        has_data = np.zeros(len(group.rows), bool)
         with suppress(Exception):  # none has data, or the model raises as it did in the fit
             has_data = group.problems().exists
         with_data, without = group.subset(wanted & has_data), group.subset(wanted & ~has_data)
@@ -112,20 +121,18 @@ class Selection:
 
     def wants_points(self, step: Step) -> bool:
         """Whether anything is to be worked out from the step's draws."""
-        request, wanted = self._request, self._request.variables
-        derived = {name for group in self._fitted.groups(step) for name in group.deterministics}
+        request, wanted = self.request, self.request.variables
+        derived = {name for group in self.fitted.groups(step) for name in group.deterministics}
         derived &= derived if wanted is None else set(wanted)
-        about_data = request.log_likelihood or request.posterior_predictive or request.prior
-        return step in self.shown and bool(derived or about_data)
+        return step in self.shown and bool(derived or request.data_groups)
 
     def check_cost(self) -> None:
         """Time is extrapolated from one preparation and one evaluation of each step."""
-        fitted, request, seconds = self._fitted, self._request, 0.0
+        fitted, request, seconds = self.fitted, self.request, 0.0
         size = sum(array.size for array in fitted.arrays.values())
         copies = 4 if self.feeding or any(map(self.wants_points, self.shown)) else 1.5
-        extras = request.log_likelihood + request.posterior_predictive + request.prior
         largest = max(array.size for array in fitted.data.values())
-        needed = 8 * request.total * (copies * size + 2 * extras * largest)
+        needed = 8 * request.total * (copies * size + 2 * request.data_groups * largest)
         require_memory(needed, f"{request.total:,} draws", "Ask for fewer draws or groups.")
         for step in (step for step in self.drawn if not step.shared):  # which time themselves
             began = time.perf_counter()
@@ -133,7 +140,7 @@ class Selection:
             refit = time.perf_counter() - began
             for group in self.groups(step):
                 problems = (group.by_shortcut([]) or group).problems()
-                size, once = len(problems.x), _seconds(problems, np.arange(problems.count))
+                size, once = len(problems.x), _seconds(problems)
                 refit += (min(size, 20) + _EVALUATIONS) * once
                 if request.method != "laplace":
                     chained = _LEAPFROGS * request.chains * (request.tune + request.draws)
@@ -143,10 +150,10 @@ class Selection:
         request.check_hours(seconds)
 
 
-def _seconds(problems: Any, rows: np.ndarray) -> float:
+def _seconds(problems: Problems) -> float:
     times = []
     for _ in range(2):  # the first call may load a kernel
         began = time.perf_counter()
-        problems.loss(rows, problems.x[:, rows])
+        problems.loss(problems.rows, problems.x)
         times.append(time.perf_counter() - began)
     return min(times)

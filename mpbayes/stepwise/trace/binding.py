@@ -11,7 +11,7 @@ from mpbayes.stepwise.evaluate.gaps import without_gaps
 from mpbayes.stepwise.evaluate.objective import Objective
 from mpbayes.stepwise.evaluate.padding import merged
 from mpbayes.stepwise.graph import DENSITIES, Target
-from mpbayes.stepwise.trace.inputs import Named
+from mpbayes.stepwise.trace.job import Named
 from mpbayes.stepwise.trace.replay import Replay
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import Tracer
@@ -38,17 +38,17 @@ class Bound:
         replay: Replay | None = None,
     ) -> "Bound":
         """``starts`` are (subset, try, ...), and ``given`` is what the trace asks for by subset."""
-        tracer, found = Tracer(subsets, starts, using=replay), cls()
+        tracer, bound = Tracer(subsets, starts, using=replay), cls()
         for traced, rows in tracer.partition(wanted, target):
             if traced is None:
-                found.raised += rows.tolist()
+                bound.raised += rows.tolist()
             else:
-                found._add(partial(tracer.bound, traced, target=target, given=given), rows)
+                bound._add(partial(tracer.bound, traced, target=target, given=given), rows)
         if target in DENSITIES:
             with np.errstate(all="ignore"):
-                found.objectives = merged(found.objectives)
-        found.error = tracer.error or found.error
-        return found
+                bound.objectives = merged(bound.objectives)
+        bound.error = tracer.error or bound.error
+        return bound
 
     def _add(self, bind: Callable[[np.ndarray], list[Objective]], rows: np.ndarray) -> None:
         try:
@@ -73,7 +73,6 @@ class Bound:
         """Grouped so that each group's parameters make vectors of one kind."""
         groups = defaultdict(list)
         for each in self.objectives:
-            groups[
-                (*each.trace.free, *each.shapes, *each.trace.bounded, each.trace.label_key)
-            ].append(each)
+            trace = each.trace
+            groups[*trace.free, *each.shapes, *trace.bounded, trace.label_key].append(each)
         return list(groups.values())

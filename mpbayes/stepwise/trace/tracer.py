@@ -17,21 +17,19 @@ from mpbayes.stepwise.step import is_frozen
 from mpbayes.stepwise.trace import build
 from mpbayes.stepwise.trace.build import PlanError, data_as_given
 from mpbayes.stepwise.trace.callers import Path, following, parting, users_line
-from mpbayes.stepwise.trace.check import Reference
+from mpbayes.stepwise.trace.check import Range, Reference, traits, unusual
 from mpbayes.stepwise.trace.declared import check_starts
-from mpbayes.stepwise.trace.inputs import Named, objectives
-from mpbayes.stepwise.trace.job import WAYS, Traced, Way
+from mpbayes.stepwise.trace.job import WAYS, Named, Traced, Way, objectives
 from mpbayes.stepwise.trace.reading import Reading
 from mpbayes.stepwise.trace.recording import Recorder
 from mpbayes.stepwise.trace.replay import Guard, Recipe, Replay
 from mpbayes.stepwise.trace.subsets import Subsets
-from mpbayes.stepwise.trace.unusual import Range, traits, unusual
 
-_MOST_MODELS, _MOST_VERDICTS = 256, 256
+_MOST_MODELS, _MOST_RANGES = 256, 256
 _ANOTHER_MODEL = "on stand-ins for the data it builds another model than on real arrays"
 
 # By graph and by path through the user's code: where it was checked, and ``by_pytensor``.
-_verdicts: dict[Hashable, tuple[Range, bool]] = {}
+_checked_ranges: dict[Hashable, tuple[Range, bool]] = {}
 
 
 class _Unsound(Exception):
@@ -87,13 +85,8 @@ class Tracer:
         self, traced: Traced, rows: np.ndarray, target: Target = "mode", given: Named | None = None
     ) -> list[Objective]:
         """A model on the data of some rows: an objective for each shape that they take."""
-        return self._bound(traced, rows, target, given or {}, self._using)
-
-    def _bound(
-        self, traced: Traced, rows: np.ndarray, target: Target, given: Named, replay: Replay
-    ) -> list[Objective]:
         trace = traced.trace(target, self._shapes)
-        return objectives(trace, traced.by_pytensor, replay, rows, self._starts, given)
+        return objectives(trace, traced.by_pytensor, self._using, rows, self._starts, given or {})
 
     def _served_by(self, traced: Traced, pending: np.ndarray, target: Target) -> np.ndarray:
         served = traced.serves(self._using, pending & (target not in traced.unsuited))
@@ -102,7 +95,7 @@ class Tracer:
                 self._make_ready(traced, np.flatnonzero(served), target, self._recheck)
             except _Unsound:
                 traced.unsuited.add(target)
-                return served & False
+                return np.zeros_like(served)
         return served
 
     def _new(self, pending: np.ndarray, target: Target) -> tuple[Traced | None, np.ndarray]:
@@ -197,8 +190,7 @@ class Tracer:
 
     def _try_out(self, traced: Traced, rows: np.ndarray, target: Target) -> None:
         with suppress(Exception):  # any other fault shows when the values are wanted
-            seeds = {"seed": np.zeros(self.subsets.count, np.int64)}
-            (objective,) = self.bound(traced, rows, target, seeds)
+            (objective,) = self.bound(traced, rows, target)
             objective.report(objective.lanes, objective.starts[..., 0])
 
     @cached_property
@@ -207,31 +199,32 @@ class Tracer:
 
     def _checked(self, traced: Traced, rows: np.ndarray) -> bool:
         key = traced.trace("mode", self._shapes).key, traced.way, traced.path
-        covered, traced.by_pytensor = _verdicts.get(key, (None, traced.by_pytensor))
+        covered, traced.by_pytensor = _checked_ranges.get(key, (None, traced.by_pytensor))
         chosen = rows[sorted(set(unusual(self._traits[rows], covered)))]
         if not chosen.size:
             return True
-        verdicts = self._compared(traced, chosen)
-        if not (covered or verdicts):  # the density is undefined there, but may not be at all
+        agreed = self._compared(traced, chosen)
+        if not (covered or agreed):  # the density is undefined there, but may not be at all
             if not (chosen := self._defined(traced, rows)[:1]).size:
                 return False
-            verdicts = self._compared(traced, chosen) or {False}
-        if False in verdicts and not (traced.by_pytensor or traced.recorder.refusal):
+            agreed = self._compared(traced, chosen) or {False}
+        if False in agreed and not (traced.by_pytensor or traced.recorder.refusal):
             traced.by_pytensor = True
-            verdicts = self._compared(traced, chosen) or {False}
-        if False in verdicts and traced.way != "real arrays":  # where all is left to PyMC
+            agreed = self._compared(traced, chosen) or {False}
+        if False in agreed and traced.way != "real arrays":  # where all is left to PyMC
             raise _Unsound(_ANOTHER_MODEL)
         own = self._traits[chosen]
         covered = covered.with_rows(own) if covered else Range.around(own)
-        _verdicts[key] = covered, traced.by_pytensor
-        if len(_verdicts) > _MOST_VERDICTS:
-            del _verdicts[next(iter(_verdicts))]
+        _checked_ranges[key] = covered, traced.by_pytensor
+        if len(_checked_ranges) > _MOST_RANGES:
+            del _checked_ranges[next(iter(_checked_ranges))]
         return True
 
     def _objectives(self, traced: Traced, rows: np.ndarray) -> Iterator[Objective]:
         """As they would be fitted. A row that cannot be bound fails when it is fitted, too."""
         try:
-            bound = self._bound(traced, rows, "mode", {}, self.replay)
+            trace = traced.trace("mode", self._shapes)
+            bound = objectives(trace, traced.by_pytensor, self.replay, rows, self._starts, {})
             parts = [without_gaps(whole)[0] for whole in bound]
         except Exception:
             halves = np.array_split(rows, 2) if len(rows) > 1 else []
@@ -239,21 +232,21 @@ class Tracer:
         return (objective for part in parts for objective in part)
 
     def _defined(self, traced: Traced, rows: np.ndarray) -> np.ndarray:
-        found = (
-            each.rows[np.isfinite(each.loss(each.lanes, each.probe())[0])]
-            for each in self._objectives(traced, rows)
+        finite = (
+            objective.rows[np.isfinite(objective.loss(objective.lanes, objective.probe())[0])]
+            for objective in self._objectives(traced, rows)
         )
-        return next((own for own in found if own.size), rows[:0])
+        return next((own for own in finite if own.size), rows[:0])
 
     def _compared(self, traced: Traced, rows: np.ndarray) -> set[bool]:
         """Whether it agrees with PyMC, at each of the rows where either has a density."""
-        verdicts = set()
+        agreed = set()
         for objective in self._objectives(traced, rows):
             x = objective.probe()
             for lane, row in enumerate(objective.rows.tolist()):
                 with data_as_given():
-                    verdicts.add(Reference(self._own_model(traced, row), objective, lane).agrees(x))
-        return {verdict for verdict in verdicts if verdict is not None}
+                    agreed.add(Reference(self._own_model(traced, row), objective, lane).agrees(x))
+        return {agrees for agrees in agreed if agrees is not None}
 
     def _own_model(self, traced: Traced, row: int) -> Any:
         """On real arrays; or if the function needs tensors, on stand-ins with the row's values."""

@@ -63,9 +63,9 @@ def _objection(
     """Why the steps' own models do not describe the data; empty if they do."""
     if simulator.left_out:
         return simulator.left_out[0]
-    for each in simulator.drawn.values():
-        if each.variable is None:
-            return f"step {each.step.name!r} observes values derived from the data"
+    for law in simulator.drawn.values():
+        if law.variable is None:
+            return f"step {law.step.name!r} observes values derived from the data"
     if not simulator.drawn:
         return "no step has an observed variable"
     trials: dict[str, list[xr.Variable]] = {
@@ -132,7 +132,7 @@ def _needs_order(fitted: FittedPlan, clusters: Clusters) -> bool:
         for group in fitted.groups(step):
             some = group.spread(20)
             problems = some.problems()
-            rows, x = np.arange(problems.count), some.at_estimates(problems)
+            rows, x = problems.rows, some.at_estimates(problems)
             try:
                 shuffled = some.problems([workspace.scope(step)]).loss(rows, x)[0]
             except Exception:  # as from a `prepare` that needs sorted times

@@ -12,19 +12,19 @@ from scipy.special import logsumexp
 
 from mpbayes.compute.threads import slices
 from mpbayes.stepwise.graph import Target
-from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.curvature import roots_of
 from mpbayes.stepwise.optimize.laplace import Laplace
 from mpbayes.stepwise.optimize.population import Population, in_threads
 from mpbayes.stepwise.optimize.problems import Problems
-from mpbayes.stepwise.optimize.units import Units
+from mpbayes.stepwise.optimize.profile import Profiler
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.sample import importance
-from mpbayes.stepwise.sample.marginal import Weak, weak_about
 from mpbayes.stepwise.sample.proposal import Proposal
+from mpbayes.stepwise.sample.separate.marginal import Weak, weak_about
 from mpbayes.stepwise.status import Status
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.together import Together, in_parts
+from mpbayes.stepwise.uncertainty.shared import SharedFit, in_parts
 
 _VALUES_AT_ONCE = 2_000_000  # of the candidates for the subsets' own variables
 
@@ -49,7 +49,7 @@ class Hierarchy:
     ) -> None:
         self.fitted, self.step, self.target, self.weak = fitted, step, target, weak
         self.groups, parts = in_parts(fitted, step, scopes, target, weak)
-        self.parts = [Units(_integrated(each.problems), each.variants) for each in parts]
+        self.parts = [Profiler(_integrated(part.problems), part.variants) for part in parts]
         self.population = population = Population(self.parts)
         starts, wanted = population.shared.starts, population.counted
         if start is not None:
@@ -57,12 +57,12 @@ class Hierarchy:
         elif parts[0].problems.bounded[parts[0].shared].any():  # with no slope at a boundary
             inside = np.where(population.shared.on_log[:, None, None] & (starts < -6), 0, starts)
             starts = np.dstack([starts, inside]) if (inside != starts).any() else starts
-        found = population.solve(starts)
+        optimum = population.solve(starts)
         whole = [(a == b).all(axis=1) for a, b in zip(wanted, population.counted, strict=True)]
-        self.has_mode = (found.status == Status.CONVERGED) & np.all(whole, axis=0)
-        population.counted, self.mode = wanted, found.x.T
-        roots = covariance_root(np.nan_to_num(population.curvature(found.x).inverse.T))
-        self.roots = np.where(self.has_mode[:, None, None], roots, np.eye(len(found.x)) / 2)
+        self.has_mode = (optimum.status == Status.CONVERGED) & np.all(whole, axis=0)
+        population.counted, self.mode = wanted, optimum.x.T
+        roots = roots_of(population.curvature(optimum.x).inverse)
+        self.roots = np.where(self.has_mode[:, None, None], roots, np.eye(len(optimum.x)) / 2)
 
     def under(self, scopes: Sequence[Scope]) -> "Hierarchy":
         return Hierarchy(self.fitted, self.step, self.target, self.weak, scopes, self.mode[0])
@@ -73,7 +73,7 @@ class Hierarchy:
         return sum(len(g.rows) * int(u.problems.latent.sum()) for g, u in self.pairs)
 
     @property
-    def pairs(self) -> list[tuple[Group, Units]]:
+    def pairs(self) -> list[tuple[Group, Profiler]]:
         return list(zip(self.groups, self.parts, strict=True))
 
     def completed(
@@ -102,8 +102,8 @@ class Integral:
         self.x, self.owners, self.bounded = hierarchy.mode.T, shared.owners, shared.on_log
         self.angles = np.isin(self.owners, trace.circular)
         self._normals = []
-        for group, units in hierarchy.pairs:
-            half = _standard(len(group.rows), units.problems).draw(candidates // 2, rng)
+        for group, part in hierarchy.pairs:
+            half = _standard(len(group.rows), part.problems).draw(candidates // 2, rng)
             self._normals.append(
                 np.stack([half, -half], axis=3).reshape(*half.shape[:2], candidates)
             )
@@ -119,11 +119,11 @@ class Integral:
         """(reading, point): the loss; its error, by halves; the least share of any subset."""
         parts = self._hierarchy.parts
         calls = [partial(_readings, theta, normals) for normals in self._normals]
-        found = np.array(in_threads(list(zip(calls, parts, strict=True))))
+        readings = np.array(in_threads(list(zip(calls, parts, strict=True))))
         prior = parts[0].prior(np.zeros(theta.shape[1], int), theta)[0]
         with np.errstate(invalid="ignore"):
-            value = np.nan_to_num(found[:, 0].sum(axis=0) + prior, nan=np.inf, posinf=np.inf)
-        return np.array([value, found[:, 1].sum(axis=0), found[:, 2].min(axis=0)])
+            value = np.nan_to_num(readings[:, 0].sum(axis=0) + prior, nan=np.inf, posinf=np.inf)
+        return np.array([value, readings[:, 1].sum(axis=0), readings[:, 2].min(axis=0)])
 
 
 def weak_priors(fitted: FittedPlan, step: Step) -> dict[Group, Weak]:
@@ -134,14 +134,14 @@ def weak_priors(fitted: FittedPlan, step: Step) -> dict[Group, Weak]:
     for group in groups:
         flat = {name: group.starts[name] for name in group.trace.flat}
         endless[group] = {name: (own, np.full(own.shape, np.inf)) for name, own in flat.items()}
-    inside = Together(fitted, step, "posterior", endless)
-    found = inside.population.solve()
-    if found.status[0] == Status.CONVERGED:
-        inside.theta = found.x
+    inside = SharedFit(fitted, step, "posterior", endless)
+    optimum = inside.population.solve()
+    if optimum.status[0] == Status.CONVERGED:
+        inside.theta = optimum.x
     table = fitted.versions(2)
-    for group, units in zip(inside.groups, inside.population.parts, strict=True):
-        errors = inside.errors(units, inside.by_model.inverse[..., 0])
-        weak = weak_about(units.problems, inside.points(units), errors)
+    for group, part in zip(inside.groups, inside.population.parts, strict=True):
+        errors = inside.errors(part, inside.by_model.inverse[..., 0])
+        weak = weak_about(part.problems, part.profile(inside.theta).x, errors)
         group.store(table, {name: np.array(each) for name, each in weak.items()})
     return {g: {n: tuple(g.taken(table, n)) for n in g.trace.flat} for g in groups}
 
@@ -156,11 +156,11 @@ def _standard(count: int, problems: Problems) -> Proposal:
     return Proposal.about(np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1)))
 
 
-def _batches(units: Units, draws: int, candidates: int) -> Iterator[tuple[slice, np.ndarray]]:
+def _batches(part: Profiler, draws: int, candidates: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Some draws at a time, with the rows of (draw × subset)."""
-    count = units.problems.count // units.variants
-    for at in slices(draws, _VALUES_AT_ONCE // (count * candidates * len(units.problems.latent))):
-        variants = np.arange(draws)[at] % units.variants
+    count = part.problems.count // part.variants
+    for at in slices(draws, _VALUES_AT_ONCE // (count * candidates * len(part.problems.latent))):
+        variants = np.arange(draws)[at] % part.variants
         yield at, (count * variants[:, None] + np.arange(count)).ravel()
 
 
@@ -177,32 +177,37 @@ def _weighed(
     points[:, problems.latent] += roots @ normals
     drawn = _standard(1, problems).log_density(normals)
     drawn -= np.log(np.einsum("nii->ni", roots)).sum(axis=1, keepdims=True)
-    found = -problems.values(rows, points) - drawn
-    return points, np.where(np.isnan(found), -np.inf, found)
+    log_weights = -problems.values(rows, points) - drawn
+    return points, np.where(np.isnan(log_weights), -np.inf, log_weights)
 
 
-def _readings(theta: np.ndarray, normals: np.ndarray, units: Units) -> np.ndarray:
-    found = np.zeros((3, theta.shape[1]))
-    for at, rows in _batches(units, theta.shape[1], normals.shape[2]):
+def _readings(theta: np.ndarray, normals: np.ndarray, part: Profiler) -> np.ndarray:
+    """One part's share of `Integral.measured`, at (parameter, point) values of ``theta``.
+
+    ``normals`` are the (subset, latent, candidate) standard draws.
+    """
+    readings = np.zeros((3, theta.shape[1]))
+    for at, rows in _batches(part, theta.shape[1], normals.shape[2]):
         some = theta[:, at]
-        draws, prior = some.shape[1], units.prior(np.zeros(some.shape[1], int), some)[0]
-        log_weights = _weighed(units.problems, rows, some, np.tile(normals, (draws, 1, 1)))[1]
+        draws, prior = some.shape[1], part.prior(np.zeros(some.shape[1], int), some)[0]
+        log_weights = _weighed(part.problems, rows, some, np.tile(normals, (draws, 1, 1)))[1]
         halves = np.array_split(log_weights, min(log_weights.shape[1], 2), axis=1)
         with np.errstate(all="ignore"):
             sums = np.array([logsumexp(half, axis=1).reshape(draws, -1) for half in halves])
-            found[0, at] = (-np.logaddexp.reduce(sums) - prior[:, None]).sum(axis=1)
-            found[1, at] = (sums[0] - sums[-1]).sum(axis=1) / 2
-        found[2, at] = importance.effective_share(log_weights).reshape(draws, -1).min(axis=1)
-    return found
+            readings[0, at] = (-np.logaddexp.reduce(sums) - prior[:, None]).sum(axis=1)
+            readings[1, at] = (sums[0] - sums[-1]).sum(axis=1) / 2
+        readings[2, at] = importance.effective_share(log_weights).reshape(draws, -1).min(axis=1)
+    return readings
 
 
 def _completed(
-    theta: np.ndarray, candidates: int, rng: np.random.Generator, units: Units
+    theta: np.ndarray, candidates: int, rng: np.random.Generator, part: Profiler
 ) -> np.ndarray:
-    problems, total = units.problems, theta.shape[1]
-    count = problems.count // units.variants
+    """One part's (subset, parameter, draw) points, given (parameter, draw) shared values."""
+    problems, total = part.problems, theta.shape[1]
+    count = problems.count // part.variants
     whole = np.empty((total, count, len(problems.latent)))
-    for at, rows in _batches(units, total, candidates):
+    for at, rows in _batches(part, total, candidates):
         normals = _standard(len(rows), problems).draw(candidates, rng)
         points, log_weights = _weighed(problems, rows, theta[:, at], normals)
         chosen = points[np.arange(len(rows)), :, importance.one_of(log_weights, rng)]

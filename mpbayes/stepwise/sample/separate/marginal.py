@@ -9,11 +9,12 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.evaluate.objective import defined, jittered
 from mpbayes.stepwise.graph import Target
 from mpbayes.stepwise.optimize.bfgs import MOST_DENSE
-from mpbayes.stepwise.optimize.curvature import covariance_root
+from mpbayes.stepwise.optimize.curvature import roots_of
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.results.fitted import Group
 from mpbayes.stepwise.run.workspace import Scope
 from mpbayes.stepwise.status import Status
+from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.uncertainty.delta import delta_method
 
 Weak = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -37,9 +38,9 @@ class Marginal:
         self._form = _by_shortcut(group) or group
         self.weak = _weak_priors(self._form) if weak is None else weak
         self.problems = problems = self._form.problems(target=target, weak=self.weak)
-        found = problems.solve()
-        self.has_mode = found.status == Status.CONVERGED
-        x = np.where(self.has_mode, found.x, problems.x)
+        optimum = problems.solve()
+        self.has_mode = optimum.status == Status.CONVERGED
+        x = np.where(self.has_mode, optimum.x, problems.x)
         if (lost := np.flatnonzero(~self.has_mode)).size:
             inside = np.where(problems.bounded[:, None], np.clip(x[:, lost], -3, 3), x[:, lost])
             x[:, lost] = defined(problems.loss, lost, inside, problems.bounded)
@@ -56,15 +57,16 @@ class Marginal:
         """Of the Laplace covariance, (row, parameter, parameter); None if that is too large."""
         if self.size > MOST_DENSE:
             return None
-        roots = roots_at(self.problems, self.mode)
+        roots = roots_of(self.problems.curvature(self.mode.T).inverse)
         sound = self.has_mode & np.isfinite(roots).all(axis=(1, 2))
         return np.where(sound[:, None, None], roots, np.eye(self.size) / 2)
 
     def laplace(self, rows: np.ndarray | slice, normals: np.ndarray) -> np.ndarray:
+        """Draws of Laplace's approximation, from (row, parameter, draw) standard normals."""
         spread = normals if self.root is None else self.root[rows] @ normals
         return self.mode[rows, :, None] + spread
 
-    def swayed(self) -> list[str]:
+    def prior_sensitive(self) -> list[str]:
         """The parameters whose default prior moves their mode by over two standard errors."""
         starts = self.group.starts
         if self.root is None or not (names := [n for n in self.weak if n in starts]):
@@ -76,13 +78,16 @@ class Marginal:
         return [n for n in names if (np.abs(modes[n] - starts[n]) > 2 * errors[n]).any()]
 
 
-def roots_at(problems: Problems, modes: np.ndarray) -> np.ndarray:
-    covariance = problems.curvature(modes.T).inverse.transpose(2, 0, 1)
-    return covariance_root(np.nan_to_num(covariance, posinf=0, neginf=0))
+Marginals = Mapping[Step, Sequence[Marginal]]  # one for each group of a step
 
 
-def outputs_at(problems: Problems, rows: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
-    """The estimates at completed points, each as (draw, row, ...)."""
+def outputs_at(
+    problems: Problems, x: np.ndarray, rows: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """The estimates (draw, row, ...) at completed (row, parameter, draw) points.
+
+    Those of some ``rows``, or of all. With several scopes, each has one draw.
+    """
     return problems.outputs(x.transpose(1, 2, 0), rows=rows)
 
 
@@ -91,19 +96,18 @@ def _by_shortcut(group: Group) -> Group | None:
     if (quick := group.by_shortcut([])) is None:
         return None
     every = quick.problems()
-    with np.errstate(all="ignore"):
-        if not np.isfinite(every.loss(np.arange(every.count), every.x)[0]).all():
-            return None
+    if not np.isfinite(every.loss(every.rows, every.x)[0]).all():
+        return None
     pair = [each.spread(3).problems() for each in (group, quick)]
     if pair[0].x.shape != pair[1].x.shape or any(each.laplace for each in pair):
         return None
     x = jittered(pair[0].x, pair[0].bounded, 0, size=0.02)
 
     def readings(problems: Problems) -> Any:
-        rows, found = np.arange(problems.count), problems.estimates(x)
+        rows, values = problems.rows, problems.estimates(x)
         with np.errstate(all="ignore"):
             rise = problems.loss(rows, x)[0] - problems.loss(rows, pair[0].x)[0]
-        return np.concatenate([rise, *(found[name] for name in group.names)], axis=None)
+        return np.concatenate([rise, *(values[name] for name in group.names)], axis=None)
 
     return (
         quick if np.allclose(readings(pair[0]), readings(pair[1]), rtol=1e-5, atol=1e-6) else None
@@ -127,6 +131,7 @@ def _weak_priors(group: Group) -> Weak:
 
 
 def weak_about(problems: Problems, x: np.ndarray, errors: Mapping[str, np.ndarray]) -> Weak:
+    """Each flat variable's default prior, from (parameter, row) modes and (row, ...) errors."""
     centres, weak = problems.estimates(x), {}
     for name in problems.trace.flat:
         centre = centres[name]

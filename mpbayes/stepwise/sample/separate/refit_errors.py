@@ -5,68 +5,62 @@ are correlated, and independent draws would pass for noise in later stages. And 
 biased by earlier stages' errors.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
-from mpbayes.compute.progress import progress
 from mpbayes.stepwise.optimize.curvature import covariance_root
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample import links
-from mpbayes.stepwise.sample.marginal import Marginal
+from mpbayes.stepwise.sample.separate.marginal import Marginal, Marginals
 from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.step import Step
-from mpbayes.stepwise.uncertainty.pull import shrunk
-from mpbayes.stepwise.uncertainty.refit import batches, modes_of, own_errors, unreached
+from mpbayes.stepwise.uncertainty.refit import in_batches, modes_of, own_errors, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
+from mpbayes.stepwise.uncertainty.shrinkage import shrunk
 
 REPLICATES = 60
 _COMPARED, _RUN = 32, 8  # subsets; and how many of them are neighbours
 _MOST_PULL = 0.05  # the share of an earlier estimate's precision that may be its prior's
 
 
-def rehearsed(
-    fitted: FittedPlan,
-    marginals: Mapping[Step, Sequence[Marginal]],
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> "Rehearsal | None":
+def refit_errors(
+    fitted: FittedPlan, marginals: Marginals, rng: np.random.Generator, progressbar: bool
+) -> "RefitErrors | None":
     """None if there is nothing to learn, or no way to."""
     every = [marginal for own in marginals.values() for marginal in own]
-    if len(every) <= 1 and all(each.group.partition.count == 1 for each in every):
+    if len(every) <= 1 and all(marginal.group.partition.count == 1 for marginal in every):
         return None
     source, staged = replicates_of(fitted, across=True), any(step.needs for step in marginals)
     if isinstance(source, str):
-        warn_once(
-            [f"There are no replicates, as {source}. Give the Plan `simulate=`."] * staged,
-            "Later stages are not corrected for bias, nor for dependence between subsets.",
-        )
+        if staged:
+            warn_once(
+                [f"There are no replicates, as {source}. Give the Plan `simulate=`."],
+                "Later stages are not corrected for bias, nor for dependence between subsets.",
+            )
         return None
     may_depend = source.clusters is not None and source.clusters.show_dependence
     aggregates = any(links.aggregates(fitted, step) for step in marginals)
     if source.kind == "given" or may_depend or aggregates:
         _warn_of_rebuilding(every)
     dependent = source.kind == "given" or (
-        may_depend and any(_are_dependent(each, source, rng) for each in every)
+        may_depend and any(_are_dependent(marginal, source, rng) for marginal in every)
     )
     if not (dependent or aggregates):
         return None
-    with progress("rehearsal", REPLICATES, progressbar) as advance:
-        return Rehearsal(fitted, marginals, source, dependent, rng, advance)
+    return RefitErrors(fitted, marginals, source, dependent, rng, progressbar)
 
 
 def _warn_of_rebuilding(marginals: Sequence[Marginal]) -> None:
-    warn_once(
-        [
-            f"{each.group.step.name}: its model is built {REPLICATES * each.count:,} times, "
-            "for refits that show how subsets and stages affect each other. propagate=False does "
-            "without those"
-            for each in marginals
-            if each.group.is_rebuilt_for_each
-        ],
-        "This will be slow.",
-    )
+    lines = [
+        f"{marginal.group.step.name}: its model is built {REPLICATES * marginal.count:,} times, "
+        "for refits that show how subsets and stages affect each other. propagate=False does "
+        "without those"
+        for marginal in marginals
+        if marginal.group.is_rebuilt_for_each
+    ]
+    warn_once(lines, "This will be slow.")
 
 
 def _are_dependent(marginal: Marginal, source: Replicates, rng: np.random.Generator) -> bool:
@@ -76,8 +70,7 @@ def _are_dependent(marginal: Marginal, source: Replicates, rng: np.random.Genera
     if marginal.group.step.needs or len(rows) < 2:
         return marginal.group.partition.count > 1 and not marginal.group.step.needs
     group, fitted, parts = marginal.group.subset(rows), marginal.group.fitted, []
-    for batch in batches(fitted, REPLICATES):
-        variants = (source.draw(rng) for _ in range(REPLICATES)[batch])
+    for _, variants in in_batches(fitted, lambda k: source.draw(rng), REPLICATES):
         scopes = [fitted.workspace(data).scope(group.step) for data in variants]
         parts.append(modes_of(group.problems(scopes)).reshape(marginal.size, len(scopes), -1))
     scores = _scores(np.concatenate(parts, axis=1)).transpose(1, 0, 2)
@@ -96,7 +89,7 @@ def _scores(errors: np.ndarray) -> np.ndarray:
     return scipy.special.ndtri(np.arange(1, REPLICATES + 1) / (REPLICATES + 1))[ranks]
 
 
-class Rehearsal:
+class RefitErrors:
     """Refits of every step.
 
     Attributes
@@ -108,21 +101,20 @@ class Rehearsal:
     def __init__(
         self,
         fitted: FittedPlan,
-        marginals: Mapping[Step, Sequence[Marginal]],
+        marginals: Marginals,
         replicates: Replicates,
         dependent: bool,
         rng: np.random.Generator,
-        advance: Callable[[int], None],
+        progressbar: bool,
     ) -> None:
         self._fitted, self._dependent = fitted, dependent
         every = [marginal for group in marginals.values() for marginal in group]
         self._errors = {m: np.empty((m.size, REPLICATES, m.count), np.float32) for m in every}
-        shifts = {
-            m: np.zeros_like(errors) for m, errors in self._errors.items() if m.group.step.needs
-        }
+        shifts = {m: np.zeros_like(self._errors[m]) for m in every if m.group.step.needs}
         generators = rng.spawn(REPLICATES)
-        for batch in batches(fitted, REPLICATES):
-            variants = [replicates.draw(stream) for stream in generators[batch]]
+        for batch, variants in in_batches(
+            fitted, lambda k: replicates.draw(generators[k]), REPLICATES, "refits", progressbar
+        ):
             versions, shape = fitted.versions(len(variants)), (len(variants), -1)
             stepwise, exact = ([fitted.workspace(data) for data in variants] for _ in range(2))
             for step, group in marginals.items():
@@ -136,7 +128,6 @@ class Rehearsal:
                         x = modes_of(problems)
                         shifts[marginal][:, batch] = (biased - x).reshape(len(x), *shape)
                     self._errors[marginal][:, batch] = (x - problems.x).reshape(len(x), *shape)
-            advance(len(variants))
         for step in unreached(fitted, variants[0]):
             for marginal in marginals.get(step, ()):
                 self._errors[marginal][:] = own_errors(marginal.group, REPLICATES, rng)
@@ -145,8 +136,8 @@ class Rehearsal:
         }
 
     def links(self, marginals: Sequence[Marginal]) -> bool:
-        """Whether the errors of a step's subsets depend on each other."""
-        return self._dependent and any(each.group.partition.count > 1 for each in marginals)
+        """Whether the errors of a step's subsets are correlated."""
+        return self._dependent and any(marginal.group.partition.count > 1 for marginal in marginals)
 
     def corrects(self, step: Step) -> bool:
         """Whether its draws are moved for bias. Others are those of the cut posterior as it is."""
@@ -157,8 +148,9 @@ class Rehearsal:
         return not shrunk(fitted, links.ancestors(fitted, [step]), _MOST_PULL)
 
     def loadings(self, marginal: Marginal, rows: np.ndarray) -> np.ndarray:
-        """(row, parameter, replicate). Times standard normals, they give others that are
-        correlated between rows as their errors are.
+        """(row, parameter, replicate).
+
+        Times standard normals, they give others that are correlated as the rows' errors are.
         """
         scores = _scores(self._errors[marginal][..., rows])
         if marginal.size < REPLICATES / 2:

@@ -39,19 +39,19 @@ def like_normals(
     order, followed = source[:, 0], np.ones(count)
     spoilt = np.full(count, size > 1)
     if problems.laplace is None:
-        found = np.take_along_axis(x, source, axis=2)
+        ordered = np.take_along_axis(x, source, axis=2)
         if (at := np.flatnonzero(spoilt & elliptical)).size:
-            spoilt[at] = ~_as_likely(problems, rows[at], x[at], found[at])
+            spoilt[at] = ~_as_likely(problems, rows[at], x[at], ordered[at])
     else:
-        found = np.take_along_axis(x, order[:, None], axis=2)
+        ordered = np.take_along_axis(x, order[:, None], axis=2)
     if (at := np.flatnonzero(spoilt & np.isfinite(x).all(axis=(1, 2)))).size:
         whitened = covariance_root(covariance[at], power=-0.5) @ centred[at]
         aims, own = (a.mT.reshape(len(at) * chains, -1, size) for a in (normals[at], whitened))
         order[at] = (_matched(aims, own).reshape(len(at), chains, -1) + starts).reshape(-1, total)
-        found[at] = np.take_along_axis(x[at], order[at, None], axis=2)
+        ordered[at] = np.take_along_axis(x[at], order[at, None], axis=2)
         products = np.take_along_axis(whitened, order[at, None], axis=2) * normals[at]
         followed[at] = products.mean(axis=(1, 2)) / normals[at].std(axis=(1, 2))
-    return found, order, followed
+    return ordered, order, followed
 
 
 def _matched(wanted: np.ndarray, points: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -72,7 +72,10 @@ def _matched(wanted: np.ndarray, points: np.ndarray, axis: int = 0) -> np.ndarra
 def _as_likely(
     problems: Problems, rows: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> np.ndarray:
-    """The rise of the mean loss measures how much of a posterior's joint shape was lost."""
+    """By row, whether ``new`` points are as likely as the ``old``; both (row, parameter, draw).
+
+    The rise of the mean loss measures how much of a posterior's joint shape was lost.
+    """
     some = np.arange(old.shape[2]) % -(-old.shape[2] // _COMPARED) == 0
     with np.errstate(all="ignore"):
         before, after = (problems.values(rows, each[..., some]) for each in (old, new))
