@@ -17,7 +17,10 @@ class Memo(Generic[Result]):
         self._last: tuple[object, Result] | None = None
 
     def get(self, arrays: list[Values], work: Callable[[], Result]) -> Result:
-        """The result of ``work``, which must depend only on the values of the arrays."""
+        """What ``work`` gave when it was first done for arrays with these values.
+
+        A fit does it first at its estimates, so draws of those leave the result as it is.
+        """
         key = tuple(array.name if is_lazy(array) else checksum(array) for array in arrays)
         if key not in (kept := self._kept):
             self._kept = kept = {**dict(list(kept.items())[:1]), key: work()}

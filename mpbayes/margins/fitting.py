@@ -20,6 +20,7 @@ from mpbayes.parts.terms import Terms, means_of, typical
 from mpbayes.stepwise.compat import Model, Tensor, pm
 from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED, pooled
+from mpbayes.stepwise.variables import about_zero
 from mpbayes.temporal.arma.fitting import SPARE_VALUES
 from mpbayes.temporal.moments import moments, reach
 
@@ -249,11 +250,15 @@ class MarginFitting:
             pm.Potential(f"{name}_inside", pt.log((value - low) * (high - value)))
         if name + BETA not in self.declared:
             return value
-        at = self._columns(parameter.name)
-        beta = self.declared[name + BETA].variable(0.0, scale=unit / sizes[at])
-        if isinstance(self.declared[name + BETA].prior, str):
-            pm.Potential(f"{name}_effects", -((beta * sizes[at] / _WET_EFFECT) ** 2).sum() / 2)
-        return moved(value, terms[..., at] @ beta, parameter.range, pt)
+        effect = self._effect(parameter.name, terms, sizes, unit, _WET_EFFECT)
+        return moved(value, effect, parameter.range, pt)
+
+    def _effect(self, name: str, terms: Tensor, sizes: Tensor, unit: Tensor, weak: float) -> Tensor:
+        """That of a parameter's terms. Any weak prior of theirs has the sd ``weak`` for each."""
+        at, declared = self._columns(name), self.declared[PREFIX + name + BETA]
+        if isinstance(declared.prior, str):
+            return terms[..., at] @ about_zero(declared.name, weak / sizes[at], declared.dims)
+        return terms[..., at] @ declared.variable(0.0, scale=unit / sizes[at])
 
     def zeros_start(self, amount_count: xr.DataArray, dry: xr.DataArray) -> Arrays:
         dry_count = dry.sum(["member", "time"])
@@ -262,15 +267,12 @@ class MarginFitting:
 
     def zeros_model(self, dry: Tensor, terms: Tensor, sizes: Tensor) -> Model:
         """A logistic regression. Weak priors keep it finite where a season has no zero."""
-        name, at = PREFIX + ZERO, self._columns(ZERO)
+        name = PREFIX + ZERO
         with pm.Model() as model:
             chance = self.declared[name].variable(0.5)
             odds = pt.log(chance) - pt.log1p(-chance)
             if name + BETA in self.declared:
-                beta = self.declared[name + BETA].variable(0.0, scale=1 / sizes[at])
-                odds = odds + terms[..., at] @ beta
-                if isinstance(self.declared[name + BETA].prior, str):
-                    pm.Potential("effects", -((beta * sizes[at] / _ZERO_EFFECT) ** 2).sum() / 2)
+                odds = odds + self._effect(ZERO, terms, sizes, 1.0, _ZERO_EFFECT)
             pm.CustomDist("y", odds, logp=_bernoulli, random=_draw_bernoulli, observed=dry)
         return model
 

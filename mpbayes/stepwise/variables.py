@@ -16,7 +16,7 @@ REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 
 
 class _Affine(pm.distributions.transforms.Transform):
-    """Puts a `_Flat` in the data's units on a scale near 1, for optimisers and samplers."""
+    """Puts a flat or normal variable on a scale near 1, for optimisers and samplers."""
 
     name = "affine"
     ndim_supp = 0
@@ -114,6 +114,13 @@ def free_variable(
         dims=dims or None,
         shape=size,
     )
+
+
+def about_zero(name: str, sd: Tensor, labels: Mapping[str, Sequence[Any] | None]) -> Tensor:
+    """Add a vector with a normal prior, whose sd may depend on the data, to the open model."""
+    ((dim, entries),) = labels.items()
+    pm.modelcontext(None).add_coord(dim, entries)
+    return pm.Normal(name, 0, sd, dims=dim, shape=len(entries or ()), default_transform=_Affine())
 
 
 def _maps_outside(transform: Any, typical: np.ndarray, size: tuple[int, ...]) -> bool:

@@ -14,6 +14,7 @@ from mpbayes.data.templates import Templates
 from mpbayes.parts.domain import SEASON, Seasons, Times, as_variable
 from mpbayes.parts.parameters import Parameter, by_name, labelled
 from mpbayes.parts.spatial import SpatialLaw, SpatialModel
+from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.compat import Model, pm
 from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.results.fitted import FittedPlan
@@ -239,7 +240,10 @@ class _Joins:
         covariates: xr.DataArray,
         **estimates: xr.DataArray,
     ) -> Model:
-        """The density of `density.score`, started at the estimates."""
+        """The density of `density.score`, started at the estimates.
+
+        An error that mixes several innovations, as after a gap, counts by its own density alone.
+        """
         chain, parts, params = self.chain, self.chain.parts, xr.Dataset(estimates)
         if chain.has_margin.any():
             raise ValueError(
@@ -253,13 +257,19 @@ class _Joins:
         scored &= parts.spatial.distinct(chain.domain_of("spatial", process.active), rows)
         counted = whitening.after_lags(process.temporal, present.values)
         now = np.where(scored, process.whiten(values, times)[0][counted], np.nan)
+        mixed, pure = np.where(np.isnan(rows), now, np.nan), np.where(np.isnan(rows), np.nan, now)
+        fields = np.flatnonzero(~np.isnan(pure).all(axis=1))
         with pm.Model() as model:
             domain = chain.domain_of("temporal", scored)
             errors = chain.links["temporal"].joint(domain, params, values, times, counted)
             errors = errors.reshape((-1, len(scored)))[held(np.flatnonzero(counted))]
-            gaps = held(np.where(np.isnan(now), np.nan, 0))
             domain = chain.domain_of("spatial", scored)
-            pm.Potential("innovations", parts.spatial.joint(domain, params, errors + gaps, now))
+            if not np.isnan(mixed).all():
+                pm.Potential("after_gaps", Independent().joint(domain, params, errors, mixed))
+            errors = errors[held(fields)] if len(fields) < len(now) else errors
+            gaps = held(np.where(np.isnan(pure[fields]), np.nan, 0))
+            density = parts.spatial.joint(domain, params, errors + gaps, pure[fields])
+            pm.Potential("innovations", density)
         return model
 
     def _gathered(self, estimates: Arrays) -> xr.Dataset:

@@ -175,8 +175,6 @@ def test_a_masked_grid_with_a_pole_row_saves_forecasts_and_imputes(masked, tmp_p
         loaded.forecast(2, draws=2, seed=0), fit.forecast(2, draws=2, seed=0)
     )
     assert 0 < fit.impute().sd[0, 10, 3, 4] < 0.7 * fit.params.sigma[3, 4]
-    with pytest.raises(ValueError, match="only between its own sites"):
-        fit.predict({"lat": 0, "lon": 0})
     with pytest.raises(ValueError, match="no joint maximum"):
         fit.refine()
 

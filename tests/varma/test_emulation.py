@@ -92,7 +92,8 @@ def test_seasonal_variance_reaches_runs_new_places_and_the_joint_model(monthly):
     assert spread.sel(month=1) / spread.sel(month=7) == pytest.approx(np.e, rel=0.15)
     sd = fit.predict({"x": 5, "y": 5}, time=data.time[360:372]).sd[:, 0]
     assert sd[0] > 1.1 * sd[6]
-    refined = fit.refine()
+    data = fit.simulate(seed=1)[0]
+    refined = fit.model.fit(data).refine()
     assert refined.summary().loglik["joint"] == pytest.approx(
         refined.score(data) * int(data[1:].count()), abs=0.01
     )

@@ -91,6 +91,7 @@ def test_arviz_works_on_the_tree(sampled):
 
 def test_arviz_draws_traces_and_predictive_checks(sampled):
     matplotlib.use("agg")
+    plt.close("all")
     check = getattr(az, "plot_ppc_dist", None) or az.plot_ppc
     with flags_allowed(Warning):  # ArviZ's own notes on its plotting defaults
         az.plot_trace(sampled[1], var_names=["kappa"])

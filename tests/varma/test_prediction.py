@@ -201,5 +201,3 @@ def test_requests_that_cannot_be_met_are_explained(held_out):
         fit.forecast(10, draws=10**12)
     with pytest.raises(MemoryError, match="Draw fewer"):
         fit.simulate(members=10**9)
-    with pytest.raises(ValueError, match=r"Fit Matern\(\)"):
-        GLOBAL.fit(global_data()).predict({"lat": 1, "lon": 2})

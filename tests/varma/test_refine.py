@@ -11,19 +11,20 @@ import mpbayes as mp
 from mpbayes.varma.fit import Fit
 
 
-def gappy(spatial):
+def gappy(spatial, most=0):
     data = station_data(6, 80, members=2, missing=0.05)
     data[..., 4] = np.nan
-    return mp.DiagonalVARMA(mp.ARMA(p=range(2), q=range(2), trend=True), spatial), data
+    return mp.DiagonalVARMA(mp.ARMA(range(most + 1), range(most + 1), trend=True), spatial), data
 
 
 CASES = {
     "line": lambda: (LINE, line_data(0)),
     "exact": lambda: gappy(mp.Matern()),
     "vecchia": lambda: gappy(mp.Matern(neighbors=2)),
+    "orders": lambda: (gappy(mp.Matern(), 1)[0], station_data(6, 80, members=2)),
     "complete vecchia": lambda: (mp.DiagonalVARMA(spatial=mp.Matern(neighbors=3)), station_data()),
     "unstructured": lambda: gappy(mp.Unstructured()),
-    "independent": lambda: gappy(mp.Independent()),
+    "independent": lambda: gappy(mp.Independent(), 1),
     "axial": lambda: (GLOBAL, global_data(lat=(20.0, -20.0, 0.0, 5.0), n_lon=9)),
 }
 
@@ -48,6 +49,14 @@ def test_refine_reaches_a_maximum_of_the_score(case):
         for sign in (1, -1):
             moved = refined.params.assign({name: refined.params[name] * (1 + sign * change)})
             assert scored_at(refined, moved, data) < best + 1e-9, name
+
+
+def test_gaps_do_not_bias_the_joint_maximum():
+    data = station_data(6, 1500, missing=0.1, phi=0.7, theta=0.0, alpha=0.02, nugget=0.02)
+    with flags_allowed():
+        refined = mp.DiagonalVARMA(mp.ARMA(), mp.Matern(kappa=1.2)).fit(data).refine()
+    np.testing.assert_allclose(refined.params["phi"], 0.7, atol=0.04)
+    assert refined.params["nugget"] == pytest.approx(0.02, rel=0.2)
 
 
 def scored_at(fit, params, data):

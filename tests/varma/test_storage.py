@@ -106,6 +106,17 @@ def test_truncated_foreign_and_newer_files_are_explained(fit, tmp_path):
             mp.load(tmp_path / f"{name}.nc")
 
 
+def by_innovations(fit, data):
+    """The score if each error were one innovation, which holds without gaps."""
+    (panel, times), process = fit._emulator.held_out(data, None), fit._emulator.process
+    errors, log_slopes = (
+        a[:, process.temporal.lags :] for a in process.whiten(panel.values, times)
+    )
+    scored = ~np.isnan(errors) & process.spatial.has_density
+    rows = np.where(scored, errors, np.nan).reshape(-1, errors.shape[-1])
+    return (process.spatial.logpdf(rows) + log_slopes[scored].sum()) / scored.sum()
+
+
 WHEN_SAVED = json.loads((FIXTURES / "expected.json").read_text())
 
 
@@ -117,7 +128,8 @@ def test_files_of_every_format_still_mean_what_they_did(name):
         expected["stages"],
     )
     data, forecast = fit.impute().pipe(lambda d: d.expected.where(d.sd == 0)), fit.forecast(2)
-    assert fit.score(data) == pytest.approx(expected["score"])
+    assert by_innovations(fit, data) == pytest.approx(expected["score"])
+    assert fit.score(data) == pytest.approx(expected["score"], abs=0.01)
     assert forecast.expected.sum() == pytest.approx(expected["forecast"])
     assert forecast.sd.sum() == pytest.approx(expected["forecast_sd"])
     assert mp.load(FIXTURES / name, data=data).score(data) == fit.score(data)

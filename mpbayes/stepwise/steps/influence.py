@@ -5,14 +5,13 @@ sites show how the sites' errors go together.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mpbayes.compute.threads import map_blocks, slices
-from mpbayes.stepwise.optimize.bfgs import FLAT_VARIANCE
 from mpbayes.stepwise.optimize.problems import Problems
 from mpbayes.stepwise.run.matching import match
 from mpbayes.stepwise.run.partition import Partition
@@ -21,10 +20,10 @@ from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.trace.build import PlanError
 from mpbayes.stepwise.trace.subsets import Subsets
 from mpbayes.stepwise.trace.tracer import model_of
+from mpbayes.stepwise.uncertainty.delta import on_plateau
 
 _BLOCKS, _SHORTEST_BLOCK = 10, 2
 _BYTES_AT_ONCE = 8e6
-_NUDGE = 1e-5
 _MOST_LOST = 6.0  # log density, for each cut of a series, that a model with memory may lose by it
 
 
@@ -112,22 +111,20 @@ def _of_subsets(
     if not np.median(np.einsum("in,ijn,jn->n", gradient, curvature.inverse, gradient)) < 1e-3:
         x = problems.solve().x  # these were draws of the estimates, or not all of them
         value, curvature = problems.loss(rows, x)[0], problems.curvature(x)
-    at, slopes = problems.estimates(x), _slopes(problems, x)
+    at, slopes = problems.estimates(x), problems.jacobian(x)
     lost = -value - problems.log_prior(problems.completed(x))
 
     gradients = np.full((count, *x.shape), np.nan)
     for k in range(count):
         arrays = {name: _block(subsets.arrays[name], axis, k, count) for name, axis in axes.items()}
         try:
-            block = Problems.near(
-                [replace(subsets, arrays={**subsets.arrays, **arrays})], {n: at[n] for n in starts}
-            )
+            block = Problems.near([subsets.with_arrays(arrays)], {n: at[n] for n in starts})
         except ValueError:  # no subset has a value in this block
             continue
         own = np.where(np.isin(block.owners, list(starts))[:, None] & block.exists, block.x, x)
         value, gradient = block.loss(rows, own)
         if not np.allclose(own, x):  # the model scales its variables by the data that it is given
-            ratio = _lengths(slopes) / _lengths(_slopes(block, own))
+            ratio = _lengths(slopes) / _lengths(block.jacobian(own))
             gradient = gradient * np.where(np.isfinite(ratio), ratio, 1)
         seen = np.isfinite(value)
         gradients[k] = np.where(seen, gradient, np.nan)
@@ -137,7 +134,7 @@ def _of_subsets(
     if not gradients.any():
         lost[:] = np.inf
 
-    flat = (np.einsum("iin->in", curvature.inverse) > FLAT_VARIANCE) & problems.bounded[:, None]
+    flat = on_plateau(curvature.inverse, problems.bounded)
     inverse = np.where(curvature.definite & ~flat.any(axis=0), curvature.inverse, np.nan)
     ends = problems.outputs(problems.completed(x)[:, None, :] * 0 + np.array([[-700], [700]]))
     found = {
@@ -150,15 +147,6 @@ def _of_subsets(
         for name in names
     }
     return found, np.abs(lost)
-
-
-def _slopes(problems: Problems, x: np.ndarray) -> dict[str, np.ndarray]:
-    """Of each estimate in each unconstrained parameter: (parameter, subset, entry)."""
-    nudges = _NUDGE * np.eye(len(x))[..., None]
-    above, below = (problems.estimates(x[:, None] + sign * nudges) for sign in (1, -1))
-    return {
-        name: ((above[name] - below[name]) / (2 * _NUDGE)).reshape(*x.shape, -1) for name in above
-    }
 
 
 def _lengths(slopes: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -27,8 +27,9 @@ from mpbayes.stepwise.step import (
 )
 from mpbayes.stepwise.steps.adjacency import averaging
 from mpbayes.stepwise.steps.influence import errors_of
+from mpbayes.stepwise.steps.renaming import Renaming
 from mpbayes.stepwise.steps.smoothing import Smoother
-from mpbayes.stepwise.steps.variants import Taking, conditioned, renamed
+from mpbayes.stepwise.steps.variants import Taking, conditioned
 from mpbayes.stepwise.variables import free_variable
 
 UNPOOLED = "_unpooled"
@@ -107,35 +108,28 @@ def pooled(
 
 
 def _alone(step: Step, new: Mapping[str, str]) -> Step:
+    """With its one candidate's settings filled in, and its estimates under new names."""
     (settings,) = candidates(step)
 
-    def variant(function: Function | None, change: Function) -> Function | None:
+    def settled(function: Function | None) -> Function | None:
         if function is None:
             return None
         names = argument_names(step, function)
         given = partial(function, **{k: v for k, v in settings.items() if k in names})
-        own = tuple(name for name in names if name not in settings)
-        return Taking(partial(change, given, new), own)
+        return Taking(given, tuple(name for name in names if name not in settings))
 
-    return step.replace(
-        model=variant(step.model, _renamed_model),
-        shortcut=variant(step.shortcut, _renamed_model),
-        start=variant(step.start, _renamed_starts),
-        name=step.name + UNPOOLED,
-        estimates=list(new.values()),
-        latent=[new[name] for name in step.latent],
+    plain = step.replace(
+        model=settled(step.model),
+        shortcut=settled(step.shortcut),
+        start=settled(step.start),
+        estimates=list(new),
         choose=None,
         finish=(),
-        key=derived_key(step, *new, repr(settings)),
+        key=derived_key(step, repr(settings)),
     )
-
-
-def _renamed_model(function: Function, new: Mapping[str, str], /, **arguments: Any) -> Model:
-    return renamed(function(**arguments), new)
-
-
-def _renamed_starts(function: Function, new: Mapping[str, str], /, **arguments: Any) -> Arrays:
-    return {new.get(name, name): start for name, start in function(**arguments).items()}
+    # The functions that it shares with the other two steps must stay the same, to run once.
+    shared = {"prepare": step.prepare, "masked": step.masked, "criterion": step.criterion}
+    return Renaming(new).step(plain).replace(name=step.name + UNPOOLED, **shared)
 
 
 def _refit(step: Step, chosen: tuple[str, ...], rest: list[str]) -> Step:

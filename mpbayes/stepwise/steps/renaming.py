@@ -10,7 +10,7 @@ import xarray as xr
 
 from mpbayes.stepwise.compat import Model
 from mpbayes.stepwise.step import Function, Step, argument_names, derived_key
-from mpbayes.stepwise.steps.variants import Taking, renamed
+from mpbayes.stepwise.steps.variants import Taking
 
 Arrays = dict[str, xr.DataArray]
 
@@ -44,9 +44,7 @@ class Renaming:
         )
 
     def inward(self, value: Any) -> Any:
-        if not isinstance(value, xr.DataArray):
-            return value
-        return value.rename({new: old for old, new in self.dims.items() if new in value.dims})
+        return _with_dims(value, {new: old for old, new in self.dims.items()})
 
     def _function(
         self,
@@ -72,14 +70,32 @@ class Renaming:
         return outward(function(**{old[k]: self.inward(v) for k, v in given.items() if k in old}))
 
     def _model(self, model: Model) -> Model:
-        return renamed(model, self.names, self.dims)
+        """The same model, changed in place."""
+        for old, new in self.names.items():
+            if old in model.named_vars:
+                variable = model.named_vars[new] = model.named_vars.pop(old)
+                variable.name = new
+            if old in model.named_vars_to_dims:
+                model.named_vars_to_dims[new] = model.named_vars_to_dims.pop(old)
+        for old, new in self.dims.items():
+            if old in model.coords:
+                labels = model.coords[old]
+                model.add_coord(
+                    new, labels, length=model.dim_lengths[old] if labels is None else None
+                )
+                for name, own in list(model.named_vars_to_dims.items()):
+                    model.named_vars_to_dims[name] = tuple(
+                        new if dim == old else dim for dim in own
+                    )
+        return model
 
-    def _arrays(self, found: Mapping[str, Any]) -> Arrays:
-        arrays = {self.names.get(name, name): xr.DataArray(each) for name, each in found.items()}
-        return {
-            name: array.rename({old: new for old, new in self.dims.items() if old in array.dims})
-            for name, array in arrays.items()
-        }
+    def _arrays(self, arrays: Mapping[str, Any]) -> Arrays:
+        return {self.names.get(k, k): _with_dims(array, self.dims) for k, array in arrays.items()}
+
+
+def _with_dims(value: Any, names: Mapping[str, str]) -> Any:
+    own = {old: new for old, new in names.items() if old in getattr(value, "dims", ())}
+    return value.rename(own) if own else value
 
 
 def _unchanged(value: Any) -> Any:

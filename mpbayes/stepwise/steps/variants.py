@@ -1,4 +1,4 @@
-"""Variants of a step's functions: with their variables renamed, or with some held fixed."""
+"""Variants of a step's functions: with other arguments, or with some variables held fixed."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -33,23 +33,6 @@ class Taking(HoldsUserCode):
 
     def __call__(self, **arguments: Any) -> Any:
         return self.func(**arguments)
-
-
-def renamed(model: Model, names: Mapping[str, str], dims: Mapping[str, str] | None = None) -> Model:
-    """The same model, changed in place."""
-    for old, new in names.items():
-        if old in model.named_vars:
-            variable = model.named_vars[new] = model.named_vars.pop(old)
-            variable.name = new
-        if old in model.named_vars_to_dims:
-            model.named_vars_to_dims[new] = model.named_vars_to_dims.pop(old)
-    for old, new in (dims or {}).items():
-        if old in model.coords:
-            labels = model.coords[old]
-            model.add_coord(new, labels, length=model.dim_lengths[old] if labels is None else None)
-            for name, own in list(model.named_vars_to_dims.items()):
-                model.named_vars_to_dims[name] = tuple(new if dim == old else dim for dim in own)
-    return model
 
 
 def conditioned(model: Model, values: Mapping[str, Any]) -> Model:

@@ -67,8 +67,8 @@ class Completer:
         seasons = self.seasons or Seasons(1, 1)
         regimes = np.arange(seasons.count)
         usual = np.median(known[active & limited])
-        around = [1] if usual >= _ENOUGH_ALONE * seasons.count else [0, 1, 2]
-        borrows = np.isin((regimes[:, None] - regimes + 1) % seasons.count, around)
+        window, apart = usual < _ENOUGH_ALONE * seasons.count, abs(regimes[:, None] - regimes)
+        borrows = np.minimum(apart, seasons.count - apart) <= window
         weights = int(usual * borrows.mean()) // _VALUES_A_WEIGHT
         own_lags, other_lags = int(np.clip(weights // 15, 2, 6)), 1 if weights < 100 else 2
         count = int(np.clip((weights - own_lags) // (other_lags + 1), 6, _MOST_NEIGHBORS))
