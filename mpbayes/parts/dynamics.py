@@ -53,7 +53,10 @@ class Dynamics(Protocol):
         """Of x, as (time, site) or (site,)."""
 
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The driven share of series with gaps, and its entries of the state after them."""
+        """The driven share of series with gaps, and its entries of the state after them.
+
+        Runs with the same gaps may lie on an axis before that of the sites.
+        """
 
     def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
         """Replace the own series by x, and the driven entries of a state by the next.

@@ -75,7 +75,7 @@ class StateSpace:
         return self
 
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros((1, 1)), np.zeros((0, x.shape[1]))
+        return np.zeros((1,) * x.ndim), np.zeros((0, *x.shape[1:]))
 
     def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
         return None

@@ -127,7 +127,7 @@ class Emulator:
             )
         for name in names:
             local = [each[name].dims[-1] != "time" for each in (given, self.covariates)]
-            if local == [False, True] and (layout or self.layout).space.size > 1:
+            if local == [False, True] and (layout or self.layout).space.single.size > 1:
                 raise ValueError(
                     f"The covariate {name!r} was fitted by site, but this one has no site dim. If "
                     "it is the same everywhere, say so with .broadcast_like."

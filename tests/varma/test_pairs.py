@@ -24,6 +24,10 @@ def as_array(data):
     return data.to_dataarray() if isinstance(data, xr.Dataset) else data
 
 
+def first_member(data):
+    return as_array(data).isel(member=0, drop=True, missing_dims="ignore")
+
+
 def by_variable(array):
     """The mean over all other dims."""
     return array.mean([dim for dim in array.dims if dim not in ("variable", "quantile")])
@@ -48,10 +52,9 @@ class Study:
     def runs(self, fit, count, seed):
         return fit.simulate(count, seed=seed, time=self.case.times[:-AHEAD], **self.given)
 
-    def quantiles(self, fit, times=slice(-AHEAD), covariates=None, case=None):
+    def quantiles(self, fit, covariates=None, case=None):
         given = {"covariates": covariates} if covariates is not None else self.given
-        levels = as_array(fit.quantile(LEVELS, time=(case or self.case).times[times], **given))
-        return levels.isel(member=0, drop=True, missing_dims="ignore")
+        return first_member(fit.quantile(LEVELS, time=(case or self.case).times[:-AHEAD], **given))
 
     @cached_property
     def unit(self):
@@ -128,8 +131,8 @@ def test_a_forecast_agrees_with_its_draws_and_ends_as_the_runs_do(study):
     assert (below < below["quantile"] + [0.07 + 0.3 * study.case.zeros, 0.04]).all()
     squares = by_variable((soon["draws"] - soon["expected"]) ** 2) / by_variable(soon["sd"] ** 2)
     np.testing.assert_allclose(squares, 1, atol=0.3)
-    far = as_array(study.fit.quantile(LEVELS, time=study.case.times[-1:]))
-    assert (abs(ahead["quantiles"] - far) / study.unit).max() < 0.15
+    far = first_member(study.fit.quantile(LEVELS, time=study.case.times[-1:]))
+    assert (abs(first_member(ahead["quantiles"]) - far) / study.unit).max() < 0.15
 
 
 def test_imputed_values_cover_the_hidden_ones(study):
@@ -153,8 +156,8 @@ def test_at_a_sites_position_a_far_prediction_has_its_quantiles(study):
     if case.covariate == "local":
         given["covariates"] = case.covariates.isel(site, drop=True)
     new = study.fit.predict(place, time=case.times[-1:], quantiles=LEVELS, **given)["quantiles"]
-    own = as_array(study.fit.quantile(LEVELS, time=case.times[-1:])).isel(site, drop=True)
-    assert (abs(new - own) / study.unit).max() < 0.45
+    own = first_member(study.fit.quantile(LEVELS, time=case.times[-1:])).isel(site, drop=True)
+    assert (abs(first_member(new) - own) / study.unit).max() < 0.45
 
 
 def test_nothing_changes_with_order_units_baseline_month_or_chunks(study):

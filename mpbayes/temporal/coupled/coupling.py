@@ -92,25 +92,26 @@ class Coupled:
 
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pushes = self.amplitudes(x) @ self.loadings
-        share, state = np.zeros(x.shape), np.zeros((self._entries, len(self.ar)))
-        share[1:] = pushes[:-1]
-        StateSpace(self.ar, self.ar[:, :0]).advance(state, share)
+        share, state = np.zeros(x.shape), np.zeros((self._entries, *x.shape[1:]))
+        share[1:], ar = pushes[:-1], np.tile(self.ar, (x[0].size // len(self.ar), 1))
+        StateSpace(ar, ar[:, :0]).advance(state.reshape(-1, len(ar)), share.reshape(-1, len(ar)))
         state[0] += pushes[-1]
         return share, state
 
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
-        """(time, mode). A gap is taken as its forecast, moved as far as the others' errors say."""
-        modes, filled = self.modes, np.nan_to_num(x)
-        found, missing = filled @ modes.projection, np.isnan(x) & (modes.weights > 0)
+        """(time, [run,] mode). A gap is its forecast, moved as far as the others' errors say."""
+        modes, filled = self.modes, np.array(np.nan_to_num(x), order="C")
+        missing = np.isnan(x if x.ndim == 2 else x[:, 0]) & (modes.weights > 0)
+        amplitudes = filled @ modes.projection
         for t in np.flatnonzero(missing.any(axis=1)).tolist():
             recent, gaps = filled[max(t - len(self._lags), 0) : t][::-1], missing[t]
-            expected = (self._lags[: len(recent)] * recent).sum(axis=0)
-            expected += found[t - 1] @ self.loadings if t else 0
+            expected = np.einsum("ks,k...s->...s", self._lags[: len(recent)], recent)
+            expected += amplitudes[t - 1] @ self.loadings if t else 0
             errors = np.where(gaps, 0, filled[t] - expected)
             change = modes.despite(gaps, errors @ modes.projection)
-            filled[t, gaps] = expected[gaps] + change @ modes.patterns[:, gaps]
-            found[t] = filled[t] @ modes.projection
-        return found
+            filled[t] = np.where(gaps, expected + change @ modes.patterns, filled[t])
+            amplitudes[t] = filled[t] @ modes.projection
+        return amplitudes
 
     def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
         for x in own:

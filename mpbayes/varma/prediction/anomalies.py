@@ -55,8 +55,8 @@ class Anomalies:
 
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Dynamics.driven` for each of the columns on a last axis."""
-        found = [self.system.driven(column) for column in np.moveaxis(x, -1, 0)]
-        return np.stack([c for c, _ in found], axis=-1), np.stack([s for _, s in found], axis=-1)
+        share, state = self.system.driven(x.mT)
+        return share.mT, state.mT
 
     def as_seen(self, runs: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`runs`, plus the error that gaps leave in the driven share; and that in its state."""

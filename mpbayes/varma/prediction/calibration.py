@@ -10,7 +10,7 @@ from mpbayes.compute.threads import map_blocks
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.conditioning import smooth
 
-_FOLDS, _MOST_HIDDEN, _LENGTH = 4, 16, 400
+_FOLDS, _MOST_HIDDEN, _LENGTH, _VERSIONS = 4, 16, 400, 24
 _PRIOR_VALUES = 100  # with so few held-out values, the model and the check count equally
 
 
@@ -22,7 +22,7 @@ def variance_factor(process: Anomalies, x: np.ndarray) -> float:
     totals = np.cumsum(np.r_[0, (~np.isnan(x[..., 0])).sum(axis=1)])
     length = min(_LENGTH, len(x))
     first = int(np.argmax(totals[length:] - totals[:-length]))
-    x, ticks = x[first : first + length], first + np.arange(length)
+    x, ticks = x[first : first + length, :, :_VERSIONS], first + np.arange(length)
     sites = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(x).all(axis=(0, 2))))
     size = int(np.clip(len(sites) // 8, 1, _MOST_HIDDEN))
 
