@@ -57,7 +57,7 @@ def paths_of(covariates: Any) -> dict[Any, Path]:
         return own.dropna(find_dim(own, "time") or "time", how="all")
 
     labels = dict.fromkeys(k for array in varying.values() for k in array[SCENARIO].values.tolist())
-    found = {}
+    paths = {}
     for label in labels:
         own = {name: path(array, label) for name, array in varying.items()}
         shortest = min((a[find_dim(a, "time") or "time"] for a in own.values()), key=len)
@@ -65,8 +65,8 @@ def paths_of(covariates: Any) -> dict[Any, Path]:
         by_member = any(
             isinstance(a, xr.DataArray) and find_dim(a, "member") for a in every.values()
         )
-        found[label] = Path(every.get(None, every), shortest, by_member)
-    return found
+        paths[label] = Path(every.get(None, every), shortest, by_member)
+    return paths
 
 
 def shared_history(values: Values, survey: Survey) -> np.ndarray:

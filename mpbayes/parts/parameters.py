@@ -92,13 +92,13 @@ def labelled(array: xr.DataArray, parameter: Parameter, data_units: str | None) 
 def entries(array: xr.DataArray, dims: Sequence[str]) -> dict[str, xr.DataArray]:
     """A parameter split along those of ``dims`` that it has, into entries such as "phi[1]"."""
     own = [dim for dim in dims if dim in array.dims]
-    found = {}
+    by_label = {}
     for labels in itertools.product(*(array[dim].values for dim in own)):
         entry, index = array, ", ".join(map(str, labels))
         for dim, label in zip(own, labels, strict=True):
             entry = _entry(entry, dim, label)
-        found[f"{array.name}[{index}]" if own else str(array.name)] = entry
-    return found
+        by_label[f"{array.name}[{index}]" if own else str(array.name)] = entry
+    return by_label
 
 
 def _entry(array: xr.DataArray, dim: str, label: object) -> xr.DataArray:

@@ -61,13 +61,13 @@ class SpatialLaw(ABC):
 
         This default goes through every correlation. A law of many sites should know better.
         """
-        found = [np.zeros((0, min(count, len(among))), dtype=int)]
+        blocks = [np.zeros((0, min(count, len(among))), dtype=int)]
         for first in range(0, len(sites), _BLOCK):
             some = sites[first : first + _BLOCK]
             both, at = np.unique(np.r_[some, among], return_inverse=True)
             strength = np.abs(self.correlation(both)[np.ix_(at[: len(some)], at[len(some) :])])
-            found.append(among[np.argsort(-strength, axis=1, kind="stable")[:, :count]])
-        return np.concatenate(found)
+            blocks.append(among[np.argsort(-strength, axis=1, kind="stable")[:, :count]])
+        return np.concatenate(blocks)
 
     def at(self, tick: int) -> "SpatialLaw":
         """The law at one time, if it varies. Times that share one should get the same object."""

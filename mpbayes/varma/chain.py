@@ -140,8 +140,8 @@ class Chain:
     @cached_property
     def seasons(self) -> Seasons | None:
         """Those over which the dependence varies."""
-        found = (part.seasons(self.domain_of(role)) for role, part in self.links.items())
-        return next(filter(None, found), None)
+        by_part = (part.seasons(self.domain_of(role)) for role, part in self.links.items())
+        return next(filter(None, by_part), None)
 
     def domain_of(self, role: str, active: np.ndarray | None = None) -> Domain:
         """As one part sees it."""
@@ -154,11 +154,11 @@ class Chain:
     @cached_property
     def declared(self) -> dict[str, Sequence[Parameter]]:
         """The parameters of each part, by its role."""
-        found = {k: part.parameters(self.domain_of(k)) for k, part in self.links.items()}
-        names = [parameter.name for each in found.values() for parameter in each]
+        by_part = {k: part.parameters(self.domain_of(k)) for k, part in self.links.items()}
+        names = [parameter.name for each in by_part.values() for parameter in each]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"The parameter {twice[0]!r} is declared twice. Rename one of them.")
-        return found
+        return by_part
 
     @cached_property
     def _completers(self) -> dict[bool, Completer]:
@@ -178,10 +178,10 @@ class Chain:
         """Normal scores. Censored ones are drawn given their site's; or with ``temporal``, all."""
         if law.censors:
             values = gathered(values, "A model with zeros works in memory, where the data")
-        found = whitening.scores(law, values, times)
+        normal = whitening.scores(law, values, times)
         if not law.censors or not (censored := law.censored(values)).any():
-            return found
-        standard = found.copy()
+            return normal
+        standard = normal.copy()
         series = temporal.as_linear() if temporal else None
         if series and not self.has_margin.all():
             for member, own in enumerate(standard):
@@ -192,7 +192,7 @@ class Chain:
         drawn = self._completers[temporal is not None](
             values, standard, censored, kept, times.ticks
         )
-        return np.where(censored, drawn, found)
+        return np.where(censored, drawn, normal)
 
     @property
     def parameters(self) -> list[Parameter]:

@@ -103,9 +103,9 @@ class Fit(Result, Generic[Kind]):
         True
         """
         panel, times = self._emulator.held_out(data, covariates)
-        (found,) = scores([self._emulator], [(panel, times)])
-        cautions.on_impossible(found.impossible, panel)
-        return found.mean
+        (result,) = scores([self._emulator], [(panel, times)])
+        cautions.on_impossible(result.impossible, panel)
+        return result.mean
 
     def diagnose(
         self,
@@ -143,10 +143,10 @@ class Fit(Result, Generic[Kind]):
         >>> checks["global_mean_sd"]["source"].values.tolist()
         ['real', 'simulated']
         """
-        found = diagnose(self._emulator, *self._emulator.held_out(data, covariates), runs, seed)
+        checks = diagnose(self._emulator, *self._emulator.held_out(data, covariates), runs, seed)
         if not quiet:
-            print(found.attrs["verdict"])
-        return found
+            print(checks.attrs["verdict"])
+        return checks
 
     def simulate(
         self,
@@ -430,8 +430,8 @@ class Fit(Result, Generic[Kind]):
     def _posterior(self, fitted: FittedPlan, request: Request) -> dict[str, xr.Dataset]:
         return posterior.sample(fitted, self._emulator.chain, self._emulator.layout, request)
 
-    def _table(self, found: Errors | None) -> pd.DataFrame:
-        return super()._table(found).drop(columns="stage").rename_axis("stage")
+    def _table(self, errors: Errors | None) -> pd.DataFrame:
+        return super()._table(errors).drop(columns="stage").rename_axis("stage")
 
     def _shown(self) -> tuple[str, list[pd.DataFrame]]:
         layout = self._emulator.layout

@@ -60,16 +60,16 @@ class Process:
 
     def impossible(self, values: np.ndarray, times: Times) -> np.ndarray:
         """Marks the values that lie beyond a bound of the margin, or leave its constant."""
-        found = np.empty(values.shape, dtype=bool)
+        beyond = np.empty(values.shape, dtype=bool)
         for member, own in enumerate(values):
-            found[member] = np.isinf(self.margin.to_normal(own, times.select(member)))
+            beyond[member] = np.isinf(self.margin.to_normal(own, times.select(member)))
         if self.margin.censors:  # such as a code of -999 where only 0 is meant
-            found |= self.margin.censored(values) & (values < -_ROUNDING * np.nanmax(values))
+            beyond |= self.margin.censored(values) & (values < -_ROUNDING * np.nanmax(values))
         constant = self.margin.from_normal(
             np.zeros(values.shape[1:])[:1], times.select(0, slice(1))
         )
         moved = (np.abs(values - constant) > 0) & ~(self.margin.censored(values) & (constant == 0))
-        return np.where(self.margin.active, found & self.active, moved)
+        return np.where(self.margin.active, beyond & self.active, moved)
 
     def linear(self, purpose: str) -> LinearSeries:
         """The temporal law, for work that needs the scores to be linear in normal innovations."""

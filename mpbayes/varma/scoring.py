@@ -46,7 +46,7 @@ def scores(fits: Sequence[Emulator], held_out: Sequence[tuple[Panel, Times]]) ->
 
 
 def _of_pieces(processes: list[Process], spaces: list[Space], *pieces: Piece) -> list[Score]:
-    each, found = list(zip(processes, spaces, pieces, strict=True)), []
+    each, results = list(zip(processes, spaces, pieces, strict=True)), []
     masks = [
         space.unflatten(scorable(process, piece.values, piece.times), "_member", "_time")
         for process, space, piece in (each if len(each) > 1 else ())
@@ -59,7 +59,7 @@ def _of_pieces(processes: list[Process], spaces: list[Space], *pieces: Piece) ->
             axis=(0, 1)
         )
         censored = bool(process.margin.censored(piece.values).any())
-        found.append(
+        results.append(
             Score(*log_density(process, piece.values, piece.times, among), impossible, censored)
         )
-    return found
+    return results

@@ -45,8 +45,8 @@ def whitened(law: TemporalLaw, values: np.ndarray, times: Times) -> tuple[np.nda
     errors, sd = np.empty(values.shape), np.empty(values.shape)
 
     def work(own: TemporalLaw, when: Times, member: int, part: slice) -> None:
-        found, sd[member, :, part] = own.whiten(values[member, :, part], when)
-        errors[member, :, part] = _where_active(own, found)
+        white, sd[member, :, part] = own.whiten(values[member, :, part], when)
+        errors[member, :, part] = _where_active(own, white)
 
     _each_block(work, law, times, tuple(slice(0, size) for size in values.shape))
     return errors, sd
@@ -74,8 +74,8 @@ def innovations(
 
 
 def _to_normal(law: MarginLaw, values: np.ndarray, times: Times) -> np.ndarray:
-    found = law.to_normal(values, times)
-    return np.where(beyond, np.nan, found) if (beyond := np.isinf(found)).any() else found
+    normal = law.to_normal(values, times)
+    return np.where(beyond, np.nan, normal) if (beyond := np.isinf(normal)).any() else normal
 
 
 def _residuals(law: TemporalLaw, values: np.ndarray, times: Times) -> np.ndarray:
@@ -112,9 +112,9 @@ def _innovations(
 
     def work(own: TemporalLaw, when: Times, member: int, part: slice) -> None:
         since = slice(firsts[member], None)
-        found = own.innovations(chunk[member, since, part], when.select(time=since))
+        white = own.innovations(chunk[member, since, part], when.select(time=since))
         rows = slice(edges[member], edges[member + 1])
-        result[rows, part] = _where_active(own, found[wanted[member, since]])
+        result[rows, part] = _where_active(own, white[wanted[member, since]])
 
     _each_block(work, law, times, index)
     return result

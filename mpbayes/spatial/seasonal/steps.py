@@ -35,8 +35,8 @@ class BySeason:
 
     def steps(self, steps: Sequence[Step], window: Function) -> list[Step]:
         """``window`` prepares `WINDOW`, which the first step then keeps among the parameters."""
-        found = [self._step(step, window) for step in steps]
-        return [step.replace(finish=[*step.finish, _keep]) for step in found[:1]] + found[1:]
+        repeated = [self._step(step, window) for step in steps]
+        return [step.replace(finish=[*step.finish, _keep]) for step in repeated[:1]] + repeated[1:]
 
     def view(self, given: Mapping[str, Any], season: int) -> dict[str, Any]:
         own = {

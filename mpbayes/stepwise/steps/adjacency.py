@@ -43,5 +43,5 @@ def _nearest(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     placed = np.flatnonzero(np.isfinite(points).all(axis=1))
     if len(placed) < 2:
         return placed, placed
-    found = KDTree(points[placed]).query(points[placed], min(_NEIGHBORS + 1, len(placed)))[1]
-    return np.repeat(placed, found.shape[1]), placed[found.ravel()]
+    neighbors = KDTree(points[placed]).query(points[placed], min(_NEIGHBORS + 1, len(placed)))[1]
+    return np.repeat(placed, neighbors.shape[1]), placed[neighbors.ravel()]

@@ -48,7 +48,7 @@ def errors_of(step: Step, scope: Scope, names: Sequence[str], cluster: str) -> d
     rows = np.flatnonzero(~np.isnan(estimates[names[0]].reshape(partition.count, -1)).any(axis=1))
     count = int(np.clip(length // _SHORTEST_BLOCK, 2, _BLOCKS))
     shapes = {name: (partition.count, estimates[name][0].size) for name in names}
-    found = {
+    tables = {
         name: [np.full(shape, np.nan), np.full(shape, np.nan), np.full((*shape, count), np.nan)]
         for name, shape in shapes.items()
     }
@@ -62,7 +62,7 @@ def errors_of(step: Step, scope: Scope, names: Sequence[str], cluster: str) -> d
             by_name, lost = _of_subsets(subsets.part(own), starts, names, axes, count)
         for name, each in by_name.items():
             values = each.estimates, each.variances, each.influences
-            for whole, part in zip(found[name], values, strict=True):
+            for whole, part in zip(tables[name], values, strict=True):
                 whole[own] = part
             positive[name] = each.positive
         losses.append(lost)
@@ -76,7 +76,7 @@ def errors_of(step: Step, scope: Scope, names: Sequence[str], cluster: str) -> d
             "densities do not add up to that of the whole. Pass it anything that varies with "
             "time as an argument, such as a trend's index, and do not centre the data inside it."
         )
-    return {name: Errors(a, b, c, positive[name]) for name, (a, b, c) in found.items()}
+    return {name: Errors(a, b, c, positive[name]) for name, (a, b, c) in tables.items()}
 
 
 def _time_axes(
@@ -137,7 +137,7 @@ def _of_subsets(
     flat = on_plateau(curvature.inverse, problems.bounded)
     inverse = np.where(curvature.definite & ~flat.any(axis=0), curvature.inverse, np.nan)
     ends = problems.outputs(problems.completed(x)[:, None, :] * 0 + np.array([[-700], [700]]))
-    found = {
+    errors = {
         name: Errors(
             at[name].reshape(len(rows), -1),
             np.einsum("ine,ijn,jne->ne", slopes[name], inverse, slopes[name]),
@@ -146,7 +146,7 @@ def _of_subsets(
         )
         for name in names
     }
-    return found, np.abs(lost)
+    return errors, np.abs(lost)
 
 
 def _lengths(slopes: Mapping[str, np.ndarray]) -> np.ndarray:

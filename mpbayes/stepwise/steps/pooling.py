@@ -225,7 +225,7 @@ class _Pool(HoldsUserCode):
         first, over = given[self.alone.estimates[0]], list(self.alone.over)
         data = [unlabelled(given[name]) for name in argument_names(self.alone, self.alone.model)]
         smoothers = self._smoothers.get(data, partial(self._chosen, given))
-        found = {}
+        arrays = {}
         for name in self.names:
             raw, smoother = given[name + UNPOOLED], smoothers[name]
             raw = raw.rename(
@@ -238,10 +238,10 @@ class _Pool(HoldsUserCode):
             note = {
                 "prior": f"pooled, which leaves {smoother.noise_kept:.0%} of its error variance"
             }
-            found[f"{name}_smoothed"] = xr.DataArray(values, raw.coords, raw.dims, attrs=note)
-            found[f"{name}_bias"] = xr.DataArray(bias, raw.coords, raw.dims)
-            found[f"{name}_error"] = xr.DataArray(error, raw.coords, raw.dims)
-        return found
+            arrays[f"{name}_smoothed"] = xr.DataArray(values, raw.coords, raw.dims, attrs=note)
+            arrays[f"{name}_bias"] = xr.DataArray(bias, raw.coords, raw.dims)
+            arrays[f"{name}_error"] = xr.DataArray(error, raw.coords, raw.dims)
+        return arrays
 
     def _chosen(self, given: Arrays) -> dict[str, Smoother]:
         first, over = given[self.alone.estimates[0]], self.alone.over

@@ -92,18 +92,18 @@ def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int)
     if not count:
         return neighbors
     if placed:
-        sites, found = site_sets(space, sites, count)
+        sites, earlier = site_sets(space, sites, count)
     elif len(sites) > _MOST_COMPARED:
         cells = np.column_stack(np.unravel_index(sites, tuple(space.sizes.values())))
-        order, found = conditioning_sets(cells, count)
+        order, earlier = conditioning_sets(cells, count)
         sites = sites[order]
     else:
         rows = scores[..., sites].reshape(-1, len(sites))
         rows = np.nan_to_num(rows - np.nanmean(rows, axis=0))
         strength = np.where(np.tri(len(sites), k=-1, dtype=bool), np.abs(rows.T @ rows), -1)
-        found = np.argsort(-strength, axis=1, kind="stable")[:, :count]
-        found[np.take_along_axis(strength, found, axis=1) < 0] = -1
-    neighbors[sites] = np.where(found >= 0, sites[found], -1)
+        earlier = np.argsort(-strength, axis=1, kind="stable")[:, :count]
+        earlier[np.take_along_axis(strength, earlier, axis=1) < 0] = -1
+    neighbors[sites] = np.where(earlier >= 0, sites[earlier], -1)
     return neighbors
 
 

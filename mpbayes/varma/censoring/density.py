@@ -54,14 +54,14 @@ def log_densities(
 def _regimes(dynamics: StateSpace, spatial: SpatialLaw, ticks: np.ndarray) -> list[_Regime]:
     """Times that share a spatial law, and nearly the AR terms of one tick among them."""
     period = dynamics.period or 1
-    phase, found = (ticks + 0.5) % period, []
+    phase, regimes = (ticks + 0.5) % period, []
     part = (phase / period * min(_PARTS_OF_A_YEAR, period)).astype(int)
     for law, at in by_law(spatial, ticks):
         own = np.arange(len(ticks))[at]
         for times in (own[part[own] == k] for k in np.unique(part[own])):
             middle = times[np.argsort(phase[times])[len(times) // 2]]
-            found.append((law, int(ticks[middle]), times))
-    return found
+            regimes.append((law, int(ticks[middle]), times))
+    return regimes
 
 
 def completions(

@@ -46,10 +46,10 @@ class Sets:
             # At least two thirds of these come before each site that is looked up among them.
             end = min(first + max(first // 2, 1), len(order))
             sites = order[first:end]
-            found = law.related(sites, np.sort(order[:end]), 2 * count + 2)
-            earlier = place[found] < place[sites, None]
+            related = law.related(sites, np.sort(order[:end]), 2 * count + 2)
+            earlier = place[related] < place[sites, None]
             ranks = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-            chosen = np.take_along_axis(np.where(earlier, found, -1), ranks, axis=1)
+            chosen = np.take_along_axis(np.where(earlier, related, -1), ranks, axis=1)
             neighbors[sites, : chosen.shape[1]], first = chosen, end
         lags = dynamics.select(active).partial_autocorrelations().shape[1]
         if not over_gaps:

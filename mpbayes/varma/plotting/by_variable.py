@@ -30,8 +30,8 @@ class PlotsByVariable:
         stages = {k: str(k).removeprefix(prefix) for k in self._status if str(k).startswith(prefix)}
 
         def forecast(*arguments: Any, **options: Any) -> xr.Dataset:
-            found = self._forecast(*arguments, **options).sel({VARIABLE: name}, drop=True)
-            return found.assign(expected=found["expected"].assign_attrs(own.layout.attrs or {}))
+            ahead = self._forecast(*arguments, **options).sel({VARIABLE: name}, drop=True)
+            return ahead.assign(expected=ahead["expected"].assign_attrs(own.layout.attrs or {}))
 
         def quantile(*arguments: Any, **options: Any) -> xr.DataArray:
             return self._quantile(*arguments, **options)[name]

@@ -208,8 +208,13 @@ class Plots:
         --------
         >>> ax = station_fit.plot.correlation()
         """
-        process, found = self._emulator.process, self._emulator.innovations("plot.correlation")
-        pairs = statistics.pair_correlations(self._space, process.spatial, process.active, *found)
+        process, innovations = (
+            self._emulator.process,
+            self._emulator.innovations("plot.correlation"),
+        )
+        pairs = statistics.pair_correlations(
+            self._space, process.spatial, process.active, *innovations
+        )
         (panel,) = panels(ax, 1, (5.5, 3.6))
         curves.correlation(panel, pairs)
         return panel
@@ -458,8 +463,8 @@ class Plots:
         periods = np.geomspace(1.1, max(10 * len(scores), 200), 60)
 
         def levels(q: np.ndarray, **options: Any) -> xr.DataArray:
-            found = self._quantile(q, time=stamp, progressbar=False, **options)
-            return found.isel({**at, layout.time_dim: 0}).rename(layout.name or "value")
+            quantiles = self._quantile(q, time=stamp, progressbar=False, **options)
+            return quantiles.isel({**at, layout.time_dim: 0}).rename(layout.name or "value")
 
         top = np.sort(scores)[-_MOST_POINTS:]
         seen = (len(scores) + 0.12) / (np.arange(len(top), 0, -1) - 0.44)  # Gringorten's
@@ -497,23 +502,25 @@ class Plots:
         )
 
     def _entries(self, names: str | Sequence[str] | None) -> dict[str, Entry]:
-        found: dict[str, Entry] = {}
+        available: dict[str, Entry] = {}
         usual = []
         for parameter in (each for each in self._emulator.chain.parameters if each.shown):
             split = entries(self._emulator.params[parameter.name], list(parameter.dims))
             own = {name: (values, parameter) for name, values in split.items() if values.ndim}
-            found |= own
+            available |= own
             if parameter.kind != "fixed":  # of a vector that the fit may make long, the first
                 usual += list(own)[: 1 if None in parameter.dims.values() else None]
-        if not found:
+        if not available:
             raise ValueError("There is one site, so there is nothing to map. See fit.params.")
         if names is None:
-            return {name: found[name] for name in usual}
+            return {name: available[name] for name in usual}
         shown: dict[str, Entry] = {}
         for name in [names] if isinstance(names, str) else names:
-            if not (matches := [key for key in found if name in (key, key.partition("[")[0])]):
-                raise ValueError(f"There is no map of {name!r}. Choose from: {', '.join(found)}.")
-            shown |= {key: found[key] for key in matches}
+            if not (matches := [key for key in available if name in (key, key.partition("[")[0])]):
+                raise ValueError(
+                    f"There is no map of {name!r}. Choose from: {', '.join(available)}."
+                )
+            shown |= {key: available[key] for key in matches}
         if not shown:
             raise ValueError("`names` is empty. Leave it out to show every parameter.")
         return shown

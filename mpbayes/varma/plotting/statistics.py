@@ -70,8 +70,10 @@ def autocorrelations(residuals: np.ndarray, lags: int) -> xr.DataArray:
         pairs = (seen[:, later] & seen[:, earlier]).sum(axis=(0, 1))
         return (values[:, later] * values[:, earlier]).sum(axis=(0, 1)) / np.maximum(pairs, 1)
 
-    found = np.array([mean_product(lag) for lag in range(lags + 1)])
-    return xr.DataArray(found[1:] / found[0], {"lag": np.arange(1, lags + 1)}, ("lag", "site"))
+    covariances = np.array([mean_product(lag) for lag in range(lags + 1)])
+    return xr.DataArray(
+        covariances[1:] / covariances[0], {"lag": np.arange(1, lags + 1)}, ("lag", "site")
+    )
 
 
 def follows_the_season(emulator: Emulator, site: int) -> bool:
@@ -92,11 +94,11 @@ def marginal_scores(emulator: Emulator, site: int) -> np.ndarray:
     """A site's values, of all members, as normal scores of their own time's distribution."""
     (margin, law), (values, times) = emulator.site_laws, emulator.training("plot.return_levels")
     alone = np.full(values.shape[1:], np.nan)
-    found = []
+    known = []
     for member in range(len(values)):
         alone[:, site], when = np.asarray(values[member, :, site]), times.select(member)
         scores = margin.to_normal(alone, when)
         if series := law.as_linear():
             scores = (scores - law.mean(when)) / np.where(law.active, series.spread(when), np.nan)
-        found += [score for score in scores[:, site].tolist() if not np.isnan(score)]
-    return np.array(found)
+        known += [score for score in scores[:, site].tolist() if not np.isnan(score)]
+    return np.array(known)

@@ -87,7 +87,7 @@ def krige(fields: np.ndarray, sites: Sites, wanted: Sites, slope: bool) -> list[
             weights[k, block], variance[k, block] = _solve(law, distances, drift)
 
     map_blocks(work, slices(len(new), 200))
-    found = []
+    kriged = []
     for values, w, v, law, choice in zip(fields, weights, variance, laws, chosen, strict=True):
         # How far a place's covariates are from what its neighbours' would suggest.
         apart = wanted.covariates - np.einsum("nk,nkc->nc", w, sites.covariates[neighbors])
@@ -97,8 +97,8 @@ def krige(fields: np.ndarray, sites: Sites, wanted: Sites, slope: bool) -> list[
             apart @ choice.root,
         )
         total = choice.scale**2 * v + (tilts**2).sum(axis=1)
-        found.append(Kriged(mean, total, law, choice.scale, neighbors, w, tilts.T))
-    return found
+        kriged.append(Kriged(mean, total, law, choice.scale, neighbors, w, tilts.T))
+    return kriged
 
 
 def _drift(points: np.ndarray, known: np.ndarray, slope: bool) -> np.ndarray:

@@ -43,7 +43,7 @@ def neighborhoods(
 
     law = process.spatial
     lone = np.flatnonzero(targets & ~law.has_covariance)
-    found = [
+    parts = [
         Neighborhood(lone[b], np.ones(len(lone[b]), bool)) for b in slices(len(lone), _TARGETS)
     ]
     todo = np.flatnonzero(targets & law.has_covariance)
@@ -63,5 +63,5 @@ def neighborhoods(
             members = grown
         done[cluster] = True
         sites = np.array(sorted(members))
-        found.append(Neighborhood(sites, np.isin(sites, todo[cluster])))
-    return found
+        parts.append(Neighborhood(sites, np.isin(sites, todo[cluster])))
+    return parts

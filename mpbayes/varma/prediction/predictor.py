@@ -86,8 +86,10 @@ class Predictor:
         warn_of_extrapolation(self.emulator, times)
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
-            found = forecast(self._process, origin.state[m], origin.observed[m], ticks, generators)
-            return self._outlook(found, times.select(m))
+            moments = forecast(
+                self._process, origin.state[m], origin.observed[m], ticks, generators
+            )
+            return self._outlook(moments, times.select(m))
 
         return self._dataset(layout, ticks, member, self.seed)
 
@@ -99,8 +101,8 @@ class Predictor:
         times = times_at(layout, self.covariates, ticks, layout.members, needed=False)
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
-            found = smooth(process, x[m], ticks, process.active, generators)
-            gaps = np.where(np.isnan(panel.values[m]), found[0], np.nan), *found[1:]
+            moments = smooth(process, x[m], ticks, process.active, generators)
+            gaps = np.where(np.isnan(panel.values[m]), moments[0], np.nan), *moments[1:]
             return self._outlook(gaps, times.select(m)).keeping(panel.values[m])
 
         return self._dataset(layout, ticks, member, self.seed)
