@@ -26,8 +26,8 @@ def write(
     path: str | os.PathLike[str], groups: Groups, kind: str, description: dict[str, Any]
 ) -> None:
     """``kind`` is the root attribute that holds the description."""
-    groups = {name: encoding.encoded(group) for name, group in groups.items()}
-    groups["/"].attrs |= {
+    attrs, groups = groups["/"].attrs, {k: encoding.encoded(v) for k, v in groups.items()}
+    groups["/"].attrs |= attrs | {
         "mpbayes_format": FORMAT_VERSION,
         "mpbayes_version": mpbayes.__version__,
         kind: json.dumps(description | {"checksums": encoding.checksums(groups)}),

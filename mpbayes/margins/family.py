@@ -83,7 +83,11 @@ class Family(Settings):
         """The reverse of `to_normal`."""
         with suppress(NotImplementedError):
             if not (np.abs(scores) > 5.5).any():  # beyond, a probability has too few digits
-                return _numeric(self, "icdf")(special.ndtr(scores), *params)
+                values = _numeric(self, "icdf")(special.ndtr(scores), *params)
+                # Some of PyMC's are wrong for arrays.
+                back, due = self.to_normal(values, *params), ~np.isnan(sum(params, scores))
+                if (np.abs(back - scores) < 1e-4)[due].all():
+                    return values
         stretch = np.exp if self.positive else lambda u: 1e-30 * np.sinh(u)
         shape = np.broadcast_shapes(scores.shape, *(np.shape(each) for each in params))
         point, reach = np.zeros(shape), _WIDEST / 2

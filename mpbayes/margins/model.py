@@ -23,6 +23,7 @@ from mpbayes.parts.terms import (
     check_independent,
     check_period,
     checked_period,
+    on_baselines,
     typical,
     waves,
 )
@@ -173,9 +174,13 @@ class Margin(MarginModel):
                 f"No parameter of the margin follows the covariate {idle[0]!r}. Add it to `terms`, "
                 "or leave it out."
             )
+        pooled = (k for k in fitting.terms if PREFIX + k in fitting.pool)
+        notes = [
+            n for k in pooled for n in on_baselines(f"margin: {k}", fitting.terms[k].drivers, times)
+        ]
         if self._family.positive:
-            return check_positive(data, str(self.family), self.zeros)
-        return check_zeros(data, str(self.family))
+            return notes + check_positive(data, str(self.family), self.zeros)
+        return notes + check_zeros(data, str(self.family))
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
         self._fitting(domain)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,11 +30,11 @@ Factor = Wave | str  # or a *driver*, by name: the trend or a covariate
 class Terms:
     """Each column is a product of factors, so that one of none is the constant.
 
-    Drivers are taken from their ``centres``, or from 0.
+    Drivers are taken from their ``centres``, which are numbers or (site,), or from 0.
     """
 
     columns: tuple[tuple[Factor, ...], ...]
-    centres: Mapping[str, float] = field(default_factory=dict, hash=False)
+    centres: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @classmethod
     def of(cls, factors: Iterable[Factor]) -> "Terms":
@@ -61,7 +61,7 @@ class Terms:
         """The positions of the constant and the harmonics."""
         return [k for k, c in enumerate(self.columns) if all(isinstance(f, Wave) for f in c)]
 
-    def about(self, centres: Mapping[str, float]) -> "Terms":
+    def about(self, centres: Mapping[str, Any]) -> "Terms":
         return replace(self, centres=centres)
 
     def design(self, times: Times) -> np.ndarray:
@@ -79,11 +79,13 @@ class Terms:
         return design if design.shape[-1] > 1 else design[..., 0]
 
     def uncentring(self) -> np.ndarray:
-        """(column, column): turns coefficients into those of the same columns without centres.
+        """(column, column, site or 1): turns coefficients into those without the centres.
 
         A column may have one centred driver, and what is left of it must be a column too.
         """
-        matrix = np.eye(len(self))
+        matrix = np.eye(len(self))[..., None].repeat(
+            max(map(np.size, [0, *self.centres.values()])), 2
+        )
         for k, column in enumerate(self.columns):
             for driver in self.centres.keys() & set(column):
                 rest = tuple(factor for factor in column if factor != driver)
@@ -107,6 +109,22 @@ def _driver(name: str, times: Times) -> np.ndarray:
 
 def means_of(drivers: Iterable[str], times: Times) -> dict[str, float]:
     return {name: float(_driver(name, times).mean()) for name in drivers}
+
+
+def site_means_of(drivers: Iterable[str], times: Times) -> dict[str, np.ndarray]:
+    """Each as (site or 1,)."""
+    return {name: _driver(name, times).mean(axis=(0, 1)) for name in drivers}
+
+
+def on_baselines(parameter: str, drivers: Iterable[str], times: Times) -> list[str]:
+    """Lines for a warning, about pooling a parameter that holds at one centre for all sites."""
+    by_name = {name: _driver(name, times) for name in drivers}
+    return [
+        f"{parameter} is pooled, but the covariate {name!r} has another baseline at each site, "
+        "which spoils that. Take each site's own mean from it"
+        for name, values in by_name.items()
+        if values.mean(axis=(0, 1)).std() > values.std(axis=(0, 1)).mean()
+    ]
 
 
 def waves(harmonics: int, period: float | None) -> tuple[Wave, ...]:

@@ -218,9 +218,10 @@ class StateSpace:
         return lambda t: self._transition(self._columns(t, 1)[0]) if self.period else constant
 
     def recoloured(self, x: np.ndarray, other: "StateSpace") -> np.ndarray:
-        """The series that the innovations behind ``x`` give under another autoregression."""
-        both, values = StateSpace(other.ar, -self.ar), np.array(x, order="C")
-        both.advance(np.zeros(both.state_shape), values)
+        """The series that the innovations behind ``x`` give under other dynamics."""
+        values = np.array(x, order="C")
+        for dynamics in (StateSpace(-self.ma, -self.ar), other):  # the first undoes its own
+            dynamics.advance(np.zeros(dynamics.state_shape), values)
         return values
 
     def _columns(self, first: int, length: int) -> np.ndarray:

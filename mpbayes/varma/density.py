@@ -20,7 +20,9 @@ NOTHING_TO_SCORE = (
     "steps."
 )
 
-_MOST_EXACT_STATES = 120
+# Sites × states², for each step of the exact filter; or for all steps, which take some seconds.
+_MOST_WORK_A_STEP, _MOST_WORK = 2e7, 3e10
+_MANY_MIXED = 0.15  # of the values, beyond which conditioning on a few sites loses much
 _ONE_INNOVATION = 1 + 1e-6  # the sd of an error that holds no other, over that of an innovation
 
 
@@ -50,8 +52,9 @@ def log_density(
     if mixed.any():
         # What is left out at a time that is scored must not be conditioned on either.
         given = np.where(scored | ~scored.any(axis=-1, keepdims=True), values, np.nan)
-        own = process.linear("score data with zeros").system.own
-        if not process.margin.censors and own.sizes[process.active].sum() <= _MOST_EXACT_STATES:
+        if not process.margin.censors and _can_be_exact(
+            process, values, mixed.sum() / scored.sum()
+        ):
             return float(_exact(process, given, times)[scored].sum()), int(scored.sum())
         total += conditional(process, given, times, mixed)[mixed].sum()
     if (used := direct.any(axis=-1)).any():
@@ -73,6 +76,20 @@ def conditional(
     sets = Sets.under(own, process.spatial, active, over_gaps=not process.margin.censors)
     terms = sequential.log_densities(own, process.spatial, sets, x, censored, wanted, times.ticks)
     return terms + np.where(censored, 0, _log_slopes(process, values, times))
+
+
+def _can_be_exact(process: Process, values: np.ndarray, mixed: float) -> bool:
+    """If not, it warns where the share of values that are ``mixed`` makes that matter."""
+    sizes = process.linear("score").system.own.sizes[process.active]
+    work = len(sizes) * float(sizes.sum()) ** 2
+    if work <= max(_MOST_WORK_A_STEP, _MOST_WORK / values[..., 0].size):
+        return True
+    if mixed > _MANY_MIXED:
+        warn_once(
+            ["To compare models, score fewer sites, or a period with fewer gaps"],
+            "With so many sites and gaps the score is approximate, and may be well too low.",
+        )
+    return False
 
 
 def _exact(process: Process, values: np.ndarray, times: Times) -> np.ndarray:

@@ -59,9 +59,9 @@ class Emulator:
         """One of its variables, as if it had been fitted alone."""
         if not (space := self.layout.space).variables:
             return self
-        chain = self.chain.of_variable(
-            name, Share(lambda: self.process.spatial, space.sites_of(name))
-        )
+        seasons = self.chain.parts.spatial.seasons(self.chain.domain)
+        share = Share(lambda: self.process.spatial, space.sites_of(name), seasons)
+        chain = self.chain.of_variable(name, share)
         own = {VARIABLE: space.variables.index(name)}
         return Emulator(
             chain,
@@ -179,5 +179,5 @@ def _on_other_baseline(name: str, new: np.ndarray, known: np.ndarray) -> None:
         for values in (new.astype(float, copy=False), known.astype(float, copy=False))
     )
     if max(low - most, least - high) > _FAR * (most - least):
-        line = f"{name}: {low:.4g} to {high:.4g} here, and {least:.4g} to {most:.4g} in training"
+        line = f"{name}: {low:.4g} to {high:.4g} here, and {least:.4g} to {most:.4g} in the fit"
         warn_once([line], "A covariate is far from all that was fitted. Has it another baseline?")

@@ -154,7 +154,7 @@ class DiagonalVARMA(Parts):
             lacks their dims is the same everywhere.
         time
             The number of steps, or their dates or numbers. Seasons and the trend count from the
-            first; or, for dates or numbers with a fit's own ``params``, from the first of its data.
+            first; or with a fit's own ``params``, from the first of its data.
         members
             The number of independent runs; by default one, or one for each of the covariates'.
         seed
@@ -181,10 +181,13 @@ class DiagonalVARMA(Parts):
             check_size(members, whole_number("time", time, 1), space.size, given, chunks)
         stamps = np.arange(time) if counted else requested_stamps(time)
         axis = TimeAxis.of(np.arange(2)) if counted else axis_of(params, stamps)
+        calendar = (
+            TimeAxis.from_attrs(params.attrs) if counted and "first_time" in params.attrs else axis
+        )
         name = None if space.variables else next(iter(named_variables(self)), None)
         layout = Layout(space, axis, ("time", *space.single.dims), "time", name=name)
         layout = replace(layout, attrs=attrs.get(""), variable_attrs=attrs)
-        process = Chain.of(self, layout, list(given)).process(params)
+        process = Chain.of(self, replace(layout, time=calendar), list(given)).process(params)
         return simulate(process, layout, stamps, given, members, seed, chunks)
 
 

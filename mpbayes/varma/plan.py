@@ -84,11 +84,11 @@ def plan_of(chain: Chain) -> Plan:
     return Plan(steps, simulate=joins.simulate, joint=joins.joint, leave_out=_leave_out)
 
 
-def spatial_law_of(emulator: Emulator, spatial: SpatialModel) -> SpatialLaw:
-    """Another spatial model, fitted to an emulator's innovations."""
+def spatial_law_of(emulator: Emulator, spatial: SpatialModel, sites: np.ndarray) -> SpatialLaw:
+    """Another spatial model, fitted to an emulator's innovations, on the marked sites."""
     chain, panel = emulator.chain, emulator.data("predict")
     domain, times = (
-        chain.domain_of("spatial", emulator.process.active),
+        chain.domain_of("spatial", sites),
         emulator.training("predict")[1],
     )
     spatial.check_data(domain, panel, times)

@@ -114,7 +114,7 @@ class Process:
         Going on from that after a multiple of `block_length`, with the same generator, gives the
         same values as one longer run.
         """
-        state = self._first_state(rng, times) if state is None else state
+        state = self.first_state(rng, times) if state is None else state
         for block, innovations in self._drawn(rng, times.ticks):
             when = times.select(time=block)
             scores, state = self.temporal.advance(state, innovations, when)
@@ -129,7 +129,7 @@ class Process:
         drawn[np.isnan(values)] = np.nan
         return drawn
 
-    def _first_state(self, rng: np.random.Generator, times: Times) -> np.ndarray:
+    def first_state(self, rng: np.random.Generator, times: Times) -> np.ndarray:
         before = times.before(self.temporal.burn_in)
         tick = int(times.ticks[0]) - self.temporal.burn_in
         state = self.temporal.initial_state(

@@ -28,8 +28,19 @@ from mpbayes.varma.several.names import Prefixed
 Position = tuple[np.random.Generator, np.ndarray | None]  # where a run has got to
 Chunks = str | dict[str, int] | None
 
+_OTHER_START = "Seasons and trends count from the first of `time`, and not from the fit's."
 # The usual names of dims that are not the sites', so that parameters may have some to spare.
-_NOT_SITES = ("covariate", "harmonic", "_lag", "_pair", "_rank", "_term", "_driver", OTHER)
+_NOT_SITES = (
+    "covariate",
+    "harmonic",
+    "_lag",
+    "_pair",
+    "_rank",
+    "_term",
+    "_driver",
+    "_dim_0",
+    OTHER,
+)
 
 
 def simulate(
@@ -78,11 +89,13 @@ def requested(time: Any, axis: TimeAxis, covariates: Covariates) -> np.ndarray:
 def axis_of(params: xr.Dataset, stamps: np.ndarray) -> TimeAxis:
     """That of the fit which gave some parameters, as its seasons and trend count from its start."""
     if "first_time" not in params.attrs:
+        if "mpbayes_format" in params.attrs:  # an older file that xarray opened
+            warn_once(["Take the parameters from mpbayes.load(path).params"], _OTHER_START)
         return TimeAxis.of(stamps)
     try:
         (axis := TimeAxis.from_attrs(params.attrs)).locate(stamps, "`time`")
     except ValueError as error:
-        warn_once([str(error)], "Seasons and trends count from the first of `time`, not the fit's.")
+        warn_once([str(error)], _OTHER_START)
         return TimeAxis.of(stamps)
     return axis
 

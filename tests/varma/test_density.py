@@ -16,10 +16,10 @@ import mpbayes as mp
 from mpbayes.varma import density
 
 
-@pytest.mark.parametrize(("most_exact", "slack"), [(120, 1e-6), (0, 0.01)])
+@pytest.mark.parametrize(("exact", "slack"), [(True, 1e-6), (False, 0.01)])
 @pytest.mark.parametrize("sites", [5, 24])
-def test_the_score_with_gaps_is_the_joint_density(sites, most_exact, slack, monkeypatch):
-    monkeypatch.setattr(density, "_MOST_EXACT_STATES", most_exact)
+def test_the_score_with_gaps_is_the_joint_density(sites, exact, slack, monkeypatch):
+    monkeypatch.setattr(density, "_can_be_exact", lambda *given: exact)
     close = {"alpha": 0.05, "nugget": 0.02}
     with flags_allowed():
         fit = STATIONS.fit(station_data(sites, 400, **close))
@@ -34,6 +34,15 @@ def test_the_score_with_gaps_is_the_joint_density(sites, most_exact, slack, monk
     )
     given_first = gaussian_logpdf([x.ravel()], covariance) - gaussian_logpdf(x[:1], covariance)
     assert fit.score(data) == pytest.approx(given_first / int(data[1:].count()), abs=slack)
+
+
+def test_a_score_that_is_far_from_exact_is_warned_of(monkeypatch):
+    with flags_allowed():
+        fit = STATIONS.fit(station_data())
+    for limit in ("_MOST_WORK", "_MOST_WORK_A_STEP"):
+        monkeypatch.setattr(density, limit, 0)
+    with pytest.warns(mp.FitWarning, match="the score is approximate"):
+        fit.score(station_data(missing=0.3))
 
 
 def test_gaps_do_not_put_a_wrong_model_first():

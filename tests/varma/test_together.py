@@ -53,6 +53,41 @@ def test_a_pooled_mean_does_not_depend_on_the_baseline(pool):
     assert plain.params["mu"][0] == pytest.approx(3)
 
 
+def test_nor_on_each_sites_baseline():
+    z = scores(240, 12, 0.2, 0.1)
+    local, usual = (
+        (scores(240, 12, seed=1) + warming(z)).rename("c"),
+        280 + 8 * z[0].drop_vars("time"),
+    )
+    model = mp.DiagonalVARMA(mp.ARMA(pool=["mu", "beta"]))
+    plain, moved = (model.fit(z + local, covariates={"c": local + shift}) for shift in (0, usual))
+    xr.testing.assert_allclose(plain.quantile(0.5), moved.quantile(0.5), atol=1e-3)
+    spread = mp.DiagonalVARMA(mp.ARMA(variance_covariates="c", pool="sigma"))
+    with pytest.warns(mp.FitWarning, match="another baseline at each site"):
+        spread.fit(z, covariates={"c": local + usual})
+
+
+def test_counted_steps_keep_the_seasons_of_the_spatial_law():
+    z = scores(486, 4, rho=np.where(np.arange(486) % 12 < 6, 0.9, 0.0))[6:]
+    fit = mp.DiagonalVARMA(mp.ARMA(0, harmonics=1), mp.Seasonal(mp.Unstructured(), 0)).fit(z)
+    runs = fit.model.simulate(fit.params, time=480, seed=1)
+    np.testing.assert_allclose(runs, fit.simulate(seed=1))
+
+
+def test_parameters_that_xarray_reads_from_a_saved_fit_keep_their_start(tmp_path):
+    fit = mp.DiagonalVARMA(mp.ARMA(0, trend=True, harmonics=1)).fit(scores(60, 2))
+    fit.save(tmp_path / "fit.nc")
+    params, later = (
+        xr.load_dataset(tmp_path / "fit.nc"),
+        pd.date_range("1850-07", periods=9, freq="MS"),
+    )
+    runs = fit.model.simulate(params, time=later, seed=1)
+    np.testing.assert_allclose(runs, fit.simulate(time=later, seed=1))
+    del params.attrs["first_time"]
+    with pytest.warns(mp.FitWarning, match="count from the first of `time`"):
+        fit.model.simulate(params, time=later)
+
+
 def test_a_mean_that_was_pooled_at_the_baseline_keeps_that_way():
     fit = mp.load(Path(__file__).parents[1] / "fixtures/format3_pooled_mean.nc")
     assert "mu_centred" not in fit.params
@@ -74,6 +109,27 @@ def test_a_new_place_has_rare_quantiles_and_the_moments_of_its_draws(maxima):
     assert new["sd"] == pytest.approx(stats.genextreme.std(-0.2, 30, 5), rel=0.15)
 
 
+def test_far_from_any_data_a_new_place_has_the_whole_variance():
+    data = scores(400, 1, 0.9).values + 0.3 * scores(400, 16, seed=1)
+    fit, place = mp.DiagonalVARMA(spatial=mp.Matern()).fit(data), {"x": 100, "y": 100}
+    far = fit.predict(place, time=pd.to_datetime(["1900"]))["sd"].item()
+    assert far == pytest.approx(float(data.std()), rel=0.15)
+
+
+@pytest.mark.parametrize(("phi", "theta", "seasonal"), [(0.95, -0.7, None), (0.5, 0.7, {"phi": 1})])
+def test_new_places_keep_the_ma_terms(phi, theta, seasonal):
+    model = mp.DiagonalVARMA(mp.ARMA(1, 1, seasonal=seasonal), mp.Matern(kappa=1.5))
+    truth = {"mu": 0, "sigma": 1, "phi": phi, "theta": theta, "alpha": 0.005, "nugget": 0.01}
+    truth |= {"phi_seasonal": (("ar_lag", "ar_harmonic"), [[0.4, 0]])} if seasonal else {}
+    sites = scores(500, 24)
+    truth = xr.Dataset(truth, {"x": sites["x"], "y": sites["y"]})
+    data = model.simulate(truth, time=sites["time"], seed=1)[0]
+    new = model.fit(data[:, 4:]).predict({k: data[k].values[:4] for k in "xy"})
+    errors = new["expected"].values - data.values[:, :4]
+    assert np.mean(abs(errors) < 1.96 * new["sd"].values) > 0.9
+    assert errors.std() < 0.25 * data.std()
+
+
 def test_more_draws_change_nothing_else(maxima):
     fit, time = maxima
     few, more = (fit.predict({"x": 100, "y": 100}, time=time, draws=n, seed=1) for n in (1, 5))
@@ -89,6 +145,14 @@ def test_several_variables_are_predicted_with_their_link():
     np.testing.assert_allclose(z.std("time"), 1, atol=0.2)
     errors = new["draws"] - new["expected"]
     assert xr.corr(*errors.transpose("variable", ...)) == pytest.approx(-0.8, abs=0.1)
+
+
+def test_several_variables_keep_their_seasons_at_new_places():
+    rho = np.where(np.arange(480) % 12 < 6, 0.95, 0.05)
+    data = xr.Dataset({name: scores(480, 6, rho=rho, seed=k) for k, name in enumerate("ab")})
+    fit = mp.DiagonalVARMA(mp.ARMA(0), mp.Seasonal(mp.Unstructured(), 0)).fit(data)
+    sd = fit.predict({"x": 100, "y": 100}, time=data["time"][:12])["sd"]
+    assert (sd.isel(time=2) < 0.5 * sd.isel(time=8)).all()
 
 
 @pytest.mark.parametrize("dry", [0.02, 0.3])
@@ -124,6 +188,17 @@ def test_a_family_that_pymc_derives_from_another():
     np.testing.assert_allclose(fit.quantile(0.75), 0.5 ** (1 / 5), atol=0.02)
 
 
+class Mismatched(Kumaraswamy):
+    def log_density(self, values, a, b):
+        return super().log_density(values, a, 2 * b)
+
+
+def test_a_family_whose_functions_disagree_is_warned_of():
+    data = scores(200, 4).copy(data=np.random.default_rng(0).beta(3, 2, (200, 4)))
+    with pytest.warns(mp.FitWarning, match="does not match its density"):
+        mp.DiagonalVARMA(mp.ARMA(0), margin=mp.Margin(Mismatched(), pool=None)).fit(data)
+
+
 @pytest.mark.parametrize(
     "model",
     [
@@ -139,6 +214,18 @@ def test_a_spread_that_is_carried_far_is_warned_of(model):
     for call in (fit.simulate, lambda **given: fit.quantile(0.9, **given)):
         with pytest.warns(mp.FitWarning, match="covariate 'gmt' changes the spread"):
             call(covariates=12 * gmt)
+
+
+@pytest.mark.filterwarnings("error:A fitted spread")
+def test_a_trend_in_the_spread_is_told_from_its_seasons():
+    steps, z = np.arange(240), scores(240, 8).drop_vars("time")
+    data = z * np.exp(np.cos(np.pi * steps / 6) + steps / 500)[:, None]
+    cycle = {"harmonics": 1, "variance_harmonics": 1, "period": 12}
+    mp.DiagonalVARMA(mp.ARMA(0, **cycle)).fit(data).quantile(0.9, time=np.arange(900, 1003))
+    fit = mp.DiagonalVARMA(mp.ARMA(0, variance_covariates="trend", **cycle)).fit(data)
+    fit.forecast(70)
+    with pytest.warns(mp.FitWarning, match="the trend changes the spread"):
+        fit.simulate(time=np.arange(900, 1003))
 
 
 @pytest.mark.parametrize(

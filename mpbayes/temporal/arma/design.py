@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mpbayes.parts.domain import Times
-from mpbayes.parts.terms import Terms, Wave, means_of
+from mpbayes.parts.terms import Terms, Wave, means_of, site_means_of
 
 PERIODIC, SLOPES, CENTRE = "phi_seasonal", "variance_beta", "variance_centre"
 CENTRED = "_centred"
@@ -11,7 +11,7 @@ CENTRED = "_centred"
 
 @dataclass(frozen=True)
 class Design:
-    """The mean is fitted about its covariates' means if it is ``centred``.
+    """The mean is fitted about each site's means of its covariates if it is ``centred``.
 
     That is for pooling, as a coefficient at a far baseline is mostly the error of a slope.
     """
@@ -49,7 +49,7 @@ class Design:
 
     def fitted_mean(self, times: Times) -> Terms:
         covariates = times.names if self.centred else ()
-        return self.mean.about(means_of(covariates, times))
+        return self.mean.about(site_means_of(covariates, times))
 
     def fitted_scaling(self, times: Times) -> Terms:
         """With each driver centred on its mean, so that σ is the sd at a usual time."""

@@ -121,10 +121,19 @@ class ARMAFitting:
         scaling = (self.design.fitted_scaling(times) or Terms(((),))).design(times)
         return {
             "design": xr.DataArray(as_variable(self.space, mean.design(times), "term")),
-            "uncentring": xr.DataArray(mean.uncentring(), dims=("plain_term", "term")),
+            "uncentring": self._by_site(mean.uncentring(), "plain_term", "term"),
             "scaling_design": xr.DataArray(as_variable(self.space, scaling, "scaling")),
             "scaling_sizes": xr.DataArray(np.sqrt((scaling**2).mean((0, 1, 3))), dims="scaling"),
         }
+
+    def _by_site(self, values: np.ndarray, *dims: str) -> xr.DataArray:
+        """From (*dims, site or 1)."""
+        varies = values.shape[-1] > 1
+        return (
+            self.space.unflatten(values, *dims)
+            if varies
+            else xr.DataArray(values[..., 0], dims=dims)
+        )
 
     def first_guess(
         self,
@@ -279,7 +288,8 @@ class ARMAFitting:
         exact &= ~np.isnan(terms).any(axis=0)
         exact &= self.space.flatten(n_observed) >= len(terms) + 1 + SPARE_VALUES
         terms = np.where(exact, terms, np.nan)
-        filled = self._coefficients(self.space.unflatten(uncentring.values @ terms, "term"))
+        plain = (self.space.flatten(uncentring, "plain_term", "term") * terms).sum(axis=1)
+        filled = self._coefficients(self.space.unflatten(plain, "term"))
         for name, centred in self._coefficients(self.space.unflatten(terms, "term")).items():
             filled[self.design.free_name(name)] = centred
         zero = self.space.unflatten(np.where(exact, 0.0, np.nan))

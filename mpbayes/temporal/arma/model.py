@@ -19,6 +19,7 @@ from mpbayes.parts.terms import (
     check_independent,
     check_period,
     checked_period,
+    on_baselines,
     typical,
     waves,
 )
@@ -209,7 +210,8 @@ class ARMA(TemporalModel):
                     f"temporal: the data cover only the seasons {(seen + 1).tolist()}, so the "
                     "harmonics may be wild in the others. Simulate only these, or drop those"
                 ]
-        return []
+        drivers = design.variance_drivers if "sigma" in self._pooled(domain) else ()
+        return on_baselines("temporal: sigma", drivers, times)
 
     def seasons(self, domain: Domain) -> Seasons | None:
         return domain.calendar(self.period) if self._ar_harmonics else None

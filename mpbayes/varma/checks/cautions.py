@@ -11,6 +11,8 @@ from mpbayes.data.copies import near_copies
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Times
+from mpbayes.parts.margin import MarginLaw
+from mpbayes.parts.part import is_built_in
 from mpbayes.parts.temporal import TemporalLaw
 from mpbayes.spatial.neighbors import nearest
 from mpbayes.stepwise.status import places, warn_once
@@ -115,7 +117,27 @@ def _on_estimates(emulator: Emulator, times: Times) -> list[str]:
         )
     if margin.is_identity and isinstance(law, LinearLaw):
         notes += _on_normality(law, panel, times)
+    if not is_built_in(chain.parts.margin):
+        notes += _on_own_margin(margin, times.select(0, slice(1)))
     return notes + _on_limits(chain, params)
+
+
+def _on_own_margin(law: MarginLaw, times: Times) -> list[str]:
+    """The estimates rest on its density, and all else on its distribution function."""
+    errors = []
+    for score in (-1.0, 0.0, 1.0, 2.0):
+        values, above = (
+            law.from_normal(np.full((1, len(law.active)), score + h), times) for h in (0, 1e-4)
+        )
+        with np.errstate(all="ignore"):
+            error = np.abs(np.log(1e-4 / (above - values)) - law.log_jacobian(values, times))
+        errors += error[law.active & ~law.censored(values)].tolist()
+    if not errors or np.mean(np.array(errors) < 0.02) > 0.8:
+        return []
+    return [
+        "margin: its distribution function does not match its density, so quantiles, runs and the "
+        "later stages are wrong. Give the family its own `to_normal` and `from_normal`"
+    ]
 
 
 def _on_limits(chain: Chain, params: xr.Dataset) -> list[str]:

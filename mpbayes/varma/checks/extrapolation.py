@@ -1,5 +1,7 @@
 """Warning where new covariates or times carry a fitted spread far beyond all that was seen."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpbayes.parts.domain import Times
@@ -10,42 +12,60 @@ _TWOFOLD, _MANY = np.log(2), 0.1  # a change in the log of a spread; and a share
 
 
 def warn_of_extrapolation(emulator: Emulator, times: Times) -> None:
-    """An effect on a log scale compounds, and so does its error.
-
-    The most extreme new times are compared with the nearest of the same season within training.
-    """
-    layout, (margin, temporal) = emulator.layout, emulator.site_laws
-    known = times_at(layout, emulator.covariates, layout.time.ticks, layout.members, False).table
+    """An effect on a log scale compounds, and so does its error."""
+    layout = emulator.layout
+    ticks = layout.time.ticks
+    if emulator.panel is not None:
+        ticks = emulator.panel.ticks[emulator.panel.present.any(axis=0)]
+    known = times_at(layout, emulator.covariates, ticks, layout.members, False).table
     low, high = (extreme.reduce(known, (0, 1)) for extreme in (np.fmin, np.fmax))
-    year, last = max(layout.time.steps_a_year or 1, 1), layout.time.size - 1
-    beyond = np.fmax.reduce(np.fmax(low - times.table, times.table - high), axis=-1)
-    rows = np.nan_to_num(beyond, nan=-np.inf).reshape(len(beyond) * len(times.ticks), -1)
-    worst = {0, len(rows) - 1, *rows.argmax(axis=0).tolist()}
+    held = replace(times, table=np.clip(times.table, low, high))
+    changes = {}
+    for column, name in enumerate(times.names):
+        beyond = np.nan_to_num(np.abs(times.table - held.table)[:, :, column]).max(axis=-1)
+        if beyond.any():
+            member, row = map(int, np.unravel_index(beyond.argmax(), beyond.shape))
+            far, near = (each.select(member, slice(row, row + 1)) for each in (times, held))
+            change = _log_spread(emulator, far) - _log_spread(emulator, near)
+            changes[f"the covariate {name!r}"] = np.abs(change[0])
+    changes["the trend"] = _by_trend(emulator, held, ticks[0], ticks[-1])
+    lines = [
+        f"{cause} changes the spread over twofold at {_share(change):.0%} of the sites. Fit data "
+        "that reach as far, or a model whose spread does not follow it"
+        for cause, change in changes.items()
+        if _share(change) >= _MANY
+    ]
+    warn_once(lines, "A fitted spread is carried far beyond the training data.")
 
-    def log_spread(when: Times) -> np.ndarray:
-        centre = np.broadcast_to(temporal.mean(when), (1, len(margin.active)))
-        upper = margin.from_normal(centre + 2.5 * temporal.scale(when), when)
-        return np.log(upper - margin.from_normal(centre, when))[0]
 
-    for member, position in (divmod(row, len(times.ticks)) for row in sorted(worst)):
-        new = times.select(member, slice(position, position + 1))
-        outside = new.ticks - np.clip(new.ticks, 0, last)
-        back = np.round(np.sign(outside) * np.ceil(np.abs(outside) / year) * year).astype(int)
-        near = Times(new.ticks - back, new.names, np.clip(new.table, low, high))
-        causes = [n for k, n in enumerate(new.names) if (near.table != new.table)[0, 0, k].any()]
-        if not (causes or back.any()):
-            continue
-        with np.errstate(all="ignore"):
-            change = np.abs(log_spread(new) - log_spread(near))
-        change = change[np.isfinite(change)]
-        if change.size and (share := np.mean(change > _TWOFOLD)) >= _MANY:
-            cause = f"the covariate {causes[0]!r}" if causes else "the trend"
-            warn_once(
-                [
-                    f"{cause} changes the spread over twofold at {share:.0%} of the sites, and up "
-                    f"to {np.exp(min(change.max(), 700)):.2g} times. Fit data that reach as far, "
-                    "or a model whose spread does not follow it"
-                ],
-                "A fitted spread is carried far beyond the training data.",
-            )
-            return
+def _by_trend(emulator: Emulator, times: Times, first: int, last: int) -> np.ndarray:
+    """(site,): how far the log spread at the furthest ticks lies outside its range in training."""
+    outside = np.abs(times.ticks - np.clip(times.ticks, first, last))
+    if outside.max() < (last - first) / 4:
+        return np.zeros(1)
+    # A few ticks tell whether there is any such change. Many are needed to see past the seasons.
+    for count in (2, 60):
+        at = np.argsort(outside, kind="stable")[-count:]
+        far = times.select(0, at)
+        seen = np.round(first + np.linspace(0, 1, count) ** 0.5 * (last - first)).astype(int)
+        table = np.repeat(far.table[:, -1:], count, axis=1)
+        new = _log_spread(emulator, replace(far, table=table[:, : len(at)]))
+        old = _log_spread(emulator, Times(seen, times.names, table))
+        change = np.maximum(new.max(axis=0) - old.max(axis=0), old.min(axis=0) - new.min(axis=0))
+        if _share(change) < _MANY:
+            break
+    return change
+
+
+def _log_spread(emulator: Emulator, times: Times) -> np.ndarray:
+    """(time, site): of the distance from the median to a high quantile."""
+    margin, temporal = emulator.site_laws
+    centre = np.broadcast_to(temporal.mean(times), (len(times.ticks), len(margin.active)))
+    with np.errstate(all="ignore"):
+        upper = margin.from_normal(centre + 2.5 * temporal.scale(times), times)
+        spread = upper - margin.from_normal(centre, times)
+        return np.log(np.where((spread > 0) & np.isfinite(spread), spread, np.nan))
+
+
+def _share(change: np.ndarray) -> float:
+    return float((change > _TWOFOLD).sum() / max(np.isfinite(change).sum(), 1))

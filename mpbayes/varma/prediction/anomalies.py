@@ -22,6 +22,7 @@ class Anomalies:
     system: Dynamics
     spatial: SpatialLaw
     active: np.ndarray
+    aligned: bool = False  # whether a seed gives the same normals at each time, whatever the memory
 
     @property
     def dynamics(self) -> StateSpace:
@@ -38,6 +39,8 @@ class Anomalies:
     ) -> tuple[np.ndarray, np.ndarray]:
         """A run (time, site), from a state or from the stationary law, and its last state."""
         values = np.empty((len(ticks), len(self.active)))
+        if state is None and self.aligned:
+            state = self._process.first_state(rng.spawn(1)[0], Times.at(ticks))
         return values, self._process.run(rng, Times.at(ticks), values, state)
 
     def runs(

@@ -1,5 +1,6 @@
 """`predict`: each variable at new places from its own sites, with the draws of all linked."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,14 +20,12 @@ from mpbayes.varma.checks.cautions import on_constant_neighbors, overreaching
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.plan import spatial_law_of
 from mpbayes.varma.prediction.anomalies import Anomalies
-from mpbayes.varma.prediction.calibration import variance_factor
+from mpbayes.varma.prediction.calibration import Calibration, calibrated
 from mpbayes.varma.prediction.conditioning import Moments
 from mpbayes.varma.prediction.outlook import KrigedMargins
 from mpbayes.varma.prediction.places import Places
 from mpbayes.varma.prediction.site_covariates import described
 from mpbayes.varma.process import Process
-
-_LONGEST_RESPONSE = 200
 
 
 @dataclass(frozen=True)
@@ -36,22 +35,33 @@ class Interpolated:
     places: Places
     margins: KrigedMargins
     x: np.ndarray  # the training data's anomalies, (member, time, site, version)
-    factor: float  # on the model's variance, from fitted sites that were held out
+    calibration: Calibration
 
     @classmethod
-    def of(cls, emulator: Emulator, x: np.ndarray, new: Space, covariates: Any) -> "Interpolated":
-        """``covariates`` are the user's ``site_covariates``."""
+    def of(
+        cls,
+        emulator: Emulator,
+        x: np.ndarray,
+        new: Space,
+        covariates: Any,
+        sites_of_any: np.ndarray,
+    ) -> "Interpolated":
+        """``covariates`` are the user's ``site_covariates``.
+
+        ``sites_of_any`` marks where any variable is active. A law on all of those gives each
+        variable the same normals from one seed.
+        """
         panel, times = emulator.data("predict").loaded("predict"), emulator.training("predict")[1]
         law = _regression(emulator.process, times.select(0, slice(50)))
         sites, places = described(emulator.layout.space, new, law.active, covariates)
-        spatial, extended = _spatial_laws(emulator, places.points)
+        spatial, extended = _spatial_laws(emulator, places.points, sites_of_any)
         sound, rows = ~overreaching(law, panel, times), panel.rows(law.typical_terms(times))
         interpolated = Places.of(law, extended, sites, sound, places, rows)
         on_constant_neighbors(panel, law.active, new)
         process = Anomalies(law.system, spatial, emulator.process.active)
-        factor = variance_factor(process, x[panel.present.sum(axis=1).argmax()])
+        calibration = calibrated(process, x[panel.present.sum(axis=1).argmax()])
         margins = KrigedMargins(emulator.chain, emulator.params, new, (sites, places))
-        return cls(interpolated, margins, x, factor)
+        return cls(interpolated, margins, x, calibration)
 
     def during(self, member: int, ticks: np.ndarray) -> np.ndarray:
         """(time, site, version), with NaN outside the data."""
@@ -73,40 +83,61 @@ def _regression(process: Process, times: Times) -> LinearLaw:
     )
 
 
-def _spatial_laws(emulator: Emulator, points: np.ndarray) -> tuple[SpatialLaw, SpatialLaw]:
+def _spatial_laws(
+    emulator: Emulator, points: np.ndarray, sites: np.ndarray
+) -> tuple[SpatialLaw, SpatialLaw]:
     """Without and with the new places. A Matérn stands in for a law that knows only its sites."""
     law = emulator.process.spatial
     try:
         return law, law.extended(points)
     except OnlyOwnSites:
         model: SpatialModel = Matern() if law.links_sites else Independent()
-        if (seasons := emulator.chain.seasons) and len(by_law(law, emulator.layout.time.ticks)) > 1:
+        if seasons := emulator.chain.parts.spatial.seasons(emulator.chain.domain):
             model = Seasonal(model, 1, seasons.period)
-        law = spatial_law_of(emulator, model)
+        law = spatial_law_of(emulator, model, sites)
         return law, law.extended(points)
 
 
 def linked(
-    parts: list[Moments], emulator: Emulator, places: Space, ticks: np.ndarray
+    parts: list[Interpolated],
+    emulator: Emulator,
+    places: Space,
+    member: int,
+    ticks: np.ndarray,
+    generators: list[np.random.Generator],
 ) -> list[Moments]:
-    """Each variable's draws mixed with the others', to be correlated as at the nearest site."""
-    process, space = emulator.process, emulator.layout.space
-    known = (process.active & process.spatial.has_covariance).reshape(len(parts), -1).all(axis=0)
-    known &= np.isfinite(space.single.points).all(axis=1)
-    if len(parts) == 1 or not known.any():
-        return parts
-    points, count = np.concatenate([space.single.points, places.points]), space.single.size
-    sites = nearest(points, count + np.arange(places.size), np.flatnonzero(known), 1)[:, 0]
-    mean, variance, draws = map(np.array, zip(*parts, strict=True))
-    sd = np.sqrt(np.maximum(variance, 1e-300))[:, None]
-    errors = (draws - mean[:, None]) / sd  # (variable, draw, time, place)
-    for site in np.unique(sites):
-        own, near = site + count * np.arange(len(parts)), sites == site
-        weights = process.linear("predict").system.own.select(own).weights(_LONGEST_RESPONSE)
-        weights /= np.linalg.norm(weights, axis=0)
-        for law, at in by_law(process.spatial, ticks):
-            correlation = np.pad(law.correlation(own) * (weights.T @ weights), (0, 1))
-            cells = np.ix_(np.arange(len(ticks))[at], near)
-            root = root_of(correlation[..., None])[0]
-            errors[..., *cells] = np.tensordot(root, errors[..., *cells], 1)
-    return list(zip(mean, variance, mean[:, None] + sd * errors, strict=True))
+    """Each variable's anomalies at the places, with errors that go together as the variables do.
+
+    All variables draw errors from the same seeds, one for each variable, and then mix their own.
+    So each keeps its own law in space and time.
+    """
+    seeds = [seed for rng in generators for seed in rng.spawn(len(parts))]
+    results = []
+    for part, weights in zip(parts, _mixing(emulator, places, ticks), strict=True):
+        x = part.during(member, ticks)
+        mean, variance, draws = part.places.conditioned(x, ticks, deepcopy(seeds), part.calibration)
+        errors = (draws - mean).reshape(len(generators), len(parts), *mean.shape)
+        results.append((mean, variance, mean + (errors * weights).sum(axis=1)))
+    return results
+
+
+def _mixing(emulator: Emulator, places: Space, ticks: np.ndarray) -> np.ndarray:
+    """(variable, variable, time, place): the root of their correlation at the nearest site."""
+    process, space, count = (
+        emulator.process,
+        emulator.layout.space.single,
+        len(emulator.layout.space.names),
+    )
+    roots = np.multiply.outer(np.eye(count), np.ones((len(ticks), places.size)))
+    known = (process.active & process.spatial.has_covariance).reshape(count, -1).all(axis=0)
+    known &= np.isfinite(space.points).all(axis=1)
+    if count == 1 or not known.any():
+        return roots
+    points = np.concatenate([space.points, places.points])
+    sites = nearest(points, space.size + np.arange(places.size), np.flatnonzero(known), 1)[:, 0]
+    for law, at in by_law(process.spatial, ticks):
+        for site in np.unique(sites):
+            correlation = np.pad(law.correlation(site + space.size * np.arange(count)), (0, 1))
+            cells = np.ix_(np.arange(len(ticks))[at], sites == site)
+            roots[..., *cells] = root_of(correlation[..., None])[0, ..., None, None]
+    return roots

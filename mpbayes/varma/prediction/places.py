@@ -13,7 +13,9 @@ from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.periodic import PeriodicSpace
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.prediction.anomalies import Anomalies
+from mpbayes.varma.prediction.calibration import Calibration
 from mpbayes.varma.prediction.conditioning import Moments, smooth
+from mpbayes.varma.prediction.coordinates import Coordinates
 from mpbayes.varma.prediction.kriging import Kriged, Sites, krige
 
 
@@ -22,12 +24,12 @@ class Places:
     """A process with new sites added at its end, and the kriged parameters of those.
 
     What is kriged has errors that are nearly independent: the mean's coefficients on an
-    orthonormal basis, the log of the series' standard deviation, and its partial
-    autocorrelations. Those, unlike coefficients, can be compared between orders.
+    orthonormal basis, and the `Coordinates` of the dynamics.
     """
 
     process: Anomalies
     _law: LinearLaw
+    _coordinates: Coordinates
     _to_terms: np.ndarray
     _mean: list[Kriged]
     _dynamics: list[Kriged]
@@ -58,15 +60,15 @@ class Places:
         mean = krige(triangle @ law.coefficients[:, used], sites, places, slope=True)
         steady = law.steady is not None
         log_sd = np.log(law.sigma[used] * (1 if steady else np.sqrt(known.variance)))
-        fields = np.vstack([log_sd, np.arctanh(known.partial_autocorrelations().T)])
+        coordinates = Coordinates.of(known)
 
         def interpolated(rows: np.ndarray) -> np.ndarray:
             kriged = krige(rows, sites, places, slope=False)
             return np.reshape([field.mean for field in kriged], (len(rows), count))
 
         # No slope here: carried far, it would make a series explosive.
-        dynamics = krige(fields, sites, places, slope=False)
-        sigma, new = _dynamics(np.array([field.mean for field in dynamics]))
+        dynamics = krige(coordinates.fields(log_sd, known), sites, places, slope=False)
+        sigma, new = coordinates.dynamics(np.array([field.mean for field in dynamics]))
         if isinstance(known, PeriodicSpace):
             new = _with_seasons(known, new, interpolated(known.seasonal.reshape(used.sum(), -1).T))
         factor = replace(
@@ -83,8 +85,10 @@ class Places:
             loadings = krige(coupling.loadings[:, used] * units, sites, places, slope=False)
             system = coupling.extended(new, np.array([each.mean for each in loadings]) / sigma)
         active = np.r_[law.active, sigma > 0]
-        process = Anomalies(system, spatial, active)
-        return cls(process, law, np.linalg.inv(triangle), mean, dynamics, loadings, factor)
+        process = Anomalies(system, spatial, active, aligned=True)
+        return cls(
+            process, law, coordinates, np.linalg.inv(triangle), mean, dynamics, loadings, factor
+        )
 
     def draw_parameters(self, generators: list[np.random.Generator]) -> list[np.ndarray]:
         """Draws of the mean, the dynamics and the loadings, each (field, draw, place)."""
@@ -94,16 +98,18 @@ class Places:
         return np.split(shaped, np.cumsum([len(self._mean), len(self._dynamics)]))
 
     def conditioned(
-        self, x: np.ndarray, ticks: np.ndarray, generators: list[np.random.Generator], factor: float
+        self,
+        x: np.ndarray,
+        ticks: np.ndarray,
+        generators: list[np.random.Generator],
+        calibration: Calibration,
     ) -> Moments:
-        """The anomalies at the new places, given one member's (time, site, version).
-
-        ``factor`` corrects the model's variance of them.
-        """
+        """The anomalies at the new places, given one member's (time, site, version)."""
         padded = self._padded(x)
         new = np.arange(padded.shape[1]) >= x.shape[1]
         smoothed = smooth(self.process, padded, ticks, new, generators)
         mean, variance, draws = (array[..., new] for array in smoothed)
+        factor = calibration.factor_of(variance / self._factor.dynamics.variance_at(ticks))
         return mean, factor * variance, mean + np.sqrt(factor) * (draws - mean)
 
     def _padded(self, x: np.ndarray) -> np.ndarray:
@@ -118,7 +124,7 @@ class Places:
         """
         centre, (mean, variance, draws) = np.array([f.mean for f in self._dynamics]), anomalies
         count, padded = centre.shape[1], self._padded(x)
-        sigma, terms = _dynamics(centre)[0], self._law.terms(times)
+        sigma, terms = self._coordinates.dynamics(centre)[0], self._law.terms(times)
         basis = np.einsum("tk...,kj->tj...", terms, self._to_terms)
         levels, variances = (
             np.reshape([getattr(f, k) for f in self._mean], (-1, count))
@@ -127,7 +133,9 @@ class Places:
         variance = variance * sigma**2 * np.exp(2 * self._dynamics[0].variance)
         for unit, field in zip(np.eye(len(centre)), self._dynamics, strict=True):
             shift = np.outer(unit, np.sqrt(field.variance))
-            above, below = (_recoloured(mean, centre, centre + s) for s in (shift, -shift))
+            above, below = (
+                self._coordinates.recoloured(mean, centre, centre + s) for s in (shift, -shift)
+            )
             variance += ((above - below) / 2) ** 2
         season, (driven, driven_draws) = (
             self._factor.scale(times),
@@ -135,7 +143,10 @@ class Places:
         )
         variance += driven
         for k in range(len(draws)):
-            series = _recoloured(draws[k], centre, parameters[1][:, k]) + driven_draws[k]
+            series = (
+                self._coordinates.recoloured(draws[k], centre, parameters[1][:, k])
+                + driven_draws[k]
+            )
             draws[k] = combined(basis, parameters[0][:, k]) + season * series
         variance = season**2 * variance + combined(basis**2, variances)
         return combined(basis, levels) + season * sigma * mean, variance, draws
@@ -155,23 +166,8 @@ class Places:
         return variance, draws
 
 
-def _dynamics(fields: np.ndarray) -> tuple[np.ndarray, StateSpace]:
-    """σ and the rest, from the log sd and the transformed partial autocorrelations."""
-    partial = np.tanh(fields[1:].T)
-    sigma = np.exp(fields[0]) * np.sqrt((1 - partial**2).prod(axis=1))
-    return sigma, StateSpace.of_partial(partial)
-
-
 def _with_seasons(known: PeriodicSpace, new: StateSpace, terms: np.ndarray) -> PeriodicSpace:
     """With (lag × wave, place) seasonal terms, except where they would make it explosive."""
-    seasonal = np.zeros((*new.ar.shape, len(known.waves)))
-    given = terms.T.reshape(len(new.ar), -1, len(known.waves))[:, : new.ar.shape[1]]
-    seasonal[:, : given.shape[1]] = given
+    seasonal = terms.T.reshape(*new.ar.shape, len(known.waves))
     tried = replace(known, ar=new.ar, ma=new.ma, seasonal=seasonal)
     return replace(tried, seasonal=seasonal * ~tried.explosive[:, None, None])
-
-
-def _recoloured(x: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The series that the innovations behind ``x`` would give under other dynamics."""
-    (_, before), (sigma, after) = _dynamics(old), _dynamics(new)
-    return sigma * before.recoloured(x, after)

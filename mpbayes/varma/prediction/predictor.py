@@ -121,8 +121,9 @@ class Predictor:
                 "The fit has covariates that vary by site. Pass `covariates` at the new places."
             )
         given, x = emulator.others(covariates, layout=layout), self._anomalies(panel.values, fitted)
+        anywhere = emulator.process.active.reshape(-1, old.space.single.size).any(axis=0)
         parts = [
-            Interpolated.of(own, x[:, :, old.space.sites_of(name)], new, site_covariates)
+            Interpolated.of(own, x[:, :, old.space.sites_of(name)], new, site_covariates, anywhere)
             for name, own in emulator.by_variable.items()
         ]
 
@@ -144,14 +145,12 @@ class Predictor:
         ]
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
-            series, outlooks = [part.during(m, span) for part in parts], []
-            apart = [
-                part.places.conditioned(own, span, generators, part.factor)
-                for part, own in zip(parts, series, strict=True)
-            ]
-            for k, anomalies in enumerate(linked(apart, emulator, new, span)):
+            outlooks = []
+            for k, anomalies in enumerate(linked(parts, emulator, new, m, span, generators)):
                 when = times.select(m, site=space.sites_of(space.names[k]))
-                scores = parts[k].places.scores(anomalies, series[k], when, parameters[k])
+                scores = parts[k].places.scores(
+                    anomalies, parts[k].during(m, span), when, parameters[k]
+                )
                 wanted = scores[0][at], scores[1][at], scores[2][:, at]
                 margins, when = parts[k].margins, when.select(time=at)
                 outlooks.append(margins.outlook(wanted, when, self._q, for_parameters[k]))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.dynamics import Dynamics, Noise
 from mpbayes.parts.margin import MarginLaw
 from mpbayes.parts.parameters import Parameter
@@ -117,6 +117,10 @@ class Share(SpatialModel):
 
     whole: Callable[[], SpatialLaw]
     sites: slice
+    cycle: Seasons | None  # over which that law varies
+
+    def seasons(self, domain: Domain) -> Seasons | None:
+        return self.cycle
 
     def parameters(self, domain: Domain) -> list[Parameter]:
         return []
