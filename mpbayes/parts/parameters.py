@@ -42,6 +42,8 @@ class Parameter:
         "estimate"; "choice" for a setting in a step's ``choose``; "fixed" for one that was given;
         "index" for bookkeeping that the law needs; or "interim" for what a law can do without.
         Displays leave out the last two.
+    optional
+        Whether the law also takes parameters without it, such as those of an earlier release.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Parameter:
     range: tuple[float, float] = REAL
     prior: Prior | str | None = None
     kind: Literal["estimate", "choice", "fixed", "index", "interim"] = "estimate"
+    optional: bool = False
 
     @property
     def shown(self) -> bool:
@@ -114,6 +117,8 @@ def checked(params: xr.Dataset, declared: Sequence[Parameter], space: Space) -> 
         if parameter.kind in ("choice", "fixed", "interim"):
             continue
         if parameter.name not in params:
+            if parameter.optional:
+                continue
             raise ValueError(f"The parameters lack {parameter.name!r}, which this model needs.")
         for dim, labels in parameter.dims.items():
             if labels is not None:

@@ -14,6 +14,7 @@ from mpbayes.parts.dynamics import Dynamics, Noise
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal import periodic
 from mpbayes.temporal.coupled.modes import Modes
+from mpbayes.temporal.coupled.spans import Spans, Window
 from mpbayes.temporal.state_space import StateSpace, stacked
 
 _VALUES = 2e7  # that one Monte Carlo estimate draws
@@ -22,7 +23,9 @@ _LONGEST = 2000
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
-    """x[t] = Σ ar[i] x[t-1-i] + amplitudes(x[t-1]) · loadings + u[t].
+    """x[t] = Σ ar[i] x[t-1-i] + amplitudes(x[t-1]) · loadings + what the spans add + u[t].
+
+    The driven share's state is that of its autoregression, and then the values in the longest span.
 
     What the modes add to the variance of x depends on how u is correlated. It is ``assumed`` until
     `given` says.
@@ -32,11 +35,12 @@ class Coupled:
     ar: np.ndarray  # (site, lag): as in ``own``, but without lags at sites that no mode drives
     modes: Modes
     loadings: np.ndarray  # (mode, site)
+    spans: Spans
     assumed: np.ndarray  # (site,)
     noise: Noise | None = None
     is_coupled = True
 
-    def extended(self, new: StateSpace, loadings: np.ndarray) -> "Coupled":
+    def extended(self, new: StateSpace, loadings: np.ndarray, spans: Spans) -> "Coupled":
         """With further sites, which follow the modes but have no part in them."""
         patterns, weights, count = self.modes.patterns, self.modes.weights, len(new.ar)
         return Coupled(
@@ -44,6 +48,7 @@ class Coupled:
             stacked([self.ar, new.ar]),
             Modes(np.hstack([patterns, 0 * loadings]), np.pad(weights, (0, count))),
             np.hstack([self.loadings, loadings]),
+            self.spans.with_sites(spans),
             np.pad(self.assumed, (0, count)),
         )
 
@@ -91,44 +96,83 @@ class Coupled:
         return self.own.variance_at(ticks) + self._added_variance
 
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pushes = self.amplitudes(x) @ self.loadings
         share, state = np.zeros(x.shape), np.zeros((self._entries, *x.shape[1:]))
+        recent, history = np.split(state, [self._ar_entries])
+        amplitudes, slow = self._filtered(x, history)
+        pushes = amplitudes @ self.loadings + slow
         share[1:], ar = pushes[:-1], np.tile(self.ar, (x[0].size // len(self.ar), 1))
-        StateSpace(ar, ar[:, :0]).advance(state.reshape(-1, len(ar)), share.reshape(-1, len(ar)))
+        StateSpace(ar, ar[:, :0]).advance(recent.reshape(-1, len(ar)), share.reshape(-1, len(ar)))
         state[0] += pushes[-1]
         return share, state
 
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
-        """(time, [run,] mode). A gap is its forecast, moved as far as the others' errors say."""
-        modes, filled = self.modes, np.array(np.nan_to_num(x), order="C")
-        missing = np.isnan(x if x.ndim == 2 else x[:, 0]) & (modes.weights > 0)
-        amplitudes = filled @ modes.projection
-        for t in np.flatnonzero(missing.any(axis=1)).tolist():
-            recent, gaps = filled[max(t - len(self._lags), 0) : t][::-1], missing[t]
-            expected = np.einsum("ks,k...s->...s", self._lags[: len(recent)], recent)
-            expected += amplitudes[t - 1] @ self.loadings if t else 0
-            errors = np.where(gaps, 0, filled[t] - expected)
-            change = modes.despite(gaps, errors @ modes.projection)
-            filled[t] = np.where(gaps, expected + change @ modes.patterns, filled[t])
-            amplitudes[t] = filled[t] @ modes.projection
-        return amplitudes
+        """(time, [run,] mode)."""
+        return self._filtered(x, np.zeros((self.spans.longest, *x.shape[1:])))[0]
 
     def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
+        window = Window(self.spans.lengths, state[self._ar_entries :])
         for x in own:
-            x += self._next(state, 0)
-            state[0] += x @ self.modes.projection @ self.loadings
+            self._drive(x, state, window)
+        window.close()
 
     def driven_variance(self, ticks: np.ndarray) -> np.ndarray:
         near = ticks[: self._settling]
-        runs = int(np.clip(_VALUES / (len(near) * len(self.ar)), 100, 10_000))
+        held = max(len(near), self.spans.longest)
+        runs = int(np.clip(_VALUES / (held * len(self.ar)), 100, 10_000))
         return np.array(
             [*self._excesses(near, runs), *(self._added_variance for _ in ticks[len(near) :])]
         )
 
+    def summed_effect(self, innovations: np.ndarray, leak: float) -> np.ndarray:
+        """(field, site): each one's effect on x summed over time, if x also fades by ``leak``."""
+        left = np.maximum(1 - self.ar.sum(axis=1) - self.spans.own.sum(axis=0), 0) + leak
+        direct, loadings = (
+            innovations / left,
+            (self.loadings + self.spans.loadings.sum(axis=0)) / left,
+        )
+        feedback = np.linalg.inv(np.eye(len(loadings)) - loadings @ self.modes.projection)
+        return direct + direct @ self.modes.projection @ feedback @ loadings
+
+    def _filtered(self, x: np.ndarray, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The amplitudes, and what the spans add after each time. ``history`` moves on too.
+
+        A gap is its forecast, moved as far as the others' errors say.
+        """
+        modes, spans, filled = self.modes, self.spans, np.array(np.nan_to_num(x), order="C")
+        used = (modes.weights > 0) | spans.own.any(axis=0)
+        missing = np.isnan(x if x.ndim == 2 else x[:, 0]) & used
+        amplitudes, has_gaps = filled @ modes.projection, missing.any(axis=1)
+        window = Window(spans.lengths, history)
+        slow = np.zeros(x.shape if spans.longest else (len(x), *(1,) * (x.ndim - 1)))
+        for t in np.flatnonzero(has_gaps | bool(spans.longest)).tolist():
+            if has_gaps[t]:
+                recent, gaps = filled[max(t - len(self._lags), 0) : t][::-1], missing[t]
+                expected = np.einsum("ks,k...s->...s", self._lags[: len(recent)], recent)
+                expected += amplitudes[t - 1] @ self.loadings + slow[t - 1] if t else 0
+                errors = np.where(gaps, 0, filled[t] - expected)
+                change = modes.despite(gaps, errors @ modes.projection)
+                filled[t] = np.where(gaps, expected + change @ modes.patterns, filled[t])
+                amplitudes[t] = filled[t] @ modes.projection
+            if spans.longest:
+                slow[t] = spans.effect(window.means_after(filled[t]), modes.projection)
+        window.close()
+        return amplitudes, slow
+
+    def _drive(self, x: np.ndarray, state: np.ndarray, window: Window) -> None:
+        """One step of `add_driven`."""
+        x += self._next(state[: self._ar_entries], 0)
+        state[0] += x @ self.modes.projection @ self.loadings
+        if self.spans.longest:
+            state[0] += self.spans.effect(window.means_after(x), self.modes.projection)
+
+    @cached_property
+    def _ar_entries(self) -> int:
+        return max(self.ar.shape[1], 1) + 1
+
     @property
     def _entries(self) -> int:
         """Of the driven share's state."""
-        return max(self.ar.shape[1], 1) + 1
+        return self._ar_entries + self.spans.longest
 
     @property
     def _settling(self) -> int:
@@ -147,10 +191,12 @@ class Coupled:
     def _excesses(self, ticks: np.ndarray, runs: int) -> Iterator[np.ndarray]:
         """The mean of x² - own² at each tick of some runs from rest. It is far surer than x²."""
         assert self.noise is not None
-        rng, states = np.random.default_rng(0), np.zeros((2, self._entries, runs, len(self.ar)))
+        rng, fields = np.random.default_rng(0), (runs, len(self.ar))
+        alone, state = np.zeros((self._ar_entries, *fields)), np.zeros((self._entries, *fields))
+        window = Window(self.spans.lengths, state[self._ar_entries :])
         for tick in ticks.tolist():
-            own = self._next(states[0], self.noise(rng, np.full(runs, tick)))
-            self.add_driven((x := own.copy())[None], states[1])
+            own = self._next(alone, self.noise(rng, np.full(runs, tick)))
+            self._drive(x := own.copy(), state, window)
             yield (x**2 - own**2).mean(axis=0)
 
     def _next(self, state: np.ndarray, innovation: np.ndarray | float) -> np.ndarray:
@@ -177,9 +223,10 @@ def joined(systems: Sequence[Dynamics]) -> Dynamics:
         np.concatenate([part.modes.weights for part in parts]),
     )
     ar, loadings = stacked([p.ar for p in parts]), block_diag(*(p.loadings for p in parts))
-    return Coupled(own, ar, modes, loadings, np.concatenate([part.assumed for part in parts]))
+    spans, assumed = Spans.joined([p.spans for p in parts]), [p.assumed for p in parts]
+    return Coupled(own, ar, modes, loadings, spans, np.concatenate(assumed))
 
 
 def _without_modes(own: StateSpace) -> Coupled:
     none, zeros = np.zeros((0, len(own.ar))), np.zeros(len(own.ar))
-    return Coupled(own, none.T, Modes(none, zeros), none, zeros)
+    return Coupled(own, none.T, Modes(none, zeros), none, Spans.none(*none.shape), zeros)

@@ -45,9 +45,12 @@ class Modes:
         return modes
 
     def large_scales(self, maps: np.ndarray) -> np.ndarray:
-        """Of each mode's map, (mode, site): the part along the first pattern and along its own."""
+        """Of each mode's map, (mode, site): the part along the first pattern and along its own.
+
+        There may be maps for only the first few modes.
+        """
         along = maps @ self.projection
-        kept = np.eye(len(along), dtype=bool) | (np.arange(len(along)) == 0)
+        kept = (np.eye(*along.shape) > 0) | (np.arange(along.shape[1]) == 0)
         return (along * kept) @ self.patterns
 
     @cached_property

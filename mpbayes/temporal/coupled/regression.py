@@ -1,6 +1,7 @@
 """Each site on its own past and the modes': how many to take, and how far to trust them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,19 +17,16 @@ class Regression:
     """Rows are times. The sites' series and the amplitudes have a variance of about 1."""
 
     now: np.ndarray  # (row, site), with NaN wherever a term is missing too
-    before: np.ndarray  # (row, lag, site)
-    amplitudes: np.ndarray  # (row, mode), a step earlier
+    before: np.ndarray  # (row, term, site): the lags, and then any means over spans
+    amplitudes: np.ndarray  # (row, term): the modes' a step earlier, and then any means of them
+    order: int  # the number of lags. All other terms have a normal prior
 
     def chosen(self, area: np.ndarray, sizes: np.ndarray, count: int | None) -> np.ndarray:
         """The prior sd of each mode that is kept, which best predicts held-out blocks of time.
 
         ``sizes`` are the modes' root mean squares, and ``area`` the sites' weights.
         """
-        sites = np.flatnonzero(area > 0)
-        sites = np.random.default_rng(0).permutation(sites)[:_SAMPLE]
-        rows = np.flatnonzero(~np.isnan(self.now[:, sites]).all(axis=1))
-        folds = np.array([self._products(sites, part) for part in np.array_split(rows, _FOLDS)])
-        weights = area[sites] * (~np.isnan(self.now[:, sites])).sum(axis=0)
+        folds, weights = self._folds(area)
         priors = [sd * sizes**_DECAY for sd in _PRIOR_SDS]
         losses = np.array(map_blocks(lambda sd: weights @ self._held_out(folds, sd), priors))
         if count is not None:
@@ -36,14 +34,29 @@ class Regression:
         best, last = np.unravel_index(losses.argmin(), losses.shape)
         return priors[best][: last + 1]
 
+    def losses_by_fold(self, area: np.ndarray) -> Callable[[Sequence[np.ndarray]], np.ndarray]:
+        """A function from some prior sds of the terms to (prior, fold) held-out squared errors."""
+        folds, weights = self._folds(area)
+        total = folds.sum(axis=0)
+        train, share = total - folds, self._error_share(total)
+        weights = weights / (share * np.maximum(total[:, -1, -1], 1e-12))
+
+        def loss(prior_sd: np.ndarray) -> np.ndarray:
+            penalised = train[..., :-1, :-1] + self._penalty(prior_sd) * share[:, None, None]
+            found = np.linalg.solve(penalised, train[..., :-1, -1:])
+            both = np.concatenate([found, -np.ones_like(found[..., :1, :])], axis=-2)
+            return (both.mT @ folds @ both)[..., 0, 0] @ weights
+
+        return lambda priors: np.array(map_blocks(loss, priors))
+
     def solved(self, prior_sd: np.ndarray, prior_mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (site, term) coefficients and the errors' sd, near their joint mode."""
-        length, order, size = self.before.shape
+        (length, size), order = self.now.shape, self.order
         terms = order + len(prior_sd)
         counts = np.maximum((~np.isnan(self.now)).sum(axis=0), 1)
 
         def work(block: slice) -> np.ndarray:
-            products, variance = self._products(block, slice(None), len(prior_sd)), np.ones(1)
+            products, variance = self._products(block, slice(None)), np.ones(1)
             pull = np.pad(prior_mean[:, block].T / prior_sd**2, [(0, 0), (order, 0)])
             for _ in range(4):
                 penalised = (
@@ -60,11 +73,30 @@ class Regression:
         found = np.concatenate(map_blocks(work, blocks))
         return found[:, :-1], found[:, -1]
 
-    def _products(
-        self, sites: np.ndarray | slice, rows: np.ndarray | slice, count: int | None = None
+    def solved_given(
+        self, phi: np.ndarray, prior_sd: np.ndarray, prior_mean: np.ndarray
     ) -> np.ndarray:
+        """Those coefficients, if the lags' are held at ``phi``."""
+        lags, others = np.split(self.before, [self.order], axis=1)
+        rest = replace(self, now=self.now - (lags * phi.T).sum(axis=1), before=others, order=0)
+        return np.hstack([phi, rest.solved(prior_sd, prior_mean)[0]])
+
+    def errors(self, terms: np.ndarray) -> np.ndarray:
+        """(row, site), at (site, term) coefficients."""
+        own, shared = np.hsplit(terms, [self.before.shape[1]])
+        return self.now - np.einsum("rks,sk->rs", self.before, own) - self.amplitudes @ shared.T
+
+    def _folds(self, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `_products` of a sample of sites in each block of time, and those sites' weights."""
+        sites = np.flatnonzero(area > 0)
+        sites = np.random.default_rng(0).permutation(sites)[:_SAMPLE]
+        rows = np.flatnonzero(~np.isnan(self.now[:, sites]).all(axis=1))
+        folds = np.array([self._products(sites, part) for part in np.array_split(rows, _FOLDS)])
+        return folds, area[sites] * (~np.isnan(self.now[:, sites])).sum(axis=0)
+
+    def _products(self, sites: np.ndarray | slice, rows: np.ndarray | slice) -> np.ndarray:
         """(site, term, term): among the lags, the modes, and the value itself."""
-        now, shared = self.now[rows][:, sites].T, self.amplitudes[rows, :count].T
+        now, shared = self.now[rows][:, sites].T, self.amplitudes[rows].T
         lags = self.before[rows][..., sites].T
         shared = np.broadcast_to(shared, (len(now), *shared.shape))
         terms = np.concatenate([lags, shared, np.nan_to_num(now)[:, None]], axis=1)
@@ -72,16 +104,20 @@ class Regression:
         return terms @ terms.mT
 
     def _penalty(self, prior_sd: np.ndarray) -> np.ndarray:
-        return np.diag(np.r_[np.full(self.before.shape[1], 1e-6), prior_sd**-2])
+        return np.diag(np.r_[np.full(self.order, 1e-6), prior_sd**-2])
 
-    def _held_out(self, folds: np.ndarray, prior_sd: np.ndarray) -> np.ndarray:
-        """(site, number of modes from 1): the log of the held-out squared error."""
-        order, total, squares = self.before.shape[1], folds.sum(axis=0), 0
-        # The errors' share of the variance, by which the prior is weighed.
+    def _error_share(self, total: np.ndarray) -> np.ndarray:
+        """(site,): of the variance, given the lags alone. The prior is weighed by it."""
+        order = self.order
         own = total[:, :order, -1:]
         alone = np.linalg.solve(total[:, :order, :order] + 1e-6 * np.eye(order), own)
         share = 1 - (alone * own).sum(axis=(1, 2)) / np.maximum(total[:, -1, -1], 1e-12)
-        penalty = self._penalty(prior_sd) * np.maximum(share, 1e-3)[:, None, None]
+        return np.maximum(share, 1e-3)
+
+    def _held_out(self, folds: np.ndarray, prior_sd: np.ndarray) -> np.ndarray:
+        """(site, number of modes from 1): the log of the held-out squared error."""
+        order, total, squares = self.order, folds.sum(axis=0), 0
+        penalty = self._penalty(prior_sd) * self._error_share(total)[:, None, None]
         for test in folds:
             # On orthogonalised terms, the fit with any number of them is a partial sum.
             train = total - test

@@ -9,6 +9,7 @@ from mpbayes.parts.dynamics import Dynamics
 from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.parts.terms import combined
 from mpbayes.temporal.coupled.coupling import Coupled
+from mpbayes.temporal.coupled.spans import Spans, means_before
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.periodic import PeriodicSpace
 from mpbayes.temporal.state_space import StateSpace
@@ -31,7 +32,7 @@ class Places:
     _to_terms: np.ndarray
     _mean: list[Kriged]
     _dynamics: list[Kriged]
-    _loadings: list[Kriged]  # on the modes of a coupled law, in the values' units
+    _loadings: list[Kriged]  # of `_shared_loadings`, in the values' units
     _factor: LinearLaw  # at the new places; its scale is what multiplies σ
 
     @classmethod
@@ -80,8 +81,11 @@ class Places:
         system: Dynamics = law.dynamics.joined(new)
         if isinstance(coupling, Coupled):
             units = np.exp(log_sd) / np.sqrt(known.variance)
-            loadings = krige(coupling.loadings[:, used] * units, sites, places, slope=False)
-            system = coupling.extended(new, np.array([each.mean for each in loadings]) / sigma)
+            loadings = krige(
+                _shared_loadings(coupling)[:, used] * units, sites, places, slope=False
+            )
+            shared = np.array([each.mean for each in loadings]) / sigma
+            system = _extended(coupling, new, shared, interpolated(coupling.spans.own[:, used]))
         active = np.r_[law.active, sigma > 0]
         process = Anomalies(system, spatial, active)
         return cls(process, law, np.linalg.inv(triangle), mean, dynamics, loadings, factor)
@@ -145,7 +149,7 @@ class Places:
         coupling, own = self.process.system, self._factor.dynamics
         if not isinstance(coupling, Coupled):
             return np.zeros(1), np.zeros(drawn.shape[1])
-        earlier = np.pad(coupling.amplitudes(x.mean(axis=-1))[:-1], [(1, 0), (0, 0)])
+        earlier = _shared_terms(coupling, x.mean(axis=-1))
         variance, draws = np.zeros(1), np.zeros(1)
         for amplitude, field, versions in zip(earlier.T, self._loadings, drawn, strict=True):
             response = np.outer(amplitude, np.ones(len(field.mean)))
@@ -153,6 +157,34 @@ class Places:
             variance = variance + response**2 * field.variance
             draws = draws + response * (versions - field.mean)[:, None]
         return variance, draws
+
+
+def _shared_loadings(coupling: Coupled) -> np.ndarray:
+    """(term, site): on the modes' last amplitudes, and on those of their means that are used."""
+    slow = coupling.spans.loadings
+    return np.vstack([coupling.loadings, slow[slow.any(axis=-1)]])
+
+
+def _shared_terms(coupling: Coupled, x: np.ndarray) -> np.ndarray:
+    """(time, term): what those loadings multiply."""
+    amplitudes, spans = coupling.amplitudes(x), coupling.spans
+    means = [
+        means_before(amplitudes[None], length)[0][:, used]
+        for length, used in zip(spans.lengths, spans.loadings.any(axis=-1), strict=True)
+    ]
+    return np.hstack([np.pad(amplitudes[:-1], [(1, 0), (0, 0)]), *means])
+
+
+def _extended(coupling: Coupled, new: StateSpace, shared: np.ndarray, own: np.ndarray) -> Coupled:
+    """With new places. The effects of their ``own`` means are cut where they might not fade."""
+    spans, (loadings, rest) = coupling.spans, np.split(shared, [len(coupling.loadings)])
+    slow = np.zeros((*spans.loadings.shape[:2], len(new.ar)))
+    slow[spans.loadings.any(axis=-1)] = rest
+    for factor in (1, 0.7, 0.3, 0):
+        extended = coupling.extended(new, loadings, Spans(spans.lengths, factor * own, slow))
+        if not own.size or extended.growth < 1:
+            break
+    return extended
 
 
 def _dynamics(fields: np.ndarray) -> tuple[np.ndarray, StateSpace]:
