@@ -30,6 +30,10 @@ class Dynamics(Protocol):
         """How many first values are only conditioned on."""
 
     @property
+    def window(self) -> int:
+        """Over how many steps the driven share takes means, so that a gap in them matters."""
+
+    @property
     def memory(self) -> float:
         """The slowest factor by which a disturbance fades; 1 or more if one grows."""
 

@@ -35,6 +35,7 @@ class StateSpace:
     ar: np.ndarray
     ma: np.ndarray
     is_coupled = False
+    window = 0
     _past = 0  # missing values with which a filter begins, to reach the stationary law
 
     def __post_init__(self) -> None:

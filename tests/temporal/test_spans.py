@@ -96,7 +96,7 @@ def test_forecasts_are_those_of_the_long_autoregression_and_survive_saving(fit, 
 
 
 def test_a_forecast_from_a_long_gap_has_the_errors_of_its_draws():
-    data = lingering(own=0.6, shared=0)
+    data = lingering(400, own=0.6, shared=0)
     data[-60:, :3] = np.nan
     found = fitted_to(data).forecast(6, draws=1000, seed=0)
     ratio = (found.draws.std("draw") / found.sd).mean("time")
@@ -139,7 +139,7 @@ def test_spans_are_chosen_only_where_there_is_slow_memory():
 
 
 def test_what_the_mean_absorbs_is_put_back():
-    """Without the correction, six slow terms in the mean take the sum from 0.65 to about 0.5."""
+    """Without the correction, six slow terms in the mean take the sum from 0.65 to about 0.3."""
     data = lingering(300, own=0.4, shared=0, sites=60)
     waves = {f"wave{k}": np.cos(np.pi * k * data.time / 300) for k in range(1, 6)}
     model = mp.DiagonalVARMA(mp.CoupledAR(modes=1, spans=[LONGEST]))
@@ -147,6 +147,7 @@ def test_what_the_mean_absorbs_is_put_back():
     assert float(p.phi.mean() + p.span_phi.mean()) == pytest.approx(0.65, abs=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "temporal",
     [mp.CoupledAR(spans=[3, 12]), mp.CoupledAR(6, spans=()), mp.CoupledAR(2, pool="phi")],
@@ -160,6 +161,7 @@ def test_a_field_that_wanders_or_grows_is_kept_stable(temporal):
         assert np.abs(np.linalg.eigvals(companion(lags_of(p)))).max() < 1
 
 
+@pytest.mark.slow
 def test_errors_cover_the_effects_of_the_spans(fit):
     with flags_allowed():
         errors = fit.stderr()
@@ -171,6 +173,7 @@ def test_errors_cover_the_effects_of_the_spans(fit):
     np.testing.assert_allclose(errors.mu, sd, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_each_variable_keeps_its_own_spans_with_a_margin_and_zeros():
     warm, wet = lingering(sites=6), np.maximum(lingering(seed=3, sites=6) - 4.5, 0)
     temporal = {"tas": MODEL.temporal, "pr": mp.CoupledAR(modes=1, spans=[10], pool="phi")}

@@ -64,6 +64,10 @@ class Coupled:
         return max(self.own.order, 1)
 
     @property
+    def window(self) -> int:
+        return self.spans.longest
+
+    @property
     def memory(self) -> float:
         return max(self.own.memory, self.growth)
 

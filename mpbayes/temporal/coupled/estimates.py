@@ -14,6 +14,7 @@ from mpbayes.temporal.state_space import StateSpace
 
 _LONGEST_MEMORY, _BARELY_STABLE, _HARDLY = 0.9995, 0.9999, 30
 _TRUSTS = (1, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-5)
+_ROUNDS, _SETTLED = 4, 0.05
 _OWN_MEMORY, _DAMPINGS = 0.999, (0.999, 0.995, 0.98)
 
 
@@ -59,28 +60,49 @@ class Estimator:
         return Estimates(centre, width, terms, noise, damping)
 
     def _prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its centre and width, with what the mean has absorbed put back."""
-        width = self.spans.widths(self.coupling_sd)
-        centre = self._centre(width, np.zeros((len(width), len(self.modes.weights))))
-        if not self.lost:
-            return centre, width
-        terms = self._damped(self.regression.solved(width, centre)[0], _DAMPINGS[-1])
-        if (law := self._law(terms)).growth >= 1:  # it has no long-run effects
-            return centre, width
-        slopes = self.spans.restored(self.regression, terms, law, self.lost)
-        return self._centre(width, slopes), width
+        """Its centre and width, with what the mean has absorbed put back.
 
-    def _centre(self, width: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Shrinking towards 0 would take memory from the large scales, which all sites together
-        pin down well. So the prior is centred on those of a fit that is hardly shrunk.
-
-        To add ``slopes`` to a log density is to move a normal prior by them times its variance.
+        Shrinking towards 0 would take away memory that all sites together pin down well. So the
+        centre has that of the large scales, and the effects of a site's own means that all share.
         """
-        wide = np.where(np.arange(len(width)) < len(self.spans.lengths), width, _HARDLY * width)
-        free, _ = self.regression.solved(wide, slopes * wide[:, None] ** 2)
-        own, coupling, slow = self.spans.split(free[:, self.regression.order :].T)
-        large = map(self.modes.large_scales, [coupling, *slow])
-        return np.vstack([0 * own, *large]) + slopes * width[:, None] ** 2
+        width = self.spans.widths(self.coupling_sd)
+        slopes = np.zeros((len(width), len(self.modes.weights)))
+        centre = self._with_large_scales(0 * slopes, width, slopes)
+        if not self.spans.lengths.size:
+            return centre, width
+        sound = moved = centre = self._with_common(centre, width, slopes)
+        # How much was absorbed depends on the memory, which is at first too short.
+        for _ in range(_ROUNDS):
+            terms = self._damped(self.regression.solved(width, moved)[0], _DAMPINGS[-1])
+            if (law := self._law(terms)).growth >= _LONGEST_MEMORY:
+                return sound, width
+            sound, last = moved, slopes
+            slopes = self.spans.restored(self.regression, terms, law, self.lost)
+            if np.abs(slopes - last).sum() <= _SETTLED * np.abs(slopes).sum():
+                break
+            centre = self._with_large_scales(
+                self._with_common(centre, width, slopes), width, slopes
+            )
+            # To add slopes to a log density is to move a normal prior by them times its variance.
+            moved = centre + slopes * width[:, None] ** 2
+        return moved, width
+
+    def _with_large_scales(
+        self, centre: np.ndarray, width: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """Those of a fit in which the modes' effects are hardly shrunk."""
+        is_own = np.arange(len(width)) < len(self.spans.lengths)
+        wide = np.where(is_own, width, _HARDLY * width)
+        moved = centre * is_own[:, None] + slopes * wide[:, None] ** 2
+        free, _ = self.regression.solved(wide, moved)
+        _, coupling, slow = self.spans.split(free[:, self.regression.order :].T)
+        return np.vstack([centre[is_own], *map(self.modes.large_scales, [coupling, *slow])])
+
+    def _with_common(self, centre: np.ndarray, width: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        change = self.regression.common_change(self.modes.weights, width, centre, slopes)
+        return centre + np.outer(
+            np.pad(change, (0, len(width) - len(change))), self.modes.weights > 0
+        )
 
     def _damped(self, terms: np.ndarray, factor: float) -> np.ndarray:
         phi, rest = np.hsplit(terms, [self.regression.order])

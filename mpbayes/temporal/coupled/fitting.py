@@ -55,7 +55,10 @@ class CouplingFitting:
             finish=[self.filled_in, _kept, *of_spans],
             key=Frozen((__name__, repr(self.declared))),
         )
-        return with_pooling(step, self.pool, self.filled_in)
+        steps = with_pooling(step, self.pool, self.filled_in)
+        if "phi" in self.pool:  # the field must also be stable with the pooled lags
+            steps[-1] = steps[-1].replace(prepare=[*steps[-1].prepare, self.regressors])
+        return steps
 
     def model(
         self,

@@ -81,6 +81,28 @@ class Regression:
         rest = replace(self, now=self.now - (lags * phi.T).sum(axis=1), before=others, order=0)
         return np.hstack([phi, rest.solved(prior_sd, prior_mean)[0]])
 
+    def common_change(
+        self, area: np.ndarray, prior_sd: np.ndarray, prior_mean: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """The change to the prior mean of the sites' own means that suits all sites best.
+
+        ``slopes`` are added to those of the log likelihood. A mean of each site's own estimates
+        would keep their bias, which is large for a long span.
+        """
+        sites, own = _sample(area), slice(self.order, self.before.shape[1])
+        products = self._products(sites, slice(None))
+        variance = self._error_share(products)[:, None, None]
+        spread = np.linalg.inv(products[:, :-1, :-1] / variance + self._penalty(prior_sd))
+        pull = (prior_mean / prior_sd[:, None] ** 2 + slopes)[:, sites].T
+        target = (
+            products[:, :-1, -1:] / variance + np.pad(pull, [(0, 0), (self.order, 0)])[..., None]
+        )
+        count = own.stop - own.start
+        precision, weights = prior_sd[:count] ** -2, area[sites] / area[sites].mean()
+        slope = precision * ((spread @ target)[:, own, 0] - prior_mean[:count, sites].T)
+        curvature = np.diag(precision) - np.outer(precision, precision) * spread[:, own, own]
+        return np.linalg.solve(np.tensordot(weights, curvature, 1) + np.eye(count), weights @ slope)
+
     def errors(self, terms: np.ndarray) -> np.ndarray:
         """(row, site), at (site, term) coefficients."""
         own, shared = np.hsplit(terms, [self.before.shape[1]])
@@ -88,8 +110,7 @@ class Regression:
 
     def _folds(self, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `_products` of a sample of sites in each block of time, and those sites' weights."""
-        sites = np.flatnonzero(area > 0)
-        sites = np.random.default_rng(0).permutation(sites)[:_SAMPLE]
+        sites = _sample(area)
         rows = np.flatnonzero(~np.isnan(self.now[:, sites]).all(axis=1))
         folds = np.array([self._products(sites, part) for part in np.array_split(rows, _FOLDS)])
         return folds, area[sites] * (~np.isnan(self.now[:, sites])).sum(axis=0)
@@ -127,3 +148,7 @@ class Regression:
             across = (scaled @ test[:, :-1, -1:])[..., 0].cumsum(axis=1)
             squares = squares + test[:, -1, -1:] - 2 * across + np.einsum("nii->ni", among)
         return np.log(np.maximum(squares, 1e-12))[:, order:]
+
+
+def _sample(area: np.ndarray) -> np.ndarray:
+    return np.random.default_rng(0).permutation(np.flatnonzero(area > 0))[:_SAMPLE]

@@ -109,7 +109,7 @@ class SpanPrior:
         errors, seen = regression.errors(terms), ~np.isnan(regression.now)
         errors = np.where(seen, errors, 0)
         # An effect that outlasts a slow term of the mean is not all absorbed by it.
-        effects = law.summed_effect(errors, leak=lost / len(errors))
+        effects = law.summed_effect(errors, leak=max(lost, 1) / len(errors))
         own = (effects * errors).sum(axis=0)
         shared = (effects @ law.modes.projection[:, : len(self.mode_sd)]).T @ errors
         spans, unchanged = len(self.lengths), np.zeros(law.loadings.shape)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from mpbayes.compute.threads import spawn
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.conditioning import Moments
 from mpbayes.varma.prediction.origin import estimate
+
+_CHECKED_VALUES = 4e6
 
 
 def forecast(
@@ -42,4 +45,22 @@ def forecast(
     # For the modes, the forecast began after the last field that had any value.
     since = len(observed) - np.flatnonzero(np.r_[True, observed.any(axis=1)])[-1]
     added = process.system.driven_variance(ticks[0] + np.arange(-since, length))[since:]
+    if process.system.window and not observed[:, process.active].all():
+        unknown = _through_gaps(process, observed, before, length)
+        added = np.maximum(added, process.system.driven_variance(ticks) + unknown)
     return expected, variance + added, draws
+
+
+def _through_gaps(
+    process: Anomalies, observed: np.ndarray, before: np.ndarray, length: int
+) -> np.ndarray:
+    """(time, site): the variance that gaps add by way of the driven share, from seeded runs."""
+    count = int(np.clip(_CHECKED_VALUES / observed.size, 20, 400))
+    runs, states = process.runs(spawn(0, count), before)
+    seen, driven_errors = process.as_seen(runs, observed)
+    estimated, _ = estimate(process, np.concatenate([runs, seen], axis=2), observed, before)
+    dynamics, errors = process.dynamics.since(before[-1] + 1), np.tile(states, 2) - estimated
+    responses = [dynamics.response(state, length) for state in np.moveaxis(errors, -1, 0)]
+    without, coupled = np.split(np.stack(responses, axis=1), 2, axis=1)
+    process.system.add_driven(coupled, driven_errors.mT)
+    return (coupled**2 - without**2).mean(axis=1)

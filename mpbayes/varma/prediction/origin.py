@@ -29,7 +29,9 @@ class Origin:
             driven, carried = (np.stack(part) for part in zip(*map(process.driven, x), strict=True))
             alone = replace(process, system=process.dynamics)
             own = cls.of(alone, lambda count: (x - driven)[:, -count:], end)
-            return cls(np.concatenate([own.state, carried], axis=1), own.observed)
+            seen, first = ~np.isnan(x[..., 0]), max(x.shape[1] - process.system.window, 0)
+            observed = own.observed if seen[:, first:, process.active].all() else seen
+            return cls(np.concatenate([own.state, carried], axis=1), observed)
         x = last(process.dynamics.state_shape[0] - 1)
         if not np.isnan(x[:, :, process.active]).any():
             states = [process.dynamics.known_state(each) for each in np.moveaxis(x, -1, 0)]
