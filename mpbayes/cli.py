@@ -101,10 +101,12 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--modes", metavar="N", help="fit CoupledAR, with so many modes or 'auto'")
     fit.add_argument("--trend", action="store_true", help="add a linear trend to the mean")
     fit.add_argument("--no-constant", action="store_true", help="leave out the mean's constant")
-    fit.add_argument("--harmonics", type=int, default=0, metavar="N", help="seasonal harmonics")
+    fit.add_argument(
+        "--harmonics", type=_cycles, default=0, metavar="N", help="yearly ones, or year=3,day=2"
+    )
     fit.add_argument("--period", type=float, help="of the harmonics, in steps (default a year)")
     fit.add_argument(
-        "--variance-harmonics", type=int, default=0, metavar="N", help="seasonal variance"
+        "--variance-harmonics", type=_cycles, default=0, metavar="N", help="seasonal variance"
     )
     add_covariates(fit)
     fit.add_argument(
@@ -207,6 +209,10 @@ def _harmonics(text: str) -> tuple[str, int]:
     if not (name and count.isdigit()):
         raise argparse.ArgumentTypeError(f"expected NAME=N, such as phi=2; got {text!r}")
     return name, int(count)
+
+
+def _cycles(text: str) -> int | dict[str, int]:
+    return int(text) if text.isdigit() else dict(map(_harmonics, text.split(",")))
 
 
 def _orders(text: str) -> int | list[int]:

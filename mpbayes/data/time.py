@@ -103,6 +103,12 @@ class TimeAxis:
         return (12 if self.monthly else calendars.days_a_year(calendar) * DAY) / self.length
 
     @property
+    def steps_a_day(self) -> float | None:
+        """None unless there are two or more."""
+        within_days = self.steps_a_year and not self.monthly and 2 * self.length <= DAY
+        return DAY / self.length if within_days else None
+
+    @property
     def year_phase(self) -> float:
         """The share of the calendar year that has passed in the middle of the first step."""
         if (steps := self.steps_a_year) is None:

@@ -13,6 +13,7 @@ from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, ZERO, Margin
 from mpbayes.margins.law import FamilyLaw, Varying
 from mpbayes.margins.support import check_positive, check_zeros
 from mpbayes.parts.domain import SEASON, Domain, Times
+from mpbayes.parts.harmonics import Harmonics, check_room, checked_harmonics, waves
 from mpbayes.parts.margin import MarginModel
 from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, by_name
 from mpbayes.parts.registry import register
@@ -21,12 +22,10 @@ from mpbayes.parts.terms import (
     Factor,
     Terms,
     check_independent,
-    check_period,
     checked_period,
     typical,
-    waves,
 )
-from mpbayes.stepwise.arguments import flag, whole_number
+from mpbayes.stepwise.arguments import flag
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED
@@ -54,6 +53,7 @@ class Margin(MarginModel):
         positive family, and the season moves the location, the scale and "zero".
     harmonics, period
         The season's pairs of cosines and sines, and its length in time steps; by default, a year.
+        With ``{"year": 3, "day": 2}``, the term "season" has those of the day too.
     zeros
         Give 0 a probability of its own, "zero", as for dry days. They are then censored values of
         the normal scores.
@@ -73,7 +73,7 @@ class Margin(MarginModel):
 
     family: str | Family
     terms: Mapping[str, Sequence[str]] | None = None
-    harmonics: int = 0
+    harmonics: Harmonics = 0
     period: float | None = None
     zeros: bool = False
     pool: str | Sequence[str] | None = "auto"
@@ -88,7 +88,7 @@ class Margin(MarginModel):
                 f"{self.family!r}."
             )
         self._normalise(
-            harmonics=whole_number("harmonics", self.harmonics, 0),
+            harmonics=checked_harmonics("harmonics", self.harmonics),
             period=checked_period(self.period),
             zeros=flag("zeros", self.zeros),
         )
@@ -250,7 +250,7 @@ class Margin(MarginModel):
         return {**usual, **(self.terms or {})}
 
     def _terms(self, domain: Domain) -> dict[str, Terms]:
-        cycles, terms = waves(self.harmonics, self.period or domain.steps_a_year), {}
+        cycles, terms = waves(self.harmonics, self.period, domain), {}
         for name, names in self._term_names(domain).items():
             columns: list[tuple[Factor, ...]] = []
             for factors in ([n] if n in domain.covariates else _factors(n) for n in names):
@@ -265,7 +265,7 @@ class Margin(MarginModel):
         return [name for name in names if name in by_name(declared) and domain.space.size > 1]
 
     def _fitting(self, domain: Domain) -> MarginFitting:
-        check_period(self.harmonics, self.period or domain.steps_a_year)
+        check_room(self.harmonics, self.period, domain)
         terms, declared = self._terms(domain), self.parameters(domain)
         for name in _drivers(terms):
             if name not in (TREND, *domain.covariates):

@@ -108,6 +108,8 @@ class Domain:
         The share of the calendar year that has passed at tick 0.
     unsaved
         Parameters that the parts have gained since the fit was saved. They do without them.
+    steps_a_day
+        The length of a day in time steps; None unless the times are dates, with two or more a day.
     """
 
     space: Space
@@ -117,13 +119,15 @@ class Domain:
     normal_scores: bool = False
     year_phase: float = 0.0
     unsaved: frozenset[str] = frozenset()
+    steps_a_day: float | None = None
 
     @classmethod
     def example(cls, *covariates: str) -> "Domain":
         """Daily data on a small global grid, for a part that has met no data yet."""
         coords = {"lat": [-30.0, 0.0, 30.0], "lon": [0.0, 90.0, 180.0, 270.0]}
         space = Space({"lat": 3, "lon": 4}, {k: xr.Variable(k, v) for k, v in coords.items()})
-        return cls(space, 365.25, covariates, np.ones(space.size, dtype=bool))
+        everywhere, minutes = np.ones(space.size, dtype=bool), 1440.0  # room for daily harmonics
+        return cls(space, 365.25, covariates, everywhere, steps_a_day=minutes)
 
     def of_variable(self, name: str) -> "Domain":
         return replace(self, space=self.space.single, active=self.active[self.space.sites_of(name)])

@@ -1,6 +1,5 @@
 """The terms of a regression on time: a constant, the trend, harmonics, covariates and products."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -109,16 +108,6 @@ def means_of(drivers: Iterable[str], times: Times) -> dict[str, float]:
     return {name: float(_driver(name, times).mean()) for name in drivers}
 
 
-def waves(harmonics: int, period: float | None) -> tuple[Wave, ...]:
-    """At two time steps a cycle, the sine is always zero, and is left out."""
-    return tuple(
-        Wave(f"{kind}{k}", 2 * math.pi * k / (period or math.nan), shift)
-        for k in range(1, harmonics + 1)
-        for kind, shift in [("cos", 0.0), ("sin", math.pi / 2)]
-        if kind == "cos" or 2 * k != period
-    )
-
-
 def combined(terms: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """(time, site), from (time, term[, site]) terms and (term, site) coefficients."""
     if terms.ndim == 2:
@@ -153,16 +142,3 @@ def typical(design: np.ndarray) -> np.ndarray:
     if design.shape[-1] == 1:
         return design[..., 0]
     return design[..., design.std(axis=(0, 1)).sum(axis=0).argmax()]
-
-
-def check_period(harmonics: int, period: float | None) -> None:
-    if harmonics and period is None:
-        raise ValueError(
-            "The times are plain numbers, so the length of a year is unknown. Give the "
-            "harmonics their `period` in time steps, such as period=12 for months."
-        )
-    if period is not None and 2 * harmonics > period:
-        raise ValueError(
-            f"A period of {period:g} time step(s) has room for {int(period // 2)} harmonics, "
-            f"not {harmonics}. Lower `harmonics`, or set another `period`."
-        )

@@ -97,7 +97,7 @@ class Chain:
         everywhere = np.ones(space.size, dtype=bool)
         domain = Domain(space, time.steps_a_year, tuple(covariates), everywhere)
         parts = parts if is_built_in(vars(parts)) else snapshot(parts)
-        return cls(parts, replace(domain, year_phase=time.year_phase))
+        return cls(parts, replace(domain, year_phase=time.year_phase, steps_a_day=time.steps_a_day))
 
     @classmethod
     def example(cls, parts: Parts) -> "Chain":

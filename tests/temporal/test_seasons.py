@@ -7,7 +7,8 @@ import xarray as xr
 from scipy import stats
 
 import mpbayes as mp
-from mpbayes.parts.terms import waves as harmonics
+from mpbayes.parts.domain import Domain
+from mpbayes.parts.harmonics import waves as harmonics
 from mpbayes.temporal.kernels import periodic
 
 SITES = {"x": ("site", [0.0, 1.0, 0.3, 2.0]), "y": ("site", [0.0, 0.2, 1.0, 1.5])}
@@ -46,7 +47,10 @@ def test_the_periodic_likelihood_is_a_dense_gaussian_density(lags, theta, period
     lags, theta, ticks = np.array(lags), np.array(theta, float), np.arange(5, 35)
     x = np.random.default_rng(0).normal(size=30)
     x[[0, 7, 8, 20]] = np.nan
-    seen, waves = ~np.isnan(x), np.array([wave[1:] for wave in harmonics(1, period)])
+    seen, waves = (
+        ~np.isnan(x),
+        np.array([wave[1:] for wave in harmonics(1, period, Domain.example())]),
+    )
     root = responses(lags, theta, period, ticks)
     root = root / np.linalg.norm(root, axis=1, keepdims=True) if steady else root
     expected = stats.multivariate_normal(cov=(1.3**2 * root @ root.T)[np.ix_(seen, seen)])
@@ -65,7 +69,7 @@ def test_the_periodic_likelihood_is_a_dense_gaussian_density(lags, theta, period
 
 
 def test_a_series_that_grows_over_the_year_has_no_density():
-    waves = np.array([wave[1:] for wave in harmonics(1, 365)])
+    waves = np.array([wave[1:] for wave in harmonics(1, 365, Domain.example())])
     # It forgets nearly all in one half of the year, and gains more than that in the other.
     lags = np.array([[1.1, 0.5, 0]])
     assert periodic.loglik(np.ones(9), 1.0, lags, np.zeros(0), waves, 250, False)[0] == -np.inf

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,15 @@ import xarray as xr
 
 from mpbayes.data.panel import Panel
 from mpbayes.parts.domain import Domain, Seasons, Times
+from mpbayes.parts.harmonics import (
+    YEAR,
+    Harmonics,
+    check_room,
+    checked_harmonics,
+    count_of,
+    most_of,
+    waves,
+)
 from mpbayes.parts.parameters import DATA_UNITS, PER_COVARIATE, Parameter, estimated
 from mpbayes.parts.registry import register
 from mpbayes.parts.temporal import TemporalModel
@@ -17,10 +27,8 @@ from mpbayes.parts.terms import (
     TREND,
     Terms,
     check_independent,
-    check_period,
     checked_period,
     typical,
-    waves,
 )
 from mpbayes.stepwise.arguments import flag, whole_number
 from mpbayes.stepwise.compat import Tensor
@@ -58,9 +66,10 @@ class ARMA(TemporalModel):
         Whether the mean has ``mu``, and ``trend``. The trend is per time step, from the first.
     harmonics
         Pairs of cosines and sines in the mean. They are the first entries of ``beta``, before
-        any covariates.
+        any covariates. Here and below, a number counts those of the year, and
+        ``{"year": 3, "day": 2}`` adds those of the day, such as "day_cos1".
     period
-        Of the harmonics, in time steps. By default, a year.
+        In time steps, of a cycle that takes the place of the year.
     criterion
         "bic", "aic" or "aicc".
     priors
@@ -91,12 +100,12 @@ class ARMA(TemporalModel):
     q: int | Sequence[int] = 0
     constant: bool = True
     trend: bool = False
-    harmonics: int = 0
+    harmonics: Harmonics = 0
     period: float | None = None
     criterion: str = "bic"
     priors: Mapping[str, Prior] | None = None
-    variance_harmonics: int = 0
-    seasonal: Mapping[str, int] | None = None
+    variance_harmonics: Harmonics = 0
+    seasonal: Mapping[str, Harmonics] | None = None
     variance_covariates: str | Sequence[str] | None = None
     pool: str | Sequence[str] | None = None
 
@@ -106,9 +115,9 @@ class ARMA(TemporalModel):
             q=_checked_orders("q", self.q),
             constant=flag("constant", self.constant),
             trend=flag("trend", self.trend),
-            harmonics=whole_number("harmonics", self.harmonics, 0),
+            harmonics=checked_harmonics("harmonics", self.harmonics),
             criterion=str(self.criterion).lower(),
-            variance_harmonics=whole_number("variance_harmonics", self.variance_harmonics, 0),
+            variance_harmonics=checked_harmonics("variance_harmonics", self.variance_harmonics),
             period=checked_period(self.period),
             seasonal=_checked_seasonal(self.seasonal),
             variance_covariates=_names(self.variance_covariates) or None,
@@ -118,10 +127,9 @@ class ARMA(TemporalModel):
             raise ValueError(
                 f"`criterion` must be one of {list(CRITERIA)}; got {self.criterion!r}."
             )
-        if self.variance_harmonics > self.harmonics:
+        if (needed := most_of(self.harmonics, self.variance_harmonics)) != self.harmonics:
             raise ValueError(
-                "`variance_harmonics` cannot exceed `harmonics`. "
-                f"Pass harmonics={self.variance_harmonics}."
+                f"`variance_harmonics` cannot exceed `harmonics`. Pass harmonics={needed}."
             )
         self._check_seasonal()
         priors = self.priors
@@ -202,7 +210,8 @@ class ARMA(TemporalModel):
                 "temporal: no value follows another, so the data cannot tell the sign of the "
                 "memory. Drop the empty times, so that the time step is that of the values"
             ]
-        if (self.seasonal or self.variance_harmonics) and (seasons := domain.calendar(self.period)):
+        varying = most_of(self.variance_harmonics, *(self.seasonal or {}).values())
+        if count_of(varying, YEAR) and (seasons := domain.calendar(self.period)):
             seen = np.unique(seasons.of(times.ticks[data.present.any(axis=0)]))
             if len(seen) <= 0.75 * seasons.count:
                 return [
@@ -212,7 +221,7 @@ class ARMA(TemporalModel):
         return []
 
     def seasons(self, domain: Domain) -> Seasons | None:
-        return domain.calendar(self.period) if self._ar_harmonics else None
+        return domain.calendar(self.period) if count_of(self._ar_harmonics, YEAR) else None
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
         self._check_domain(domain)
@@ -276,18 +285,18 @@ class ARMA(TemporalModel):
         return list(found.values())
 
     def _design(self, domain: Domain) -> Design:
-        period = self.period or domain.steps_a_year
-        ar_waves = waves(self._ar_harmonics, period)
+        waves_of = partial(waves, period=self.period, domain=domain)
+        ar_waves = waves_of(self._ar_harmonics)
         if domain.normal_scores:
             return Design((), Terms(()), ar_waves=ar_waves)
-        cycles, seasonal = waves(self.harmonics, period), self.seasonal or {}
+        cycles, seasonal = waves_of(self.harmonics), self.seasonal or {}
         if taken := set(domain.covariates) & {wave.label for wave in cycles}:
             raise ValueError(
                 f"The name {taken.pop()!r} is that of a harmonic. Rename the covariate."
             )
         scalars: dict[str, tuple[str, ...]] = {"mu": ()} if self.constant else {}
         scalars |= {"trend": (TICK,)} if self.trend else {}
-        products = [(w, k) for k, n in seasonal.items() if k != "phi" for w in waves(n, period)]
+        products = [(w, k) for k, n in seasonal.items() if k != "phi" for w in waves_of(n)]
         mean = Terms(
             (*scalars.values(), *Terms.of([*cycles, *domain.covariates]).columns, *products)
         )
@@ -295,11 +304,11 @@ class ARMA(TemporalModel):
         pooled = set(self._pooled(domain)) & ({"mu", "beta"} if products else {"mu"})
         held = {"mu", "beta"} & set(self.priors or ()) or domain.lacks(CENTRED)
         centred = bool(pooled and self.constant and domain.covariates and not held)
-        variance = waves(self.variance_harmonics, period), _names(self.variance_covariates)
+        variance = waves_of(self.variance_harmonics), _names(self.variance_covariates)
         return Design(tuple(scalars), mean, *variance, ar_waves, centred)
 
     @property
-    def _ar_harmonics(self) -> int:
+    def _ar_harmonics(self) -> Harmonics:
         return (self.seasonal or {}).get("phi", 0)
 
     def _pooled(self, domain: Domain) -> list[str]:
@@ -311,10 +320,10 @@ class ARMA(TemporalModel):
         if self._ar_harmonics and not max(_listed(self.p)):
             raise ValueError("With p=0 there is no 'phi' to have harmonics. Pass p=1.")
         for name, count in (self.seasonal or {}).items():
-            if name != "phi" and count > self.harmonics:
+            if name != "phi" and (needed := most_of(self.harmonics, count)) != self.harmonics:
                 raise ValueError(
                     f"{name!r} cannot have more harmonics than the mean itself, or the model would "
-                    f"depend on where its 0 is. Pass harmonics={count}."
+                    f"depend on where its 0 is. Pass harmonics={needed}."
                 )
 
     def _check_pool(self, possible: list[str]) -> None:
@@ -335,7 +344,7 @@ class ARMA(TemporalModel):
                 "the Margin the harmonics, prior or terms, as in Margin(..., harmonics=2) or "
                 "terms={'loc': ['trend']}."
             )
-        check_period(max(self.harmonics, self._ar_harmonics), self.period or domain.steps_a_year)
+        check_room(most_of(self.harmonics, self._ar_harmonics), self.period, domain)
         if "beta" in of_mean and not self._design(domain).labels:
             raise ValueError(
                 "There is a prior on 'beta', or pooling, but no harmonic or covariate. Drop it."
@@ -362,10 +371,10 @@ def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given or ()))
 
 
-def _checked_seasonal(given: Mapping[str, int] | None) -> dict[str, int] | None:
+def _checked_seasonal(given: Mapping[str, Harmonics] | None) -> dict[str, Harmonics] | None:
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("`seasonal` maps names to numbers of harmonics: {'gmt': 3, 'phi': 2}.")
-    counts = {str(k): whole_number(f"seasonal[{k!r}]", n, 0) for k, n in (given or {}).items()}
+    counts = {str(k): checked_harmonics(f"seasonal[{k!r}]", n) for k, n in (given or {}).items()}
     return {name: count for name, count in counts.items() if count} or None
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mpbayes.data.panel import Panel
 from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.harmonics import Harmonics
 from mpbayes.parts.parameters import DATA_UNITS, Parameter, by_name
 from mpbayes.parts.registry import register
 from mpbayes.parts.temporal import TemporalModel
@@ -67,11 +68,11 @@ class CoupledAR(TemporalModel):
     modes: int | str = "auto"
     constant: bool = True
     trend: bool = False
-    harmonics: int = 0
+    harmonics: Harmonics = 0
     period: float | None = None
     priors: Mapping[str, Prior] | None = None
-    variance_harmonics: int = 0
-    seasonal: Mapping[str, int] | None = None
+    variance_harmonics: Harmonics = 0
+    seasonal: Mapping[str, Harmonics] | None = None
     variance_covariates: str | Sequence[str] | None = None
     pool: str | Sequence[str] | None = None
 

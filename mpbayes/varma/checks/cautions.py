@@ -19,6 +19,7 @@ from mpbayes.stepwise.variables import UNIT
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain
+from mpbayes.varma.checks import misfit, remedies
 from mpbayes.varma.checks.drift import on_fine_scales
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.process import linear
@@ -76,7 +77,8 @@ def _on_values(chain: Chain, panel: Panel) -> list[str]:
 def after_fitting(emulator: Emulator, times: Times) -> list[str]:
     notes, space = [], emulator.layout.space
     for name, own in emulator.by_variable.items():
-        notes += about(name, _on_estimates(own, times.select(site=space.sites_of(name))))
+        advice = partial(remedies.advice, emulator.chain, name, emulator.data("fit"), times)
+        notes += about(name, _on_estimates(own, times.select(site=space.sites_of(name)), advice))
     return notes + _on_coupling(emulator.chain, emulator.params)
 
 
@@ -103,7 +105,7 @@ def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
     ]
 
 
-def _on_estimates(emulator: Emulator, times: Times) -> list[str]:
+def _on_estimates(emulator: Emulator, times: Times, advice: misfit.Advice) -> list[str]:
     chain, params, panel = emulator.chain, emulator.params, emulator.data("fit")
     margin = chain.margin_law(params, check=False)
     law, notes = chain.temporal_law(params, margin.active, check=False), []
@@ -115,6 +117,8 @@ def _on_estimates(emulator: Emulator, times: Times) -> list[str]:
         )
     if margin.is_identity and isinstance(law, LinearLaw):
         notes += _on_normality(law, panel, times)
+    if isinstance(law, LinearLaw):
+        notes += misfit.misses(margin, law, panel, times, advice)
     return notes + _on_limits(chain, params)
 
 

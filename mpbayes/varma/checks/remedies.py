@@ -9,6 +9,7 @@ from typing import Any
 from mpbayes.data.panel import Panel
 from mpbayes.margins.model import Margin
 from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.harmonics import DAY, YEAR, Harmonics, count_of, most_of
 from mpbayes.parts.terms import TREND
 from mpbayes.spatial.nonstationary import Nonstationary
 from mpbayes.spatial.seasonal import Seasonal
@@ -56,15 +57,21 @@ def _margin_trend(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
     return {"margin": parts.margin.following(TREND, role, domain)}
 
 
-def _more_harmonics(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
+def _one_more(harmonics: Harmonics, cycle: str, domain: Domain) -> Harmonics:
+    """At least two, if a day has room for them."""
+    fewest = 1 if cycle == DAY and (domain.steps_a_day or 0) < 4 else 2
+    return most_of(harmonics, {cycle: max(count_of(harmonics, cycle) + 1, fewest)})
+
+
+def _more_harmonics(role: str, cycle: str, parts: Any, domain: Domain) -> dict[str, Any]:
     part = getattr(parts, role)
-    return {role: replace(part, harmonics=max(part.harmonics + 1, 2))}
+    return {role: replace(part, harmonics=_one_more(part.harmonics, cycle, domain))}
 
 
-def _variance_harmonics(parts: Any, domain: Domain) -> dict[str, Any]:
-    count = max(parts.temporal.variance_harmonics + 1, 2)
-    harmonics = max(parts.temporal.harmonics, count)
-    return _temporal(parts, domain, harmonics=harmonics, variance_harmonics=count)
+def _variance_harmonics(cycle: str, parts: Any, domain: Domain) -> dict[str, Any]:
+    counts = _one_more(parts.temporal.variance_harmonics, cycle, domain)
+    harmonics = most_of(parts.temporal.harmonics, counts)
+    return _temporal(parts, domain, harmonics=harmonics, variance_harmonics=counts)
 
 
 def _variance_covariates(parts: Any, domain: Domain) -> dict[str, Any]:
@@ -127,9 +134,13 @@ _TRENDS: list[Change] = [partial(_temporal, trend=True), partial(_margin_trend, 
 _REMEDIES: dict[str, list[Change]] = {
     "offset": _TRENDS,
     "drift": _TRENDS,
-    "cycle": [partial(_more_harmonics, role) for role in ("temporal", "margin")],
+    "cycle": [partial(_more_harmonics, role, YEAR) for role in ("temporal", "margin")],
+    "daily cycle": [partial(_more_harmonics, role, DAY) for role in ("temporal", "margin")],
     "spread": [_variance_covariates, partial(_margin_trend, "scale")],
-    "seasonal spread": [_variance_harmonics, partial(_more_harmonics, "margin")],
+    "seasonal spread": [
+        partial(_variance_harmonics, YEAR),
+        partial(_more_harmonics, "margin", YEAR),
+    ],
     "memory": [_higher_order],
     "seasonal memory": [_seasonal_phi],
     "large scales": [_nonstationary, _coupled],
