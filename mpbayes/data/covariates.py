@@ -9,6 +9,7 @@ import xarray as xr
 
 from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars
+from mpbayes.data.coarse import UTC_OFFSET, Periods
 from mpbayes.data.scenarios import JOINER, positions_of
 from mpbayes.data.time import TimeAxis
 
@@ -46,7 +47,10 @@ def on_ticks(
         what = f"the covariate {name!r}"
         if "member" in series.dims:
             series = _for_members(series, members, what)
-        if "time" in series.coords:
+        values = series.values.reshape(-1, series.sizes["time"], _site_count(series))
+        if periods := periods_of(series, time):
+            located, values = ticks, periods.interpolated(values, ticks)
+        elif "time" in series.coords:
             located = time.locate(series["time"].values, what)
         else:
             located = ticks[wanted.any(axis=0)] if series.sizes["time"] < len(ticks) else ticks
@@ -56,7 +60,6 @@ def on_ticks(
                     "values and no time coordinate to match them by."
                 )
         _, here, there = np.intersect1d(ticks, located, return_indices=True)
-        values = series.values.reshape(-1, series.sizes["time"], _site_count(series))
         table[:, here, column] = values[:, there]
         if (lacking := (wanted & ~np.isfinite(table[:, :, column]).any(axis=-1)).any(axis=0)).any():
             first, last = map(calendars.describe, time.stamps_at(ticks[lacking][[0, -1]]))
@@ -65,6 +68,13 @@ def on_ticks(
                 f"{last}. Pass `covariates` that cover them, or select the period that they do."
             )
     return table
+
+
+def periods_of(series: xr.DataArray, time: TimeAxis) -> Periods | None:
+    """Those of a covariate that is coarser than the data."""
+    if "time" not in series.coords:
+        return None
+    return Periods.of(series["time"].values, time, series.attrs.get(UTC_OFFSET, 0))
 
 
 def _site_count(series: xr.DataArray) -> int:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mpbayes.compute.chunks import gathered
 from mpbayes.data import decoding
+from mpbayes.data.coarse import UTC_OFFSET
 from mpbayes.data.covariates import Covariates, GivenTimes
 from mpbayes.data.names import find_dim, time_variable
 from mpbayes.data.scenarios import SCENARIO, as_members
@@ -50,6 +51,7 @@ def _is_by_site(table: pd.DataFrame, space: Space) -> bool:
 
 
 def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> xr.DataArray:
+    zone = data.zone if data else _own_zone(value)
     if isinstance(value, pd.DataFrame) and _is_by_site(value, space):
         columns = [_as_series(name, value[label], space, data) for label in value.columns]
         labels = pd.Index(value.columns, name=space.dims[-1])
@@ -92,6 +94,11 @@ def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> 
     if any(variable.dims == (time_dim,) for variable in value.coords.variables.values()):
         times = time_variable(value, time_dim)
         series["time"] = _stamps(name, times, zone_of(times), data)
+        if zone is not None and series["time"].dtype.kind == "M":
+            # In UTC, a year or a month may begin in the one before.
+            utc = pd.DatetimeIndex(series["time"].values)
+            ahead = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - utc
+            series.attrs[UTC_OFFSET] = ahead.max().total_seconds()
         return series.sortby("time")
     if data is None or (np.diff(data.order) > 0).all():
         return series
@@ -101,6 +108,12 @@ def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> 
             "their length. Give it a time coordinate."
         )
     return series.isel(time=data.order)
+
+
+def _own_zone(value: Any) -> Any:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return zone_of(value.index)
+    return next(filter(None, map(zone_of, getattr(value, "indexes", {}).values())), None)
 
 
 def _on_sites(what: str, value: xr.DataArray, space: Space) -> xr.DataArray:

@@ -35,7 +35,7 @@ from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
 from mpbayes.varma.quantiles import Probabilities, Quantiles
 from mpbayes.varma.scoring import scores
-from mpbayes.varma.simulation import Chunks, check_size, requested, simulate
+from mpbayes.varma.simulation import Chunks, check_size, covered, requested, simulate
 from mpbayes.varma.tables import overview
 
 Kind = TypeVar("Kind", bound=Parts)
@@ -400,7 +400,9 @@ class Fit(Result, Generic[Kind]):
         storage.write(path, record, replace(emulator, panel=panel), origin)
 
     def _paths(self, covariates: Any) -> dict[Any, Path]:
-        return {} if SCENARIO in self._emulator.layout.space.dims else paths_of(covariates)
+        layout = self._emulator.layout
+        paths = {} if SCENARIO in layout.space.dims else paths_of(covariates)
+        return {k: replace(path, time=covered(path.time, layout.time)) for k, path in paths.items()}
 
     def _start_of_forecasts(self) -> Origin:
         if self._origin is None:

@@ -12,7 +12,8 @@ from mpbayes.compute.chunks import Values, check_chunks, chunk_bytes
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.tasks import alone, constant, task
 from mpbayes.compute.threads import Seed, map_blocks, spawn
-from mpbayes.data.covariates import Covariates
+from mpbayes.data.coarse import Periods
+from mpbayes.data.covariates import Covariates, periods_of
 from mpbayes.data.panel import Layout
 from mpbayes.data.space import OTHER, VARIABLE, Space
 from mpbayes.data.time import TimeAxis, requested_stamps
@@ -70,9 +71,28 @@ def requested(time: Any, axis: TimeAxis, covariates: Covariates) -> np.ndarray:
     stamps = axis.stamps
     for name, series in covariates.items():
         own = series["time"].values if "time" in series.coords else stamps
-        if not np.isin(axis.ticks, axis.locate(own, f"the covariate {name!r}")).all():
+        if periods := periods_of(series, axis):
+            own = axis.stamps_at(periods.ticks())
+        if not np.isin(axis.ticks, ticks := axis.locate(own, f"the covariate {name!r}")).all():
             stamps = own
+            _on_skipped_steps(name, ticks, axis)
     return stamps
+
+
+def covered(time: xr.DataArray, axis: TimeAxis) -> Any:
+    """The times of a scenario's path; or if those are coarser than the axis's, all within them."""
+    periods = Periods.of(requested_stamps(time), axis)
+    return axis.stamps_at(periods.ticks()) if periods else time
+
+
+def _on_skipped_steps(name: str, ticks: np.ndarray, axis: TimeAxis) -> None:
+    """A path by decade would give only Januaries, which might pass for whole years."""
+    if (axis.steps_a_year or 1) >= 2 and len(ticks) > 2 and (gap := np.diff(ticks).min()) > 1:
+        line = (
+            f"the values of {name!r} are {gap:,} or more time steps apart. For every step, "
+            "interpolate it to one value a year or a step; or pass `time` to keep these"
+        )
+        warn_once([line], "The result has only the times of a covariate.")
 
 
 def axis_of(params: xr.Dataset, stamps: np.ndarray) -> TimeAxis:
