@@ -194,3 +194,21 @@ def test_many_small_problems_at_once_are_each_the_same_as_alone():
     alone = [likelihood.exact(*params[:, k], distances, *(g[k] for g in grouped)) for k in range(5)]
     together = likelihood.batch_exact(*params, distances, *grouped)
     np.testing.assert_allclose(together, np.transpose(alone), rtol=1e-9)
+
+
+@pytest.mark.outcomes
+@pytest.mark.parametrize(("sites", "shared"), [(5, 0.6), (2, 0.6), (5, 0.0)])
+def test_equally_correlated_sites_have_a_law(sites, shared):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        values = shared**0.5 * rng.normal(size=(1500, 1))
+        values = values + (1 - shared) ** 0.5 * rng.normal(size=(1500, sites))
+        places = {axis: ("site", rng.uniform(0, 10, sites)) for axis in "xy"}
+        data = xr.DataArray(values, places, ("time", "site"))
+        with flags_allowed():
+            found = mp.DiagonalVARMA(mp.ARMA(p=0), mp.Matern()).fit(data).params
+        estimates = (float(found[name]) for name in ("alpha", "kappa", "nugget"))
+        expected = shared + (1 - shared) * np.eye(sites)
+        np.testing.assert_allclose(
+            matern_correlation(positions(data), *estimates), expected, atol=0.08
+        )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
@@ -25,6 +26,9 @@ from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
 from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.variables import held
 
+_MOST_SITES_UNSURE = 100  # more have so many pairs that their density has no level ridge
+_CLEAR_FALL = 3.0  # standard errors
+
 
 @dataclass(frozen=True, eq=False)
 class MaternFitting:
@@ -45,7 +49,13 @@ class MaternFitting:
         )
 
     def field_model(
-        self, geometry: Tensor, index: Tensor, values: Tensor, extra: Tensor, extent: Tensor
+        self,
+        geometry: Tensor,
+        index: Tensor,
+        values: Tensor,
+        extra: Tensor,
+        extent: Tensor,
+        level: Tensor,
     ) -> Model:
         """The density of all innovations. The arguments depend on the log-likelihood:
 
@@ -58,8 +68,16 @@ class MaternFitting:
                 loglik = ExactLoglik()(alpha, kappa, nugget, geometry, values, index, extra)
             else:
                 loglik = VecchiaLoglik()(alpha, kappa, nugget, values, geometry, index, extra)
-            pm.Potential("innovations", loglik[0])
+            # If correlation does not fall with distance, whole curves of the parameters fit alike,
+            # and a search has nowhere to end. This slight tilt picks a usual κ and a long range.
+            tilt = pt.log(kappa) ** 2 / 8 * self._is_flat("kappa")
+            tilt -= nugget / 100 * self._is_flat("nugget")
+            pm.Potential("innovations", loglik[0] - level * tilt)
         return model
+
+    def _is_flat(self, name: str) -> float:
+        """1 for a free parameter without a prior, and otherwise 0."""
+        return float(name in self.free and self.free[name].prior is None)
 
     def joint(self, params: xr.Dataset, innovations: Tensor, now: np.ndarray) -> Tensor:
         starts = [held(params.get(name, 0.0)) for name in ("alpha", "kappa", "nugget")]
@@ -121,7 +139,9 @@ class MaternFitting:
                 given = sums.columns(values, sites[order]).T
             arrays = [points[order], neighbors, np.ascontiguousarray(given), span]
         arrays += [np.linalg.norm(np.ptp(points, axis=0)) if used.any() else np.nan, used]
-        names = ["geometry", "index", "values", "extra", "extent", "used"]
+        few = 1 < len(sites) <= _MOST_SITES_UNSURE
+        arrays += [float(few and not _falls(sums.columns(values, sites), pdist(points)))]
+        names = ["geometry", "index", "values", "extra", "extent", "used", "level"]
         return dict(zip(names, map(xr.DataArray, arrays), strict=True))
 
     def start(self, innovations: xr.DataArray, used: xr.DataArray) -> dict[str, float]:
@@ -163,3 +183,17 @@ class MaternFitting:
             g, k = np.unravel_index(misfit.argmin(), misfit.shape)
             best.append((misfit.min(), alphas[k], kappa, nuggets[g]))
         return np.array(min(best)[1:])
+
+
+@np.errstate(all="ignore")
+def _falls(values: np.ndarray, distances: np.ndarray) -> bool:
+    """Whether the correlation of (replicate, site) values clearly falls with distance."""
+    seen, x = 1.0 * ~np.isnan(values), np.nan_to_num(values)
+    pairs, squares = np.triu_indices(x.shape[1], 1), (x**2).T @ seen
+    z = np.arctanh((x.T @ x / np.sqrt(squares * squares.T))[pairs])  # its variance is 1 / count
+    kept = np.isfinite(z) & (distances > 0)
+    count, apart = (seen.T @ seen)[pairs][kept], np.log(distances[kept])
+    apart -= count @ apart / count.sum()
+    if not (spread := np.sqrt(count @ apart**2)) > 1e-6:
+        return False
+    return bool(-(count * apart) @ z[kept] > _CLEAR_FALL * spread)
