@@ -1,6 +1,6 @@
 """Fitting a margin: one small PyMC model at each site, and one more for the chance of zero."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +11,8 @@ import xarray as xr
 
 from mpbayes.compute.chunks import Index, fold
 from mpbayes.data.panel import rows_at
+from mpbayes.margins import tail
+from mpbayes.margins.families import ExtendedGPD
 from mpbayes.margins.family import Family, role_of
 from mpbayes.margins.law import moved
 from mpbayes.parts.domain import Domain, Times, as_variable
@@ -32,6 +34,7 @@ _WET_EFFECT = 1.0  # and on the log of a parameter, which a dry season says noth
 _WILDEST = 100  # `reach` of a seasonal cycle: an error of 10 standard deviations
 
 Arrays = dict[str, xr.DataArray]
+OfTerms = Callable[[Tensor], Tensor]  # a quantity at some times, from the terms at those
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,17 @@ class MarginFitting:
 
     def steps(self) -> list[Step]:
         own = [parameter.name for parameter in self.family.parameters]
-        amounts = self._step("margin", self.amounts_model, own, self.amounts_start)
+        model = self.held_model if self._holds_tail else self.amounts_model
+        amounts = self._step("margin", model, own, self.amounts_start)
         steps = self._pooled(amounts)
         steps[-1] = steps[-1].replace(finish=[*steps[-1].finish, self.constants])
         if ZERO in self.terms:
             steps += self._pooled(self._step("zeros", self.zeros_model, [ZERO], self.zeros_start))
         return steps
+
+    @property
+    def _holds_tail(self) -> bool:
+        return isinstance(self.family, ExtendedGPD)
 
     def _step(self, name: str, model: Any, own: list[str], start: Any) -> Step:
         names = [PREFIX + each + end for each in own for end in ("", BETA)]
@@ -106,6 +114,7 @@ class MarginFitting:
             "coarse_limit": space.unflatten(guess[2]),
             "guess": space.unflatten(guess[3:], "unknown"),
         }
+        found |= tail.prepared(space, values, design) if self._holds_tail else {}
         return found | (
             {"dry": (series <= 0).where(series.notnull())} if ZERO in self.terms else {}
         )
@@ -214,6 +223,33 @@ class MarginFitting:
         coarse_limit: Tensor,
     ) -> Model:
         """One site's likelihood, as if its values were independent."""
+        with pm.Model() as model:
+            params = self._variables(guess, sizes, amount_sd)
+            self._observe(amounts, coarse_limit, [at(terms) for at in params])
+        return model
+
+    def held_model(
+        self,
+        amounts: Tensor,
+        terms: Tensor,
+        sizes: Tensor,
+        guess: Tensor,
+        amount_sd: Tensor,
+        coarse_limit: Tensor,
+        top: Tensor,
+        most_above: Tensor,
+        sampled_counts: Tensor,
+        sampled_terms: Tensor,
+    ) -> Model:
+        """The same, with the penalty of `tail`."""
+        with pm.Model() as model:
+            params = self._variables(guess, sizes, amount_sd)
+            self._observe(amounts, coarse_limit, [at(terms) for at in params])
+            log_below = self.family.logcdf(top, *(at(sampled_terms) for at in params))
+            pm.Potential("tail", -tail.penalty(log_below, sampled_counts, most_above))
+        return model
+
+    def _observe(self, amounts: Tensor, coarse_limit: Tensor, params: list[Tensor]) -> None:
         family = self.family
 
         def logp(value: Tensor, limit: Tensor, *params: Tensor) -> Tensor:
@@ -229,18 +265,14 @@ class MarginFitting:
         ) -> np.ndarray:
             return family.from_normal(rng.standard_normal(size), *params)
 
-        with pm.Model() as model:
-            params = [
-                self._variable(each, guess[k], terms, sizes, amount_sd)
-                for k, each in enumerate(family.parameters)
-            ]
-            pm.CustomDist("y", coarse_limit, *params, logp=logp, random=draw, observed=amounts)
-        return model
+        pm.CustomDist("y", coarse_limit, *params, logp=logp, random=draw, observed=amounts)
 
-    def _variable(
-        self, parameter: Parameter, start: Tensor, terms: Tensor, sizes: Tensor, sd: Tensor
-    ) -> Tensor:
-        """A parameter of the family, in the open model, at every time."""
+    def _variables(self, guess: Tensor, sizes: Tensor, sd: Tensor) -> list[OfTerms]:
+        own = self.family.parameters
+        return [self._variable(each, guess[k], sizes, sd) for k, each in enumerate(own)]
+
+    def _variable(self, parameter: Parameter, start: Tensor, sizes: Tensor, sd: Tensor) -> OfTerms:
+        """A parameter of the family, in the open model."""
         name, (low, high) = PREFIX + parameter.name, parameter.range
         unit = sd if role_of(self.family, parameter) == "location" else 1.0
         options = {"scale": unit} if np.isinf(low) and np.isinf(high) else {}
@@ -249,16 +281,18 @@ class MarginFitting:
             # This about undoes a short record's bias, which pooling would not average away.
             pm.Potential(f"{name}_inside", pt.log((value - low) * (high - value)))
         if name + BETA not in self.declared:
-            return value
-        effect = self._effect(parameter.name, terms, sizes, unit, _WET_EFFECT)
-        return moved(value, effect, parameter.range, pt)
+            return lambda terms: value
+        effect = self._effect(parameter.name, sizes, unit, _WET_EFFECT)
+        return lambda terms: moved(value, effect(terms), parameter.range, pt)
 
-    def _effect(self, name: str, terms: Tensor, sizes: Tensor, unit: Tensor, weak: float) -> Tensor:
+    def _effect(self, name: str, sizes: Tensor, unit: Tensor, weak: float) -> OfTerms:
         """That of a parameter's terms. Any weak prior of theirs has the sd ``weak`` for each."""
         at, declared = self._columns(name), self.declared[PREFIX + name + BETA]
         if isinstance(declared.prior, str):
-            return terms[..., at] @ about_zero(declared.name, weak / sizes[at], declared.dims)
-        return terms[..., at] @ declared.variable(0.0, scale=unit / sizes[at])
+            coefficients = about_zero(declared.name, weak / sizes[at], declared.dims)
+        else:
+            coefficients = declared.variable(0.0, scale=unit / sizes[at])
+        return lambda terms: terms[..., at] @ coefficients
 
     def zeros_start(self, amount_count: xr.DataArray, dry: xr.DataArray) -> Arrays:
         dry_count = dry.sum(["member", "time"])
@@ -272,7 +306,7 @@ class MarginFitting:
             chance = self.declared[name].variable(0.5)
             odds = pt.log(chance) - pt.log1p(-chance)
             if name + BETA in self.declared:
-                odds = odds + self._effect(ZERO, terms, sizes, 1.0, _ZERO_EFFECT)
+                odds = odds + self._effect(ZERO, sizes, 1.0, _ZERO_EFFECT)(terms)
             pm.CustomDist("y", odds, logp=_bernoulli, random=_draw_bernoulli, observed=dry)
         return model
 
