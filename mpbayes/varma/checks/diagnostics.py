@@ -3,7 +3,6 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,15 +14,15 @@ import xarray as xr
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import VARIABLE, Space
-from mpbayes.parts.domain import Seasons, Times
-from mpbayes.spatial.neighbors import maximin_order
+from mpbayes.parts.domain import Times
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.density import completions
 from mpbayes.varma.checks import cycles, extremes, memory, remedies, verdict
 from mpbayes.varma.checks.cautions import about
-from mpbayes.varma.checks.cycles import mean_of
+from mpbayes.varma.checks.cycles import Calendar, mean_of
+from mpbayes.varma.checks.measure import Measure, mean_over, regions_of
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.pieces import Piece, over_pieces
 from mpbayes.varma.process import Process
@@ -31,7 +30,7 @@ from mpbayes.varma.scoring import Score, scores
 
 Generators = list[np.random.Generator]
 
-_REGIONS, _LAGS, _MANY_ZEROS = 12, 10, 0.05
+_LAGS, _MANY_ZEROS = 10, 0.05
 _MEANING = (
     {
         "score": "mean joint log density per value",
@@ -64,16 +63,17 @@ def diagnose(
 ) -> xr.Dataset:
     """Each statistic of some data, and its mean over runs with the same gaps."""
     chain, space, process = emulator.chain, emulator.layout.space, emulator.process
-    seasons, runs = chain.seasons or chain.domain.calendar(), whole_number("runs", runs, 1)
+    calendar = Calendar.of(emulator.layout.time, chain.seasons or chain.domain.calendar())
+    runs = whole_number("runs", runs, 1)
     score = score or scores([emulator], [(panel, times)])[0]
     fields = (
         emulator.layout.member_count * len(emulator.layout.time.stamps),
-        int(panel.present.sum()),
+        0 if panel.survey.fingerprint == emulator.fingerprint else int(panel.present.sum()),
     )
     generators = spawn(seed, runs)
 
     def over(function: Callable[..., Any], own: Emulator, panel: Panel, times: Times) -> list[Any]:
-        work = partial(function, own.process, own.layout.space, seasons, generators)
+        work = partial(function, own.process, own.layout.space, calendar, generators)
         return over_pieces(work, [(panel, times)], [process], overlap=False)
 
     parts, lines = [], []
@@ -87,9 +87,11 @@ def diagnose(
     if space.variables:
         labels = pd.Index(space.variables, name=VARIABLE)
         result = xr.concat(parts, labels, data_vars="all", join="outer")
-        result["variable_correlation"] = xr.concat(
-            over(_links, emulator, panel, times), "piece"
-        ).mean("piece")
+        links = mean_over(xr.concat(over(_links, emulator, panel, times), "piece"), ["piece"])
+        real, simulated = links.isel(run=0), links.isel(run=slice(1, None))
+        result.update(xr.concat([real, mean_over(simulated, ["run"])], _SOURCES))
+        remedy = partial(remedies.advice, chain, space.variables[0], panel, times)
+        lines += verdict.on_links(real, simulated, remedy, fields)
     result["impossible"] = space.unflatten(score.impossible)
     result["score"] = score.mean
     return xr.Dataset(
@@ -112,26 +114,24 @@ def _fitted_means(process: Process, times: Times) -> np.ndarray:
 
 
 def _links(
-    process: Process, space: Space, seasons: Seasons | None, runs: Generators, piece: Piece
-) -> xr.DataArray:
-    means = _fitted_means(process, piece.times)
-
-    def measure(each: np.ndarray) -> xr.DataArray:
-        return cycles.between_variables(each - means, piece.times.ticks, space, seasons)
-
-    simulated = xr.concat(list(map(measure, _runs(process, piece, runs))), "run")
-    return xr.concat([measure(piece.values), _mean(simulated, ["run"])], _SOURCES)
+    process: Process, space: Space, calendar: Calendar, runs: Generators, piece: Piece
+) -> xr.Dataset:
+    """The correlations between variables, in the data and then in each run."""
+    means, ticks = _fitted_means(process, piece.times), piece.times.ticks
+    every = itertools.chain([piece.values], _runs(process, piece, runs))
+    found = [cycles.between_variables(y - means, ticks, space, calendar.seasons) for y in every]
+    return xr.concat(found, "run")
 
 
 def _of_piece(
-    process: Process, space: Space, seasons: Seasons | None, runs: Generators, piece: Piece
+    process: Process, space: Space, calendar: Calendar, runs: Generators, piece: Piece
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The statistics of the data and then of each run; and what only the data have."""
-    values, times, regions = piece.values, piece.times, _regions(space, process.active)
+    values, times, regions = piece.values, piece.times, regions_of(space, process.active)
     count = np.count_nonzero(~np.isnan(values))
     zeros = process.margin.censors or (values == 0).sum() > _MANY_ZEROS * count
-    measure = _Measure(
-        process, space, times, regions, _fitted_means(process, times), bool(zeros), seasons
+    measure = Measure(
+        process, space, times, regions, _fitted_means(process, times), bool(zeros), calendar
     )
     found = list(map(measure, itertools.chain([values], _runs(process, piece, runs))))
     whiteness, normality = _residual_tests(_residuals(process, values, times))
@@ -173,55 +173,6 @@ def _joined(
     return both.assign(region_of_site=others["region_of_site"][0]), real, simulated
 
 
-@dataclass(frozen=True)
-class _Measure:
-    process: Process
-    space: Space
-    times: Times
-    regions: np.ndarray
-    means: np.ndarray  # (member or 1, time, site)
-    zeros: bool
-    seasons: Seasons | None
-
-    def __call__(self, values: np.ndarray) -> xr.Dataset:
-        process, space, law = self.process, self.space, self.process.temporal
-        x = np.where(process.active, values - self.means, np.nan)
-        errors = process.whiten(values, self.times)[0]
-        for member, own in enumerate(errors):
-            own *= law.scale(self.times.select(member))
-        errors = errors[whitening.after_lags(law, whitening.presence(values))]
-        area = space.area
-        by_region = area[:, None] * (self.regions[:, None] == np.arange(self.regions.max() + 1))
-        rows, variance = x.reshape(-1, space.size), mean_of(x**2)
-        found = {
-            "variance": space.unflatten(variance),
-            "lag1_correlation": space.unflatten(mean_of(x[:, 1:] * x[:, :-1]) / variance),
-            "global_mean": xr.DataArray(_variance_of_means(rows, area[:, None])[0]),
-            "global_innovation": xr.DataArray(_variance_of_means(errors, area[:, None])[0]),
-            "regional_mean": xr.DataArray(_variance_of_means(rows, by_region), dims="region"),
-        }
-        active = np.where(process.active, values, np.nan)
-        found |= {"offset": space.unflatten(mean_of(x)), "level": space.unflatten(mean_of(active))}
-        rise = np.linspace(-1, 1, x.shape[1])[:, None] + 0 * x
-        rise -= mean_of(rise)
-        found["drift"] = space.unflatten(2 * mean_of(rise * x) / (mean_of(rise**2) + 1e-300))
-        found |= memory.of_means(_means(x, np.column_stack([area, by_region])))
-        found |= extremes.tails(active, space, area)
-        found |= extremes.spells(active, space) if self.zeros else {}
-        if self.seasons:
-            found |= cycles.of_sites(active, x, self.times.ticks, space, self.seasons)
-        if space.grid_dims:
-            field = space.unflatten(rows, "row")
-            for name, role, dim in zip(
-                ["north_south", "east_west"], ["lat", "lon"], space.grid_dims, strict=True
-            ):
-                ordered = field.sortby(str(space.name(role)))
-                squares = (ordered - ordered.shift({dim: -1})) ** 2
-                by_latitude = _mean(squares, ["row", space.grid_dims[1]])
-                found[f"{name}_contrast"] = by_latitude.reindex_like(field)
-        return xr.Dataset(found)
-
-
 def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray:
     """With a draw for each censored value, so that under the model they are white and normal."""
     if not process.margin.censors:
@@ -231,32 +182,6 @@ def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray
     x = x - process.driven(x, censored, times)
     drawn = completions(dynamics, process.spatial, x, censored, times.ticks, process.active, 1)
     return whitening.residuals(LinearLaw.standard(dynamics, process.active), drawn[..., 0], times)
-
-
-def _mean(values: xr.DataArray, dims: list[str]) -> xr.DataArray:
-    """xarray's own silences a warning, which is not safe on several threads."""
-    return values.sum(dims) / values.count(dims)
-
-
-def _means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    total = ~np.isnan(values) @ weights
-    return np.nan_to_num(values) @ weights / np.where(total > 0, total, np.nan)
-
-
-def _variance_of_means(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return mean_of(_means(rows, weights) ** 2, 0)
-
-
-def _regions(space: Space, active: np.ndarray) -> np.ndarray:
-    """Each site's nearest among a few well-spread sites; one region if there are no positions."""
-    regions = np.zeros(space.size, dtype=int)
-    if space.on_sphere or space.name("x"):
-        placed = active & np.isfinite(space.points).all(axis=1)
-        points = space.points[placed]
-        some = np.unique(points[:: max(len(points) // 1009, 1)], axis=0)
-        count = int(np.clip(len(some) // 5, 1, _REGIONS))
-        regions[placed] = scipy.cluster.vq.vq(points, some[maximin_order(some)[:count]])[0]
-    return regions
 
 
 def _residual_tests(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

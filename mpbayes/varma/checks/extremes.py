@@ -4,11 +4,17 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.space import Space
+from mpbayes.varma.checks.cycles import in_blocks, mean_of, weighted_means
 
 PROBABILITIES = np.array([0.001, 0.01, 0.99, 0.999])
 MEANING = {
     "site_quantile": "quantiles of each site's values",
     "areal_quantile": "quantiles of the mean over all sites",
+    "joint_exceedance": "chance that a site passes its 99% point when another does",
+    "site_maximum": "mean yearly maximum of each site's sums over some steps",
+    "areal_maximum": "mean yearly maximum of the sums, over some steps, of the mean over all sites",
+    "site_minimum": "mean yearly minimum of each site's values",
+    "areal_dry_spell": "99% point of the length of a run in which most of the area is 0",
     "dry_share": "share of values that are 0",
     "dry_spell": "mean length of a run of zeros, in time steps",
     "wet_spell": "mean length of a run without zeros, in time steps",
@@ -16,17 +22,49 @@ MEANING = {
     "all_dry_share": "share of times at which every site is 0",
 }
 _MOST_PAIRED = 200
+_SUMMED_STEPS = [1, 5]
+_FEWEST_FOR_JOINT, _FEWEST_A_YEAR = 1000, 12  # time steps
 
 
 def tails(values: np.ndarray, space: Space, area: np.ndarray) -> dict[str, xr.DataArray]:
     rows = values.reshape(-1, space.size)
-    total = ~np.isnan(rows) @ area
-    means = np.nan_to_num(rows) @ area / np.where(total > 0, total, np.nan)
+    means, quantiles = weighted_means(rows, area[:, None]), _quantiles(rows)
     labels = {"probability": PROBABILITIES}
-    return {
-        "site_quantile": space.unflatten(_quantiles(rows), "probability").assign_coords(labels),
-        "areal_quantile": xr.DataArray(_quantiles(means[:, None])[:, 0], labels),
+    found = {
+        "site_quantile": space.unflatten(quantiles, "probability").assign_coords(labels),
+        "areal_quantile": xr.DataArray(_quantiles(means)[:, 0], labels),
     }
+    if values.shape[1] >= _FEWEST_FOR_JOINT and space.size > 1:
+        passing = (rows > quantiles[PROBABILITIES == 0.99]).sum(axis=1)
+        others = (~np.isnan(rows)).sum(axis=1) - 1
+        found["joint_exceedance"] = xr.DataArray(_ratio(passing @ (passing - 1), passing @ others))
+    return found
+
+
+def yearly(values: np.ndarray, space: Space, steps_a_year: float | None) -> dict[str, xr.DataArray]:
+    """Years are counted from the first value."""
+    if not _FEWEST_A_YEAR <= (year := round(steps_a_year or 0)) <= values.shape[1]:
+        return {}
+    sites, areal = (
+        np.array([_yearly_maximum(x, steps, year) for steps in _SUMMED_STEPS])
+        for x in (values, weighted_means(values, space.area[:, None]))
+    )
+    labels = {"steps": _SUMMED_STEPS}
+    return {
+        "site_maximum": space.unflatten(sites, "steps").assign_coords(labels),
+        "areal_maximum": xr.DataArray(areal[:, 0], labels),
+        "site_minimum": space.unflatten(-_yearly_maximum(-values, 1, year)),
+    }
+
+
+def _yearly_maximum(values: np.ndarray, steps: int, year: int) -> np.ndarray:
+    """The mean over the years of which half is known."""
+    sums = values.copy()
+    for back in range(1, steps):
+        sums[:, back:] += values[:, :-back]
+    sums[:, : steps - 1] = np.nan
+    enough = 2 * np.isnan(in_blocks(values, year)).sum(axis=2) <= year
+    return mean_of(np.where(enough, np.fmax.reduce(in_blocks(sums, year), axis=2), np.nan))
 
 
 def spells(values: np.ndarray, space: Space) -> dict[str, xr.DataArray]:
@@ -40,7 +78,15 @@ def spells(values: np.ndarray, space: Space) -> dict[str, xr.DataArray]:
     return {name: space.unflatten(each) for name, each in found.items()} | {
         "wet_correlation": xr.DataArray(_mean_correlation(dry, wet)),
         "all_dry_share": xr.DataArray(all_dry),
+        "areal_dry_spell": xr.DataArray(_long_spell(dry @ space.area > wet @ space.area)),
     }
+
+
+def _long_spell(marks: np.ndarray) -> float:
+    """The 99% point of the lengths of the runs of (member, time) marks. A gap ends a run."""
+    changes = np.diff(marks.astype(int), prepend=0, append=0).ravel()
+    lengths = np.flatnonzero(changes < 0) - np.flatnonzero(changes > 0)
+    return float(np.quantile(lengths, 0.99)) if lengths.size else np.nan
 
 
 def _quantiles(rows: np.ndarray) -> np.ndarray:

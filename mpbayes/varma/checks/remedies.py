@@ -8,7 +8,7 @@ from typing import Any
 
 from mpbayes.data.panel import Panel
 from mpbayes.margins.model import Margin
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.domain import SEASON, Domain, Times
 from mpbayes.parts.harmonics import DAY, YEAR, Harmonics, count_of, most_of
 from mpbayes.parts.terms import TREND
 from mpbayes.spatial.nonstationary import Nonstationary
@@ -99,7 +99,39 @@ def _coupled(parts: Any, domain: Domain) -> dict[str, Any]:
     shared = {f.name: settings[f.name] for f in fields(CoupledAR) if f.name in settings}
     shared["seasonal"] = {k: n for k, n in (shared["seasonal"] or {}).items() if k != "phi"}
     shared["p"] = max(shared["p"]) if isinstance(shared["p"], tuple) else shared["p"]
+    shared["p"] = shared["p"] or 1
     return {"temporal": CoupledAR(**shared)}
+
+
+def _coupled_and_linked(parts: Any, domain: Domain) -> dict[str, Any]:
+    """Independent innovations would not stir the modes."""
+    return _coupled(parts, domain) | _linked(parts, domain)
+
+
+def _moving_average(parts: Any, domain: Domain) -> dict[str, Any]:
+    """One more AR term and an MA term add a slow part to a site's series."""
+    return _temporal(parts, domain, p=parts.temporal.p + 1, q=parts.temporal.q + 1)
+
+
+def _linked(parts: Any, domain: Domain) -> dict[str, Any]:
+    return {} if parts.spatial.parameters(domain) else _nonstationary(parts, domain)
+
+
+def _seasonal_skew(parts: Any, domain: Domain) -> dict[str, Any]:
+    """A sinh-arcsinh margin, whose skew follows the season if it has one."""
+    change = _with_margin("sinh_arcsinh", False, parts, domain)
+    margin = change.get("margin", parts.margin)
+    if not margin.harmonics:
+        return change
+    terms = {"skew": [SEASON]} | dict(margin.terms or {})
+    return change | {"margin": replace(margin, terms=terms)}
+
+
+def _pareto_tail(parts: Any, domain: Domain) -> dict[str, Any]:
+    if parts.margin.family not in ("gamma", "weibull") or not parts.margin.zeros:
+        return {}
+    terms = {name: own for name, own in (parts.margin.terms or {}).items() if name != "shape"}
+    return {"margin": replace(parts.margin, family="extended_gpd", terms=terms)}
 
 
 def _nonstationary(parts: Any, domain: Domain) -> dict[str, Any]:
@@ -131,6 +163,7 @@ def _with_margin(family: str, zeros: bool, parts: Any, domain: Domain) -> dict[s
 
 
 _TRENDS: list[Change] = [partial(_temporal, trend=True), partial(_margin_trend, "location")]
+_COUPLED: list[Change] = [_coupled_and_linked, _coupled]
 _REMEDIES: dict[str, list[Change]] = {
     "offset": _TRENDS,
     "drift": _TRENDS,
@@ -141,12 +174,19 @@ _REMEDIES: dict[str, list[Change]] = {
         partial(_variance_harmonics, YEAR),
         partial(_more_harmonics, "margin", YEAR),
     ],
+    "daily spread": [partial(_variance_harmonics, DAY), partial(_more_harmonics, "margin", DAY)],
     "memory": [_higher_order],
     "seasonal memory": [_seasonal_phi],
     "large scales": [_nonstationary, _coupled],
-    "slow large scales": [_coupled],
+    "slow memory": [*_COUPLED, _moving_average],
+    "slow large scales": _COUPLED,
     "small scales": [_nonstationary, _pooled_phi],
-    "skew": [partial(_with_margin, "sinh_arcsinh", False)],
+    "skew": [_pareto_tail, _seasonal_skew],
+    "tails": [_pareto_tail, _seasonal_skew],
+    "joint extremes": [_linked],
+    "links": [_linked, _seasonal],
+    "lagged links": [],
+    "totals": [],
     "zeros": [partial(_with_margin, "extended_gpd", True)],
     "dry everywhere": [_nonstationary, _seasonal],
 }
