@@ -75,10 +75,12 @@ def _on_values(chain: Chain, panel: Panel) -> list[str]:
 
 
 def after_fitting(emulator: Emulator, times: Times) -> list[str]:
-    notes, space = [], emulator.layout.space
+    notes, space, linked = [], emulator.layout.space, bool(emulator.chain.declared["spatial"])
     for name, own in emulator.by_variable.items():
         advice = partial(remedies.advice, emulator.chain, name, emulator.data("fit"), times)
-        notes += about(name, _on_estimates(own, times.select(site=space.sites_of(name)), advice))
+        notes += about(
+            name, _on_estimates(own, times.select(site=space.sites_of(name)), linked, advice)
+        )
     return notes + _on_coupling(emulator.chain, emulator.params)
 
 
@@ -105,7 +107,9 @@ def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
     ]
 
 
-def _on_estimates(emulator: Emulator, times: Times, advice: misfit.Advice) -> list[str]:
+def _on_estimates(
+    emulator: Emulator, times: Times, linked: bool, advice: misfit.Advice
+) -> list[str]:
     chain, params, panel = emulator.chain, emulator.params, emulator.data("fit")
     margin = chain.margin_law(params, check=False)
     law, notes = chain.temporal_law(params, margin.active, check=False), []
@@ -118,7 +122,7 @@ def _on_estimates(emulator: Emulator, times: Times, advice: misfit.Advice) -> li
     if margin.is_identity and isinstance(law, LinearLaw):
         notes += _on_normality(law, panel, times)
     if isinstance(law, LinearLaw):
-        notes += misfit.misses(margin, law, panel, times, advice)
+        notes += misfit.misses(margin, law, panel, times, linked, advice)
     return notes + _on_limits(chain, params)
 
 

@@ -57,6 +57,13 @@ def _margin_trend(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
     return {"margin": parts.margin.following(TREND, role, domain)}
 
 
+def _margin_covariates(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
+    margin = parts.margin
+    for name in domain.covariates:
+        margin = margin.following(name, role, domain)
+    return {"margin": margin}
+
+
 def _one_more(harmonics: Harmonics, cycle: str, domain: Domain) -> Harmonics:
     """At least two, if a day has room for them."""
     fewest = 1 if cycle == DAY and (domain.steps_a_day or 0) < 4 else 2
@@ -169,7 +176,12 @@ _REMEDIES: dict[str, list[Change]] = {
     "drift": _TRENDS,
     "cycle": [partial(_more_harmonics, role, YEAR) for role in ("temporal", "margin")],
     "daily cycle": [partial(_more_harmonics, role, DAY) for role in ("temporal", "margin")],
-    "spread": [_variance_covariates, partial(_margin_trend, "scale")],
+    "spread": [
+        _variance_covariates,
+        partial(_margin_covariates, "scale"),
+        partial(_margin_trend, "scale"),
+    ],
+    "driven spread": [partial(_margin_covariates, role) for role in ("scale", "shape")],
     "seasonal spread": [
         partial(_variance_harmonics, YEAR),
         partial(_more_harmonics, "margin", YEAR),
