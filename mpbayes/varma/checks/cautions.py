@@ -21,6 +21,7 @@ from mpbayes.stepwise.variables import UNIT
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain
+from mpbayes.varma.checks import misfit, remedies
 from mpbayes.varma.checks.drift import on_fine_scales
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.process import linear
@@ -76,9 +77,12 @@ def _on_values(chain: Chain, panel: Panel) -> list[str]:
 
 
 def after_fitting(emulator: Emulator, times: Times) -> list[str]:
-    notes, space = [], emulator.layout.space
+    notes, space, linked = [], emulator.layout.space, bool(emulator.chain.declared["spatial"])
     for name, own in emulator.by_variable.items():
-        notes += about(name, _on_estimates(own, times.select(site=space.sites_of(name))))
+        advice = partial(remedies.advice, emulator.chain, name, emulator.data("fit"), times)
+        notes += about(
+            name, _on_estimates(own, times.select(site=space.sites_of(name)), linked, advice)
+        )
     return notes + _on_coupling(emulator.chain, emulator.params)
 
 
@@ -105,7 +109,9 @@ def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
     ]
 
 
-def _on_estimates(emulator: Emulator, times: Times) -> list[str]:
+def _on_estimates(
+    emulator: Emulator, times: Times, linked: bool, advice: misfit.Advice
+) -> list[str]:
     chain, params, panel = emulator.chain, emulator.params, emulator.data("fit")
     margin = chain.margin_law(params, check=False)
     law, notes = chain.temporal_law(params, margin.active, check=False), []
@@ -119,6 +125,8 @@ def _on_estimates(emulator: Emulator, times: Times) -> list[str]:
         notes += _on_normality(law, panel, times)
     if not is_built_in(chain.parts.margin):
         notes += _on_own_margin(margin, times.select(0, slice(1)))
+    if isinstance(law, LinearLaw):
+        notes += misfit.misses(margin, law, panel, times, linked, advice)
     return notes + _on_limits(chain, params)
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from mpbayes.data.panel import Panel
 from mpbayes.margins.model import Margin
-from mpbayes.parts.domain import Domain, Times
+from mpbayes.parts.domain import SEASON, Domain, Times
+from mpbayes.parts.harmonics import DAY, YEAR, Harmonics, count_of, most_of
 from mpbayes.parts.terms import TREND
 from mpbayes.spatial.nonstationary import Nonstationary
 from mpbayes.spatial.seasonal import Seasonal
@@ -56,15 +57,28 @@ def _margin_trend(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
     return {"margin": parts.margin.following(TREND, role, domain)}
 
 
-def _more_harmonics(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
+def _margin_covariates(role: str, parts: Any, domain: Domain) -> dict[str, Any]:
+    margin = parts.margin
+    for name in domain.covariates:
+        margin = margin.following(name, role, domain)
+    return {"margin": margin}
+
+
+def _one_more(harmonics: Harmonics, cycle: str, domain: Domain) -> Harmonics:
+    """At least two, if a day has room for them."""
+    fewest = 1 if cycle == DAY and (domain.steps_a_day or 0) < 4 else 2
+    return most_of(harmonics, {cycle: max(count_of(harmonics, cycle) + 1, fewest)})
+
+
+def _more_harmonics(role: str, cycle: str, parts: Any, domain: Domain) -> dict[str, Any]:
     part = getattr(parts, role)
-    return {role: replace(part, harmonics=max(part.harmonics + 1, 2))}
+    return {role: replace(part, harmonics=_one_more(part.harmonics, cycle, domain))}
 
 
-def _variance_harmonics(parts: Any, domain: Domain) -> dict[str, Any]:
-    count = max(parts.temporal.variance_harmonics + 1, 2)
-    harmonics = max(parts.temporal.harmonics, count)
-    return _temporal(parts, domain, harmonics=harmonics, variance_harmonics=count)
+def _variance_harmonics(cycle: str, parts: Any, domain: Domain) -> dict[str, Any]:
+    counts = _one_more(parts.temporal.variance_harmonics, cycle, domain)
+    harmonics = most_of(parts.temporal.harmonics, counts)
+    return _temporal(parts, domain, harmonics=harmonics, variance_harmonics=counts)
 
 
 def _variance_covariates(parts: Any, domain: Domain) -> dict[str, Any]:
@@ -92,7 +106,39 @@ def _coupled(parts: Any, domain: Domain) -> dict[str, Any]:
     shared = {f.name: settings[f.name] for f in fields(CoupledAR) if f.name in settings}
     shared["seasonal"] = {k: n for k, n in (shared["seasonal"] or {}).items() if k != "phi"}
     shared["p"] = max(shared["p"]) if isinstance(shared["p"], tuple) else shared["p"]
+    shared["p"] = shared["p"] or 1
     return {"temporal": CoupledAR(**shared)}
+
+
+def _coupled_and_linked(parts: Any, domain: Domain) -> dict[str, Any]:
+    """Independent innovations would not stir the modes."""
+    return _coupled(parts, domain) | _linked(parts, domain)
+
+
+def _moving_average(parts: Any, domain: Domain) -> dict[str, Any]:
+    """One more AR term and an MA term add a slow part to a site's series."""
+    return _temporal(parts, domain, p=parts.temporal.p + 1, q=parts.temporal.q + 1)
+
+
+def _linked(parts: Any, domain: Domain) -> dict[str, Any]:
+    return {} if parts.spatial.parameters(domain) else _nonstationary(parts, domain)
+
+
+def _seasonal_skew(parts: Any, domain: Domain) -> dict[str, Any]:
+    """A sinh-arcsinh margin, whose skew follows the season if it has one."""
+    change = _with_margin("sinh_arcsinh", False, parts, domain)
+    margin = change.get("margin", parts.margin)
+    if not margin.harmonics:
+        return change
+    terms = {"skew": [SEASON]} | dict(margin.terms or {})
+    return change | {"margin": replace(margin, terms=terms)}
+
+
+def _pareto_tail(parts: Any, domain: Domain) -> dict[str, Any]:
+    if parts.margin.family not in ("gamma", "weibull") or not parts.margin.zeros:
+        return {}
+    terms = {name: own for name, own in (parts.margin.terms or {}).items() if name != "shape"}
+    return {"margin": replace(parts.margin, family="extended_gpd", terms=terms)}
 
 
 def _nonstationary(parts: Any, domain: Domain) -> dict[str, Any]:
@@ -124,18 +170,35 @@ def _with_margin(family: str, zeros: bool, parts: Any, domain: Domain) -> dict[s
 
 
 _TRENDS: list[Change] = [partial(_temporal, trend=True), partial(_margin_trend, "location")]
+_COUPLED: list[Change] = [_coupled_and_linked, _coupled]
 _REMEDIES: dict[str, list[Change]] = {
     "offset": _TRENDS,
     "drift": _TRENDS,
-    "cycle": [partial(_more_harmonics, role) for role in ("temporal", "margin")],
-    "spread": [_variance_covariates, partial(_margin_trend, "scale")],
-    "seasonal spread": [_variance_harmonics, partial(_more_harmonics, "margin")],
+    "cycle": [partial(_more_harmonics, role, YEAR) for role in ("temporal", "margin")],
+    "daily cycle": [partial(_more_harmonics, role, DAY) for role in ("temporal", "margin")],
+    "spread": [
+        _variance_covariates,
+        partial(_margin_covariates, "scale"),
+        partial(_margin_trend, "scale"),
+    ],
+    "driven spread": [partial(_margin_covariates, role) for role in ("scale", "shape")],
+    "seasonal spread": [
+        partial(_variance_harmonics, YEAR),
+        partial(_more_harmonics, "margin", YEAR),
+    ],
+    "daily spread": [partial(_variance_harmonics, DAY), partial(_more_harmonics, "margin", DAY)],
     "memory": [_higher_order],
     "seasonal memory": [_seasonal_phi],
     "large scales": [_nonstationary, _coupled],
-    "slow large scales": [_coupled],
+    "slow memory": [*_COUPLED, _moving_average],
+    "slow large scales": _COUPLED,
     "small scales": [_nonstationary, _pooled_phi],
-    "skew": [partial(_with_margin, "sinh_arcsinh", False)],
+    "skew": [_pareto_tail, _seasonal_skew],
+    "tails": [_pareto_tail, _seasonal_skew],
+    "joint extremes": [_linked],
+    "links": [_linked, _seasonal],
+    "lagged links": [],
+    "totals": [],
     "zeros": [partial(_with_margin, "extended_gpd", True)],
     "dry everywhere": [_nonstationary, _seasonal],
 }
