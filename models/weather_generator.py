@@ -1,5 +1,8 @@
 """Daily rain and temperatures at a network of stations, with their links in every season.
 
+With `CoupledAR`, each variable follows the last two days of all three. The skew of the mean
+temperature follows the season, which gives winter its cold tail.
+
 The minimum stays below the maximum because their range is modelled, by a positive family.
 """
 
@@ -7,16 +10,12 @@ import xarray as xr
 
 import mpbayes as mp
 
-memory = {"phi": 1}
 model = mp.DiagonalVARMA(
-    temporal={
-        "pr": mp.ARMA(p=2),
-        "tmean": mp.ARMA(p=2, harmonics=3, variance_harmonics=2, seasonal=memory),
-        "range": mp.ARMA(p=2),
-    },
+    temporal=mp.CoupledAR(p=2),
     spatial=mp.Seasonal(mp.Unstructured(), window=1),
     margin={
         "pr": mp.Margin("extended_gpd", harmonics=2, zeros=True),
+        "tmean": mp.Margin("sinh_arcsinh", harmonics=2, terms={"skew": ["season"]}),
         "range": mp.Margin("weibull", harmonics=2, terms={"shape": ["season"]}),
     },
 )

@@ -152,7 +152,7 @@ class LinearSeries(TemporalLaw):
 
     def _own(self, values: np.ndarray, times: Times) -> np.ndarray:
         x = self.anomalies(values, times)
-        return x - self.system.driven(x)[0] if self.system.is_coupled else x
+        return x - self.system.since(times.ticks[0]).driven(x)[0] if self.system.is_coupled else x
 
 
 class TemporalModel(Part):

@@ -21,6 +21,8 @@ from mpbayes.stepwise.status import warn_once
 from mpbayes.varma import whitening
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.process import Process
+from mpbayes.varma.several.following import Following
+from mpbayes.varma.several.lags import has_links
 from mpbayes.varma.several.laws import Share
 from mpbayes.varma.several.names import Prefixed
 
@@ -40,10 +42,12 @@ class Emulator:
     covariates: Covariates
     fingerprint: str  # of the training data
     panel: Panel | None  # a saved fit may be without them
+    among: "tuple[Emulator, slice] | None" = None  # all variables, if this one follows the others
 
     @cached_property
     def process(self) -> Process:
-        return self.chain.process(self.params)
+        own = self.chain.process(self.params)
+        return Following.of(own, self.among[0].process, self.among[1]) if self.among else own
 
     @cached_property
     def site_laws(self) -> tuple[MarginLaw, TemporalLaw]:
@@ -56,7 +60,7 @@ class Emulator:
         return {name: self.of_variable(name) for name in self.layout.space.names}
 
     def of_variable(self, name: str) -> "Emulator":
-        """One of its variables, as if it had been fitted alone."""
+        """One of its variables, as if it had been fitted alone, but for its runs and residuals."""
         if not (space := self.layout.space).variables:
             return self
         seasons = self.chain.parts.spatial.seasons(self.chain.domain)
@@ -70,6 +74,7 @@ class Emulator:
             {k: series.isel(own, missing_dims="ignore") for k, series in self.covariates.items()},
             self.fingerprint,
             self.panel and self.panel.of_variable(name),
+            (self, space.sites_of(name)) if has_links(self.params, name) else None,
         )
 
     def data(self, purpose: str) -> Panel:
@@ -90,10 +95,15 @@ class Emulator:
         ), times
 
     def residuals(self, purpose: str) -> Values:
+        if self.among:
+            return self.among[0].residuals(purpose)[..., self.among[1]]
         return whitening.residuals(self.site_laws[1], *self.scores(purpose, False))
 
     def innovations(self, purpose: str) -> tuple[Values, np.ndarray]:
         """As `whitening.innovations`, of the training data."""
+        if self.among:
+            rows, ticks = self.among[0].innovations(purpose)
+            return rows[:, self.among[1]], ticks
         present = self.data(purpose).present
         return whitening.innovations(self.site_laws[1], *self.scores(purpose, True), present)
 

@@ -18,7 +18,7 @@ from mpbayes.spatial.independent import Independent
 from mpbayes.stepwise.compat import Model, pm
 from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.results.fitted import FittedPlan
-from mpbayes.stepwise.step import Function, Step
+from mpbayes.stepwise.step import Function, Step, names_read
 from mpbayes.stepwise.structure import Structure
 from mpbayes.stepwise.variables import held
 from mpbayes.varma import whitening
@@ -74,7 +74,7 @@ def plan_of(chain: Chain) -> Plan:
         steps += [
             step.replace(
                 needs=list(dict.fromkeys([*earlier, *step.needs])),
-                prepare=[*prepare, *step.prepare],
+                prepare=[*prepare, *joins.asked_for(step), *step.prepare],
                 masked=step.masked or _empty_sites(step, sites),
                 drop_failed=False,  # every array keeps every site
             )
@@ -188,6 +188,27 @@ class _Joins:
         values = space.flatten(uncut, "member", "time")
         values = self.chain.scores(law, values, times, present.values, None)
         return {"series": space.unflatten(values, "member", "time").where(present)}
+
+    def asked_for(self, step: Step) -> list[Function]:
+        """What costs too much to prepare for every step."""
+        return [self.joint_scores] if "joint_scores" in names_read(step) else []
+
+    def joint_scores(
+        self,
+        uncut: xr.DataArray,
+        present: xr.DataArray,
+        ticks: xr.DataArray,
+        covariates: xr.DataArray,
+        **estimates: xr.DataArray,
+    ) -> Arrays:
+        """The uncut scores, with those of zeros drawn given all variables."""
+        space, times = self.chain.domain.space, self.chain.domain.times(ticks, covariates)
+        params = self._gathered(estimates)
+        margin = self.chain.margin_law(params, check=False)
+        law = self.chain.temporal_law(params, margin.active, check=False)
+        values = space.flatten(uncut, "member", "time")
+        values = self.chain.scores(margin, values, times, present.values, law)
+        return {"joint_scores": space.unflatten(values, "member", "time")}
 
     def innovations(
         self,

@@ -95,7 +95,7 @@ class Process:
         if censored.any():
             sd = np.sqrt(system.variance_at(times.ticks))
             x = np.where(censored, -sd * np.sqrt(2 / np.pi) / special.erfcx(-x / sd / 2**0.5), x)
-        return np.stack([system.driven(member)[0] for member in x])
+        return np.stack([system.since(times.ticks[0]).driven(member)[0] for member in x])
 
     def mean(self, times: Times) -> np.ndarray:
         """(time, site): what one member's values vary about."""

@@ -40,6 +40,8 @@ _NOT_SITES = (
     "_term",
     "_driver",
     "_dim_0",
+    "cross_variable",
+    "cross_mode",
     OTHER,
 )
 

@@ -3,6 +3,7 @@
 Series are (time, site), in units of each site's σ.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -13,12 +14,14 @@ from scipy.linalg import block_diag
 from mpbayes.parts.dynamics import Dynamics, Noise
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal import periodic
+from mpbayes.temporal.coupled.links import Links, seasonal_terms
 from mpbayes.temporal.coupled.modes import Modes
 from mpbayes.temporal.coupled.spans import Spans, Window
 from mpbayes.temporal.state_space import StateSpace, stacked
 
 _VALUES = 2e7  # that one Monte Carlo estimate draws
 _LONGEST = 2000
+_VARIANCE_HARMONICS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,9 @@ class Coupled:
 
     What the modes add to the variance of x depends on how u is correlated. It is ``assumed`` until
     `given` says.
+
+    ``links`` between variables add to x too. They follow the season, so arrays over time begin at
+    the tick ``start``.
     """
 
     own: StateSpace
@@ -38,6 +44,8 @@ class Coupled:
     spans: Spans
     assumed: np.ndarray  # (site,)
     noise: Noise | None = None
+    links: Links | None = None
+    start: int = 0
     is_coupled = True
 
     def extended(self, new: StateSpace, loadings: np.ndarray, spans: Spans) -> "Coupled":
@@ -52,16 +60,31 @@ class Coupled:
             np.pad(self.assumed, (0, count)),
         )
 
+    def with_links(self, links: Links, left: np.ndarray) -> "Coupled":
+        """They leave a share of each site's σ, which becomes the unit of its series."""
+        more = max(links.lags - self.ar.shape[1], 0)  # the state then has room for their pushes
+        variance = StateSpace(self.ar, self.ar[:, :0]).variance
+        return Coupled(
+            self.own,
+            np.pad(self.ar, [(0, 0), (0, more)]),
+            Modes(self.modes.patterns / left, self.modes.weights * left**2),
+            self.loadings / left,
+            replace(self.spans, loadings=self.spans.loadings / left),
+            np.nan_to_num((variance + self.assumed) / left**2 - variance),
+            links=replace(links, loadings=links.loadings / left),
+        )
+
     def since(self, tick: int) -> "Coupled":
         own = self.own.since(tick)
-        return self if own is self.own else replace(self, own=own)
+        unchanged = own is self.own and not self._period
+        return self if unchanged else replace(self, own=own, start=int(tick))
 
     def given(self, noise: Noise) -> "Coupled":
         return replace(self, noise=noise)
 
     @property
     def order(self) -> int:
-        return max(self.own.order, 1)
+        return max(self.own.order, self.links.lags if self.links else 1)
 
     @property
     def window(self) -> int:
@@ -77,11 +100,17 @@ class Coupled:
 
     @cached_property
     def growth(self) -> float:
-        """The factor by which a disturbance of the driven share changes in a step, in the end."""
-        state, logs = np.zeros((self._entries, len(self.ar))), [0.0]
+        """The factor by which a disturbance of the driven share changes in a step, in the end.
+
+        With seasonal links, it is the largest as the year goes round, or stands still at any phase.
+        """
+        phases = self.links.phases if self.links else np.zeros(0)
+        state, logs = np.zeros((self._entries, 1 + len(phases), len(self.ar))), [0.0]
+        ticks = np.column_stack([np.arange(5), np.tile(phases, (5, 1))])
         state[0] = np.random.default_rng(0).standard_normal(len(self.ar))
         while abs(logs[-1]) < 25 and len(logs) < _LONGEST:
-            self.add_driven(np.zeros((5, len(self.ar))), state)
+            self._add_driven(np.zeros((5, *state.shape[1:])), state, ticks)
+            ticks[:, 0] += 5
             if not (size := np.linalg.norm(state)):
                 return 0.0
             state /= size
@@ -97,16 +126,22 @@ class Coupled:
         self.add_driven(innovations, state[-self._entries :])
 
     def variance_at(self, ticks: np.ndarray) -> np.ndarray:
-        return self.own.variance_at(ticks) + self._added_variance
+        variance = self.own.variance_at(ticks) + self._added_variance(ticks)
+        # A few harmonics may undershoot a sharp season, but no variance is below the innovations'.
+        return np.maximum(variance, 1) if self._period else variance
 
     def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         share, state = np.zeros(x.shape), np.zeros((self._entries, *x.shape[1:]))
         recent, history = np.split(state, [self._ar_entries])
         amplitudes, slow = self._filtered(x, history)
-        pushes = amplitudes @ self.loadings + slow
+        pushes, later = amplitudes @ self.loadings + slow, np.zeros((0, *x.shape[1:]))
+        if self.links:
+            linked = self._linked(amplitudes)
+            pushes, later = pushes + linked[: len(x)], linked[len(x) :]
         share[1:], ar = pushes[:-1], np.tile(self.ar, (x[0].size // len(self.ar), 1))
         StateSpace(ar, ar[:, :0]).advance(recent.reshape(-1, len(ar)), share.reshape(-1, len(ar)))
         state[0] += pushes[-1]
+        state[1 : 1 + len(later)] += later
         return share, state
 
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
@@ -114,18 +149,17 @@ class Coupled:
         return self._filtered(x, np.zeros((self.spans.longest, *x.shape[1:])))[0]
 
     def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
-        window = Window(self.spans.lengths, state[self._ar_entries :])
-        for x in own:
-            self._drive(x, state, window)
-        window.close()
+        self._add_driven(own, state, self.start + np.arange(len(own)))
 
     def driven_variance(self, ticks: np.ndarray) -> np.ndarray:
         near = ticks[: self._settling]
         held = max(len(near), self.spans.longest)
         runs = int(np.clip(_VALUES / (held * len(self.ar)), 100, 10_000))
-        return np.array(
-            [*self._excesses(near, runs), *(self._added_variance for _ in ticks[len(near) :])]
-        )
+        variance = np.empty((len(ticks), len(self.ar)))
+        variance[: len(near)] = list(self._excesses(near, runs))
+        if len(near) < len(ticks):
+            variance[len(near) :] = self._added_variance(ticks[len(near) :])
+        return variance
 
     def summed_effect(self, innovations: np.ndarray, leak: float) -> np.ndarray:
         """(field, site): each one's effect on x summed over time, if x also fades by ``leak``."""
@@ -148,11 +182,15 @@ class Coupled:
         amplitudes, has_gaps = filled @ modes.projection, missing.any(axis=1)
         window = Window(spans.lengths, history)
         slow = np.zeros(x.shape if spans.longest else (len(x), *(1,) * (x.ndim - 1)))
+        seasons = self._seasons(self.start + np.arange(len(x)))
         for t in np.flatnonzero(has_gaps | bool(spans.longest)).tolist():
             if has_gaps[t]:
                 recent, gaps = filled[max(t - len(self._lags), 0) : t][::-1], missing[t]
                 expected = np.einsum("ks,k...s->...s", self._lags[: len(recent)], recent)
                 expected += amplitudes[t - 1] @ self.loadings + slow[t - 1] if t else 0
+                if self.links:
+                    for lag, then in enumerate(range(t)[: -self.links.lags - 1 : -1]):
+                        expected += self.links.pushes(amplitudes[then], seasons[then])[lag]
                 errors = np.where(gaps, 0, filled[t] - expected)
                 change = modes.despite(gaps, errors @ modes.projection)
                 filled[t] = np.where(gaps, expected + change @ modes.patterns, filled[t])
@@ -162,12 +200,39 @@ class Coupled:
         window.close()
         return amplitudes, slow
 
-    def _drive(self, x: np.ndarray, state: np.ndarray, window: Window) -> None:
+    def _linked(self, amplitudes: np.ndarray) -> np.ndarray:
+        """What the links add after each time, and after the next few as far as they are known."""
+        assert self.links is not None
+        length, seasons = len(amplitudes), self._seasons(self.start + np.arange(len(amplitudes)))
+        by_lag = self.links.pushes(amplitudes, seasons[:, None] if amplitudes.ndim > 2 else seasons)
+        total = np.zeros((length + len(by_lag) - 1, *by_lag.shape[2:]))
+        for lag, pushes in enumerate(by_lag):
+            total[lag : lag + length] += pushes
+        return total
+
+    def _add_driven(self, own: np.ndarray, state: np.ndarray, ticks: np.ndarray) -> None:
+        """``ticks`` are (time,) or (time, run)."""
+        window = Window(self.spans.lengths, state[self._ar_entries :])
+        for x, season in zip(own, self._seasons(ticks), strict=True):
+            self._drive(x, state, window, season)
+        window.close()
+
+    def _drive(self, x: np.ndarray, state: np.ndarray, window: Window, season: np.ndarray) -> None:
         """One step of `add_driven`."""
         x += self._next(state[: self._ar_entries], 0)
-        state[0] += x @ self.modes.projection @ self.loadings
+        amplitudes = x @ self.modes.projection
+        state[0] += amplitudes @ self.loadings
+        if self.links:
+            state[: self.links.lags] += self.links.pushes(amplitudes, season)
         if self.spans.longest:
             state[0] += self.spans.effect(window.means_after(x), self.modes.projection)
+
+    def _seasons(self, ticks: np.ndarray) -> np.ndarray:
+        return seasonal_terms(ticks, self._period, 1)
+
+    @property
+    def _period(self) -> float | None:
+        return self.links.period if self.links else None
 
     @cached_property
     def _ar_entries(self) -> int:
@@ -183,14 +248,25 @@ class Coupled:
         """The steps in which the driven share forgets its start."""
         return min(int(np.log(1e-2) / np.log(np.clip(self.growth, 1e-9, 1 - 1e-9))) + 2, _LONGEST)
 
-    @cached_property
-    def _added_variance(self) -> np.ndarray:
+    def _added_variance(self, ticks: np.ndarray) -> np.ndarray:
+        """(site,); or with seasonal links, (time, site)."""
         if self.noise is None:
             return self.assumed
-        runs = int(np.clip(1e5 / len(self.ar), 1, 100))
+        if not self._period:
+            return self._variance_harmonics[0]
+        return seasonal_terms(ticks, self._period, _VARIANCE_HARMONICS) @ self._variance_harmonics
+
+    @cached_property
+    def _variance_harmonics(self) -> np.ndarray:
+        """(term, site): the added variance, regressed on the `seasonal_terms`."""
+        runs = int(np.clip(1e5 / len(self.ar), 1, 300 if self._period else 100))
         length = int(np.clip(_VALUES / (runs * len(self.ar)), 400, 1000))
-        steps = self._excesses(np.arange(self._settling + length), runs)
-        return sum(islice(steps, self._settling, None), np.zeros(len(self.ar))) / length
+        # A period that is longer than the runs is gone through faster.
+        ticks = np.arange(self._settling + length) * math.ceil((self._period or 1) / length)
+        terms = seasonal_terms(ticks[self._settling :], self._period, _VARIANCE_HARMONICS)
+        weights = np.linalg.pinv(terms, 1e-6).T
+        steps = islice(self._excesses(ticks, runs), self._settling, None)
+        return sum(map(np.outer, weights, steps), np.zeros((1, len(self.ar))))
 
     def _excesses(self, ticks: np.ndarray, runs: int) -> Iterator[np.ndarray]:
         """The mean of x² - own² at each tick of some runs from rest. It is far surer than x²."""
@@ -198,9 +274,9 @@ class Coupled:
         rng, fields = np.random.default_rng(0), (runs, len(self.ar))
         alone, state = np.zeros((self._ar_entries, *fields)), np.zeros((self._entries, *fields))
         window = Window(self.spans.lengths, state[self._ar_entries :])
-        for tick in ticks.tolist():
+        for tick, season in zip(ticks.tolist(), self._seasons(ticks), strict=True):
             own = self._next(alone, self.noise(rng, np.full(runs, tick)))
-            self._drive(x := own.copy(), state, window)
+            self._drive(x := own.copy(), state, window, season)
             yield (x**2 - own**2).mean(axis=0)
 
     def _next(self, state: np.ndarray, innovation: np.ndarray | float) -> np.ndarray:

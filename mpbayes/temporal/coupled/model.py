@@ -63,6 +63,9 @@ class CoupledAR(TemporalModel):
     together with ``coupling``, whose normal prior best predicts held-out blocks of time. That prior
     is narrowed if the field would otherwise grow without bound.
 
+    In a fit of several variables, those with this model also follow each other's first modes over
+    the last two steps, by the season. A third stage fits that, as ``cross_coupling``.
+
     Parameters
     ----------
     p
@@ -120,6 +123,9 @@ class CoupledAR(TemporalModel):
     @property
     def _pooled(self) -> list[str]:
         return [name for name in self.pool or () if name in _REFITTED]
+
+    def period_of_links(self) -> float | None:
+        return self.period
 
     def _first_names(self, domain: Domain) -> dict[str, str]:
         """Those of the first steps' estimates that the coupling's step makes again."""

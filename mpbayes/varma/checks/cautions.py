@@ -95,13 +95,20 @@ def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
         law = linear(chain.process(params).temporal, "be coupled")
     except ValueError as error:
         return [f"temporal: {error}"]
+    months = (np.arange(12) * (chain.domain.steps_a_year or 12) / 12).astype(int)
     simulated, real, own = (
-        np.ravel(system.variance_at(np.zeros(1, int)))
+        np.atleast_2d(system.variance_at(months)).mean(axis=0)
         for system in (law.system, fitted.system, law.system.own)
     )
     sites = law.active & ~chain.has_margin & (real != own)
     if not sites.any() or 0.75 < (share := np.median(simulated[sites] / real[sites])) < 1.35:
         return []
+    if law.steady is not None and law.steady[sites].any():
+        return [
+            f"temporal: {chain.parts.spatial!r} does not drive the modes as the data did, so "
+            f"one-step forecasts will have about {share**-0.5:.0%} of the right sd, and the lags "
+            "between variables will be off. Try Nonstationary() or Unstructured()"
+        ]
     return [
         f"temporal: simulated sites will have {share:.0%} of the data's variance, as "
         f"{chain.parts.spatial!r} does not drive the modes as the data did. One-step forecasts "

@@ -129,7 +129,7 @@ OF_THE_REST = [
         "seasonal memory",
     ),
     Check(
-        "The share of zeros is",
+        "The share of values at or below 0 is",
         lambda found: found["dry_share"],
         0.03,
         "zeros",

@@ -15,7 +15,7 @@ MEANING = {
     "areal_maximum": "mean yearly maximum of the sums, over some steps, of the mean over all sites",
     "site_minimum": "mean yearly minimum of each site's values",
     "areal_dry_spell": "99% point of the length of a run in which most of the area is 0",
-    "dry_share": "share of values that are 0",
+    "dry_share": "share of values at or below 0",
     "dry_spell": "mean length of a run of zeros, in time steps",
     "wet_spell": "mean length of a run without zeros, in time steps",
     "wet_correlation": "mean correlation between sites of being above 0",

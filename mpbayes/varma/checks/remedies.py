@@ -15,16 +15,23 @@ from mpbayes.spatial.nonstationary import Nonstationary
 from mpbayes.spatial.seasonal import Seasonal
 from mpbayes.temporal.coupled.model import CoupledAR
 from mpbayes.varma.chain import Chain, for_variable
+from mpbayes.varma.several.lags import Lags
 
 # From one variable's parts, those that are to change. It may fail on parts that lack a setting.
 Change = Callable[[Any, Domain], dict[str, Any]]
 
+_LAGGED = "lagged links"  # the fault whose remedy changes every variable
 _COVARIATE = "a covariate that carries the change"
 _OTHERWISE = {"drift": _COVARIATE, "offset": f"{_COVARIATE}, or the baseline of the fitted data"}
 
 
 def advice(chain: Chain, variable: str, panel: Panel, times: Times, fault: str) -> str:
-    if change := remedy(chain, variable, panel, times, fault):
+    names = chain.domain.space.names if fault == _LAGGED else [variable]
+    changes = {name: remedy(chain, name, panel, times, fault) for name in names}
+    change = _by_variable(chain, changes) if chain.domain.space.variables else changes[variable]
+    if fault == _LAGGED and not Lags.of(change.get("temporal", {}), chain.domain).names:
+        change = {}
+    if change:
         return f"Try {', '.join(f'{role}={part!r}' for role, part in change.items())}."
     return f"Try {_OTHERWISE[fault]}." if fault in _OTHERWISE else "No further option addresses it."
 
@@ -47,6 +54,19 @@ def remedy(chain: Chain, variable: str, panel: Panel, times: Times, fault: str) 
                     changed.parts.spatial.check_variables()
                 return change
     return {}
+
+
+def _by_variable(chain: Chain, changes: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Some variables' changes as arguments of the whole model, which keep the others' parts."""
+    arguments: dict[str, Any] = {}
+    for name, change in changes.items():
+        for role, part in change.items():
+            if role == "spatial":
+                arguments[role] = part
+                continue
+            own = {k: getattr(for_variable(chain.parts, k), role) for k in chain.domain.space.names}
+            arguments.setdefault(role, {k: v for k, v in own.items() if v is not None})[name] = part
+    return arguments
 
 
 def _temporal(parts: Any, domain: Domain, **settings: Any) -> dict[str, Any]:
@@ -197,7 +217,7 @@ _REMEDIES: dict[str, list[Change]] = {
     "tails": [_pareto_tail, _seasonal_skew],
     "joint extremes": [_linked],
     "links": [_linked, _seasonal],
-    "lagged links": [],
+    _LAGGED: _COUPLED,
     "totals": [],
     "zeros": [partial(_with_margin, "extended_gpd", True)],
     "dry everywhere": [_nonstationary, _seasonal],

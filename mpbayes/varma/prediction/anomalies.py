@@ -56,19 +56,21 @@ class Anomalies:
         map_blocks(work, range(len(generators)))
         return np.moveaxis(runs, 0, -1), np.moveaxis(states, 0, -1)
 
-    def driven(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`Dynamics.driven` for each of the columns on a last axis."""
-        share, state = self.system.driven(x.mT)
+    def driven(self, x: np.ndarray, tick: int) -> tuple[np.ndarray, np.ndarray]:
+        """`Dynamics.driven` for each of the columns on a last axis. They begin at ``tick``."""
+        share, state = self.system.since(tick).driven(x.mT)
         return share.mT, state.mT
 
-    def as_seen(self, runs: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def as_seen(
+        self, runs: np.ndarray, observed: np.ndarray, tick: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`runs`, plus the error that gaps leave in the driven share; and that in its state."""
         entries = len(self.system.driven(np.zeros((1, len(self.active))))[1])
         x, state = runs.copy(), np.zeros((entries, *runs.shape[1:]))
         if not state.size:
             return runs, state
-        self.system.add_driven(x.mT, state.mT)
-        c, estimated = self.driven(np.where(observed[..., None], x, np.nan))
+        self.system.since(tick).add_driven(x.mT, state.mT)
+        c, estimated = self.driven(np.where(observed[..., None], x, np.nan), tick)
         return x - c, state - estimated
 
     @cached_property

@@ -28,14 +28,14 @@ def smooth(
     Versions differ in their draws of censored values; without any, there is one.
     """
     observed, versions, count = ~np.isnan(x[..., 0]), x.shape[-1], len(generators)
-    driven = process.driven(x)[0]
-    runs = process.as_seen(process.runs(generators, ticks)[0], observed)[0]
+    driven = process.driven(x, ticks[0])[0]
+    runs = process.as_seen(process.runs(generators, ticks)[0], observed, ticks[0])[0]
     if (
         process.system.is_coupled
     ):  # the same runs with and without it tell what it adds to the variance
         checks = int(np.clip(_CHECKED_VALUES / observed.size, 20, 400))
         plain = process.runs(spawn(0, checks), ticks)[0]
-        runs = np.concatenate([runs, plain, process.as_seen(plain, observed)[0]], axis=2)
+        runs = np.concatenate([runs, plain, process.as_seen(plain, observed, ticks[0])[0]], axis=2)
     own, driven = np.arange(count) % versions, np.broadcast_to(driven, x.shape)
     mean, variance, draws = x.mean(axis=-1), x.var(axis=-1), np.moveaxis(x[..., own], -1, 0)
 

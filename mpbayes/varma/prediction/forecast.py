@@ -21,7 +21,8 @@ def forecast(
     before = ticks[0] + np.arange(-len(observed), 0)
     state, driven = np.split(state, process.dynamics.state_shape[:1])
     runs, true_states = process.runs(generators, before)
-    runs, driven_errors = process.as_seen(runs, observed)
+    runs, driven_errors = process.as_seen(runs, observed, ticks[0] - len(observed))
+    system = process.system.since(ticks[0])
     columns = np.concatenate([np.zeros((*observed.shape, 1)), runs], axis=2)
     estimated, covariance = estimate(process, columns, observed, before)
     draws = np.empty((len(generators), len(ticks), state.shape[1]))
@@ -30,9 +31,7 @@ def forecast(
             state[..., k % state.shape[-1]] + true_states[..., k] - estimated[..., k + 1]
         )
         draws[k], _ = process.run(rng, ticks, start)
-        process.system.add_driven(
-            draws[k], driven[..., k % state.shape[-1]] + driven_errors[..., k]
-        )
+        system.add_driven(draws[k], driven[..., k % state.shape[-1]] + driven_errors[..., k])
     dynamics, length = process.dynamics.since(ticks[0]), len(ticks)
     mean = state.mean(axis=-1)
     apart = state - mean[..., None]
@@ -41,7 +40,7 @@ def forecast(
         dynamics.response(mean, length),
         dynamics.forecast_variance(covariance, length),
     )
-    process.system.add_driven(expected, driven.mean(axis=-1))
+    system.add_driven(expected, driven.mean(axis=-1))
     # For the modes, the forecast began after the last field that had any value.
     since = len(observed) - np.flatnonzero(np.r_[True, observed.any(axis=1)])[-1]
     added = process.system.driven_variance(ticks[0] + np.arange(-since, length))[since:]
@@ -57,10 +56,10 @@ def _through_gaps(
     """(time, site): the variance that gaps add by way of the driven share, from seeded runs."""
     count = int(np.clip(_CHECKED_VALUES / observed.size, 20, 400))
     runs, states = process.runs(spawn(0, count), before)
-    seen, driven_errors = process.as_seen(runs, observed)
+    seen, driven_errors = process.as_seen(runs, observed, before[0])
     estimated, _ = estimate(process, np.concatenate([runs, seen], axis=2), observed, before)
     dynamics, errors = process.dynamics.since(before[-1] + 1), np.tile(states, 2) - estimated
     responses = [dynamics.response(state, length) for state in np.moveaxis(errors, -1, 0)]
     without, coupled = np.split(np.stack(responses, axis=1), 2, axis=1)
-    process.system.add_driven(coupled, driven_errors.mT)
+    process.system.since(before[-1] + 1).add_driven(coupled, driven_errors.mT)
     return (coupled**2 - without**2).mean(axis=1)

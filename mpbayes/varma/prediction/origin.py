@@ -26,7 +26,8 @@ class Origin:
         """``last`` gives (member, time, site, version) anomalies, so many before ``end``."""
         if process.system.is_coupled:  # its state comes after that of the sites' own series
             x = last(process.reach)
-            driven, carried = (np.stack(part) for part in zip(*map(process.driven, x), strict=True))
+            by_member = (process.driven(member, end - len(member)) for member in x)
+            driven, carried = (np.stack(part) for part in zip(*by_member, strict=True))
             alone = replace(process, system=process.dynamics)
             own = cls.of(alone, lambda count: (x - driven)[:, -count:], end)
             seen, first = ~np.isnan(x[..., 0]), max(x.shape[1] - process.system.window, 0)

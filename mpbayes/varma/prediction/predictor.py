@@ -123,7 +123,7 @@ class Predictor:
         given, x = emulator.others(covariates, layout=layout), self._anomalies(panel.values, fitted)
         anywhere = emulator.process.active.reshape(-1, old.space.single.size).any(axis=0)
         parts = [
-            Interpolated.of(own, x[:, :, old.space.sites_of(name)], new, site_covariates, anywhere)
+            Interpolated.of(own, self._of_variable(name, own, x), new, site_covariates, anywhere)
             for name, own in emulator.by_variable.items()
         ]
 
@@ -157,6 +157,21 @@ class Predictor:
             return Outlook.joined(outlooks, np.concatenate, -1)
 
         return self._dataset(layout, ticks, member, for_members)
+
+    def _of_variable(self, name: str, own: Emulator, x: np.ndarray) -> np.ndarray:
+        """Its share of the training data's `_anomalies`, in the units of its ``own`` law."""
+        sites, times = (
+            self.emulator.layout.space.sites_of(name),
+            self.emulator.training("predict")[1],
+        )
+        if not own.among:
+            return x[:, :, sites]
+        ratios = [
+            self._law.scale(when)[:, sites]
+            / np.where(own.process.active, own.process.temporal.scale(when.select(site=sites)), 1)
+            for when in map(times.select, range(len(x)))
+        ]
+        return x[:, :, sites] * np.array(ratios)[..., None]
 
     def _anomalies(self, values: np.ndarray, times: Times) -> np.ndarray:
         """Of (member, time, site) values, with a last axis for versions of the censored ones."""

@@ -73,15 +73,21 @@ class Margins(MarginLaw):
 
 
 class SideBySide(LinearSeries):
-    """Each variable's mean and scale, asked of its own law, and the dynamics of all as one."""
+    """Each variable's mean and scale, asked of its own law, and the dynamics of all as one.
+
+    ``following`` marks the sites that follow other variables. They keep their own law's spread.
+    """
 
     steady: np.ndarray
 
-    def __init__(self, laws: Sequence[LinearSeries], system: Dynamics) -> None:
+    def __init__(
+        self, laws: Sequence[LinearSeries], system: Dynamics, following: np.ndarray | None = None
+    ) -> None:
         self._laws, self._parts, self.system = laws, _placed(laws), system
         self.active = np.concatenate([law.active for law in laws])
         marks = (np.zeros_like(law.active) if law.steady is None else law.steady for law in laws)
-        self.steady = np.concatenate(list(marks))
+        self.following = np.zeros_like(self.active) if following is None else following
+        self.steady = np.concatenate(list(marks)) | self.following
         counts = [law.active.sum() + 1e-9 for law in laws]
         self.mean_terms = float(np.average([law.mean_terms for law in laws], weights=counts))
 
@@ -99,7 +105,7 @@ class SideBySide(LinearSeries):
         return np.where(self.steady, fixed, self._each("scale", times))
 
     def given(self, noise: Noise) -> "SideBySide":
-        return SideBySide(self._laws, self.system.given(noise))
+        return SideBySide(self._laws, self.system.given(noise), self.following)
 
     def select(self, sites: slice) -> "SideBySide | None":
         return None if (laws := _selected(self._parts, sites)) is None else SideBySide.of(laws)

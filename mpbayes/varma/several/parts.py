@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.margin import MarginLaw, MarginModel, Unchanged
 from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.part import Part
-from mpbayes.parts.temporal import TemporalModel
+from mpbayes.parts.temporal import LinearSeries, TemporalModel
 from mpbayes.stepwise.compat import Tensor
 from mpbayes.stepwise.step import Step
 from mpbayes.varma.process import linear
+from mpbayes.varma.several.lag_fitting import LagFitting
+from mpbayes.varma.several.lags import COUPLING, Lags
 from mpbayes.varma.several.laws import Margins, SideBySide
 from mpbayes.varma.several.names import Prefixed
 
@@ -87,9 +90,30 @@ class MarginByVariable(_ByVariable, MarginModel):
 
 
 class TemporalByVariable(_ByVariable, TemporalModel):
+    def parameters(self, domain: Domain) -> list[Parameter]:
+        return super().parameters(domain) + Lags.of(self.parts, domain).parameters
+
+    def steps(self, domain: Domain) -> list[Step]:
+        alone = super().steps(domain)
+        fitting = LagFitting(Lags.of(self.parts, domain), partial(self._laws, domain))
+        return alone + fitting.steps([name for step in alone for name in step.estimates])
+
+    def check_params(self, domain: Domain, params: xr.Dataset) -> None:
+        super().check_params(domain, params)
+        if not Lags.of(self.parts, domain).names:
+            return
+        if (law := self.law(domain, params)).following.any() and law.system.memory >= 1:
+            raise ValueError(
+                f"With these values of {COUPLING!r} the variables grow without bound, at least in "
+                "some season, so a run has no law to start from. Make them smaller, or drop them."
+            )
+
     def law(self, domain: Domain, params: xr.Dataset) -> SideBySide:
+        return Lags.of(self.parts, domain).law(self._laws(domain, params), params)
+
+    def _laws(self, domain: Domain, params: xr.Dataset) -> list[LinearSeries]:
         laws = (self._law(domain, params, name) for name in domain.space.variables)
-        return SideBySide.of([linear(law, "be joined with other variables'") for law in laws])
+        return [linear(law, "be joined with other variables'") for law in laws]
 
     def joint(
         self,
