@@ -189,21 +189,23 @@ def test_a_saved_fit_goes_on_as_before(fit, tmp_path):
 
 def test_links_that_grow_in_some_season_are_refused(fit):
     feedback = 0 * fit.params.b_cross_coupling
-    feedback.loc[{"cross_variable": "b", "cross_mode": 1, "cross_term": "cos1", "cross_lag": 1}] = 2
+    feedback.loc[{"cross_variable": "b", "cross_mode": 1, "cross_term": "cos1", "cross_lag": 1}] = 3
     with pytest.raises(ValueError, match="grow without bound, at least in some season"):
         MODEL.simulate(fit.params.assign(b_cross_coupling=feedback), time=5)
 
 
-def test_a_fit_to_variables_that_feed_each_other_without_bound_is_stable():
+def test_a_fit_to_variables_that_feed_each_other_fast_in_one_season_is_stable():
     data = weather(600, mean=0, swing=0)
     a, b = data.a.values, (data.b.values - 10) / 3
     for t in range(1, len(a)):
-        gain = 0.6 + 0.6 * np.cos(2 * np.pi * t / 12)
+        gain = 0.7 + 0.8 * np.cos(2 * np.pi * t / 12)
         a[t], b[t] = a[t] + gain * b[t - 1].mean(), b[t] - gain * a[t - 1].mean()
     data = data.assign(b=data.b.copy(data=b))
     dense = Dense(fitted(data).params)
     assert dense.following.all()
-    assert max(abs(np.linalg.eigvals(dense.ahead(tick))).max() for tick in range(12)) < 1.01
+    by_month = [dense.ahead(tick) for tick in range(12)]
+    assert abs(np.linalg.eigvals(np.linalg.multi_dot(by_month[::-1]))).max() < 1
+    assert abs(np.linalg.eigvals(by_month)).max() < 1.3
 
 
 def test_the_advice_runs_as_pasted_and_mends_the_lags(data):

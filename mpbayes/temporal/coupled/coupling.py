@@ -102,7 +102,8 @@ class Coupled:
     def growth(self) -> float:
         """The factor by which a disturbance of the driven share changes in a step, in the end.
 
-        With seasonal links, it is the largest as the year goes round, or stands still at any phase.
+        With seasonal links, that is as the year goes round. It is also tried with the year held at
+        several phases, where it counts if it is beyond the links' `tolerated_growth`.
         """
         phases = self.links.phases if self.links else np.zeros(0)
         state, logs = np.zeros((self._entries, 1 + len(phases), len(self.ar))), [0.0]
@@ -111,6 +112,7 @@ class Coupled:
         while abs(logs[-1]) < 25 and len(logs) < _LONGEST:
             self._add_driven(np.zeros((5, *state.shape[1:])), state, ticks)
             ticks[:, 0] += 5
+            state[:, 1:] /= self.links.tolerated_growth**5 if self.links else 1
             if not (size := np.linalg.norm(state)):
                 return 0.0
             state /= size

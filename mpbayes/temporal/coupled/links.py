@@ -34,6 +34,11 @@ class Links:
         """Ticks that are spread over the period."""
         return np.arange(_PHASES) * self.period / _PHASES if self.period else np.zeros(0)
 
+    @property
+    def tolerated_growth(self) -> float:
+        """In a step at one phase. A disturbance may double in a season, if the others undo that."""
+        return 2 ** (4 / self.period) if self.period else 1
+
     def pushes(self, amplitudes: np.ndarray, seasons: np.ndarray) -> np.ndarray:
         """(lag, …, site), of (…, mode) amplitudes and the `seasonal_terms` at their ticks."""
         terms = amplitudes[..., self.sources, None] * seasons[..., None, :]
