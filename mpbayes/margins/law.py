@@ -10,7 +10,7 @@ from scipy import special
 
 from mpbayes.margins.family import Family
 from mpbayes.parts.domain import Times
-from mpbayes.parts.margin import MarginLaw
+from mpbayes.parts.margin import AmountField, MarginLaw
 from mpbayes.parts.terms import Terms, combined
 
 
@@ -42,6 +42,7 @@ class FamilyLaw(MarginLaw):
     params: Sequence[Varying]
     zero: Varying | None
     constant: np.ndarray  # (site,): the value of a site that never varies; NaN at the others
+    amounts: AmountField | None = None
 
     @np.errstate(all="ignore")
     def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.data.panel import Panel
+from mpbayes.margins.amounts import WEIGHT, Amounts, checked_weight
 from mpbayes.margins.families import FAMILIES
 from mpbayes.margins.family import Family, role_of
 from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, ZERO, MarginFitting
@@ -63,6 +64,10 @@ class Margin(MarginModel):
         and None is none.
     priors
         By parameter name, in the data's units.
+    amount_weight
+        With ``zeros``, one field says where it is wet, and the amounts follow it with this weight
+        and a second field otherwise. 1 is one field for both. "auto" learns it from pairs of
+        days, and keeps 1 unless the weight is plainly below 0.9.
 
     Examples
     --------
@@ -79,6 +84,7 @@ class Margin(MarginModel):
     zeros: bool = False
     pool: str | Sequence[str] | None = "auto"
     priors: Mapping[str, Prior] | None = None
+    amount_weight: float | str = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.family, type) and issubclass(self.family, Family):
@@ -92,7 +98,10 @@ class Margin(MarginModel):
             harmonics=checked_harmonics("harmonics", self.harmonics),
             period=checked_period(self.period),
             zeros=flag("zeros", self.zeros),
+            amount_weight=checked_weight(self.amount_weight),
         )
+        if not self.zeros and self.amount_weight not in ("auto", 1):
+            raise ValueError("`amount_weight` needs zeros=True. Add that, or leave it out.")
         if self.zeros and not self._family.positive:
             raise ValueError(
                 f"zeros=True needs a family of positive values, such as 'gamma' or "
@@ -151,10 +160,13 @@ class Margin(MarginModel):
         if used := _drivers(terms):
             long_name = "value of each covariate at which the parameters are given"
             found.append(Parameter(CENTRE, long_name, dims={"margin_driver": used}, kind="fixed"))
-        return found
+        return found + (amounts.parameters if (amounts := self._amounts(domain)) else [])
 
     def steps(self, domain: Domain) -> list[Step]:
-        return self._fitting(domain).steps()
+        steps = self._fitting(domain).steps()
+        if amounts := self._amounts(domain):
+            steps[-1] = steps[-1].replace(finish=[*steps[-1].finish, amounts.estimates])
+        return steps
 
     def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
         fitting = self._fitting(domain)
@@ -201,7 +213,13 @@ class Margin(MarginModel):
         constant = space.flatten(params.get(CONSTANT, xr.DataArray(np.nan)))
         active = np.asarray(np.isfinite([each.value for each in varying]).all(axis=0))
         zero = varying.pop() if self.zeros else None
-        return FamilyLaw(active, self._family, varying, zero, constant)
+        field = amounts.field(params, active) if (amounts := self._amounts(domain)) else None
+        return FamilyLaw(active, self._family, varying, zero, constant, field)
+
+    def _amounts(self, domain: Domain) -> Amounts | None:
+        if not self.zeros or domain.lacks(WEIGHT):
+            return None
+        return Amounts(domain, None if isinstance(self.amount_weight, str) else self.amount_weight)
 
     @property
     def _family(self) -> Family:

@@ -9,8 +9,26 @@ import xarray as xr
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.parts.domain import Domain, Times
 from mpbayes.parts.part import Part
+from mpbayes.parts.spatial import SpatialLaw
 
 _NODES = np.linspace(-5.6, 5.6, 41)  # even, as a kink at 0 would spoil Gauss's rule
+
+
+@dataclass(frozen=True, eq=False)
+class AmountField:
+    """A second normal field, an AR(1) at each site, which is mixed into what is not censored."""
+
+    weights: np.ndarray  # (site,): those of the first field in the mixture; 1 where it is alone
+    phi: np.ndarray  # (site,)
+    spatial: SpatialLaw
+
+    @property
+    def active(self) -> np.ndarray:
+        return self.weights < 1
+
+    @property
+    def innovation_sd(self) -> np.ndarray:
+        return np.sqrt(1 - self.phi**2)
 
 
 class MarginLaw(ABC):
@@ -24,11 +42,14 @@ class MarginLaw(ABC):
         Whether `censored` may mark any value.
     is_identity
         Whether the scores are the values themselves, so that they need no copy.
+    amounts
+        Any second field. It needs the censored values to be those at or below 0.
     """
 
     active: np.ndarray
     censors: bool = False
     is_identity: bool = False
+    amounts: AmountField | None = None
 
     @abstractmethod
     def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:
@@ -45,6 +66,10 @@ class MarginLaw(ABC):
     def censored(self, values: np.ndarray) -> np.ndarray:
         """Marks the values, such as dry days, whose score is at most that of `to_normal`."""
         return np.zeros(values.shape, dtype=bool)
+
+    def limits(self, times: Times) -> np.ndarray:
+        """The scores of 0."""
+        return self.to_normal(np.zeros((len(times.ticks), len(self.active))), times)
 
     def moments(
         self, centre: np.ndarray, sd: np.ndarray, times: Times

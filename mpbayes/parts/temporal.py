@@ -170,6 +170,11 @@ class TemporalModel(Part):
         (sites…): the extremes of the data.
     """
 
+    @property
+    def links_sites(self) -> bool:
+        """Whether a site follows others. Censored scores are then drawn for all sites together."""
+        return False
+
     @abstractmethod
     def law(self, domain: Domain, params: xr.Dataset) -> TemporalLaw:
         """Its law at given parameters."""

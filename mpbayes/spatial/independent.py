@@ -43,11 +43,11 @@ class Independent(SpatialModel):
         return -0.5 * (values**2 + np.log(2 * np.pi)).sum()
 
     def law(self, domain: Domain, params: xr.Dataset) -> SpatialLaw:
-        return _White(np.ones(domain.space.size, dtype=bool))
+        return White(np.ones(domain.space.size, dtype=bool))
 
 
 @dataclass(frozen=True)
-class _White(GaussianLaw):
+class White(GaussianLaw):
     has_density: np.ndarray
     links_sites = False
 
@@ -65,4 +65,4 @@ class _White(GaussianLaw):
         return nearest(np.arange(len(self.has_density))[:, None], sites, among, count)
 
     def extended(self, points: np.ndarray) -> SpatialLaw:
-        return _White(np.ones(len(self.has_density) + len(points), dtype=bool))
+        return White(np.ones(len(self.has_density) + len(points), dtype=bool))

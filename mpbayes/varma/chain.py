@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.arma.model import ARMA
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.completion import Completer
+from mpbayes.varma.censoring.latent import bounded
 from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import Prefixed
 from mpbayes.varma.several.parts import MarginByVariable, TemporalByVariable
@@ -161,11 +163,10 @@ class Chain:
         return by_part
 
     @cached_property
-    def _completers(self) -> dict[bool, Completer]:
-        return {
-            jointly: Completer(self.domain.space, jointly, self.seasons)
-            for jointly in (False, True)
-        }
+    def _completers(self) -> dict[tuple[bool, bool], Completer]:
+        """By whether they join the sites, and whether they lack the variables without a margin."""
+        kinds = product((False, True), (False, True))
+        return {kind: Completer(self.domain.space, kind[0], self.seasons) for kind in kinds}
 
     def scores(
         self,
@@ -175,24 +176,29 @@ class Chain:
         kept: np.ndarray,
         temporal: TemporalLaw | None,
     ) -> Values:
-        """Normal scores. Censored ones are drawn given their site's; or with ``temporal``, all."""
+        """The first field's normal scores.
+
+        Censored ones are drawn given their site's; or given all that a model of all sites is
+        fitted to. That is the spatial one if the ``temporal`` law is known.
+        """
         if law.censors:
             values = gathered(values, "A model with zeros works in memory, where the data")
         normal = whitening.scores(law, values, times)
-        if not law.censors or not (censored := law.censored(values)).any():
+        if not law.censors or not law.censored(values).any():
             return normal
-        standard = normal.copy()
+        standard, jointly = normal.copy(), bool(temporal) or self.links["temporal"].links_sites
         series = temporal.as_linear() if temporal else None
-        if series and not self.has_margin.all():
+        if series is None:
+            standard[..., ~self.has_margin] = np.nan
+        elif not self.has_margin.all():
             for member, own in enumerate(standard):
                 when = times.select(member)
-                own[:] = (own - series.mean(when)) / np.where(
-                    series.active, series.spread(when), np.nan
-                )
-        drawn = self._completers[temporal is not None](
-            values, standard, censored, kept, times.ticks
-        )
-        return np.where(censored, drawn, normal)
+                spread = np.where(series.active, series.spread(when), np.nan)
+                own[:] = np.where(self.has_margin, own, (own - series.mean(when)) / spread)
+        limits, sides = bounded(law, values, standard, times)
+        complete = self._completers[jointly, series is None and not self.has_margin.all()]
+        normal[sides != 0] = complete(values, standard, limits, sides, kept, times.ticks)
+        return normal
 
     @property
     def parameters(self) -> list[Parameter]:

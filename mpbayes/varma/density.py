@@ -11,7 +11,7 @@ from mpbayes.parts.spatial import by_law
 from mpbayes.stepwise.status import warn_once
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring import density as sequential
-from mpbayes.varma.censoring.sets import Sets
+from mpbayes.varma.censoring.latent import AT_MOST, Latent
 from mpbayes.varma.prediction.smoother import Smoother
 from mpbayes.varma.process import Process
 
@@ -70,12 +70,14 @@ def conditional(
 
     The others are earlier ones of its own and of related sites, and at its time, those not wanted.
     """
-    own = process.linear("score data with zeros").system.own
-    x, censored = _own_series(process, values, times)
-    active = ~np.isnan(x).all(axis=(0, 1))
-    sets = Sets.under(own, process.spatial, active, over_gaps=not process.margin.censors)
-    terms = sequential.log_densities(own, process.spatial, sets, x, censored, wanted, times.ticks)
-    return terms + np.where(censored, 0, _log_slopes(process, values, times))
+    process.linear("score data with zeros")
+    if process.margin.censors:
+        values = np.where(process.impossible(values, times), np.nan, values)
+    latent = Latent.of(process, values, times)
+    terms = sequential.log_densities(process, latent, wanted, times.ticks)
+    slopes = _log_slopes(process, values, times, scaled=latent.sides == 0)
+    slopes += latent.mixtures.log_slopes if latent.mixtures else 0
+    return terms + np.where(latent.sides == AT_MOST, 0, slopes)
 
 
 def _can_be_exact(process: Process, values: np.ndarray, mixed: float) -> bool:
@@ -95,26 +97,21 @@ def _can_be_exact(process: Process, values: np.ndarray, mixed: float) -> bool:
 def _exact(process: Process, values: np.ndarray, times: Times) -> np.ndarray:
     """Each value's log density given all before it, by the Kalman filter of all sites together."""
     sites = np.flatnonzero(process.active & process.spatial.has_density)
-    own, x = process.linear("score").system.own, _own_series(process, values, times)[0]
+    own, x = process.linear("score").system.own, Latent.of(process, values, times).x
     smoother, terms = Smoother.of(own, process.spatial, sites, times.ticks), np.zeros(x.shape)
     for member, series in zip(terms, x[..., sites], strict=True):
         member[:, sites] = smoother.log_densities(series)
     return terms + _log_slopes(process, values, times)
 
 
-def _own_series(process: Process, values: np.ndarray, times: Times) -> tuple[np.ndarray, ...]:
-    x, censored = process.anomalies(values, times)
-    if process.margin.censors:
-        x[process.impossible(values, times)] = np.nan
-    return x - process.driven(x, censored, times), censored
-
-
-def _log_slopes(process: Process, values: np.ndarray, times: Times) -> np.ndarray:
-    """Of `Process.anomalies` in the values."""
-    slopes = np.empty(values.shape)
+def _log_slopes(
+    process: Process, values: np.ndarray, times: Times, scaled: np.ndarray | bool = True
+) -> np.ndarray:
+    """Of the normal scores in the values; or of the anomalies, where they are ``scaled``."""
+    slopes, scaled = np.empty(values.shape), np.broadcast_to(scaled, values.shape)
     for member, when in enumerate(map(times.select, range(len(values)))):
         with np.errstate(divide="ignore"):
-            log_scale = np.log(process.temporal.scale(when))
+            log_scale = np.where(scaled[member], np.log(process.temporal.scale(when)), 0)
         slopes[member] = process.margin.log_jacobian(values[member], when) - log_scale
     return slopes
 

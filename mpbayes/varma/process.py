@@ -1,18 +1,21 @@
 """The joint model at given parameters: its three laws, and draws from them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from mpbayes.compute.threads import map_blocks
+from mpbayes.margins.mixture import mixed_scores
 from mpbayes.parts.domain import Times
 from mpbayes.parts.dynamics import horizon
-from mpbayes.parts.margin import MarginLaw
+from mpbayes.parts.margin import AmountField, MarginLaw, Unchanged
 from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.parts.temporal import LinearSeries, TemporalLaw
 from mpbayes.stepwise.compat import cached_property
+from mpbayes.temporal.linear import LinearLaw
+from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma import whitening
 
 _BLOCK_VALUES = 250_000
@@ -34,6 +37,24 @@ class Process:
     def active(self) -> np.ndarray:
         """Marks the sites whose values are random."""
         return self.margin.active & self.temporal.active
+
+    @cached_property
+    def amounts(self) -> AmountField | None:
+        """The margin's second field. It links times or sites only if the first does."""
+        if (field := self.margin.amounts) is None or not (field.active & self.active).any():
+            return None
+        law = self.temporal.as_linear()
+        if law and not (law.lags or law.system.own.ma.any()):
+            field = replace(field, phi=0 * field.phi)
+        return field if self.spatial.links_sites else replace(field, spatial=self.spatial)
+
+    @cached_property
+    def second(self) -> "Process":
+        """That of `amounts`, in units of its innovations."""
+        assert self.amounts is not None
+        active, ar = self.amounts.active & self.active, self.amounts.phi[:, None]
+        temporal = LinearLaw.standard(StateSpace(ar, ar[:, :0]), active)
+        return Process(Unchanged(active), temporal, self.amounts.spatial)
 
     @property
     def block_length(self) -> int:
@@ -83,43 +104,31 @@ class Process:
                 "simulate, so take what you need from fit.simulate(members=...)."
             )
 
-    def anomalies(self, values: np.ndarray, times: Times) -> tuple[np.ndarray, np.ndarray]:
-        """The x of the `linear` law, and a mask of those that are only its upper limits."""
-        law, scores = self.linear("predict"), whitening.scores(self.margin, values, times)
-        x = np.stack([law.anomalies(own, times.select(m)) for m, own in enumerate(scores)])
-        return x, self.margin.censored(values) & ~np.isnan(x)
-
-    def driven(self, x: np.ndarray, censored: np.ndarray, times: Times) -> np.ndarray:
-        """The share of `anomalies` that other sites' past gives; a censored one is its mean."""
-        system = self.linear("predict").system
-        if censored.any():
-            sd = np.sqrt(system.variance_at(times.ticks))
-            x = np.where(censored, -sd * np.sqrt(2 / np.pi) / special.erfcx(-x / sd / 2**0.5), x)
-        return np.stack([system.driven(member)[0] for member in x])
-
     def mean(self, times: Times) -> np.ndarray:
         """(time, site): what one member's values vary about."""
         centre = np.broadcast_to(self.temporal.mean(times), (len(times.ticks), len(self.active)))
         return self.margin.moments(centre, np.ones(1), times)[0]
 
     def run(
-        self,
-        rng: np.random.Generator,
-        times: Times,
-        out: np.ndarray,
-        state: np.ndarray | None = None,
-    ) -> np.ndarray:
+        self, rng: np.random.Generator, times: Times, out: np.ndarray, state: Any = None
+    ) -> Any:
         """Fill ``out`` (time, site) with one member's run, and return its last state.
 
         Going on from that after a multiple of `block_length`, with the same generator, gives the
-        same values as one longer run.
+        same values as one longer run. Without `amounts`, a state is the temporal law's.
         """
+        if amounts := self.amounts:
+            state, own_rng, own_state = state or (None, rng.spawn(1)[0], None)
+            own_state = self.second.run(own_rng, times, out, own_state)
         state = self.first_state(rng, times) if state is None else state
         for block, innovations in self._drawn(rng, times.ticks):
             when = times.select(time=block)
             scores, state = self.temporal.advance(state, innovations, when)
+            if amounts:
+                second = out[block] * amounts.innovation_sd
+                scores = mixed_scores(scores, second, self.margin.limits(when), amounts.weights)
             out[block] = self.margin.from_normal(scores, when)
-        return state
+        return (state, own_rng, own_state) if amounts else state
 
     def run_like(self, rng: np.random.Generator, values: np.ndarray, times: Times) -> np.ndarray:
         """A run for each member of some values, with the same gaps."""

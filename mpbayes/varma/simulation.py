@@ -26,7 +26,7 @@ from mpbayes.varma.emulator import times_at
 from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import Prefixed
 
-Position = tuple[np.random.Generator, np.ndarray | None]  # where a run has got to
+Position = tuple[np.random.Generator, Any]  # where a run has got to
 Chunks = str | dict[str, int] | None
 
 _OTHER_START = "Seasons and trends count from the first of `time`, and not from the fit's."

@@ -23,7 +23,7 @@ from mpbayes.varma.chain import Chain, Parts, by_role
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.prediction.origin import Origin
 
-_DESCRIPTION = "mpbayes_fit"
+_DESCRIPTION, _SECOND = "mpbayes_fit", "_of_amounts"
 _STATUS_FLAGS = np.array([*LABELS, MASKED])
 
 
@@ -67,14 +67,7 @@ def write(
         groups[f"/covariate_{number}"] = stored.assign(stamp=_encoded(series["time"].values))
     if record.stderr is not None:
         groups["/stderr"] = record.stderr
-    if origin is not None:
-        state = xr.Variable(("member", "entry", "site", "version"), origin.state)
-        groups["/origin"] = xr.Dataset(
-            {
-                "state": state if origin.state.shape[-1] > 1 else state[..., 0],
-                "observed": (("member", "step", "site"), origin.observed.astype(np.int8)),
-            }
-        )
+    groups |= _origin_groups(origin)
     if panel is not None:
         groups["/data"] = xr.Dataset(
             {"value": (("member", "step", "site"), panel.values.astype(float))}
@@ -123,12 +116,6 @@ def assemble(
     for number, name in enumerate(description["covariates"]):
         stored = groups[f"/covariate_{number}"]
         covariates[name] = stored["value"].assign_coords(time=_decoded(stored["stamp"]))
-    origin = None
-    if "/origin" in groups:
-        state = groups["/origin"]["state"].values
-        origin = Origin(
-            state.reshape(*state.shape[:3], -1), groups["/origin"]["observed"].values > 0
-        )
     record = Record(
         [],
         params,
@@ -147,7 +134,26 @@ def assemble(
     roles = [field.name for field in fields(Parts) if field.name in description]
     parts = kind(**{role: _made(description[role]) for role in roles})
     chain = Chain.of(parts, layout, list(covariates))
-    return record, Emulator(chain, params, layout, covariates, data["fingerprint"], panel), origin
+    emulator = Emulator(chain, params, layout, covariates, data["fingerprint"], panel)
+    return record, emulator, _origin(groups)
+
+
+def _origin_groups(origin: Origin | None, name: str = "/origin") -> dict[str, xr.Dataset]:
+    if origin is None:
+        return {}
+    state = xr.Variable(("member", "entry", "site", "version"), origin.state)
+    arrays = {
+        "state": state if origin.state.shape[-1] > 1 else state[..., 0],
+        "observed": xr.Variable(("member", "step", "site"), origin.observed.astype(np.int8)),
+    }
+    return {name: xr.Dataset(arrays)} | _origin_groups(origin.second, name + _SECOND)
+
+
+def _origin(groups: dict[str, xr.Dataset], name: str = "/origin") -> Origin | None:
+    if name not in groups:
+        return None
+    state, observed = groups[name]["state"].values, groups[name]["observed"].values > 0
+    return Origin(state.reshape(*state.shape[:3], -1), observed, _origin(groups, name + _SECOND))
 
 
 def _described(given: Any) -> dict[str, Any]:

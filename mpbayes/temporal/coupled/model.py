@@ -112,6 +112,10 @@ class CoupledAR(TemporalModel):
             raise ValueError("In CoupledAR, 'phi' cannot have harmonics. Drop them, or use ARMA.")
 
     @property
+    def links_sites(self) -> bool:
+        return True
+
+    @property
     def _arma(self) -> ARMA:
         settings = {name: value for name, value in self.settings().items() if name not in _NOT_ARMA}
         settings["pool"] = [name for name in self.pool or () if name not in _REFITTED]

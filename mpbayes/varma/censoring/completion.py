@@ -3,6 +3,7 @@
 Each value is regressed on its set, the censored ones are drawn from those regressions, and both
 are repeated. The regressions are freer than the temporal and spatial parts that are then fitted to
 the completed scores. So those need know nothing of censoring, and a refit repeats no other stage.
+With a second field for the amounts, a wet day's score is censored too: it lies above the limit.
 """
 
 from dataclasses import dataclass, field
@@ -16,9 +17,10 @@ from mpbayes.data.space import Space
 from mpbayes.parts.domain import Seasons
 from mpbayes.spatial.neighbors import conditioning_sets, site_sets
 from mpbayes.varma.censoring.gibbs import Field
+from mpbayes.varma.censoring.latent import ABOVE, AT_MOST
 from mpbayes.varma.censoring.sets import Sets
 
-_ROUNDS, _SWEEPS = 30, 2
+_ROUNDS, _FURTHER_ROUNDS, _SWEEPS = 30, 60, 2
 _MOST_NEIGHBORS, _MOST_COMPARED = 15, 3000
 _BLOCK_VALUES = 1_000_000
 _VALUES_A_WEIGHT = 10  # that are not censored
@@ -38,30 +40,37 @@ class Completer:
         self,
         data: np.ndarray,
         scores: np.ndarray,
-        censored: np.ndarray,
+        limits: np.ndarray,
+        sides: np.ndarray,
         kept: np.ndarray,
         ticks: np.ndarray,
     ) -> np.ndarray:
-        """The (member, time, site) scores of some data, with draws below those that are limits.
+        """Draws of the first field for the (member, time, site) values that have ``sides``.
 
-        Only the (member, time) that are ``kept`` inform the regressions.
+        ``scores`` are those of some ``data``, and ``limits`` are as `bounded` gives them. Only the
+        (member, time) that are ``kept`` inform the regressions.
         """
+        at = sides != 0
+        log_masses = special.log_ndtr(sides[at] * limits[at])
 
         def places() -> np.ndarray:
-            drawn = self._completed(scores, censored & ~np.isnan(scores), kept, ticks)
-            return np.fmin(
-                special.log_ndtr(drawn[censored]) - special.log_ndtr(scores[censored]), 0
-            )
+            drawn = self._completed(scores, limits, sides, kept, ticks)
+            return np.fmin(special.log_ndtr(sides[at] * drawn[at]) - log_masses, 0)
 
-        result, below = scores.copy(), self._places.get([data, kept], places)
-        result[censored] = special.ndtri_exp(special.log_ndtr(scores[censored]) + below)
-        return result
+        below = self._places.get([data, kept, sides], places)
+        return sides[at] * special.ndtri_exp(log_masses + below)
 
     def _completed(
-        self, scores: np.ndarray, censored: np.ndarray, kept: np.ndarray, ticks: np.ndarray
+        self,
+        scores: np.ndarray,
+        limits: np.ndarray,
+        sides: np.ndarray,
+        kept: np.ndarray,
+        ticks: np.ndarray,
     ) -> np.ndarray:
+        censored = sides == AT_MOST
         known = (~np.isnan(scores) & ~censored).sum(axis=(0, 1))
-        active, limited = known > 0, censored.any(axis=(0, 1))
+        active, limited = known > 0, sides.any(axis=(0, 1))
         if not (active & limited).any():
             return scores
         seasons = self.seasons or Seasons(1, 1)
@@ -74,12 +83,17 @@ class Completer:
         count = int(np.clip((weights - own_lags) // (other_lags + 1), 6, _MOST_NEIGHBORS))
         neighbors = _neighbors(self.space, scores, active, count if self.jointly else 0)
         sets, rng = Sets.of(neighbors, own_lags, other_lags), np.random.default_rng(0)
-        chain = Field.of(scores, censored, active, own_lags, seasons.of(ticks))
+        chain = Field.of(scores, censored.astype(np.int8), active, own_lags, seasons.of(ticks))
         informs = ~np.isinf(chain.limits) & (chain.counted > 0)[:, None]
         informs[chain.counted > 0] &= kept.reshape(-1, 1)
         informs = np.ascontiguousarray(informs.T)
-        for _ in range(_ROUNDS):
+        mixed = (sides == ABOVE).any(axis=(0, 1))
+        for _ in range(_ROUNDS // 3 if mixed.any() else _ROUNDS):
             chain.sweep(sets, _regressions(sets, chain, informs, borrows), rng, _SWEEPS)
+        if mixed.any():  # that was a start, from one field
+            chain = Field.of(limits, sides, active, own_lags, seasons.of(ticks), chain.state)
+            for _ in range(_FURTHER_ROUNDS):
+                chain.sweep(sets, _regressions(sets, chain, informs, borrows, mixed), rng, _SWEEPS)
         return chain.state
 
 
@@ -107,10 +121,17 @@ def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int)
     return neighbors
 
 
-def _regressions(sets: Sets, chain: Field, informs: np.ndarray, borrows: np.ndarray) -> np.ndarray:
+def _regressions(
+    sets: Sets,
+    chain: Field,
+    informs: np.ndarray,
+    borrows: np.ndarray,
+    standard: np.ndarray | None = None,
+) -> np.ndarray:
     """Weights for `Field.sweep`, by least squares on the rows that ``informs`` marks by site.
 
-    ``borrows`` (regime, regime) marks those whose rows each regime is fitted to.
+    ``borrows`` (regime, regime) marks those whose rows each regime is fitted to. The sites
+    marked ``standard`` are given the variance 1, of which their limits alone say little.
     """
     (sites, size), pad, length = sets.sources.shape, int(sets.lags.max()), len(chain.values)
     by_site = np.vstack([chain.values.T, np.zeros(length)])  # the last row stands for none
@@ -131,7 +152,12 @@ def _regressions(sets: Sets, chain: Field, informs: np.ndarray, borrows: np.ndar
         for at in map(slice, edges, edges[1:]):
             sums[chain.regimes[pad + at.start]] += rows[..., at] @ rows[..., at].mT
             counts[chain.regimes[pad + at.start]] += used[:, at].sum(axis=1)
-        root = np.linalg.cholesky(np.tensordot(borrows, sums, 1) + _RIDGE * np.eye(size))
+        sums = np.tensordot(borrows, sums, 1)
+        if standard is not None:
+            variances = np.einsum("rsii->rsi", sums) / np.maximum(borrows @ counts, 1)[..., None]
+            sds = np.sqrt(np.where(standard[sets.sources[block]] & (variances > 0), variances, 1))
+            sums /= sds[..., None] * sds[..., None, :]
+        root = np.linalg.cholesky(sums + _RIDGE * np.eye(size))
         count = np.maximum(borrows @ counts - (sets.sources[block] >= 0).sum(axis=1), 1)
         sd = np.maximum(root[..., -1, -1] / np.sqrt(count + 1), _LEAST_NOISE)[..., None]
         slopes = np.linalg.solve(root[..., :-1, :-1].mT, root[..., -1, :-1, None])[..., 0]

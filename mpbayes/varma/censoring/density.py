@@ -9,13 +9,16 @@ import math
 from itertools import product
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.stepwise.kernels.kernel import kernel
 from mpbayes.temporal.state_space import StateSpace
-from mpbayes.varma.censoring.gibbs import Field, normal_cdf
+from mpbayes.varma.censoring.gibbs import Field, normal_cdf, within
+from mpbayes.varma.censoring.latent import Latent
 from mpbayes.varma.censoring.sets import Sets
+from mpbayes.varma.process import Process
 
 _SITES_AT_ONCE, _VALUES_AT_ONCE = 200, 20_000
 _BURN_IN, _THINNING = 60, 3
@@ -26,29 +29,53 @@ _Regime = tuple[SpatialLaw, int, np.ndarray]
 
 
 def log_densities(
-    dynamics: StateSpace,
-    spatial: SpatialLaw,
-    sets: Sets,
-    x: np.ndarray,
-    censored: np.ndarray,
-    wanted: np.ndarray,
-    ticks: np.ndarray,
+    process: Process, latent: Latent, wanted: np.ndarray, ticks: np.ndarray
 ) -> np.ndarray:
     """Of each ``wanted`` (member, time, site) value given its set; NaN at the others.
 
-    A censored one's is a probability. At one time, the wanted values come last, in the sets' order.
+    A censored one's is a probability, times the density of any mixture. At one time, the wanted
+    values come last, in the sets' order.
     """
+    x, sides, mixtures, dynamics = latent.x, latent.sides, latent.mixtures, _own(process)
+    active, over_gaps = ~np.isnan(x).all(axis=(0, 1)), not process.margin.censors
+    sets = Sets.under(dynamics, process.spatial, active, over_gaps)
     sites, result = np.flatnonzero(wanted.any(axis=(0, 1))), np.full(x.shape, np.nan)
-    arrays = np.array(x), np.array(censored), np.array(wanted), sets.place
     size = int(np.clip(_VALUES_AT_ONCE // x[..., 0].size, 1, _SITES_AT_ONCE))
+    entries = sets
+    if mixtures:  # as further sites, each just before its own in a set
+        x, sides = np.dstack([x, mixtures.values]), np.dstack([sides, 0 * sides])
+        further = np.where(sets.sources >= 0, sets.sources + len(active), -1)
+        sources = np.dstack([further, sets.sources]).reshape(len(active), -1)
+        entries = Sets(sources, sets.lags.repeat(2))
+    arrays = np.array(x), np.array(sides), np.array(wanted), sets.place
 
     def work(job: tuple[_Regime, slice]) -> None:
         (law, tick, times), own = job[0], sites[job[1]]
         covariances = sets.covariances(dynamics, law, own, tick)
-        _sequentially(*arrays, times, sets.sources[own], sets.lags, covariances, result)
+        if mixtures:
+            second = sets.covariances(_own(process.second), process.second.spatial, own, tick)
+            slopes = np.median(mixtures.slopes[0, times], axis=0)
+            factors = (each[sets.sources[own]] for each in (slopes, mixtures.scales))
+            covariances = _with_mixtures(covariances, second, *factors)
+        _sequentially(*arrays, times, entries.sources[own], entries.lags, covariances, result)
 
-    map_blocks(work, list(product(_regimes(dynamics, spatial, ticks), slices(len(sites), size))))
+    regimes = _regimes(dynamics, process.spatial, ticks)
+    map_blocks(work, list(product(regimes, slices(len(sites), size))))
     return result
+
+
+def _own(process: Process) -> StateSpace:
+    return process.linear("work with zeros or gaps").system.own
+
+
+def _with_mixtures(
+    first: np.ndarray, second: np.ndarray, slopes: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """From the two fields' (site, member, member) covariances, and (site, member) factors."""
+    slopes = np.dstack([slopes, np.ones(slopes.shape)]).reshape(len(first), -1)
+    both = first.repeat(2, axis=1).repeat(2, axis=2) * slopes[:, None] * slopes[..., None]
+    both[:, ::2, ::2] += second * scales[:, None] * scales[..., None]
+    return both
 
 
 def _regimes(dynamics: StateSpace, spatial: SpatialLaw, ticks: np.ndarray) -> list[_Regime]:
@@ -65,37 +92,61 @@ def _regimes(dynamics: StateSpace, spatial: SpatialLaw, ticks: np.ndarray) -> li
 
 
 def completions(
-    dynamics: StateSpace,
-    spatial: SpatialLaw,
-    x: np.ndarray,
-    censored: np.ndarray,
-    ticks: np.ndarray,
-    active: np.ndarray,
-    count: int,
-) -> np.ndarray:
-    """(member, time, site, version): the values, with draws for the censored ones. Gaps stay."""
-    sets, sites = Sets.under(dynamics, spatial, active), np.flatnonzero(active)
-    regimes, which = _regimes(dynamics, spatial, ticks), np.zeros(len(ticks), int)
-    weights = np.zeros((len(regimes), *sets.sources.shape))
+    process: Process, latent: Latent, ticks: np.ndarray, count: int
+) -> list[np.ndarray]:
+    """For each field, its own series as (member, time, site, version), with the censored drawn.
 
-    def work(job: tuple[int, slice]) -> None:
-        (law, tick, times), own = regimes[job[0]], sites[job[1]]
-        last = np.linalg.inv(sets.covariances(dynamics, law, own, tick))[:, -1]
-        weights[job[0], own], which[times] = last / np.sqrt(last[:, -1:]), job[0]
-
-    map_blocks(work, list(product(range(len(regimes)), slices(len(sites), _SITES_AT_ONCE))))
-    chain = Field.of(x, censored, active, int(sets.lags.max()), which)
+    Gaps stay.
+    """
+    regimes, which = _regimes(_own(process), process.spatial, ticks), np.zeros(len(ticks), int)
+    for number, (_, _, times) in enumerate(regimes):
+        which[times] = number
+    sets, weights = _regressions(process, [regime[:2] for regime in regimes])
+    x, sides, active, seen = latent.x, latent.sides, process.active, ~np.isnan(latent.x)
+    start, ties = within(x, sides), None
+    if mixtures := latent.mixtures:
+        second, scales = process.second, np.where(mixtures.scales > 0, mixtures.scales, np.inf)
+        other_sets, others = _regressions(second, [(second.spatial, 0)])
+        sets, weights = sets.beside(other_sets), _beside(weights, others)
+        left = (mixtures.values - mixtures.slopes * start) / scales
+        ties = np.where(np.isnan(left), 0, -mixtures.slopes / scales)
+        x, start = np.dstack([x, left]), np.dstack([start, np.nan_to_num(left)])
+        sides, seen = np.dstack([sides, 0 * sides]), np.dstack([seen, seen & second.active])
+        active = np.r_[active, second.active]
+    chain = Field.of(x, sides, active, int(sets.lags.max()), which, start, ties)
     rng, versions = np.random.default_rng(0), np.empty((*x.shape, count))
     for k in range(count):
         chain.sweep(sets, weights, rng, _THINNING if k else _BURN_IN)
-        versions[..., k] = np.where(censored, chain.state, x)
-    return versions
+        versions[..., k] = np.where(seen, chain.state, np.nan)
+    return np.split(versions, 2 if mixtures else 1, axis=2)
+
+
+def _regressions(
+    process: Process, regimes: list[tuple[SpatialLaw, int]]
+) -> tuple[Sets, np.ndarray]:
+    """Sets, and their weights for `Field.sweep`."""
+    dynamics, sites = _own(process), np.flatnonzero(process.active)
+    sets = Sets.under(dynamics, process.spatial, process.active)
+    weights = np.zeros((len(regimes), *sets.sources.shape))
+
+    def work(job: tuple[int, slice]) -> None:
+        (law, tick), own = regimes[job[0]], sites[job[1]]
+        last = np.linalg.inv(sets.covariances(dynamics, law, own, tick))[:, -1]
+        weights[job[0], own] = last / np.sqrt(last[:, -1:])
+
+    map_blocks(work, list(product(range(len(regimes)), slices(len(sites), _SITES_AT_ONCE))))
+    return sets, weights
+
+
+def _beside(weights: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Those of `Sets.beside`. The others are the same in all regimes."""
+    return np.stack([block_diag(own, others[0]) for own in weights])
 
 
 @kernel
 def _sequentially(
     x: np.ndarray,
-    censored: np.ndarray,
+    sides: np.ndarray,
     wanted: np.ndarray,
     place: np.ndarray,
     times: np.ndarray,
@@ -104,7 +155,9 @@ def _sequentially(
     covariances: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    size = len(lags)
+    """A value has as many entries as ``x`` has columns for each site. They end its set."""
+    size, sites = len(lags), len(place)
+    others = size - x.shape[2] // sites
     order, mean, matrix = np.empty(size, np.int64), np.empty(size), np.empty((size, size))
     for row in range(len(sources)):
         site = sources[row, size - 1]
@@ -115,29 +168,32 @@ def _sequentially(
                 # Exact values first, since taking those in makes no approximation.
                 count = 0
                 for limits in (False, True):
-                    for j in range(size - 1):
+                    for j in range(others):
                         source, when = sources[row, j], t - lags[j]
                         known = source >= 0 and when >= 0 and not np.isnan(x[member, when, source])
-                        if known and when == t and wanted[member, t, source]:
-                            known = place[source] < place[site]
-                        if known and censored[member, when, source] == limits:
+                        if known and when == t and wanted[member, t, source % sites]:
+                            known = place[source % sites] < place[site]
+                        if known and (sides[member, when, source] != 0) == limits:
                             order[count], count = j, count + 1
-                order[count], count = size - 1, count + 1
+                given, result[member, t, site] = count, 0.0
+                for j in range(others, size):
+                    if not np.isnan(x[member, t, sources[row, j]]):
+                        order[count], count = j, count + 1
                 for a in range(count):
                     mean[a] = 0.0
                     for b in range(a, count):
                         matrix[a, b] = covariances[row, order[a], order[b]]
                 for a in range(count):
                     cell = member, t - lags[order[a]], sources[row, order[a]]
-                    sd = math.sqrt(max(matrix[a, a], 1e-12))
-                    term, shift, learnt = _taken_in((x[cell] - mean[a]) / sd, censored[cell])
+                    sd = math.sqrt(max(matrix[a, a], 1e-12)) * (-1 if sides[cell] < 0 else 1)
+                    term, shift, learnt = _taken_in((x[cell] - mean[a]) / sd, sides[cell] != 0)
                     for b in range(a + 1, count):
                         mean[b] += matrix[a, b] / sd * shift
                         factor = matrix[a, b] * learnt / (sd * sd)
                         for c in range(b, count):
                             matrix[b, c] -= factor * matrix[a, c]
-                    if a == count - 1:
-                        result[cell] = term if censored[cell] else term - math.log(sd)
+                    if a >= given:
+                        result[member, t, site] += term if sides[cell] else term - math.log(sd)
 
 
 @kernel

@@ -18,31 +18,45 @@ class Field:
     """Members laid end to end as (row, site), with rows of zeros before each and at the end."""
 
     values: np.ndarray  # the present state, which `sweep` changes
-    limits: np.ndarray  # inf at a gap, and NaN where the value is known
+    limits: np.ndarray  # inf at a gap, and NaN where the value is not drawn
+    signs: np.ndarray  # 1 where a limit is the highest value, and -1 where it is the lowest
+    ties: np.ndarray  # for the first half of the sites, if any: the second half's slopes in them
     counted: np.ndarray  # (row,): 1, or 0 between members
     regimes: np.ndarray  # (row,): which set of weights holds
     shape: tuple[int, ...]  # (member, time, site)
 
     @classmethod
     def of(
-        cls, x: np.ndarray, censored: np.ndarray, active: np.ndarray, pad: int, regimes: np.ndarray
+        cls,
+        x: np.ndarray,
+        sides: np.ndarray,
+        active: np.ndarray,
+        pad: int,
+        regimes: np.ndarray,
+        start: np.ndarray | None = None,
+        ties: np.ndarray | None = None,
     ) -> "Field":
-        """From (member, time, site) scores, which are the limits where they are censored.
+        """From (member, time, site) values, which are limits where they have ``sides``.
 
         ``regimes`` (time,) numbers the sets of weights.
         """
-        limits = np.where(censored, x, np.where(np.isnan(x), np.inf, np.nan))
+        limits = np.where(sides, x, np.where(np.isnan(x), np.inf, np.nan))
         limits[..., ~active] = np.nan
 
-        def laid_out(array: np.ndarray, fill: float) -> np.ndarray:
+        def laid_out(array: np.ndarray, fill: float = 0) -> np.ndarray:
             spaced = np.pad(array, [(0, 0), (pad, 0), (0, 0)], constant_values=fill)
-            rows = spaced.reshape(-1, array.shape[-1])
+            rows = spaced.reshape(len(x) * spaced.shape[1], -1 if array.size else 0)
             return np.pad(rows, [(0, pad), (0, 0)], constant_values=fill)
 
-        values = np.where(censored, np.minimum(x - 0.4, x / 2 - 0.8), np.nan_to_num(x))
-        counted = laid_out(np.ones((*x.shape[:2], 1)), 0)[:, 0].copy()
-        by_row = laid_out(np.tile(regimes[:, None], (len(x), 1, 1)), 0)[:, 0].copy()
-        return cls(laid_out(values * active, 0), laid_out(limits, np.nan), counted, by_row, x.shape)
+        return cls(
+            laid_out((within(x, sides) if start is None else start) * active),
+            laid_out(limits, np.nan),
+            laid_out(np.where(sides < 0, -1, 1).astype(np.int8), 1),
+            laid_out(x[..., :0] if ties is None else ties),
+            laid_out(np.ones((*x.shape[:2], 1)))[:, 0].copy(),
+            laid_out(np.tile(regimes[:, None], (len(x), 1, 1)))[:, 0].copy(),
+            x.shape,
+        )
 
     @property
     def state(self) -> np.ndarray:
@@ -76,6 +90,8 @@ class Field:
             _draw(
                 self.values,
                 self.limits,
+                self.signs,
+                self.ties,
                 self.counted,
                 *links,
                 rows.start,
@@ -89,6 +105,12 @@ class Field:
         for _ in range(count):
             for half in (segments[::2], segments[1::2]):
                 map_blocks(draw, list(zip(half, rng.spawn(len(half)), strict=True)))
+
+
+def within(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """A start: on the right side of each limit, and 0 at gaps."""
+    inside = sides * np.minimum(sides * x - 0.4, sides * x / 2 - 0.8)
+    return np.where(sides, inside, np.nan_to_num(x))
 
 
 @kernel
@@ -116,6 +138,8 @@ def _add_errors(
 def _draw(
     values: np.ndarray,
     limits: np.ndarray,
+    signs: np.ndarray,
+    ties: np.ndarray,
     counted: np.ndarray,
     edges: np.ndarray,
     sites: np.ndarray,
@@ -128,24 +152,30 @@ def _draw(
     normals: np.ndarray,
 ) -> None:
     """By inverting distribution functions, so that the draws move smoothly with the data."""
-    used = 0
+    used, half = 0, ties.shape[1]
     for row in range(first, end):
         for source in range(values.shape[1]):
             limit, now = limits[row, source], values[row, source]
             if np.isnan(limit):
                 continue
+            tie = ties[row, source] if source < half else 0.0
             precision = pull = 0.0
-            for k in range(edges[source], edges[source + 1]):
-                later = row + lags[k]
-                weight = counted[later] * weights[regimes[later], k]
-                precision += weight * weight
-                pull += weight * errors[later, sites[k]]
-            mean, sd = now - pull / precision, 1 / np.sqrt(precision)
+            for part in range(2 if tie else 1):
+                own, factor = source + part * half, tie if part else 1.0
+                for k in range(edges[own], edges[own + 1]):
+                    later = row + lags[k]
+                    weight = factor * counted[later] * weights[regimes[later], k]
+                    precision += weight * weight
+                    pull += weight * errors[later, sites[k]]
+            mean, sd = now - pull / precision, signs[row, source] / np.sqrt(precision)
             change = mean + sd * _next((now - mean) / sd, (limit - mean) / sd, normals[used]) - now
-            values[row, source], used = now + change, used + 1
-            for k in range(edges[source], edges[source + 1]):
-                later = row + lags[k]
-                errors[later, sites[k]] += counted[later] * weights[regimes[later], k] * change
+            used += 1
+            for part in range(2 if tie else 1):
+                own, moved = source + part * half, change * tie if part else change
+                values[row, own] += moved
+                for k in range(edges[own], edges[own + 1]):
+                    later = row + lags[k]
+                    errors[later, sites[k]] += counted[later] * weights[regimes[later], k] * moved
 
 
 @kernel

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.temporal.state_space import StateSpace
@@ -59,6 +60,11 @@ class Sets:
         later[order] = np.where(place[nearest] > place[order, None], nearest, -1)
         sets = cls.of(np.hstack([neighbors, later]), lags + _OVER_GAPS, min(lags, 2) + 1)
         return replace(sets, place=place)
+
+    def beside(self, other: "Sets") -> "Sets":
+        """With the other's sites after its own, and its members too."""
+        further = np.where(other.sources >= 0, other.sources + len(self.sources), -1)
+        return Sets(block_diag(self.sources + 1, further + 1) - 1, np.r_[self.lags, other.lags])
 
     def covariances(
         self, dynamics: StateSpace, law: SpatialLaw, sites: np.ndarray, tick: int

@@ -24,6 +24,11 @@ class Anomalies:
     active: np.ndarray
     aligned: bool = False  # whether a seed gives the same normals at each time, whatever the memory
 
+    @classmethod
+    def of(cls, process: Process) -> "Anomalies":
+        law = process.linear("forecast, impute or predict")
+        return cls(law.system, process.spatial, process.active)
+
     @property
     def dynamics(self) -> StateSpace:
         """Those of the sites' own series, of which the runs here are drawn."""

@@ -41,7 +41,9 @@ def calibrated(process: Anomalies, x: np.ndarray) -> Calibration:
 
     def work(fold: int) -> np.ndarray:
         hidden = np.isin(np.arange(x.shape[1]), sites[fold * size : (fold + 1) * size])
-        mean, variance, _ = smooth(process, np.where(hidden[:, None], np.nan, x), ticks, hidden, [])
+        mean, variance, *_ = smooth(
+            process, np.where(hidden[:, None], np.nan, x), ticks, hidden, []
+        )
         scored = hidden & ~np.isnan(x[..., 0])
         whole = np.broadcast_to(process.system.variance_at(ticks), variance.shape)
         parts = (mean - x[..., 0]) ** 2, variance, whole, scored

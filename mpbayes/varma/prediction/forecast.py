@@ -48,7 +48,8 @@ def forecast(
     if process.system.window and not observed[:, process.active].all():
         unknown = _through_gaps(process, observed, before, length)
         added = np.maximum(added, process.system.driven_variance(ticks) + unknown)
-    return expected, variance + added, draws
+    versions = [dynamics.response(each.copy(), length) for each in np.moveaxis(apart, -1, 0)]
+    return Moments(expected, variance + added, draws, np.stack(versions))
 
 
 def _through_gaps(

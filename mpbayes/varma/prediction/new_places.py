@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from mpbayes.data.space import Space
-from mpbayes.parts.domain import Times
+from mpbayes.parts.domain import EVERY, Times
 from mpbayes.parts.spatial import OnlyOwnSites, SpatialLaw, SpatialModel, by_law
 from mpbayes.parts.terms import combined
-from mpbayes.spatial.independent import Independent
+from mpbayes.spatial.independent import Independent, White
 from mpbayes.spatial.matern import Matern
 from mpbayes.spatial.neighbors import nearest
 from mpbayes.spatial.seasonal import Seasonal
@@ -21,7 +21,8 @@ from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.plan import spatial_law_of
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.calibration import Calibration, calibrated
-from mpbayes.varma.prediction.conditioning import Moments
+from mpbayes.varma.prediction.conditioning import Moments, smooth
+from mpbayes.varma.prediction.mixed import Second, others
 from mpbayes.varma.prediction.outlook import KrigedMargins
 from mpbayes.varma.prediction.places import Places
 from mpbayes.varma.prediction.site_covariates import described
@@ -34,14 +35,16 @@ class Interpolated:
 
     places: Places
     margins: KrigedMargins
-    x: np.ndarray  # the training data's anomalies, (member, time, site, version)
+    fields: list[np.ndarray]  # each one's anomalies in the data, (member, time, site, version)
     calibration: Calibration
+    process: Process
+    points: np.ndarray  # of the places
 
     @classmethod
     def of(
         cls,
         emulator: Emulator,
-        x: np.ndarray,
+        fields: list[np.ndarray],
         new: Space,
         covariates: Any,
         sites_of_any: np.ndarray,
@@ -59,14 +62,32 @@ class Interpolated:
         interpolated = Places.of(law, extended, sites, sound, places, rows)
         on_constant_neighbors(panel, law.active, new)
         process = Anomalies(law.system, spatial, emulator.process.active)
-        calibration = calibrated(process, x[panel.present.sum(axis=1).argmax()])
+        calibration = calibrated(process, fields[0][panel.present.sum(axis=1).argmax()])
         margins = KrigedMargins(emulator.chain, emulator.params, new, (sites, places))
-        return cls(interpolated, margins, x, calibration)
+        return cls(interpolated, margins, fields, calibration, emulator.process, places.points)
 
-    def during(self, member: int, ticks: np.ndarray) -> np.ndarray:
+    def during(self, member: int, ticks: np.ndarray, field: int = 0) -> np.ndarray:
         """(time, site, version), with NaN outside the data."""
-        inside = (ticks >= 0) & (ticks < self.x.shape[1])
-        return np.where(inside[:, None, None], self.x[member, ticks * inside], np.nan)
+        inside = (ticks >= 0) & (ticks < self.fields[field].shape[1])
+        return np.where(inside[:, None, None], self.fields[field][member, ticks * inside], np.nan)
+
+    def amounts(
+        self, member: int, ticks: np.ndarray, generators: list[np.random.Generator]
+    ) -> Second | None:
+        """Any second field at the places. All of its sites have the same parameters."""
+        if (field := self.process.amounts) is None:
+            return None
+        count, active = len(self.points), self.process.second.active
+        at = np.r_[np.arange(len(active)), np.full(count, active.argmax())]
+        dynamics, spatial = Anomalies.of(self.process.second).dynamics, field.spatial
+        spatial = spatial if spatial.links_sites else White(active)
+        process = Anomalies(dynamics.select(at), spatial.extended(self.points), active[at])
+        x = np.pad(
+            self.during(member, ticks, 1), [(0, 0), (0, count), (0, 0)], constant_values=np.nan
+        )
+        new = np.arange(len(at)) >= len(active)
+        found = smooth(process, x, ticks, new, others(generators)).select(EVERY, new)
+        return Second.of(found, field, at[new])
 
 
 def _regression(process: Process, times: Times) -> LinearLaw:
@@ -115,9 +136,9 @@ def linked(
     results = []
     for part, weights in zip(parts, _mixing(emulator, places, ticks), strict=True):
         x = part.during(member, ticks)
-        mean, variance, draws = part.places.conditioned(x, ticks, deepcopy(seeds), part.calibration)
-        errors = (draws - mean).reshape(len(generators), len(parts), *mean.shape)
-        results.append((mean, variance, mean + (errors * weights).sum(axis=1)))
+        own = part.places.conditioned(x, ticks, deepcopy(seeds), part.calibration)
+        errors = (own.draws - own.mean).reshape(len(generators), len(parts), *own.mean.shape)
+        results.append(own._replace(draws=own.mean + (errors * weights).sum(axis=1)))
     return results
 
 

@@ -20,6 +20,7 @@ class Origin:
 
     state: np.ndarray  # (member, entry, site, version), in units of σ; see `smooth` for versions
     observed: np.ndarray  # (member, time, site), for the last times that still matter
+    second: "Origin | None" = None  # that of any second field
 
     @classmethod
     def of(cls, process: Anomalies, last: Callable[[int], np.ndarray], end: int) -> "Origin":

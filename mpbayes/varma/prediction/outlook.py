@@ -20,6 +20,7 @@ from mpbayes.stepwise.variables import REAL
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.prediction.conditioning import Moments
 from mpbayes.varma.prediction.kriging import Kriged, Sites, krige
+from mpbayes.varma.prediction.mixed import Second, Warped
 
 _VERSIONS, _NODES = 32, 8  # of a new place's margin; and of the scores under each, for moments
 _VALUES_AT_ONCE = 5e6
@@ -35,13 +36,20 @@ class Outlook:
     quantiles: np.ndarray
 
     @classmethod
-    def of(cls, margin: MarginLaw, scores: Moments, times: Times, q: np.ndarray) -> "Outlook":
-        mean, variance, draws = scores
-        sd = np.sqrt(np.maximum(variance, 0))
-        quantiles = mean + sd * special.ndtri(q)[:, None, None]
-        for field in (*draws, *quantiles):
+    def of(
+        cls, margin: MarginLaw, scores: Moments, second: Second | None, times: Times, q: np.ndarray
+    ) -> "Outlook":
+        draws, (law,) = (
+            _draws(margin, scores, second, times),
+            _laws([margin], scores, second, times),
+        )
+        sd = np.sqrt(np.maximum(scores.variance, 0))
+        quantiles = scores.mean + sd * special.ndtri(q)[:, None, None]
+        for field in draws:
             field[:] = margin.from_normal(field, times)
-        return cls(*margin.moments(mean, sd, times), draws, quantiles)
+        for field in quantiles:
+            field[:] = law.from_normal(field, times)
+        return cls(*law.moments(scores.mean, sd, times), draws, quantiles)
 
     @classmethod
     def joined(
@@ -58,6 +66,20 @@ class Outlook:
             np.where(seen, values, a) for a in (self.mean, self.draws, self.quantiles)
         )
         return Outlook(mean, np.where(seen, 0, self.variance), draws, quantiles)
+
+
+def _draws(law: MarginLaw, scores: Moments, second: Second | None, times: Times) -> np.ndarray:
+    return second.draws(scores, law.limits(times)) if second else scores.draws
+
+
+def _laws(
+    laws: list[MarginLaw], scores: Moments, second: Second | None, times: Times
+) -> list[MarginLaw]:
+    """Those that take the first field's quantiles to the values'."""
+    if second is None:
+        return laws
+    warp = second.warp(scores, np.mean([law.limits(times) for law in laws[:2]], axis=0))
+    return [Warped(law, warp) for law in laws]
 
 
 class KrigedMargins:
@@ -89,19 +111,28 @@ class KrigedMargins:
         ]
 
     def outlook(
-        self, scores: Moments, times: Times, q: np.ndarray, generators: list[np.random.Generator]
+        self,
+        scores: Moments,
+        second: Second | None,
+        times: Times,
+        q: np.ndarray,
+        generators: list[np.random.Generator],
     ) -> Outlook:
         """Each draw has a margin of its own, from its generator."""
         if not self._fields:
-            return Outlook.of(self._laws[0], scores, times, q)
-        centre, variance, draws = scores
-        sd, (mean, variance) = np.sqrt(np.maximum(variance, 1e-24)), np.empty((2, *centre.shape))
+            return Outlook.of(self._laws[0], scores, second, times, q)
+        centre, draws = scores.mean, _draws(self._laws[0], scores, second, times)
+        sd, (mean, variance) = (
+            np.sqrt(np.maximum(scores.variance, 1e-24)),
+            np.empty((2, *centre.shape)),
+        )
         quantiles = np.empty((len(q), *centre.shape))
         for at in slices(len(centre), int(_VALUES_AT_ONCE / (_VERSIONS * centre.shape[1]))):
-            given = centre[at], sd[at], times.select(time=at)
-            mean[at], variance[at] = self._moments(*given)
-            for k, probability in enumerate(q):
-                quantiles[k, at] = self._quantile(special.ndtri(probability), *given)
+            when = times.select(time=at)
+            laws = _laws(self._laws, scores.select(at), second and second.select(at), when)
+            mean[at], variance[at] = _moments(laws, centre[at], sd[at], when)
+            for k, z in enumerate(special.ndtri(q)):
+                quantiles[k, at] = _quantile(laws, z, centre[at], sd[at], when)
         for rng, draw in zip(copy.deepcopy(generators), draws, strict=True):
             draw[:] = self._law([f.draw(rng) for f in self._fields]).from_normal(draw, times)
         return Outlook(mean, variance, draws, quantiles)
@@ -114,35 +145,39 @@ class KrigedMargins:
             params[parameter.name] = places.unflatten(_links(parameter)[1](values), *parameter.dims)
         return self._chain.margin_law(params, check=False)
 
-    def _moments(self, centre: np.ndarray, sd: np.ndarray, times: Times) -> tuple[np.ndarray, ...]:
-        """By the trapezoid rule in the score, whose nodes are dealt out among the versions."""
-        nodes = np.linspace(-5.6, 5.6, _VERSIONS * _NODES)
-        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-        usual, first, second = self._laws[0].from_normal(centre, times), 0.0, 0.0
-        for law, node, weight in zip(cycle(self._laws), nodes, weights, strict=False):
-            change = law.from_normal(centre + sd * node, times) - usual
-            first, second = first + weight * change, second + weight * change**2
-        return usual + first, np.maximum(second - first**2, 0)
 
-    def _quantile(self, z: float, centre: np.ndarray, sd: np.ndarray, times: Times) -> np.ndarray:
-        """The mixture's lies among the versions' own. It is bracketed, and then interpolated."""
-        ordered = np.sort([law.from_normal(centre + sd * z, times) for law in self._laws], axis=0)
+def _moments(
+    laws: list[MarginLaw], centre: np.ndarray, sd: np.ndarray, times: Times
+) -> tuple[np.ndarray, ...]:
+    """By the trapezoid rule in the score, whose nodes are dealt out among the versions."""
+    nodes = np.linspace(-5.6, 5.6, _VERSIONS * _NODES)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    usual, first, second = laws[0].from_normal(centre, times), 0.0, 0.0
+    for law, node, weight in zip(cycle(laws), nodes, weights, strict=False):
+        change = law.from_normal(centre + sd * node, times) - usual
+        first, second = first + weight * change, second + weight * change**2
+    return usual + first, np.maximum(second - first**2, 0)
 
-        def at(rank: np.ndarray) -> np.ndarray:
-            """The rank, its quantile, and how far the mixture's normal score of that is above z."""
-            value = np.take_along_axis(ordered, rank[None], axis=0)[0]
-            chances = [
-                special.ndtr((law.to_normal(value, times) - centre) / sd) for law in self._laws
-            ]
-            score = special.ndtri(np.clip(np.mean(chances, axis=0), 1e-300, 1 - 1e-16))
-            return np.array([rank, value, score - z])
 
-        low, high = (at(np.full(centre.shape, rank)) for rank in (0, _VERSIONS - 1))
-        while (high[0] - low[0] > 1).any():
-            middle = at(((low[0] + high[0]) // 2).astype(int))
-            low, high = np.where(middle[2] < 0, [middle, high], [low, middle])
-        share = np.clip(-low[2] / np.maximum(high[2] - low[2], 1e-300), 0, 1)
-        return low[1] + share * (high[1] - low[1])
+def _quantile(
+    laws: list[MarginLaw], z: float, centre: np.ndarray, sd: np.ndarray, times: Times
+) -> np.ndarray:
+    """The mixture's lies among the versions' own. It is bracketed, and then interpolated."""
+    ordered = np.sort([law.from_normal(centre + sd * z, times) for law in laws], axis=0)
+
+    def at(rank: np.ndarray) -> np.ndarray:
+        """The rank, its quantile, and how far the mixture's normal score of that is above z."""
+        value = np.take_along_axis(ordered, rank[None], axis=0)[0]
+        chances = [special.ndtr((law.to_normal(value, times) - centre) / sd) for law in laws]
+        score = special.ndtri(np.clip(np.mean(chances, axis=0), 1e-300, 1 - 1e-16))
+        return np.array([rank, value, score - z])
+
+    low, high = (at(np.full(centre.shape, rank)) for rank in (0, _VERSIONS - 1))
+    while (high[0] - low[0] > 1).any():
+        middle = at(((low[0] + high[0]) // 2).astype(int))
+        low, high = np.where(middle[2] < 0, [middle, high], [low, middle])
+    share = np.clip(-low[2] / np.maximum(high[2] - low[2], 1e-300), 0, 1)
+    return low[1] + share * (high[1] - low[1])
 
 
 def _even_normals(count: int) -> np.ndarray:

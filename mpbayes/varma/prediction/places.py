@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpbayes.parts.domain import Times
+from mpbayes.parts.domain import EVERY, Times
 from mpbayes.parts.dynamics import Dynamics
 from mpbayes.parts.spatial import SpatialLaw
 from mpbayes.parts.terms import combined
@@ -111,10 +111,9 @@ class Places:
         """The anomalies at the new places, given one member's (time, site, version)."""
         padded = self._padded(x)
         new = np.arange(padded.shape[1]) >= x.shape[1]
-        smoothed = smooth(self.process, padded, ticks, new, generators)
-        mean, variance, draws = (array[..., new] for array in smoothed)
-        factor = calibration.factor_of(variance / self._factor.dynamics.variance_at(ticks))
-        return mean, factor * variance, mean + np.sqrt(factor) * (draws - mean)
+        found = smooth(self.process, padded, ticks, new, generators).select(EVERY, new)
+        factor = calibration.factor_of(found.variance / self._factor.dynamics.variance_at(ticks))
+        return found.scaled(np.sqrt(factor), found.mean)
 
     def _padded(self, x: np.ndarray) -> np.ndarray:
         return np.pad(x, [(0, 0), (0, len(self._factor.sigma)), (0, 0)], constant_values=np.nan)
@@ -126,7 +125,10 @@ class Places:
 
         ``times`` has the covariates of the new places.
         """
-        centre, (mean, variance, draws) = np.array([f.mean for f in self._dynamics]), anomalies
+        centre, (mean, variance, draws, apart) = (
+            np.array([f.mean for f in self._dynamics]),
+            anomalies,
+        )
         count, padded = centre.shape[1], self._padded(x)
         sigma, terms = self._coordinates.dynamics(centre)[0], self._law.terms(times)
         basis = np.einsum("tk...,kj->tj...", terms, self._to_terms)
@@ -153,7 +155,8 @@ class Places:
             )
             draws[k] = combined(basis, parameters[0][:, k]) + season * series
         variance = season**2 * variance + combined(basis**2, variances)
-        return combined(basis, levels) + season * sigma * mean, variance, draws
+        mean = combined(basis, levels) + season * sigma * mean
+        return Moments(mean, variance, draws, season * sigma * apart)
 
     def _driven(self, x: np.ndarray, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance and the draws of the error that kriging the loadings leaves."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,13 @@ from mpbayes.parts.temporal import LinearSeries
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
 from mpbayes.varma.censoring.density import completions
+from mpbayes.varma.censoring.latent import Latent
 from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.emulator import Emulator, times_at
 from mpbayes.varma.prediction.anomalies import Anomalies
 from mpbayes.varma.prediction.conditioning import Moments, smooth
 from mpbayes.varma.prediction.forecast import forecast
+from mpbayes.varma.prediction.mixed import Second, others
 from mpbayes.varma.prediction.new_places import Interpolated, linked
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.outlook import Outlook
@@ -62,20 +65,26 @@ class Predictor:
         return np.array(_USUAL_QUANTILES if self.emulator.chain.has_margin.any() else [])
 
     @cached_property
-    def _process(self) -> Anomalies:
+    def _fields(self) -> list[Anomalies]:
+        """The first, and any second."""
         process = self.emulator.process
-        return Anomalies(self._law.system, process.spatial, process.active)
+        return list(map(Anomalies.of, [process, process.second] if process.amounts else [process]))
 
     def origin(self) -> Origin:
-        process, (values, times) = self._process, self.emulator.training("forecast")
+        fields, (values, times) = self._fields, self.emulator.training("forecast")
+        # Earlier values still tell of the censored ones among the last.
+        least = max(field.reach for field in fields) * self.emulator.process.margin.censors
 
-        def last(count: int) -> np.ndarray:
-            # Earlier values still tell of the censored ones among these.
-            span = slice(-max(count, process.reach * self.emulator.process.margin.censors), None)
-            recent = gathered(values[:, span], "The last steps of the data")
-            return self._anomalies(recent, times.select(time=span))[:, -count:]
+        @cache
+        def recent(count: int) -> list[np.ndarray]:
+            own = gathered(values[:, -count:], "The last steps of the data")
+            return self._anomalies(own, times.select(time=slice(-count, None)))
 
-        return Origin.of(process, last, len(times.ticks))
+        def of(k: int) -> Origin:
+            end = len(times.ticks)
+            return Origin.of(fields[k], lambda n: recent(max(n, least))[k][:, -n:], end)
+
+        return replace(of(0), second=of(1) if len(fields) > 1 else None)
 
     def forecast(self, origin: Origin, count: int) -> xr.Dataset:
         layout = self.emulator.layout
@@ -84,26 +93,31 @@ class Predictor:
         ticks = layout.time.size + np.arange(count)
         times = times_at(layout, self.covariates, ticks, layout.members)
         warn_of_extrapolation(self.emulator, times)
+        origins = [origin, origin.second] if origin.second else [origin]
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
-            moments = forecast(
-                self._process, origin.state[m], origin.observed[m], ticks, generators
-            )
+            moments = [
+                forecast(field, own.state[m], own.observed[m], ticks, rngs)
+                for (field, rngs), own in zip(self._each(generators), origins, strict=True)
+            ]
             return self._outlook(moments, times.select(m))
 
         return self._dataset(layout, ticks, member, self.seed)
 
     def impute(self) -> xr.Dataset:
-        process, panel = self._process, self.emulator.data("impute").loaded("impute")
+        panel = self.emulator.data("impute").loaded("impute")
         layout, ticks = panel.layout, panel.ticks
         self._check_size(layout, len(ticks), "members")
-        x = self._anomalies(panel.values, self.emulator.training("impute")[1])
+        known = self._anomalies(panel.values, self.emulator.training("impute")[1])
         times = times_at(layout, self.covariates, ticks, layout.members, needed=False)
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:
-            moments = smooth(process, x[m], ticks, process.active, generators)
-            gaps = np.where(np.isnan(panel.values[m]), moments[0], np.nan), *moments[1:]
-            return self._outlook(gaps, times.select(m)).keeping(panel.values[m])
+            first, *second = (
+                smooth(field, x[m], ticks, field.active, rngs)
+                for (field, rngs), x in zip(self._each(generators), known, strict=True)
+            )
+            gaps = first._replace(mean=np.where(np.isnan(panel.values[m]), first.mean, np.nan))
+            return self._outlook([gaps, *second], times.select(m)).keeping(panel.values[m])
 
         return self._dataset(layout, ticks, member, self.seed)
 
@@ -120,12 +134,13 @@ class Predictor:
             raise ValueError(
                 "The fit has covariates that vary by site. Pass `covariates` at the new places."
             )
-        given, x = emulator.others(covariates, layout=layout), self._anomalies(panel.values, fitted)
+        given = emulator.others(covariates, layout=layout)
+        fields = self._anomalies(panel.values, fitted)
         anywhere = emulator.process.active.reshape(-1, old.space.single.size).any(axis=0)
-        parts = [
-            Interpolated.of(own, x[:, :, old.space.sites_of(name)], new, site_covariates, anywhere)
-            for name, own in emulator.by_variable.items()
-        ]
+        parts = []
+        for name, own in emulator.by_variable.items():
+            known = [x[:, :, old.space.sites_of(name)] for x in fields]
+            parts.append(Interpolated.of(own, known, new, site_covariates, anywhere))
 
         # Data further away than the process remembers are left out; `time` may go beyond them.
         reach = max(part.places.process.reach for part in parts)
@@ -151,37 +166,37 @@ class Predictor:
                 scores = parts[k].places.scores(
                     anomalies, parts[k].during(m, span), when, parameters[k]
                 )
-                wanted = scores[0][at], scores[1][at], scores[2][:, at]
-                margins, when = parts[k].margins, when.select(time=at)
-                outlooks.append(margins.outlook(wanted, when, self._q, for_parameters[k]))
+                second = parts[k].amounts(m, span, generators)
+                wanted = scores.select(at), second and second.select(at), when.select(time=at)
+                outlooks.append(parts[k].margins.outlook(*wanted, self._q, for_parameters[k]))
             return Outlook.joined(outlooks, np.concatenate, -1)
 
         return self._dataset(layout, ticks, member, for_members)
 
-    def _anomalies(self, values: np.ndarray, times: Times) -> np.ndarray:
-        """Of (member, time, site) values, with a last axis for versions of the censored ones."""
-        process, (x, censored) = self._process, self.emulator.process.anomalies(values, times)
-        if not censored.any():
-            return x[..., None]
-        count = int(np.clip(_VERSION_VALUES // x.size, _FEWEST_VERSIONS, _MOST_VERSIONS))
-        require_memory(32.0 * count * x.size, "Drawing the zeros' scores", "Fit a shorter period.")
-        driven = self.emulator.process.driven(x, censored, times)
-        return driven[..., None] + completions(
-            process.dynamics,
-            process.spatial,
-            x - driven,
-            censored,
-            times.ticks,
-            process.active,
-            count,
-        )
+    def _each(
+        self, generators: list[np.random.Generator]
+    ) -> list[tuple[Anomalies, list[np.random.Generator]]]:
+        return [(f, others(generators) if k else generators) for k, f in enumerate(self._fields)]
 
-    def _outlook(self, anomalies: Moments, times: Times) -> Outlook:
-        level, sd = self._law.mean(times), self._law.scale(times)
-        mean, variance, draws = (np.where(self._law.active, part, 0) for part in anomalies)
+    def _anomalies(self, values: np.ndarray, times: Times) -> list[np.ndarray]:
+        """Each field's, for (member, time, site) values, with a last axis for their versions."""
+        process = self.emulator.process
+        latent = Latent.of(process, values, times)
+        if not (latent.sides.any() or process.amounts):
+            return [(latent.x + latent.driven)[..., None]]
+        count = int(np.clip(_VERSION_VALUES // values.size, _FEWEST_VERSIONS, _MOST_VERSIONS))
+        needed = 40.0 * count * values.size * len(self._fields)
+        require_memory(needed, "Drawing the zeros' scores", "Fit a shorter period.")
+        own, *second = completions(process, latent, times.ticks, count)
+        return [own + np.expand_dims(latent.driven, -1), *second]
+
+    def _outlook(self, fields: list[Moments], times: Times) -> Outlook:
+        level, sd, process = self._law.mean(times), self._law.scale(times), self.emulator.process
+        mean, variance, draws, apart = (np.where(self._law.active, part, 0) for part in fields[0])
         variance = np.where(np.isnan(level), np.nan, sd**2 * variance)
-        scores = level + sd * mean, variance, level + sd * draws
-        return Outlook.of(self.emulator.process.margin, scores, times, self._q)
+        scores = Moments(level + sd * mean, variance, level + sd * draws, sd * apart)
+        second = Second.of(fields[1], process.amounts) if process.amounts else None
+        return Outlook.of(process.margin, scores, second, times, self._q)
 
     def _check_size(self, layout: Layout, length: int, what: str, more: int = 0) -> None:
         copies = (whole_number("draws", self.draws, 0) + 2 + len(self._q)) * (

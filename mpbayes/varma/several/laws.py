@@ -9,9 +9,9 @@ import xarray as xr
 
 from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.dynamics import Dynamics, Noise
-from mpbayes.parts.margin import MarginLaw
+from mpbayes.parts.margin import AmountField, MarginLaw
 from mpbayes.parts.parameters import Parameter
-from mpbayes.parts.spatial import SpatialLaw, SpatialModel
+from mpbayes.parts.spatial import GaussianLaw, SpatialLaw, SpatialModel
 from mpbayes.parts.temporal import LinearSeries
 from mpbayes.stepwise.step import Step
 from mpbayes.temporal.coupled.coupling import joined
@@ -39,6 +39,12 @@ class Margins(MarginLaw):
         self._parts = _placed(laws)
         self.active = np.concatenate([law.active for law in laws])
         self.censors = any(law.censors for law in laws)
+        if fields := [(law.amounts, at) for law, at in self._parts if law.amounts]:
+            weights, phi = np.ones(len(self.active)), np.zeros(len(self.active))
+            for field, at in fields:
+                weights[at], phi[at] = field.weights, field.phi
+            blocks = _Blocks(weights < 1, [(field.spatial, at) for field, at in fields])
+            self.amounts = AmountField(weights, phi, blocks)
 
     def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:
         return self._each("to_normal", values, times)
@@ -70,6 +76,43 @@ class Margins(MarginLaw):
             getattr(law, method)(values[:, at], times.select(site=at)) for law, at in self._parts
         ]
         return np.concatenate(found, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Blocks(GaussianLaw):
+    """Normal laws that are independent of each other, each at its own sites."""
+
+    has_density: np.ndarray
+    parts: list[tuple[SpatialLaw, slice]]
+
+    def logpdf(self, innovations: np.ndarray) -> float:
+        return sum(law.logpdf(innovations[:, at]) for law, at in self.parts)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        fields = np.zeros((count, len(self.has_density)))
+        for law, at in self.parts:
+            fields[:, at] = law.draw(rng, count)
+        return fields
+
+    def correlation(self, sites: np.ndarray) -> np.ndarray:
+        matrix = np.eye(len(sites))
+        for law, at in self.parts:
+            if (own := _within(sites, at)).sum() > 1:
+                matrix[np.ix_(own, own)] = law.correlation(sites[own] - at.start)
+        return matrix
+
+    def related(self, sites: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+        if any(_within(among, at).sum() < count for _, at in self.parts):
+            return super().related(sites, among, count)
+        found = np.tile(among[:count], (len(sites), 1))
+        for law, at in self.parts:
+            own, others = _within(sites, at), among[_within(among, at)] - at.start
+            found[own] = at.start + law.related(sites[own] - at.start, others, count)
+        return found
+
+
+def _within(sites: np.ndarray, at: slice) -> np.ndarray:
+    return (sites >= at.start) & (sites < at.stop)
 
 
 class SideBySide(LinearSeries):

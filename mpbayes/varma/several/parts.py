@@ -87,6 +87,10 @@ class MarginByVariable(_ByVariable, MarginModel):
 
 
 class TemporalByVariable(_ByVariable, TemporalModel):
+    @property
+    def links_sites(self) -> bool:
+        return any(self.parts[name].links_sites for name in self.scored)
+
     def law(self, domain: Domain, params: xr.Dataset) -> SideBySide:
         laws = (self._law(domain, params, name) for name in domain.space.variables)
         return SideBySide.of([linear(law, "be joined with other variables'") for law in laws])
