@@ -8,9 +8,11 @@ from scipy import stats
 
 import mpbayes as mp
 from mpbayes import extend
+from mpbayes.parts.margin import Unchanged
 from mpbayes.spatial.dense import DenseLaw
 from mpbayes.varma.censoring import density
-from mpbayes.varma.censoring.sets import Sets
+from mpbayes.varma.censoring.latent import Latent
+from mpbayes.varma.process import Process
 
 RAIN = mp.DiagonalVARMA(
     mp.ARMA(p=1), mp.Matern(kappa=0.5), margin=mp.Margin("gamma", zeros=True, pool=None)
@@ -48,15 +50,20 @@ def test_the_dependence_survives_zeros_and_gaps(rain):
 
 
 MATRIX = np.array([[1, 0.8, 0.6], [0.8, 1, 0.7], [0.6, 0.7, 1]])
-WHITE = extend.StateSpace(np.zeros((3, 0)), np.zeros((3, 0)))
+ALL = np.ones(3, bool)
+WHITE = Process(
+    Unchanged(ALL),
+    extend.LinearLaw.standard(extend.StateSpace(np.zeros((3, 0)), np.zeros((3, 0))), ALL),
+    DenseLaw(ALL, MATRIX),
+)
 
 
 @pytest.mark.parametrize("dry", [[], [1], [0, 2], [0, 1, 2]])
 def test_the_density_is_close_to_the_integral(dry):
     x, censored = np.array([0.4, 0.9, 0.2]), np.isin(np.arange(3), dry)
-    law, wet = DenseLaw(np.ones(3, bool), MATRIX), ~censored
-    sets, field = Sets.under(WHITE, law, law.has_density), (x[None, None], censored[None, None])
-    found = density.log_densities(WHITE, law, sets, *field, np.ones((1, 1, 3), bool), np.arange(1))
+    wet = ~censored
+    latent = Latent(x[None, None], censored[None, None].astype(np.int8))
+    found = density.log_densities(WHITE, latent, np.ones((1, 1, 3), bool), np.arange(1))
     inner = MATRIX[np.ix_(wet, wet)]
     exact = stats.multivariate_normal.logpdf(x[wet], cov=inner) if wet.any() else 0
     if dry:
@@ -79,10 +86,8 @@ def test_without_zeros_the_density_is_the_exact_one(rain):
 
 def test_draws_of_censored_values_have_their_distribution():
     x, censored = np.tile([0.3, -0.2, 0.5], (1, 300, 1)), np.tile([True, True, False], (1, 300, 1))
-    law = DenseLaw(np.ones(3, bool), MATRIX)
-    drawn = density.completions(
-        WHITE, law, x, censored, np.arange(x.shape[1]), law.has_density, 30
-    )[0, :, :2]
+    latent = Latent(x, censored.astype(np.int8))
+    drawn = density.completions(WHITE, latent, np.arange(x.shape[1]), 30)[0][0, :, :2]
     left = MATRIX[:2, :2] - np.outer(MATRIX[2, :2], MATRIX[2, :2])
     free = np.random.default_rng(0).multivariate_normal(0.5 * MATRIX[2, :2], left, 400_000)
     kept = free[(free < [0.3, -0.2]).all(axis=1)]
