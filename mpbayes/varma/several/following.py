@@ -1,6 +1,7 @@
 """The process of one variable that follows the others' past, and so cannot be drawn alone."""
 
 from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +26,8 @@ class Following(Process):
         return self.whole.block_length
 
     def run(
-        self,
-        rng: np.random.Generator,
-        times: Times,
-        out: np.ndarray,
-        state: np.ndarray | None = None,
-    ) -> np.ndarray:
+        self, rng: np.random.Generator, times: Times, out: np.ndarray, state: Any = None
+    ) -> Any:
         values = np.empty((len(out), len(self.whole.active)))
         if times.table.shape[-1] > 1:  # the others' covariates do not reach this variable
             times = replace(times, table=np.tile(times.table, values.shape[1] // out.shape[1]))

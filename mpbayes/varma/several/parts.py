@@ -90,6 +90,10 @@ class MarginByVariable(_ByVariable, MarginModel):
 
 
 class TemporalByVariable(_ByVariable, TemporalModel):
+    @property
+    def links_sites(self) -> bool:
+        return any(self.parts[name].links_sites for name in self.scored)
+
     def parameters(self, domain: Domain) -> list[Parameter]:
         return super().parameters(domain) + Lags.of(self.parts, domain).parameters
 
