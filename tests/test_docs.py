@@ -57,6 +57,7 @@ RESULTS = {
     ),
     "prediction": lambda fit, **_: fit.impute().expected.notnull().all(),
     "generate-weather": lambda runs, **_: set(runs) == {"pr", "wind"} and runs.pr.min() == 0,
+    "seasons": lambda hourly, **_: dict(hourly.harmonics)["day"] == 2,
     "posteriors": lambda tree, prior, **_: (
         abs(tree.posterior["rate"].mean() - 2) < 0.2 < 1 < prior.prior["rate"].std()
     ),

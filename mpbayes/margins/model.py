@@ -67,7 +67,7 @@ class Margin(MarginModel):
     amount_weight
         With ``zeros``, one field says where it is wet, and the amounts follow it with this weight
         and a second field otherwise. 1 is one field for both. "auto" learns it from pairs of
-        days, and keeps 1 unless the weight is plainly below 0.9.
+        days, and keeps 1 unless the weight is below 0.9, and plainly below 1.
 
     Examples
     --------

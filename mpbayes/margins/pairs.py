@@ -5,25 +5,31 @@ rise with the wetness beside them, and the second field's correlation is what th
 that of two wet days. `mixture` has the notation.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special, stats
 
 from mpbayes.margins.mixture import both_above, log_density, mean_above, mixture_at
+from mpbayes.stepwise.compat import cached_property
 
 _TIMES = 64  # at which the model's moments are taken
 _FEWEST_DAYS = 30  # of each kind, for a pair
-_HIGHEST_WEIGHT, _SURE = 0.9, 2.5  # one field is kept unless the weight is so many errors below
+_LAGS, _ANGLES = 3, 24
+_HIGHEST_WEIGHT, _SURE = 0.9, 3  # one field is kept above that, or within so many errors of 1
 _BLOCK = 10  # rows, beyond which errors are taken to be independent
 _HIGHEST_CORRELATION = 0.98
 
 
 @dataclass(frozen=True)
 class Days:
-    """(row, column) arrays, with NaN at gaps. Seasons and covariates are allowed for in both."""
+    """(row, site) arrays, with NaN at gaps. Seasons and covariates are allowed for in both.
 
-    chances: np.ndarray  # of a wet day
+    What is derived has columns for the sites, and again for each of the next few rows.
+    """
+
+    own_chances: np.ndarray  # of a wet day
     wet_scores: np.ndarray  # normal scores of the amounts' ranks; NaN on dry days too
 
     @classmethod
@@ -38,30 +44,37 @@ class Days:
             scores[wet, site] = special.ndtri(stats.rankdata(rest.round(9)) / (len(rest) + 1))
         return cls(chances, scores)
 
-    def with_next(self) -> "Days":
-        """Each column again, one row later."""
-        arrays = (self.chances, self.wet_scores)
-        return Days(*(np.hstack([array[:-1], array[1:]]) for array in arrays))
+    @cached_property
+    def chances(self) -> np.ndarray:
+        return _with_later(self.own_chances)
 
-    @property
+    @cached_property
     def seen(self) -> np.ndarray:
         return 1.0 * ~np.isnan(self.chances)
 
-    @property
+    @cached_property
     def wet(self) -> np.ndarray:
-        return 1.0 * ~np.isnan(self.wet_scores)
+        return _with_later(1.0 * ~np.isnan(self.wet_scores))
 
-    @property
+    @cached_property
     def surprises(self) -> np.ndarray:
         return np.nan_to_num(self.wet - self.chances)
 
     def mixtures(self, weight: float) -> tuple[np.ndarray, np.ndarray]:
         """Those of wet days, and the same less their means. Both are 0 on other days."""
-        wet, found = self.wet > 0, np.zeros((2, *self.chances.shape))
-        limits = -special.ndtri(self.chances[wet])
-        found[0][wet] = mixture_at(self.wet_scores[wet], limits, weight)
+        wet, found = ~np.isnan(self.wet_scores), np.zeros((2, *self.wet_scores.shape))
+        scores, chances = self.wet_scores[wet], self.own_chances[wet]
+        limits = -special.ndtri(chances)
+        if weight < 1:
+            found[0][wet] = mixture_at(scores, limits, weight)
+        else:
+            found[0][wet] = -special.ndtri(chances * special.ndtr(-scores))
         found[1][wet] = found[0][wet] - weight * mean_above(limits)
-        return found[0], found[1]
+        return _with_later(found[0]), _with_later(found[1])
+
+
+def _with_later(array: np.ndarray) -> np.ndarray:
+    return np.hstack([array[lag : len(array) - _LAGS + lag] for lag in range(_LAGS + 1)])
 
 
 @dataclass(frozen=True)
@@ -80,16 +93,15 @@ class Pairs:
         """Without those that have too few days together."""
         seen, wet = days.seen, days.wet
         counts = [(each.T @ each)[first, second] for each in (wet, seen - wet)]
-        rows = np.flatnonzero(seen.any(axis=1))
-        rows = rows[np.argsort(np.nanmean(days.chances[rows], axis=1).round(9), kind="stable")]
-        rows = rows[((np.arange(_TIMES) + 0.5) / _TIMES * len(rows)).astype(int)]
+        rows = typical_rows(-days.chances, np.flatnonzero(seen.any(axis=1)), _TIMES)
         shares = seen[rows][:, first] * seen[rows][:, second]
         kept = (np.min(counts, axis=0) >= _FEWEST_DAYS) & shares.any(axis=0)
         first, second, shares = first[kept], second[kept], shares[:, kept] / shares[:, kept].sum(0)
         limits = np.nan_to_num(-special.ndtri(days.chances[rows]))
         a, b = limits[:, first], limits[:, second]
-        sums, counts = ((each.T @ each)[first, second] for each in (days.surprises, seen))
-        rho = _tetrachoric(sums / counts, a, b, shares)
+        squares = (days.surprises**2).T @ seen
+        observed = (days.surprises.T @ days.surprises)[first, second]
+        rho = tetrachoric(observed / np.sqrt((squares * squares.T)[first, second]), a, b, shares)
         # Rosenbaum's moments of a bivariate normal above two limits.
         rest, both = np.sqrt(1 - rho**2), both_above(a, b, rho)
         at_a = np.exp(log_density(a)) * special.ndtr((rho * a - b) / rest)
@@ -141,14 +153,15 @@ def estimate(
     days: Days, distances: np.ndarray, alphas: np.ndarray, weight: float | None
 ) -> Estimates:
     """``distances`` is (site, site), and ``alphas`` are those to choose from."""
-    days, sites = days.with_next(), np.arange(len(distances))
-    in_time = Pairs.of(days, sites, sites + len(sites))
+    sites = np.arange(len(distances))
+    in_time = Pairs.of(days, np.tile(sites, _LAGS), len(sites) + np.arange(_LAGS * len(sites)))
     in_space = Pairs.of(days, *np.triu_indices(len(sites), 1))
     weight = _weight(days, [in_time, in_space]) if weight is None else weight
     if weight == 1:
         return Estimates()
     mixtures = days.mixtures(weight)[0]
     found, counts = in_time.correlations(mixtures, weight)
+    counts = counts * (in_time.second < 2 * len(sites))  # one step apart
     phi = np.clip(found @ counts / max(counts.sum(), 1), 0, _HIGHEST_CORRELATION)
     found, counts = in_space.correlations(mixtures, weight)
     curves = np.exp(-np.outer(alphas, distances[in_space.first, in_space.second]))
@@ -160,29 +173,42 @@ def estimate(
 
 def _weight(days: Days, kinds: list[Pairs]) -> float:
     """The lower of those in time and in space: the second field can only add dependence."""
-    centred = days.mixtures(_HIGHEST_WEIGHT)[1]
-    found = np.array([pairs.weight(centred) for pairs in kinds])
-    bounds = found @ [1, _SURE]
-    if bounds.min() >= _HIGHEST_WEIGHT:
+    centred = days.mixtures(1)[1]
+    bounds = np.array([pairs.weight(centred) for pairs in kinds]) @ [1, _SURE]
+    pairs = kinds[bounds.argmin()]
+    if bounds.min() >= 1:
         return 1.0
-    pairs, weight = kinds[bounds.argmin()], (_HIGHEST_WEIGHT + found[bounds.argmin(), 0]) / 2
+    if (weight := pairs.weight(days.mixtures(_HIGHEST_WEIGHT)[1])[0]) >= _HIGHEST_WEIGHT:
+        return 1.0
+    weight = (weight + _HIGHEST_WEIGHT) / 2
     for _ in range(3):  # the mixtures depend on the weight, and whole steps would overshoot
         weight = np.clip(weight, 0, _HIGHEST_WEIGHT)
         weight += 2 / 3 * (pairs.weight(days.mixtures(weight)[1])[0] - weight)
     return float(np.clip(weight, 0, _HIGHEST_WEIGHT))
 
 
-def _tetrachoric(
-    covariance: np.ndarray, a: np.ndarray, b: np.ndarray, shares: np.ndarray
+def tetrachoric(
+    observed: np.ndarray, a: np.ndarray, b: np.ndarray, shares: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """(pair,): the correlation that gives wet days this covariance, at (time, pair) limits."""
-    low, high = np.full((2, len(covariance)), [[-1.0], [1.0]]) * np.arcsin(0.995)
-    wanted = covariance + (shares * special.ndtr(-a) * special.ndtr(-b)).sum(axis=0)
-    for _ in range(12):
-        middle = (low + high) / 2
-        under = (shares * both_above(a, b, np.sin(middle))).sum(axis=0) < wanted
-        low, high = np.where(under, [middle, high], [low, middle])
-    return np.sin((low + high) / 2)
+    """The correlation of two normals, from that of their passing (time, …) limits.
+
+    Sheppard's integral is summed from 0 until it reaches what is ``observed``.
+    """
+    variances = ((shares * special.ndtr(x) * special.ndtr(-x)).sum(axis=0) for x in (a, b))
+    left = np.abs(observed) * np.sqrt(math.prod(variances))
+    step, squares, product = np.pi / 2 / _ANGLES, (a * a + b * b) / 2, a * b * np.sign(observed)
+    angle = np.zeros(left.shape)
+    for sine in np.sin(step * (np.arange(_ANGLES) + 0.5)):
+        height = (shares * np.exp((product * sine - squares) / (1 - sine**2))).sum(axis=0)
+        area = np.maximum(height * step / (2 * np.pi), 1e-30)
+        angle, left = angle + step * np.clip(left / area, 0, 1), left - area
+    return np.sign(observed) * np.minimum(np.sin(angle), 0.999)
+
+
+def typical_rows(limits: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """Some of ``rows``, evenly from the wettest time of year to the driest."""
+    rows = rows[np.argsort(np.nanmean(limits[rows], axis=1).round(9), kind="stable")]
+    return rows[((np.arange(count) + 0.5) / count * len(rows)).astype(int)]
 
 
 def _logistic(terms: np.ndarray, wet: np.ndarray) -> np.ndarray:

@@ -3,29 +3,29 @@
 Each value is regressed on its set, the censored ones are drawn from those regressions, and both
 are repeated. The regressions are freer than the temporal and spatial parts that are then fitted to
 the completed scores. So those need know nothing of censoring, and a refit repeats no other stage.
-With a second field for the amounts, a wet day's score is censored too: it lies above the limit.
+
+With a second field for the amounts, a wet day's score is censored too: it lies above the limit. So
+little is then known of each that EM would wander, and the regressions come from pairs of values.
 """
 
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from mpbayes.compute.memo import Memo
-from mpbayes.compute.threads import map_blocks, slices
 from mpbayes.data.space import Space
 from mpbayes.parts.domain import Seasons
 from mpbayes.spatial.neighbors import conditioning_sets, site_sets
 from mpbayes.varma.censoring.gibbs import Field
 from mpbayes.varma.censoring.latent import ABOVE, AT_MOST
+from mpbayes.varma.censoring.regressions import by_least_squares, by_pairs
 from mpbayes.varma.censoring.sets import Sets
 
-_ROUNDS, _FURTHER_ROUNDS, _SWEEPS = 30, 60, 2
+_ROUNDS, _SWEEPS, _SWEEPS_BY_PAIRS = 30, 2, 40
 _MOST_NEIGHBORS, _MOST_COMPARED = 15, 3000
-_BLOCK_VALUES = 1_000_000
 _VALUES_A_WEIGHT = 10  # that are not censored
 _ENOUGH_ALONE = 60  # such values at a site in a season; with fewer it borrows from those beside it
-_LEAST_NOISE, _RIDGE = 1e-3, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +88,36 @@ class Completer:
         informs[chain.counted > 0] &= kept.reshape(-1, 1)
         informs = np.ascontiguousarray(informs.T)
         mixed = (sides == ABOVE).any(axis=(0, 1))
-        for _ in range(_ROUNDS // 3 if mixed.any() else _ROUNDS):
-            chain.sweep(sets, _regressions(sets, chain, informs, borrows), rng, _SWEEPS)
-        if mixed.any():  # that was a start, from one field
-            chain = Field.of(limits, sides, active, own_lags, seasons.of(ticks), chain.state)
-            for _ in range(_FURTHER_ROUNDS):
-                chain.sweep(sets, _regressions(sets, chain, informs, borrows, mixed), rng, _SWEEPS)
+        for _ in range(_ROUNDS * (limited & ~mixed & active).any()):
+            chain.sweep(sets, by_least_squares(sets, chain, informs, borrows), rng, _SWEEPS)
+        if mixed.any():
+            series = np.where(mixed, (sides == ABOVE) - special.ndtr(-limits), start := chain.state)
+            series[np.isnan(scores)] = np.nan
+            start[..., mixed] = _in_order(*(a[..., mixed] for a in (series, limits, sides)), rng)
+            chain = Field.of(limits, sides, active, own_lags, seasons.of(ticks), start)
+            series[~kept] = np.nan
+            weights = by_pairs(
+                sets, series, np.where(mixed, limits, np.nan), seasons.of(ticks), borrows
+            )
+            chain.sweep(sets, weights, rng, _SWEEPS_BY_PAIRS)
         return chain.state
+
+
+def _in_order(
+    surprises: np.ndarray, limits: np.ndarray, sides: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A start that lies further from the limits where all sites agree. That is slowest to mix."""
+    level = np.nan_to_num(surprises).mean(axis=-1)
+    level = ndimage.convolve1d(level, [0.2, 1, 0.2]) + 0.1 * rng.standard_normal(level.shape)
+    order, start = np.argsort(level.ravel()), np.zeros(sides.shape)
+    for side in (AT_MOST, ABOVE):
+        at, places = sides == side, np.empty((level.size, sides.shape[-1]))
+        counts = at.reshape(places.shape)[order[::side]].cumsum(axis=0)
+        places[order[::side]] = counts / (counts[-1] + 1)
+        start[at] = side * special.ndtri(
+            places.reshape(at.shape)[at] * special.ndtr(side * limits[at])
+        )
+    return start
 
 
 def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int) -> np.ndarray:
@@ -119,49 +142,3 @@ def _neighbors(space: Space, scores: np.ndarray, active: np.ndarray, count: int)
         earlier[np.take_along_axis(strength, earlier, axis=1) < 0] = -1
     neighbors[sites] = np.where(earlier >= 0, sites[earlier], -1)
     return neighbors
-
-
-def _regressions(
-    sets: Sets,
-    chain: Field,
-    informs: np.ndarray,
-    borrows: np.ndarray,
-    standard: np.ndarray | None = None,
-) -> np.ndarray:
-    """Weights for `Field.sweep`, by least squares on the rows that ``informs`` marks by site.
-
-    ``borrows`` (regime, regime) marks those whose rows each regime is fitted to. The sites
-    marked ``standard`` are given the variance 1, of which their limits alone say little.
-    """
-    (sites, size), pad, length = sets.sources.shape, int(sets.lags.max()), len(chain.values)
-    by_site = np.vstack([chain.values.T, np.zeros(length)])  # the last row stands for none
-    weights = np.empty((len(borrows), sites, size))
-    edges = [0, *(np.flatnonzero(np.diff(chain.regimes[pad:])) + 1), length - pad]
-
-    def work(block: slice) -> None:
-        rows = np.empty((block.stop - block.start, size, length - pad))
-        for lag in range(pad + 1):
-            own = np.flatnonzero(sets.lags == lag)
-            rows[:, own] = by_site[sets.sources[block][:, own], pad - lag : length - lag]
-        used = informs[block, pad:]
-        rows *= used[:, None]
-        sums, counts = (
-            np.zeros((len(borrows), len(rows), size, size)),
-            np.zeros((len(borrows), len(rows))),
-        )
-        for at in map(slice, edges, edges[1:]):
-            sums[chain.regimes[pad + at.start]] += rows[..., at] @ rows[..., at].mT
-            counts[chain.regimes[pad + at.start]] += used[:, at].sum(axis=1)
-        sums = np.tensordot(borrows, sums, 1)
-        if standard is not None:
-            variances = np.einsum("rsii->rsi", sums) / np.maximum(borrows @ counts, 1)[..., None]
-            sds = np.sqrt(np.where(standard[sets.sources[block]] & (variances > 0), variances, 1))
-            sums /= sds[..., None] * sds[..., None, :]
-        root = np.linalg.cholesky(sums + _RIDGE * np.eye(size))
-        count = np.maximum(borrows @ counts - (sets.sources[block] >= 0).sum(axis=1), 1)
-        sd = np.maximum(root[..., -1, -1] / np.sqrt(count + 1), _LEAST_NOISE)[..., None]
-        slopes = np.linalg.solve(root[..., :-1, :-1].mT, root[..., -1, :-1, None])[..., 0]
-        weights[:, block] = np.concatenate([-slopes, np.ones(sd.shape)], axis=-1) / sd
-
-    map_blocks(work, slices(sites, _BLOCK_VALUES // (size * length)))
-    return weights

@@ -1,0 +1,120 @@
+"""Each value's regression on its set, as (regime, site, member) weights for `Field.sweep`.
+
+``borrows`` (regime, regime) marks those whose rows each regime is fitted to.
+"""
+
+import numpy as np
+from scipy import special
+
+from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.margins.mixture import log_density
+from mpbayes.margins.pairs import tetrachoric, typical_rows
+from mpbayes.varma.censoring.gibbs import Field
+from mpbayes.varma.censoring.sets import Sets
+
+_BLOCK_VALUES = 1_000_000
+_LEAST_NOISE, _RIDGE = 1e-3, 0.05
+_TIMES, _FEWEST_TIMES = 12, 3  # in all regimes and in each, at which the limits are taken
+_LEAST_EIGENVALUE = 0.005
+
+
+def by_least_squares(
+    sets: Sets, chain: Field, informs: np.ndarray, borrows: np.ndarray
+) -> np.ndarray:
+    """On the chain's present state, at the rows that ``informs`` marks by site."""
+    (sites, size), pad, length = sets.sources.shape, int(sets.lags.max()), len(chain.values)
+    by_site = np.vstack([chain.values.T, np.zeros(length)])  # the last row stands for none
+    weights = np.empty((len(borrows), sites, size))
+
+    def work(block: slice) -> None:
+        used = informs[block, None, pad:]
+        rows = _members(sets, by_site, block)
+        rows *= used
+        sums, counts = (_sums(each, chain.regimes[pad:], borrows) for each in (rows, 1.0 * used))
+        root = np.linalg.cholesky(sums + _RIDGE * np.eye(size))
+        count = np.maximum(counts[..., 0, 0] - (sets.sources[block] >= 0).sum(axis=1), 1)
+        sd = np.maximum(root[..., -1, -1] / np.sqrt(count + 1), _LEAST_NOISE)[..., None]
+        slopes = np.linalg.solve(root[..., :-1, :-1].mT, root[..., -1, :-1, None])[..., 0]
+        weights[:, block] = np.concatenate([-slopes, np.ones(sd.shape)], axis=-1) / sd
+
+    map_blocks(work, slices(sites, _BLOCK_VALUES // (size * length)))
+    return weights
+
+
+def by_pairs(
+    sets: Sets, series: np.ndarray, limits: np.ndarray, regimes: np.ndarray, borrows: np.ndarray
+) -> np.ndarray:
+    """From the correlation of each two members, in (member, time, site) series of mean 0.
+
+    A site with ``limits`` has only whether it passes them, less the chance of that. The others have
+    NaN for limits. ``regimes`` is (time,).
+    """
+    (sites, size), pad = sets.sources.shape, int(sets.lags.max())
+    marks = np.r_[~np.isnan(limits).all(axis=(0, 1)), False]
+    typical = _typical(limits.reshape(-1, sites), np.tile(regimes, len(series)), borrows)
+    by_row = np.tile(np.pad(regimes, (pad, 0)), len(series))[pad:]
+    by_site = np.pad(series, [(0, 0), (pad, 0), (0, 1)], constant_values=np.nan)
+    by_site = np.ascontiguousarray(by_site.reshape(-1, sites + 1).T)
+    weights, (first, second) = np.empty((len(borrows), sites, size)), np.tril_indices(size, -1)
+
+    def work(block: slice) -> None:
+        rows, sources = _members(sets, by_site, block), sets.sources[block]
+        seen, rows = 1.0 * ~np.isnan(rows), np.nan_to_num(rows)
+        squares = _sums(rows**2, by_row, borrows, seen)
+        found = _sums(rows, by_row, borrows) / np.sqrt(squares * squares.mT + 1e-12)
+        own, is_mark = typical[..., sources], marks[sources]
+        # Passing a limit is so much less correlated with a normal than its own value is.
+        spread = np.sqrt((special.ndtr(own) * special.ndtr(-own)).mean(axis=0))
+        factors = np.where(is_mark, spread / np.exp(log_density(own)).mean(axis=0), 1)
+        found, both = found[..., first, second], is_mark[:, first] & is_mark[:, second]
+        matrix = np.tile(np.eye(size), (*factors.shape[:2], 1, 1))
+        matrix[..., first, second] = np.where(
+            both,
+            tetrachoric(found, own[..., first], own[..., second]),
+            np.clip(found * factors[..., first] * factors[..., second], -1, 1),
+        )
+        weights[:, block] = _last_given_others(matrix) * (sources >= 0)
+
+    map_blocks(work, slices(sites, _BLOCK_VALUES // (size * by_site.shape[1])))
+    return weights
+
+
+def _typical(limits: np.ndarray, regimes: np.ndarray, borrows: np.ndarray) -> np.ndarray:
+    """(time, regime, site and one more): a few of the (row, site) limits, with 0 for none."""
+    count, found = max(_TIMES // len(borrows), _FEWEST_TIMES), []
+    known = ~np.isnan(limits).all(axis=1)
+    for used in borrows[:, regimes] & known:
+        rows = np.flatnonzero(used if used.any() else known)
+        found.append(limits[typical_rows(limits, rows, count)])
+    return np.pad(np.nan_to_num(np.stack(found, axis=1)), [(0, 0), (0, 0), (0, 1)])
+
+
+def _last_given_others(lower: np.ndarray) -> np.ndarray:
+    """From a correlation matrix's lower half. Any eigenvalue below 0 shows how noisy it is."""
+    values, vectors = np.linalg.eigh(lower)
+    values = np.maximum(values, np.maximum(-values[..., :1], _LEAST_EIGENVALUE))[..., None, :]
+    sds = np.sqrt((vectors**2 * values).sum(axis=-1))
+    last = (vectors * vectors[..., -1:, :] / values).sum(axis=-1) * sds * sds[..., -1:]
+    return last / np.sqrt(last[..., -1:])
+
+
+def _members(sets: Sets, by_site: np.ndarray, block: slice) -> np.ndarray:
+    """(site, member, row), from (site, row) values that begin with the longest lag's padding."""
+    pad, length = int(sets.lags.max()), by_site.shape[1]
+    rows = np.empty((block.stop - block.start, len(sets.lags), length - pad))
+    for lag in range(pad + 1):
+        own = np.flatnonzero(sets.lags == lag)
+        rows[:, own] = by_site[sets.sources[block][:, own], pad - lag : length - lag]
+    return rows
+
+
+def _sums(
+    rows: np.ndarray, regimes: np.ndarray, borrows: np.ndarray, others: np.ndarray | None = None
+) -> np.ndarray:
+    """(regime, site, member, member): of the products of the members, or with those of others."""
+    others = rows if others is None else others
+    sums = np.zeros((len(borrows), *rows.shape[:2], others.shape[1]))
+    edges = [0, *(np.flatnonzero(np.diff(regimes)) + 1), len(regimes)]
+    for at in map(slice, edges, edges[1:]):
+        sums[regimes[at.start]] += rows[..., at] @ others[..., at].mT
+    return np.tensordot(borrows, sums, 1)
