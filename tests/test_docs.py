@@ -94,6 +94,7 @@ def files(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_the_python_examples(page, files):
     names = {}
     with flags_allowed():

@@ -124,6 +124,7 @@ def assert_honest(found, real):
         assert ((found.expected - real) ** 2).mean() < 0.6 * real.var()
 
 
+@pytest.mark.slow
 def test_gaps_and_new_places_are_predicted_honestly(fitted):
     fit, data = fitted
     found = fit.impute(draws=24, seed=0, quantiles=0.9)

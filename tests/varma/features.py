@@ -25,10 +25,12 @@ FEATURES = {
     "Weibull": {"family": "weibull"},
     "extended GPD": {"family": "extended_gpd"},
     "zeros": {"zeros": True},
+    "two fields": {"zeros": True, "amount_weight": 0.6},
     "AR terms": {"temporal": (mp.ARMA, {})},
     "MA terms": {"temporal": (mp.ARMA, {"q": 1})},
     "chosen orders": {"temporal": (mp.ARMA, {"p": range(3)})},
     "CoupledAR": {"temporal": (mp.CoupledAR, {"modes": 2})},
+    "spans": {"temporal": (mp.CoupledAR, {"modes": 2, "spans": [3, 12]})},
     "Independent": {"spatial": mp.Independent()},
     "Matern": {"spatial": mp.Matern()},
     "Nonstationary": {"spatial": mp.Nonstationary()},
@@ -41,6 +43,7 @@ FEATURES = {
     "pooling": {"pooled": True},
     "a covariate": {"covariate": "global"},
     "a covariate by site": {"covariate": "local"},
+    "a yearly covariate": {"covariate": "yearly"},
     "gaps": {"gaps": 0.04},
     "members": {"members": 2},
     "scenarios": {"scenarios": True},
@@ -55,13 +58,22 @@ FEATURES = {
 REFUSED = {
     ("sinh-arcsinh", "zeros"): "such as 'gamma'",
     ("GEV", "zeros"): "such as 'gamma'",
+    ("sinh-arcsinh", "two fields"): "such as 'gamma'",
+    ("GEV", "two fields"): "such as 'gamma'",
+    ("spans", "seasonal memory"): "use ARMA",
     ("chosen orders", "pooling"): "Give one `p`",
     ("CoupledAR", "seasonal memory"): "use ARMA",
     ("Matern", "several variables"): "Use Nonstationary",
     ("AxiallySymmetric", "several variables"): "Use Nonstationary",
     ("AxiallySymmetric", "stations"): "Use Matern",
 }
-NEEDS = {"zeros": ["gamma", "Weibull", "extended GPD"]}  # one of these
+NEEDS = dict.fromkeys(["zeros", "two fields"], ("gamma", "Weibull", "extended GPD"))  # one of these
+# No call can ask for these.
+UNSAID = [
+    {"no margin", "zeros"},
+    {"no margin", "two fields"},
+    {"a yearly covariate", "plain numbers for times"},
+]
 
 LAT, LON, AHEAD, DRY = [-40.0, 0.0, 40.0], [0.0, 90.0, 180.0, 270.0], 60, 0.35
 SHAPES = {
@@ -78,6 +90,7 @@ SHAPES = {
 class Case:
     family: str | None = None
     zeros: bool = False
+    amount_weight: float = 1
     temporal: tuple = (mp.ARMA, {})
     spatial: object = mp.Independent()
     harmonics: int = 0
@@ -134,6 +147,7 @@ class Case:
         terms = {"scale": [*["season"] * self.harmonics, driver]} if self.changing_spread else None
         pool = "auto" if self.pooled else None
         margin = mp.Margin(self.family, terms, self.harmonics, period, self.zeros, pool)
+        margin = replace(margin, amount_weight=self.amount_weight)
         if self.several:
             return mp.DiagonalVARMA({"a": scores, "b": normal}, spatial, {"a": margin})
         return mp.DiagonalVARMA(scores, spatial, margin)
@@ -152,11 +166,16 @@ class Case:
     def covariates(self):
         if self.covariate is None:
             return None
-        return self._labelled(self._warming).rename("gmt").dropna("time")
+        path = self._labelled(self._warming).rename("gmt").dropna("time")
+        return path.resample(time="YS").mean() if self.covariate == "yearly" else path
 
     def data(self, seed=0):
         """Without gaps, and in memory."""
-        scores = self._scores(np.random.default_rng(seed))
+        scores = self._scores(rng := np.random.default_rng(seed))
+        if (weight := self.amount_weight) < 1:
+            mixed = weight * scores[0] + (1 - weight**2) ** 0.5 * self._scores(rng)[0]
+            wet = scores[0] > stats.norm.ppf(DRY)
+            scores[0][wet] = np.sort(scores[0][wet])[mixed[wet].argsort().argsort()]
         fields = {"a": self._values(scores[0], self.family, self.zeros)}
         if self.several:
             fields["b"] = self._values(scores[1], None, False)
@@ -237,7 +256,7 @@ class Case:
 
 def can_meet(first, second):
     refused = (first, second) in REFUSED or (second, first) in REFUSED
-    unsaid = {first, second} == {"no margin", "zeros"}  # no call can ask for it
+    unsaid = {first, second} in UNSAID
     return not (refused or unsaid) and not FEATURES[first].keys() & FEATURES[second].keys()
 
 

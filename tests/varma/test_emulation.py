@@ -27,6 +27,7 @@ import mpbayes as mp
 BY_LATITUDE = mp.DiagonalVARMA(GLOBAL.temporal, mp.AxiallySymmetric(coherence="latitude"))
 
 
+@pytest.mark.slow
 def test_each_pair_of_rings_has_its_own_coherence(tmp_path):
     xi = [0.99, 0.9, 0.97]
     truth = global_params(lat=(30.0, 20.0, 5.0, 0.0), n_lon=16).assign(xi=("lat_pair", xi))

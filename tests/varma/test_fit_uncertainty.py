@@ -34,6 +34,7 @@ def test_site_errors_match_statsmodels():
     np.testing.assert_allclose(found, expected[:3], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_spatial_errors_match_the_spread_of_the_estimates():
     spread = np.std([float(LINE.fit(line_data(seed)).params.kappa) for seed in range(60)])
     errors = np.mean([float(LINE.fit(line_data(seed)).stderr().kappa) for seed in range(4)])

@@ -162,6 +162,7 @@ def test_lazy_data_are_scored_and_checked_in_pieces(temporal):
 
 
 @pytest.mark.parametrize("chunking", [{"member": 1}, {"time": 200}], ids=str)
+@pytest.mark.slow
 def test_errors_of_large_lazy_data_come_from_shares_of_them(chunking, monkeypatch):
     members, steps = (24, 50) if "member" in chunking else (1, 2400)
     data = GLOBAL.simulate(global_params(), time=steps, members=members, seed=1)

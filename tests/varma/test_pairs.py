@@ -161,7 +161,7 @@ def test_at_a_sites_position_a_far_prediction_has_its_quantiles(study):
 
 
 def test_nothing_changes_with_order_units_baseline_month_or_chunks(study):
-    case, factor = replace(study.case, shift=5), 1000
+    case, factor = replace(study.case, shift=5 * (study.case.covariate != "yearly")), 1000
 
     def moved(data):
         data = data.assign_coords(time=case.times[: data.sizes["time"]])
@@ -174,6 +174,8 @@ def test_nothing_changes_with_order_units_baseline_month_or_chunks(study):
         return data if case.lazy else data.chunk(time=150)
 
     covariates = None if case.covariate is None else moved(study.case.covariates) + 288
+    if case.covariate == "yearly":  # its years stay those of the calendar
+        covariates = study.case.covariates + 288
     fit = case.model().fit(converted(study.data), covariates=covariates, progressbar=False)
     levels = (
         study.quantiles(fit, covariates=covariates, case=case) - 273 * (not case.positive)

@@ -72,6 +72,7 @@ def test_the_joint_model_is_the_density_of_score():
     assert logp == pytest.approx(fit.score(data) * 48 * 20)
 
 
+@pytest.mark.slow
 def test_refining_cuts_the_error_of_phi_and_recovers_sigma():
     fits = [LINE.fit(line_data(seed)) for seed in range(8)]
     before, after = (
@@ -100,6 +101,7 @@ def test_parameters_can_be_held_and_a_refined_fit_is_a_fit(tmp_path):
         held.sample()
 
 
+@pytest.mark.slow
 def test_intervals_of_a_refined_fit_refine_each_replicate():
     model = mp.DiagonalVARMA(mp.ARMA(constant=False), mp.Matern(nugget=False, kappa=1.5))
     fit = model.fit(line_data(0)[..., :8])

@@ -73,6 +73,7 @@ def test_slow_memory_at_one_site_is_mended():
     assert "No check" in checked(mended(model, verdict), data).verdict
 
 
+@pytest.mark.slow
 def test_the_daily_cycle_and_its_spread_are_mended_in_turn():
     wave = np.cos(2 * np.pi * (np.arange(3000)[:, None] + 5) / 24)
     data = network(2 * wave + np.exp(wave / 2) * noise(3000, 2, 0.5), "h", "2001-01-01 05:00")

@@ -41,6 +41,7 @@ def warming(data, highest=1.5):
 
 
 @pytest.mark.parametrize("pool", ["mu", ["mu", "beta"], ["beta"]])
+@pytest.mark.slow
 def test_a_pooled_mean_does_not_depend_on_the_baseline(pool):
     z = scores(240, 12, 0.2, 0.1)
     data, gmt = z + 10 + warming(z) * (1 + z["y"] / 200), warming(z)

@@ -54,6 +54,7 @@ def test_missing_values_are_skipped(model, rng):
     np.testing.assert_allclose(fit.loglik.model, np.nansum(stats.norm.logpdf(y.T, mu, sd), axis=0))
 
 
+@pytest.mark.slow
 def test_counts_and_their_predictors_may_have_gaps(rng):
     def model(y, x):
         pm.Poisson("obs", pt.exp(pm.Flat("a") + pm.Flat("b") * x), observed=y)
@@ -79,6 +80,7 @@ def test_an_autoregression_skips_the_values_whose_lags_are_missing(rng):
         by_site(model, "rho", y=y)
 
 
+@pytest.mark.slow
 def test_a_multivariate_normal_keeps_what_is_seen_of_each_vector(rng):
     def model(y):
         rho = pm.Uniform("rho", 0, 1)
@@ -147,6 +149,7 @@ def test_gaps_that_the_model_sees_to_are_not_warned_of(how, rng):
     assert not by_site(model, "c", x=x, y=y).warnings
 
 
+@pytest.mark.slow
 def test_gaps_that_prepare_hides_are_pointed_out(rng):
     def share(wet):
         with pm.Model() as model:

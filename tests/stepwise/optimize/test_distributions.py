@@ -45,6 +45,7 @@ def test_a_censored_gamma_whose_gradient_is_a_loop(rng):
     assert fit.summary().ran.item() == "vectorised"
 
 
+@pytest.mark.slow
 def test_a_covariance_by_lkj(rng):
     def model(y):
         root, _, _ = pm.LKJCholeskyCov("root", n=y.shape[1], eta=1, sd_dist=pm.HalfFlat.dist())

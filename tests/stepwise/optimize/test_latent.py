@@ -188,6 +188,7 @@ def test_a_conjugate_prior_is_no_hierarchy():
     )
 
 
+@pytest.mark.slow
 def test_intervals_draws_and_simulations_know_of_the_latent_variables():
     fit = by_site(noncentred, ["mu", "tau", "sigma", "effect"], latent="u", y=Y)
     errors, bounds = fit.stderr(), fit.intervals(replicates=100, seed=0)

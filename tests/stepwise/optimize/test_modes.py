@@ -224,6 +224,7 @@ def test_a_smooth_change_point_finds_the_highest_of_its_modes(rng):
     np.testing.assert_allclose(fit.params.when, best, atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_large_step_earns_its_outcome_too():
     def model(y):
         pm.Bernoulli("obs", logit_p=pm.Flat("odds", shape=160)[GROUP], observed=y)

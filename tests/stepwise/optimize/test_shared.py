@@ -78,6 +78,7 @@ def of(dataset, names=NAMES):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_any_mix_of_forms_gaps_units_and_blocks_is_the_dense_model(seed, monkeypatch, tmp_path):
     rng, (body, table, gaps, lazy) = (
         np.random.default_rng(seed),
@@ -121,6 +122,7 @@ def test_many_subsets_are_scouted_and_give_one_answer_on_any_number_of_threads(r
     xr.testing.assert_allclose(one.params, plain.params, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_own_estimates_beside_shared_ones_are_a_regression_on_dummies(rng):
     def counts(y, x):
         pm.Poisson("observed", pm.math.exp(pm.Flat("level") + pm.Flat("slope") * x), observed=y)

@@ -129,6 +129,7 @@ def test_values_that_cannot_be_drawn_are_never_passed_off_as_drawn():
     np.testing.assert_allclose(drawn.obs.mean("time"), fit.params.c, atol=0.4)
 
 
+@pytest.mark.slow
 def test_arviz_takes_an_autoregression_and_counts():
     def series(y):
         pm.AR("obs", pm.Flat("rho", shape=1), 1.0, init_dist=pm.Normal.dist(), observed=y)

@@ -331,6 +331,7 @@ def test_an_exception_costs_only_its_own_subset():
         plan.fit(data + 1000)
 
 
+@pytest.mark.slow
 def test_a_recursion_written_with_scan():
     def smoothed(y):
         with pm.Model() as model:

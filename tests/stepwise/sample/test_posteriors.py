@@ -85,6 +85,7 @@ def test_compiled_chains_at_each_site_with_gaps(rng):
         assert any(any(each.values()) for each in nuts._models.values())
 
 
+@pytest.mark.slow
 def test_an_audit_finds_a_quick_way_that_is_wrong(rng, monkeypatch):
     weighed = importance.weighed
 

@@ -44,6 +44,7 @@ def lag_regression(y):
 
 
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.slow
 def test_an_autoregression_is_simulated_from_where_its_data_start(gaps, rng):
     y = persistent(rng, (10, 200))
     y[:, ::25] *= np.nan if gaps else 1
