@@ -8,6 +8,7 @@ import time
 import warnings
 
 import numpy as np
+import peers
 import xarray as xr
 from common import machine, real_data, table
 from numpy.lib.stride_tricks import sliding_window_view
@@ -62,6 +63,13 @@ def spreads(years):
     )
 
 
+def ratios(runs, observed):
+    kinds = ["Years", "Ten years, running", "Ten years, end to end"]
+    for kind, ratio in zip(kinds, np.sqrt(spreads(np.concatenate(runs)) / observed), strict=True):
+        pooled, doubt = np.sqrt((ratio**2).mean(axis=0)), np.log(ratio).std(axis=0)
+        yield [kind, *(f"{a:.2f} ± {a * b:.2f}" for a, b in zip(pooled, doubt, strict=True))]
+
+
 def study(name, real, train):
     smooth = cubic(yearly_means(train).mean(axis=0))[:, 0]
     gmt = xr.DataArray(np.repeat(smooth - smooth.mean(), 12), {"time": real.time}, name="gmt")
@@ -71,15 +79,12 @@ def study(name, real, train):
         fit = mp.DiagonalVARMA(temporal, mp.Seasonal(mp.Nonstationary())).fit(train, covariates=gmt)
         seconds = time.perf_counter() - began
         runs = [yearly_means(fit.simulate(2, seed=seed)) for seed in range(PAIRS)]
-        ratios = np.sqrt(spreads(np.concatenate(runs)) / observed)
         score = f"{fit.score(real.isel(member=1)):.4f}" if name == "one" else ""
-        means = ["Years", "Ten years, running", "Ten years, end to end"]
-        for kind, ratio in zip(means, ratios, strict=True):
-            pooled, doubt = np.sqrt((ratio**2).mean(axis=0)), np.log(ratio).std(axis=0)
-            cells = [f"{a:.2f} ± {a * b:.2f}" for a, b in zip(pooled, doubt, strict=True)]
-            rows.append([label, kind, *cells, score, f"{seconds:.0f} s"])
+        rows += [[label, *row, score, f"{seconds:.0f} s"] for row in ratios(runs, observed)]
         if "span_length" in fit.params:
             print(f"Spans chosen: {fit.params.span_length.values.tolist()}\n")
+    runs = list(map(yearly_means, peers.mesmer_monthly(train, smooth, 2 * PAIRS)))
+    rows += [["MESMER with MESMER-M", *row, "", ""] for row in ratios(runs, observed)]
     print("Simulated sd over real, ± its spread from one pair of runs to another.\n")
     table([f"Fitted to {name}", "Means over", *REGIONS, "Score of r2", "Fit"], rows)
 

@@ -1,6 +1,6 @@
 """Margins on real rain, wind and maxima, beside MESMER-X; their speed; and their coverage.
 
-Usage: margins.py [maxima] [rain] [network] [wind] [swiss] [grid] [coverage]
+Usage: margins.py [maxima] [network] [wind] [swiss] [grid] [coverage]
 """
 
 import sys
@@ -51,44 +51,6 @@ def maxima():
         ["MESMER-X's GEV, margins only", "", np.isinf(densities).sum(), f"{seconds:.0f} s", ""]
     )
     table(["IPSL annual maxima, r1 → r2", "Score", "Impossible values", "Fit", "First fit"], rows)
-
-
-def rain_statistics(data):
-    values = data.transpose("time", ...).values
-    wet = values > 0
-    spells = (wet[1:] != wet[:-1]).sum() / 2
-    return {
-        "Mean dry spell, days": (~wet).sum() / spells,
-        "Mean wet spell, days": wet.sum() / spells,
-        "Correlation of wet days": np.corrcoef(wet.T)[np.triu_indices(wet.shape[1], 1)].mean(),
-        "Share of days dry everywhere": (~wet).all(axis=1).mean(),
-        "99% point of the areal mean, mm": np.quantile(values.mean(axis=1), 0.99),
-        "99.9% point at a station, mm": np.quantile(values, 0.999),
-        "Sd of yearly totals, mm": float(data.groupby("time.year").sum().std("year").mean()),
-    }
-
-
-def beside_real(title, data, models, members):
-    real, columns = rain_statistics(data), []
-    for model in models.values():
-        runs = [rain_statistics(run) for run in model.fit(data).simulate(members, seed=0)]
-        means = {name: np.mean([run[name] for run in runs]) for name in real}
-        columns.append(
-            [f"{mean:.3g} ({mean / real[name] - 1:+.1%})" for name, mean in means.items()]
-        )
-    rows = [
-        [name, f"{value:.3g}", *cells]
-        for (name, value), *cells in zip(real.items(), *columns, strict=True)
-    ]
-    table([title, "Real", *models], rows)
-
-
-def rain():
-    data = mp.read(real_data() / "trentino/trentino.nc", var="pr").sel(time=slice("1961", "1990"))
-    models = {f"AR({p})": mp.DiagonalVARMA(mp.ARMA(p=p), mp.Matern(), margin=RAIN) for p in (1, 2)}
-    beside_real("Trentino, 19 stations", data.isel(site=data.notnull().all("time")), models, 60)
-    safran = mp.read(real_data() / "safran/safran.nc", var="pr")
-    beside_real("SAFRAN, 108 cells", safran, {"AR(2)": models["AR(2)"]}, 20)
 
 
 def network():
@@ -177,6 +139,6 @@ def coverage():
 
 
 print(machine(), end="\n\n")
-for study in [maxima, rain, network, wind, swiss, grid, coverage]:
+for study in [maxima, network, wind, swiss, grid, coverage]:
     if study.__name__ in sys.argv or len(sys.argv) == 1:
         study()

@@ -240,3 +240,43 @@ def mesmer_m(monthly, forcing):
         return total / x[1:].size
 
     return seconds, score
+
+
+def mesmer_monthly(runs, forcing, members):
+    """MESMER's years, and MESMER-M's months on them: (member, time, lat, lon) runs, one by one.
+
+    MESMER-M is fitted to the first of ``runs``. ``forcing`` has a value for each year.
+    """
+    import mesmer
+    from mesmer import stats
+
+    def cells(data):
+        return data.stack(cell=["lat", "lon"], create_index=False)
+
+    level, radii = runs.mean(["member", "time"]), range(1500, 9001, 500)
+    years = (runs - level).resample(time="YS").mean().transpose(*runs.dims)
+    slope, start = np.polyfit(forcing, cells(years.mean("member")), 1)
+    forced = (np.outer(forcing, slope) + start).reshape(years.shape[1:])
+    drawn = mesmer_whole(years - forced, radii, members)[0].values + forced
+    months, yearly = cells((runs - level)[0]), cells(years[0])
+    harmonics, shapes = stats.HarmonicModel(), stats.YeoJohnsonTransformer("logistic")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        harmonics.fit(yearly, months)
+        rest = months - harmonics.predict(yearly, months.time)
+        powers = shapes.fit(yearly, rest)
+        normal = shapes.transform(yearly, rest, powers).transformed.transpose("time", ...)
+        ar, errors = stats.fit_auto_regression_monthly(normal)
+        distances = mesmer.geospatial.geodist_exact(months.lon, months.lat)
+        tapers = stats.gaspari_cohn_correlation_matrices(distances, radii)
+        weights = xr.ones_like(errors.isel(cell=0, drop=True))
+        found = stats.find_localized_empirical_covariance_monthly(
+            errors, weights, tapers, "time", k_folds=5
+        )
+    options = {"time": months.time, "n_realisations": members, "seed": 2, "buffer": 20}
+    noise = stats.draw_auto_regression_monthly(ar, found.localized_covariance, **options).samples
+    for k, own in enumerate(drawn):
+        given = yearly.copy(data=own.reshape(yearly.shape))
+        rest = shapes.inverse_transform(given, noise.isel(realisation=k), powers).inverted
+        run = (harmonics.predict(given, months.time) + rest).transpose("time", "cell")
+        yield runs[:1].copy(data=run.values.reshape(1, *runs.shape[1:])) + level
