@@ -219,6 +219,8 @@ class Case:
         normals[:, :, :, : self.length // 2] = normals[:, :1, :, : self.length // 2]
         if self.linked:
             normals[1] = 0.6 * normals[0] + 0.8 * normals[1]
+        if self.several and self.temporal[0] is mp.CoupledAR:  # so that it finds lags between them
+            normals[1] = 0.6 * np.roll(normals[0], 1, axis=-2) + 0.8 * normals[1]
         x, last = np.empty(shape), np.zeros(shape[:3] + shape[4:])
         for t, cycle in enumerate(self._cycle[:, 0]):
             reach = 2.5 * np.exp(0.6 * cycle * self.seasonal_space) if self.linked else 1e-9

@@ -173,8 +173,9 @@ def test_a_variable_with_zeros_leads_as_strongly(data):
     model = mp.DiagonalVARMA(temporal, MODEL.spatial, {"a": mp.Margin("gamma", zeros=True)})
     rain = data.assign(a=data.a.clip(0) ** 1.5)
     runs = fitted(rain, model).simulate(10, seed=0)
+    long = weather(6000, seed=2)
     for month in (1, 7):
-        truth = link_in(month, (long := weather(6000, seed=2)).assign(a=long.a.clip(0) ** 1.5))
+        truth = link_in(month, long.assign(a=long.a.clip(0) ** 1.5))
         assert link_in(month, runs) == pytest.approx(truth, abs=0.15)
 
 
@@ -185,6 +186,25 @@ def test_a_saved_fit_goes_on_as_before(fit, tmp_path):
     runs = loaded.model.simulate(loaded.params, time=fit.forecast(9)["time"].values, seed=0)
     same = fit.simulate(time=runs["time"].values, seed=0)
     np.testing.assert_allclose(runs.b, same.b.transpose(*runs.b.dims))
+
+
+def test_a_file_from_before_there_were_links_stays_without_them(data, tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(mp.extend.Domain, "lacks", lambda _, name: name == "cross_coupling")
+        old = fitted(data)
+        old.save(tmp_path / "fit.nc")
+        score = old.score(data)
+    loaded = mp.load(tmp_path / "fit.nc", data=data)
+    assert loaded.score(data) == pytest.approx(score)
+    assert abs(link_in(1, loaded.simulate(5, seed=0))) < 0.2
+
+
+def test_a_spatial_model_that_does_not_drive_the_modes_is_warned_of():
+    data = weather(600, swing=0, mean=0.9)
+    shared = data.a.mean("site")
+    data = data.assign(a=0.3 * data.a + shared, b=0.3 * data.b + 3 * shared.shift(time=1))
+    with pytest.warns(mp.FitWarning, match="the lags between variables will be off"):
+        replace(MODEL, spatial=mp.Independent()).fit(data, progressbar=False)
 
 
 def test_links_that_grow_in_some_season_are_refused(fit):
@@ -208,12 +228,12 @@ def test_a_fit_to_variables_that_feed_each_other_fast_in_one_season_is_stable():
     assert abs(np.linalg.eigvals(by_month)).max() < 1.3
 
 
-def test_the_advice_runs_as_pasted_and_mends_the_lags(data):
+def test_the_advice_runs_as_pasted_and_mends_the_lags():
     plain = replace(MODEL, temporal=mp.ARMA())
     data = weather(swing=0, mean=0.5)
     verdict = fitted(data, plain).diagnose(data, quiet=True).verdict
     advice = re.search(r"one step later.*Try (.*)[.]$", verdict, re.MULTILINE)[1]
-    change = eval(f"dict({advice})", vars(mp).copy() | {"CoupledAR": mp.CoupledAR})
+    change = eval(f"dict({advice})", {"CoupledAR": mp.CoupledAR})
     assert list(change["temporal"]) == ["a", "b"]
     mended = fitted(data, replace(plain, **change))
     assert "No check" in mended.diagnose(data, quiet=True).verdict
@@ -225,6 +245,7 @@ def test_advice_on_one_variable_keeps_the_others_parts(data):
     assert "temporal={'a': ARMA(), 'b': ARMA(p=2)}" in verdict
 
 
+@pytest.mark.slow
 def test_the_errors_cover_the_difference_from_another_sample(fit):
     with flags_allowed():
         errors = fit.stderr(progressbar=False).b_cross_coupling
