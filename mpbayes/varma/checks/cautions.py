@@ -100,20 +100,28 @@ def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
         np.atleast_2d(system.variance_at(months)).mean(axis=0)
         for system in (law.system, fitted.system, law.system.own)
     )
-    sites = law.active & ~chain.has_margin & (real != own)
-    if not sites.any() or 0.75 < (share := np.median(simulated[sites] / real[sites])) < 1.35:
-        return []
-    if law.steady is not None and law.steady[sites].any():
-        return [
-            f"temporal: {chain.parts.spatial!r} does not drive the modes as the data did, so "
-            f"one-step forecasts will have about {share**-0.5:.0%} of the right sd, and the lags "
-            "between variables will be off. Try Nonstationary() or Unstructured()"
-        ]
-    return [
-        f"temporal: simulated sites will have {share:.0%} of the data's variance, as "
-        f"{chain.parts.spatial!r} does not drive the modes as the data did. One-step forecasts "
-        "are sound; for more, try Nonstationary() or Matern()"
-    ]
+    driven, space = law.active & ~chain.has_margin & (real != own), chain.domain.space
+    notes = []
+    for name in space.names:
+        sites = np.arange(space.size)[space.sites_of(name)][driven[space.sites_of(name)]]
+        if sites.size and not 0.75 < (share := np.median(simulated[sites] / real[sites])) < 1.35:
+            steady = law.steady is not None and bool(law.steady[sites].any())
+            notes += about(name, [_on_driven_variance(chain, float(share), steady)])
+    return notes
+
+
+def _on_driven_variance(chain: Chain, share: float, steady: bool) -> str:
+    """Sites that are ``steady`` are scaled to the data's variance, and their innovations too."""
+    cause = f"{chain.parts.spatial!r} does not drive the modes as the data did"
+    if steady:
+        return (
+            f"temporal: {cause}, so one-step forecasts will have about {share**-0.5:.0%} of the "
+            "right sd, and the lags between variables will be off. Try Nonstationary()"
+        )
+    return (
+        f"temporal: simulated sites will have {share:.0%} of the data's variance, as {cause}. "
+        "One-step forecasts are sound; for more, try Nonstationary() or Matern()"
+    )
 
 
 def _on_estimates(
