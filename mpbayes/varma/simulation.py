@@ -40,6 +40,7 @@ _NOT_SITES = (
     "_term",
     "_driver",
     "_dim_0",
+    "_dim_1",
     OTHER,
 )
 

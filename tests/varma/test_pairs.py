@@ -16,7 +16,7 @@ import mpbayes as mp
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpbayes.FitWarning")
 
-CASES, QUICK = covering(), 2
+CASES, QUICK = covering(), (10, 18)  # the first few have the most features, and are slowest
 LEVELS = [0.6, 0.95]  # above the share of zeros
 
 
@@ -67,7 +67,7 @@ class Study:
 
 
 def ids(number, names):
-    marks = [pytest.mark.xdist_group(f"pairs{number}"), *[pytest.mark.slow] * (number >= QUICK)]
+    marks = [pytest.mark.xdist_group(f"pairs{number}"), *[pytest.mark.slow] * (number not in QUICK)]
     return pytest.param(names, id=f"{number}: {', '.join(names)}", marks=marks)
 
 
