@@ -20,8 +20,6 @@ from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.results.record import Record
 from mpbayes.stepwise.results.summary import Errors
 from mpbayes.stepwise.sample.request import Request
-from mpbayes.stepwise.uncertainty import bootstrap
-from mpbayes.stepwise.uncertainty.replicates import simulated
 from mpbayes.varma import posterior, storage
 from mpbayes.varma.chain import Parts
 from mpbayes.varma.checks import cautions
@@ -259,14 +257,9 @@ class Fit(Result, Generic[Kind]):
         if level is None:
             return emulator.layout.by_variable(quantiles.labelled(quantiles(self.params)))
         with self._working("quantile(level=)") as fitted:
-            needed = quantiles.needed(fitted)
-            bounds = bootstrap.intervals_of(
-                needed, simulated(needed), quantiles, level, replicates, seed, progressbar
-            )
+            bounds = quantiles.bounds(fitted, level, replicates, seed, progressbar)
         cautions.on_short_for_memory(emulator.site_laws[1], emulator.data("quantile").survey.count)
-        labelled = quantiles.labelled(
-            np.maximum(bounds, quantiles.floor(self.params)), "bound"
-        ).assign_coords(bound=["lower", "upper"])
+        labelled = quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
         return emulator.layout.by_variable(labelled)
 
     def forecast(

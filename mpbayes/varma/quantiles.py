@@ -9,11 +9,14 @@ import xarray as xr
 from scipy import special
 
 from mpbayes.compute.memory import require_memory
+from mpbayes.compute.threads import Seed
 from mpbayes.data.covariates import Covariates
 from mpbayes.parts.domain import Times
 from mpbayes.parts.part import is_built_in
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.structure import Structure
+from mpbayes.stepwise.uncertainty.bootstrap import intervals_of
+from mpbayes.stepwise.uncertainty.replicates import simulated
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.emulator import Emulator, times_at
@@ -56,11 +59,35 @@ class Quantiles:
 
     def __call__(self, params: xr.Dataset) -> np.ndarray:
         """(probability, member or 1, time, site)."""
+        return self._at(params, special.ndtri(self._q.ravel()))
+
+    def bounds(
+        self, fitted: FittedPlan, level: float, replicates: int, seed: Seed, progressbar: bool
+    ) -> np.ndarray:
+        """(lower and upper, …): in the order of the probabilities, and none of them impossible.
+
+        A far quantile's error is a factor on its distance from the median. So the bootstrap's bias
+        is taken out on a scale that is the log of that distance, except close by.
+        """
+        low, median, high = self._at(fitted.params, np.array([-1.0, 0.0, 1.0]))
+        unit = np.where(high > low, (high - low) / 2, np.abs(self(fitted.params) - median))
+        unit, needed = np.where(unit > 0, unit, 1), self._needed(fitted)
+
+        def stretched(params: xr.Dataset) -> np.ndarray:
+            return np.arcsinh((self(params) - median) / unit)
+
+        source, order = simulated(needed), np.argsort(self._q.ravel())
+        found = intervals_of(needed, source, stretched, level, replicates, seed, progressbar)
+        found = np.maximum(median + unit * np.sinh(found), self._floor(fitted.params))
+        found[0, order] = np.maximum.accumulate(found[0, order])
+        found[1, order[::-1]] = np.minimum.accumulate(found[1, order[::-1]])
+        return found
+
+    def _at(self, params: xr.Dataset, scores: np.ndarray) -> np.ndarray:
         members = [self._times.select(m) for m in range(len(self._times.table))]
-        scores = special.ndtri(self._q.ravel())
         return np.stack([_of_member(self._chain, params, scores, each) for each in members], axis=1)
 
-    def floor(self, params: xr.Dataset) -> np.ndarray:
+    def _floor(self, params: xr.Dataset) -> np.ndarray:
         """(site,): 0 where the margin has no negative values, and otherwise -inf."""
         margin, when = self._chain.margin_law(params), self._times.select(0, slice(1))
         lowest = margin.from_normal(np.full((1, len(margin.active)), -np.inf), when)[0]
@@ -73,7 +100,7 @@ class Quantiles:
         array = array.assign_coords(quantile=self._q.ravel())
         return array if self._q.ndim else array.isel(quantile=0)
 
-    def needed(self, fitted: FittedPlan) -> FittedPlan:
+    def _needed(self, fitted: FittedPlan) -> FittedPlan:
         """With only the steps whose estimates they depend on."""
         first = {each.name for each in next(iter(self._chain.declared.values()))}
         steps = [step for step in fitted.structure.steps if first & set(step.estimates)]

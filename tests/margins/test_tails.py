@@ -46,3 +46,17 @@ def test_seasonal_skew_gives_real_cold_tails(real_data):
     real, simulated = (each.groupby("time.year") for each in (tmin, runs))
     assert simulated.min().mean() == pytest.approx(real.min().mean(), abs=1)
     assert simulated.max().mean() == pytest.approx(real.max().mean(), abs=1)
+
+
+@pytest.mark.slow
+def test_return_levels_of_a_short_record_have_possible_intervals_that_cover():
+    law = stats.genextreme(-0.1, 30, 10)
+    values = law.rvs((20, 200), random_state=np.random.default_rng(1))
+    with flags_allowed():
+        fit = mp.DiagonalVARMA(mp.ARMA(p=0), margin=mp.Margin("gev", pool=None)).fit(series(values))
+        bounds = fit.quantile([0.99, 0.9], time=[0], level=0.95, replicates=79, seed=0)
+    (rare, common), high = bounds.isel(time=0).values
+    known = ~np.isnan(rare)
+    assert (rare >= common)[known].all()
+    assert (rare > np.median(values, axis=0))[known].all()
+    assert ((rare < law.ppf(0.99)) & (law.ppf(0.99) < high[0]))[known].mean() > 0.85
