@@ -42,6 +42,7 @@ _NOT_SITES = (
     "_dim_0",
     "cross_variable",
     "cross_mode",
+    "_dim_1",
     OTHER,
 )
 
