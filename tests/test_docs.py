@@ -27,7 +27,7 @@ RESULTS = {
     "checking": lambda ranking, **_: "Nonstationary" in ranking.index[0],
     "choosing": lambda annual, stations, **_: (
         annual.fit(mp.read("r*.nc"), covariates=mp.read("gmt.nc")).simulate().notnull().all()
-        and stations.fit(mp.read("wind.csv", stations="stations.csv")).params.alpha > 0
+        and stations.fit(mp.read("wind.csv", stations="stations.csv")).impute().sd.max() > 0
     ),
     "emulate": lambda runs, **_: runs.time[0].dt.year == 2030 and len(runs) == 50,
     "from-find-map": lambda result, **_: (

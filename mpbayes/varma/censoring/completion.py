@@ -83,23 +83,26 @@ class Completer:
         count = int(np.clip((weights - own_lags) // (other_lags + 1), 6, _MOST_NEIGHBORS))
         neighbors = _neighbors(self.space, scores, active, count if self.jointly else 0)
         sets, rng = Sets.of(neighbors, own_lags, other_lags), np.random.default_rng(0)
-        chain = Field.of(scores, censored.astype(np.int8), active, own_lags, seasons.of(ticks))
-        informs = ~np.isinf(chain.limits) & (chain.counted > 0)[:, None]
-        informs[chain.counted > 0] &= kept.reshape(-1, 1)
-        informs = np.ascontiguousarray(informs.T)
-        mixed = (sides == ABOVE).any(axis=(0, 1))
-        for _ in range(_ROUNDS * (limited & ~mixed & active).any()):
-            chain.sweep(sets, by_least_squares(sets, chain, informs, borrows), rng, _SWEEPS)
-        if mixed.any():
-            series = np.where(mixed, (sides == ABOVE) - special.ndtr(-limits), start := chain.state)
-            series[np.isnan(scores)] = np.nan
-            start[..., mixed] = _in_order(*(a[..., mixed] for a in (series, limits, sides)), rng)
-            chain = Field.of(limits, sides, active, own_lags, seasons.of(ticks), start)
-            series[~kept] = np.nan
-            weights = by_pairs(
-                sets, series, np.where(mixed, limits, np.nan), seasons.of(ticks), borrows
-            )
-            chain.sweep(sets, weights, rng, _SWEEPS_BY_PAIRS)
+        mixed, by_time = (sides == ABOVE).any(axis=(0, 1)), seasons.of(ticks)
+        chain = Field.of(scores, censored.astype(np.int8), active, own_lags, by_time)
+        if (limited & active & ~mixed).any():
+            informs = ~np.isinf(chain.limits) & (chain.counted > 0)[:, None]
+            informs[chain.counted > 0] &= kept.reshape(-1, 1)
+            informs = np.ascontiguousarray(informs.T)
+            for _ in range(_ROUNDS):
+                chain.sweep(sets, by_least_squares(sets, chain, informs, borrows), rng, _SWEEPS)
+        if not mixed.any():
+            return chain.state
+        start = chain.state
+        series = np.where(mixed, (sides == ABOVE) - special.ndtr(-limits), start)
+        series[np.isnan(scores)] = np.nan
+        start[..., mixed] = _in_order(
+            series[..., mixed], limits[..., mixed], sides[..., mixed], rng
+        )
+        series[~kept] = np.nan
+        chain = Field.of(limits, sides, active, own_lags, by_time, start)
+        paired = by_pairs(sets, series, np.where(mixed, limits, np.nan), by_time, borrows)
+        chain.sweep(sets, paired, rng, _SWEEPS_BY_PAIRS)
         return chain.state
 
 
