@@ -15,6 +15,12 @@ from mpbayes.data.time import TimeAxis
 
 Covariates = dict[str, xr.DataArray]
 
+_HELD = "held"  # the attribute of a covariate that has its one value at all times
+
+
+def held_at(value: float) -> xr.DataArray:
+    return xr.DataArray([value], dims="time", attrs={_HELD: True})
+
 
 @dataclass(frozen=True)
 class GivenTimes:
@@ -48,7 +54,9 @@ def on_ticks(
         if "member" in series.dims:
             series = _for_members(series, members, what)
         values = series.values.reshape(-1, series.sizes["time"], _site_count(series))
-        if periods := periods_of(series, time):
+        if series.attrs.get(_HELD):
+            located, values = ticks, values.repeat(len(ticks), axis=1)
+        elif periods := periods_of(series, time):
             located, values = ticks, periods.interpolated(values, ticks)
         elif "time" in series.coords:
             located = time.locate(series["time"].values, what)

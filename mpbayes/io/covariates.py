@@ -10,7 +10,7 @@ import xarray as xr
 from mpbayes.compute.chunks import gathered
 from mpbayes.data import decoding
 from mpbayes.data.coarse import UTC_OFFSET
-from mpbayes.data.covariates import Covariates, GivenTimes
+from mpbayes.data.covariates import Covariates, GivenTimes, held_at
 from mpbayes.data.names import find_dim, time_variable
 from mpbayes.data.scenarios import SCENARIO, as_members
 from mpbayes.data.space import Space
@@ -29,6 +29,7 @@ def as_covariates(
     """Each covariate by name, on the dims (["member",] "time"[, *sites]), sorted by time.
 
     One without times follows the ``data`` as those were given, and one without a zone is in theirs.
+    A plain number holds at all times.
     """
     if covariates is None:
         return {}
@@ -60,6 +61,9 @@ def _as_series(name: str, value: Any, space: Space, data: GivenTimes | None) -> 
         index = xr.Variable("time", np.asarray(value.index))
         stamps = _stamps(name, index, zone_of(value.index), data)
         value, data = xr.DataArray(value.to_numpy(), {"time": stamps}, attrs=value.attrs), None
+    elif np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf":
+        units = getattr(value, "attrs", {}).get("units")
+        return held_at(float(value)).assign_attrs({"units": units} if units else {})
     elif not isinstance(value, xr.DataArray):
         if np.ndim(value) != 1:
             raise ValueError(

@@ -14,7 +14,7 @@ from mpbayes.data.panel import rows_at
 from mpbayes.margins import tail
 from mpbayes.margins.families import ExtendedGPD
 from mpbayes.margins.family import Family, role_of
-from mpbayes.margins.law import moved
+from mpbayes.margins.law import moved, scaled
 from mpbayes.parts.domain import Domain, Times, as_variable
 from mpbayes.parts.parameters import Parameter
 from mpbayes.parts.part import is_built_in
@@ -26,7 +26,7 @@ from mpbayes.stepwise.variables import about_zero
 from mpbayes.temporal.arma.fitting import SPARE_VALUES
 from mpbayes.temporal.moments import moments, reach
 
-PREFIX, BETA, ZERO = "margin_", "_beta", "zero"
+PREFIX, BETA, ZERO, SCALING = "margin_", "_beta", "zero", "scaling"
 CENTRE, CONSTANT = "margin_centre", "margin_constant"
 
 _ZERO_EFFECT = 5.0  # prior sd of a term's typical effect on the log odds of zero
@@ -43,12 +43,12 @@ class MarginFitting:
 
     domain: Domain
     family: Family
-    terms: Mapping[str, Terms]  # by parameter, with `ZERO` last if there are zeros
+    terms: Mapping[str, Terms]  # by parameter, and then for any `ZERO` and `SCALING`
     declared: Mapping[str, Parameter]
     pool: Sequence[str]
 
     def steps(self) -> list[Step]:
-        own = [parameter.name for parameter in self.family.parameters]
+        own = [*(parameter.name for parameter in self.family.parameters), SCALING]
         model = self.held_model if self._holds_tail else self.amounts_model
         amounts = self._step("margin", model, own, self.amounts_start)
         steps = self._pooled(amounts)
@@ -208,6 +208,8 @@ class MarginFitting:
                 slopes = guess.isel(unknown=slice(len(parameters), None)).rename(unknown=dim)
                 zeros = xr.zeros_like(count, float).expand_dims({dim: len(labels or ())})
                 found[name + BETA] = (zeros if k else slopes).transpose(..., dim)
+        if SCALING in self.terms:
+            found[PREFIX + SCALING] = xr.zeros_like(count, float)
         found = {name: start for name, start in found.items() if name not in held}
         unknowns = sum(start.size for start in found.values()) // count.size
         enough = (count >= unknowns + SPARE_VALUES) & sd.notnull()
@@ -225,7 +227,7 @@ class MarginFitting:
         """One site's likelihood, as if its values were independent."""
         with pm.Model() as model:
             params = self._variables(guess, sizes, amount_sd)
-            self._observe(amounts, coarse_limit, [at(terms) for at in params])
+            self._observe(amounts, coarse_limit, params(terms))
         return model
 
     def held_model(
@@ -244,8 +246,8 @@ class MarginFitting:
         """The same, with the penalty of `tail`."""
         with pm.Model() as model:
             params = self._variables(guess, sizes, amount_sd)
-            self._observe(amounts, coarse_limit, [at(terms) for at in params])
-            log_below = self.family.logcdf(top, *(at(sampled_terms) for at in params))
+            self._observe(amounts, coarse_limit, params(terms))
+            log_below = self.family.logcdf(top, *params(sampled_terms))
             pm.Potential("tail", -tail.penalty(log_below, sampled_counts, most_above))
         return model
 
@@ -267,9 +269,18 @@ class MarginFitting:
 
         pm.CustomDist("y", coarse_limit, *params, logp=logp, random=draw, observed=amounts)
 
-    def _variables(self, guess: Tensor, sizes: Tensor, sd: Tensor) -> list[OfTerms]:
-        own = self.family.parameters
-        return [self._variable(each, guess[k], sizes, sd) for k, each in enumerate(own)]
+    def _variables(
+        self, guess: Tensor, sizes: Tensor, sd: Tensor
+    ) -> Callable[[Tensor], list[Tensor]]:
+        """All of the family's parameters, from the terms at some times."""
+        own = [self._variable(p, guess[k], sizes, sd) for k, p in enumerate(self.family.parameters)]
+        if SCALING not in self.terms:
+            return lambda terms: [at(terms) for at in own]
+        column = self._columns(SCALING).start
+        slope = self.declared[PREFIX + SCALING].variable(0.0, scale=0.1 / sizes[column])
+        return lambda terms: scaled(
+            self.family, [at(terms) for at in own], pt.exp(slope * terms[..., column])
+        )
 
     def _variable(self, parameter: Parameter, start: Tensor, sizes: Tensor, sd: Tensor) -> OfTerms:
         """A parameter of the family, in the open model."""

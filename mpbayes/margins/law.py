@@ -9,8 +9,10 @@ import pytensor.tensor as pt
 from scipy import special
 
 from mpbayes.margins.family import Family
+from mpbayes.margins.mirrored import Mirrored
 from mpbayes.parts.domain import Times
 from mpbayes.parts.margin import AmountField, MarginLaw
+from mpbayes.parts.parameters import DATA_UNITS
 from mpbayes.parts.terms import Terms, combined
 
 
@@ -43,10 +45,19 @@ class FamilyLaw(MarginLaw):
     zero: Varying | None
     constant: np.ndarray  # (site,): the value of a site that never varies; NaN at the others
     amounts: AmountField | None = None
+    factor: Varying | None = None  # on the whole distribution
+
+    @property
+    def tail(self) -> int:  # type: ignore[override]
+        return -1 if isinstance(self.family, Mirrored) else 1
+
+    def _params(self, times: Times) -> list[np.ndarray]:
+        params = [each.at(times) for each in self.params]
+        return scaled(self.family, params, self.factor.at(times)) if self.factor else params
 
     @np.errstate(all="ignore")
     def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:
-        params = [each.at(times) for each in self.params]
+        params = self._params(times)
         if self.zero is None:
             return self.family.to_normal(values, *params)
         # Through the log of the upper tail, which has all the digits of the lower one too.
@@ -56,7 +67,7 @@ class FamilyLaw(MarginLaw):
 
     @np.errstate(all="ignore")
     def from_normal(self, scores: np.ndarray, times: Times) -> np.ndarray:
-        params = [each.at(times) for each in self.params]
+        params = self._params(times)
         if self.zero is None:
             values = self.family.from_normal(scores, *params)
         else:
@@ -67,7 +78,7 @@ class FamilyLaw(MarginLaw):
 
     @np.errstate(all="ignore")
     def log_jacobian(self, values: np.ndarray, times: Times) -> np.ndarray:
-        density = self.family.log_density(values, *(each.at(times) for each in self.params))
+        density = self.family.log_density(values, *self._params(times))
         if self.zero is not None:
             density = density + np.log1p(-self.zero.at(times))
         return density + (self.to_normal(values, times) ** 2 + np.log(2 * np.pi)) / 2
@@ -87,7 +98,14 @@ class FamilyLaw(MarginLaw):
             params,
             zero and zero.select(sites),
             self.constant[sites],
+            factor=self.factor and self.factor.select(sites),
         )
+
+
+def scaled(family: Family, params: Sequence[Any], factor: Any) -> list[Any]:
+    """The parameters of the distribution of values that are multiplied by a factor."""
+    pairs = zip(family.parameters, params, strict=True)
+    return [value * factor if each.units == DATA_UNITS else value for each, value in pairs]
 
 
 def moved(value: Any, effect: Any, limits: Sequence[float], xp: Any = np) -> Any:

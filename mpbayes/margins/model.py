@@ -10,9 +10,10 @@ from mpbayes.data.panel import Panel
 from mpbayes.margins.amounts import WEIGHT, Amounts, checked_weight
 from mpbayes.margins.families import FAMILIES
 from mpbayes.margins.family import Family, role_of
-from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, ZERO, MarginFitting
+from mpbayes.margins.fitting import BETA, CENTRE, CONSTANT, PREFIX, SCALING, ZERO, MarginFitting
 from mpbayes.margins.law import FamilyLaw, Varying
-from mpbayes.margins.support import check_positive, check_zeros
+from mpbayes.margins.mirrored import Mirrored
+from mpbayes.margins.support import check_extremes, check_positive, check_zeros
 from mpbayes.parts.domain import SEASON, Domain, Times
 from mpbayes.parts.harmonics import Harmonics, check_room, checked_harmonics, waves
 from mpbayes.parts.margin import MarginModel
@@ -31,7 +32,7 @@ from mpbayes.stepwise.arguments import flag
 from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED
-from mpbayes.stepwise.variables import UNIT
+from mpbayes.stepwise.variables import POSITIVE, UNIT
 from mpbayes.temporal.arma.fitting import SPARE_VALUES
 
 
@@ -68,6 +69,12 @@ class Margin(MarginModel):
         With ``zeros``, one field says where it is wet, and the amounts follow it with this weight
         and a second field otherwise. 1 is one field for both. "auto" learns it from pairs of
         days, and keeps 1 unless the weight is below 0.9, and plainly below 1.
+    scaling
+        A covariate, or "trend", by which the whole distribution is multiplied, as rain is by
+        warming: the factor is exp(``margin_scaling`` × covariate). It then moves no location by
+        default.
+    tail
+        "lower" turns the family round, for minima. Estimates and results keep the data's sign.
 
     Examples
     --------
@@ -85,6 +92,8 @@ class Margin(MarginModel):
     pool: str | Sequence[str] | None = "auto"
     priors: Mapping[str, Prior] | None = None
     amount_weight: float | str = "auto"
+    scaling: str | None = None
+    tail: str = "upper"
 
     def __post_init__(self) -> None:
         if isinstance(self.family, type) and issubclass(self.family, Family):
@@ -102,13 +111,16 @@ class Margin(MarginModel):
         )
         if not self.zeros and self.amount_weight not in ("auto", 1):
             raise ValueError("`amount_weight` needs zeros=True. Add that, or leave it out.")
+        self._check_tail_and_scaling()
         if self.zeros and not self._family.positive:
             raise ValueError(
                 f"zeros=True needs a family of positive values, such as 'gamma' or "
                 f"'extended_gpd'; {self.family!r} is not one."
             )
         own = [each.name for each in self._own]
-        possible = [name + end for name in own for end in ("", BETA)]
+        possible = [name + end for name in own for end in ("", BETA)] + [SCALING] * bool(
+            self.scaling
+        )
         priors = self.priors
         if isinstance(priors, Mapping):
             priors = {name.removeprefix(PREFIX): prior for name, prior in priors.items()}
@@ -139,6 +151,17 @@ class Margin(MarginModel):
                         prior=priors.get(beta, "weak normal" if self.zeros and not added else None),
                     )
                 )
+        if self.scaling:
+            long_name, units = f"log factor on the values for each unit of {self.scaling}", "1"
+            found.append(
+                Parameter(
+                    PREFIX + SCALING,
+                    long_name,
+                    "site",
+                    units=units + PER_COVARIATE,
+                    prior=priors.get(SCALING),
+                )
+            )
         pool = self._pooled(domain, found)
         for of_zeros in (False, True):
             step = [
@@ -171,6 +194,7 @@ class Margin(MarginModel):
     def check_data(self, domain: Domain, data: Panel, times: Times) -> list[str]:
         fitting = self._fitting(domain)
         count = sum(1 + len(fitting.terms[each.name].labels) for each in self._family.parameters)
+        count += bool(self.scaling)
         if data.present.sum() < count + SPARE_VALUES:
             raise ValueError(
                 f"Each site's margin has {count} parameters, so it needs at least "
@@ -192,6 +216,7 @@ class Margin(MarginModel):
         ]
         if self._family.positive:
             return notes + check_positive(data, str(self.family), self.zeros)
+        notes += check_extremes(data, self.tail) if self.family == "gev" else []
         return notes + check_zeros(data, str(self.family))
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:
@@ -214,7 +239,12 @@ class Margin(MarginModel):
         active = np.asarray(np.isfinite([each.value for each in varying]).all(axis=0))
         zero = varying.pop() if self.zeros else None
         field = amounts.field(params, active) if (amounts := self._amounts(domain)) else None
-        return FamilyLaw(active, self._family, varying, zero, constant, field)
+        factor = None
+        if self.scaling:
+            slopes = space.flatten(params[PREFIX + SCALING])[None].astype(float)
+            factor = Varying(np.ones(space.size), slopes, terms[SCALING].about(centres), POSITIVE)
+            active &= np.isfinite(slopes[0])
+        return FamilyLaw(active, self._family, varying, zero, constant, field, factor)
 
     def _amounts(self, domain: Domain) -> Amounts | None:
         if not self.zeros or domain.lacks(WEIGHT):
@@ -223,7 +253,28 @@ class Margin(MarginModel):
 
     @property
     def _family(self) -> Family:
-        return FAMILIES[self.family] if isinstance(self.family, str) else self.family
+        family = FAMILIES[self.family] if isinstance(self.family, str) else self.family
+        return Mirrored(family) if self.tail == "lower" else family
+
+    def _check_tail_and_scaling(self) -> None:
+        if self.tail not in ("upper", "lower"):
+            raise ValueError(f"`tail` must be 'upper' or 'lower'; got {self.tail!r}.")
+        family = FAMILIES[self.family] if isinstance(self.family, str) else self.family
+        if self.tail == "lower" and (family.positive or family.coarse):
+            raise ValueError(
+                f"tail='lower' needs a family of either sign, such as 'gev'; {self.family!r} is "
+                "not one. For minima that cannot be negative, use 'weibull' as it is."
+            )
+        if not isinstance(self.scaling, str | None):
+            raise TypeError(f"`scaling` must be the name of one covariate; got {self.scaling!r}.")
+        if self.scaling and not any(each.units == DATA_UNITS for each in family.parameters):
+            raise ValueError("`scaling` needs a family with parameters in the data's units.")
+        first = self.terms.get("scale", ()) if isinstance(self.terms, Mapping) else ()
+        if self.scaling and family.positive and self.scaling in np.atleast_1d(first):
+            raise ValueError(
+                f"The scale of this family is all that `scaling` moves, so {self.scaling!r} cannot "
+                "be among its `terms` too. Leave one out."
+            )
 
     @property
     def _own(self) -> list[Parameter]:
@@ -269,8 +320,14 @@ class Margin(MarginModel):
         usual = {
             p.name: [SEASON] if self.harmonics and p.name not in shapes else [] for p in self._own
         }
-        usual[self._first_of(["location", "first", "scale"])] += domain.covariates
-        return {**usual, **(self.terms or {})}
+        usual[self._first_of(["location", "first", "scale"])] += [
+            name for name in domain.covariates if name != self.scaling
+        ]
+        return {
+            **usual,
+            **(self.terms or {}),
+            **({SCALING: [self.scaling]} if self.scaling else {}),
+        }
 
     def _terms(self, domain: Domain) -> dict[str, Terms]:
         cycles, terms = waves(self.harmonics, self.period, domain), {}

@@ -1,6 +1,7 @@
 """Whether data lie where a family can have values."""
 
 import numpy as np
+from scipy import stats
 
 from mpbayes.data import calendars
 from mpbayes.data.panel import Panel
@@ -8,6 +9,7 @@ from mpbayes.data.panel import Panel
 _ROUNDING, _COMPRESSION = 1e-3, 1e-2  # negatives, as a share of the largest value
 _MANY = 10  # different negatives, which no code for missing data would give
 _FEW_ZEROS, _MOST_ZEROS, _SAMPLED_SITES = 0.03, 0.15, 200
+_FEWEST_EXTREMES, _OTHER_TAIL = 8, 0.3  # and a skewness that maxima seldom fall below
 
 
 def check_positive(data: Panel, family: str, zeros: bool) -> list[str]:
@@ -52,6 +54,34 @@ def check_zeros(data: Panel, family: str) -> list[str]:
     if ((shares > _FEW_ZEROS) & (zeros > 3)).any():
         return [f"margin: {found}, which distorts the tails of the {family} family. {remedy}"]
     return []
+
+
+def check_extremes(data: Panel, tail: str) -> list[str]:
+    """For the GEV: a year that was filled with 0, and extremes of the other tail."""
+    sites, notes = np.flatnonzero(data.usable >= _FEWEST_EXTREMES), list[str]()
+    if not sites.size:
+        return notes
+    at_zero = sites[(data.survey.low if tail == "upper" else data.survey.high)[sites] == 0]
+    for site in at_zero[:_SAMPLED_SITES]:
+        own = np.abs(np.asarray(data.values[..., site], dtype=float))
+        nearest, median = np.quantile(own[own > 0], [0, 0.5])
+        if nearest > (median - nearest) / 2:
+            return [
+                f"margin: the value 0 is far from all others at {data.layout.space.describe(site)}"
+                f", and {len(at_zero):,} site(s) have one. It can turn a heavy tail into a bounded "
+                "one. If it stands for a missing year, use data.where(data != 0)"
+            ]
+    some = sites[:: len(sites) // _SAMPLED_SITES + 1]
+    values = np.asarray(data.values[..., some], dtype=float).reshape(-1, len(some))
+    skew = np.nanmedian(stats.skew(values, nan_policy="omit")) * (1 if tail == "upper" else -1)
+    doubt = np.sqrt(6 / np.median(data.usable[some]) / min(len(some), 9))
+    if skew < -_OTHER_TAIL - 2 * doubt:
+        other, kind = ("lower", "minima") if tail == "upper" else ("upper", "maxima")
+        notes.append(
+            f"margin: the values' long tail is the {other} one, as that of {kind} is, and this GEV "
+            f"makes it too short. For {kind}, pass tail={other!r}"
+        )
+    return notes
 
 
 def _first(data: Panel, below: float, what: str) -> str:

@@ -44,12 +44,15 @@ class MarginLaw(ABC):
         Whether the scores are the values themselves, so that they need no copy.
     amounts
         Any second field. It needs the censored values to be those at or below 0.
+    tail
+        1 if the extremes that matter are the highest values, and -1 if the lowest; or (site,).
     """
 
     active: np.ndarray
     censors: bool = False
     is_identity: bool = False
     amounts: AmountField | None = None
+    tail: np.ndarray | int = 1
 
     @abstractmethod
     def to_normal(self, values: np.ndarray, times: Times) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`Fit`: a fitted diagonal VARMA."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
@@ -21,17 +21,19 @@ from mpbayes.stepwise.results.record import Record
 from mpbayes.stepwise.results.summary import Errors
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.varma import posterior, storage
+from mpbayes.varma.attribution import Attribution
 from mpbayes.varma.chain import Parts
 from mpbayes.varma.checks import cautions
 from mpbayes.varma.checks.diagnostics import diagnose
 from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.emulator import LACKING, Emulator
+from mpbayes.varma.marginals import Marginals
 from mpbayes.varma.plan import with_margin_memory
 from mpbayes.varma.plotting.by_variable import PlotsByVariable
 from mpbayes.varma.plotting.plots import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
-from mpbayes.varma.quantiles import Probabilities, Quantiles
+from mpbayes.varma.quantiles import Probabilities, Quantiles, exceedances
 from mpbayes.varma.scoring import scores
 from mpbayes.varma.simulation import Chunks, check_size, covered, requested, simulate
 from mpbayes.varma.tables import overview
@@ -168,7 +170,8 @@ class Fit(Result, Generic[Kind]):
             By default the data's times, or those of ``covariates`` if they cover others.
         covariates
             Values of the fit's covariates, such as a new scenario. With a dim ``scenario``, each
-            path gets ``members`` runs of its own, over the times that it covers.
+            path gets ``members`` runs of its own, over the times that it covers. A plain number,
+            as in ``{"gmt": 1.2}``, holds at all times.
         chunks
             ``"auto"``, or sizes by dim, for a lazy Dask array that ``to_zarr`` or ``to_netcdf``
             writes piece by piece. The values do not depend on it.
@@ -244,16 +247,8 @@ class Fit(Result, Generic[Kind]):
                 seed=seed,
                 progressbar=progressbar,
             )
-            levels, members = [], self._emulator.layout.member_dim
-            for path in paths.values():
-                own = of(time=path.time if time is None else time, covariates=path.covariates)
-                levels.append(
-                    own.isel({members: 0}, drop=True) if members and not path.by_member else own
-                )
-            return _by_scenario(levels, list(paths))
-        emulator, given = self._emulator, self._emulator.others(covariates)
-        stamps = requested(time, emulator.layout.time, {} if covariates is None else given)
-        quantiles = Quantiles(emulator, q, stamps, given)
+            return self._for_each(paths, of, time)
+        emulator, quantiles = self._emulator, Quantiles(self._marginals(time, covariates), q)
         if level is None:
             return emulator.layout.by_variable(quantiles.labelled(quantiles(self.params)))
         with self._working("quantile(level=)") as fitted:
@@ -262,10 +257,89 @@ class Fit(Result, Generic[Kind]):
         labelled = quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
         return emulator.layout.by_variable(labelled)
 
+    def exceedance(self, value: Any, *, time: Any = None, covariates: Any = None) -> Any:
+        """The chance that each site's value is above a given one, at each time.
+
+        It is the inverse of `quantile`. For annual maxima, 1 over it is the return period. With
+        ``Margin(tail="lower")`` it is the chance of a value below.
+
+        Parameters
+        ----------
+        value
+            A number; or several, which add a dim ``value``; or a DataArray on the sites, and
+            perhaps on the times.
+        time, covariates
+            As for `simulate`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Laid out like the data. Several variables give a Dataset.
+
+        Examples
+        --------
+        >>> level = fit.quantile(0.98, time=[2100])
+        >>> round(float(fit.exceedance(level, time=[2100]).mean()), 6)
+        0.02
+        """
+        if paths := self._paths(covariates):
+            return self._for_each(paths, partial(self.exceedance, value), time)
+        chances = exceedances(self._marginals(time, covariates), self.params, value)
+        return self._emulator.layout.by_variable(chances)
+
+    def attribute(
+        self,
+        event: Any,
+        *,
+        factual: Any,
+        counterfactual: Any,
+        level: float = 0.95,
+        time: Any = None,
+        seed: Seed = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """How rare an event is, and how much likelier and stronger it is than in another climate.
+
+        Parameters
+        ----------
+        event
+            Its value: a number, or a DataArray on the sites.
+        factual, counterfactual
+            The covariates in each climate, such as ``{"gmt": 1.2}`` and ``{"gmt": 0}``.
+        level
+            That of the intervals.
+        time
+            The event's, if the fit has seasons or a trend. By default, the last of the data.
+        seed
+            Makes the intervals repeatable.
+        progressbar
+            Show a bar, in a terminal or a notebook.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``return_period``, ``probability_ratio`` and ``intensity_change`` at each site, along
+            ``bound``: lower, estimate and upper. The ratio is infinite where the event is
+            impossible in the counterfactual climate.
+
+        Examples
+        --------
+        >>> warming = xr.DataArray(np.linspace(0, 1.2, 60), {"time": tas["time"]}, name="gmt")
+        >>> cell = mp.DiagonalVARMA().fit(tas[:, :1, :1], covariates=warming)
+        >>> found = cell.attribute(tas[-1, 0, 0], factual=1.2, counterfactual=0, seed=1)
+        >>> found["probability_ratio"]["bound"].values.tolist()
+        ['lower', 'estimate', 'upper']
+        """
+        attribution = Attribution.of(self._emulator, event, factual, counterfactual, time)
+        with self._working("attribute") as fitted:
+            bounds = attribution.bounds(self._for_errors(fitted), level, seed, progressbar)
+        return attribution.labelled(attribution(self.params), bounds, self._emulator.layout.units)
+
     def forecast(
         self,
         steps: int,
         *,
+        data: Data | None = None,
         covariates: Any = None,
         draws: int = 0,
         seed: Seed = None,
@@ -277,8 +351,11 @@ class Fit(Result, Generic[Kind]):
         ----------
         steps
             How many.
+        data
+            Another record at the same sites, such as the latest observations, to go on from.
         covariates
-            Their future values, unless those given to the fit already run that far.
+            Their future values, unless those given to the fit already run that far. They must
+            cover any ``data`` too.
         draws
             The number of joint draws to add, from which the spread of any function of the
             values, such as a regional mean, follows.
@@ -299,18 +376,25 @@ class Fit(Result, Generic[Kind]):
         >>> bool((ahead["sd"][-1] > ahead["sd"][0]).all())
         True
         """
-        predictor = Predictor(
-            self._emulator, self._emulator.others(covariates), draws, seed, quantiles
-        )
-        return predictor.forecast(self._start_of_forecasts(), steps)
+        predictor = self._predictor(data, covariates, draws, seed, quantiles)
+        origin = self._start_of_forecasts() if data is None else predictor.origin()
+        return predictor.forecast(origin, steps)
 
     def impute(
-        self, *, draws: int = 0, seed: Seed = None, quantiles: Probabilities | None = None
+        self,
+        *,
+        data: Data | None = None,
+        covariates: Any = None,
+        draws: int = 0,
+        seed: Seed = None,
+        quantiles: Probabilities | None = None,
     ) -> xr.Dataset:
         """The data with their gaps filled, from each site's past and future and its neighbours.
 
         Parameters
         ----------
+        data, covariates
+            Another record at the same sites, to fill at the fitted parameters; as for `score`.
         draws, seed, quantiles
             As for `forecast`.
 
@@ -324,7 +408,9 @@ class Fit(Result, Generic[Kind]):
         >>> int(station_fit.impute()["expected"].isnull().sum())
         0
         """
-        return Predictor(self._emulator, self._emulator.covariates, draws, seed, quantiles).impute()
+        if data is None and covariates is not None:
+            raise ValueError("`covariates` are those of other `data`. Pass both, or neither.")
+        return self._predictor(data, covariates, draws, seed, quantiles).impute()
 
     def predict(
         self,
@@ -396,6 +482,27 @@ class Fit(Result, Generic[Kind]):
         layout = self._emulator.layout
         paths = {} if SCENARIO in layout.space.dims else paths_of(covariates)
         return {k: replace(path, time=covered(path.time, layout.time)) for k, path in paths.items()}
+
+    def _for_each(self, paths: dict[Any, Path], work: Callable[..., Any], time: Any) -> Any:
+        found, members = [], self._emulator.layout.member_dim
+        for path in paths.values():
+            own = work(time=path.time if time is None else time, covariates=path.covariates)
+            found.append(
+                own.isel({members: 0}, drop=True) if members and not path.by_member else own
+            )
+        return _by_scenario(found, list(paths))
+
+    def _marginals(self, time: Any, covariates: Any) -> Marginals:
+        emulator, given = self._emulator, self._emulator.others(covariates)
+        stamps = requested(time, emulator.layout.time, {} if covariates is None else given)
+        return Marginals(emulator, stamps, given)
+
+    def _predictor(self, data: Data | None, covariates: Any, *options: Any) -> Predictor:
+        if data is None:
+            return Predictor(self._emulator, self._emulator.others(covariates), *options)
+        panel, times = self._emulator.held_out(data, covariates)
+        given = self._emulator.others(covariates, panel)
+        return Predictor(self._emulator, given, *options).given(panel, times)
 
     def _start_of_forecasts(self) -> Origin:
         if self._origin is None:

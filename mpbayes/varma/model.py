@@ -196,6 +196,10 @@ def _with_stamps(covariates: Covariates, panel: Panel) -> Covariates:
     time = panel.layout.time
 
     def pinned(series: xr.DataArray) -> xr.DataArray:
+        if series.sizes["time"] == 1:
+            raise ValueError(
+                "A covariate that is one number says nothing in a fit. Pass a value for each time."
+            )
         ticks = panel.ticks[panel.present.any(axis=0) | (series.sizes["time"] == time.size)]
         fits = len(ticks) == series.sizes["time"]  # or else `times_of` says what is wrong
         return series.assign_coords(time=time.stamps_at(ticks)) if fits else series

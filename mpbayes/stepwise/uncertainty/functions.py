@@ -39,21 +39,31 @@ def intervals(
     if (source := bootstrap.for_functions(fitted)) is not None:
         bounds = bootstrap.intervals_of(fitted, source, flat, level, replicates, seed, progressbar)
     else:
-        request = Request(
-            max(replicates, 500), seed=seed, progressbar=progressbar, var_names=fitted.continuous
-        )
-        draws = from_posterior(fitted, sample(fitted, request)["posterior"], request.total)
-        tails = bootstrap.Tails(flat(fitted.params).shape, int(share * (request.total + 1)) + 2)
-        for k in range(request.total):
-            values = {n: draws[n][k] if n in draws else a.values for n, a in fitted.arrays.items()}
-            tails.add(flat(fitted.params.copy(data=values))[None])
-        bounds = np.where(tails.count > request.total / 2, tails.quantiles(share), np.nan)
+        bounds = of_posterior(fitted, flat, share, max(replicates, 500), seed, progressbar)
     parts = np.split(bounds, np.cumsum([a.size for a in arrays.values()])[:-1], axis=1)
     given = {
         name: array.expand_dims(bound=["lower", "upper"]).copy(data=own.reshape(2, *array.shape))
         for (name, array), own in zip(arrays.items(), parts, strict=True)
     }
     return xr.Dataset(given) if isinstance(estimate, xr.Dataset) else given[""]
+
+
+def of_posterior(
+    fitted: FittedPlan,
+    function: Callable[[xr.Dataset], np.ndarray],
+    share: float,
+    count: int,
+    seed: Seed,
+    progressbar: bool,
+) -> np.ndarray:
+    """(lower and upper, ...), each beyond a ``share`` of the draws. A chain has ``count``."""
+    request = Request(count, seed=seed, progressbar=progressbar, var_names=fitted.continuous)
+    draws = from_posterior(fitted, sample(fitted, request)["posterior"], request.total)
+    tails = bootstrap.Tails(function(fitted.params).shape, int(share * (request.total + 1)) + 2)
+    for k in range(request.total):
+        values = {n: draws[n][k] if n in draws else a.values for n, a in fitted.arrays.items()}
+        tails.add(function(fitted.params.copy(data=values))[None])
+    return np.where(tails.count > request.total / 2, tails.quantiles(share), np.nan)
 
 
 def _arrays(result: Any) -> dict[Any, xr.DataArray]:

@@ -23,6 +23,7 @@ from mpbayes.temporal.moments import reach
 from mpbayes.varma.chain import Chain
 from mpbayes.varma.checks import misfit, remedies
 from mpbayes.varma.checks.drift import on_fine_scales
+from mpbayes.varma.checks.kinds import unsuited
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.process import linear
 
@@ -65,9 +66,9 @@ def _on_overlap(chain: Chain, panel: Panel) -> list[str]:
 
 
 def _on_values(chain: Chain, panel: Panel) -> list[str]:
-    notes = []
+    notes = unsuited(panel)
     if chain.declared["spatial"]:
-        notes = near_copies(panel) + on_fine_scales(panel, chain.seasons is not None)
+        notes += near_copies(panel) + on_fine_scales(panel, chain.seasons is not None)
     if codes := panel.codes:
         notes.append(
             f"The value {codes[0]:g} looks like a code for missing data, but was fitted as data. "

@@ -1,4 +1,4 @@
-"""Warning where new covariates or times carry a fitted spread far beyond all that was seen."""
+"""Warning where new covariates or times carry a fit far beyond all that was seen."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from mpbayes.stepwise.status import warn_once
 from mpbayes.varma.emulator import Emulator, times_at
 
 _TWOFOLD, _MANY = np.log(2), 0.1  # a change in the log of a spread; and a share of the sites
+_MONTHS_AWAY = 1
 
 
 def warn_of_extrapolation(emulator: Emulator, times: Times) -> None:
@@ -17,6 +18,7 @@ def warn_of_extrapolation(emulator: Emulator, times: Times) -> None:
     ticks = layout.time.ticks
     if emulator.panel is not None:
         ticks = emulator.panel.ticks[emulator.panel.present.any(axis=0)]
+    _on_unseen_seasons(emulator, ticks, times.ticks)
     known = times_at(layout, emulator.covariates, ticks, layout.members, False).table
     low, high = (extreme.reduce(known, (0, 1)) for extreme in (np.fmin, np.fmax))
     held = replace(times, table=np.clip(times.table, low, high))
@@ -36,6 +38,16 @@ def warn_of_extrapolation(emulator: Emulator, times: Times) -> None:
         if _share(change) >= _MANY
     ]
     warn_once(lines, "A fitted spread is carried far beyond the training data.")
+
+
+def _on_unseen_seasons(emulator: Emulator, fitted: np.ndarray, wanted: np.ndarray) -> None:
+    if (months := emulator.chain.domain.calendar()) is None:
+        return
+    seen = np.unique(months.of(fitted))
+    apart = np.abs(np.unique(months.of(wanted))[:, None] - seen)
+    if np.minimum(apart, months.count - apart).min(axis=1).max() > _MONTHS_AWAY:
+        line = f"they cover only {len(seen)} of {months.count} months. Keep `time` to those"
+        warn_once([line], "Some times lie in a season that the training data lack.")
 
 
 def _by_trend(emulator: Emulator, times: Times, first: int, last: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from mpbayes.compute.chunks import gathered
 from mpbayes.compute.memory import require_memory
 from mpbayes.compute.threads import Seed, spawn
 from mpbayes.data.covariates import Covariates
-from mpbayes.data.panel import Layout
+from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.time import requested_stamps
 from mpbayes.io.places import as_places
 from mpbayes.parts.domain import Times
@@ -52,6 +52,17 @@ class Predictor:
     draws: int = 0
     seed: Seed = None
     quantiles: Probabilities | None = None
+    record: tuple[Panel, Times] | None = None  # in place of the training data
+
+    def given(self, panel: Panel, times: Times) -> "Predictor":
+        """Its ticks count from the fit's first, and so does its layout."""
+        own = self.emulator.layout
+        layout = replace(own, member_dim=panel.layout.member_dim, members=panel.layout.members)
+        layout = replace(layout, dims=panel.layout.dims, time_dim=panel.layout.time_dim)
+        return replace(self, record=(replace(panel, layout=layout), times))
+
+    def _data(self, purpose: str) -> tuple[Panel, Times]:
+        return self.record or (self.emulator.data(purpose), self.emulator.training(purpose)[1])
 
     @property
     def _law(self) -> LinearSeries:
@@ -71,26 +82,28 @@ class Predictor:
         return list(map(Anomalies.of, [process, process.second] if process.amounts else [process]))
 
     def origin(self) -> Origin:
-        fields, (values, times) = self._fields, self.emulator.training("forecast")
+        fields, (panel, times) = self._fields, self._data("forecast")
         # Earlier values still tell of the censored ones among the last.
         least = max(field.reach for field in fields) * self.emulator.process.margin.censors
 
         @cache
         def recent(count: int) -> list[np.ndarray]:
-            own = gathered(values[:, -count:], "The last steps of the data")
+            own = gathered(panel.values[:, -count:], "The last steps of the data")
             return self._anomalies(own, times.select(time=slice(-count, None)))
 
         def of(k: int) -> Origin:
-            end = len(times.ticks)
+            end = int(times.ticks[-1]) + 1
             return Origin.of(fields[k], lambda n: recent(max(n, least))[k][:, -n:], end)
 
         return replace(of(0), second=of(1) if len(fields) > 1 else None)
 
     def forecast(self, origin: Origin, count: int) -> xr.Dataset:
-        layout = self.emulator.layout
+        layout, first = self.emulator.layout, self.emulator.layout.time.size
+        if self.record:
+            layout, first = self.record[0].layout, self.record[0].ticks[-1] + 1
         count = whole_number("steps", count, 1)
         self._check_size(layout, count + origin.observed.shape[1], "steps")
-        ticks = layout.time.size + np.arange(count)
+        ticks = first + np.arange(count)
         times = times_at(layout, self.covariates, ticks, layout.members)
         warn_of_extrapolation(self.emulator, times)
         origins = [origin, origin.second] if origin.second else [origin]
@@ -105,10 +118,11 @@ class Predictor:
         return self._dataset(layout, ticks, member, self.seed)
 
     def impute(self) -> xr.Dataset:
-        panel = self.emulator.data("impute").loaded("impute")
+        panel, filled = self._data("impute")
+        panel = panel.loaded("impute")
         layout, ticks = panel.layout, panel.ticks
         self._check_size(layout, len(ticks), "members")
-        known = self._anomalies(panel.values, self.emulator.training("impute")[1])
+        known = self._anomalies(panel.values, filled)
         times = times_at(layout, self.covariates, ticks, layout.members, needed=False)
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:

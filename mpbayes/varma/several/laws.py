@@ -39,6 +39,7 @@ class Margins(MarginLaw):
         self._parts = _placed(laws)
         self.active = np.concatenate([law.active for law in laws])
         self.censors = any(law.censors for law in laws)
+        self.tail = np.concatenate([np.broadcast_to(law.tail, len(law.active)) for law in laws])
         if fields := [(law.amounts, at) for law, at in self._parts if law.amounts]:
             weights, phi = np.ones(len(self.active)), np.zeros(len(self.active))
             for field, at in fields:

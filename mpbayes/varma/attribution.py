@@ -1,0 +1,94 @@
+"""How rare an event is in one climate, and how that differs in another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from mpbayes.compute.threads import Seed
+from mpbayes.data.time import requested_stamps
+from mpbayes.stepwise.results.fitted import FittedPlan
+from mpbayes.stepwise.uncertainty import bootstrap, functions
+from mpbayes.stepwise.uncertainty.replicates import simulated
+from mpbayes.varma.emulator import Emulator
+from mpbayes.varma.marginals import Marginals
+
+_LONG_NAMES = {
+    "return_period": "mean number of time steps between such events, in the factual climate",
+    "probability_ratio": "chance of such an event in the factual climate, over that in the other",
+    "intensity_change": "the event, less one as rare in the counterfactual climate",
+}
+_ENDLESS = 1e6  # in place of an infinite log, so that quantiles can be taken
+_FURTHEST = 8  # the score at which an impossible event's intensity is compared
+_DRAWS, _REPLICATES = 500, 400
+
+
+@dataclass(frozen=True, eq=False)
+class Attribution:
+    factual: Marginals
+    counterfactual: Marginals
+    event: np.ndarray  # (1, site or 1)
+
+    @classmethod
+    def of(
+        cls, emulator: Emulator, event: Any, factual: Any, counterfactual: Any, time: Any
+    ) -> "Attribution":
+        axis = emulator.layout.time
+        if not emulator.covariates or factual is None or counterfactual is None:
+            raise ValueError(
+                "Two climates differ by a covariate, such as the global mean temperature. Give one "
+                "to `fit`, and its two values here."
+            )
+        if time is None and emulator.chain.domain.calendar():
+            raise ValueError("These data have seasons, so pass the event's date as `time`.")
+        stamps = axis.stamps[-1:] if time is None else requested_stamps(np.ravel(time), axis)
+        given = [emulator.others(each) for each in (factual, counterfactual)]
+        if len(stamps) > 1 or any("member" in a.dims for each in given for a in each.values()):
+            raise ValueError("An event has one time, and each climate one set of covariates.")
+        now, then = (Marginals(emulator, stamps, each) for each in given)
+        if len(values := now.flat(event, "event")) > 1:
+            raise ValueError("`event` must be one number, or a DataArray on the sites.")
+        return cls(now, then, values[0])
+
+    @np.errstate(all="ignore")
+    def __call__(self, params: xr.Dataset) -> np.ndarray:
+        """(quantity, site): the logs of the return period and the ratio, and the change."""
+        (now,), (then,) = self.factual.at(params), self.counterfactual.at(params)
+        score, tail = now.outward(self.event), now.margin.tail
+        usual = np.clip(score, -_FURTHEST, _FURTHEST) * tail
+        change = now.values(usual) - then.values(usual)
+        here, there = special.log_ndtr(-score), special.log_ndtr(-then.outward(self.event))
+        # Beyond both bounds, it is the ratio's limit as the event nears the further one.
+        limit = np.sign(change * tail) * _ENDLESS
+        ratio = np.where(np.isinf(here) & np.isinf(there), limit, here - there)
+        return np.vstack([*np.clip([-here, ratio], -_ENDLESS, _ENDLESS), change])
+
+    def bounds(self, fitted: FittedPlan, level: float, seed: Seed, bar: bool) -> np.ndarray:
+        """(lower and upper, quantity, site).
+
+        Refits to a short record seldom leave a fitted bound far behind, but the truth may. So these
+        are the posterior's, unless that takes the values for more independent than they are.
+        """
+        needed, asked = (
+            self.factual.needed(fitted),
+            bootstrap.Bootstrap(level, _REPLICATES, seed, bar),
+        )
+        if not any(step.simplified for step in needed.structure.steps):
+            return functions.of_posterior(needed, self, asked.share, _DRAWS, seed, bar)
+        return bootstrap.percentiles_of(needed, simulated(needed), self, asked)
+
+    def labelled(self, estimate: np.ndarray, bounds: np.ndarray, units: str | None) -> xr.Dataset:
+        """A skewed interval is widened to hold the estimate."""
+        found = np.array(
+            [np.minimum(bounds[0], estimate), estimate, np.maximum(bounds[1], estimate)]
+        )
+        with np.errstate(over="ignore"):
+            found[:, :2] = np.exp(found[:, :2])
+        arrays = {}
+        for k, (name, long_name) in enumerate(_LONG_NAMES.items()):
+            unit = units if name == "intensity_change" else "1"
+            attrs = {"long_name": long_name} | ({"units": unit} if unit else {})
+            arrays[name] = self.factual.on_sites(found[:, k], "bound").assign_attrs(attrs)
+        return xr.Dataset(arrays, {"bound": ["lower", "estimate", "upper"]})

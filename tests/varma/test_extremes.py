@@ -1,0 +1,147 @@
+"""Chances of extremes, against SciPy; and what a fit says where it cannot know."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import flags_allowed, series, station_data
+from scipy import optimize, stats
+
+import mpbayes as mp
+
+WARMING = np.linspace(0, 1.3, 70) ** 2
+GMT = xr.DataArray(WARMING, {"time": np.arange(70)}, name="gmt")
+NOISE = stats.genextreme.rvs(-0.1, 30, 8, (70, 3), random_state=0)
+
+pytestmark = pytest.mark.xdist_group("extremes")
+
+
+def alone(margin=None, p=0, **temporal):
+    return mp.DiagonalVARMA(mp.ARMA(p=p, **temporal), margin=margin)
+
+
+def gev(**options):
+    return alone(mp.Margin("gev", pool=None, **options))
+
+
+@pytest.fixture(scope="module")
+def shifted():
+    return gev().fit(series(NOISE + 4 * WARMING[:, None]), covariates=GMT)
+
+
+def most_likely(values, law, start):
+    found = optimize.minimize(
+        lambda x: -law(x, WARMING).logpdf(values).sum(),
+        start,
+        method="Nelder-Mead",
+        options={"xatol": 1e-7, "fatol": 1e-9, "maxiter": 4000},
+    )
+    return law(found.x, 1.2)
+
+
+def test_a_shifted_gev_is_scipys(shifted):
+    def law(x, gmt):
+        return stats.genextreme(x[0], x[1] + x[3] * gmt, x[2])
+
+    peer = most_likely(NOISE[:, 0] + 4 * WARMING, law, [-0.1, 30, 8, 4])
+    found = shifted.exceedance([40, 80], covariates={"gmt": 1.2})
+    np.testing.assert_allclose(found.values[:, -1, 0], peer.sf([40, 80]), rtol=2e-3)
+
+
+def test_a_scaled_gev_is_scipys_and_is_saved(tmp_path):
+    def law(x, gmt):
+        return stats.genextreme(x[0], x[1] * np.exp(x[3] * gmt), x[2] * np.exp(x[3] * gmt))
+
+    values = NOISE * np.exp(0.2 * WARMING[:, None])
+    gev(scaling="gmt").fit(series(values), covariates=GMT).save(tmp_path / "fit.nc")
+    found = mp.load(tmp_path / "fit.nc").quantile([0.5, 0.99], covariates=1.2)
+    peer = most_likely(values[:, 0], law, [-0.1, 30, 8, 0.2])
+    np.testing.assert_allclose(found.values[:, 0, 0], peer.ppf([0.5, 0.99]), rtol=1e-3)
+
+
+def test_minima_are_maxima_with_their_sign_changed(shifted):
+    fit = gev(tail="lower").fit(series(-NOISE - 4 * WARMING[:, None]), covariates=GMT)
+    np.testing.assert_allclose(fit.params.margin_loc, -shifted.params.margin_loc, rtol=1e-4)
+    np.testing.assert_allclose(fit.quantile(0.01), -shifted.quantile(0.99), rtol=1e-3)
+    np.testing.assert_allclose(fit.exceedance(-60), shifted.exceedance(60), rtol=3e-3)
+
+
+def test_chances_undo_quantiles_by_label(shifted):
+    level = shifted.quantile(0.98)
+    backwards = level.isel({dim: slice(None, None, -1) for dim in level.dims})
+    np.testing.assert_allclose(shifted.exceedance(backwards), 0.02)
+    normal = alone(p=1).fit(series(np.column_stack([NOISE[:, 0], np.full(70, 5)])[:, :1]))
+    np.testing.assert_allclose(normal.exceedance(normal.quantile(0.9)), 0.1)
+
+
+def test_chances_with_zeros_and_at_a_site_that_never_varies():
+    values = np.column_stack([(NOISE[:, 0] - 32).clip(0), np.zeros(70)])
+    with flags_allowed():
+        fit = alone(mp.Margin("gamma", zeros=True, pool=None)).fit(series(values))
+    found = fit.exceedance([-1, 0, 1e6], time=[0]).values[:, 0]
+    wet = 1 - fit.params.margin_zero.values[0]
+    np.testing.assert_allclose(found, [[1, 1], [wet, 0], [0, 0]], atol=1e-12)
+
+
+def test_a_plain_number_is_a_covariate_that_is_held_but_is_not_fitted(shifted):
+    runs = (shifted.simulate(seed=0, covariates=given) for given in ({"gmt": 1}, 0 * GMT + 1))
+    xr.testing.assert_allclose(*runs)
+    with pytest.raises(ValueError, match="one number says nothing"):
+        gev().fit(series(NOISE), covariates={"gmt": 1.0})
+
+
+def test_a_saved_fit_goes_on_from_another_record(tmp_path):
+    data = station_data(count=6, missing=0.05)[0]
+    with flags_allowed():
+        fit = mp.DiagonalVARMA(mp.ARMA(trend=True), mp.Matern()).fit(data[:80])
+    fit.save(tmp_path / "fit.nc")
+    loaded, recent = mp.load(tmp_path / "fit.nc"), data[90:].copy()
+    xr.testing.assert_allclose(loaded.forecast(3, data=data[:80]), fit.forecast(3))
+    xr.testing.assert_allclose(loaded.impute(data=data[:80]), fit.impute())
+    recent[-1] = 7.0
+    mean = fit.quantile(0.5, time=len(data) + 1)[-2:]
+    expected = mean[1] + fit.params.phi.squeeze(drop=True) * (7 - mean[0])
+    ahead = loaded.forecast(1, data=recent).expected
+    assert ahead.time[0] == mean.time[1]
+    np.testing.assert_allclose(ahead[0], expected)
+    filled = loaded.impute(data=recent).expected
+    assert filled.notnull().all()
+    xr.testing.assert_allclose(filled.where(recent.notnull()).drop_attrs(), recent.drop_attrs())
+
+
+@pytest.mark.parametrize(
+    ("model", "values", "words"),
+    [
+        (gev(), np.where(np.arange(70)[:, None] == 5, 0, NOISE + 30), "the value 0 is far"),
+        (gev(), -NOISE, "pass tail='lower'"),
+        (gev(tail="lower"), NOISE, "pass tail='upper'"),
+        (alone(), np.random.default_rng(0).normal(0, 40, (900, 2)) % 360, "directions"),
+        (alone(), np.random.default_rng(0).normal(85, 12, (900, 2)).clip(0, 100), "ceiling of 100"),
+    ],
+)
+def test_values_that_the_model_does_not_suit(model, values, words):
+    with pytest.warns(mp.FitWarning, match=words):
+        model.fit(series(values))
+
+
+def test_a_season_that_the_record_lacks():
+    days = pd.date_range("2001", "2004-09-30")
+    values = np.random.default_rng(0).normal(size=(len(days), 2))
+    summers = series(values).assign_coords(time=days)[days.month.isin(range(4, 10))]
+    fit = alone(p=1, harmonics=1).fit(summers)
+    fit.forecast(10)
+    with pytest.warns(mp.FitWarning, match="season that the training data lack"):
+        fit.forecast(100)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"family": "gev", "tail": "left"}, "'upper' or 'lower'"),
+        ({"family": "gamma", "tail": "lower"}, "either sign"),
+        ({"family": "gamma", "scaling": "gmt", "terms": {"scale": ["gmt"]}}, "Leave one out"),
+    ],
+)
+def test_margins_that_are_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        mp.Margin(**options)
