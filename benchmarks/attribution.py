@@ -1,6 +1,6 @@
-"""How often 95% intervals of the probability ratio hold the truth, and what they cost.
+"""How often 95% intervals of a probability ratio or a trend hold the truth, and their cost.
 
-Usage: attribution.py [alone] [pooled] [speed]
+Usage: attribution.py [alone] [pooled] [trends] [speed]
 """
 
 import sys
@@ -66,6 +66,20 @@ def pooled():
     coverage("200 sites with a pooled shape, twice", "auto", 200, 2)
 
 
+def trends():
+    model, rows = mp.DiagonalVARMA(mp.ARMA(trend=True)), []
+    for length in (30, 95):
+        for phi in (0, 0.4, 0.7):
+            truth = xr.Dataset(
+                {"mu": 0, "trend": 0, "sigma": 1, "phi": phi}, {"x": np.arange(2000.0)}
+            )
+            fit = model.fit(model.simulate(truth, time=length, seed=1), progressbar=False)
+            low, high = fit.intervals(replicates=79, seed=2, progressbar=False)["trend"].values
+            held = (low < 0) & (high > 0), abs(fit.params.trend) < 1.96 * fit.stderr().trend
+            rows.append([length, phi, *(f"{float(each.mean()):.1%}" for each in held)])
+    table(["Steps", "`phi`", "`intervals` hold the trend", "1.96 `stderr`"], rows)
+
+
 def speed():
     fit = fitting("Heat", 70, 400, 0, "auto")
     seconds, began = best_time(fit, 2), time.perf_counter()
@@ -76,6 +90,6 @@ def speed():
 
 
 print(machine(), end="\n\n")
-for study in [alone, pooled, speed]:
+for study in [alone, pooled, trends, speed]:
     if study.__name__ in sys.argv or len(sys.argv) == 1:
         study()

@@ -1,7 +1,6 @@
 """The built-in families. Their normal scores keep their digits far into both tails."""
 
 from collections.abc import Mapping
-from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,7 +9,6 @@ from scipy import special
 from mpbayes.margins.family import Family
 from mpbayes.parts.parameters import DATA_UNITS, Parameter
 from mpbayes.stepwise.compat import Tensor, pm
-from mpbayes.stepwise.prior import Prior
 from mpbayes.stepwise.variables import POSITIVE
 
 Starts = Mapping[str, np.ndarray | float]
@@ -122,8 +120,6 @@ class GEV(Family):
     """F(y) = exp(-(1 + shape · (y - loc) / scale)^(-1 / shape)): bounded above if shape < 0."""
 
     parameters = (_LOC, _SCALE, _TAIL)
-    # A bound that is too low makes real values impossible, so an unsure shape leans away from it.
-    pooled_priors: ClassVar = {"shape": Prior("Normal", mu=0.1, sigma=0.15)}
 
     def logp(self, value: Tensor, *params: Tensor) -> Tensor:
         loc, scale, shape = params

@@ -290,7 +290,7 @@ class MarginFitting:
         value = self.declared[name].variable(start, **options)
         if name in self.pool and np.isfinite(high - low) and not self.declared[name].prior:
             # This about undoes a short record's bias, which pooling would not average away.
-            pm.Potential(f"{name}_inside", pt.log((value - low) * (high - value)))
+            pm.Potential(f"{name}_inside", pt.log((value - low) * (high - value)) / 2)
         if name + BETA not in self.declared:
             return lambda terms: value
         effect = self._effect(parameter.name, sizes, unit, _WET_EFFECT)

@@ -69,6 +69,12 @@ class Part(Settings, ABC):
         """Raise a ValueError for parameters that are as declared, and yet describe no law."""
         return None
 
+    def widening(
+        self, domain: Domain, params: xr.Dataset, data: Panel, times: Times
+    ) -> Mapping[str, xr.Variable]:
+        """By parameter: factors on errors and intervals that these data would make too small."""
+        return {}
+
     def figures(self, domain: Domain) -> Mapping[str, Callable[..., Any]]:
         """Further methods of ``fit.plot``, by name.
 

@@ -104,6 +104,8 @@ def return_levels(
     observed: tuple[np.ndarray, xr.DataArray],
     steps_a_year: float | None,
     title: str,
+    counterfactual: xr.DataArray | None = None,
+    event: float | None = None,
 ) -> None:
     """Each begins with return periods in time steps, then has their levels, and any bounds."""
     (periods, levels, bounds), year = fitted, steps_a_year or 1
@@ -111,6 +113,10 @@ def return_levels(
         ax.fill_between(periods / year, *bounds.values, color=MODEL, alpha=0.15, linewidth=0)
     ax.semilogx(periods / year, levels, color=MODEL, label="fitted")
     ax.plot(observed[0] / year, observed[1], ".", color=DATA, markersize=4, label="observed")
+    if counterfactual is not None:
+        ax.plot(periods / year, counterfactual, "--", color=MODEL, label="counterfactual")
+    if event is not None:
+        ax.axhline(float(event), color=DATA, linewidth=0.8, label="event")
     unit = "years" if steps_a_year else "time steps"
     ax.xaxis.set_major_formatter("{x:g}")
     _label(ax, title, f"return period ({unit})", with_units(levels.name, levels))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
-from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.patches import Patch
 
 from mpbayes.data.space import Space
@@ -44,6 +44,12 @@ def scale_for(values: np.ndarray, signed: bool) -> dict[str, Any]:
     if low < 0 < high:
         return {"cmap": "RdBu_r", "norm": Normalize(-max(-low, high), max(-low, high))}
     return {"cmap": "YlOrRd" if low >= 0 else "YlGnBu_r", "norm": Normalize(low, high)}
+
+
+def about_one(ratios: np.ndarray) -> dict[str, Any]:
+    """On a log scale, with 1 in the middle."""
+    reach = np.exp(np.nanmax(np.abs(np.log(ratios)), initial=np.log(2)))
+    return {"cmap": "RdBu_r", "norm": LogNorm(1 / reach, reach)}
 
 
 def whole_numbers(values: np.ndarray) -> dict[str, Any]:

@@ -120,6 +120,8 @@ class Result:
         if (stderr := self._record.stderr) is None:
             with self._working("stderr", in_memory=False) as fitted:
                 stderr = errors.stderr(self._for_errors(fitted), progressbar)
+            for name, factors in self._widening().items():
+                stderr[name].values *= factors.set_dims(stderr[name].sizes).values
             self._record = replace(self._record, stderr=stderr, errors=Errors.of(stderr, True))
         return stderr.copy(deep=True)
 
@@ -166,7 +168,11 @@ class Result:
         """
         with self._working("intervals") as fitted:
             if of is None:
-                return bootstrap.intervals(fitted, level, replicates, seed, progressbar)
+                bounds = bootstrap.intervals(fitted, level, replicates, seed, progressbar)
+                for name, factors in self._widening().items():
+                    own = bounds[name].variable
+                    bounds[name].values += ((own - own.mean("bound")) * (factors - 1)).values
+                return bounds
 
             def at(params: xr.Dataset) -> Any:
                 record = replace(self._record, params=params, errors=None, stderr=None)
@@ -338,6 +344,10 @@ class Result:
     def _for_errors(self, fitted: FittedPlan) -> FittedPlan:
         """With any steps marked whose own curvature the estimates show to be misleading."""
         return fitted
+
+    def _widening(self) -> Mapping[str, xr.Variable]:
+        """By estimate: factors on errors that the model knows to be too small."""
+        return {}
 
     @contextmanager
     def _working(self, purpose: str, in_memory: bool = True) -> Iterator[FittedPlan]:

@@ -520,6 +520,12 @@ class Fit(Result, Generic[Kind]):
     def _for_errors(self, fitted: FittedPlan) -> FittedPlan:
         return with_margin_memory(fitted, self._emulator.chain)
 
+    def _widening(self) -> Mapping[str, xr.Variable]:
+        emulator, chain = self._emulator, self._emulator.chain
+        given = emulator.params, emulator.data("stderr"), emulator.training("stderr")[1]
+        found = (part.widening(chain.domain_of(k), *given) for k, part in chain.links.items())
+        return {name: factors for own in found for name, factors in own.items()}
+
     def _with(self, record: Record, fitted: FittedPlan) -> Self:
         params = record.params.assign_attrs(self.params.attrs)
         return type(self)(

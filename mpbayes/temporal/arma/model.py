@@ -37,7 +37,7 @@ from mpbayes.stepwise.prior import Prior, checked_priors
 from mpbayes.stepwise.step import Step
 from mpbayes.stepwise.steps.pooling import UNPOOLED
 from mpbayes.stepwise.variables import POSITIVE
-from mpbayes.temporal.arma import refine
+from mpbayes.temporal.arma import refine, short_records
 from mpbayes.temporal.arma.design import CENTRE, CENTRED, PERIODIC, SLOPES, Design
 from mpbayes.temporal.arma.fitting import CRITERIA, SPARE_VALUES, ARMAFitting
 from mpbayes.temporal.linear import LinearLaw
@@ -251,6 +251,20 @@ class ARMA(TemporalModel):
         centres = params[CENTRE].to_series().to_dict() if CENTRE in params else {}
         scaling = np.hstack(self._by_lag(domain, params, "gamma", SLOPES))
         return replace(law, scaling=scaling.T, scaling_terms=design.scaling.about(centres).at)
+
+    def widening(
+        self, domain: Domain, params: xr.Dataset, data: Panel, times: Times
+    ) -> dict[str, xr.Variable]:
+        design, pooled = self._design(domain), self._pooled(domain)
+        if not design.mean or set(design.coefficients) & {*pooled, *(self.priors or ())}:
+            return {}
+        rows = typical(design.mean.design(times)) * (data.present & ~data.repeated)[..., None]
+        dynamics, counts = self._dynamics(domain, params), data.survey.count
+        factors = short_records.widening(dynamics, rows, counts, "phi" in pooled)
+        return {
+            name: domain.space.unflatten(factors[at], *["covariate"] * (name == "beta")).variable
+            for name, at in design.coefficients.items()
+        }
 
     def _sigma(self, domain: Domain, params: xr.Dataset) -> np.ndarray:
         return domain.space.flatten(params.get("sigma", xr.Variable((), 1.0))).astype(float)

@@ -258,6 +258,12 @@ class CoupledAR(TemporalModel):
             law, coupling=Coupled(law.dynamics, law.dynamics.ar, modes, loadings, spans, assumed)
         )
 
+    def widening(
+        self, domain: Domain, params: xr.Dataset, data: Panel, times: Times
+    ) -> dict[str, xr.Variable]:
+        own = {old: params[new] for old, new in _REFITTED.items() if new in params}
+        return self._arma.widening(domain, params.assign(own), data, times)
+
     def _alone(self, domain: Domain, params: xr.Dataset) -> LinearLaw:
         own = {old: params[new] for old, new in _REFITTED.items() if new in params}
         return self._arma.law(domain, params.assign(own))

@@ -10,6 +10,7 @@ from mpbayes.varma.emulator import Emulator, times_at
 
 _TWOFOLD, _MANY = np.log(2), 0.1  # a change in the log of a spread; and a share of the sites
 _MONTHS_AWAY = 1
+_FAR, _MATERIAL = 4, 0.05  # sds of a covariate beyond its range; and sds of the values
 
 
 def warn_of_extrapolation(emulator: Emulator, times: Times) -> None:
@@ -30,6 +31,7 @@ def warn_of_extrapolation(emulator: Emulator, times: Times) -> None:
             far, near = (each.select(member, slice(row, row + 1)) for each in (times, held))
             change = _log_spread(emulator, far) - _log_spread(emulator, near)
             changes[f"the covariate {name!r}"] = np.abs(change[0])
+            _on_noisy_slope(emulator, name, known[:, :, column], far, near)
     changes["the trend"] = _by_trend(emulator, held, ticks[0], ticks[-1])
     lines = [
         f"{cause} changes the spread over twofold at {_share(change):.0%} of the sites. Fit data "
@@ -48,6 +50,33 @@ def _on_unseen_seasons(emulator: Emulator, fitted: np.ndarray, wanted: np.ndarra
     if np.minimum(apart, months.count - apart).min(axis=1).max() > _MONTHS_AWAY:
         line = f"they cover only {len(seen)} of {months.count} months. Keep `time` to those"
         warn_once([line], "Some times lie in a season that the training data lack.")
+
+
+@np.errstate(all="ignore")
+def _on_noisy_slope(
+    emulator: Emulator, name: str, known: np.ndarray, far: Times, near: Times
+) -> None:
+    """``known`` is the covariate in training, (member or 1, time, site or 1)."""
+    distance, (margin, temporal) = (
+        np.abs(far.covariate(name) - near.covariate(name)),
+        emulator.site_laws,
+    )
+    spread = np.ma.masked_invalid(known).std(axis=(0, 1)).filled(np.nan)
+    if not (law := temporal.as_linear()) or not (distance > _FAR * spread).any():
+        return
+    rho = law.system.own.partial_autocorrelations()[:, :1].sum(axis=1).clip(0, 0.99)
+    count = known.shape[1] * emulator.layout.member_count * (1 - rho) / (1 + rho)
+    # Both in sds of the values: the slope's error so far out, and its effect on a high quantile.
+    error = distance[0] / spread / np.sqrt(count)
+    high = margin.from_normal(law.mean(far) + law.spread(far) * np.ones((1, 1)), far)
+    effect = (margin.to_normal(high, near) - law.mean(near)) / law.spread(near) - 1
+    noisy = (np.abs(effect[0]) < 2 * error) & (error > _MATERIAL)
+    if noisy.sum() > (margin.active & law.active).sum() / 2:
+        line = (
+            f"at most sites the slope on {name!r} is within its noise, so the change there is "
+            "mostly chance. Ask for intervals, pool the slope, or impose a change that you trust"
+        )
+        warn_once([line], "A slope is carried far beyond the training data.")
 
 
 def _by_trend(emulator: Emulator, times: Times, first: int, last: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def unsuited(panel: Panel) -> list[str]:
         ]
     there, seen = int((values == high).sum()), int((~np.isnan(values)).sum())
     below = int((values == np.max(values, where=values < high, initial=-np.inf)).sum())
-    if there > max(_AT_THE_TOP * seen, _FEWEST_THERE, 2 * below):
+    if there > max(_AT_THE_TOP * seen, _FEWEST_THERE) and there > 2 * below:
         return [
             f"{there / seen:.0%} of the values are at a ceiling of {high:g}, which runs will pass. "
             f"Fit {high:g} less the data, with Margin('gamma', zeros=True)"

@@ -24,7 +24,7 @@ from mpbayes.varma.quantiles import Probabilities
 
 FIGURES = (
     "params", "status", "periodogram", "cross_periodogram", "correlation", "acf", "qq",
-    "forecast", "fields", "quantiles", "return_levels",
+    "forecast", "fields", "quantiles", "return_levels", "probability_ratio",
 )  # fmt: skip
 _MOST_POINTS = 100
 
@@ -416,6 +416,9 @@ class Plots:
         time: Any = None,
         *,
         level: float | None = None,
+        event: float | None = None,
+        factual: Any = None,
+        counterfactual: Any = None,
         member: Any = None,
         ax: Panels = None,
         **where: Any,
@@ -430,6 +433,11 @@ class Plots:
             are those of a year in which every step is like it.
         level
             Such as 0.95, to add an interval.
+        event
+            A value to mark.
+        factual, counterfactual
+            As for `Fit.attribute`. The first replaces the covariates at ``time``, and the second
+            adds a curve.
         member
             Its label; by default, the first.
         ax
@@ -462,25 +470,65 @@ class Plots:
         scores = statistics.marginal_scores(emulator, site)
         periods = np.geomspace(1.1, max(10 * len(scores), 200), 60)
 
-        def levels(q: np.ndarray, **options: Any) -> xr.DataArray:
-            quantiles = self._quantile(q, time=stamp, progressbar=False, **options)
-            return quantiles.isel({**at, layout.time_dim: 0}).rename(layout.name or "value")
+        tail = np.broadcast_to(emulator.site_laws[0].tail, self._space.size)[site]
 
-        top = np.sort(scores)[-_MOST_POINTS:]
+        def levels(chances: np.ndarray, climate: Any = factual, **options: Any) -> xr.DataArray:
+            q = np.clip(1 - chances if tail > 0 else chances, 1e-12, 1 - 1e-12)
+            found = self._quantile(q, time=stamp, covariates=climate, progressbar=False, **options)
+            return found.isel({**at, layout.time_dim: 0}).rename(layout.name or "value")
+
+        top = np.sort(tail * scores)[-_MOST_POINTS:]
         seen = (len(scores) + 0.12) / (np.arange(len(top), 0, -1) - 0.44)  # Gringorten's
-        record = levels(np.clip(special.ndtr(top), 1e-12, 1 - 1e-12))
-        bounds = None if level is None else levels(1 - 1 / periods, level=level, seed=0)
+        record = levels(special.ndtr(-top))
+        bounds = None if level is None else levels(1 / periods, level=level, seed=0)
         (axes,) = panels(ax, 1, (5.5, 3.6))
         when = calendars.describe(stamp[0]).partition("T")[0]
         title = f"{self._space.describe(site)}, {'were it always like ' * seasonal}{when}"
         curves.return_levels(
             axes,
-            (periods, levels(1 - 1 / periods), bounds),
+            (periods, levels(1 / periods), bounds),
             (seen, record),
             layout.time.steps_a_year,
             title,
+            None if counterfactual is None else levels(1 / periods, counterfactual),
+            event,
         )
         return axes
+
+    def probability_ratio(self, attribution: xr.Dataset, *, ax: Panels = None) -> Panels:
+        """Maps of how much likelier an event has become: the lower bound, the estimate, the upper.
+
+        Parameters
+        ----------
+        attribution
+            What `Fit.attribute` returned. Ratios beyond 1,000 or 1/1,000 are shown as those.
+        ax
+            Axes to draw on, one for each panel. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            An array of them.
+
+        Examples
+        --------
+        >>> ratio = np.exp(10 * fit.params["trend"]).expand_dims(bound=["estimate"])
+        >>> axes = fit.plot.probability_ratio(ratio.to_dataset(name="probability_ratio"))
+        """
+        from mpbayes.plots import maps
+
+        ratios = attribution["probability_ratio"]
+        if self._space.size < 2 or set(ratios.dims) != {"bound", *self._space.dims}:
+            raise ValueError(
+                "A map needs one variable's ratios at several sites. For one site, use "
+                "plot.return_levels(event=, factual=, counterfactual=)."
+            )
+        ratios = ratios.clip(1e-3, 1e3).drop_attrs()
+        axes = panels(ax, ratios.sizes["bound"], maps.panel_size(self._space))
+        for panel, bound in zip(axes, ratios["bound"].values, strict=True):
+            own, title = ratios.sel(bound=bound, drop=True), f"probability ratio: {bound}"
+            maps.field(panel, self._space, own, title, maps.about_one(ratios.values))
+        return returned(axes)
 
     def _series(self, member: Any, where: Mapping[str, Any]) -> tuple[int, int, dict[Any, Any]]:
         """The numbers of a member and of a site, and the indexers that select them."""

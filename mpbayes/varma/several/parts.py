@@ -66,6 +66,21 @@ class _ByVariable(Part):
             with concerning(name):
                 part.check_params(self._own(domain, name), self._prefixed(domain, name).own(params))
 
+    def widening(
+        self, domain: Domain, params: xr.Dataset, data: Panel, times: Times
+    ) -> dict[str, xr.Variable]:
+        found = {}
+        for name, part in self.parts.items():
+            prefixed, when = (
+                self._prefixed(domain, name),
+                times.select(site=domain.space.sites_of(name)),
+            )
+            given = self._own(domain, name), prefixed.own(params), data.of_variable(name), when
+            for key, factors in part.widening(*given).items():
+                dims = [prefixed.dims.get(str(dim), dim) for dim in factors.dims]
+                found[prefixed.names[key]] = xr.Variable(dims, factors.values)
+        return found
+
     def _law(self, domain: Domain, params: xr.Dataset, name: str) -> Any:
         own = self._prefixed(domain, name).own(params)
         return self.parts[name].law(self._own(domain, name), own)
