@@ -63,7 +63,8 @@ def alone():
 
 
 def pooled():
-    coverage("200 sites with a pooled shape, twice", "auto", 200, 2)
+    coverage("200 sites with a pooled shape, 5 times", "auto", 200, 5)
+    coverage("5 sites with a pooled shape, 20 times", "auto", 5, 20)
 
 
 def trends():

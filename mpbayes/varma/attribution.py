@@ -10,7 +10,8 @@ from scipy import special
 from mpbayes.compute.threads import Seed
 from mpbayes.data.time import requested_stamps
 from mpbayes.stepwise.results.fitted import FittedPlan
-from mpbayes.stepwise.uncertainty import bootstrap, functions
+from mpbayes.stepwise.uncertainty import functions
+from mpbayes.stepwise.uncertainty.bootstrap import Bootstrap
 from mpbayes.stepwise.uncertainty.replicates import simulated
 from mpbayes.varma.emulator import Emulator
 from mpbayes.varma.marginals import Marginals
@@ -22,7 +23,7 @@ _LONG_NAMES = {
 }
 _ENDLESS = 1e6  # in place of an infinite log, so that quantiles can be taken
 _FURTHEST = 8  # the score at which an impossible event's intensity is compared
-_DRAWS, _REPLICATES = 500, 400
+_DRAWS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +70,13 @@ class Attribution:
         """(lower and upper, quantity, site).
 
         Refits to a short record seldom leave a fitted bound far behind, but the truth may. So these
-        are the posterior's, unless that takes the values for more independent than they are.
+        are the posterior's. Pooling makes the errors nearly normal, and a posterior slow; and a
+        step that ignores memory has too narrow a one.
         """
-        needed, asked = (
-            self.factual.needed(fitted),
-            bootstrap.Bootstrap(level, _REPLICATES, seed, bar),
-        )
-        if not any(step.simplified for step in needed.structure.steps):
-            return functions.of_posterior(needed, self, asked.share, _DRAWS, seed, bar)
-        return bootstrap.percentiles_of(needed, simulated(needed), self, asked)
+        needed, share = self.factual.needed(fitted), Bootstrap(level, _DRAWS, seed, bar).share
+        if not any(step.simplified or step.approximate for step in needed.structure.steps):
+            return functions.of_posterior(needed, self, share, _DRAWS, seed, bar)
+        return functions.of_few_refits(needed, simulated(needed), self, share, seed, bar)
 
     def labelled(self, estimate: np.ndarray, bounds: np.ndarray, units: str | None) -> xr.Dataset:
         """A skewed interval is widened to hold the estimate."""

@@ -69,7 +69,7 @@ class Bootstrap:
             raise ValueError(
                 f"`level` must be at least 0.5 and below 1, such as 0.95; got {level!r}."
             )
-        self.share, self._seed, self.bar = (1 - level) / 2, seed, progressbar
+        self.share, self._seed, self._bar = (1 - level) / 2, seed, progressbar
         self.count = whole_number("replicates", replicates, max(round(1 / self.share) - 1, 19))
         self.depth = max(int(self.share * (self.count + 1) + 1e-9), 1) + 1
 
@@ -81,7 +81,7 @@ class Bootstrap:
         tails = {name: Tails(estimate.shape, self.depth) for name, estimate in estimates.items()}
         noisy, count = unreached(fitted, source.draw(spare)) + approximate(fitted), self.count
         for versions in refits(
-            fitted, lambda k: source.draw(streams[k]), count, noisy, spare, "bootstrap", self.bar
+            fitted, lambda k: source.draw(streams[k]), count, noisy, spare, "bootstrap", self._bar
         ):
             for name, change in changes(versions):
                 tails[name].add(change)
@@ -182,38 +182,16 @@ def intervals_of(
 ) -> np.ndarray:
     """(lower and upper, ...) for a function of the estimates. The plan must have replicates."""
     bootstrap, estimate = Bootstrap(level, replicates, seed, progressbar), function(fitted.params)
-    tails = _tails_of(fitted, source, lambda params: function(params) - estimate, bootstrap)
-    return estimate + bootstrap.offsets(tails, tails.centre(), source)
-
-
-@double_precision
-def percentiles_of(
-    fitted: FittedPlan,
-    source: Replicates,
-    function: Callable[[xr.Dataset], np.ndarray],
-    bootstrap: Bootstrap,
-) -> np.ndarray:
-    """As `intervals_of`, but not corrected for bias, as where some refits give endless values."""
-    tails = _tails_of(fitted, source, function, bootstrap)
-    return np.where(tails.count > bootstrap.count / 2, tails.quantiles(bootstrap.share), np.nan)
-
-
-def _tails_of(
-    fitted: FittedPlan,
-    source: Replicates,
-    function: Callable[[xr.Dataset], np.ndarray],
-    bootstrap: Bootstrap,
-) -> Tails:
-    estimate = function(fitted.params)
     require_memory(48 * bootstrap.depth * estimate.size, "These intervals", "Ask for fewer values.")
 
     def changes(versions: Versions) -> Iterator[tuple[str, np.ndarray]]:
         for values in zip(*versions.values(), strict=True):
             params = fitted.params.copy(data=dict(zip(versions, values, strict=True)))
-            yield "", function(params)[None]
+            yield "", function(params)[None] - estimate
 
-    with announcing_compilation(bootstrap.bar):
-        return bootstrap.tails(fitted, source, {"": estimate}, changes)[""]
+    with announcing_compilation(progressbar):
+        tails = bootstrap.tails(fitted, source, {"": estimate}, changes)[""]
+    return estimate + bootstrap.offsets(tails, tails.centre(), source)
 
 
 def _percentiles(fitted: FittedPlan, source: Replicates, bootstrap: Bootstrap) -> Versions:

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.threads import Seed
+from mpbayes.compute.threads import Seed, spawn
+from mpbayes.stepwise.precision import double_precision
 from mpbayes.stepwise.predict.subsets import from_posterior
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.sample.posterior import sample
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.stepwise.uncertainty import bootstrap
+from mpbayes.stepwise.uncertainty.ranges import limits_of
+from mpbayes.stepwise.uncertainty.refit import approximate, refits
+from mpbayes.stepwise.uncertainty.replicates import Replicates
+
+_REFITS, _DRAWS = 20, 400
 
 
 def intervals(
@@ -64,6 +70,51 @@ def of_posterior(
         values = {n: draws[n][k] if n in draws else a.values for n, a in fitted.arrays.items()}
         tails.add(function(fitted.params.copy(data=values))[None])
     return np.where(tails.count > request.total / 2, tails.quantiles(share), np.nan)
+
+
+@double_precision
+def of_few_refits(
+    fitted: FittedPlan,
+    source: Replicates,
+    function: Callable[[xr.Dataset], np.ndarray],
+    share: float,
+    seed: Seed,
+    progressbar: bool,
+) -> np.ndarray:
+    """As `of_posterior`, with draws from Student's t, whose covariance is that of a few refits."""
+    *streams, rng = spawn(seed, _REFITS + 1)
+    noisy, limits = approximate(fitted), limits_of(fitted)
+    runs = list(
+        refits(
+            fitted, lambda k: source.draw(streams[k]), _REFITS, noisy, rng, "refits", progressbar
+        )
+    )
+    loadings, logged = {}, {}
+    for name in fitted.continuous:
+        estimate, own = fitted.arrays[name].values, np.concatenate([run[name] for run in runs])
+        logged[name] = (limits[name][0] == 0) & (limits[name][1] > 1e300) & (estimate > 0)
+        with np.errstate(all="ignore"):
+            changes = np.ma.masked_invalid(
+                np.where(logged[name], np.log(own / estimate), own - estimate)
+            )
+            count = changes.count(axis=0)
+            centred = (changes - changes.mean(axis=0)).filled(0) / np.sqrt(count - 1)
+        lost = (count < _REFITS / 2) & ~np.isnan(estimate)
+        loadings[name] = np.where(lost, np.nan, np.nan_to_num(centred))
+    weights = rng.standard_normal((_DRAWS // 2, _REFITS))
+    weights *= np.sqrt((_REFITS - 1) / rng.chisquare(_REFITS - 1, (len(weights), 1)))
+    values = {name: array.values for name, array in fitted.arrays.items()}
+    tails = bootstrap.Tails(function(fitted.params).shape, int(share * (_DRAWS + 1)) + 2)
+    for weight in np.vstack([weights, -weights]):
+        drawn = dict(values)
+        for name, own in loadings.items():
+            change = np.tensordot(weight, own, 1)
+            moved = np.where(
+                logged[name], values[name] * np.exp(change * logged[name]), values[name] + change
+            )
+            drawn[name] = np.clip(moved, *limits[name])
+        tails.add(function(fitted.params.copy(data=drawn))[None])
+    return np.where(tails.count > _DRAWS / 2, tails.quantiles(share), np.nan)
 
 
 def _arrays(result: Any) -> dict[Any, xr.DataArray]:

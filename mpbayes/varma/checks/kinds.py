@@ -45,4 +45,4 @@ def _is_angle(panel: Panel, values: np.ndarray, span: float) -> bool:
     if _DIRECTION.search(" ".join(map(str, words)).replace("_", " ")):
         return True
     jumps = np.abs(np.diff(values, axis=0))
-    return bool((jumps > 300).sum() > max(2 * ((jumps > 150) & (jumps < 210)).sum(), 10))
+    return int((jumps > 300).sum()) > max(2 * int(((jumps > 150) & (jumps < 210)).sum()), 10)
