@@ -39,7 +39,7 @@ class Periods:
             apart = abs(stamps[0] - _position(axis.stamps[:1], "year")[0])
             if unit != "year" or apart > _PLAUSIBLE_YEARS:
                 return None
-        elif unit == "day" and calendars.calendar_of(stamps) != calendars.calendar_of(axis.stamps):
+        elif (unit == "day" and calendars.calendar_of(stamps) != calendars.calendar_of(axis.stamps)) or (unit == "year" and not _of_calendar_years(_position(stamps, unit, offset) % 1)):
             return None
         numbers = np.floor(stamps if plain else _position(stamps, unit, offset)).astype(int)
         return cls(axis, unit, numbers, offset) if np.diff(numbers).min() == 1 else None
@@ -77,6 +77,11 @@ class Periods:
             months = np.floor(_position(stamps, "month", self.offset))
             return (months // axis.length + 0.5) * axis.length / 12
         return _position(stamps, self.unit, self.offset, whole_days=axis.steps_a_day is None)
+
+
+def _of_calendar_years(places: np.ndarray) -> bool:
+    """Stamps at a year's start, middle or end. Others may be those of water years."""
+    return bool((np.abs(2 * places - np.round(2 * places)) < 0.175).all())
 
 
 def _slopes(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -243,7 +243,8 @@ class TimeAxis:
             kinds = ("plain numbers", "dates") if dated else ("dates", "plain numbers")
             raise ValueError(
                 f"The data's times are {kinds[0]} and those of {what} are {kinds[1]}. Give both "
-                "the same kind of time coordinate."
+                "the same kind of time coordinate. Years may stand for finer dates only if there "
+                "are two or more, and none is skipped."
             )
         return (years - np.floor(self._origin)).astype(int)
 

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from mpbayes.compute.chunks import gathered
+from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
 from mpbayes.margins import pairs
 from mpbayes.parts.domain import Domain
@@ -26,7 +27,8 @@ _LONG_NAMES = {
     "nugget": "share of the amounts' own field that no two sites have in common",
 }
 _HIGHEST_WEIGHT = 0.95  # nearer to 1, a light amount's mixture is lost in rounding
-_FEWEST_DAYS, _LEAST_DRY = 50, 0.15  # at a site, for wet and dry days alone to fit the first field
+# At a site, for wet and dry days alone to fit the first field. The last is if the user asks for it.
+_FEWEST_DAYS, _LEAST_DRY, _LEAST_IF_ASKED = 50, 0.12, 0.05
 _VALUES, _FEWEST_SITES, _MOST_SITES = 300_000, 8, 40
 
 
@@ -51,6 +53,22 @@ class Amounts:
         found = [Parameter(_PREFIX + k, text, kind="fixed") for k, text in _LONG_NAMES.items()]
         units = "1/km" if self.domain.space.on_sphere else "1 per unit of distance"
         return [replace(p, units=units) if p.name.endswith("alpha") else p for p in found]
+
+    def check_data(self, data: Panel) -> None:
+        if self.weight in (None, 1):
+            return
+        values = data.loaded("zeros").values
+        wet, dry = (values > 0).sum(axis=(0, 1)), (values <= 0).sum(axis=(0, 1))
+        if (seldom := _seldom_dry(wet, dry, _LEAST_IF_ASKED)).any():
+            fault = f"{data.layout.space.describe(int(seldom.argmax()))} is seldom dry"
+        elif not self._sample(values).size:
+            fault = f"no site has {_FEWEST_DAYS} of each"
+        else:
+            return
+        raise ValueError(
+            f"With an `amount_weight` below 1, the first field is fitted to wet and dry values, "
+            f"but {fault}. Pass amount_weight='auto'."
+        )
 
     def estimates(self, series: xr.DataArray, terms: xr.DataArray) -> dict[str, xr.DataArray]:
         """``terms`` are all of the margin's."""
@@ -97,7 +115,7 @@ class Amounts:
         wet, dry = (values > 0).sum(axis=(0, 1)), (values <= 0).sum(axis=(0, 1))
         enough = np.minimum(wet, dry) >= _FEWEST_DAYS
         if self.weight is None:
-            enough &= dry >= _LEAST_DRY * (wet + dry)
+            enough &= not _seldom_dry(wet, dry, _LEAST_DRY).any()
             enough &= 2 * enough.sum() >= np.count_nonzero(wet)
         count = int(np.clip(_VALUES // values[..., 0].size, _FEWEST_SITES, _MOST_SITES))
         sites = np.flatnonzero(enough)
@@ -107,6 +125,10 @@ class Amounts:
         sites = sites[(wet + dry)[sites] >= np.median((wet + dry)[sites])]
         spread = sites[np.linspace(0, len(sites) - 1, count // 2).astype(int)]
         return np.unique(nearest(_points(self.domain.space), spread, sites, 2))
+
+
+def _seldom_dry(wet: np.ndarray, dry: np.ndarray, share: float) -> np.ndarray:
+    return (wet >= _FEWEST_DAYS) & (dry < share * (wet + dry))
 
 
 def _end_to_end(array: np.ndarray) -> np.ndarray:

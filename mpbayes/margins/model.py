@@ -191,7 +191,10 @@ class Margin(MarginModel):
             n for k in pooled for n in on_baselines(f"margin: {k}", fitting.terms[k].drivers, times)
         ]
         if self._family.positive:
-            return notes + check_positive(data, str(self.family), self.zeros)
+            notes += check_positive(data, str(self.family), self.zeros)
+            if amounts := self._amounts(domain):
+                amounts.check_data(data)
+            return notes
         return notes + check_zeros(data, str(self.family))
 
     def check_params(self, domain: Domain, params: xr.Dataset) -> None:

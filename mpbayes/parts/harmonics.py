@@ -46,6 +46,18 @@ def waves(harmonics: Harmonics, period: float | None, domain: Domain) -> tuple[W
     )
 
 
+def beats(yearly: int, daily: int, period: float | None, domain: Domain) -> tuple[Wave, ...]:
+    """The waves by which the daily cycle follows the year: sums and differences of the two."""
+    year, day = period or domain.steps_a_year or math.nan, domain.steps_a_day or math.nan
+    return tuple(
+        Wave(f"day_{kind}{j}{k:+d}", 2 * math.pi * (j / day + k / year), shift)
+        for j in range(1, daily + 1)
+        for k in range(-yearly, yearly + 1)
+        if k < 0 or (k > 0 and 2 * j != day)
+        for kind, shift in [("cos", 0.0), ("sin", math.pi / 2)]
+    )
+
+
 def check_room(harmonics: Harmonics, period: float | None, domain: Domain) -> None:
     """Refuse harmonics that the time step cannot resolve."""
     yearly, daily = count_of(harmonics, YEAR), count_of(harmonics, DAY)

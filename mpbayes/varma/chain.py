@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -22,7 +23,7 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal.arma.model import ARMA
 from mpbayes.varma import whitening
 from mpbayes.varma.censoring.completion import Completer
-from mpbayes.varma.censoring.latent import bounded
+from mpbayes.varma.censoring.latent import bounded, limits_of
 from mpbayes.varma.process import Process
 from mpbayes.varma.several.names import Prefixed
 from mpbayes.varma.several.parts import MarginByVariable, TemporalByVariable
@@ -195,9 +196,10 @@ class Chain:
                 when = times.select(member)
                 spread = np.where(series.active, series.spread(when), np.nan)
                 own[:] = np.where(self.has_margin, own, (own - series.mean(when)) / spread)
-        limits, sides = bounded(law, values, standard, times)
+        known, sides = bounded(law, values, standard, times)
+        limits = partial(limits_of, law, values, times)
         complete = self._completers[jointly, series is None and not self.has_margin.all()]
-        normal[sides != 0] = complete(values, standard, limits, sides, kept, times.ticks)
+        normal[sides != 0] = complete(values, known, sides, limits, kept, times.ticks)
         return normal
 
     @property

@@ -11,8 +11,10 @@ import xarray as xr
 from mpbayes.data.panel import Panel
 from mpbayes.parts.domain import Domain, Seasons, Times
 from mpbayes.parts.harmonics import (
+    DAY,
     YEAR,
     Harmonics,
+    beats,
     check_room,
     checked_harmonics,
     count_of,
@@ -292,6 +294,9 @@ class ARMA(TemporalModel):
         if domain.normal_scores:
             return Design((), Terms(()), ar_waves=ar_waves)
         cycles, seasonal = waves_of(self.harmonics), self.seasonal or {}
+        # Without these, a false yearly cycle times the daily spread would stand in for them.
+        daily = min(count_of(each, DAY) for each in (self.harmonics, self.variance_harmonics))
+        cycles += beats(count_of(self.harmonics, YEAR), daily, self.period, domain)
         if taken := set(domain.covariates) & {wave.label for wave in cycles}:
             raise ValueError(
                 f"The name {taken.pop()!r} is that of a harmonic. Rename the covariate."

@@ -16,7 +16,7 @@ _CANDIDATES, _SPANS_IN_DATA, _SPANS_IN_MEMBER = (3, 12, 48, 192), 20, 4
 _MOST_MODES, _SPANS_A_MODE = 10, 4
 _OWN_SDS, _MODE_SDS = (0.01, 0.03, 0.1, 0.3), (0.03, 0.1, 0.3, 1)
 _OFF = 1e-8  # a prior sd that leaves a term out
-_CLEARLY = 3.75  # standard errors: the 99% point of Student's t for five blocks
+_LIKELY, _CLEARLY = 1.53, 3.75  # standard errors: Student's 90% and 99% points for five blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class SpanPrior:
     ) -> "SpanPrior":
         """That which best predicts held-out blocks of time. Spans that are ``given`` all stay.
 
-        The next step says little of the slowest memory. So if spans clearly help at all, the
+        The next step says little of the slowest memory. So if spans seem to help at all, the
         longer ones are kept unless they clearly harm.
         """
         fields = int((~np.isnan(x).all(axis=-1)).sum())
@@ -63,7 +63,7 @@ class SpanPrior:
         excess = by_count - by_count[by_count.sum(axis=1).argmin()]
         error = excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
         worse = excess.mean(axis=1) > _CLEARLY * error
-        if not worse[0]:
+        if excess[0].mean() <= _LIKELY * error[0]:
             return cls.none()
         kept = np.flatnonzero(~worse)[-1]
         return cls(lengths[:kept], best.own_sd[:kept], best.mode_sd)

@@ -21,8 +21,15 @@ def bounded(
     if law.amounts is None:
         return scores, sides
     sides[law.amounts.active & (sides == 0) & ~np.isnan(scores)] = ABOVE
-    limits = np.stack([law.limits(times.select(m)) for m in range(len(times.table))])
-    return np.where(sides == ABOVE, limits, scores), sides
+    return np.where(sides == ABOVE, limits_of(law, values, times), scores), sides
+
+
+def limits_of(law: MarginLaw, values: np.ndarray, times: Times) -> np.ndarray:
+    """The score at or below which each value would have been censored."""
+    level = np.max(values, axis=(0, 1), where=law.censored(values), initial=-np.inf)
+    level = np.broadcast_to(np.where(np.isinf(level), 0, level), values.shape[1:])
+    found = [law.to_normal(level, times.select(m)) for m in range(len(times.table))]
+    return np.broadcast_to(found, values.shape)
 
 
 @dataclass(frozen=True)

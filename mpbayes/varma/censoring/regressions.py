@@ -3,6 +3,8 @@
 ``borrows`` (regime, regime) marks those whose rows each regime is fitted to.
 """
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -14,8 +16,9 @@ from mpbayes.varma.censoring.sets import Sets
 
 _BLOCK_VALUES = 1_000_000
 _LEAST_NOISE, _RIDGE = 1e-3, 0.05
-_TIMES, _FEWEST_TIMES = 12, 3  # in all regimes and in each, at which the limits are taken
-_LEAST_EIGENVALUE = 0.005
+_TIMES, _FEWEST_TIMES = 12, 6  # in all regimes and in each, at which the limits are taken
+_LEAST_EIGENVALUE, _PROJECTIONS = 0.005, 20
+_ENOUGH = 50  # exact values, at which a season's own correlation counts as much as the year's
 
 
 def by_least_squares(
@@ -51,28 +54,37 @@ def by_pairs(
     """
     (sites, size), pad = sets.sources.shape, int(sets.lags.max())
     marks = np.r_[~np.isnan(limits).all(axis=(0, 1)), False]
+    count, every = len(borrows), np.ones((int(len(borrows) > 1), len(borrows)), dtype=bool)
+    borrows = np.vstack([borrows, every])  # the last is of all regimes
     typical = _typical(limits.reshape(-1, sites), np.tile(regimes, len(series)), borrows)
     by_row = np.tile(np.pad(regimes, (pad, 0)), len(series))[pad:]
     by_site = np.pad(series, [(0, 0), (pad, 0), (0, 1)], constant_values=np.nan)
     by_site = np.ascontiguousarray(by_site.reshape(-1, sites + 1).T)
-    weights, (first, second) = np.empty((len(borrows), sites, size)), np.tril_indices(size, -1)
+    weights, (first, second) = np.empty((count, sites, size)), np.tril_indices(size, -1)
 
     def work(block: slice) -> None:
         rows, sources = _members(sets, by_site, block), sets.sources[block]
         seen, rows = 1.0 * ~np.isnan(rows), np.nan_to_num(rows)
         squares = _sums(rows**2, by_row, borrows, seen)
-        found = _sums(rows, by_row, borrows) / np.sqrt(squares * squares.mT + 1e-12)
+        sizes = np.sqrt(squares * squares.mT)[..., first, second]
+        found = _sums(rows, by_row, borrows)[..., first, second] / (sizes + 1e-12)
         own, is_mark = typical[..., sources], marks[sources]
         # Passing a limit is so much less correlated with a normal than its own value is.
         spread = np.sqrt((special.ndtr(own) * special.ndtr(-own)).mean(axis=0))
         factors = np.where(is_mark, spread / np.exp(log_density(own)).mean(axis=0), 1)
-        found, both = found[..., first, second], is_mark[:, first] & is_mark[:, second]
-        matrix = np.tile(np.eye(size), (*factors.shape[:2], 1, 1))
-        matrix[..., first, second] = np.where(
-            both,
+        found = np.where(
+            is_mark[:, first] & is_mark[:, second],
             tetrachoric(found, own[..., first], own[..., second]),
             np.clip(found * factors[..., first] * factors[..., second], -1, 1),
         )
+        # The number of exact values that each is worth.
+        worth = np.where(is_mark, 1 / (spread * factors**2), 1)
+        sizes *= worth[..., first] * worth[..., second]
+        absent = (sources[:, first] < 0) | (sources[:, second] < 0)
+        due = np.minimum(_ENOUGH, 0.2 * sizes[-1].max(axis=-1, keepdims=True, initial=1e-12))
+        whole = _filled(_square(found[-1], 1), _square(np.maximum(sizes[-1] / due, absent), 1))
+        trust = _square(sizes[:count] / (sizes[:count] + _ENOUGH), 1) * len(every)
+        matrix = whole + trust * (_square(found[:count], 1) - whole)
         weights[:, block] = _last_given_others(matrix) * (sources >= 0)
 
     map_blocks(work, slices(sites, _BLOCK_VALUES // (size * by_site.shape[1])))
@@ -89,9 +101,35 @@ def _typical(limits: np.ndarray, regimes: np.ndarray, borrows: np.ndarray) -> np
     return np.pad(np.nan_to_num(np.stack(found, axis=1)), [(0, 0), (0, 0), (0, 1)])
 
 
-def _last_given_others(lower: np.ndarray) -> np.ndarray:
-    """From a correlation matrix's lower half. Any eigenvalue below 0 shows how noisy it is."""
-    values, vectors = np.linalg.eigh(lower)
+def _square(lower: np.ndarray, diagonal: float) -> np.ndarray:
+    """Symmetric matrices, from their entries below the diagonal on a last axis."""
+    size = (1 + math.isqrt(1 + 8 * lower.shape[-1])) // 2
+    matrix, (first, second) = (
+        np.full((*lower.shape[:-1], size, size), 1.0 * diagonal),
+        np.tril_indices(size, -1),
+    )
+    matrix[..., first, second] = matrix[..., second, first] = lower
+    return matrix
+
+
+def _filled(found: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    """(site, member, member) correlations. Those that the data say little of suit the others."""
+    if not (lacking := (trust < 1).any(axis=(1, 2))).any():
+        return found
+    known, trust = found[lacking], np.minimum(trust[lacking], 1)
+    # A start is the strongest link through a third member.
+    through = (trust * known)[..., None] * (trust * known)[:, None]
+    guess = np.take_along_axis(through, np.abs(through).argmax(axis=2)[:, :, None], 2)[:, :, 0]
+    for _ in range(_PROJECTIONS):
+        values, vectors = np.linalg.eigh(trust * known + (1 - trust) * guess)
+        guess = vectors * np.maximum(values, 4 * _LEAST_EIGENVALUE)[:, None] @ vectors.mT
+    found[lacking] = trust * known + (1 - trust) * guess
+    return found
+
+
+def _last_given_others(matrix: np.ndarray) -> np.ndarray:
+    """From estimated correlations. Any eigenvalue below 0 shows how noisy they are."""
+    values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, np.maximum(-values[..., :1], _LEAST_EIGENVALUE))[..., None, :]
     sds = np.sqrt((vectors**2 * values).sum(axis=-1))
     last = (vectors * vectors[..., -1:, :] / values).sum(axis=-1) * sds * sds[..., -1:]
@@ -113,7 +151,7 @@ def _sums(
 ) -> np.ndarray:
     """(regime, site, member, member): of the products of the members, or with those of others."""
     others = rows if others is None else others
-    sums = np.zeros((len(borrows), *rows.shape[:2], others.shape[1]))
+    sums = np.zeros((borrows.shape[1], *rows.shape[:2], others.shape[1]))
     edges = [0, *(np.flatnonzero(np.diff(regimes)) + 1), len(regimes)]
     for at in map(slice, edges, edges[1:]):
         sums[regimes[at.start]] += rows[..., at] @ others[..., at].mT

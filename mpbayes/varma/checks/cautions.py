@@ -83,7 +83,18 @@ def after_fitting(emulator: Emulator, times: Times) -> list[str]:
         notes += about(
             name, _on_estimates(own, times.select(site=space.sites_of(name)), linked, advice)
         )
-    return notes + _on_coupling(emulator.chain, emulator.params)
+    return notes + _on_coupling(emulator.chain, emulator.params) + _on_amounts(emulator) * linked
+
+
+def _on_amounts(emulator: Emulator) -> list[str]:
+    space = emulator.layout.space
+    field = emulator.chain.margin_law(emulator.params, check=False).amounts
+    names = [name for name in space.variables if field and field.active[space.sites_of(name)].any()]
+    line = (
+        f"{' and '.join(names)} each have a second field for their amounts, and runs do not link "
+        "those. If heavy values of one go with those of the other, pass amount_weight=1"
+    )
+    return [line] * (len(names) > 1)
 
 
 def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:

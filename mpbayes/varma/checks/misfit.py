@@ -20,7 +20,7 @@ Advice = Callable[[str], str]  # on a fault, as `remedies` names it
 _SITES, _MEMBERS, _FIELDS = 128, 8, 12_000  # the most that are sampled
 _FALSE_ALARM = 1e-6  # nominal, for each test
 _DAILY_SHARE, _FEWEST_DAYS = 0.1, 4
-_FEWEST_SPANS = 10
+_FEWEST_SPANS, _WORSE_MEAN = 10, 1.5
 _SLOW, _SLOWER_THAN_SITES = 1.7, 1.5  # ratios of variances; the first leaves runs 77% of the sd
 _FEWEST_FOR_SPREAD, _SURE_SLOPE, _LARGE_SLOPE, _MANY_SITES = 50, 4.0, 0.4, 0.05
 _TOTALS = 0.04  # the error in their log that is let pass, besides chance
@@ -38,6 +38,12 @@ def misses(
     time = panel.layout.time
     when = [times.select(m, slice(values.shape[1]), sites) for m in range(len(values))]
     scores = [_scores(own_margin, *pair) for pair in zip(values, when, strict=True)]
+    if (
+        margin.is_identity
+        and own_law.scaling is not None
+        and (lines := _on_mean(own_law, values, when))
+    ):
+        return lines
     if (day := time.steps_a_day) and day.is_integer():
         anomalies = np.stack([y - own_law.mean(t) for y, t in zip(scores, when, strict=True)])
         if share := _daily_cycle(anomalies[..., active], int(day)):
@@ -82,6 +88,19 @@ def _scores(margin: MarginLaw, values: np.ndarray, times: Times) -> np.ndarray:
         below = -np.sqrt(2 / np.pi) / special.erfcx(-scores / np.sqrt(2))
         scores = np.where(margin.censored(values), below, scores)
     return np.where(np.isfinite(scores), scores, np.nan)
+
+
+def _on_mean(law: LinearLaw, values: np.ndarray, when: list[Times]) -> list[str]:
+    """With long memory, a false mean times a changing spread can pass for terms that it lacks."""
+    anomalies = np.stack([y - law.mean(t) for y, t in zip(values, when, strict=True)])
+    worse = mean_of(anomalies**2) > _WORSE_MEAN * mean_of((values - mean_of(values)) ** 2)
+    if not (count := np.count_nonzero(worse & law.active)):
+        return []
+    return [
+        f"temporal: at {count / law.active.sum():.0%} of the sites the fitted mean is further from "
+        "the data than a constant is, so runs will be far off. Drop `variance_harmonics` or "
+        "`variance_covariates`, or give the mean the same harmonics"
+    ]
 
 
 def _daily_cycle(anomalies: np.ndarray, steps: int) -> float:
@@ -176,5 +195,6 @@ def _on_totals(margin: MarginLaw, values: np.ndarray, when: list[Times]) -> list
         return []
     return [
         f"margin: runs will have about {usual:.0%} of the data's totals, as the family cannot suit "
-        "both the usual values and the largest. Where totals matter most, use 'gamma'"
+        "both the usual values and the largest, or a covariate also moves the chance of 0. Add it to "
+        "terms={'zero': [...]}; or where totals matter most, use 'gamma'"
     ]

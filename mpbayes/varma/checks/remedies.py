@@ -136,7 +136,9 @@ def _coupled_and_linked(parts: Any, domain: Domain) -> dict[str, Any]:
 
 
 def _moving_average(parts: Any, domain: Domain) -> dict[str, Any]:
-    """One more AR term and an MA term add a slow part to a site's series."""
+    """One more AR term and an MA term add a slow part to a site's series. More seldom help."""
+    if parts.temporal.q:
+        return {}
     return _temporal(parts, domain, p=parts.temporal.p + 1, q=parts.temporal.q + 1)
 
 

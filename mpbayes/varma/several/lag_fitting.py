@@ -71,6 +71,7 @@ class LagFitting:
         space, law, times = domain.space, SideBySide.of(laws), domain.times(ticks, covariates)
         values = gathered(space.flatten(joint_scores, "member", "time"), "For CoupledAR, the data")
         rows = whitening.after_lags(law, uncut_present.values) & present.values
+        rows = _where_all_tell(rows, values, [space.sites_of(name) for name in names])
         residuals, when = whitening.innovations(law, values, times, uncut_present.values, rows)
         keys = {name: prefix_of(name) + PRIOR_SD for name in names}
         priors = {name: known[key].values for name, key in keys.items() if key in known}
@@ -153,6 +154,13 @@ def _amplitudes(
     amplitudes = np.stack([system.amplitudes(x) for x in anomalies])
     sizes = np.sqrt(system.modes.patterns**2 @ system.modes.weights)
     return amplitudes[..., numbers] * exists, sizes[numbers] * exists
+
+
+def _where_all_tell(rows: np.ndarray, values: np.ndarray, variables: list[slice]) -> np.ndarray:
+    """Those just after values of every variable. Elsewhere a link would pass for noise."""
+    known = np.all([~np.isnan(values[..., at]).all(axis=-1) for at in variables], axis=0)
+    shared = rows & known & (_earlier(known, 1) > 0)
+    return shared if shared.sum() >= _ROWS_A_TERM * _LAGS * len(variables) else rows
 
 
 def _earlier(values: np.ndarray, lag: int) -> np.ndarray:
