@@ -39,7 +39,7 @@ class Periods:
             apart = abs(stamps[0] - _position(axis.stamps[:1], "year")[0])
             if unit != "year" or apart > _PLAUSIBLE_YEARS:
                 return None
-        elif (unit == "day" and calendars.calendar_of(stamps) != calendars.calendar_of(axis.stamps)) or (unit == "year" and not _of_calendar_years(_position(stamps, unit, offset) % 1)):
+        elif not _on_the_calendar(stamps, axis, unit, offset):
             return None
         numbers = np.floor(stamps if plain else _position(stamps, unit, offset)).astype(int)
         return cls(axis, unit, numbers, offset) if np.diff(numbers).min() == 1 else None
@@ -79,9 +79,12 @@ class Periods:
         return _position(stamps, self.unit, self.offset, whole_days=axis.steps_a_day is None)
 
 
-def _of_calendar_years(places: np.ndarray) -> bool:
-    """Stamps at a year's start, middle or end. Others may be those of water years."""
-    return bool((np.abs(2 * places - np.round(2 * places)) < 0.175).all())
+def _on_the_calendar(stamps: np.ndarray, axis: TimeAxis, unit: str, offset: float) -> bool:
+    """A year's stamp is at its start, middle or end. Any other may be that of a water year."""
+    if unit == "day":
+        return calendars.calendar_of(stamps) == calendars.calendar_of(axis.stamps)
+    halves = 2 * _position(stamps, unit, offset)
+    return unit == "month" or bool((np.abs(halves - np.round(halves)) < 0.175).all())
 
 
 def _slopes(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -73,7 +73,7 @@ def conditional(
     process.linear("score data with zeros")
     if process.margin.censors:
         values = np.where(process.impossible(values, times), np.nan, values)
-    latent = Latent.of(process, values, times)
+    latent = sequential.latent_of(process, values, times)
     terms = sequential.log_densities(process, latent, wanted, times.ticks)
     slopes = _log_slopes(process, values, times, scaled=latent.sides == 0)
     slopes += latent.mixtures.log_slopes if latent.mixtures else 0

@@ -92,6 +92,37 @@ def test_both_fields_are_recovered(fitted):
     assert near == pytest.approx(np.exp(-FIRST["alpha"]), abs=0.02)
 
 
+def link(values):
+    return stats.spearmanr(values[..., 0].ravel(), values[..., 1].ravel())[0]
+
+
+@pytest.mark.parametrize("weight", ["auto", 1])
+def test_stations_of_different_eras_keep_their_links(weight):
+    data = by_hand(0.6, 3000)
+    eras = data.copy()
+    eras[:1500, :2] = eras[1500:, 4:] = np.nan
+    with flags_allowed():
+        runs = model(weight).fit(eras).simulate(4, seed=0)
+    assert link(runs.values) == pytest.approx(link(data.values), abs=0.06)
+
+
+def test_a_site_that_is_seldom_dry_keeps_one_field_and_refuses_two():
+    data = by_hand(0.5, 1500)
+    data[:, 0] += np.random.default_rng(0).gamma(0.5, size=1500)
+    with flags_allowed():
+        assert model().fit(data).params["margin_amount_weight"] == 1
+    with pytest.raises(ValueError, match="x=0 is seldom dry"):
+        model(0.5).fit(data)
+
+
+@pytest.mark.slow
+def test_near_copies_do_not_upset_the_coupling(real_data):
+    rain = mp.read(real_data / "safran/safran.nc", var="pr")[:, 2::8]
+    with flags_allowed():
+        fits = [model(1, t).fit(rain[:2900]) for t in (mp.CoupledAR(), mp.ARMA())]
+    assert fits[0].score(rain[2900:]) > fits[1].score(rain[2900:]) - 0.02
+
+
 def test_one_field_is_kept_where_it_is_true_and_outscored_where_it_is_not(fitted):
     with flags_allowed():
         assert model().fit(by_hand(1, 1500)).params["margin_amount_weight"] == 1

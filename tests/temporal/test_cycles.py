@@ -76,3 +76,14 @@ def test_counts_are_checked():
         model.fit(weather())
     with pytest.raises(ValueError, match="two or more time steps a day"):
         model.fit(weather()[::8])
+
+
+def test_a_daily_spread_does_not_upset_the_yearly_mean():
+    """The day's range is wider in summer, and anomalies are long-lived."""
+    time = pd.date_range("2001", periods=8 * 730, freq="3h")
+    year, day = (np.cos(2 * np.pi * np.arange(len(time)) / n) for n in (8 * 365.25, 8))
+    noise = signal.lfilter([0.4], [1, -0.99], np.random.default_rng(0).normal(size=len(time)))
+    data = xr.DataArray(10 - 8 * year + (3 - 2 * year) * day + noise, {"time": time})
+    cycles = mp.ARMA(harmonics={"year": 1, "day": 1}, variance_harmonics={"day": 1})
+    mean = mp.DiagonalVARMA(cycles).fit(data).quantile(0.5)
+    assert float(((mean - (data - noise)) ** 2).mean()) < 2

@@ -94,3 +94,8 @@ def test_holes_are_not_filled(data, fit):
             MODEL.fit(data, covariates=holed)
     with pytest.warns(mp.FitWarning, match="120 or more time steps apart"):
         fit.simulate(covariates=path([20, 30, 40], "2001", "10YS"))
+
+
+def test_water_years_are_not_taken_for_those_of_the_calendar(data):
+    with pytest.raises(ValueError, match="no value of the covariate 'gmt'"):
+        MODEL.fit(data, covariates=path(np.arange(21), "1980-10", "YS-OCT"))

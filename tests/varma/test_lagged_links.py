@@ -254,3 +254,9 @@ def test_the_errors_cover_the_difference_from_another_sample(fit):
     apart = ((other - fit.params.b_cross_coupling) / errors).sel(first)
     assert abs(apart).max() < 5
     assert errors.sel(first).max() < 0.1
+
+
+def test_a_driver_with_half_the_record_still_drives():
+    data = weather(mean=0.6, swing=0)
+    runs = fitted(data.assign(a=data.a.where(data.time.dt.year > 1950))).simulate(4, seed=0)
+    assert link_in(1, runs) == pytest.approx(0.6, abs=0.1)

@@ -12,8 +12,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mpbayes.compute.threads import map_blocks, slices
+from mpbayes.parts.domain import Times
 from mpbayes.parts.spatial import SpatialLaw, by_law
 from mpbayes.stepwise.kernels.kernel import kernel
+from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.state_space import StateSpace
 from mpbayes.varma.censoring.gibbs import Field, normal_cdf, within
 from mpbayes.varma.censoring.latent import Latent
@@ -21,11 +23,28 @@ from mpbayes.varma.censoring.sets import Sets
 from mpbayes.varma.process import Process
 
 _SITES_AT_ONCE, _VALUES_AT_ONCE = 200, 20_000
-_BURN_IN, _THINNING = 60, 3
+_BURN_IN, _THINNING, _FOR_MEANS = 60, 3, 12
 _PARTS_OF_A_YEAR = 24
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 _Regime = tuple[SpatialLaw, int, np.ndarray]
+
+
+def latent_of(process: Process, values: np.ndarray, times: Times) -> Latent:
+    """Where modes drive the sites, they see each censored score given all values of its time."""
+    system, censors = process.linear("predict").system, process.margin.censors
+    if not (censors and system.is_coupled and process.spatial.links_sites):
+        return Latent.of(process, values, times)
+    active = process.active & process.margin.censored(values).any(axis=(0, 1))
+    active |= process.second.active if process.amounts else False
+    if not active.any():
+        return Latent.of(process, values, times)
+    none = np.zeros((len(active), 0))
+    white = Process(
+        process.margin, LinearLaw.standard(StateSpace(none, none), active), process.spatial
+    )
+    drawn = completions(white, Latent.of(white, values, times), times.ticks, _FOR_MEANS)[0]
+    return Latent.of(process, values, times, drawn.mean(axis=-1))
 
 
 def log_densities(

@@ -52,8 +52,10 @@ class Latent:
     mixtures: Mixtures | None = None
 
     @classmethod
-    def of(cls, process: Process, values: np.ndarray, times: Times) -> "Latent":
-        """The driven share takes each censored score at its mean, given that value alone."""
+    def of(
+        cls, process: Process, values: np.ndarray, times: Times, means: np.ndarray | None = None
+    ) -> "Latent":
+        """For the driven share, censored scores are at ``means``, or at theirs given each value."""
         law, scores = process.linear("predict"), whitening.scores(process.margin, values, times)
         members = [times.select(member) for member in range(len(values))]
 
@@ -67,6 +69,7 @@ class Latent:
         if amounts := process.amounts:
             wet = sides == ABOVE
             mixtures, log_slopes, expected[wet] = _of_wet(amounts, scores, known, wet)
+        expected = expected if means is None else np.where(sides, means, expected)
         driven: np.ndarray | float = 0.0
         if law.system.is_coupled:
             system = law.system.since(times.ticks[0])

@@ -18,8 +18,7 @@ from mpbayes.parts.domain import Times
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.temporal.linear import LinearLaw
 from mpbayes.varma import whitening
-from mpbayes.varma.censoring.density import completions
-from mpbayes.varma.censoring.latent import Latent
+from mpbayes.varma.censoring.density import completions, latent_of
 from mpbayes.varma.checks import cycles, extremes, memory, remedies, verdict
 from mpbayes.varma.checks.cautions import about
 from mpbayes.varma.checks.cycles import Calendar, mean_of
@@ -179,7 +178,7 @@ def _residuals(process: Process, values: np.ndarray, times: Times) -> np.ndarray
     if not process.margin.censors:
         return process.whiten(values, times)[0]
     dynamics = process.linear("diagnose data with zeros").system.own
-    drawn = completions(process, Latent.of(process, values, times), times.ticks, 1)[0]
+    drawn = completions(process, latent_of(process, values, times), times.ticks, 1)[0]
     return whitening.residuals(LinearLaw.standard(dynamics, process.active), drawn[..., 0], times)
 
 

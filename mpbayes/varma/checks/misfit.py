@@ -195,6 +195,6 @@ def _on_totals(margin: MarginLaw, values: np.ndarray, when: list[Times]) -> list
         return []
     return [
         f"margin: runs will have about {usual:.0%} of the data's totals, as the family cannot suit "
-        "both the usual values and the largest, or a covariate also moves the chance of 0. Add it to "
-        "terms={'zero': [...]}; or where totals matter most, use 'gamma'"
+        "both the usual values and the largest, or a covariate also moves the chance of 0. Add it "
+        "to terms={'zero': [...]}; or where totals matter most, use 'gamma'"
     ]

@@ -19,8 +19,7 @@ from mpbayes.parts.domain import Times
 from mpbayes.parts.temporal import LinearSeries
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import cached_property
-from mpbayes.varma.censoring.density import completions
-from mpbayes.varma.censoring.latent import Latent
+from mpbayes.varma.censoring.density import completions, latent_of
 from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.emulator import Emulator, times_at
 from mpbayes.varma.prediction.anomalies import Anomalies
@@ -191,7 +190,7 @@ class Predictor:
     def _anomalies(self, values: np.ndarray, times: Times) -> list[np.ndarray]:
         """Each field's, for (member, time, site) values, with a last axis for their versions."""
         process = self.emulator.process
-        latent = Latent.of(process, values, times)
+        latent = latent_of(process, values, times)
         if not (latent.sides.any() or process.amounts):
             return [(latent.x + latent.driven)[..., None]]
         count = int(np.clip(_VERSION_VALUES // values.size, _FEWEST_VERSIONS, _MOST_VERSIONS))
