@@ -21,8 +21,15 @@ def bounded(
     if law.amounts is None:
         return scores, sides
     sides[law.amounts.active & (sides == 0) & ~np.isnan(scores)] = ABOVE
-    limits = np.stack([law.limits(times.select(m)) for m in range(len(times.table))])
-    return np.where(sides == ABOVE, limits, scores), sides
+    return np.where(sides == ABOVE, limits_of(law, values, times), scores), sides
+
+
+def limits_of(law: MarginLaw, values: np.ndarray, times: Times) -> np.ndarray:
+    """The score at or below which each value would have been censored."""
+    level = np.max(values, axis=(0, 1), where=law.censored(values), initial=-np.inf)
+    level = np.broadcast_to(np.where(np.isinf(level), 0, level), values.shape[1:])
+    found = [law.to_normal(level, times.select(m)) for m in range(len(times.table))]
+    return np.broadcast_to(found, values.shape)
 
 
 @dataclass(frozen=True)
@@ -45,8 +52,10 @@ class Latent:
     mixtures: Mixtures | None = None
 
     @classmethod
-    def of(cls, process: Process, values: np.ndarray, times: Times) -> "Latent":
-        """The driven share takes each censored score at its mean, given that value alone."""
+    def of(
+        cls, process: Process, values: np.ndarray, times: Times, means: np.ndarray | None = None
+    ) -> "Latent":
+        """For the driven share, censored scores are at ``means``, or at theirs given each value."""
         law, scores = process.linear("predict"), whitening.scores(process.margin, values, times)
         members = [times.select(member) for member in range(len(values))]
 
@@ -60,6 +69,7 @@ class Latent:
         if amounts := process.amounts:
             wet = sides == ABOVE
             mixtures, log_slopes, expected[wet] = _of_wet(amounts, scores, known, wet)
+        expected = expected if means is None else np.where(sides, means, expected)
         driven: np.ndarray | float = 0.0
         if law.system.is_coupled:
             system = law.system.since(times.ticks[0])
