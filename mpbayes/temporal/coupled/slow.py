@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy import special
 from scipy.linalg import orth
 
 from mpbayes.temporal.coupled.coupling import Coupled
@@ -16,7 +17,8 @@ _CANDIDATES, _SPANS_IN_DATA, _SPANS_IN_MEMBER = (3, 12, 48, 192), 20, 4
 _MOST_MODES, _SPANS_A_MODE = 10, 4
 _OWN_SDS, _MODE_SDS = (0.01, 0.03, 0.1, 0.3), (0.03, 0.1, 0.3, 1)
 _OFF = 1e-8  # a prior sd that leaves a term out
-_LIKELY, _CLEARLY = 1.53, 3.75  # standard errors: Student's 90% and 99% points for five blocks
+_CLEARLY = 3.75  # standard errors: the 99% point of Student's t for five blocks
+_FALSE_ALARM = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class SpanPrior:
     ) -> "SpanPrior":
         """That which best predicts held-out blocks of time. Spans that are ``given`` all stay.
 
-        The next step says little of the slowest memory. So if spans seem to help at all, the
+        The next step says little of the slowest memory. So if spans clearly help at all, the
         longer ones are kept unless they clearly harm.
         """
         fields = int((~np.isnan(x).all(axis=-1)).sum())
@@ -55,7 +57,8 @@ class SpanPrior:
             cls(lengths, np.full(len(lengths), own), sd * sizes)
             for own, sd in product(_OWN_SDS, _MODE_SDS)
         ]
-        losses = priors[0].added_to(regression, x, modes).losses_by_fold(modes.weights)
+        wider = priors[0].added_to(regression, x, modes)
+        losses = wider.losses_by_fold(modes.weights)
         best = priors[losses([p.widths(coupling_sd) for p in priors]).sum(axis=1).argmin()]
         if given is not None:
             return best
@@ -63,7 +66,7 @@ class SpanPrior:
         excess = by_count - by_count[by_count.sum(axis=1).argmin()]
         error = excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
         worse = excess.mean(axis=1) > _CLEARLY * error
-        if excess[0].mean() <= _LIKELY * error[0]:
+        if not (worse[0] or _help_the_area(regression, wider, count, modes.weights)):
             return cls.none()
         kept = np.flatnonzero(~worse)[-1]
         return cls(lengths[:kept], best.own_sd[:kept], best.mode_sd)
@@ -115,6 +118,28 @@ class SpanPrior:
         spans, unchanged = len(self.lengths), np.zeros(law.loadings.shape)
         slopes = np.vstack([*[own] * spans, unchanged, *[shared] * spans])
         return lost * slopes / np.maximum((errors**2).sum(axis=0), 1e-12)
+
+
+def _help_the_area(plain: Regression, wider: Regression, count: int, area: np.ndarray) -> bool:
+    """By Fisher's test on the mean over sites. Five blocks miss memory that comes in few spells.
+
+    ``wider`` has the means of so many modes over each span.
+    """
+    weights = ~np.isnan(plain.now) * area
+    rows = weights.sum(axis=1) > area.sum() / 4
+    weights = weights[rows] / weights[rows].sum(axis=1, keepdims=True)
+    mean = (np.nan_to_num(plain.now[rows]) * weights).sum(axis=1)
+    terms = np.hstack(
+        [np.einsum("rks,rs->rk", plain.before[rows], weights), plain.amplitudes[rows]]
+    )
+    more = np.hstack([terms, wider.amplitudes[rows, plain.amplitudes.shape[1] :: count]])
+    if (spare := len(mean) - more.shape[1]) < 2:
+        return False
+    without, left = (((mean - a @ np.linalg.lstsq(a, mean)[0]) ** 2).sum() for a in (terms, more))
+    added = more.shape[1] - terms.shape[1]
+    return bool(
+        (without - left) / added > left / spare * special.fdtri(added, spare, 1 - _FALSE_ALARM)
+    )
 
 
 def absorbed(design: np.ndarray, length: int) -> float:
