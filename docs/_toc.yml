@@ -19,7 +19,9 @@ subtrees:
       - file: docs/emulate
       - file: docs/checking
       - file: docs/return-levels
+      - file: docs/attribute
       - file: docs/generate-weather
+      - file: docs/impose-change
       - file: docs/prediction
       - file: docs/figures
       - file: docs/saving

@@ -21,6 +21,13 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RESULTS = {
     "architecture": lambda fit, **_: abs(fit.params["share"] - 0.3) < 0.05,
+    "attribute": lambda found, chance, **_: (
+        np.allclose(found.return_period.sel(bound="estimate") * chance[0], 1)
+        and 5 < found.probability_ratio.sel(bound="estimate").median() < 25
+    ),
+    "impose-change": lambda before, after, **_: (
+        np.allclose(after.wind, before.wind + 2) and np.allclose(after.pr, 1.14 * before.pr)
+    ),
     "README": lambda ensemble, result, **_: (
         ensemble.shape == (20, 80, 5, 12) and (result.status.cell == "converged").all()
     ),

@@ -26,6 +26,7 @@ from mpbayes.varma.chain import Parts
 from mpbayes.varma.checks import cautions
 from mpbayes.varma.checks.diagnostics import diagnose
 from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
+from mpbayes.varma.checks.priors import on_pull
 from mpbayes.varma.emulator import LACKING, Emulator
 from mpbayes.varma.marginals import Marginals
 from mpbayes.varma.plan import with_margin_memory
@@ -333,6 +334,7 @@ class Fit(Result, Generic[Kind]):
         attribution = Attribution.of(self._emulator, event, factual, counterfactual, time)
         with self._working("attribute") as fitted:
             bounds = attribution.bounds(self._for_errors(fitted), level, seed, progressbar)
+        on_pull(self._emulator, lambda params: attribution(params)[1], "probability ratio")
         return attribution.labelled(attribution(self.params), bounds, self._emulator.layout.units)
 
     def forecast(

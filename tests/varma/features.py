@@ -21,11 +21,13 @@ FEATURES = {
     "no margin": {"family": None},
     "sinh-arcsinh": {"family": "sinh_arcsinh"},
     "GEV": {"family": "gev"},
+    "GEV of minima": {"family": "gev", "tail": "lower"},
     "gamma": {"family": "gamma"},
     "Weibull": {"family": "weibull"},
     "extended GPD": {"family": "extended_gpd"},
     "zeros": {"zeros": True},
     "two fields": {"zeros": True, "amount_weight": 0.6},
+    "scaling": {"covariate": "global", "scaling": "gmt"},
     "AR terms": {"temporal": (mp.ARMA, {})},
     "MA terms": {"temporal": (mp.ARMA, {"q": 1})},
     "chosen orders": {"temporal": (mp.ARMA, {"p": range(3)})},
@@ -61,16 +63,27 @@ REFUSED = {
     ("sinh-arcsinh", "two fields"): "such as 'gamma'",
     ("GEV", "two fields"): "such as 'gamma'",
     ("spans", "seasonal memory"): "use ARMA",
+    ("GEV of minima", "zeros"): "such as 'gamma'",
+    ("GEV of minima", "two fields"): "such as 'gamma'",
     ("chosen orders", "pooling"): "Give one `p`",
     ("CoupledAR", "seasonal memory"): "use ARMA",
     ("Matern", "several variables"): "Use Nonstationary",
     ("AxiallySymmetric", "several variables"): "Use Nonstationary",
     ("AxiallySymmetric", "stations"): "Use Matern",
 }
-NEEDS = dict.fromkeys(["zeros", "two fields"], ("gamma", "Weibull", "extended GPD"))  # one of these
+NEEDS = dict.fromkeys(["zeros", "two fields"], ("gamma", "Weibull", "extended GPD"))
+NEEDS["scaling"] = (
+    "sinh-arcsinh",
+    "GEV",
+    "GEV of minima",
+    "gamma",
+    "Weibull",
+    "extended GPD",
+)  # one of these
 # No call can ask for these.
 UNSAID = [
     {"no margin", "zeros"},
+    {"no margin", "scaling"},
     {"no margin", "two fields"},
     {"a yearly covariate", "plain numbers for times"},
 ]
@@ -90,6 +103,8 @@ SHAPES = {
 class Case:
     family: str | None = None
     zeros: bool = False
+    tail: str = "upper"
+    scaling: str | None = None
     amount_weight: float = 1
     temporal: tuple = (mp.ARMA, {})
     spatial: object = mp.Independent()
@@ -147,7 +162,11 @@ class Case:
         terms = {"scale": [*["season"] * self.harmonics, driver]} if self.changing_spread else None
         pool = "auto" if self.pooled else None
         margin = mp.Margin(self.family, terms, self.harmonics, period, self.zeros, pool)
-        margin = replace(margin, amount_weight=self.amount_weight)
+        if self.scaling and self.positive:  # which moves its scale already
+            margin = replace(margin, terms=None)
+        margin = replace(
+            margin, amount_weight=self.amount_weight, scaling=self.scaling, tail=self.tail
+        )
         if self.several:
             return mp.DiagonalVARMA({"a": scores, "b": normal}, spatial, {"a": margin})
         return mp.DiagonalVARMA(scores, spatial, margin)
@@ -232,13 +251,17 @@ class Case:
     def _values(self, scores, family, zeros):
         wet = np.clip((stats.norm.cdf(scores) - DRY * zeros) / (1 - DRY * zeros), 0, 1 - 1e-12)
         values, level = SHAPES[family].ppf(wet), np.linspace(0, 0.5, 12)
+        values = 6 - SHAPES[family].isf(wet) if family and self.tail == "lower" else values
         level = level + 0.5 * self.harmonics * self._cycle + self._warming * bool(self.covariate)
+        if scaled := bool(family and self.scaling and not self.positive):
+            level = level - self._warming
         driver = self._warming if self.covariate else np.linspace(0, 1, len(self.times))[:, None]
         spread = np.exp(0.4 * driver * self.changing_spread)
         positive = family is not None and self.positive
         values = (
             values * np.exp(level / 2) * spread if positive else 2 * level + (values - 3) * spread
         )
+        values = values * np.exp(0.3 * self._warming * scaled)
         return self._labelled(values).isel(time=slice(self.length))
 
     def _labelled(self, values):
@@ -278,7 +301,7 @@ def covering():
             fits = name not in names and all(can_meet(name, other) for other in names)
             if fits and (pairs_in([*names, name]) - pairs_in(names)) & left and rng.random() < 0.8:
                 names.append(name)
-        for name in NEEDS.keys() & set(names):
+        for name in [each for each in NEEDS if each in names]:
             if not set(NEEDS[name]) & set(names):
                 names.append(rng.choice(NEEDS[name]))
         return names if all(can_meet(*pair) for pair in pairs_in(names)) else []

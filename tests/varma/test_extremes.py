@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from helpers import flags_allowed, series, station_data
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import mpbayes as mp
 
@@ -70,7 +70,7 @@ def test_chances_undo_quantiles_by_label(shifted):
     level = shifted.quantile(0.98)
     backwards = level.isel({dim: slice(None, None, -1) for dim in level.dims})
     np.testing.assert_allclose(shifted.exceedance(backwards), 0.02)
-    normal = alone(p=1).fit(series(np.column_stack([NOISE[:, 0], np.full(70, 5)])[:, :1]))
+    normal = alone(p=1).fit(series(NOISE[:, :1]))
     np.testing.assert_allclose(normal.exceedance(normal.quantile(0.9)), 0.1)
 
 
@@ -88,6 +88,60 @@ def test_a_plain_number_is_a_covariate_that_is_held_but_is_not_fitted(shifted):
     xr.testing.assert_allclose(*runs)
     with pytest.raises(ValueError, match="one number says nothing"):
         gev().fit(series(NOISE), covariates={"gmt": 1.0})
+
+
+def pooled_heat(margin, sign=1, years=70):
+    values = stats.genextreme.rvs(0.2, 33 + 1.5 * WARMING[:, None], 1.6, (70, 40), random_state=1)
+    with flags_allowed():
+        return alone(margin).fit(series(sign * values)[:years], covariates=GMT)
+
+
+def test_an_attribution_holds_the_truth_and_is_mirrored():
+    now, then = (stats.genextreme(0.2, 33 + 1.5 * gmt, 1.6) for gmt in (1.2, 0))
+    event, climates = now.isf(0.05), {"factual": 1.2, "counterfactual": 0, "seed": 0}
+    found = pooled_heat(mp.Margin("gev")).attribute(event, **climates)
+    for name, true in zip(found, [20, 0.05 / then.sf(event), 1.8], strict=True):
+        low, estimate, high = found[name].values
+        assert ((low < true) & (true < high)).mean() > 0.8
+        assert np.median(estimate) == pytest.approx(true, rel=0.35)
+    cold = pooled_heat(mp.Margin("gev", tail="lower"), -1).attribute(-event, **climates)
+    for name, sign in zip(found, [1, 1, -1], strict=True):
+        np.testing.assert_allclose(sign / cold[name][1], 1 / found[name][1], atol=2e-3, rtol=0.01)
+
+
+@pytest.mark.parametrize("event", [41.8, 60])
+def test_an_impossible_event_has_an_endless_ratio(event):
+    found = pooled_heat(mp.Margin("gev")).attribute(event, factual=1.2, counterfactual=0, seed=0)
+    assert found.to_dataarray().notnull().all()
+    assert np.isinf(found.probability_ratio.sel(bound="estimate")).mean() > 0.6
+
+
+@pytest.mark.slow
+def test_one_station_is_attributed_and_a_strong_prior_is_reported():
+    held = gev(priors={"loc_beta": mp.Prior("Normal", mu=0, sigma=0.1)})
+    fit = held.fit(series(NOISE[:, :1] + 8 * WARMING[:, None]), covariates=GMT)
+    with pytest.warns(mp.FitWarning, match="priors decide"):
+        found = fit.attribute(60, factual=1.2, counterfactual=0, seed=0)
+    np.testing.assert_allclose(found.probability_ratio, 1, atol=0.1)
+
+
+def test_a_pooled_shape_keeps_a_bounded_tail():
+    shapes = pooled_heat(mp.Margin("gev"), years=30).params.margin_shape
+    assert shapes.median() == pytest.approx(-0.2, abs=0.05)
+
+
+@pytest.mark.parametrize("phi", [0, 0.7])
+def test_a_short_records_errors_hold_its_trend(phi):
+    noise = signal.lfilter([1], [1, -phi], np.random.default_rng(0).normal(size=(60, 1000)), 0)
+    with flags_allowed():
+        fit = alone(p=1, trend=True).fit(series(noise[30:]))
+    assert 0.91 < (abs(fit.params.trend) < 1.96 * fit.stderr().trend).mean() < 0.975
+
+
+def test_a_noisy_slope_that_is_carried_far_is_warned_of(shifted):
+    shifted.quantile(0.9, covariates=2)
+    with pytest.warns(mp.FitWarning, match="within its noise"):
+        gev().fit(series(NOISE), covariates=GMT).quantile(0.9, covariates=5)
 
 
 def test_a_saved_fit_goes_on_from_another_record(tmp_path):

@@ -123,6 +123,14 @@ def test_quantiles_cut_the_runs_in_every_season(study):
         assert (abs(share - share["quantile"]) < [0.05, 0.02]).all()
 
 
+def test_chances_undo_quantiles(study):
+    given = {"time": study.case.times[:5], **study.given}
+    level = first_member(study.fit.quantile(0.95, **given)).drop_vars("scenario", errors="ignore")
+    level = level.isel(scenario=0, missing_dims="ignore")
+    chances = first_member(study.fit.exceedance(level, **given))
+    np.testing.assert_allclose(np.minimum(chances, 1 - chances), 0.05)
+
+
 def test_a_forecast_agrees_with_its_draws_and_ends_as_the_runs_do(study):
     ahead = study.fit.forecast(AHEAD, draws=100, seed=1, quantiles=LEVELS)
     soon = ahead.isel(time=slice(3))
@@ -163,6 +171,8 @@ def test_at_a_sites_position_a_far_prediction_has_its_quantiles(study):
 def test_nothing_changes_with_order_units_baseline_month_or_chunks(study):
     case, factor = replace(study.case, shift=5 * (study.case.covariate != "yearly")), 1000
 
+    offset = 273 * (not (case.positive or case.scaling))
+
     def moved(data):
         data = data.assign_coords(time=case.times[: data.sizes["time"]])
         backwards = dict.fromkeys(["lat", "lon", "station"], slice(None, None, -1))
@@ -170,16 +180,14 @@ def test_nothing_changes_with_order_units_baseline_month_or_chunks(study):
         return data.transpose(*reversed(list(data.dims)))
 
     def converted(data):
-        data = moved(data.compute()) * factor + 273 * (not case.positive)
+        data = moved(data.compute()) * factor + offset
         return data if case.lazy else data.chunk(time=150)
 
     covariates = None if case.covariate is None else moved(study.case.covariates) + 288
     if case.covariate == "yearly":  # its years stay those of the calendar
         covariates = study.case.covariates + 288
     fit = case.model().fit(converted(study.data), covariates=covariates, progressbar=False)
-    levels = (
-        study.quantiles(fit, covariates=covariates, case=case) - 273 * (not case.positive)
-    ) / factor
+    levels = (study.quantiles(fit, covariates=covariates, case=case) - offset) / factor
     errors = (
         levels.assign_coords(time=study.case.times[:-AHEAD]) - study.quantiles(study.fit)
     ) / study.unit
@@ -195,6 +203,8 @@ def test_a_saved_fit_and_its_bare_parameters_give_the_same_runs(study, tmp_path)
     loaded, later = mp.load(tmp_path / "fit.nc"), study.case.times[7:50]
     xr.testing.assert_identical(loaded.params, study.fit.params)
     xr.testing.assert_allclose(loaded.forecast(2), study.fit.forecast(2))
+    again = loaded.forecast(2, data=study.data)
+    np.testing.assert_allclose(again.expected, loaded.forecast(2).expected, atol=1e-6)
     assert loaded.score(study.held_out, **study.given) == pytest.approx(study.score)
     path = study.case.covariates
     given = (
