@@ -16,7 +16,7 @@ import mpbayes as mp
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpbayes.FitWarning")
 
-CASES, QUICK = covering(), (10, 18)  # the first few have the most features, and are slowest
+CASES, QUICK = covering(), (20, 30)  # the first few have the most features, and are slowest
 LEVELS = [0.6, 0.95]  # above the share of zeros
 
 
