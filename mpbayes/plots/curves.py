@@ -111,7 +111,8 @@ def return_levels(
     (periods, levels, bounds), year = fitted, steps_a_year or 1
     if bounds is not None:
         ax.fill_between(periods / year, *bounds.values, color=MODEL, alpha=0.15, linewidth=0)
-    ax.semilogx(periods / year, levels, color=MODEL, label="fitted")
+    label = "fitted" if counterfactual is None else "factual"
+    ax.semilogx(periods / year, levels, color=MODEL, label=label)
     ax.plot(observed[0] / year, observed[1], ".", color=DATA, markersize=4, label="observed")
     if counterfactual is not None:
         ax.plot(periods / year, counterfactual, "--", color=MODEL, label="counterfactual")

@@ -9,7 +9,9 @@ from scipy import special
 
 from mpbayes.compute.threads import Seed
 from mpbayes.data.time import requested_stamps
+from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.results.fitted import FittedPlan
+from mpbayes.stepwise.status import warn_once
 from mpbayes.stepwise.uncertainty import functions
 from mpbayes.stepwise.uncertainty.bootstrap import Bootstrap
 from mpbayes.stepwise.uncertainty.replicates import simulated
@@ -24,6 +26,8 @@ _LONG_NAMES = {
 _ENDLESS = 1e6  # in place of an infinite log, so that quantiles can be taken
 _FURTHEST = 8  # the score at which an impossible event's intensity is compared
 _DRAWS = 500
+_FEWEST_REFITS, _MOST_REFITS, _SITE_REFITS = 20, 150, 8000
+_COMMON = 0.8  # a chance of being passed
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,15 @@ class Attribution:
         now, then = (Marginals(emulator, stamps, each) for each in given)
         if len(values := now.flat(event, "event")) > 1:
             raise ValueError("`event` must be one number, or a DataArray on the sites.")
-        return cls(now, then, values[0])
+        attribution = cls(now, then, values[0])
+        periods = attribution(emulator.params)[0]
+        if 2 * (periods < -np.log(_COMMON)).sum() > np.isfinite(periods).sum():
+            line = (
+                "check its units. For a low extreme, use Margin(tail='lower'), or change the sign "
+                "of the data and of the event"
+            )
+            warn_once([line], "At most sites, most values are more extreme than this event.")
+        return attribution
 
     @np.errstate(all="ignore")
     def __call__(self, params: xr.Dataset) -> np.ndarray:
@@ -66,7 +78,9 @@ class Attribution:
         ratio = np.where(np.isinf(here) & np.isinf(there), limit, here - there)
         return np.vstack([*np.clip([-here, ratio], -_ENDLESS, _ENDLESS), change])
 
-    def bounds(self, fitted: FittedPlan, level: float, seed: Seed, bar: bool) -> np.ndarray:
+    def bounds(
+        self, fitted: FittedPlan, level: float, replicates: int | None, seed: Seed, bar: bool
+    ) -> np.ndarray:
         """(lower and upper, quantity, site).
 
         Refits to a short record seldom leave a fitted bound far behind, but the truth may. So these
@@ -76,7 +90,9 @@ class Attribution:
         needed, share = self.factual.needed(fitted), Bootstrap(level, _DRAWS, seed, bar).share
         if not any(step.simplified or step.approximate for step in needed.structure.steps):
             return functions.of_posterior(needed, self, share, _DRAWS, seed, bar)
-        return functions.of_few_refits(needed, simulated(needed), self, share, seed, bar)
+        usual = int(np.clip(_SITE_REFITS // self.factual.size, _FEWEST_REFITS, _MOST_REFITS))
+        count = whole_number("replicates", usual if replicates is None else replicates, 10)
+        return functions.of_few_refits(needed, simulated(needed), self, share, count, seed, bar)
 
     def labelled(self, estimate: np.ndarray, bounds: np.ndarray, units: str | None) -> xr.Dataset:
         """A skewed interval is widened to hold the estimate."""

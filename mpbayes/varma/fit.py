@@ -34,6 +34,7 @@ from mpbayes.varma.plotting.by_variable import PlotsByVariable
 from mpbayes.varma.plotting.plots import Plots
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.predictor import Predictor, can_predict
+from mpbayes.varma.prediction.records import with_two_times
 from mpbayes.varma.quantiles import Probabilities, Quantiles, exceedances
 from mpbayes.varma.scoring import scores
 from mpbayes.varma.simulation import Chunks, check_size, covered, requested, simulate
@@ -296,6 +297,7 @@ class Fit(Result, Generic[Kind]):
         counterfactual: Any,
         level: float = 0.95,
         time: Any = None,
+        replicates: int | None = None,
         seed: Seed = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
@@ -311,6 +313,9 @@ class Fit(Result, Generic[Kind]):
             That of the intervals.
         time
             The event's, if the fit has seasons or a trend. By default, the last of the data.
+        replicates
+            Of a pooled fit's refits: by default 150, down to 20 from 400 sites. With few, a
+            site's bounds vary from seed to seed.
         seed
             Makes the intervals repeatable.
         progressbar
@@ -333,7 +338,9 @@ class Fit(Result, Generic[Kind]):
         """
         attribution = Attribution.of(self._emulator, event, factual, counterfactual, time)
         with self._working("attribute") as fitted:
-            bounds = attribution.bounds(self._for_errors(fitted), level, seed, progressbar)
+            bounds = attribution.bounds(
+                self._for_errors(fitted), level, replicates, seed, progressbar
+            )
         on_pull(self._emulator, lambda params: attribution(params)[1], "probability ratio")
         return attribution.labelled(attribution(self.params), bounds, self._emulator.layout.units)
 
@@ -502,7 +509,9 @@ class Fit(Result, Generic[Kind]):
     def _predictor(self, data: Data | None, covariates: Any, *options: Any) -> Predictor:
         if data is None:
             return Predictor(self._emulator, self._emulator.others(covariates), *options)
-        panel, times = self._emulator.held_out(data, covariates)
+        panel, times = self._emulator.held_out(
+            with_two_times(data, self._emulator.layout), covariates
+        )
         given = self._emulator.others(covariates, panel)
         return Predictor(self._emulator, given, *options).given(panel, times)
 

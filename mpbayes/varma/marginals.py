@@ -58,6 +58,10 @@ class Marginals:
         if not is_built_in(emulator.chain.parts.spatial):  # a user's law may not be normal
             emulator.process.require_gaussian("give quantiles")
 
+    @property
+    def size(self) -> int:
+        return self._layout.space.size
+
     def check_size(self, count: int) -> None:
         size = count * self._layout.member_count * len(self._stamps) * self._layout.space.size
         require_memory(32.0 * size, "These values", "Ask for fewer at a time, or pass `time`.")

@@ -161,7 +161,7 @@ def test_compare_ranks_fits_on_the_same_values(emulators):
 def test_a_scenario_on_another_baseline_draws_a_warning():
     data = series(np.random.default_rng(0).normal(size=(50, 3)))
     gmt = xr.DataArray(288 + np.linspace(0, 1, 50), {"time": data["time"]}, name="gmt")
-    fit = mp.DiagonalVARMA().fit(data, covariates=gmt)
+    fit = mp.DiagonalVARMA().fit(data := data + 3 * (gmt - 288), covariates=gmt)
     assert fit.simulate(covariates=gmt + 8).notnull().all()  # a strong warming is no mistake
     for call in (fit.simulate, partial(fit.quantile, 0.5), partial(fit.score, data)):
         with pytest.warns(mp.FitWarning, match="another baseline.*\n.*0 to 1 here, and 288 to 289"):

@@ -98,7 +98,10 @@ def pooled_heat(margin, sign=1, years=70):
 
 def test_an_attribution_holds_the_truth_and_is_mirrored():
     now, then = (stats.genextreme(0.2, 33 + 1.5 * gmt, 1.6) for gmt in (1.2, 0))
-    event, climates = now.isf(0.05), {"factual": 1.2, "counterfactual": 0, "seed": 0}
+    event, climates = (
+        now.isf(0.05),
+        {"factual": 1.2, "counterfactual": 0, "seed": 0, "replicates": 20},
+    )
     found = pooled_heat(mp.Margin("gev")).attribute(event, **climates)
     for name, true in zip(found, [20, 0.05 / then.sf(event), 1.8], strict=True):
         low, _, high = found[name].values
@@ -111,7 +114,8 @@ def test_an_attribution_holds_the_truth_and_is_mirrored():
 
 @pytest.mark.parametrize("event", [41.8, 60])
 def test_an_impossible_event_has_an_endless_ratio(event):
-    found = pooled_heat(mp.Margin("gev")).attribute(event, factual=1.2, counterfactual=0, seed=0)
+    fit = pooled_heat(mp.Margin("gev"))
+    found = fit.attribute(event, factual=1.2, counterfactual=0, replicates=10, seed=0)
     assert found.to_dataarray().notnull().all()
     assert np.isinf(found.probability_ratio.sel(bound="estimate")).mean() > 0.6
 
@@ -123,6 +127,22 @@ def test_one_station_is_attributed_and_a_strong_prior_is_reported():
     with pytest.warns(mp.FitWarning, match="priors decide"):
         found = fit.attribute(60, factual=1.2, counterfactual=0, seed=0)
     np.testing.assert_allclose(found.probability_ratio, 1, atol=0.1)
+
+
+def test_an_event_that_is_no_extreme_is_warned_of():
+    with pytest.warns(mp.FitWarning, match="more extreme than this event"):
+        pooled_heat(mp.Margin("gev")).attribute(3, factual=1.2, counterfactual=0, replicates=10)
+
+
+def test_intervals_of_chances_and_of_endless_periods_are_possible():
+    def of(fit):
+        chance = fit.exceedance(41, covariates=1.2, time=[0])
+        return xr.Dataset({"chance": chance, "period": 1 / chance})
+
+    with flags_allowed(), np.errstate(divide="ignore"):
+        found = pooled_heat(mp.Margin("gev")).intervals(0.9, of=of, replicates=19, seed=0)
+    assert (found.to_dataarray() >= 0).all()
+    assert np.isinf(found.period).any()
 
 
 def test_a_pooled_shape_keeps_a_bounded_tail():
@@ -158,6 +178,9 @@ def test_a_saved_fit_goes_on_from_another_record(tmp_path):
     ahead = loaded.forecast(1, data=recent).expected
     assert ahead.time[0] == mean.time[1]
     np.testing.assert_allclose(ahead[0], expected)
+    xr.testing.assert_allclose(loaded.forecast(1, data=recent[-1]).expected.T, ahead.T)
+    with pytest.warns(mp.FitWarning, match="Check the units"):
+        loaded.forecast(1, data=recent + 273)
     filled = loaded.impute(data=recent).expected
     assert filled.notnull().all()
     xr.testing.assert_allclose(filled.where(recent.notnull()).drop_attrs(), recent.drop_attrs())

@@ -23,6 +23,7 @@ from mpbayes.stepwise.uncertainty.shrinkage import shrunk
 # From a batch of refits to names, each with (replicate, ...) differences from its estimate.
 Changes = Callable[[Versions], Iterable[tuple[str, np.ndarray]]]
 _WILDEST_SKEW = 20  # how much further the replicates reach above an estimate than below
+_ENDLESS = 1e200  # stands for infinity, between which and a number there is no interpolating
 _MOST_PULL = 0.25  # the share of an estimate's precision that may be its prior's
 
 
@@ -36,6 +37,7 @@ class Tails:
     def add(self, values: np.ndarray) -> None:
         """Take in (replicate, ...) values, with NaN for those that failed."""
         self.count += (~np.isnan(values)).sum(axis=0)
+        values = np.clip(values, -_ENDLESS, _ENDLESS)
         self._total += np.nansum(values, axis=0)
         merged = np.concatenate([self._ends, np.fmin([values, -values], np.inf)], axis=1)
         self._ends = np.sort(merged, axis=1)[:, : self.depth]
@@ -46,7 +48,8 @@ class Tails:
         rank = np.maximum(share * (self.count + 1) - 1, 0)[None, None]
         below, above = (np.take_along_axis(self._ends, rank.astype(int) + k, 1) for k in (0, 1))
         low, high = (below + (rank % 1) * (above - below))[:, 0]
-        return np.array([low, -high])
+        found = np.array([low, -high])
+        return np.where(np.abs(found) > _ENDLESS / 1e20, found * np.inf, found)
 
     @np.errstate(all="ignore")
     def centre(self) -> np.ndarray:
@@ -184,14 +187,28 @@ def intervals_of(
     bootstrap, estimate = Bootstrap(level, replicates, seed, progressbar), function(fitted.params)
     require_memory(48 * bootstrap.depth * estimate.size, "These intervals", "Ask for fewer values.")
 
+    ends = np.array([estimate, estimate], dtype=float)
+    centre = np.where(np.isinf(estimate), 0, estimate)
+
     def changes(versions: Versions) -> Iterator[tuple[str, np.ndarray]]:
         for values in zip(*versions.values(), strict=True):
-            params = fitted.params.copy(data=dict(zip(versions, values, strict=True)))
-            yield "", function(params)[None] - estimate
+            found = function(fitted.params.copy(data=dict(zip(versions, values, strict=True))))
+            ends[:] = np.fmin(ends[0], found), np.fmax(ends[1], found)
+            yield "", found[None] - centre
 
     with announcing_compilation(progressbar):
         tails = bootstrap.tails(fitted, source, {"": estimate}, changes)[""]
-    return estimate + bootstrap.offsets(tails, tails.centre(), source)
+    bias = np.where(np.isinf(ends).any(axis=0), 0, _bias(tails, bootstrap.share))
+    bounds = centre + bootstrap.offsets(tails, bias, source)
+    # What is never negative, or never above 1 either, is not moved to be so.
+    chance = (ends[0] >= 0) & (ends[1] <= 1)
+    return np.clip(bounds, np.where(ends[0] >= 0, 0, -np.inf), np.where(chance, 1, np.inf))
+
+
+def _bias(tails: Tails, share: float) -> np.ndarray:
+    """Where some replicates run off towards infinity, their mean is no measure of it."""
+    low, high = tails.quantiles(share)
+    return np.where((low < 0) & (high / _WILDEST_SKEW > -low), 0, tails.centre())
 
 
 def _percentiles(fitted: FittedPlan, source: Replicates, bootstrap: Bootstrap) -> Versions:
@@ -200,9 +217,7 @@ def _percentiles(fitted: FittedPlan, source: Replicates, bootstrap: Bootstrap) -
     by_name = bootstrap.tails(fitted, source, estimates, lambda v: fitted.changes(v).items())
     least, bounds = _least_errors(fitted, source), {}
     for name, tails in by_name.items():
-        low, high = tails.quantiles(bootstrap.share)
-        # Where some replicates run off towards infinity, their mean is no measure of bias.
-        bias = np.where((low < 0) & (high / _WILDEST_SKEW > -low), 0, tails.centre())
+        bias = _bias(tails, bootstrap.share)
         bounds[name] = estimates[name] + bootstrap.offsets(tails, bias, source, least.get(name))
     return bounds
 

@@ -17,7 +17,7 @@ from mpbayes.stepwise.uncertainty.ranges import limits_of
 from mpbayes.stepwise.uncertainty.refit import approximate, refits
 from mpbayes.stepwise.uncertainty.replicates import Replicates
 
-_REFITS, _DRAWS = 20, 400
+_FEWEST_DRAWS, _DRAWS_A_REFIT = 400, 8
 
 
 def intervals(
@@ -78,15 +78,17 @@ def of_few_refits(
     source: Replicates,
     function: Callable[[xr.Dataset], np.ndarray],
     share: float,
+    replicates: int,
     seed: Seed,
     progressbar: bool,
 ) -> np.ndarray:
     """As `of_posterior`, with draws from Student's t, whose covariance is that of a few refits."""
-    *streams, rng = spawn(seed, _REFITS + 1)
+    *streams, rng = spawn(seed, replicates + 1)
     noisy, limits = approximate(fitted), limits_of(fitted)
+    draws = max(_FEWEST_DRAWS, _DRAWS_A_REFIT * replicates, 2 * int(5 / share))
     runs = list(
         refits(
-            fitted, lambda k: source.draw(streams[k]), _REFITS, noisy, rng, "refits", progressbar
+            fitted, lambda k: source.draw(streams[k]), replicates, noisy, rng, "refits", progressbar
         )
     )
     loadings, logged = {}, {}
@@ -99,12 +101,12 @@ def of_few_refits(
             )
             count = changes.count(axis=0)
             centred = (changes - changes.mean(axis=0)).filled(0) / np.sqrt(count - 1)
-        lost = (count < _REFITS / 2) & ~np.isnan(estimate)
+        lost = (count < replicates / 2) & ~np.isnan(estimate)
         loadings[name] = np.where(lost, np.nan, np.nan_to_num(centred))
-    weights = rng.standard_normal((_DRAWS // 2, _REFITS))
-    weights *= np.sqrt((_REFITS - 1) / rng.chisquare(_REFITS - 1, (len(weights), 1)))
+    weights = rng.standard_normal((draws // 2, replicates))
+    weights *= np.sqrt((replicates - 1) / rng.chisquare(replicates - 1, (len(weights), 1)))
     values = {name: array.values for name, array in fitted.arrays.items()}
-    tails = bootstrap.Tails(function(fitted.params).shape, int(share * (_DRAWS + 1)) + 2)
+    tails = bootstrap.Tails(function(fitted.params).shape, int(share * (draws + 1)) + 2)
     for weight in np.vstack([weights, -weights]):
         drawn = dict(values)
         for name, own in loadings.items():
@@ -114,7 +116,7 @@ def of_few_refits(
             )
             drawn[name] = np.clip(moved, *limits[name])
         tails.add(function(fitted.params.copy(data=drawn))[None])
-    return np.where(tails.count > _DRAWS / 2, tails.quantiles(share), np.nan)
+    return np.where(tails.count > draws / 2, tails.quantiles(share), np.nan)
 
 
 def _arrays(result: Any) -> dict[Any, xr.DataArray]:

@@ -12,7 +12,7 @@ from mpbayes.temporal.state_space import StateSpace
 
 _LONGEST_MEMORY, _NUDGE = 0.97, 0.01
 _LEVEL = 0.975
-_IGNORED, _WHOLE = 1.05, 1.1  # a factor below the first is left out, and above the second is kept
+_IGNORED, _WHOLE = 1.08, 1.14  # a factor below the first is left out, and above the second is kept
 
 
 def widening(

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mpbayes.data.space import VARIABLE
 from mpbayes.varma.emulator import Emulator
-from mpbayes.varma.plotting.plots import FIGURES, Plots
+from mpbayes.varma.plotting.plots import FIGURES, OF_RESULTS, Plots
 from mpbayes.varma.several.names import prefix_of
 
 
@@ -41,7 +41,7 @@ class PlotsByVariable:
         )
 
     def __getattr__(self, name: str) -> Any:
-        if name not in FIGURES:
+        if name not in (*FIGURES, *OF_RESULTS):
             raise AttributeError(f"There is no figure {name!r}.")
         raise AttributeError(
             f"There are several variables. Choose one: fit.plot[{self.keys()[0]!r}].{name}()."

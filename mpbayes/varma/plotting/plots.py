@@ -24,8 +24,9 @@ from mpbayes.varma.quantiles import Probabilities
 
 FIGURES = (
     "params", "status", "periodogram", "cross_periodogram", "correlation", "acf", "qq",
-    "forecast", "fields", "quantiles", "return_levels", "probability_ratio",
+    "forecast", "fields", "quantiles", "return_levels",
 )  # fmt: skip
+OF_RESULTS = ("probability_ratio",)  # which need more than the fit
 _MOST_POINTS = 100
 
 Entry = tuple[xr.DataArray, Parameter]
@@ -62,7 +63,7 @@ class Plots:
             self._of_parts |= part.figures(chain.domain_of(role))
 
     def __dir__(self) -> list[str]:
-        return list(dict.fromkeys([*FIGURES, *self._of_parts]))
+        return list(dict.fromkeys([*FIGURES, *OF_RESULTS, *self._of_parts]))
 
     def __getattr__(self, name: str) -> Callable[..., Panels]:
         """A figure that one of the model's parts adds."""
@@ -483,7 +484,8 @@ class Plots:
         bounds = None if level is None else levels(1 / periods, level=level, seed=0)
         (axes,) = panels(ax, 1, (5.5, 3.6))
         when = calendars.describe(stamp[0]).partition("T")[0]
-        title = f"{self._space.describe(site)}, {'were it always like ' * seasonal}{when}"
+        when = f"{'were it always like ' * seasonal}{when}" * (seasonal or factual is None)
+        title = ", ".join(filter(None, [self._space.describe(site), when]))
         curves.return_levels(
             axes,
             (periods, levels(1 / periods), bounds),

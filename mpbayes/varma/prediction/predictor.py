@@ -29,6 +29,7 @@ from mpbayes.varma.prediction.mixed import Second, others
 from mpbayes.varma.prediction.new_places import Interpolated, linked
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.outlook import Outlook
+from mpbayes.varma.prediction.records import warn_if_far
 from mpbayes.varma.quantiles import Probabilities, checked
 
 _USUAL_QUANTILES = (0.05, 0.5, 0.95)
@@ -58,6 +59,7 @@ class Predictor:
         own = self.emulator.layout
         layout = replace(own, member_dim=panel.layout.member_dim, members=panel.layout.members)
         layout = replace(layout, dims=panel.layout.dims, time_dim=panel.layout.time_dim)
+        warn_if_far(self.emulator.process, panel, times)
         return replace(self, record=(replace(panel, layout=layout), times))
 
     def _data(self, purpose: str) -> tuple[Panel, Times]:
