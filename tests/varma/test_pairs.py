@@ -125,9 +125,9 @@ def test_quantiles_cut_the_runs_in_every_season(study):
 
 def test_chances_undo_quantiles(study):
     given = {"time": study.case.times[:5], **study.given}
-    level = first_member(study.fit.quantile(0.95, **given)).drop_vars("scenario", errors="ignore")
-    level = level.isel(scenario=0, missing_dims="ignore")
-    chances = first_member(study.fit.exceedance(level, **given))
+    first = {"scenario": 0, "drop": True, "missing_dims": "ignore"}
+    level = first_member(study.fit.quantile(0.95, **given)).isel(**first)
+    chances = first_member(study.fit.exceedance(level, **given)).isel(**first)
     np.testing.assert_allclose(np.minimum(chances, 1 - chances), 0.05)
 
 
