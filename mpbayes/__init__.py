@@ -7,6 +7,7 @@ from mpbayes.compute.garbage import uncollected
 
 if TYPE_CHECKING:
     from mpbayes import extend as extend
+    from mpbayes.io.output import write as write
     from mpbayes.io.read import read as read
     from mpbayes.margins.model import Margin as Margin
     from mpbayes.plots.estimates import plot_estimates as plot_estimates
@@ -58,6 +59,7 @@ _HOMES = {
     "plot_sampling": "plots.sampling",
     "pooled": "stepwise.steps.pooling",
     "read": "io.read",
+    "write": "io.output",
 }
 
 __all__ = sorted([*_HOMES, "extend"])

@@ -89,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ROLE=NAME",
         help="which column is which, as in time=Datum or station=Site+POC; may be repeated",
     )
+    fit.add_argument("--header", metavar="NAMES", help="for a table without one: date,rain,wind")
     fit.add_argument("--missing", action="append", metavar="CODE", help="as in --missing=-9999")
     fit.add_argument("--date-format", metavar="FORMAT", help="of a table, such as %%d/%%m/%%Y")
     fit.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of a table: . or ,")
@@ -157,7 +158,11 @@ def _parser() -> argparse.ArgumentParser:
 
     command(commands.summary, loads=True)
 
-    simulate = command(commands.simulate, loads=True, writes="the runs (netCDF, or .zarr)")
+    simulate = command(
+        commands.simulate,
+        loads=True,
+        writes="the runs (netCDF, or .zarr); {member} in it gives each a file",
+    )
     simulate.add_argument("--members", type=int, metavar="N", help="runs to draw (default 1)")
     simulate.add_argument("--steps", type=int, metavar="N", help="from the data's first step")
     simulate.add_argument("--seed", type=int, help="makes the runs repeatable")

@@ -33,6 +33,7 @@ def fit(arguments: argparse.Namespace) -> None:
             date_format=arguments.date_format,
             decimal=arguments.decimal,
             encoding=arguments.encoding,
+            header=arguments.header and arguments.header.split(","),
             chunks=arguments.scheduler and "auto",
             columns={k: v for given in arguments.columns or () for k, v in given.items()},
         )
@@ -144,11 +145,11 @@ def _scheduled(address: str | None) -> Iterator[None]:
 
 def _write(values: Any, path: Path, unnamed: str) -> None:
     """A Dataset, or a DataArray under its own name or else ``unnamed``."""
-    from mpbayes.io.files import write
-
-    is_dataset = hasattr(values, "data_vars")
-    write(values if is_dataset else values.to_dataset(name=values.name or unnamed), path)
-    print(f"Wrote {path}: {dict(values.sizes)}")
+    if not hasattr(values, "data_vars"):
+        values.name = values.name or unnamed
+    written = mp.write(values, path)
+    files = path if len(written) == 1 else f"{len(written)} files from {written[0]} on"
+    print(f"Wrote {files}: {dict(values.sizes)}")
 
 
 def _covariate_sources(arguments: argparse.Namespace) -> list[tuple[str, str | None]]:

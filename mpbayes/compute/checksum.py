@@ -67,7 +67,7 @@ def share(chunk: np.ndarray, index: Index) -> int:
         bits = chunk.astype(np.int64).view(np.uint64)
     bits ^= bits >> 29  # or else two changes of sign would cancel
     for axis in reversed(range(chunk.ndim)):
-        bits = np.einsum("...i,i->...", bits, _weights(index[axis], axis))
+        bits = np.einsum("...i,i->...", bits, weights(index[axis], axis))
     return int(bits)
 
 
@@ -75,7 +75,7 @@ def as_text(total: int, shape: tuple[int, ...]) -> str:
     return f"{(total + zlib.crc32(str(tuple(map(int, shape))).encode())) % 2**64:016x}"
 
 
-def _weights(positions: slice, axis: int) -> np.ndarray:
+def weights(positions: slice, axis: int) -> np.ndarray:
     """Odd numbers that look random, and depend on the position alone."""
     mixed = np.arange(positions.start, positions.stop, dtype=np.uint64) + ((axis + 1) << 48)
     for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from mpbayes.compute.threads import map_blocks, one_blas_thread, using_workers, worker_count
+from mpbayes.compute.threads import Turn, map_blocks, one_blas_thread, using_workers, worker_count
 
 _WAITING = 4  # tasks for each of a cluster's threads, so that none idles and few results pile up
 
@@ -104,8 +105,18 @@ def spread(
 def _scheduling() -> Iterator[tuple[Any, Any, dict[str, Any]]]:
     """Dask, the client or None, and the options for ``dask.compute``."""
     dask = import_module("dask")
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    with warnings.catch_warnings(), one_blas_thread():
+    scheduler = dask.base.get_scheduler()
+    client = getattr(scheduler, "__self__", None)
+    with warnings.catch_warnings(), one_blas_thread(), ExitStack() as stack:
         # Estimates travel in the graph, so that they outlive any worker.
         warnings.filterwarnings("ignore", "Sending large graph")
-        yield dask, client, {} if client else {"num_workers": worker_count()}
+        options: dict[str, Any] = {}
+        if Turn.is_mine():
+            client, options = None, {"scheduler": "synchronous"}
+        elif scheduler in (None, import_module("dask.threaded").get):
+            # Dask's own pool would have lost its threads in a forked child.
+            options["pool"] = pool = ThreadPoolExecutor(worker_count())
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+        elif scheduler is import_module("dask.multiprocessing").get:
+            options["num_workers"] = worker_count()
+        yield dask, client, options

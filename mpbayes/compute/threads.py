@@ -31,6 +31,32 @@ class _Abandoned(BaseException):
     """Ends a thread whose result nobody waits for. A model's own handlers let it through."""
 
 
+class Turn:
+    """A lock that its holder may take again. That thread then starts no others to wait for it."""
+
+    _depth: ContextVar[int] = ContextVar("turns", default=0)
+
+    def __init__(self) -> None:
+        self._renew()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=lambda: self.is_mine() or self._renew())
+
+    def _renew(self) -> None:
+        self._lock = threading.RLock()
+
+    @classmethod
+    def is_mine(cls) -> bool:
+        return cls._depth.get() > 0
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+        self._depth.set(self._depth.get() + 1)
+
+    def __exit__(self, *error: object) -> None:
+        self._depth.set(self._depth.get() - 1)
+        self._lock.release()
+
+
 @contextmanager
 def using_workers(workers: int | None) -> Iterator[None]:
     """Set the number of threads that `map_blocks` uses. None keeps the present setting."""
@@ -85,7 +111,7 @@ def stop_if_abandoned() -> None:
 
 
 def worker_count() -> int:
-    return _workers.get() or _cores()
+    return 1 if Turn.is_mine() else _workers.get() or _cores()
 
 
 @contextmanager

@@ -18,6 +18,17 @@ def as_datetime64(dates: np.ndarray) -> np.ndarray:
     return dates
 
 
+def representable(stamps: np.ndarray) -> np.ndarray:
+    """NumPy's dates as cftime's if any is past the year 9999, where pandas and netCDF fail."""
+    if stamps.dtype.kind != "M" or not stamps.size:
+        return stamps
+    years = np.array([stamps.min(), stamps.max()]).astype("M8[Y]").astype(int) + 1970
+    if 1 <= years[0] <= years[1] <= 9999:
+        return stamps
+    seconds = stamps.astype("M8[s]").astype(np.int64)
+    return cftime.num2date(seconds, "seconds since 1970-01-01", "proleptic_gregorian")
+
+
 def calendar_of(stamps: np.ndarray) -> str | None:
     """The calendar's name; None for plain numbers and durations."""
     if stamps.dtype.kind in "iufm":

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.data import packed
-from mpbayes.data.calendars import DAY, add_months, as_datetime64
+from mpbayes.data.calendars import DAY, add_months, as_datetime64, representable
 
 _ALIASES = {
     "365_day": "noleap",
@@ -39,6 +39,8 @@ _SECONDS = {
     "common_year": 365 * DAY,
 }
 _MONTHS = {"mon": 1, "month": 1, "yr": 12, "year": 12}
+_ZONE = re.compile(r"(?<=:\d\d)(\.0+)? ?(Z|[+-]\d\d(:?\d\d)?)$")
+_HOUR_24 = re.compile(r"(?<=[T ])24(?=:00)")
 _ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T _](\d\d)(?::(\d\d))?(?::(\d\d))?)?")
 
 
@@ -56,12 +58,48 @@ def decode(time: xr.Variable | xr.DataArray) -> np.ndarray:
     if values.size and isinstance(values[0], str | bytes):
         return _from_text(values.astype(str), time.attrs)
     try:
-        dates = pd.DatetimeIndex(pd.to_datetime(values, utc=True))
+        dates = pd.DatetimeIndex(pd.to_datetime(values, utc=True, cache=False))
     except (ValueError, TypeError):
         raise _not_dates(values[0]) from None
     if dates.hasnans:
         raise ValueError("The time coordinate has missing dates. Drop or repair those steps.")
-    return dates.tz_localize(None).values
+    utc, local = dates.tz_localize(None).values, _on_the_wall(time)
+    return local if local is not None and keeps_wall_clock(local, utc) else representable(utc)
+
+
+def zone_of(times: Any) -> Any:
+    """The time zone of an index or a variable, if `decode` turns its times into UTC; or None."""
+    if (local := _on_the_wall(times)) is None:
+        return None
+    dates = np.atleast_1d(np.asarray(times))
+    utc = pd.to_datetime(dates, utc=True).tz_localize(None).values
+    return None if keeps_wall_clock(local, utc) else any_zone(times)
+
+
+def keeps_wall_clock(local: np.ndarray, utc: np.ndarray) -> bool:
+    """Whether times in a zone stand for its days or months, which UTC might turn into others."""
+    local_days, utc_days = local.astype("M8[D]"), utc.astype("M8[D]")
+    if (local == local_days).all():
+        return True
+    if (utc == utc_days).all() or (local_days == utc_days).all() or np.isnat(local).any():
+        return False
+    steps = np.diff(np.unique(local))
+    return bool(steps.size and steps.min() >= np.timedelta64(23, "h"))
+
+
+def any_zone(times: Any) -> Any:
+    first = np.asarray(times).flat[0] if np.size(times) else None
+    return getattr(times.dtype, "tz", None) or getattr(first, "tzinfo", None)
+
+
+def _on_the_wall(times: Any) -> np.ndarray | None:
+    """By their own clocks, if they have a zone."""
+    if (zone := any_zone(times)) is None:
+        return None
+    dates = np.atleast_1d(np.asarray(times))
+    if isinstance(zone, datetime.timezone) and dates.dtype == object:  # each may have its own
+        return pd.to_datetime([date.replace(tzinfo=None) for date in dates]).values
+    return pd.to_datetime(dates, utc=True).tz_convert(zone).tz_localize(None).values
 
 
 def _not_dates(value: object) -> ValueError:
@@ -85,21 +123,27 @@ def _from_text(texts: np.ndarray, attrs: Any) -> np.ndarray:
 def from_iso(texts: Sequence[str], calendar: str = "standard") -> tuple[np.ndarray, np.ndarray]:
     """Dates, and a mask of the texts that are none. 30 February shows a 360-day calendar.
 
-    Times with a zone become UTC, unless all are at midnight there, and so stand for whole days.
+    Times with a zone become UTC, unless they stand for whole days there.
     """
-    series = pd.Series(texts, dtype=object).str.replace("_", " ")
-    local = series.str.replace(r"(?<=:\d\d)(\.0+)? ?(Z|[+-]\d\d(:?\d\d)?)$", "", regex=True)
-    if local.str.fullmatch(r"[^:]*[T ]00:00(:00)?").all() or _are_periods(series):
-        series = local
-    if calendar == "standard" and series.str.contains(r"^\d{4}-02-30").any():
-        calendar = "standard" if series.str.contains(r"^\d{4}-\d\d-31").any() else "360_day"
+    texts = [text.replace("_", " ") for text in texts]
+    local = [_ZONE.sub("", text) for text in texts]
+    if calendar == "standard" and any(text[4:10] == "-02-30" for text in texts):
+        calendar = "standard" if any(text[7:10] == "-31" for text in texts) else "360_day"
     if calendar != "standard":
-        modelled = [_on_calendar(text, calendar) for text in series]
+        modelled = [_on_calendar(text.removesuffix("Z"), calendar) for text in texts]
         return np.array(modelled), np.array([date is None for date in modelled])
-    is_next_day = series.str.contains(r"[T ]24:00").to_numpy(bool)
-    series = series.str.replace(r"(?<=[T ])24(?=:00)", "00", regex=True)
-    dates = pd.to_datetime(series, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
-    return dates.to_numpy("M8[us]") + is_next_day * np.timedelta64(1, "D"), dates.isna().to_numpy()
+    dates = _as_utc(local)
+    if local != texts and not _are_periods(pd.Series(texts, dtype=object)):
+        utc = _as_utc(texts)
+        dates = dates if keeps_wall_clock(dates, utc) else utc
+    return dates, np.isnat(dates)
+
+
+def _as_utc(texts: list[str]) -> np.ndarray:
+    today = [_HOUR_24.sub("00", text) for text in texts]
+    is_next_day = np.array([a != b for a, b in zip(texts, today, strict=True)], bool)
+    dates = pd.to_datetime(today, format="ISO8601", errors="coerce", utc=True).tz_localize(None)
+    return dates.to_numpy("M8[us]") + is_next_day * np.timedelta64(1, "D")
 
 
 def _are_periods(texts: pd.Series) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from functools import lru_cache
 
 import cftime
 import xarray as xr
@@ -18,6 +19,7 @@ _NAMES = {
     "y": "y northing rlat",
     "z": "z",
 }
+_ROLE_OF = {name: role for role, names in _NAMES.items() for name in names.split()}
 _STANDARD_NAMES = {
     "time": "time",
     "realization": "member",
@@ -36,12 +38,17 @@ _UNITS = {
 
 def plain(name: Hashable) -> str:
     """A name in lower case with underscores, and without units in brackets."""
-    return re.sub(r"[\W_]+", "_", re.sub(r"[(\[].*", "", str(name)).lower()).strip("_")
+    return _plain(str(name))
+
+
+@lru_cache(4096)
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", re.sub(r"[(\[].*", "", name).lower()).strip("_")
 
 
 def role_of_name(name: Hashable) -> str | None:
     """What a name commonly means: "time", "member", "lat", "lon", "x", "y" or "z"."""
-    return next((role for role, names in _NAMES.items() if plain(name) in names.split()), None)
+    return _ROLE_OF.get(plain(name))
 
 
 def role_of(name: Hashable, variable: xr.Variable | None) -> str | None:

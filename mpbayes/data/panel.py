@@ -17,6 +17,8 @@ from mpbayes.data.space import VARIABLE, Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
 
+PROVENANCE = "provenance"  # a key of an array's encoding: where its values came from, as text
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -31,6 +33,8 @@ class Layout:
     name: str | None = None
     attrs: dict[str, Any] | None = None
     variable_attrs: Mapping[str, dict[str, Any]] | None = None  # if there are several
+    projection: tuple[str, dict[str, Any]] | None = None  # a CF grid mapping's name and attributes
+    provenance: dict[str, str] | None = None
 
     @property
     def units(self) -> str | None:
@@ -53,7 +57,7 @@ class Layout:
         return xr.Dataset(
             {
                 name: array.sel({VARIABLE: name}, drop=True).assign_attrs(
-                    array.attrs or self.of_variable(name).attrs or {}
+                    array.attrs or (self.of_variable(name).attrs or {}) | self._mapped(array)
                 )
                 for name in self.space.variables
             }
@@ -77,8 +81,16 @@ class Layout:
         member_dim = self.member_dim or "member"
         labels = np.arange(values.shape[-3]) if members is None else members
         array = self.space.unflatten(values, *leading, member_dim, self.time_dim)
-        array = array.assign_coords({member_dim: labels, self.time_dim: stamps})
-        return array.transpose(..., *self.dims).rename(self.name).assign_attrs(self.attrs or {})
+        coords: dict[str, Any] = {member_dim: labels, self.time_dim: stamps}
+        if self.projection:
+            coords[self.projection[0]] = xr.Variable((), np.int32(0), self.projection[1])
+        array = array.assign_coords(coords).transpose(..., *self.dims).rename(self.name)
+        mapped = {} if self.space.variables else self._mapped(array)
+        return array.assign_attrs((self.attrs or {}) | mapped)
+
+    def _mapped(self, array: xr.DataArray) -> dict[str, str]:
+        name = self.projection and self.projection[0]
+        return {"grid_mapping": name} if name and name in array.coords else {}
 
 
 @dataclass(frozen=True)

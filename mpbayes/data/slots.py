@@ -18,17 +18,29 @@ class Slots:
     """A year cut into so many, the last of which takes up the odd days."""
 
     count: int
+    by_days: bool = False  # pentads then pass a leap day on to the year's last, not February's
 
     @classmethod
     def of(cls, stamps: np.ndarray, usual_days: float) -> "Slots | None":
         """Those in which every stamp has the same place: the start, the middle or the end."""
         for slots in (cls(count) for count in _COUNTS):
             if abs(365 / slots.count - usual_days) < 0.15 * usual_days:
-                numbers, offsets = slots.locate(stamps)
+                numbers, offsets = (slots := slots.like(stamps)).locate(stamps)
                 inner = offsets[~slots.is_odd(numbers)]
                 if (np.diff(numbers) > 0).all() and inner.size and np.ptp(inner) == 0:
                     return slots
         return None
+
+    def like(self, stamps: np.ndarray) -> "Slots":
+        """With the leap day where some stamps show it to be, if they do."""
+        if self.count != 73:
+            return self
+
+        def unevenness(slots: Slots) -> int:
+            numbers, offsets = slots.locate(stamps)
+            return len(np.unique(offsets[~slots.is_odd(numbers)]))
+
+        return min(self, Slots(self.count, not self.by_days), key=unevenness)
 
     def locate(self, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each stamp's slot, counted from year 0, and the whole days since that began."""
@@ -39,7 +51,7 @@ class Slots:
             within = np.minimum((day - 1) // self._days, self._in_a_month - 1)
             months = 12 * year + month - 1
             return months * self._in_a_month + within, day - 1 - within * self._days
-        if self.count == 73 and calendars.calendar_of(stamps) != "360_day":
+        if self.count == 73 and not self.by_days and calendars.calendar_of(stamps) != "360_day":
             in_year = _DAYS_BEFORE[month - 1] + np.where(month == 2, np.minimum(day, 28), day)
         within = np.minimum((in_year - 1) // self._days, self.count - 1)
         return year * self.count + within, in_year - 1 - within * self._days
@@ -51,7 +63,7 @@ class Slots:
             month, days = 0, within * self._days
             if self._in_a_month:
                 month, days = within // self._in_a_month, within % self._in_a_month * self._days
-            elif self.count == 73:  # a leap day lengthens its pentad, and moves no other
+            elif self.count == 73 and not self.by_days:
                 month = int(np.searchsorted(_DAYS_BEFORE, days, side="right")) - 1
                 days -= int(_DAYS_BEFORE[month])
             dates.append(like.replace(year=year, month=month + 1, day=1) + datetime.timedelta(days))

@@ -5,9 +5,10 @@ A *stamp* is a time as the user gave it. A *tick* is the number of time steps si
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cftime
@@ -49,21 +50,29 @@ class TimeAxis:
             four_weekly = (gaps % (28 * DAY) == 0).all()
             if months and abs(length / DAY - 30.44 * months) < 2.5 + 0.3 * months:
                 length, monthly = (length, False) if four_weekly else (months, True)
-        try:
-            ticks = cls(stamps, np.zeros(0, int), length, monthly).count_ticks(stamps)
-        except ValueError:
-            dated = calendars.calendar_of(stamps) is not None and not monthly
-            if not dated or (slots := Slots.of(stamps, length / DAY)) is None:
-                raise
-            length, monthly = 12 / slots.count, True
-            ticks = cls(stamps, np.zeros(0, int), length, monthly).count_ticks(stamps)
+            elif (gaps % length).any() and (slots := Slots.of(stamps, length / DAY)):
+                length, monthly = 12 / slots.count, True
+        ticks = cls(stamps, np.zeros(0, int), length, monthly).count_ticks(stamps)
         if ticks[-1] > _SPARSEST * len(ticks):
             wide = int(np.argmax(gaps))
             raise ValueError(
                 f"The jump from {describe(stamps[wide])} to {describe(stamps[wide + 1])} would "
                 "leave the series almost all gaps. Check that stamp, or fit the parts separately."
             )
-        return cls(stamps, ticks, length, monthly)
+        return cls(stamps, ticks, length, monthly).unrounded()
+
+    def unrounded(self) -> "TimeAxis":
+        """With the step of the whole record. Between rounded decimal years, each is a bit off."""
+        if self.stamps.dtype.kind not in "iuf":
+            return self
+        since = self.stamps.astype(float) - float(self.stamps[0])
+        if np.ptp(since - self.ticks * self.length) < 1e-6 * self.length:
+            return self
+        slope = float(np.polyfit(self.ticks, since, 1)[0])
+        rounding = np.ptp(since - self.ticks * slope) + np.ptp(np.diff(since) / np.diff(self.ticks))
+        simple = 1 / round(1 / slope) if slope < 1 else float(round(slope))
+        fits = np.ptp(since - self.ticks * simple) <= rounding
+        return replace(self, length=simple if fits else slope)
 
     def as_attrs(self) -> dict[str, Any]:
         """Its first stamp and its step, by which parameters remember what their tick 0 was."""
@@ -150,7 +159,8 @@ class TimeAxis:
         before = np.clip(np.searchsorted(self.ticks, ticks, side="right") - 1, 0, None)
         base, ahead = self.stamps[before], ticks - self.ticks[before]
         if self.stamps.dtype.kind in "iuf":
-            return (base + ahead * self.length).astype(self.stamps.dtype)
+            later = base + ahead * self.length
+            return (later if base.dtype.kind == "f" else later.round()).astype(base.dtype)
         if self.slots is not None:
             return self._in_slots(self.slots, base, ahead)
         if self.stamps.dtype.kind == "O":
@@ -158,23 +168,24 @@ class TimeAxis:
         kind = f"{self.stamps.dtype.kind}8"
         if self.monthly:
             dates, recent = (pd.DatetimeIndex(s).as_unit("us") for s in (base, self.stamps[-24:]))
-            later = self._shifted(dates, recent, ahead).astype(f"{kind}[us]")
+            later = _as_numpy(self._shifted(dates, recent, ahead))
         else:
             later = base.astype(f"{kind}[us]") + (ahead * self.length * 1e6).astype("m8[us]")
         # Nanoseconds reach only from 1678 to 2261.
         in_range = (np.abs(later.astype(np.int64)) < np.iinfo(np.int64).max // 1000).all()
-        return later.astype(self.stamps.dtype) if in_range else later
+        return later.astype(self.stamps.dtype) if in_range else calendars.representable(later)
 
     def _in_slots(self, slots: Slots, base: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-        like = pd.Timestamp(base[0]).as_unit("us") if base.dtype.kind == "M" else base[0]
-        later = np.array(slots.stamps(slots.locate(base)[0] + ahead, like))
-        return np.where(
-            ahead == 0, base, later.astype("M8[us]") if base.dtype.kind == "M" else later
-        )
+        numbers = slots.locate(base)[0] + ahead
+        if base.dtype.kind != "M":
+            return np.where(ahead == 0, base, np.array(slots.stamps(numbers, base[0])))
+        later = slots.stamps(numbers, pd.Timestamp(base[0]).as_unit("us"))
+        return calendars.representable(np.where(ahead == 0, base, _as_numpy(later)))
 
-    @property
+    @cached_property
     def slots(self) -> Slots | None:
-        return Slots(round(12 / self.length)) if self.monthly and self.length < 1 else None
+        in_slots = self.monthly and self.length < 1
+        return Slots(round(12 / self.length)).like(self.stamps) if in_slots else None
 
     def _shifted(self, base: Any, recent: Any, ahead: np.ndarray) -> np.ndarray:
         pairs = zip(base, (ahead * self.length).tolist(), strict=True)
@@ -195,7 +206,7 @@ class TimeAxis:
 
     def _position(self, stamps: np.ndarray) -> np.ndarray:
         if self.slots is not None:
-            return self.slots.locate(stamps)[0].astype(float)
+            return self.slots.like(stamps).locate(stamps)[0].astype(float)
         measure = calendars.in_months if self.monthly else calendars.in_seconds
         return measure(stamps) / self.length
 
@@ -247,6 +258,10 @@ class TimeAxis:
                 "are two or more, and none is skipped."
             )
         return (years - np.floor(self._origin)).astype(int)
+
+
+def _as_numpy(dates: Iterable[pd.Timestamp]) -> np.ndarray:
+    return np.array([date.to_datetime64() for date in dates], "M8[us]")
 
 
 def common_axis(stamps: Mapping[str, np.ndarray]) -> TimeAxis:

@@ -1,6 +1,7 @@
 """The habits of particular models and archives, brought to the plain form of a field."""
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from mpbayes.data.names import find_coord, find_dim, plain, role_of
 
 _RADIANS = ("rad", "radian", "radians")
 _DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
+_MAPPING = {"grid_mapping_name", "crs_wkt"}
 _NEVER_SITES = "variable variables var element parameter expver statistic quantile"
 _FORECAST_STEPS = "step lead lead_time leadtime forecast_period"
 
@@ -30,9 +32,33 @@ def in_degrees(holder: xr.DataArray) -> xr.DataArray:
     return holder
 
 
-def unrotated(array: xr.DataArray, mapping: xr.DataArray | None) -> xr.DataArray:
+def with_projection(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    """With the variable that its ``grid_mapping`` names as a coordinate, so that it stays by it."""
+    name = _mapping_name(array)
+    if name not in dataset.variables:
+        return array
+    mapping = xr.Variable((), np.int32(0), dataset[name].attrs)
+    return array.assign_coords({name: mapping}).assign_attrs(grid_mapping=name)
+
+
+def projection_of(array: xr.DataArray) -> tuple[str, dict[str, Any]] | None:
+    """The name of its grid mapping, and that one's attributes as plain values."""
+    if (name := _mapping_name(array)) not in array.coords:
+        return None
+    attrs = {str(key): np.asarray(value) for key, value in array[name].attrs.items()}
+    return name, {k: v.tolist() for k, v in attrs.items() if v.dtype.kind in "iufU"}
+
+
+def _mapping_name(array: xr.DataArray) -> str:
+    """CF's longer form is "crs: x y"."""
+    named = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping")
+    mappings = (k for k, coord in array.coords.variables.items() if _MAPPING & set(coord.attrs))
+    return str(named or next(mappings, "")).partition(":")[0].strip()
+
+
+def unrotated(array: xr.DataArray) -> xr.DataArray:
     """With true latitudes and longitudes, if it has only those about a rotated pole."""
-    coords, attrs = array.coords.variables, {} if mapping is None else mapping.attrs
+    coords, (_, attrs) = array.coords.variables, projection_of(array) or ("", {})
     x, y = find_coord(coords, "x"), find_coord(coords, "y")
     if "grid_north_pole_latitude" not in attrs or find_coord(coords, "lat") or not (x and y):
         return array

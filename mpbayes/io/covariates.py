@@ -11,16 +11,11 @@ from mpbayes.compute.chunks import gathered
 from mpbayes.data import decoding
 from mpbayes.data.coarse import UTC_OFFSET
 from mpbayes.data.covariates import Covariates, GivenTimes, held_at
+from mpbayes.data.decoding import zone_of
 from mpbayes.data.names import find_dim, time_variable
 from mpbayes.data.scenarios import SCENARIO, as_members
 from mpbayes.data.space import Space
 from mpbayes.io.objects import without_seam
-
-
-def zone_of(times: Any) -> Any:
-    """The time zone of an index or a variable, or None."""
-    first = np.asarray(times).flat[0] if np.size(times) else None
-    return getattr(times.dtype, "tz", None) or getattr(first, "tzinfo", None)
 
 
 def as_covariates(

@@ -1,6 +1,6 @@
 """Reading one variable from a netCDF file or a Zarr store."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,12 +9,13 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 from mpbayes.compute.chunks import check_chunks, chunk_bytes
 from mpbayes.data import decoding
 from mpbayes.data.names import find_dim, role_of, time_variable
-from mpbayes.io.conventions import conventional, unrotated
-from mpbayes.io.files import as_it_is_now
+from mpbayes.io.conventions import conventional, unrotated, with_projection
+from mpbayes.io.files import as_it_is_now, version_of
 from mpbayes.io.provenance import Provenance
 from mpbayes.io.tables.roles import Columns
 from mpbayes.io.unpacking import PACKING, decoded
@@ -34,17 +35,21 @@ def _signature(path: Path) -> bytes:
 
 
 def read_netcdf(
-    path: Path, var: str | None, chunks: Any = None, columns: Columns | None = None
+    path: Path,
+    var: str | None,
+    chunks: Any = None,
+    columns: Columns | None = None,
+    missing: Sequence[float | str] = (),
 ) -> tuple[xr.DataArray, Provenance]:
     """The variable, with its values and times decoded."""
-    with _opened(path) as raw:
+    with _opened(path, lazily=chunks is not None) as raw:
         dataset = _with_roles(_with_decoded_labels(raw), columns or {}, path)
         array = pick_variable(dataset, var, str(path))
-        array = array.load() if chunks is None else _lazy(array, chunks)
+        array = array.load() if chunks is None else _lazy(array, chunks, version_of(path))
         unwritten = None if path.is_dir() else netCDF4.default_fillvals.get(array.dtype.str[1:])
-        values = decoded(array.variable, array.name, unwritten)
+        values = decoded(array.variable, array.name, unwritten, missing)
         array = xr.DataArray(values, array.coords, name=array.name)
-        array = unrotated(conventional(array), dataset.get(array.attrs.pop("grid_mapping", None)))
+        array = unrotated(conventional(array))
         time_dim = find_dim(array, "time")
         if time_dim is None:
             raise ValueError(
@@ -95,10 +100,11 @@ def _with_roles(dataset: xr.Dataset, columns: Columns, path: Path) -> xr.Dataset
     return dataset
 
 
-def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
+def _lazy(array: xr.DataArray, chunks: Any, version: str) -> xr.DataArray:
     """With "auto", in whole multiples of the file's own chunks. Coordinates are loaded."""
     check_chunks(chunks, array.dims)
     from dask.array.core import normalize_chunks
+    from dask.base import tokenize
 
     if chunks == "auto":
         # Where the file has no chunks, its last dims are what lies together.
@@ -107,13 +113,14 @@ def _lazy(array: xr.DataArray, chunks: Any) -> xr.DataArray:
         previous = tuple(stored[dim] for dim in array.dims)
         sizes = normalize_chunks("auto", array.shape, chunk_bytes(), np.dtype(float), previous)
         chunks = dict(zip(array.dims, sizes, strict=True))
-    lazy = array.copy(deep=False, data=array.variable.chunk(chunks).data)
+    name = f"{array.name}-{tokenize(version, chunks)}"  # Dask keeps results by name
+    lazy = array.copy(deep=False, data=array.variable.chunk(chunks, name=name).data)
     return lazy.assign_coords(array.coords.to_dataset().compute().coords)
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[xr.Dataset]:
-    options = as_it_is_now(path)
+def _opened(path: Path, lazily: bool = False) -> Iterator[xr.Dataset]:
+    options: dict[str, Any] = {"engine": "netcdf4", "clobber": version_of(path)}
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise ValueError(f"{path} is a folder, and no Zarr store. Name files: {path / '*.nc'}.")
@@ -123,8 +130,14 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
     try:
         _check_whole(path)
         options |= {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
-        with xr.open_dataset(path, **options) as dataset:
-            yield dataset
+        # Reading ignores `clobber`, but xarray shares only handles with the same options.
+        if lazily or path.is_dir():
+            with xr.open_dataset(path, **options) as dataset:
+                yield dataset
+        else:
+            del options["engine"], options["clobber"]
+            with as_it_is_now(path) as file:
+                yield xr.open_dataset(NetCDF4DataStore(file), **options)
     except (OSError, RuntimeError) as error:
         raise ValueError(
             f"Cannot read {path} as netCDF ({getattr(error, 'strerror', error)}). It is damaged, "
@@ -168,14 +181,14 @@ def pick_variable(
     """The variable that was asked for, or the only field that there is."""
     dataset, fields = with_fields(dataset, var)
     if var is None and len(fields) == 1:
-        return dataset[fields[0]]
+        return with_projection(dataset[fields[0]], dataset)
     if var not in dataset.data_vars:
         problem = "has several variables" if var is None else f"has no variable {var!r}"
         raise ValueError(
             f"{source} {problem if fields else 'has no numeric variable'}. {how} "
             f"from: {', '.join(fields) or 'none'}."
         )
-    return dataset[var]
+    return with_projection(dataset[var], dataset)
 
 
 def with_fields(dataset: xr.Dataset, var: str | None = None) -> tuple[xr.Dataset, list[str]]:
@@ -187,6 +200,7 @@ def with_fields(dataset: xr.Dataset, var: str | None = None) -> tuple[xr.Dataset
     ]
     dataset = dataset.set_coords([name for name in positions if name != var])
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    bounds |= {variable.attrs.get("grid_mapping") for variable in dataset.variables.values()}
     numeric = {
         str(name): array
         for name, array in dataset.items()

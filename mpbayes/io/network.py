@@ -1,5 +1,6 @@
 """Stations that come in several files, or under several spellings, as one network."""
 
+import re
 import unicodedata
 import warnings
 from collections import defaultdict
@@ -20,6 +21,8 @@ Files = Mapping[str, xr.DataArray]
 
 _ROLES = ("lat", "lon", "x", "y", "z")
 _SMALL_MOVE = 0.02  # degrees, about 2 km
+# Stops, spaces and invisible marks, unless they part two digits.
+_STRAY = re.compile(r"(?<!\d)[\s.,;\u200b-\u200f\xad]+|[\s.,;\u200b-\u200f\xad]+(?!\d)")
 
 
 def as_stations(files: Files, origins: Mapping[str, Provenance]) -> dict[str, xr.DataArray] | None:
@@ -142,8 +145,8 @@ def _allowed_moves(rows: pd.DataFrame) -> pd.Series:
 
 def loose(label: object) -> str:
     """An id without the differences that typing or a spreadsheet makes."""
-    text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-    return text.removesuffix(".0").lstrip("0")
+    text = unicodedata.normalize("NFKC", str(label)).casefold().strip().removesuffix(".0")
+    return _STRAY.sub("", text).lstrip("0")
 
 
 def with_spellings_merged(array: xr.DataArray) -> xr.DataArray:

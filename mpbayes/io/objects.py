@@ -10,10 +10,14 @@ import xarray as xr
 
 from mpbayes.compute.chunks import unlabelled
 from mpbayes.data.names import find_coord, role_of_name
+from mpbayes.data.panel import PROVENANCE
 from mpbayes.io.conventions import conventional
 from mpbayes.io.netcdf import pick_variable
+from mpbayes.io.network import with_spellings_merged
+from mpbayes.io.provenance import credits_in
 from mpbayes.io.tables.dates import time_columns
 from mpbayes.io.tables.shapes import from_frame
+from mpbayes.io.tables.soundness import settled
 from mpbayes.io.tables.table import Spelling, Table
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -26,12 +30,17 @@ def as_array(data: Any, coords: Mapping[str, Any] | None = None) -> xr.DataArray
     elif coords is not None:
         raise ValueError("`coords` is for a plain array. Use .assign_coords, or mpbayes.read.")
     elif isinstance(data, xr.Dataset):
+        credits = credits_in(data.attrs)
         data = pick_variable(data, None, "The Dataset", how="Pass one, as in dataset['tas'],")
+        data = data.copy(deep=False)
+        data.encoding.setdefault(PROVENANCE, credits)
     elif isinstance(data, pd.DataFrame | pd.Series):
-        table = Table.of(data, Spelling())
+        table = settled(Table.of(data, Spelling()))
         data = from_frame(table)
-        dtypes = table.frame.dtypes[list(time_columns(table).values())]
-        data.encoding["zone"] = next((t.tz for t in dtypes if getattr(t, "tz", None)), None)
+        data = with_spellings_merged(data) if "station" in data.indexes else data
+        clocks = (table.frame[name] for name in time_columns(table).values())
+        zoned = next((times for times in clocks if getattr(times.dtype, "tz", None)), None)
+        data.encoding["zoned"] = None if zoned is None else pd.Index(zoned.unique())
     elif not isinstance(data, xr.DataArray):
         raise TypeError(
             f"The data must be a DataArray, a Dataset, a DataFrame or an array, not "

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
 
@@ -14,18 +15,19 @@ from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars, decoding
 from mpbayes.data.covariates import GivenTimes
 from mpbayes.data.names import find_dim, role_of, time_variable
-from mpbayes.data.panel import Layout, Panel
+from mpbayes.data.panel import PROVENANCE, Layout, Panel
 from mpbayes.data.scenarios import SCENARIO, as_members
 from mpbayes.data.space import VARIABLE, Space
 from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
 from mpbayes.data.units import same_units
-from mpbayes.io.conventions import check_site_dims
-from mpbayes.io.covariates import zone_of
+from mpbayes.io.conventions import check_site_dims, projection_of, with_projection
 from mpbayes.io.netcdf import with_fields
 from mpbayes.io.objects import as_array, without_seam
+from mpbayes.io.provenance import credits_in
 
 _DIMS_OF_RESULTS = ("member", VARIABLE, SCENARIO, "quantile", "bound", "chain", "draw")
+_DESCRIBING = ("units", "long_name", "standard_name", "cell_methods")
 
 
 def as_panel(
@@ -43,7 +45,7 @@ def as_panel(
     if like is None and coords is None and len(fields) > 1:
         return _of_variables(data, fields, None)
     array = as_array(data, coords)
-    zone = array.encoding.get("zone")  # that of a DataFrame, whose times are now in UTC
+    zoned, origin = array.encoding.get("zoned"), array.encoding.get(PROVENANCE, {})
     named = array.encoding.get("sources", [array.encoding.get("source")])
     sources = tuple(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
     if _has_scenarios(array, like):
@@ -70,6 +72,9 @@ def as_panel(
     space = like.space if like else Space.of(array, site_dims)
 
     stamps = decoding.decode(time_variable(array, time_dim))
+    zoned = time_variable(array, time_dim) if zoned is None else zoned  # a DataFrame's own times
+    if like is not None:
+        stamps = _as_fitted(stamps, zoned, like.time)
     order = np.argsort(stamps, kind="stable")
     time = TimeAxis.of(stamps[order])
     first = 0
@@ -95,17 +100,31 @@ def as_panel(
         member_dim,
         members,
         None if array.name is None else str(array.name),
-        {k: v for k, v in array.attrs.items() if k in ("units", "long_name", "standard_name")},
+        {key: value for key, value in array.attrs.items() if key in _DESCRIBING},
+        projection=projection_of(array),
+        provenance=origin,
     )
     if like is not None and not same_units(like.units, layout.units):
         raise ValueError(
             f"The new data are in {layout.units!r}, but the fit is in {like.units!r}. Convert "
             "them, and set their `units` attribute."
         )
-    given = GivenTimes(order, zone or zone_of(time_variable(array, time_dim)))
+    given = GivenTimes(order, decoding.zone_of(zoned))
     panel = Panel(values, layout, first + np.arange(time.size), Survey.of(values), sources, given)
     _check_values(panel)
     return panel
+
+
+def _as_fitted(stamps: np.ndarray, zoned: Any, axis: TimeAxis) -> np.ndarray:
+    """In UTC, if a fit saved in format 3 or before has these local days or months so."""
+    if stamps.dtype.kind != "M" or axis.stamps.dtype.kind != "M" or axis.steps_a_day:
+        return stamps
+    if (zone := decoding.any_zone(zoned)) is None or decoding.zone_of(zoned) is not None:
+        return stamps
+    local = pd.DatetimeIndex(stamps).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    utc = local.tz_convert(None).values
+    mine, theirs, fitted = (a - a.astype("M8[D]") for a in (stamps, utc, axis.stamps))
+    return utc if np.isin(theirs, fitted).any() and not np.isin(mine, fitted).any() else stamps
 
 
 def _has_scenarios(array: xr.DataArray, like: Layout | None) -> bool:
@@ -135,7 +154,7 @@ def _of_variables(data: Any, names: Sequence[str], like: Layout | None) -> Panel
     panels = {}
     for name in names:
         try:
-            array = dataset[name].transpose(*first.dims)
+            array = with_projection(dataset[name], dataset).transpose(*first.dims)
             panels[name] = as_panel(array, like and like.of_variable(name))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
@@ -145,6 +164,7 @@ def _of_variables(data: Any, names: Sequence[str], like: Layout | None) -> Panel
         space=one.layout.space.for_variables(names),
         name=None,
         attrs={},
+        provenance=one.layout.provenance or credits_in(data.attrs),
         variable_attrs={name: panel.layout.attrs or {} for name, panel in panels.items()},
     )
     values = np.concatenate([panel.values for panel in panels.values()], axis=-1)

@@ -1,8 +1,10 @@
 """What a netCDF file says of where its values came from: which run, model or station."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -18,6 +20,11 @@ _INDICES = {
 }
 _STATIONS = ("station", "station_id", "station_name", "site", "site_id", "site_name", "platform_id")
 _PASTS = ("historical", "esm-hist", "historicalext", "hist", "evaluation", "20c3m")
+_NO_PARENT = re.compile(r"no parent|n/?a|none|.*(control|spinup).*")  # or one with times of its own
+_CREDITS = (
+    "title source source_id model_id experiment_id variant_label institution institution_id "
+    "license references"
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,10 @@ class Provenance:
     model: str | None = None
     scenario: str | None = None  # an experiment that is not a history
     station: str | None = None
+    experiment: str | None = None  # in lower case, as is the next
+    parent: str | None = None  # the experiment that it branches from; "" if it says that none does
+    parent_member: str | None = None
+    credits: tuple[tuple[str, str], ...] = ()
     unnamed: bool = False  # a table's lone series, with no id
     lacks_var: bool = False  # `var` only names a table's values, and is none of its columns
     other_ids: frozenset[tuple[str, str, str]] = frozenset()  # station, column, id
@@ -39,6 +50,7 @@ class Provenance:
         scalars = {str(k): v for k, v in dataset.variables.items() if not v.ndim}
         models = [attrs.get(key) for key in ("source_id", "model_id", "driving_model_id")]
         scenario = attrs.get("experiment_id")
+        parent = attrs.get("parent_experiment_id", "").lower() or None
         ids = [v for k, v in scalars.items() if v.attrs.get("cf_role") or plain(k) in _STATIONS]
         stations = [*map(_as_text, ids), *(attrs[key] for key in _STATIONS if key in attrs)]
         members = [v.values.item() for k, v in scalars.items() if role_of(k, v) == "member"]
@@ -48,7 +60,25 @@ class Provenance:
             " ".join(filter(None, models)) or None,
             None if scenario is None or scenario.lower() in _PASTS else scenario,
             next(iter(stations), None),
+            scenario and scenario.lower(),
+            parent and ("" if _NO_PARENT.fullmatch(parent) else parent),
+            attrs.get("parent_variant_label") or attrs.get("parent_experiment_rip"),
+            tuple(credits_in(attrs).items()),
         )
+
+
+def credits_in(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """Those of a file's attributes that say whose data it holds, and on what terms."""
+    return {key: str(attrs[key]) for key in _CREDITS.split() if key in attrs}
+
+
+def credits_of(origins: Mapping[str, Provenance]) -> dict[str, str]:
+    """Of several files, with their names."""
+    names = [Path(source).name for source in origins if Path(source).exists()]
+    found = {"files": names[:20] + ["…"] * (len(names) > 20)} if names else {}
+    for key, value in dict.fromkeys(pair for each in origins.values() for pair in each.credits):
+        found.setdefault(key, []).append(value)
+    return {key: "; ".join(values) for key, values in found.items()}
 
 
 def run_in(path: Path) -> str | None:

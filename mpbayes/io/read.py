@@ -12,15 +12,17 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import is_lazy
-from mpbayes.data.codes import mask_codes
+from mpbayes.data.codes import check_piles, mask_codes
 from mpbayes.data.names import plain
+from mpbayes.data.panel import PROVENANCE
 from mpbayes.io.join import join, merged
 from mpbayes.io.netcdf import is_netcdf, read_netcdf, variables_in
 from mpbayes.io.network import with_spellings_merged
-from mpbayes.io.provenance import Provenance, run_in
+from mpbayes.io.provenance import Provenance, credits_of, run_in
 from mpbayes.io.tables.qualifiers import other_ids, rows_of_var
 from mpbayes.io.tables.roles import checked, matching
 from mpbayes.io.tables.shapes import from_frame
+from mpbayes.io.tables.soundness import settled
 from mpbayes.io.tables.stations import with_stations
 from mpbayes.io.tables.table import Spelling, Table
 from mpbayes.io.tables.workbook import read_table
@@ -39,6 +41,7 @@ def read(
     encoding: str | None = None,
     chunks: str | dict[str, int] | None = None,
     columns: Mapping[str, str | Sequence[str] | None] | None = None,
+    header: Sequence[str] | None = None,
 ) -> Any:
     """Read a variable, or a Dataset of several, from netCDF files, Zarr stores or tables.
 
@@ -59,7 +62,8 @@ def read(
         A table of station ids with their ``lat`` and ``lon``, or ``x`` and ``y``.
     missing
         Codes for a missing value, such as -9999. By default the usual codes are masked, with a
-        warning, where they lie far from the data. An empty list keeps them as data.
+        warning, where they lie far from the data, and a pile of any other absurd value is refused.
+        An empty list keeps them as data. In a packed file, a code may be the stored number.
     date_format, decimal, encoding
         For a table that is ambiguous: such as ``"%d/%m/%Y"``, ``","`` and ``"cp1250"``.
     chunks
@@ -71,6 +75,8 @@ def read(
         "y", "z", "date", "year", "month", "day", "day_of_year", "dekad", "hour" and "minute".
         A station may be a list of columns, as may a time: its date and clock, or its parts from
         the year down. None says that there is no such column. It also applies to ``stations``.
+    header
+        A name for each column of a table that has none, such as ``["station", "date", "rain"]``.
 
     Returns
     -------
@@ -87,7 +93,10 @@ def read(
     """
     listed = [missing] if isinstance(missing, str | int | float | np.number) else missing
     codes = None if listed is None else tuple(listed)
-    spelling = Spelling(date_format, decimal, encoding, codes or (), checked(columns))
+    if isinstance(header, str) or not isinstance(header, Iterable | None):
+        raise TypeError("`header` is a list of names, such as ['station', 'date', 'rain'].")
+    names = () if header is None else tuple(map(str, header))
+    spelling = Spelling(date_format, decimal, encoding, codes or (), checked(columns), header=names)
     if var is None or isinstance(var, str) or not isinstance(var, Iterable):
         return _variable(paths, replace(spelling, var=var), stations, codes, chunks)
     if not (spellings := {name: replace(spelling, var=name) for name in var}):
@@ -97,10 +106,19 @@ def read(
         name: _variable(_holding(given, of_name), of_name, stations, codes, chunks)
         for name, of_name in spellings.items()
     }
-    dataset = merged(arrays)
+    dataset = merged(_of_one_station(arrays))
     for name, array in arrays.items():
         dataset[name].encoding = array.encoding
     return dataset
+
+
+def _of_one_station(arrays: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Lone series without an id are labelled by their columns, but are of the same place."""
+    if not all(a.encoding["unnamed"] and a.sizes.get("station") == 1 for a in arrays.values()):
+        return arrays
+    stems = {Path(path).stem for array in arrays.values() for path in array.encoding["sources"]}
+    label = stems.pop() if len(stems) == 1 else "station"
+    return {name: array.assign_coords(station=[label]) for name, array in arrays.items()}
 
 
 def _holding(given: list[Path] | pd.DataFrame, spelling: Spelling) -> list[Path] | pd.DataFrame:
@@ -137,7 +155,7 @@ def _variable(
     if isinstance(stations, pd.DataFrame):
         listing = Table.of(stations, replace(spelling, var=None))
     elif stations is not None:
-        listing = read_table(expand(stations)[0], replace(spelling, var=None))
+        listing = read_table(expand(stations)[0], replace(spelling, var=None, header=()))
     if isinstance(paths, pd.DataFrame):
         files = {"the table": _from_table(Table.of(paths, spelling), listing)}
     else:
@@ -150,9 +168,14 @@ def _variable(
     if "station" in array.indexes and not is_lazy(array):
         array = with_spellings_merged(array)
     array = mask_codes(array, codes)
+    check_piles(array, codes)
     # So that a fit of these data is never saved over them.
     paths_read = [Path(source).resolve() for source in arrays if Path(source).exists()]
-    array.encoding = {"sources": list(map(str, paths_read))}
+    array.encoding = {
+        "sources": list(map(str, paths_read)),
+        "unnamed": all(origin.unnamed for origin in origins.values()),
+        PROVENANCE: credits_of(origins),
+    }
     return array
 
 
@@ -160,7 +183,7 @@ def _read_one(
     path: Path, spelling: Spelling, listing: Table | None, chunks: object
 ) -> tuple[xr.DataArray, Provenance]:
     if is_netcdf(path):
-        return read_netcdf(path, spelling.var, chunks, spelling.columns)
+        return read_netcdf(path, spelling.var, chunks, spelling.columns, spelling.missing)
     array, origin = _from_table(read_table(path, spelling), listing)
     return array, replace(origin, member=run_in(path))
 
@@ -174,6 +197,7 @@ def _from_table(table: Table, listing: Table | None) -> tuple[xr.DataArray, Prov
                 f"column. {table.listing}"
             )
     element = rows_of_var(table)
+    element, table = (settled(element), table) if element else (None, settled(table))
     array = from_frame(element or table, placed_later=listing is not None)
     array = array.rename(table.spelling.var) if element else array
     return array, Provenance(

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 import mpbayes
 from mpbayes.io import encoding
 from mpbayes.io.files import as_it_is_now, atomically, write_group
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Groups = dict[str, xr.Dataset]
 
@@ -26,7 +27,8 @@ def write(
     path: str | os.PathLike[str], groups: Groups, kind: str, description: dict[str, Any]
 ) -> None:
     """``kind`` is the root attribute that holds the description."""
-    attrs, groups = groups["/"].attrs, {k: encoding.encoded(v) for k, v in groups.items()}
+    attrs, beside = groups["/"].attrs, [name[1:] for name in groups]
+    groups = {k: encoding.encoded(v, beside if k == "/" else ()) for k, v in groups.items()}
     groups["/"].attrs |= attrs | {
         "mpbayes_format": FORMAT_VERSION,
         "mpbayes_version": mpbayes.__version__,
@@ -43,13 +45,11 @@ def read(path: str | os.PathLike[str]) -> Groups:
     if not (file := Path(path).expanduser()).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
-        opened = xr.open_groups(file, decode_times=False, **as_it_is_now(file))
-        try:
-            _check_format(path, opened["/"].attrs)
-            return {name: group.load().drop_encoding() for name, group in opened.items()}
-        finally:
-            for group in opened.values():
-                group.close()
+        with as_it_is_now(file) as root:
+            _check_format(path, root.__dict__)
+            stores = {g.path: NetCDF4DataStore(g) for g in [root, *root.groups.values()]}
+            opened = {k: xr.open_dataset(store, decode_times=False) for k, store in stores.items()}
+            return {name: group.compute().drop_encoding() for name, group in opened.items()}
     except (OSError, RuntimeError) as error:
         raise ValueError(_damaged(path, getattr(error, "strerror", error))) from None
 

@@ -1,8 +1,10 @@
 """A netCDF variable's values as they lie on disk, turned into numbers and NaN."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import is_lazy
@@ -11,7 +13,9 @@ PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsign
 _RANGES = ("valid_range", "valid_min", "valid_max")
 
 
-def decoded(raw: xr.Variable, name: object, unwritten: object = None) -> xr.Variable:
+def decoded(
+    raw: xr.Variable, name: object, unwritten: object = None, missing: Sequence[float | str] = ()
+) -> xr.Variable:
     """Masked as netCDF4 would. ``unwritten`` is what the file holds where nothing was written.
 
     The result has no attribute that speaks of the packed values, so it can be written as it is.
@@ -26,6 +30,8 @@ def decoded(raw: xr.Variable, name: object, unwritten: object = None) -> xr.Vari
         stored = raw.astype(f"u{raw.dtype.itemsize}")
     elif unwritten is not None and "_FillValue" not in raw.attrs:
         values = _without(values, raw == np.array(unwritten, raw.dtype))
+    for code in _packed_codes(raw, values, missing):
+        values = _without(values, raw == code)
     if (limits := _limits(raw, stored.dtype)) is not None:
         # Packed data with limits in floating point, against the rules, mean the unpacked values.
         compared = values if limits.dtype.kind == "f" and raw.dtype.kind != "f" else stored
@@ -40,6 +46,21 @@ def decoded(raw: xr.Variable, name: object, unwritten: object = None) -> xr.Vari
             )
         values = _without(values, outside)
     return xr.Variable(values.dims, values.data, attrs)
+
+
+def _packed_codes(
+    raw: xr.Variable, values: xr.Variable, missing: Sequence[float | str]
+) -> list[float]:
+    """Those of a user's codes that lie outside the other packed values. Inside, they are data."""
+    codes = (
+        pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna().to_numpy(float)
+    )
+    if not codes.size or not {"scale_factor", "add_offset"} & set(raw.attrs):
+        return []
+    others = raw.where(values.notnull() & ~raw.copy(data=np.isin(raw.data, codes)))
+    low, high = float(others.min().values), float(others.max().values)
+    margin = (high - low) / 100
+    return [code for code in codes if not low - margin <= code <= high + margin]
 
 
 def _without(values: xr.Variable, masked: xr.Variable) -> xr.Variable:

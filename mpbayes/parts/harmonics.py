@@ -8,19 +8,20 @@ from mpbayes.parts.terms import Wave
 from mpbayes.stepwise.arguments import whole_number
 
 YEAR, DAY = "year", "day"
+_MOST = 5000  # more than a year of hours has room for
 Harmonics = int | Mapping[str, int]  # a plain number counts those of the year, or of `period`
 
 
 def checked_harmonics(name: str, given: Harmonics) -> Harmonics:
     """A plain number, unless the day has harmonics."""
     if not isinstance(given, Mapping):
-        return whole_number(name, given, 0)
+        return whole_number(name, given, 0, _MOST)
     if odd := [cycle for cycle in given if cycle not in (YEAR, DAY)]:
         raise ValueError(
             f"`{name}` names {odd[0]!r}, but the cycles are 'year' and 'day', as in "
             "{'year': 3, 'day': 2}. For a cycle of another length, set `period`."
         )
-    counts = {k: whole_number(f"{name}[{k!r}]", given.get(k, 0), 0) for k in (YEAR, DAY)}
+    counts = {k: whole_number(f"{name}[{k!r}]", given.get(k, 0), 0, _MOST) for k in (YEAR, DAY)}
     return {k: count for k, count in counts.items() if count} if counts[DAY] else counts[YEAR]
 
 

@@ -144,6 +144,18 @@ def nearest(points: np.ndarray, sites: np.ndarray, among: np.ndarray, count: int
     return among[KDTree(points[among]).query(points[sites], count)[1].reshape(len(sites), count)]
 
 
+def close_pairs(points: np.ndarray) -> np.ndarray:
+    """(pair, 2): each point with the first of those that are all but at its position."""
+    distinct, first, which = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    if len(distinct) > 2:
+        tree = KDTree(distinct)
+        usual = np.median(tree.query(distinct[:: len(distinct) // 1000 + 1], [2])[0])
+        for a, b in sorted(tree.query_pairs(usual / 100)):
+            first[a] = first[b] = min(first[a], first[b])
+    later = np.flatnonzero(first[which] != np.arange(len(points)))
+    return np.column_stack([first[which][later], later])
+
+
 def coincident(points: np.ndarray) -> list[np.ndarray]:
     """The groups of points that share a position."""
     _, group, sizes = np.unique(points + 0.0, axis=0, return_inverse=True, return_counts=True)

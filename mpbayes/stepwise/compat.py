@@ -1,7 +1,6 @@
 """What differs between PyMC 5 on Python 3.11 and PyMC 6. The package imports ``pm`` from here."""
 
 import functools
-import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -20,12 +19,14 @@ import xarray as xr
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
 
+from mpbayes.compute.threads import Turn
+
 Model: TypeAlias = pm.Model
 Tensor: TypeAlias = pt.TensorVariable
 
 # PyTensor changes global settings while it builds or rewrites a graph, and ArviZ turns all
 # warnings off while it judges chains.
-one_at_a_time = threading.RLock()
+one_at_a_time = Turn()
 
 _PYMC_5 = pm.__version__.startswith("5.")
 

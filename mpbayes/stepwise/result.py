@@ -540,10 +540,12 @@ class PlanFit(Result):
         >>> mp.load("result.nc").params.equals(result.params)
         True
         """
-        if not (fingerprints := self._record.fingerprints):
+        record = replace(self._record, errors=self._errors)
+        if not record.fingerprints:
             with self._working("save", in_memory=False) as fitted:
-                fingerprints = storage.fingerprints(fitted.data)
-        storage.write(path, replace(self._record, errors=self._errors, fingerprints=fingerprints))
+                prints, sketches = storage.fingerprints(fitted.data), storage.sketches(fitted.data)
+            record = replace(record, fingerprints=prints, sketches=sketches)
+        storage.write(path, record)
 
 
 def scored(result: PlanFit, data: Data, posterior: Any, seed: Seed) -> scoring.Scores:

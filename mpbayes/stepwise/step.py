@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from mpbayes.compute.snapshot import HoldsUserCode
+from mpbayes.stepwise import arguments
 from mpbayes.stepwise.display import as_html
 
 Function = Callable[..., Any]
+
+_MOST_CANDIDATES = 10_000
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,14 @@ class Step(HoldsUserCode):
         self.model = model
         own = function_name(model)
         self.name = name or (f"{own}_model" if own in _names(over) else own)
-        self.choose = {key: tuple(values) for key, values in (choose or {}).items()}
+        self.choose = {
+            k: arguments.listed(k, each, _MOST_CANDIDATES) for k, each in (choose or {}).items()
+        }
+        if (count := math.prod(map(len, self.choose.values()))) > _MOST_CANDIDATES:
+            raise ValueError(
+                f"`choose` has {count:,} combinations, each of which would be a model to build and "
+                f"fit. Offer at most {_MOST_CANDIDATES:,}, or estimate a setting as a parameter."
+            )
         self.latent, self.shared = _names(latent), _names(shared)
         self._is_open, listed = estimates is None, _names(() if estimates is None else estimates)
         unlisted = [n for n in dict.fromkeys([*self.shared, *self.latent]) if n not in listed]

@@ -1,5 +1,6 @@
 """A chain at its estimates, with what it was fitted to. Whatever a fit does starts here."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mpbayes.compute.chunks import Values
+from mpbayes.compute.sketch import Sketch
 from mpbayes.data.covariates import Covariates, on_ticks
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import VARIABLE
@@ -43,6 +45,7 @@ class Emulator:
     fingerprint: str  # of the training data
     panel: Panel | None  # a saved fit may be without them
     among: "tuple[Emulator, slice] | None" = None  # all variables, if this one follows the others
+    sketches: tuple[Sketch, ...] = ()  # of each variable's training data, from a saved file
 
     @cached_property
     def process(self) -> Process:
@@ -76,6 +79,22 @@ class Emulator:
             self.panel and self.panel.of_variable(name),
             (self, space.sites_of(name)) if has_links(self.params, name) else None,
         )
+
+    @cached_property
+    def sketched(self) -> tuple[Sketch, ...]:
+        """Empty for a file of format 3 or before, without its data."""
+        return self.sketches or (_sketches(self.panel) if self.panel else ())
+
+    def is_of(self, panel: Panel) -> bool:
+        """Whether these are the training data, but for rounding."""
+        if len(self.fingerprint) == 8 and self.fingerprint == _as_in_format_1(panel):
+            return True
+        if self.fingerprint == panel.survey.fingerprint:
+            return True
+        shape = self.layout.member_count, self.layout.time.size, self.layout.space.size
+        if panel.values.shape != shape or not self.sketched:
+            return False
+        return all(map(Sketch.agrees, self.sketched, _sketches(panel)))
 
     def data(self, purpose: str) -> Panel:
         if self.panel is None:
@@ -191,3 +210,17 @@ def _on_other_baseline(name: str, new: np.ndarray, known: np.ndarray) -> None:
     if max(low - most, least - high) > _FAR * (most - least):
         line = f"{name}: {low:.4g} to {high:.4g} here, and {least:.4g} to {most:.4g} in the fit"
         warn_once([line], "A covariate is far from all that was fitted. Has it another baseline?")
+
+
+def _sketches(panel: Panel) -> tuple[Sketch, ...]:
+    space = panel.layout.space
+    return tuple(Sketch.of(panel.values[..., space.sites_of(name)]) for name in space.names)
+
+
+def _as_in_format_1(panel: Panel) -> str:
+    """A CRC-32, which cannot be worked out chunk by chunk."""
+    values = panel.loaded("load").values
+    checksum = zlib.crc32(str(values.shape).encode())
+    for field in values.reshape(-1, values.shape[-1]):
+        checksum = zlib.crc32(np.fmin(field, np.inf).astype("<f8", copy=False).data, checksum)
+    return f"{checksum:08x}"

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed, spawn
+from mpbayes.data.panel import PROVENANCE
 from mpbayes.data.scenarios import SCENARIO, Path, paths_of
 from mpbayes.io.files import check_writable
 from mpbayes.stepwise.arguments import whole_number
@@ -18,7 +19,7 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.stepwise.result import Result, contents
 from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.results.record import Record
-from mpbayes.stepwise.results.summary import Errors
+from mpbayes.stepwise.results.summary import Errors, Outline
 from mpbayes.stepwise.sample.request import Request
 from mpbayes.varma import posterior, storage
 from mpbayes.varma.attribution import Attribution
@@ -29,7 +30,7 @@ from mpbayes.varma.checks.extrapolation import warn_of_extrapolation
 from mpbayes.varma.checks.priors import on_pull
 from mpbayes.varma.emulator import LACKING, Emulator
 from mpbayes.varma.marginals import Marginals
-from mpbayes.varma.plan import with_margin_memory
+from mpbayes.varma.plan import data_for, plan_of, with_margin_memory
 from mpbayes.varma.plotting.by_variable import PlotsByVariable
 from mpbayes.varma.plotting.plots import Plots
 from mpbayes.varma.prediction.origin import Origin
@@ -194,13 +195,14 @@ class Fit(Result, Generic[Kind]):
                 draw(seed=rng, time=path.time if time is None else time, covariates=path.covariates)
                 for path, rng in zip(paths.values(), spawn(seed, len(paths)), strict=True)
             ]
-            return _by_scenario(runs, list(paths))
+            return self._credited(_by_scenario(runs, list(paths)), seed)
         layout, given = self._emulator.layout, self._emulator.others(covariates)
         if isinstance(time, int | np.integer):
             check_size(members, whole_number("time", time, 1), layout.space.size, given, chunks)
         stamps = requested(time, layout.time, {} if covariates is None else given)
         vet = partial(warn_of_extrapolation, self._emulator)
-        return simulate(self._emulator.process, layout, stamps, given, members, seed, chunks, vet)
+        runs = simulate(self._emulator.process, layout, stamps, given, members, seed, chunks, vet)
+        return self._credited(runs, seed)
 
     def quantile(
         self,
@@ -252,7 +254,8 @@ class Fit(Result, Generic[Kind]):
             return self._for_each(paths, of, time)
         emulator, quantiles = self._emulator, Quantiles(self._marginals(time, covariates), q)
         if level is None:
-            return emulator.layout.by_variable(quantiles.labelled(quantiles(self.params)))
+            levels = emulator.layout.by_variable(quantiles.labelled(quantiles(self.params)))
+            return self._credited(levels, None)
         with self._working("quantile(level=)") as fitted:
             bounds = quantiles.bounds(fitted, level, replicates, seed, progressbar)
         cautions.on_short_for_memory(emulator.site_laws[1], emulator.data("quantile").survey.count)
@@ -387,7 +390,7 @@ class Fit(Result, Generic[Kind]):
         """
         predictor = self._predictor(data, covariates, draws, seed, quantiles)
         origin = self._start_of_forecasts() if data is None else predictor.origin()
-        return predictor.forecast(origin, steps)
+        return self._credited(predictor.forecast(origin, steps), seed)
 
     def impute(
         self,
@@ -485,7 +488,22 @@ class Fit(Result, Generic[Kind]):
         panel = emulator.data("include_data=True") if include_data else None
         origin = self._start_of_forecasts() if can_predict(emulator) else None
         record = replace(self._record, errors=self._errors)
-        storage.write(path, record, replace(emulator, panel=panel), origin)
+        storage.write(
+            path, record, replace(emulator, panel=panel, sketches=emulator.sketched), origin
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The steps are made again, as they are for a saved fit."""
+        return joined, (self._record, replace(self._emulator), self._origin)
+
+    def _credited(self, result: Any, seed: Seed) -> Any:
+        """With how it was made, for `mpbayes.write`."""
+        known = (self._emulator.layout.provenance or {}).items()
+        made = {f"training_{key}": value for key, value in known}
+        made["statistical_model"] = repr(self.model)
+        seeded = {"seed": str(seed)} if isinstance(seed, int | np.integer) else {}
+        result.encoding = {PROVENANCE: made | seeded}
+        return result
 
     def _paths(self, covariates: Any) -> dict[Any, Path]:
         layout = self._emulator.layout
@@ -573,6 +591,15 @@ def from_result(result: Result, emulator: Emulator) -> Fit[Any]:
     record, fitted = contents(result)
     fitted = fitted and replace(fitted, params=emulator.params)
     return Fit(replace(record, params=emulator.params), fitted, emulator)
+
+
+def joined(record: Record, emulator: Emulator, origin: Origin | None) -> Fit[Any]:
+    """A fit from its estimates, with the plan that gave them."""
+    plan, fitted = plan_of(emulator.chain), None
+    if emulator.panel is not None:
+        dataset = data_for(emulator.chain, emulator.panel, emulator.training("load")[1])
+        fitted = FittedPlan(plan, dataset, record.params, record.status, record.fixed)
+    return Fit(replace(record, outlines=Outline.of(plan)), fitted, emulator, origin)
 
 
 def emulator_of(fit: Fit[Any]) -> Emulator:

@@ -12,14 +12,11 @@ from mpbayes.io.panels import as_panel
 from mpbayes.parts.registry import Unregistered
 from mpbayes.stepwise.plan import Plan
 from mpbayes.stepwise.results import storage as plan_storage
-from mpbayes.stepwise.results.fitted import FittedPlan
 from mpbayes.stepwise.results.restore import restored
-from mpbayes.stepwise.results.summary import Outline
 from mpbayes.varma import storage
 from mpbayes.varma.chain import Chain
-from mpbayes.varma.fit import Fit
+from mpbayes.varma.fit import joined
 from mpbayes.varma.model import DiagonalVARMA
-from mpbayes.varma.plan import data_for, plan_of
 
 # Their parts register themselves as they are imported.
 _BUILT_IN = (
@@ -72,17 +69,13 @@ def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = Non
     emulator = replace(emulator, chain=_as_saved(path, emulator.chain, emulator.params))
     if data is not None:
         panel = replace(as_panel(data, like=emulator.layout), layout=emulator.layout)
-        if panel.ticks[0] != 0 or not storage.is_of(emulator, panel):
+        if panel.ticks[0] != 0 or not emulator.is_of(panel):
             raise ValueError(
                 f"These are not the data that {path} was fitted to: their values, times or "
                 "members differ. To judge the fit on other data, use fit.score(data)."
             )
         emulator = replace(emulator, panel=panel)
-    plan, fitted = plan_of(emulator.chain), None
-    if emulator.panel is not None:
-        dataset = data_for(emulator.chain, emulator.panel, emulator.training("load")[1])
-        fitted = FittedPlan(plan, dataset, record.params, record.status, record.fixed)
-    return Fit(replace(record, outlines=Outline.of(plan)), fitted, emulator, origin)
+    return joined(record, emulator, origin)
 
 
 def _as_saved(path: str | os.PathLike[str], chain: Chain, params: xr.Dataset) -> Chain:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mpbayes.compute.chunks import Values, check_chunks, chunk_bytes
 from mpbayes.compute.memory import require_memory
-from mpbayes.compute.tasks import alone, constant, task
+from mpbayes.compute.tasks import alone, constant, require_dask, task
 from mpbayes.compute.threads import Seed, map_blocks, spawn
 from mpbayes.data.coarse import Periods
 from mpbayes.data.covariates import Covariates, periods_of
@@ -29,6 +29,7 @@ from mpbayes.varma.several.names import Prefixed
 Position = tuple[np.random.Generator, Any]  # where a run has got to
 Chunks = str | dict[str, int] | None
 
+_TASK_BYTES = 30_000  # of Dask's graph, for each piece of a lazy run
 _OTHER_START = "Seasons and trends count from the first of `time`, and not from the fit's."
 # The usual names of dims that are not the sites', so that parameters may have some to spare.
 _NOT_SITES = (
@@ -161,6 +162,10 @@ def check_size(
     if chunks is None:
         instead = "Draw fewer at a time, or draw them lazily with chunks='auto'."
         require_memory(8.0 * count * length * sites, what, instead)
+    else:
+        require_dask("`chunks`")
+        pieces = count * max(8.0 * length * sites / chunk_bytes(), 1)
+        require_memory(_TASK_BYTES * pieces, f"The tasks for {what}", "Draw fewer at a time.")
 
 
 def _in_memory(process: Process, times: Times, generators: list[np.random.Generator]) -> np.ndarray:

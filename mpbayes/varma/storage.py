@@ -1,14 +1,15 @@
 """The saved form of a fit: one netCDF file. docs/saved-format.md describes it."""
 
 import os
-import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mpbayes.compute.sketch import Sketch
+from mpbayes.data.calendars import representable
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.space import Space
 from mpbayes.data.survey import Survey
@@ -47,6 +48,9 @@ def write(
             "step_length": layout.time.length,
             "step_in_months": layout.time.monthly,
             "fingerprint": emulator.fingerprint,
+            "sketches": [asdict(sketch) for sketch in emulator.sketches],
+            "projection": layout.projection,
+            "provenance": layout.provenance,
         },
         "covariates": list(emulator.covariates),
         "loglik": record.totals,
@@ -75,18 +79,6 @@ def write(
     saved.write(path, groups, _DESCRIPTION, description)
 
 
-def is_of(emulator: Emulator, panel: Panel) -> bool:
-    """Whether a saved fit was made from these data."""
-    if len(emulator.fingerprint) != 8:
-        return emulator.fingerprint == panel.survey.fingerprint
-    # Format 1 had a CRC-32, which cannot be worked out chunk by chunk.
-    values = panel.loaded("load").values
-    checksum = zlib.crc32(str(values.shape).encode())
-    for field in values.reshape(-1, values.shape[-1]):
-        checksum = zlib.crc32(np.fmin(field, np.inf).astype("<f8", copy=False).data, checksum)
-    return emulator.fingerprint == f"{checksum:08x}"
-
-
 def assemble(
     groups: dict[str, xr.Dataset], kind: type[Parts]
 ) -> tuple[Record, Emulator, Origin | None]:
@@ -98,7 +90,9 @@ def assemble(
     space, variables = Space.of(params, data["site_dims"]), data.get("variables")
     layout = Layout(
         space.for_variables(list(variables)) if variables else space,
-        TimeAxis(stamps, axes["step"].values, data["step_length"], data["step_in_months"]),
+        TimeAxis(
+            stamps, axes["step"].values, data["step_length"], data["step_in_months"]
+        ).unrounded(),
         tuple(data["dims"]),
         data["time_dim"],
         data["member_dim"],
@@ -106,6 +100,8 @@ def assemble(
         data["name"],
         data["attrs"],
         variables or None,
+        data.get("projection") and tuple(data["projection"]),
+        data.get("provenance"),
     )
     params.attrs = layout.time.as_attrs()
     status = xr.Dataset(
@@ -135,7 +131,8 @@ def assemble(
     parts = kind(**{role: _made(description[role]) for role in roles})
     chain = Chain.of(parts, layout, list(covariates))
     emulator = Emulator(chain, params, layout, covariates, data["fingerprint"], panel)
-    return record, emulator, _origin(groups)
+    sketches = tuple(Sketch(**plain) for plain in data.get("sketches", ()))
+    return record, replace(emulator, sketches=sketches), _origin(groups)
 
 
 def _origin_groups(origin: Origin | None, name: str = "/origin") -> dict[str, xr.Dataset]:
@@ -191,4 +188,4 @@ def _decoded(stamps: xr.DataArray) -> np.ndarray:
     if "cftime_calendar" in stamps.attrs:
         calendar, year_zero = stamps.attrs["cftime_calendar"], bool(stamps.attrs["year_zero"])
         return from_integers(stamps.values, calendar, year_zero)
-    return stamps.values.astype(stamps.attrs.get("numpy_type", stamps.dtype))
+    return representable(stamps.values.astype(stamps.attrs.get("numpy_type", stamps.dtype)))

@@ -2,24 +2,31 @@
 
 import re
 import warnings
+from contextlib import suppress
 
 import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.tseries.api import guess_datetime_format
 
 from mpbayes.data import calendars, decoding, packed
 from mpbayes.io.tables.numbers import as_numbers
 from mpbayes.io.tables.qualifiers import beside, utc_offsets
 from mpbayes.io.tables.roles import TIME_ROLES, column_role
-from mpbayes.io.tables.table import Table
+from mpbayes.io.tables.table import Table, as_text, distinct
 
 MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _DATE_AND_CLOCK = re.compile(
     r"(.*?)(?:[ T_]+(\d{1,2})(:\d\d.*?) ?([ap]m)?)?", re.IGNORECASE | re.DOTALL
 )
+_PACKED = re.compile(
+    r"^([12]\d{3})(0[1-9]|1[0-2])(\d\d)?(?:[T ]?(\d\d):?(\d\d)?:?(\d\d)?)?(?:\.0)?$"
+)
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
 _HOW = "Pass `date_format` (--date-format on the command line), such as '%d/%m/%Y'."
+_SAMPLE = 30  # dates, on which a format for all must agree with their reading one by one
 
 # Year, month, day, time of day, and whether month and day are surely in that order.
 _Fields = tuple[int, int, int, str, bool]
@@ -47,7 +54,7 @@ def time_columns(table: Table) -> dict[str, str]:
 
 def _is_clock(cells: pd.Series) -> bool:
     """Whether a column repeats times of day, where one of whole times would go on rising."""
-    texts = cells.astype(str)
+    texts = distinct(cells)[1].astype(str)
     return bool(
         texts.str.fullmatch(r"\d\d?:\d\d.*").all()
         or (
@@ -67,7 +74,8 @@ def as_times(table: Table, columns: dict[str, str]) -> np.ndarray:
     times = _as_written(table, columns)
     if times.dtype.kind == "M" and _has_clock(times) and (ahead := utc_offsets(table)).any():
         cells = table.frame[next(iter(columns.values()))].astype(str)
-        return times if cells.str.contains(r":\d\d ?(?:Z|UTC|[+-]\d\d)").any() else times - ahead
+        if not cells.str.contains(r":\d\d ?(?:Z|UTC|[+-]\d\d)").any():
+            return times if decoding.keeps_wall_clock(times, times - ahead) else times - ahead
     return times
 
 
@@ -77,7 +85,8 @@ def _as_written(table: Table, columns: dict[str, str]) -> np.ndarray:
         dates = _from_parts(table, columns)
     else:
         whole = whole or next(iter(columns.values()))
-        dates = _parse(table, table.frame[whole])
+        codes, cells = distinct(table.frame[whole])
+        dates = _parse(table, cells)[codes]
     clock = {k: columns[k] for k in ("time", "hour", "minute") if columns.get(k, whole) != whole}
     if not clock or (whole and _has_clock(dates)):
         return dates
@@ -86,7 +95,10 @@ def _as_written(table: Table, columns: dict[str, str]) -> np.ndarray:
             f"The {whole!r} of {table.source} holds plain numbers, so a clock time cannot be "
             f"added. {_HOW}"
         )
-    return dates + _clock(table, clock).astype(object if dates.dtype.kind == "O" else "m8[us]")
+    dials = table.frame[list(clock.values())]
+    codes, firsts = distinct(dials.groupby(list(dials), dropna=False).ngroup())
+    offsets = _clock(table.holding(table.frame.loc[firsts.index]), clock)[codes]
+    return dates + offsets.astype(object if dates.dtype.kind == "O" else "m8[us]")
 
 
 def _has_clock(dates: np.ndarray) -> bool:
@@ -102,8 +114,9 @@ def _from_parts(table: Table, columns: dict[str, str]) -> np.ndarray:
             f"Name them in `columns`. {table.listing}"
         )
     if "month" in names:
-        months = frame[names["month"]].astype(object).map(lambda m: month_number(m) or m)
-        frame = frame.assign(**{names["month"]: months})
+        codes, cells = distinct(frame[names["month"]])
+        months = np.array([month_number(cell) or cell for cell in cells], object)
+        frame = frame.assign(**{names["month"]: pd.Series(months[codes], frame.index, object)})
     parts = dict(zip(names, as_numbers(table.holding(frame), [*names.values()]).T, strict=True))
     year, ones = parts["year"], np.ones(len(frame))
     month, day = parts.get("month", ones), parts.get("day", ones)
@@ -121,8 +134,8 @@ def _from_parts(table: Table, columns: dict[str, str]) -> np.ndarray:
         dates = first + (np.where(within, in_year - 1, 0) * 86_400).round().astype("m8[s]")
         _check(table, ~within | (dates.astype("M8[Y]") != first), shown)
         return dates.astype("M8[us]")
-    codes, distinct = pd.factorize(year * 1e8 + month * 1e4 + day)
-    texts = [f"{int(n // 1e8):04d}-{int(n // 1e4 % 1e4):02d}-{int(n % 1e4):02d}" for n in distinct]
+    codes, days = pd.factorize(year * 1e8 + month * 1e4 + day)
+    texts = [f"{int(n // 1e8):04d}-{int(n // 1e4 % 1e4):02d}-{int(n % 1e4):02d}" for n in days]
     dates, bad = decoding.from_iso(texts)
     _check(table, bad[codes], shown)
     return dates[codes]
@@ -159,23 +172,25 @@ def _clock(table: Table, columns: dict[str, str]) -> np.ndarray:
 
 
 def _parse(table: Table, column: pd.Series) -> np.ndarray:
+    """Of distinct cells."""
     modelled = len(column) and isinstance(column.iloc[0], cftime.datetime)
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype) or modelled:
         _check(table, column.isna().to_numpy(), column)
         return decoding.decode(xr.Variable("time", np.asarray(column)))
-    texts = column.astype(str).fillna("").str.strip()
-    cells = texts.drop_duplicates()
+    cells = column if table.delimiter and column.dtype == object else as_text(column)
+    sample = cells.iloc[np.unique(np.linspace(0, len(cells) - 1, _SAMPLE).astype(int))]
     if table.spelling.date_format:
         dates = _formatted(table, cells, table.spelling.date_format)
         bad = np.isnat(dates)
-    elif (iso := _as_iso(table, cells)) is not None:
+    elif len(cells) > len(sample) and (alike := _all_alike(table, cells, sample)) is not None:
+        return alike
+    elif not _are_numbers(sample) and (iso := _as_iso(table, cells)) is not None:
         dates, bad = decoding.from_iso(iso.fillna("").tolist())
     else:
         numbers = as_numbers(table.holding(column.to_frame("time")), ["time"])[:, 0]
         _check(table, np.isnan(numbers), column)
-        if packed.form_of(distinct := np.unique(numbers)):
-            dates = decoding.decode(xr.Variable("time", distinct))
-            return dates[np.searchsorted(distinct, numbers)]
+        if packed.form_of(rising := np.unique(numbers)):
+            return decoding.decode(xr.Variable("time", rising))[np.searchsorted(rising, numbers)]
         if column_role(column.name) == "date" and ((numbers > 1e4) & (numbers < 8e4)).all():
             warnings.warn(
                 f"The {column.name!r} of {table.source} was read as plain numbers. If they are a "
@@ -185,7 +200,36 @@ def _parse(table: Table, column: pd.Series) -> np.ndarray:
         is_whole = ((numbers % 1 == 0) & (np.abs(numbers) < 1e18)).all()
         return numbers.astype(int) if is_whole else numbers
     _check(table, bad, cells)
-    return dates[pd.Index(cells).get_indexer(texts)]
+    return dates
+
+
+def _are_numbers(cells: pd.Series) -> bool:
+    """Whether some are numbers that no date is packed into."""
+    plain = [c for c in cells if _NUMBER.fullmatch(c) and not _PACKED.fullmatch(c)]
+    return len(plain) > len(cells) / 2
+
+
+def _all_alike(table: Table, cells: pd.Series, sample: pd.Series) -> np.ndarray | None:
+    """By one format, if it agrees with the reading one by one of a sample and of any exceptions."""
+    for day_first in (False, True):
+        with warnings.catch_warnings(action="ignore", category=UserWarning), suppress(ValueError):
+            if (spelling := guess_datetime_format(sample.iloc[-1], day_first)) is None:
+                continue
+            if pd.to_datetime(sample, format=spelling, errors="coerce", utc=True).count() < 10:
+                continue
+            dates = pd.to_datetime(cells, format=spelling, errors="coerce", utc=True, cache=False)
+            found = dates.dt.tz_localize(None).to_numpy("M8[us]", copy=True)
+            checked = np.isnat(found) | cells.index.isin(sample.index)
+            if checked.sum() > len(sample) + len(cells) / 10:
+                continue
+            if (iso := _as_iso(table, cells[checked])) is None:
+                return None
+            slow, bad = decoding.from_iso(iso.fillna("").tolist())
+            agrees = slow.dtype.kind == "M" and (np.isnat(own := found[checked]) | (own == slow))
+            if np.all(agrees) and not bad.any():
+                found[checked] = slow
+                return found
+    return None
 
 
 def _formatted(table: Table, cells: pd.Series, spelling: str) -> np.ndarray:
@@ -199,26 +243,30 @@ def _formatted(table: Table, cells: pd.Series, spelling: str) -> np.ndarray:
             f"{dates.max().year}. If some are of the last century, write them with four digits.",
             stacklevel=2,
         )
-    return dates.dt.tz_localize(None).to_numpy("M8[us]")
+    utc = dates.dt.tz_localize(None).to_numpy("M8[us]")
+    if spelling.endswith("%z") and not np.isnat(utc).any():
+        bare = cells.str.replace(r"(Z|[+-]\d\d(:?\d\d)?)$", "", regex=True)
+        local = pd.to_datetime(bare, format=spelling[:-2], errors="coerce").to_numpy("M8[us]")
+        return local if decoding.keeps_wall_clock(local, utc) else utc
+    return utc
 
 
 def _as_iso(table: Table, cells: pd.Series) -> pd.Series | None:
     """Dates rewritten as ISO 8601, NaN for a cell that is none; None for plain numbers."""
-    digits = r"^([12]\d{3})(0[1-9]|1[0-2])(\d\d)?(?:[T ]?(\d\d):?(\d\d)?:?(\d\d)?)?(?:\.0)?$"
-    parts = cells.str.extract(digits).astype(object)
-    if parts[0].notna().mean() > 0.9:
+    if _share(_PACKED, cells) > 0.9:
+        parts = cells.str.extract(_PACKED.pattern).astype(object)
         days = parts[0] + "-" + parts[1] + "-" + parts[2].where(parts[2].notna(), "01")
         hour, minute, second = (parts[k].where(parts[k].notna(), "00") for k in (3, 4, 5))
         return days + " " + hour + ":" + minute + ":" + second
-    if cells.str.fullmatch(r"\d{4}-\d{3}").all():  # the day of the year
+    if _share(r"\d{4}-\d{3}", cells) == 1:  # the day of the year
         return pd.to_datetime(cells, format="%Y-%j", errors="coerce").dt.strftime("%Y-%m-%d")
-    if cells.str.fullmatch(r"\d{4}-?W\d\d").all():  # an ISO week, as its Monday
+    if _share(r"\d{4}-?W\d\d", cells) == 1:  # an ISO week, as its Monday
         weeks = cells.str.replace("-", "") + "-1"
         return pd.to_datetime(weeks, format="%GW%V-%u", errors="coerce").dt.strftime("%Y-%m-%d")
-    seasons = cells.str.extract(r"^(\d{4})[/-](\d\d)$").astype(float)
-    if len(cells) > 1 and ((seasons[0] + 1) % 100 == seasons[1]).all():  # 2001/02, 2002/03
-        return cells.str[:4] + "-01-01"
-    if cells.str.fullmatch(r"[-+]?\d+([.,]\d+)?").mean() > 0.5:
+    are_pairs = len(cells) > 1 and _share(r"\d{4}[/-]\d\d", cells) == 1
+    if are_pairs and all((int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in cells):
+        return cells.str[:4] + "-01-01"  # 2001/02, 2002/03
+    if _share(_NUMBER, cells) > 0.5:
         return None
 
     fields = {cell: _fields(cell) for cell in cells}
@@ -237,7 +285,11 @@ def _as_iso(table: Table, cells: pd.Series) -> pd.Series | None:
         month, day = (month, day) if sure or day_first is None else (day, month)
         return f"{year:04d}-{month:02d}-{day:02d} {clock}".strip()
 
-    return pd.Series([iso(date) for date in fields.values()], cells.index, object)
+    return pd.Series([iso(fields[cell]) for cell in cells], cells.index, object)
+
+
+def _share(pattern: str | re.Pattern[str], cells: pd.Series) -> float:
+    return sum(map(bool, map(re.compile(pattern).fullmatch, cells.tolist()))) / max(len(cells), 1)
 
 
 def _fields(cell: str) -> _Fields | None:
@@ -264,8 +316,9 @@ def _check(table: Table, bad: np.ndarray, cells: pd.Series | pd.DataFrame) -> No
     if bad.any():
         first = cells.iloc[bad.argmax()]
         row, cell = cells.index[bad.argmax()], first.tolist() if cells.ndim == 2 else first
+        lone = "Correct it; or if its line is a note or a total, start that with '# '. "
         raise ValueError(
-            f"{cell!r}, on {table.at(row)}, is not a date with a four-digit year. Correct or "
-            f"delete it. For another spelling: {_HOW} If the time is in other columns, name "
-            f"them with `columns`. {table.listing}"
+            f"{cell!r}, on {table.at(row)}, is not a date with a four-digit year. "
+            f"{lone if table.delimiter and bad.mean() < 0.5 else ''}For another spelling: {_HOW} "
+            f"If the time is in other columns, name them with `columns`. {table.listing}"
         )

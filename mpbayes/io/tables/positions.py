@@ -8,7 +8,7 @@ import pandas as pd
 from mpbayes.data.names import plain
 from mpbayes.io.tables.numbers import as_numbers
 from mpbayes.io.tables.qualifiers import beside
-from mpbayes.io.tables.table import Table
+from mpbayes.io.tables.table import Table, distinct
 
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
@@ -19,8 +19,8 @@ _ANGLE = re.compile(
 
 def as_degrees(table: Table, column: str) -> np.ndarray:
     """From decimal degrees, radians, or degrees, minutes and seconds in one column or several."""
-    cells = table.frame[column]
-    angles = {cell: _ANGLE.fullmatch(str(cell).strip()) for cell in cells.unique()}
+    codes, cells = distinct(table.frame[column])
+    angles = {cell: _ANGLE.fullmatch(str(cell).strip()) for cell in cells}
     spelt = {
         cell: _value(table, cells, cell, angle)
         for cell, angle in angles.items()
@@ -29,6 +29,7 @@ def as_degrees(table: Table, column: str) -> np.ndarray:
     others = table.holding(cells.mask(cells.isin(list(spelt))).to_frame())
     values = pd.Series(as_numbers(others, [column])[:, 0], cells.index)
     values = values.where(~cells.isin(list(spelt)), cells.astype(object).map(spelt).astype(float))
+    values = pd.Series(values.to_numpy()[codes], table.frame.index)
     if re.search(r"(^|[\W_])rad(ians?)?([\W_]|$)", column.lower()):
         values = np.degrees(values)
     stem = plain(column).partition("_")[0]

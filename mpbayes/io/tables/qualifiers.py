@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpbayes.data.names import plain
 from mpbayes.io.tables.roles import is_station_id
-from mpbayes.io.tables.table import Table
+from mpbayes.io.tables.table import Table, as_text
 
 _KINDS = "units?|parameter|element|variable|datatype|pollutant"
 _ZONES = "tz|tz_cd|time_?zone|(utc|gmt)_offset"
@@ -22,7 +22,7 @@ def beside(table: Table, pattern: str) -> dict[str, pd.Series]:
     """The text of the columns with such a header that have no other job."""
     taken = {table.values, *table.taken}
     return {
-        name: table.frame[name].astype(str).fillna("").str.strip()
+        name: as_text(table.frame[name])
         for name in table.frame
         if name not in taken and re.fullmatch(pattern, plain(name))
     }

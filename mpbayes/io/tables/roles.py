@@ -33,7 +33,7 @@ _MARKS = re.compile(
 )
 _QUANTITIES = re.compile(
     "t(as)?(max|min|avg|mean)?|t[gxn]|temp(erature)?|pr(cp|ecip|ecipitation)?|rr|rain(fall)?|snow|"
-    "wind(_speed)?|rh|humidity|pressure|slp"
+    "wind(_speed)?|rh|hr|humidity|pressure|slp"
 )
 _UNNAMED = ("", "unnamed_0", "index")
 _SITE_FACTS = ("elev", "elevation", "alt", "altitude", "height")
@@ -44,10 +44,12 @@ ROLES = (*TIME_ROLES, "station", "member", "lat", "lon", "x", "y", "z")
 Columns = Mapping[str, tuple[str, ...]]  # by role: the headers that make it up, if any
 
 
+_ROLE_OF = {name: role for role, names in _HEADERS.items() for name in names.split()}
+
+
 def column_role(name: object) -> str | None:
     """What a header commonly means: a part of the time, a station, a member or a position."""
-    roles = (role for role, names in _HEADERS.items() if plain(name) in names.split())
-    return next(roles, None) or role_of_name(str(name))
+    return _ROLE_OF.get(plain(name)) or role_of_name(str(name))
 
 
 def may_be_time(name: str) -> bool:
@@ -63,9 +65,9 @@ def is_station_id(name: str) -> bool:
     return bool(re.search(_QUALIFIED["station"], plain(name)))
 
 
-def is_quantity(name: str) -> bool:
-    """Whether a header names what was measured, and so no station."""
-    return bool(_QUANTITIES.fullmatch(plain(name)))
+def is_quantity(name: str, among: int = 1) -> bool:
+    """Whether a header names what was measured, and so no station. Many letters are labels."""
+    return bool(_QUANTITIES.fullmatch(plain(name))) or (among < 5 and plain(name) in ("t", "p"))
 
 
 def is_never_values(name: str) -> bool:
@@ -109,9 +111,10 @@ def assigned(headers: Sequence[str], columns: Columns, values: str | None) -> di
     free = [
         h for h in headers if h != values and not any(h in matched for matched in by_role.values())
     ]
+    meanings = {header: column_role(header) for header in free}
     said = any(by_role.get(role) for role in ("date", "time"))
     for role in [r for r in ROLES if r not in by_role and not (said and r in TIME_ROLES[2:-2])]:
-        exact = [header for header in free if column_role(header) == role]
+        exact = [header for header in free if meanings[header] == role]
         order = _HEADERS.get(role, "").split()
         if exact and not (role == "date" and said):
             by_role[role] = [min(exact, key=lambda h: order.index(plain(h)) if order else 0)]

@@ -11,17 +11,20 @@ from mpbayes.compute.memory import require_memory
 from mpbayes.data import calendars
 from mpbayes.data.names import plain
 from mpbayes.io.tables.dates import as_times, month_number, time_columns
+from mpbayes.io.tables.header import are_dates, has_data
 from mpbayes.io.tables.numbers import as_numbers, is_numeric, is_text
 from mpbayes.io.tables.qualifiers import check_one_kind
 from mpbayes.io.tables.roles import column_role, is_mark, is_never_values, is_quantity
+from mpbayes.io.tables.soundness import check_filled, check_times
 from mpbayes.io.tables.stations import coordinates, labels, placed, position_columns, positions
 from mpbayes.io.tables.table import Table
 
 _HOW = "Say which is which with `columns` (--columns on the command line), as in"
+_INLINE_ROWS = 10  # at either end of a wide table, which may hold the positions
 
 
 def from_frame(table: Table, placed_later: bool = False) -> xr.DataArray:
-    """An array of ([member,] time, station), or of a grid if the rows form one.
+    """From a `settled` table: ([member,] time, station), or a grid if the rows form one.
 
     With ``placed_later``, the positions of stations that have ids are not read.
     """
@@ -53,18 +56,19 @@ def _with_time_column(table: Table) -> Table:
         across, role = months, "month"
     elif time_columns(table):
         return table
-    elif len(dated) > 1 and (table.column("station") or table.column("lat")):
+    elif len(dated) > 1 and any(map(table.column, ("station", "member", "lat"))):
         across, role = dated, "date"
+    elif are_dates(dated) and not has_data([str(cell) for cell in frame.iloc[:20, 0]]):
+        raise ValueError(
+            f"{table.source} has times across its header, but it is unclear what tells its rows "
+            f"apart. {_HOW} {{'station': ..., 'member': ...}}. {table.listing}"
+        )
     elif table.column("station") or table.column("lat"):
         raise ValueError(
             f"{table.source} has no time column. {_HOW} {{'time': ...}}. {table.listing}"
         )
     else:
-        header = table.holding(pd.DataFrame([frame.columns], columns=frame.columns))
-        if frame.columns[0][:1].isdigit() and all(is_numeric(header, c) for c in frame.columns[1:]):
-            raise ValueError(f"{table.source} has no header. Add one: 'time', then the stations.")
-        columns = {**table.spelling.columns, "time": (frame.columns[0],)}
-        return replace(table, spelling=replace(table.spelling, columns=columns))
+        return replace(table, assumed={"time": (frame.columns[0],)})
     kept = [column for column in table.taken if column not in across]
     name = table.spelling.var or "value"
     if name in frame or role in kept:
@@ -91,8 +95,8 @@ def _check_calendar_years(table: Table, months: list[str]) -> None:
 def _value_column(table: Table) -> str:
     if table.values is not None:
         return table.values
-    free = [n for n in table.frame if n not in table.taken and not column_role(n)]
-    free = [name for name in free if not is_never_values(name)]
+    free = [n for n in table.frame if n not in table.taken and not is_never_values(n)]
+    free = [name for name in free if name in table.measured or not column_role(name)]
     numeric = [name for name in free if is_numeric(table, name)] or free
     if table.spelling.var is not None or len(numeric) != 1:
         raise _which_column(table, numeric)
@@ -114,7 +118,8 @@ def _long(table: Table, times: dict[str, str], value: str, placed_later: bool) -
     if key:
         ids = labels(table, "station")
     else:
-        ids = np.unique(coordinates(table, columns), axis=0, return_inverse=True)[1]
+        points = pd.DataFrame(coordinates(table, columns))
+        ids = points.groupby(list(points), dropna=False).ngroup().to_numpy()
     array = _pivot(table, as_times(table, times), ids[:, None], as_numbers(table, [value]))
     array = array.sortby("station").rename(value)
     if columns:
@@ -131,8 +136,10 @@ def _wide(table: Table, times: dict[str, str]) -> xr.DataArray:
     stations = [table.values] if table.values else _station_columns(table, times)
     # Rows labelled lat and lon, in place of a time, hold the positions.
     frame, first = table.frame, next(iter(times.values()))
-    inline = frame[first].map(lambda cell: column_role(cell) in ("lat", "lon", *"xyz"))
-    body = table.holding(frame[~inline])
+    inline, cells = np.zeros(len(frame), bool), frame[first]
+    for ends in (slice(_INLINE_ROWS), slice(-_INLINE_ROWS, None)):
+        inline[ends] = [column_role(cell) in ("lat", "lon", *"xyz") for cell in cells.iloc[ends]]
+    body = table.holding(frame[~inline]) if inline.any() else table
     array = _pivot(body, as_times(body, times), np.array([stations]), as_numbers(body, stations))
     if inline.any():
         listed = table.holding(frame[inline].set_index(first)[stations].T.reset_index(drop=True))
@@ -157,7 +164,8 @@ def _station_columns(table: Table, times: dict[str, str]) -> list[str]:
     stations = [name for name in others if not is_never_values(name) and not is_text(table, name)]
     if not stations:
         raise ValueError(f"{table.source} has no column of values. {table.listing}")
-    var, quantities = table.spelling.var, sum(map(is_quantity, stations))
+    var = table.spelling.var
+    quantities = sum(is_quantity(name, len(stations)) for name in stations)
     if var is not None and is_quantity(var) and quantities:
         raise _which_column(table, stations)
     if var is None and len(stations) > 1:
@@ -175,10 +183,13 @@ def _pivot(table: Table, stamps: np.ndarray, ids: np.ndarray, values: np.ndarray
     ``stamps`` are (row,). ``ids`` are (row, 1) in a long table, and (1, column) in a wide one.
     """
     key = table.column("member")
-    runs = labels(table, "member") if key else np.zeros(len(stamps))
-    (members, member), (times, time) = (np.unique(a, return_inverse=True) for a in (runs, stamps))
-    station, stations = pd.factorize(ids.ravel())
+    member, members = _coded(labels(table, "member"), True) if key else (np.zeros(1, int), [0])
+    (time, times), (station, stations) = pd.factorize(stamps, sort=True), _coded(ids.ravel())
     shape = (len(members), len(times), len(stations))
+    check_times(table, stamps)
+    if key or ids.size == len(stamps):
+        series = member * len(stations) + station if ids.size == len(stamps) else member
+        check_filled(table, pd.factorize(series)[0], time)
     what = f"{shape[1]:,} times at {shape[2]:,} stations"
     require_memory(8 * np.prod(shape, dtype=float), what, "Round the times to a common step.")
     index = member[:, None], time[:, None], station.reshape(ids.shape)
@@ -199,6 +210,11 @@ def _pivot(table: Table, stamps: np.ndarray, ids: np.ndarray, values: np.ndarray
     return array if key else array.isel(member=0, drop=True)
 
 
+def _coded(ids: np.ndarray, in_order: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    codes, names = pd.factorize(ids, sort=in_order)
+    return codes, names.astype(str) if names.dtype.kind == "O" else names
+
+
 def _advice(table: Table, row: int, other: int, cells: np.ndarray) -> str:
     """For two rows of one station and time. Another column may be what tells them apart."""
     frame, taken = table.frame, {table.values, *table.taken}
@@ -213,7 +229,8 @@ def _advice(table: Table, row: int, other: int, cells: np.ndarray) -> str:
     ]
     if not telling:
         return (
-            f"Delete one. If they are of other stations or times: {_HOW} {{'station': ...}}. "
+            f"If they are of other stations or times: {_HOW} {{'station': ...}}. If the clocks "
+            f"went back, give the times their offsets. If one is a mistake, correct it. "
             f"{table.listing}"
         )
     name = min(telling, key=lambda name: frame[name].nunique())

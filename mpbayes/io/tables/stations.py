@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from mpbayes.io.network import loose, one_position_each
 from mpbayes.io.tables.numbers import as_numbers
 from mpbayes.io.tables.positions import as_degrees
 from mpbayes.io.tables.roles import column_role
-from mpbayes.io.tables.table import Table
+from mpbayes.io.tables.table import Table, distinct
 
 _HEIGHT = re.compile(r"(elev|elevation|alt|altitude)(_?(m|ft))?$")
 
@@ -35,13 +36,12 @@ def labels(table: Table, role: str, blank: bool = False) -> np.ndarray:
     """Each row's station or member. Those of several columns are joined by a hyphen."""
     parts = []
     for column in table.roles[role]:
-        cells = table.frame[column]
+        codes, cells = distinct(table.frame[column])
         if not blank and (empty := cells.isna() | (cells == "")).any():
             raise ValueError(f"The {column} is empty on {table.at(empty.idxmax())}. Fill it in.")
-        parts.append(cells.to_numpy(None if cells.dtype.kind in "iu" else str))
-    if len(parts) == 1:
-        return parts[0]
-    return np.array(["-".join(map(str, row)) for row in zip(*parts, strict=True)])
+        numbered = cells.dtype.kind in "iu" and len(table.roles[role]) == 1
+        parts.append((cells.to_numpy() if numbered else cells.to_numpy(str).astype(object))[codes])
+    return reduce(lambda first, second: first + "-" + second, parts)
 
 
 def coordinates(table: Table, columns: dict[str, str]) -> np.ndarray:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from mpbayes.io.tables.roles import Columns, assigned, column_role, matching, may_be_time
@@ -18,6 +19,7 @@ class Spelling:
     missing: tuple[float | str, ...] = ()
     columns: Columns = field(default_factory=dict)
     var: str | None = None
+    header: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -32,6 +34,8 @@ class Table:
     spelling: Spelling
     source: str = "the table"
     delimiter: str | None = None
+    measured: frozenset[str] = frozenset()  # columns of values, whose headers suggest a role
+    assumed: Columns = field(default_factory=dict)  # roles that only a column's place suggests
 
     @classmethod
     def of(
@@ -42,7 +46,7 @@ class Table:
             raise ValueError("The DataFrame has several levels of columns. Use .stack() first.")
         frame = frame.rename(columns=str)
         dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-        if dated and not {"date", "time"} & set(map(column_role, frame)):
+        if dated and not {"date", "time"} & {column_role(n) for n in frame if len(n) > 1}:
             frame = frame.rename_axis("date").reset_index()
         elif any(frame.index.names):
             frame = frame.reset_index(drop=frame.index.name in frame)
@@ -68,7 +72,8 @@ class Table:
 
     @cached_property
     def roles(self) -> dict[str, list[str]]:
-        return assigned(list(self.frame), self.spelling.columns, self.values)
+        headers = [name for name in self.frame if name not in self.measured]
+        return assigned(headers, {**self.spelling.columns, **self.assumed}, self.values)
 
     @property
     def taken(self) -> list[str]:
@@ -90,3 +95,15 @@ class Table:
 
     def holding(self, frame: pd.DataFrame) -> "Table":
         return replace(self, frame=frame)
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each row's position among the distinct cells; and those, labelled by their first rows."""
+    codes = pd.factorize(column)[0]
+    if (codes < 0).any():  # which is slower
+        codes = pd.factorize(column, use_na_sentinel=False)[0]
+    return codes, column[np.diff(np.maximum.accumulate(codes), prepend=-1) > 0]
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    return cells.astype(str).fillna("").str.strip()

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from mpbayes.io.tables.header import table_of
 from mpbayes.io.tables.table import Spelling, Table
-from mpbayes.io.tables.text import read_text, table_of
+from mpbayes.io.tables.text import read_text
 
 
 def read_table(path: Path, spelling: Spelling) -> Table:

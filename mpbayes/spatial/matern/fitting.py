@@ -21,7 +21,7 @@ from mpbayes.spatial.matern.likelihood import (
     VecchiaJointLoglik,
     VecchiaLoglik,
 )
-from mpbayes.spatial.neighbors import coincident, conditioning_sets
+from mpbayes.spatial.neighbors import close_pairs, conditioning_sets
 from mpbayes.stepwise.compat import Model, Tensor, cached_property, pm
 from mpbayes.stepwise.step import Frozen, Step
 from mpbayes.stepwise.variables import held
@@ -104,17 +104,17 @@ class MaternFitting:
     def distinct(self, values: Values, counts: np.ndarray) -> np.ndarray:
         """Marks the sites of (replicate, site) that have values, and are no copy of another."""
         used = counts > 0
-        if self._coincident:
+        if (pairs := self._close_pairs).size:
             # A copy of a series, as along a pole row, would force the nugget to zero.
-            pairs = np.array([(first, b) for first, *others in self._coincident for b in others])
             both = sums.columns(values, pairs.ravel())
             apart = np.abs(both[:, ::2] - both[:, 1::2])
             used[pairs[:, 1]] &= ~(np.fmax.reduce(apart, axis=0, initial=np.nan) < 1e-4)
         return used
 
     @cached_property
-    def _coincident(self) -> list[np.ndarray]:
-        return coincident(self.space.points)
+    def _close_pairs(self) -> np.ndarray:
+        placed = np.flatnonzero(np.isfinite(self.space.points).all(axis=1))
+        return placed[close_pairs(self.space.points[placed])]
 
     def arrange(self, innovations: xr.DataArray) -> dict[str, xr.DataArray]:
         """The usable sites' innovations, in the form that the log-likelihood takes."""

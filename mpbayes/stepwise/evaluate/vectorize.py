@@ -16,6 +16,7 @@ Arrays = Sequence[np.ndarray]
 
 # For "one" subset a graph is taken as it is. For "some", it is vectorised if it can be. For
 # "many", compiling is worth its seconds where it cannot. "pytensor" always compiles.
+Pieces = Sequence[tuple[Any, np.ndarray]]  # row numbers, and their (row, ...) values
 Scale = Literal["one", "some", "many", "pytensor"]
 
 
@@ -76,10 +77,13 @@ def padded(arrays: Arrays) -> np.ndarray:
     return assembled([(k, array[None]) for k, array in enumerate(arrays)], len(arrays))
 
 
-def assembled(pieces: Sequence[tuple[Any, np.ndarray]], count: int) -> np.ndarray:
-    """(count, ...) from pairs of row numbers and their (row, ...) values; NaN elsewhere."""
-    shape = np.max([values.shape[1:] for _, values in pieces], axis=0).astype(int)
-    table = np.full((count, *shape), np.nan)
+def padded_shape(pieces: Pieces) -> tuple[int, ...]:
+    return tuple(map(max, zip(*(values.shape[1:] for _, values in pieces), strict=True)))
+
+
+def assembled(pieces: Pieces, count: int) -> np.ndarray:
+    """(count, ...), with NaN where no piece has a value."""
+    table = np.full((count, *padded_shape(pieces)), np.nan)
     for rows, values in pieces:
         table[:, *corner(values.shape[1:])][rows] = values
     return table

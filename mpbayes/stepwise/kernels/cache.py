@@ -1,6 +1,7 @@
 """Numba's cache on disk, made safe against upgrades, other processes and read-only folders."""
 
 import hashlib
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
@@ -24,10 +25,13 @@ def cached(dispatcher: Any) -> Any:
 
     def in_turn(types: Any) -> Any:
         # Numba's cache is not safe for two writers. The second to come also finds the work done.
-        with global_compiler_lock, _lock():
+        with global_compiler_lock, _lock(os.getpid()):
             if _folder() is not None and not dispatcher.overloads:
                 _enable_caching(dispatcher)
-            return compile_or_load(types)
+            try:
+                return compile_or_load(types)
+            except OSError:  # a full disk; the kernel is compiled by then, and is now found
+                return compile_or_load(types)
 
     dispatcher.compile = in_turn
     return dispatcher
@@ -89,6 +93,7 @@ def _folder() -> Path | None:
 
 
 @cache
-def _lock() -> Any:
+def _lock(process: int) -> Any:
+    """A forked child needs its own."""
     folder = _folder()
     return nullcontext() if folder is None else FileLock(folder / "mpbayes.lock")

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.evaluate.vectorize import assembled
+from mpbayes.stepwise.evaluate.vectorize import assembled, padded_shape
 from mpbayes.stepwise.predict.cohort import Cohort
 from mpbayes.stepwise.predict.extension import Extension
 from mpbayes.stepwise.predict.subsets import asked
@@ -26,21 +26,24 @@ def laid_out(
     for cohort, drawn in values.items():
         wanted = place[cohort.rows] >= 0
         pieces.append((place[cohort.rows[wanted]], drawn.swapaxes(0, 1)[wanted]))
-    table = assembled(pieces, len(numbers))  # (subset, draw, ...)
-    _, draws, *shape = table.shape
+    draws, *shape = padded_shape(pieces)  # each is (subset, draw, ...)
 
     dims, like = _dims(extension, name, len(shape), axis)
     if joined.rows in partition.members:
         members = [extension.places[number] for number in numbers]
         if axis is None:  # the same for all of a subset's rows
             axis, dims, longest = 0, [joined.rows, *dims], max(map(len, members))
-            table = np.broadcast_to(table[:, :, None], (len(table), draws, longest, *shape))
-        whole = scattered(table, members, 1 + axis, joined.count)
+            pieces = [
+                (rows, np.broadcast_to(a[:, :, None], (len(a), draws, longest, *a.shape[2:])))
+                for rows, a in pieces
+            ]
+        whole = scattered(pieces, members, 1 + axis, joined.count)
     elif (cut := next((dim for dim in dims if dim in partition.members), None)) is not None:
         size = sum(map(len, partition.members[cut]))
-        whole = scattered(table, partition.members[cut], 1 + dims.index(cut), size)
+        whole = scattered(pieces, partition.members[cut], 1 + dims.index(cut), size)
     else:
         sizes = [len(joined.asked.get(dim, range(n))) for dim, n in partition.sizes.items()]
+        table = assembled(pieces, len(numbers))
         whole, dims = table.swapaxes(0, 1).reshape(draws, *sizes, *shape), [*partition.sizes, *dims]
     return _labelled(extension, xr.DataArray(whole, dims=(DRAW, *dims)), like)
 

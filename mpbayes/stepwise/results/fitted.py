@@ -305,10 +305,16 @@ class Group:
 
     def subset(self, keep: np.ndarray) -> "Group":
         some = copy.copy(self)
-        for name in ("_observed_shapes", "_quick"):
+        for name in ("_observed_shapes", "_quick", "by_size"):
             vars(some).pop(name, None)
         some.rows, some.starts = self.rows[keep], {k: v[keep] for k, v in self.starts.items()}
         return some
+
+    @cached_property
+    def by_size(self) -> list[tuple["Group", np.ndarray]]:
+        """Parts whose outputs need little padding, each with the mask of its rows."""
+        masks = self.partition.by_size(self.rows)
+        return [(self if keep.all() else self.subset(keep), keep) for keep in masks]
 
     def by_shortcut(self, scopes: Sequence[Scope]) -> "Group | None":
         """With the step's shortcut for its model, if every scope has what that takes."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from mpbayes.compute.sketch import Sketch
 from mpbayes.stepwise.results.summary import Errors, Outline
 
 
@@ -22,6 +23,7 @@ class Record:
     cluster: str | None = None  # the plan's, on which the errors rest
     # These are worked out only when they are asked for, or when the result is saved.
     fingerprints: dict[str, str] | None = None  # of the data's variables
+    sketches: dict[str, Sketch] | None = None  # of those that rounding may change
     errors: Errors | None = None
     stderr: xr.Dataset | None = None
 

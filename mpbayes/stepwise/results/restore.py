@@ -37,11 +37,7 @@ def restored(record: Record, data: Data | None, plan: Structure | None, path: st
     if record.cluster not in (None, plan.cluster):
         record = replace(record, cluster=plan.cluster, errors=None, stderr=None)
     dataset = snapshot(as_dataset(data, plan))
-    prints = set(storage.fingerprints(dataset).items())
-    dates = dataset[[name for name, array in dataset.variables.items() if array.dtype.kind in "Mm"]]
-    for unit in ("s", "ms", "ns"):  # older files have dates in the unit that they came in
-        prints |= set(storage.fingerprints(dates, unit).items())
-    if others := [saved[0] for saved in (record.fingerprints or {}).items() if saved not in prints]:
+    if others := _differing(record, dataset):
         raise ValueError(
             f"These are not the data that {path} was fitted to: {', '.join(others)} is missing, "
             "or differs in values or order. Pass the same data, or fit the plan to these."
@@ -61,6 +57,21 @@ def restored(record: Record, data: Data | None, plan: Structure | None, path: st
     params = record.params.copy(deep=True)
     evidence = Evidence(plan, params, loglik, xr.Dataset(), glimpses(dataset))
     return PlanFit(record, replace(fitted, evidence=evidence), table_of(data))
+
+
+def _differing(record: Record, dataset: xr.Dataset) -> list[str]:
+    """The variables that are not as they were fitted, but for rounding."""
+    prints = set(storage.fingerprints(dataset).items())
+    dates = dataset[[name for name, array in dataset.variables.items() if array.dtype.kind in "Mm"]]
+    for unit in ("s", "ms", "ns"):  # older files have dates in the unit that they came in
+        prints |= set(storage.fingerprints(dates, unit).items())
+    others = [saved[0] for saved in (record.fingerprints or {}).items() if saved not in prints]
+    now, then = storage.sketches(dataset) if others else {}, record.sketches or {}
+    keys = {str(name): f"{name} {v.dims}" for name, v in dataset.variables.items()}
+    alike = {
+        n for n, key in keys.items() if key in now and key in then and now[key].agrees(then[key])
+    }
+    return [name for name in others if name not in alike]
 
 
 @double_precision

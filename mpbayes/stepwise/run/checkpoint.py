@@ -4,6 +4,7 @@ import io
 import json
 import os
 import uuid
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -124,7 +125,11 @@ class Checkpoint:
                     return  # it would need pickle, so it is worked out again
                 plain[name] = array.astype(str)
         np.savez(content := io.BytesIO(), notes=json.dumps(notes, default=_as_list), **plain)
-        _write(self.folder / f"{self.prefix}-{self.inputs}-{number}.npz", content.getvalue())
+        try:
+            _write(self.folder / f"{self.prefix}-{self.inputs}-{number}.npz", content.getvalue())
+        except OSError as error:
+            message = f"The fit goes on, but {self.folder} cannot keep it: {error.strerror}."
+            warnings.warn(message, stacklevel=1)
 
     def forget(self) -> None:
         for path in self._paths():

@@ -10,11 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import gathered, unlabelled
+from mpbayes.stepwise.evaluate.vectorize import Pieces, corner, padded_shape
 from mpbayes.stepwise.ragged import entry, is_ragged
 from mpbayes.stepwise.run.workspace import ALL_LABELS, Scope, Workspace, is_grouping, model_arrays
 from mpbayes.stepwise.step import Step, is_frozen
 from mpbayes.stepwise.trace.job import job_named
 from mpbayes.stepwise.trace.subsets import Subsets, as_text
+
+_WASTE, _NO_MATTER = 4, 100_000  # a factor, and a number of entries
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,15 @@ class Partition:
         if not self.members:
             return np.zeros(self.count, dtype=bool)
         return np.array([not len(positions) for positions in next(iter(self.members.values()))])
+
+    def by_size(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Masks of the rows, such that padding each one's groups to its largest wastes little."""
+        members = next(iter(self.members.values()), None)
+        sizes = np.array([len(members[row]) if members else 1 for row in rows])
+        if len(rows) * sizes.max(initial=0) <= max(_WASTE * sizes.sum(), _NO_MATTER):
+            return [np.ones(len(rows), dtype=bool)]
+        classes = (np.log(np.maximum(sizes, 1)) / np.log(_WASTE)).astype(int)
+        return [classes == each for each in np.unique(classes)]
 
     def splits(self, array: xr.DataArray) -> Hashable:
         """The dim of the array that the groups cut; or None."""
@@ -213,17 +225,19 @@ def _check_within_reach(name: str, label: float, values: np.ndarray) -> None:
         )
 
 
-def scattered(table: np.ndarray, members: list[np.ndarray], axis: int, size: int) -> np.ndarray:
-    """(subset, ...) as (...), with each subset's entries at their positions along one ``axis``.
+def scattered(pieces: Pieces, members: list[np.ndarray], axis: int, size: int) -> np.ndarray:
+    """As (...), with each subset's entries at their positions along one ``axis``.
 
     That axis, counted without the subsets', gets the length ``size``. NaN fills what is left.
     """
-    table = np.moveaxis(table, axis + 1, 1)
-    subset = np.repeat(np.arange(len(members)), list(map(len, members)))
-    index, places = np.concatenate([np.arange(len(m)) for m in members]), np.concatenate(members)
-    kept = (places < size) & (index < table.shape[1])
-    whole = np.full((size, *table.shape[2:]), np.nan)
-    whole[places[kept]] = table[subset[kept], index[kept]]
+    shape = list(padded_shape(pieces))
+    whole = np.full((size, *shape[:axis], *shape[axis + 1 :]), np.nan)
+    for rows, values in (piece for piece in pieces if len(piece[0])):
+        table, own = np.moveaxis(values, axis + 1, 1), [members[row] for row in rows]
+        subset = np.repeat(np.arange(len(own)), list(map(len, own)))
+        index, places = np.concatenate([np.arange(len(m)) for m in own]), np.concatenate(own)
+        kept = (places < size) & (index < table.shape[1])
+        whole[:, *corner(table.shape[2:])][places[kept]] = table[subset[kept], index[kept]]
     return np.moveaxis(whole, 0, axis)
 
 

@@ -91,8 +91,8 @@ class Draws:
         for name, law in chosen.items():
             values = {
                 group: group.problems(target="observed").outputs(x[..., 0].T)[law.name]
-                for group, x in self.points.items()
-                if group.step is law.step and law.name in group.trace.observed
+                for group, x in self._points_of(law.step)
+                if law.name in group.trace.observed
             }
             arrays[name] = laid_out(self.fitted, law.step, law.name, values)
         return xr.Dataset(arrays)
@@ -118,14 +118,22 @@ class Draws:
     def _evaluated(self, step: Step, target: Target, rng: Any = None) -> dict[str, xr.DataArray]:
         by_name: dict[str, dict[Group, np.ndarray]] = {}
         of_data = target != "deterministics"
-        for group in (g for g in self.points if g.step is step and (g.has_data or not of_data)):
-            for name, values in self._outputs(group, target, rng).items():
-                by_name.setdefault(name, {})[group] = values
+        for group, x in self._points_of(step):
+            if group.has_data or not of_data:
+                for name, values in self._outputs(group, x, target, rng).items():
+                    by_name.setdefault(name, {})[group] = values
         return {n: laid_out(self.fitted, step, n, each, _BY_DRAW) for n, each in by_name.items()}
 
-    def _outputs(self, group: Group, target: Target, rng: Any) -> dict[str, np.ndarray]:
+    def _points_of(self, step: Step) -> Iterator[tuple[Group, np.ndarray]]:
+        for group, x in self.points.items():
+            for part, keep in group.by_size if group.step is step else ():
+                yield part, x if part is group else x[keep]
+
+    def _outputs(
+        self, group: Group, x: np.ndarray, target: Target, rng: Any
+    ) -> dict[str, np.ndarray]:
         """Each is (chain, draw, row, ...), given the same draw of the earlier stages."""
-        x, shape = self.points[group].transpose(1, 2, 0), self.request.shape
+        x, shape = x.transpose(1, 2, 0), self.request.shape
         if group.step.needs and self.request.propagate:
             parts = [
                 group.problems(scopes, target).outputs(x[:, batch], rng)

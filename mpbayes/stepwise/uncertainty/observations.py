@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from mpbayes.stepwise.evaluate.vectorize import assembled
+from mpbayes.stepwise.evaluate.vectorize import assembled, padded_shape
 from mpbayes.stepwise.graph import Observed
 from mpbayes.stepwise.labels import Labels, aligned
 from mpbayes.stepwise.results.fitted import FittedPlan, Group
@@ -69,8 +69,7 @@ def laid_out(
         for group, each in values.items()
     }
     pieces = [(group.rows, np.moveaxis(array, count, 0)) for group, array in values.items()]
-    table = assembled(pieces, partition.count)
-    shape = table.shape[count + 1 :]
+    shape = padded_shape(pieces)[count:]
 
     dims = first.dims_of(name)[: len(shape)]
     like = _array_like(values, name, shape, scope)
@@ -81,9 +80,10 @@ def laid_out(
             new if take else old for old, new, take in zip(dims, own, unnamed, strict=True)
         )
     if like is not None and (cut := partition.splits(like)) in dims:
-        whole = scattered(table, partition.members[cut], count + dims.index(cut), like.sizes[cut])
+        whole = scattered(pieces, partition.members[cut], count + dims.index(cut), like.sizes[cut])
         array = xr.DataArray(whole, dims=(*leading, *dims))
     else:
+        table = assembled(pieces, partition.count)
         array = partition.unstack(table, (*leading, *dims)).transpose(*leading, ...)
     labels = ({} if first.trace.is_specific else first.coords) | every
     array = _with_coords(with_dropped(array, kept), fitted.data, labels)

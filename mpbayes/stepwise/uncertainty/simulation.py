@@ -36,7 +36,7 @@ class Simulator:
         self.left_out = _left_out(fitted, every, self.drawn)
         self._ready = {}
         for step in dict.fromkeys(law.step for law in self.drawn.values()):
-            for group in fitted.groups(step):
+            for group in (part for whole in fitted.groups(step) for part, _ in whole.by_size):
                 problems = group.problems()
                 whole = problems.completed(group.at_estimates(problems))
                 self._ready[group] = group.problems(target="simulation"), whole

@@ -46,6 +46,8 @@ from mpbayes.temporal.linear import LinearLaw
 from mpbayes.temporal.periodic import PeriodicSpace
 from mpbayes.temporal.state_space import StateSpace
 
+_MOST_LAGS = 2000
+
 
 @register
 @dataclass(frozen=True, repr=False)
@@ -401,10 +403,10 @@ def _checked_seasonal(given: Mapping[str, Harmonics] | None) -> dict[str, Harmon
 
 def _checked_orders(name: str, orders: int | Sequence[int]) -> int | tuple[int, ...]:
     if not isinstance(orders, range | list | tuple | np.ndarray):
-        return whole_number(name, orders, 0)
+        return whole_number(name, orders, 0, _MOST_LAGS)
     if not len(orders):
         raise ValueError(f"`{name}` is empty. For orders up to 2, pass range(3).")
-    return tuple(sorted({whole_number(name, order, 0) for order in orders}))
+    return tuple(sorted({whole_number(name, order, 0, _MOST_LAGS) for order in orders}))
 
 
 def _listed(orders: int | Sequence[int]) -> Sequence[int]:

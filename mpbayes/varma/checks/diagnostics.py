@@ -68,7 +68,7 @@ def diagnose(
     score = score or scores([emulator], [(panel, times)])[0]
     fields = (
         emulator.layout.member_count * len(emulator.layout.time.stamps),
-        0 if panel.survey.fingerprint == emulator.fingerprint else int(panel.present.sum()),
+        0 if emulator.is_of(panel) else int(panel.present.sum()),
     )
     generators = spawn(seed, runs)
 
