@@ -18,7 +18,7 @@ _BLOCK_VALUES = 1_000_000
 _LEAST_NOISE, _RIDGE = 1e-3, 0.05
 _TIMES, _FEWEST_TIMES = 12, 6  # in all regimes and in each, at which the limits are taken
 _LEAST_EIGENVALUE, _PROJECTIONS = 0.005, 20
-_ENOUGH, _ENOUGH_IN_A_SEASON = 50, 20  # exact values, for a pair's own correlation to stand
+_ENOUGH = 50  # exact values, for a pair's own correlation to stand
 
 
 def by_least_squares(
@@ -61,6 +61,7 @@ def by_pairs(
     by_site = np.pad(series, [(0, 0), (pad, 0), (0, 1)], constant_values=np.nan)
     by_site = np.ascontiguousarray(by_site.reshape(-1, sites + 1).T)
     weights, (first, second) = np.empty((count, sites, size)), np.tril_indices(size, -1)
+    apart = np.abs(sets.lags[first] - sets.lags[second])
 
     def work(block: slice) -> None:
         rows, sources = _members(sets, by_site, block), sets.sources[block]
@@ -83,12 +84,29 @@ def by_pairs(
         absent = (sources[:, first] < 0) | (sources[:, second] < 0)
         due = np.minimum(_ENOUGH, 0.2 * sizes[-1].max(axis=-1, keepdims=True, initial=1e-12))
         whole = _filled(_square(found[-1], 1), _square(np.maximum(sizes[-1] / due, absent), 1))
-        trust = _square(np.minimum(sizes[:count] / _ENOUGH_IN_A_SEASON, 1), 1) * len(every)
+        trust = _square(_real_share(found, sizes, ~absent, apart), 1) if len(every) else 0
         matrix = whole + trust * (_square(found[:count], 1) - whole)
         weights[:, block] = _last_given_others(matrix) * (sources >= 0)
 
     map_blocks(work, slices(sites, _BLOCK_VALUES // (size * by_site.shape[1])))
     return weights
+
+
+def _real_share(
+    found: np.ndarray, sizes: np.ndarray, present: np.ndarray, apart: np.ndarray
+) -> np.ndarray:
+    """(regime, site, pair): how much of a correlation's change from that of all is not noise.
+
+    Noise that is left in weakens every link. The last of ``found`` and ``sizes`` is of all regimes,
+    and pairs that are as many steps ``apart`` are judged together.
+    """
+    noise = (1 - found[-1] ** 2 + 1e-3) ** 1.5 / (sizes[:-1] + 1e-12)
+    weights, real = present * sizes[:-1], np.zeros(present.shape)
+    excess = weights * ((found[:-1] - found[-1]) ** 2 - noise)
+    for lag in np.unique(apart):
+        total, weight = (each[..., apart == lag].sum(axis=(0, 2)) for each in (excess, weights))
+        real[:, apart == lag] = np.maximum(total / (weight + 1e-12), 0)[:, None]
+    return real / (real + noise)
 
 
 def _typical(limits: np.ndarray, regimes: np.ndarray, borrows: np.ndarray) -> np.ndarray:
