@@ -22,7 +22,7 @@ def suspected_codes(values: np.ndarray) -> list[float]:
     codes: list[float] = []
     while values.size:
         ends = [float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax)]
-        for end in filter(_is_usual, ends):
+        for end in filter(is_usual_code, ends):
             rest = values[np.isfinite(values) & (values != end)]
             ordinary = rest[~np.isin(rest.astype(np.float32), _USUAL.astype(np.float32))]
             ordinary = ordinary[np.abs(ordinary) < max(_HUGE, abs(end) / 1e3)]
@@ -71,7 +71,7 @@ def check_piles(array: xr.DataArray, codes: Sequence[float | str] | None) -> Non
     warnings.warn(message, stacklevel=4)
 
 
-def _is_usual(value: float) -> bool:
+def is_usual_code(value: float) -> bool:
     return bool(_HUGE <= abs(value) < np.inf or np.isclose(_USUAL, value, 1e-7, 0).any())
 
 

@@ -61,15 +61,15 @@ def check_extremes(data: Panel, tail: str) -> list[str]:
     sites, notes = np.flatnonzero(data.usable >= _FEWEST_EXTREMES), list[str]()
     if not sites.size:
         return notes
-    at_zero = sites[(data.survey.low if tail == "upper" else data.survey.high)[sites] == 0]
+    at_zero = sites[(data.survey.low[sites] == 0) | (data.survey.high[sites] == 0)]
     for site in at_zero[:_SAMPLED_SITES]:
         own = np.abs(np.asarray(data.values[..., site], dtype=float))
         nearest, median = np.quantile(own[own > 0], [0, 0.5])
         if nearest > (median - nearest) / 2:
             return [
                 f"margin: the value 0 is far from all others at {data.layout.space.describe(site)}"
-                f", and {len(at_zero):,} site(s) have one. It can turn a heavy tail into a bounded "
-                "one. If it stands for a missing year, use data.where(data != 0)"
+                f", and {len(at_zero):,} site(s) have one. It can change the whole tail. If it "
+                "stands for a missing year, use data.where(data != 0)"
             ]
     some = sites[:: len(sites) // _SAMPLED_SITES + 1]
     values = np.asarray(data.values[..., some], dtype=float).reshape(-1, len(some))

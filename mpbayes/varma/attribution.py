@@ -1,5 +1,6 @@
 """How rare an event is in one climate, and how that differs in another."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,18 @@ _FEWEST_REFITS, _MOST_REFITS, _SITE_REFITS = 20, 150, 8000
 _COMMON = 0.8  # a chance of being passed
 
 
+def _has_seasons(emulator: Emulator) -> bool:
+    """By the calendar, or by a period that a part was given."""
+    parts = emulator.chain.parts
+    given = [each for part in (parts.margin, parts.temporal) for each in _each(part)]
+    periods = [None, *(getattr(part, "period", None) for part in given)]
+    return any(isinstance(p, tuple | list) or emulator.chain.domain.calendar(p) for p in periods)
+
+
+def _each(part: Any) -> list[Any]:
+    return list(part.values()) if isinstance(part, Mapping) else [part]
+
+
 @dataclass(frozen=True, eq=False)
 class Attribution:
     factual: Marginals
@@ -40,13 +53,18 @@ class Attribution:
     def of(
         cls, emulator: Emulator, event: Any, factual: Any, counterfactual: Any, time: Any
     ) -> "Attribution":
-        axis = emulator.layout.time
+        axis, dim = emulator.layout.time, emulator.layout.time_dim
+        if dim in getattr(event, "coords", ()):
+            if event[dim].size > 1:
+                raise ValueError("An event has one time. Pick it, as with event.sel(time=...).")
+            time = event[dim].values if time is None else time
+            event = event.isel({dim: 0}, missing_dims="ignore").drop_vars(dim)
         if not emulator.covariates or factual is None or counterfactual is None:
             raise ValueError(
                 "Two climates differ by a covariate, such as the global mean temperature. Give one "
                 "to `fit`, and its two values here."
             )
-        if time is None and emulator.chain.domain.calendar():
+        if time is None and _has_seasons(emulator):
             raise ValueError("These data have seasons, so pass the event's date as `time`.")
         stamps = axis.stamps[-1:] if time is None else requested_stamps(np.ravel(time), axis)
         given = [emulator.others(each) for each in (factual, counterfactual)]

@@ -259,6 +259,7 @@ class Fit(Result, Generic[Kind]):
         with self._working("quantile(level=)") as fitted:
             bounds = quantiles.bounds(fitted, level, replicates, seed, progressbar)
         cautions.on_short_for_memory(emulator.site_laws[1], emulator.data("quantile").survey.count)
+        cautions.on_pooling_of_linked_sites(emulator)
         labelled = quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
         return emulator.layout.by_variable(labelled)
 
@@ -315,7 +316,8 @@ class Fit(Result, Generic[Kind]):
         level
             That of the intervals.
         time
-            The event's, if the fit has seasons or a trend. By default, the last of the data.
+            The event's, if the fit has seasons or a trend. By default it is the event's own
+            coordinate, or else the last of the data.
         replicates
             Of a pooled fit's refits: by default 150, down to 20 from 400 sites. With few, a
             site's bounds vary from seed to seed.
@@ -344,6 +346,7 @@ class Fit(Result, Generic[Kind]):
             bounds = attribution.bounds(
                 self._for_errors(fitted), level, replicates, seed, progressbar
             )
+        cautions.on_pooling_of_linked_sites(self._emulator)
         on_pull(self._emulator, lambda params: attribution(params)[1], "probability ratio")
         return attribution.labelled(attribution(self.params), bounds, self._emulator.layout.units)
 

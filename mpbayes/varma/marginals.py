@@ -10,6 +10,7 @@ import xarray as xr
 from mpbayes.compute.memory import require_memory
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.space import VARIABLE
+from mpbayes.data.units import same_units
 from mpbayes.parts.domain import Times
 from mpbayes.parts.margin import MarginLaw
 from mpbayes.parts.part import is_built_in
@@ -83,8 +84,8 @@ class Marginals:
     def flat(self, value: Any, name: str) -> np.ndarray:
         """(value, time or 1, site or 1), from a user's numbers, or an array on the sites."""
         space, dim = self._layout.space, self._layout.time_dim
-        if isinstance(value, xr.Dataset) and space.variables:
-            value = value[list(space.variables)].to_dataarray(VARIABLE)
+        if isinstance(value, xr.Dataset | xr.DataArray):
+            value = self._by_variable(value, name)
         if not isinstance(value, xr.DataArray):
             if np.ndim(value) > 1 or np.asarray(value).dtype.kind not in "iuf":
                 raise ValueError(f"`{name}` must be a number, a list of them, or a DataArray.")
@@ -99,6 +100,34 @@ class Marginals:
             value = space.align(spread, f"`{name}`")
         leading = [dim] if dim in value.dims else []
         return np.asarray(space.flatten(value, *leading), float).reshape(1, -1, space.size)
+
+    def _by_variable(self, value: xr.Dataset | xr.DataArray, name: str) -> xr.DataArray:
+        """With several variables, along a dim of them. One that is not given is NaN."""
+        layout, variables = self._layout, list(self._layout.space.variables)
+        if (
+            isinstance(value, xr.DataArray)
+            and value.name in variables
+            and VARIABLE not in value.dims
+        ):
+            value = value.to_dataset()
+        if isinstance(value, xr.DataArray):
+            arrays = {"": value}
+        elif variables and set(value) & set(variables):
+            arrays = {each: value[each] for each in variables if each in value}
+        elif not variables and (len(value) == 1 or layout.name in value):
+            arrays = {"": value[layout.name if layout.name in value else next(iter(value))]}
+        else:
+            raise ValueError(f"`{name}` lacks the fitted {variables or layout.name!r}.")
+        for each, array in arrays.items():
+            own, fitted = array.attrs.get("units"), layout.of_variable(each).units
+            if not same_units(own, fitted):
+                raise ValueError(
+                    f"`{name}` is in {own!r}, but the data were in {fitted!r}. Convert it, and set "
+                    "its `units` attribute."
+                )
+        if "" in arrays:
+            return arrays[""]
+        return xr.Dataset(arrays).to_dataarray(VARIABLE).reindex({VARIABLE: variables})
 
     def labelled(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """Values of (*leading, member or 1, time, site), laid out like the data."""

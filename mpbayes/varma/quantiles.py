@@ -86,6 +86,6 @@ def exceedances(marginals: Marginals, params: xr.Dataset, value: Any) -> xr.Data
     found = np.array([[special.ndtr(-law.outward(each)) for law in laws] for each in values])
     array = marginals.labelled(found, "value").rename("exceedance")
     array.attrs = {"long_name": "chance of a more extreme value in one time step", "units": "1"}
-    if isinstance(value, xr.DataArray) or not np.ndim(value):
+    if isinstance(value, xr.DataArray | xr.Dataset) or not np.ndim(value):
         return array.isel(value=0)
     return array.assign_coords(value=np.asarray(value, dtype=float))

@@ -8,6 +8,7 @@ from helpers import flags_allowed, series, station_data
 from scipy import optimize, signal, stats
 
 import mpbayes as mp
+from mpbayes.varma.attribution import Attribution
 
 WARMING = np.linspace(0, 1.3, 70) ** 2
 GMT = xr.DataArray(WARMING, {"time": np.arange(70)}, name="gmt")
@@ -190,6 +191,8 @@ def test_a_saved_fit_goes_on_from_another_record(tmp_path):
     ("model", "values", "words"),
     [
         (gev(), np.where(np.arange(70)[:, None] == 5, 0, NOISE + 30), "the value 0 is far"),
+        (gev(tail="lower"), np.where(np.arange(70)[:, None] == 5, 0, 120 - NOISE), "0 is far"),
+        (alone(), np.random.default_rng(0).normal(0, 1, (900, 2)).round() % 8 * 45, "directions"),
         (gev(), -NOISE, "pass tail='lower'"),
         (gev(tail="lower"), NOISE, "pass tail='upper'"),
         (alone(), np.random.default_rng(0).normal(0, 40, (900, 2)) % 360, "directions"),
@@ -222,3 +225,41 @@ def test_a_season_that_the_record_lacks():
 def test_margins_that_are_refused(options, words):
     with pytest.raises(ValueError, match=words):
         mp.Margin(**options)
+
+
+def test_pooling_sites_that_share_their_weather_is_warned_of():
+    shared = 0.8 * np.random.default_rng(1).normal(size=(70, 1))
+    scores = shared + 0.6 * np.random.default_rng(2).normal(size=(70, 12))
+    with flags_allowed():
+        data = series(stats.gumbel_r.ppf(stats.norm.cdf(scores)))
+        fit = alone(mp.Margin("gev")).fit(data, covariates=GMT)
+    with pytest.warns(mp.FitWarning, match="pooled as if independent"):
+        fit.attribute(3, factual=1.2, counterfactual=0, replicates=10, seed=0)
+
+
+def test_an_event_keeps_its_own_date_and_units():
+    data = series(np.log(NOISE) + np.arange(70)[:, None] / 70).assign_attrs(units="K").rename("t")
+    fit = alone(trend=True).fit(data, covariates=xr.DataArray(np.sin(GMT.time), GMT.coords))
+    event = xr.full_like(data[20:21], 4.0)
+    chance = fit.exceedance(event.to_dataset(), time=event.time, covariates=1)
+    for given in (event, event[0]):
+        periods = np.exp(Attribution.of(fit._emulator, given, 1, 0, None)(fit.params)[0])
+        np.testing.assert_allclose(periods, 1 / chance[0])
+    with pytest.raises(ValueError, match="is in 'degC', but the data were in 'K'"):
+        fit.exceedance(event.assign_attrs(units="degC"))
+
+
+def test_a_record_beyond_a_bound_is_no_gap():
+    scores = signal.lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=(600, 2)), 0)
+    data = series(stats.genextreme.ppf(stats.norm.cdf(scores), 0.3))
+    with flags_allowed():
+        fit = alone(mp.Margin("gev", pool=None), p=1).fit(data)
+    hot, hotter = (data.where(data.time < data.time[-1], value) for value in (2.3, 6))
+    with pytest.warns(mp.FitWarning, match="beyond a bound"):
+        ahead = fit.forecast(1, data=hotter).expected
+    assert (ahead > fit.forecast(1, data=hot).expected).all()
+    with pytest.warns(mp.FitWarning, match="Check the units"):
+        fit.forecast(1, data=data / 25.4)
+    with pytest.warns(mp.FitWarning) as caught:
+        fit.forecast(1, data=data.where(data.time < data.time[-1], -999))
+    assert any("code for missing data" in str(each.message) for each in caught)

@@ -12,6 +12,9 @@ from mpbayes.io.tables.numbers import gap_spellings, plain_decimals
 from mpbayes.io.tables.table import Spelling, Table
 
 _END = "\x01"  # a further field on each line, since pandas fills a short one in silence
+# Since 3.1 pandas always reads a number as Python does.
+_OLDER = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLDER else {}
 
 
 def table_of(
@@ -76,7 +79,7 @@ def _parsed(
             keep_default_na=False,
             skipinitialspace=delimiter not in "\t ",
             skip_blank_lines=False,
-            float_precision="round_trip",
+            **_EXACT,
         )
     return None
 

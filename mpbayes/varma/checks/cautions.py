@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import xarray as xr
 
-from mpbayes.compute.chunks import Index, fold, is_lazy
+from mpbayes.compute.chunks import Index, fold, gathered, is_lazy
 from mpbayes.data.copies import near_copies
 from mpbayes.data.panel import Panel
 from mpbayes.data.space import Space
@@ -201,6 +201,26 @@ def on_short_for_memory(law: TemporalLaw, counts: np.ndarray) -> None:
             f"the series are so persistent that each is worth about {worth:.0f} independent values"
         )
         warn_once([line], "These intervals may be too narrow, and too low in the upper tail.")
+
+
+def on_pooling_of_linked_sites(emulator: Emulator) -> None:
+    """Sites with the same weather are worth fewer than their number, which pooling must know."""
+    pooled = any(str(name).endswith(UNPOOLED) for name in emulator.params)
+    if not pooled or emulator.chain.declared["spatial"]:
+        return
+    for name, own in emulator.by_variable.items():
+        panel, times = own.data("intervals"), own.training("intervals")[1]
+        values = gathered(panel.values[:1, :_SAMPLED_TIMES], "Some of the data").astype(float)
+        errors = own.process.whiten(values, times.select(0, slice(_SAMPLED_TIMES)))[0][0]
+        errors = np.nan_to_num(errors[~np.isnan(errors).all(axis=1)])
+        # The variance of their sum, over what it would be if they were independent.
+        excess = (errors.sum(axis=1) ** 2).sum() / max((errors**2).sum(), 1e-300)
+        if excess > 1.5 + 3 * np.sqrt(2 / max(len(errors), 1)):
+            line = (
+                f"the sites vary together, so that {excess:.0f} of them are worth one, but are "
+                "pooled as if independent. Pass spatial=Matern(), or pool=None"
+            )
+            warn_once(about(name, [line]), "These intervals are too narrow.")
 
 
 def on_constant_neighbors(panel: Panel, active: np.ndarray, new: Space) -> None:

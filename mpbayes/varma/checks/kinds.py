@@ -8,7 +8,7 @@ from mpbayes.compute.chunks import is_lazy
 from mpbayes.data.panel import Panel
 
 _SITES, _TIMES = 100, 5000  # the most that are sampled
-_AT_THE_TOP, _FEWEST_THERE = 0.03, 20
+_AT_THE_TOP, _FEWEST_THERE, _STRAY = 0.03, 20, 0.002
 _DIRECTION = re.compile(r"direction|bearing|azimuth|\b(wdir|dir|dd|mwd)\b", re.IGNORECASE)
 
 
@@ -26,8 +26,14 @@ def unsuited(panel: Panel) -> list[str]:
             "between 350 and 10 degrees lies 180. Fit their sine and cosine, or a wind's two "
             "components, as two variables"
         ]
-    there, seen = int((values == high).sum()), int((~np.isnan(values)).sum())
-    below = int((values == np.max(values, where=values < high, initial=-np.inf)).sum())
+    # The commonest of the largest values: a sensor may pass its ceiling now and then.
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    seen = int(counts.sum())
+    last = int((counts[::-1].cumsum() <= _STRAY * seen).sum()) + 1
+    if len(levels) <= last:
+        return []
+    top = len(levels) - last + int(counts[-last:].argmax())
+    high, there, below = levels[top], int(counts[top]), int(counts[top - 1])
     if there > max(_AT_THE_TOP * seen, _FEWEST_THERE) and there > 2 * below:
         return [
             f"{there / seen:.0%} of the values are at a ceiling of {high:g}, which runs will pass. "
@@ -38,7 +44,7 @@ def unsuited(panel: Panel) -> list[str]:
 
 def _is_angle(panel: Panel, values: np.ndarray, span: float) -> bool:
     """By its name if it spans the circle, or by its jumps from one end to the other."""
-    if not 345 <= span <= 360:
+    if not 315 <= span <= 360:  # eight points of the compass span 315
         return False
     attrs = panel.layout.attrs or {}
     words = [panel.layout.name, attrs.get("standard_name"), attrs.get("long_name")]

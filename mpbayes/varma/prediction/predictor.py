@@ -29,7 +29,7 @@ from mpbayes.varma.prediction.mixed import Second, others
 from mpbayes.varma.prediction.new_places import Interpolated, linked
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.outlook import Outlook
-from mpbayes.varma.prediction.records import warn_if_far
+from mpbayes.varma.prediction.records import warn_if_far, within_bounds
 from mpbayes.varma.quantiles import Probabilities, checked
 
 _USUAL_QUANTILES = (0.05, 0.5, 0.95)
@@ -206,6 +206,8 @@ class Predictor:
     def _anomalies(self, values: np.ndarray, times: Times) -> list[np.ndarray]:
         """Each field's, for (member, time, site) values, with a last axis for their versions."""
         process = self.emulator.process
+        if self.record:
+            values = within_bounds(process, values, times)
         latent = latent_of(process, values, times)
         if not (latent.sides.any() or process.amounts):
             return [(latent.x + latent.driven)[..., None]]
