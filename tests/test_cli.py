@@ -30,7 +30,9 @@ def test_fit_summary_and_simulate(files, capsys):
     assert main(["summary", "fit.nc"]) == 0
     assert f"{float(expected.params.xi):.5g}" in capsys.readouterr().out
     assert main(["simulate", "fit.nc", "-o", "runs.nc", "--members", "3", "--seed", "7"]) == 0
-    xr.testing.assert_equal(mp.read("runs.nc"), expected.simulate(members=3, seed=7))
+    xr.testing.assert_equal(
+        mp.read("runs.nc").transpose("member", ...), expected.simulate(members=3, seed=7)
+    )
 
 
 def test_model_flags_and_covariates(files):

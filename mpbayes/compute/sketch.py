@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,7 @@ class Sketch:
     def of(cls, array: Values) -> "Sketch":
         count = min(_MOST_BLOCKS, array.shape[-1], max(math.prod(array.shape) // _LEAST_VALUES, 1))
         parts = fold(partial(_of_chunk, count, array.shape[-1]), array, merge=_added)
-        gaps, (sums, squares, totals, counts, doubles, fractions) = (
-            sum(each) for each in zip(*parts, strict=True)
-        )
+        gaps, (sums, squares, totals, counts, doubles, fractions) = reduce(_added, parts)
         about_mean = np.maximum(squares - totals**2 / np.maximum(counts, 1), 0)
         return cls(
             checksum.as_text(gaps, array.shape),

@@ -1,16 +1,38 @@
 """Running tasks on Dask's current scheduler: a distributed client if there is one."""
 
+import os
+import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
+from threading import Lock
 from typing import Any
 
 from mpbayes.compute.threads import Turn, map_blocks, one_blas_thread, using_workers, worker_count
 
 _WAITING = 4  # tasks for each of a cluster's threads, so that none idles and few results pile up
+
+
+def _forget_pools() -> None:
+    """In a forked child they have no threads, so Dask would wait on them for ever."""
+    if threaded := sys.modules.get("dask.threaded"):
+        vars(threaded).update(default_pool=None, pools=defaultdict(dict), pools_lock=Lock())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pools)
+
+
+def in_one_process() -> AbstractContextManager[Any]:
+    """Threads in place of Dask's plain processes, which cannot share a lock on a file."""
+    dask = import_module("dask")
+    if dask.base.get_scheduler() is import_module("dask.multiprocessing").get:
+        return dask.config.set(scheduler="threads")
+    return nullcontext()
 
 
 def require_dask(what: str, module: str = "dask") -> Any:
@@ -114,7 +136,7 @@ def _scheduling() -> Iterator[tuple[Any, Any, dict[str, Any]]]:
         if Turn.is_mine():
             client, options = None, {"scheduler": "synchronous"}
         elif scheduler in (None, import_module("dask.threaded").get):
-            # Dask's own pool would have lost its threads in a forked child.
+            # A pool of our own, so that Ctrl-C can cancel what has not begun.
             options["pool"] = pool = ThreadPoolExecutor(worker_count())
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         elif scheduler is import_module("dask.multiprocessing").get:

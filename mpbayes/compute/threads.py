@@ -17,6 +17,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mpbayes.compute import cgroups
+from mpbayes.compute.memory import require_memory
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")
@@ -39,7 +40,7 @@ class Turn:
     def __init__(self) -> None:
         self._renew()
         if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=lambda: self.is_mine() or self._renew())
+            os.register_at_fork(after_in_child=lambda: None if self.is_mine() else self._renew())
 
     def _renew(self) -> None:
         self._lock = threading.RLock()
@@ -129,6 +130,7 @@ def one_blas_thread() -> Iterator[None]:
 
 def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
     """Independent generators from a user's ``seed``, one for each piece of work."""
+    require_memory(1e3 * count, f"The seeds of {count:,} runs", "Ask for fewer.")
     try:
         # Spawning moves a SeedSequence on, but only a Generator is expected to move.
         fixed = copy.copy(seed) if isinstance(seed, np.random.SeedSequence) else seed

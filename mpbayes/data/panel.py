@@ -18,6 +18,7 @@ from mpbayes.data.survey import Survey
 from mpbayes.data.time import TimeAxis
 
 PROVENANCE = "provenance"  # a key of an array's encoding: where its values came from, as text
+INPUTS = "inputs"  # in a result's encoding: the files that its fit was made from
 
 
 @dataclass(frozen=True)

@@ -217,6 +217,7 @@ class Space:
 
     def _comparable(self, name: Hashable, values: Any) -> np.ndarray:
         values = np.asarray(values)
+        values = values.astype(str) if values.dtype.kind == "O" else values  # may be mixed
         return (values.astype(float) + 1e-3) % 360 if name == self.name("lon") else values
 
 

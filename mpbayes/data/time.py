@@ -53,6 +53,8 @@ class TimeAxis:
             elif (gaps % length).any() and (slots := Slots.of(stamps, length / DAY)):
                 length, monthly = 12 / slots.count, True
         ticks = cls(stamps, np.zeros(0, int), length, monthly).count_ticks(stamps)
+        if stamps.dtype.kind in "iuf":
+            _check_not_dates(stamps, ticks, length)
         if ticks[-1] > _SPARSEST * len(ticks):
             wide = int(np.argmax(gaps))
             raise ValueError(
@@ -160,7 +162,10 @@ class TimeAxis:
         base, ahead = self.stamps[before], ticks - self.ticks[before]
         if self.stamps.dtype.kind in "iuf":
             later = base + ahead * self.length
-            return (later if base.dtype.kind == "f" else later.round()).astype(base.dtype)
+            if base.dtype.kind == "f":
+                return later.astype(base.dtype)
+            whole = later.round().astype(np.int64)
+            return whole.astype(base.dtype) if (whole.astype(base.dtype) == whole).all() else whole
         if self.slots is not None:
             return self._in_slots(self.slots, base, ahead)
         if self.stamps.dtype.kind == "O":
@@ -258,6 +263,23 @@ class TimeAxis:
                 "are two or more, and none is skipped."
             )
         return (years - np.floor(self._origin)).astype(int)
+
+
+def _check_not_dates(stamps: np.ndarray, ticks: np.ndarray, length: float) -> None:
+    """Numbers that spell dates would pass for a shorter step, with many of them skipped."""
+    skips = np.flatnonzero(np.diff(ticks) > 1)
+    firsts = np.count_nonzero(stamps[skips + 1].astype(float) % 100 == 1)
+    in_last_digit = length < 0.2 and abs(np.log10(length) - round(np.log10(length))) < 0.02
+    if in_last_digit and 1000 < stamps[0] < 3000 and ticks[-1] > 1.02 * len(ticks) + 1:
+        kind = "years that are too coarsely rounded to tell their step, or with the month appended"
+    elif length == 1 and stamps[0] > 100_000 and firsts > max(len(skips) / 2, 1):
+        kind = "years with the number of a week or a day appended"
+    else:
+        return
+    raise ValueError(
+        f"The times {stamps[skips[0]]:.10g}, {stamps[skips[0] + 1]:.10g} and so on look like "
+        f"{kind}. Give them as dates, as with pandas.date_range or pandas.to_datetime."
+    )
 
 
 def _as_numpy(dates: Iterable[pd.Timestamp]) -> np.ndarray:

@@ -17,6 +17,7 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from mpbayes.compute.chunks import is_lazy
+from mpbayes.compute.tasks import in_one_process
 
 NUMBERS = ("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")  # that netCDF has
 _NAME = re.compile(r"\w([^/]*[^/ ])?")
@@ -54,7 +55,7 @@ def as_it_is_now(path: Path) -> Iterator[Any]:
     """A netCDF file, read through memory. By name, HDF5 would reuse what it saw before."""
     with open(path, "rb") as raw:
         is_hdf = raw.read(4) == b"\x89HDF"
-    options = {"memory": np.memmap(path, mode="r")} if is_hdf else {}
+    options: dict[str, Any] = {"memory": np.memmap(path, mode="r")} if is_hdf else {}
     with NETCDF4_PYTHON_LOCK:
         file = netCDF4.Dataset(uuid.uuid4().hex if is_hdf else path, **options)
     try:
@@ -96,7 +97,8 @@ def write_group(
     where: dict[str, Any] = {"mode": "w" if group == "/" else "a", "group": group}
     how = {"encoding": encoding, "unlimited_dims": unlimited}
     if is_lazy(dataset):
-        storable(dataset).to_netcdf(path, engine="netcdf4", **how, **where)
+        with in_one_process():
+            storable(dataset).to_netcdf(path, engine="netcdf4", **how, **where)
         return
     # to_netcdf would import Dask to look for a scheduler, which takes half a second.
     with NetCDF4DataStore.open(str(path), lock=NETCDF4_PYTHON_LOCK, **where) as store:

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import re
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -69,4 +70,7 @@ def _moment(date: datetime.datetime) -> list[str | None]:
 
 
 def _at(text: str, zone: str | None) -> pd.Timestamp:
-    return pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+    # Before standard times, a zone's offset has seconds, which pandas does not parse.
+    has_seconds = re.search(r"[+-]\d\d:\d\d:\d\d$", text)
+    moment = pd.Timestamp(datetime.datetime.fromisoformat(text) if has_seconds else text)
+    return moment.tz_convert(zone) if zone else moment

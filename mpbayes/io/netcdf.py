@@ -47,6 +47,7 @@ def read_netcdf(
         array = pick_variable(dataset, var, str(path))
         array = array.load() if chunks is None else _lazy(array, chunks, version_of(path))
         unwritten = None if path.is_dir() else netCDF4.default_fillvals.get(array.dtype.str[1:])
+        unwritten = unwritten if array.dtype.itemsize > 1 else None  # every byte may be a value
         values = decoded(array.variable, array.name, unwritten, missing)
         array = xr.DataArray(values, array.coords, name=array.name)
         array = unrotated(conventional(array))

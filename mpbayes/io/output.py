@@ -7,13 +7,15 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import mpbayes
 from mpbayes.data import calendars
 from mpbayes.data.names import find_dim, role_of
-from mpbayes.data.panel import PROVENANCE
+from mpbayes.data.panel import INPUTS, PROVENANCE
 from mpbayes.data.scenarios import SCENARIO, as_members
 from mpbayes.io.conventions import projection_of
 from mpbayes.io.files import atomically, check_writable, is_name, storable, write_group
@@ -65,6 +67,8 @@ def write(runs: xr.DataArray | xr.Dataset, path: str | os.PathLike[str]) -> list
     made = {"Conventions": "CF-1.8", "source": f"mpbayes {mpbayes.__version__}"}
     dataset.attrs = made | origin | dataset.attrs
     pieces = {Path(path): dataset}
+    if "{member" in str(path).replace(_EACH, "") or _EACH in str(Path(path).parent):
+        raise ValueError(f"Write {_EACH} just so, and in the file's own name; got {path}.")
     if _EACH in str(path):
         if member is None:
             raise ValueError(f"There are no members, so take {_EACH} out of {path}.")
@@ -76,7 +80,7 @@ def write(runs: xr.DataArray | xr.Dataset, path: str | os.PathLike[str]) -> list
         if len(pieces) < len(labels):
             raise ValueError("Two members have the same label, and so would share a file.")
     for target in pieces:
-        check_writable(target)
+        check_writable(target, list(filter(Path.exists, runs.encoding.get(INPUTS, ()))))
     for target, piece in pieces.items():
         _write_one(piece, target, time)
     return list(pieces)
@@ -84,10 +88,12 @@ def write(runs: xr.DataArray | xr.Dataset, path: str | os.PathLike[str]) -> list
 
 def _described(dataset: xr.Dataset, time: str | None) -> xr.Dataset:
     """With what CF asks of the axes, where the data did not say it, and names that netCDF takes."""
-    dataset = dataset.copy(deep=False)
+    dataset = dataset.assign_coords({k: _plain(c) for k, c in dataset.coords.variables.items()})
     projection = next(filter(None, map(projection_of, dataset.values())), None)
+    placed: set[Hashable] = set()  # the dims of the positions
     for name, coord in dataset.coords.variables.items():
         role = "time" if name == time else role_of(name, coord)
+        placed |= set(coord.dims) if role in ("lat", "lon") and coord.dims != (name,) else set()
         attrs = dict(_ROLES.get(str(role), {}))
         if name == time and calendars.calendar_of(coord.values):
             attrs["standard_name"] = "time"
@@ -101,10 +107,23 @@ def _described(dataset: xr.Dataset, time: str | None) -> xr.Dataset:
     for array in (dataset.variables[name] for name in dataset):
         array.attrs = {key: value for key, value in array.attrs.items() if key != "grid_mapping"}
         array.attrs |= {"grid_mapping": projection[0]} if projection else {}
+        if len(placed) == 1 and placed <= set(array.dims):
+            array.attrs["CDI_grid_type"] = "unstructured"  # or CDO takes the members for rows
     # Tools would take a mapping that is listed among the coordinates for a level.
     dataset = dataset.reset_coords(projection[0]) if projection else dataset
     odd = [name for name in {*dataset.variables, *dataset.dims} if not is_name(name)]
     return dataset.rename({name: _as_name(name) for name in odd})
+
+
+def _plain(coord: xr.Variable) -> xr.Variable:
+    """Labels as numbers, dates or text, which is all that netCDF has."""
+    values = np.asarray(coord.values)
+    if values.dtype.kind == "O" and values.size and not isinstance(values.flat[0], cftime.datetime):
+        inferred = pd.Series(values.ravel().tolist())
+        is_plain = isinstance(inferred.dtype, np.dtype) and inferred.dtype.kind != "O"
+        values = np.array(inferred if is_plain else list(map(str, inferred))).reshape(values.shape)
+    values = np.array(values.tolist(), str) if values.dtype.kind == "T" else values
+    return xr.Variable(coord.dims, values, coord.attrs)
 
 
 def _as_name(name: Hashable) -> str:
@@ -129,9 +148,11 @@ def _write_one(dataset: xr.Dataset, path: Path, time: str | None) -> None:
 def _encoding(dataset: xr.Dataset, time: str | None) -> dict[Hashable, dict[str, Any]]:
     encoding: dict[Hashable, dict[str, Any]] = {name: {} for name in dataset.variables}
     for name, variable in dataset.variables.items():
-        if name in dataset.coords and variable.dtype.kind == "f":
+        if variable.dtype.kind == "U":
+            encoding[name]["dtype"] = "S1"  # CDO stops at netCDF-4's own strings
+        elif name in dataset.coords and variable.dtype.kind == "f":
             encoding[name]["_FillValue"] = None
-        if variable.dims[:1] == (time,) and variable.size:
+        if variable.dims[:1] == (time,) and variable.size and variable.dtype.kind != "U":
             # netCDF's own choice is one step a chunk, which is slow for a few long series.
             steps = np.clip(_CHUNK_VALUES * len(variable) // variable.size, 1, len(variable))
             rest = [1 if k < variable.ndim - 2 else n for k, n in enumerate(variable.shape)][1:]

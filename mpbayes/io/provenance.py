@@ -12,6 +12,7 @@ from mpbayes.data.names import plain, role_of
 
 _RUN = re.compile(r"(?<![a-z\d])r\d+i\d+p\d+(f\d+)?(?![a-z\d])")
 _LABELS = ("variant_label", "ensemble_member", "driving_model_ensemble_member")
+_PARENT_LABELS = ("parent_variant_label", "parent_experiment_rip")
 _INDICES = {
     "r": ("realization_index", "realization", "realisation"),
     "i": ("initialization_index", "initialization_method"),
@@ -20,7 +21,7 @@ _INDICES = {
 }
 _STATIONS = ("station", "station_id", "station_name", "site", "site_id", "site_name", "platform_id")
 _PASTS = ("historical", "esm-hist", "historicalext", "hist", "evaluation", "20c3m")
-_NO_PARENT = re.compile(r"no parent|n/?a|none|.*(control|spinup).*")  # or one with times of its own
+_NO_PARENT = re.compile(r"no parent|n/?a|none")
 _CREDITS = (
     "title source source_id model_id experiment_id variant_label institution institution_id "
     "license references"
@@ -41,6 +42,7 @@ class Provenance:
     credits: tuple[tuple[str, str], ...] = ()
     unnamed: bool = False  # a table's lone series, with no id
     lacks_var: bool = False  # `var` only names a table's values, and is none of its columns
+    zone: str | None = None  # of a table's clock times, as they were read
     other_ids: frozenset[tuple[str, str, str]] = frozenset()  # station, column, id
 
     @classmethod
@@ -62,7 +64,7 @@ class Provenance:
             next(iter(stations), None),
             scenario and scenario.lower(),
             parent and ("" if _NO_PARENT.fullmatch(parent) else parent),
-            attrs.get("parent_variant_label") or attrs.get("parent_experiment_rip"),
+            next(filter(_RUN.fullmatch, (attrs.get(key, "") for key in _PARENT_LABELS)), None),
             tuple(credits_in(attrs).items()),
         )
 

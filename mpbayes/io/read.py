@@ -19,7 +19,7 @@ from mpbayes.io.join import join, merged
 from mpbayes.io.netcdf import is_netcdf, read_netcdf, variables_in
 from mpbayes.io.network import with_spellings_merged
 from mpbayes.io.provenance import Provenance, credits_of, run_in
-from mpbayes.io.tables.qualifiers import other_ids, rows_of_var
+from mpbayes.io.tables.qualifiers import other_ids, rows_of_var, zone_as_read
 from mpbayes.io.tables.roles import checked, matching
 from mpbayes.io.tables.shapes import from_frame
 from mpbayes.io.tables.soundness import settled
@@ -162,6 +162,11 @@ def _variable(
         files = {str(path): _read_one(path, spelling, listing, chunks) for path in expand(paths)}
     arrays = {source: array for source, (array, _) in files.items()}
     origins = {source: origin for source, (_, origin) in files.items()}
+    if len(zones := {origin.zone: name for name, origin in origins.items() if origin.zone}) > 1:
+        raise ValueError(
+            f"The times are in several zones: {', '.join(f'{k} in {v}' for k, v in zones.items())}"
+            ". Write those as offsets, such as -05:00, so that they can be lined up."
+        )
     array = join(arrays, origins, placed=listing is not None)
     if listing is not None:
         array = with_stations(array, listing)
@@ -203,8 +208,14 @@ def _from_table(table: Table, listing: Table | None) -> tuple[xr.DataArray, Prov
     return array, Provenance(
         unnamed=array.encoding.get("unnamed", False),
         lacks_var=table.spelling.var is not None and table.values is None and not element,
+        zone=zone_as_read(element or table) if _has_hours(array) else None,
         other_ids=frozenset(other_ids(table)),
     )
+
+
+def _has_hours(array: xr.DataArray) -> bool:
+    times = array["time"].values
+    return times.dtype.kind == "M" and len(np.unique(times.astype("M8[D]"))) < len(times)
 
 
 def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:

@@ -1,5 +1,6 @@
 """Which pieces of files make up each run: its periods, and the experiments that lead to it."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,7 @@ from mpbayes.data.scenarios import JOINER
 from mpbayes.data.time import TimeAxis
 from mpbayes.io.provenance import Provenance
 
+_OWN_TIMES = re.compile("control|spinup")  # so that its dates do not lead up to a child's
 _SEPARATELY = "Read each member's files separately, and use xr.concat(..., 'member')."
 
 
@@ -53,15 +55,17 @@ def by_member(pieces: list[Piece], axis: TimeAxis) -> dict[object, list[Piece]]:
                 f"{futures[0].source} names {futures[0].origin.parent} as its parent, but was "
                 f"joined to {pasts[0].origin.experiment}, so the run may jump where they meet."
             )
+        _on_other_members(futures if pasts else [])
         return _members(pieces, axis)
     runs, used, orphans = [], set(), {}
     for scenario, label in dict.fromkeys((piece.origin.scenario, piece.label) for piece in futures):
         run = [p for p in futures if (p.origin.scenario, p.label) == (scenario, label)]
         first = min(run, key=lambda piece: piece.ticks[0])
         while first.origin.scenario and (past := _parents(first, pieces)):
+            _on_other_members([first] * (past[0].label != first.origin.parent_member))
             used |= {(piece.source, piece.label) for piece in past}
             run, first = past + run, min(past, key=lambda piece: piece.ticks[0])
-        if first.origin.scenario and first.origin.parent and pasts:
+        if first.origin.scenario and _has_parent(first) and pasts:
             orphans[f"{scenario}{JOINER}{label}"] = first.origin.parent
         runs += [replace(piece, label=f"{scenario}{JOINER}{label}") for piece in run]
     if orphans:
@@ -73,6 +77,21 @@ def by_member(pieces: list[Piece], axis: TimeAxis) -> dict[object, list[Piece]]:
     return _members(runs, axis)
 
 
+def _has_parent(piece: Piece) -> bool:
+    return bool(piece.origin.parent) and not _OWN_TIMES.search(str(piece.origin.parent))
+
+
+def _on_other_members(futures: list[Piece]) -> None:
+    """Of those that follow the history with their own label, if there is one."""
+    for piece in filter(_has_parent, futures):
+        if piece.origin.parent_member not in (None, piece.label):
+            return _warn(
+                f"{piece.source} is {piece.label}, but names {piece.origin.parent_member} as its "
+                "parent, and does not follow that run here. If the name is right, read the two "
+                "separately and use xr.concat."
+            )
+
+
 def _is_stranger(future: Piece, pasts: list[Piece]) -> bool:
     named = {piece.origin.experiment for piece in pasts}
     return bool(future.origin.parent) and not named & {None, future.origin.parent}
@@ -81,6 +100,8 @@ def _is_stranger(future: Piece, pasts: list[Piece]) -> bool:
 def _parents(first: Piece, pieces: list[Piece]) -> list[Piece]:
     """What leads up to a scenario's first piece. If it names no parent, its member's history."""
     parent, start = first.origin.parent, first.ticks[0]
+    if parent and not _has_parent(first):
+        return []
 
     def is_parent(piece: Piece) -> bool:
         if parent and piece.origin.experiment:

@@ -20,6 +20,9 @@ def decoded(
 
     The result has no attribute that speaks of the packed values, so it can be written as it is.
     """
+    factors = {key: raw.attrs[key] for key in PACKING[:2] if key in raw.attrs}
+    raw = raw.copy(deep=False)
+    raw.attrs |= {k: np.asarray(v, float)[()] for k, v in factors.items() if not _is_float(v)}
     with warnings.catch_warnings():
         # Both a _FillValue and a missing_value: xarray masks the two, as it should.
         warnings.filterwarnings("ignore", ".* has multiple fill values")
@@ -28,6 +31,8 @@ def decoded(
     attrs = {key: value for key, value in values.attrs.items() if key not in _RANGES}
     if str(raw.attrs.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
         stored = raw.astype(f"u{raw.dtype.itemsize}")
+        codes = np.ravel(raw.attrs.get("missing_value", []))
+        values = _without(values, raw.copy(data=np.isin(raw.data, codes)))
     elif unwritten is not None and "_FillValue" not in raw.attrs:
         values = _without(values, raw == np.array(unwritten, raw.dtype))
     for code in _packed_codes(raw, values, missing):
@@ -46,6 +51,10 @@ def decoded(
             )
         values = _without(values, outside)
     return xr.Variable(values.dims, values.data, attrs)
+
+
+def _is_float(value: object) -> bool:
+    return np.asarray(value).dtype.kind == "f"
 
 
 def _packed_codes(

@@ -54,11 +54,11 @@ class Attribution:
         cls, emulator: Emulator, event: Any, factual: Any, counterfactual: Any, time: Any
     ) -> "Attribution":
         axis, dim = emulator.layout.time, emulator.layout.time_dim
-        if dim in getattr(event, "coords", ()):
+        if dim in (*getattr(event, "coords", ()), *getattr(event, "dims", ())):
             if event[dim].size > 1:
                 raise ValueError("An event has one time. Pick it, as with event.sel(time=...).")
-            time = event[dim].values if time is None else time
-            event = event.isel({dim: 0}, missing_dims="ignore").drop_vars(dim)
+            time = event[dim].values if time is None and dim in event.coords else time
+            event = event.isel({dim: 0}, missing_dims="ignore").drop_vars(dim, errors="ignore")
         if not emulator.covariates or factual is None or counterfactual is None:
             raise ValueError(
                 "Two climates differ by a covariate, such as the global mean temperature. Give one "

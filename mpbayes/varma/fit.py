@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed, spawn
-from mpbayes.data.panel import PROVENANCE
+from mpbayes.data.panel import INPUTS, PROVENANCE
 from mpbayes.data.scenarios import SCENARIO, Path, paths_of
 from mpbayes.io.files import check_writable
 from mpbayes.stepwise.arguments import whole_number
@@ -505,7 +505,8 @@ class Fit(Result, Generic[Kind]):
         made = {f"training_{key}": value for key, value in known}
         made["statistical_model"] = repr(self.model)
         seeded = {"seed": str(seed)} if isinstance(seed, int | np.integer) else {}
-        result.encoding = {PROVENANCE: made | seeded}
+        panel = self._emulator.panel
+        result.encoding = {PROVENANCE: made | seeded, INPUTS: panel.sources if panel else ()}
         return result
 
     def _paths(self, covariates: Any) -> dict[Any, Path]:

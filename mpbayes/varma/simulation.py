@@ -80,6 +80,7 @@ def simulate(
 def requested(time: Any, axis: TimeAxis, covariates: Covariates) -> np.ndarray:
     """The stamps of a ``time=``. By default the axis's, or those of covariates that lack some."""
     if isinstance(time, int | np.integer):
+        require_memory(100.0 * time, f"The labels of {time:,} steps", "Ask for fewer at a time.")
         return axis.stamps_at(np.arange(whole_number("time", time, 1)))
     if time is not None:
         return requested_stamps(time, axis)

@@ -86,7 +86,9 @@ def test_the_command_line(cluster, tmp_path, monkeypatch, capsys):
         main(["simulate", "fit.nc", "--members", "3", "--seed", "1", "-o", "runs.nc", *on_cluster])
         == 0
     )
-    xr.testing.assert_equal(mp.read("runs.nc"), mp.load("fit.nc").simulate(3, seed=1))
+    xr.testing.assert_equal(
+        mp.read("runs.nc").transpose("member", ...), mp.load("fit.nc").simulate(3, seed=1)
+    )
     assert main(["fit", "tas.nc", "-o", "fit.nc", "--scheduler", "nonsense://127.0.0.1:1"]) == 1
     assert "No Dask scheduler answers" in capsys.readouterr().err
 

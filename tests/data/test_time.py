@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import mpbayes as mp
 from mpbayes.data.calendars import describe
 from mpbayes.data.decoding import decode
 from mpbayes.data.time import TimeAxis
@@ -90,3 +91,49 @@ def test_days_of_different_calendars_are_not_matched():
     axis = TimeAxis.of(dates("2000-01-01", periods=5))
     with pytest.raises(ValueError, match="convert_calendar"):
         axis.locate(offsets([0, 1], "days since 2000-01-01", calendar="noleap"), "it")
+
+
+def cycle_at(time):
+    values = np.cos(2 * np.pi * np.arange(len(time)) / 12)[:, None]
+    noise = np.random.default_rng(0).normal(0, 0.01, (len(time), 2))
+    return pd.DataFrame(values + noise, time, ["a", "b"]).rename_axis("time")
+
+
+@pytest.mark.parametrize("zone", ["Pacific/Auckland", "Europe/Paris", "America/Denver"])
+def test_months_keep_their_month_in_any_zone(zone):
+    data = cycle_at(pd.date_range("1990", periods=120, freq="MS", tz=zone))
+    run = mp.DiagonalVARMA(mp.ARMA(p=0, harmonics=1)).fit(data).simulate(seed=1)
+    assert run.groupby("time.month").mean(...).idxmax() == 1
+
+
+@pytest.mark.parametrize("digits", [2, 3, 4])
+def test_rounded_decimal_years_do_not_drift(digits):
+    years = (1950 + (np.arange(2400) + 0.5) / 12).round(digits)
+    fit = mp.DiagonalVARMA(mp.ARMA(p=0, harmonics=1, period=12)).fit(cycle_at(years[:240]))
+    medians = fit.quantile(0.5, time=years[-12:]).mean("station")
+    np.testing.assert_allclose(medians, np.cos(2 * np.pi * np.arange(12) / 12), atol=0.01)
+
+
+def test_runs_past_the_year_9999_are_written_and_fitted(tmp_path):
+    data = cycle_at(pd.date_range("1990", periods=120, freq="YS"))
+    model = mp.DiagonalVARMA(mp.ARMA(p=0))
+    late = model.fit(data).simulate(time=9000, seed=1).isel(time=slice(-50, None))
+    (path,) = mp.write(late, tmp_path / "late.nc")
+    assert model.fit(mp.read(path)).forecast(1).time.dt.year == 10990
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        (2001 + np.arange(300) / 73).round(2),
+        1990 + np.arange(60) // 12 + (np.arange(60) % 12 + 1) / 100,
+        (1990 + np.arange(200) // 52) * 100 + np.arange(200) % 52 + 1,
+    ],
+)
+def test_numbers_that_spell_dates_are_refused(stamps):
+    with pytest.raises(ValueError, match="Give them as dates"):
+        TimeAxis.of(stamps)
+
+
+def test_small_integers_do_not_wrap_round():
+    assert TimeAxis.of(np.arange(100, dtype="i1")).stamps_at(np.array([300])) == 300

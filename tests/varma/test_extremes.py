@@ -239,6 +239,7 @@ def test_pooling_sites_that_share_their_weather_is_warned_of():
 
 def test_an_event_keeps_its_own_date_and_units():
     data = series(np.log(NOISE) + np.arange(70)[:, None] / 70).assign_attrs(units="K").rename("t")
+    data["time"] = GMT.time
     fit = alone(trend=True).fit(data, covariates=xr.DataArray(np.sin(GMT.time), GMT.coords))
     event = xr.full_like(data[20:21], 4.0)
     chance = fit.exceedance(event.to_dataset(), time=event.time, covariates=1)

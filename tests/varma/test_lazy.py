@@ -288,7 +288,7 @@ def test_the_command_line_goes_from_zarr_to_zarr(tmp_path, monkeypatch, capsys):
     fit.save("first.nc")
     simulate = ["simulate", "first.nc", "--members", "3", "--seed", "1", "-o", "runs.zarr"]
     assert main(simulate) == 0
-    xr.testing.assert_equal(mp.read("runs.zarr"), fit.simulate(3, seed=1))
+    xr.testing.assert_equal(mp.read("runs.zarr").transpose("member", ...), fit.simulate(3, seed=1))
     assert main(simulate) == 1
     assert "it is a folder" in capsys.readouterr().err
     assert (

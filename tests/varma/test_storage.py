@@ -137,6 +137,15 @@ def test_files_of_every_format_still_mean_what_they_did(name):
         mp.load(FIXTURES / name, data=data + 1e-9)
 
 
+def test_two_fields_and_odd_labels_open_with_data_that_were_rounded_otherwise():
+    fit = mp.load(FIXTURES / "format4_weather.nc")
+    assert fit.params["Nr/Code"].values.tolist() == [7, "a", "b"]
+    assert fit.params.pr_margin_amount_weight.max() < 1
+    data = fit.impute().expected.to_dataset("variable")
+    assert float(fit.forecast(2).expected.sum()) == pytest.approx(2.3854, rel=1e-4)
+    mp.load(FIXTURES / "format4_weather.nc", data=data * (1 + 1e-15))
+
+
 def test_a_changed_value_is_noticed(fit, tmp_path):
     fit[0].save(path := tmp_path / "fit.nc")
     with netCDF4.Dataset(path, "a") as file:

@@ -45,6 +45,8 @@ def table_of(
     if not is_whole or (frame[list(range(width, count))] != "").any(axis=None):
         return None
     texts, first = [k for k in range(count) if k not in gaps], frame.iloc[: len(known)]
+    if any(header.names[k] in frame[k].to_numpy() for k in texts[:1] if k < width):
+        return None  # the header again, spelt otherwise
     if (
         first.index.tolist() != lines
         or first[texts].values.tolist() != known[texts].values.tolist()

@@ -158,6 +158,8 @@ def _clock(table: Table, columns: dict[str, str]) -> np.ndarray:
         hours, minutes = as_numbers(table, [cells.name])[:, 0], np.zeros(len(cells))
         if "time" not in columns and {"hour", "minute"} <= set(columns):
             minutes = as_numbers(table, [columns["minute"]])[:, 0]
+        elif _are_minutes(after_point := (100 * (hours % 1)).round(6)):
+            hours, minutes = hours // 1, after_point
         elif (hours > 2400).any():
             hours, minutes = hours // 10_000, hours // 100 % 100 + hours % 100 / 60
         elif (hours > 24).any() or (texts.str.len() == 4).all():
@@ -169,6 +171,11 @@ def _clock(table: Table, columns: dict[str, str]) -> np.ndarray:
             f"it, or say which columns hold the time with `columns`. {table.listing}"
         )
     return (clock * 60e6).round().astype("m8[us]")
+
+
+def _are_minutes(hundredths: np.ndarray) -> bool:
+    """As in 6.30 for half past six. Decimal hours would be quarters, or reach further."""
+    return bool((hundredths < 60).all() and (hundredths % 25).any())
 
 
 def _parse(table: Table, column: pd.Series) -> np.ndarray:

@@ -81,6 +81,14 @@ def utc_offsets(table: Table) -> np.ndarray:
     return np.zeros(len(table.frame), "m8[m]")
 
 
+def zone_as_read(table: Table) -> str | None:
+    """UTC, if a column let the times be converted; or the name that it gives."""
+    for name, cells in beside(table, _ZONES).items():
+        zone = cells.iloc[0]
+        return zone if _hours(zone, plain(name) == "tz_cd") is None else "UTC"
+    return None
+
+
 def _hours(zone: str, is_american: bool) -> float | None:
     if zone.upper() in ("UTC", "GMT", "Z"):
         return 0

@@ -7,6 +7,8 @@ import pandas as pd
 
 from mpbayes.data.names import plain
 from mpbayes.io.tables.dates import time_columns
+from mpbayes.io.tables.numbers import as_numbers
+from mpbayes.io.tables.qualifiers import beside
 from mpbayes.io.tables.table import Table, as_text, distinct
 
 _CLOCKS_OR_VALUES = ("t", "hr")  # temperature, and relative humidity in several languages
@@ -25,6 +27,9 @@ def settled(table: Table) -> Table:
         name = table.column(role)
         if _is_guess(table, role, _ROW_NUMBERS) and _numbers_rows(table, str(name)):
             return settled(table.holding(table.frame.drop(columns=name)))
+    if (minute := table.column("minute")) and (found := list(beside(table, "sec(onds?)?"))):
+        minutes = as_numbers(table, [minute, found[0]]) @ [1, 1 / 60]
+        return table.holding(table.frame.drop(columns=found[0]).assign(**{minute: minutes}))
     return table
 
 
@@ -38,7 +43,7 @@ def check_filled(table: Table, series: np.ndarray, time: np.ndarray) -> None:
         return
     is_sparse = rows < _LEAST_FILLED * count * steps or (count > 0.9 * rows and steps > 2)
     if not is_sparse and steps == rows and any(_is_guess(table, r, _VAGUE) for r in guessed):
-        is_sparse = np.count_nonzero(np.diff(series[np.argsort(time)])) > 2 * count  # in turns
+        is_sparse = int(np.count_nonzero(np.diff(series[np.argsort(time)]))) > 2 * count  # in turns
     if is_sparse:
         named = {role: table.column(role) for role in guessed}
         raise ValueError(

@@ -20,7 +20,7 @@ import mpbayes as mp
 from mpbayes.cli import main
 from mpbayes.stepwise.compat import pm
 
-FIXTURE = Path(__file__).parents[2] / "fixtures/format3_plan.nc"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 LAPLACE = {"method": "laplace", "seed": 0}
 
 
@@ -281,8 +281,9 @@ def test_a_saved_result_comes_back_whole(labels, tmp_path):
     xr.testing.assert_identical(whole.simulate(seed=0), fit.simulate(seed=0))
 
 
-def test_the_first_format_of_a_plans_result_opens():
-    saved, fit = mp.load(FIXTURE), PLAN.fit(grid())
+@pytest.mark.parametrize("name", ["format3_plan.nc", "format4_plan.nc"])
+def test_every_format_of_a_plans_result_opens(name):
+    saved, fit = mp.load(FIXTURES / name), PLAN.fit(grid())
     xr.testing.assert_allclose(saved.params, fit.params, atol=1e-4)
     xr.testing.assert_identical(saved.status, fit.status)
     xr.testing.assert_allclose(saved.stderr(), fit.stderr(), rtol=1e-2)
