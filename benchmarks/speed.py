@@ -1,15 +1,13 @@
 """mpbayes beside its peers, in one run. A peer that is not installed is left out, with a note.
 
-Usage: speed.py [floors] [release] [temporal] [matern] [emulator] [start] [scaling]
+Usage: speed.py [floors] [temporal] [matern] [emulator] [start] [scaling]
 """
 
-import subprocess
 import sys
 import time
 import tracemalloc
 import warnings
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 import peers
@@ -18,7 +16,6 @@ from common import (
     best_times,
     in_new_process,
     machine,
-    real_data,
     scattered,
     scratch,
     table,
@@ -91,46 +88,6 @@ def floors():
     }
     rows = [[k, f"{shown(a)} s", f"{shown(b)} s", f"{a / b:.1f}×"] for k, (a, b) in pairs.items()]
     table(["Work", "mpbayes", "Floor", "Ours over the floor"], rows)
-
-
-_LINE = """
-import numpy as np, time, xarray as xr, mpbayes as mp
-model = mp.DiagonalVARMA(mp.ARMA(p=2, constant=False), mp.Matern(nugget=False))
-truth = {"sigma": 1.2, "phi": ("ar_lag", [0.5, 0.25]), "alpha": 0.3, "kappa": 1.5}
-fit = model.fit(model.simulate(xr.Dataset(truth, {"x": np.arange(20.0)}), time=50, seed=0))
-fit.intervals(replicates=39), fit.sample(20, tune=20, chains=1, propagate=False)
-for work in (fit.intervals, fit.sample):
-    began = time.perf_counter()
-    work(seed=0)
-    print(time.perf_counter() - began)
-"""
-_STATIONS = """
-import mpbayes as mp
-data = mp.read({0!r} + "/tmax_wide.csv", stations={0!r} + "/stations.csv")
-fit = mp.DiagonalVARMA(mp.ARMA(p=2, harmonics=2), mp.Matern()).fit(data)
-fit.simulate(seed=0), fit.impute()
-"""
-
-
-def release(commit="7403b64"):
-    """Against an earlier commit of this repository."""
-    root, times = Path(__file__).parent.parent, []
-    stations = _STATIONS.format(str(real_data() / "noaa-tmax"))
-    with scratch() as folder:
-        subprocess.run(["git", "archive", "-o", f"{folder}/old.tar", commit], cwd=root, check=True)
-        subprocess.run(["tar", "xf", "old.tar"], cwd=folder, check=True)
-        for k, source in enumerate([str(root), folder]):
-            first = f"import sys; sys.path.insert(0, {source!r})"
-            command = [sys.executable, "-W", "ignore", "-c", first + _LINE]
-            printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            times.append([float(line) for line in printed.split()[-2:]])
-            cold, *warm = (in_new_process(first + stations, f"{folder}/{k}")[0] for _ in range(4))
-            times[-1] += [cold, min(warm)]
-    works = ["`intervals()`", "`sample()`", "noaa-tmax, empty caches", "The same, a second process"]
-    rows = [
-        beside(work, a, commit, lambda b=b: b) for work, a, b in zip(works, *times, strict=True)
-    ]
-    table(HEADER, rows)
 
 
 def matern():
@@ -209,6 +166,6 @@ def scaling():
 
 
 print(machine(), end="\n\n")
-for study in [floors, release, temporal, matern, emulator, start, scaling]:
+for study in [floors, temporal, matern, emulator, start, scaling]:
     if study.__name__ in sys.argv or len(sys.argv) == 1:
         study()

@@ -53,7 +53,7 @@ RESULTS = {
     "new-rows": lambda ahead, ranking, by_site, **_: (
         ahead["observed"].shape == (500, 5, 8) and ranking.index[0] == "line" and len(by_site) == 8
     ),
-    "large-data": lambda runs, **_: mp.read("runs.zarr").equals(runs),
+    "large-data": lambda runs, **_: mp.read("runs.zarr").transpose(*runs.dims).equals(runs),
     "margins": lambda rain, runs, own, **_: abs((runs == 0).mean() - (rain == 0).mean()) < 0.05,
     "models": lambda coupled, **_: coupled.params.coupling.notnull().all(),
     "own-models": lambda fit, farms, em, smooth, **_: (

@@ -5,10 +5,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, TextIO
+from typing import Any
 
 from numba.core import event
 from tqdm import tqdm
+
+from mpbayes.compute.waiting import LINE, screen
 
 _BAR = "{desc:<16}{percentage:4.0f}% |{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 _COUNT = "{desc:<16}{n_fmt} evaluations [{elapsed}]"
@@ -16,33 +18,26 @@ _COUNT = "{desc:<16}{n_fmt} evaluations [{elapsed}]"
 _passes_shown = ContextVar("passes_shown", default=True)
 
 
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
-def _stream() -> TextIO:
-    # Notebooks paint stderr as an error.
-    return sys.stdout if _in_notebook() else sys.stderr
-
-
 @contextmanager
 def progress(
     label: str, total: int | None, enabled: bool, stays: bool = True
 ) -> Iterator[Callable[[int], None]]:
     """A bar, and a thread-safe function that advances it. Silent when output is piped."""
-    if not (enabled and (_in_notebook() or _stream().isatty())):
+    if not (enabled and (stream := screen())):
         yield lambda count: None
         return
     lock = threading.Lock()
-    with tqdm(
-        desc=label,
-        total=total,
-        file=_stream(),
-        bar_format=_BAR if total else _COUNT,
-        miniters=0,
-        leave=stays,
-    ) as bar:
+    with (
+        LINE.borrowed(),
+        tqdm(
+            desc=label,
+            total=total,
+            file=stream,
+            bar_format=_BAR if total else _COUNT,
+            miniters=0,
+            leave=stays,
+        ) as bar,
+    ):
 
         def advance(count: int) -> None:
             with lock:
@@ -75,7 +70,8 @@ class _Announcer(event.Listener):
         if not self.said and module.startswith(("mpbayes", "pytensor")):
             self.said = True
             notice = "mpbayes: compiling. The result is cached, so later runs start faster."
-            tqdm.write(notice, file=_stream())
+            with LINE.borrowed():
+                tqdm.write(notice, file=screen() or sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
         pass

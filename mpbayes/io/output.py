@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 import mpbayes
+from mpbayes.compute.waiting import long_call
 from mpbayes.data import calendars
 from mpbayes.data.names import find_dim, role_of
 from mpbayes.data.panel import INPUTS, PROVENANCE
@@ -30,6 +31,7 @@ _ROLES = {
 _CHUNK_VALUES = 100_000
 
 
+@long_call("writing")
 def write(runs: xr.DataArray | xr.Dataset, path: str | os.PathLike[str]) -> list[Path]:
     """Write runs, or another result, for other tools: as CF netCDF with time first, or as Zarr.
 

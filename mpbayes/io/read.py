@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.chunks import is_lazy
+from mpbayes.compute.waiting import waiting
 from mpbayes.data.codes import check_piles, mask_codes
 from mpbayes.data.names import plain
 from mpbayes.data.panel import PROVENANCE
@@ -159,7 +160,10 @@ def _variable(
     if isinstance(paths, pd.DataFrame):
         files = {"the table": _from_table(Table.of(paths, spelling), listing)}
     else:
-        files = {str(path): _read_one(path, spelling, listing, chunks) for path in expand(paths)}
+        with waiting("reading"):
+            files = {
+                str(path): _read_one(path, spelling, listing, chunks) for path in expand(paths)
+            }
     arrays = {source: array for source, (array, _) in files.items()}
     origins = {source: origin for source, (_, origin) in files.items()}
     if len(zones := {origin.zone: name for name, origin in origins.items() if origin.zone}) > 1:

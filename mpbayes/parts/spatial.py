@@ -88,6 +88,8 @@ def by_law(law: SpatialLaw, ticks: np.ndarray) -> list[tuple[SpatialLaw, np.ndar
     """Each law that holds at some of these ticks, and their positions."""
     if type(law).at is SpatialLaw.at:
         return [(law, slice(None))]
+    if len(ticks) and (ticks == ticks[0]).all():
+        return [(law.at(int(ticks[0])), np.arange(len(ticks)))]
     groups: dict[int, tuple[SpatialLaw, list[int]]] = {}
     for position, tick in enumerate(ticks.tolist()):
         own = law.at(tick)

@@ -10,6 +10,7 @@ from mpbayes.compute.checksum import digest
 from mpbayes.compute.chunks import gathered
 from mpbayes.compute.snapshot import snapshot
 from mpbayes.compute.threads import Seed, using_workers
+from mpbayes.compute.waiting import waiting
 from mpbayes.stepwise import display
 from mpbayes.stepwise.compat import for_arviz
 from mpbayes.stepwise.result import PlanFit
@@ -126,7 +127,7 @@ class Plan(Structure):
         else:
             outline = [(repr(step), len(candidates(step))) for step in self.steps]
             folder = Checkpoint.opened(checkpoint, data_key or digest(dataset), digest(outline))
-        with using_workers(workers):
+        with using_workers(workers), waiting("fitting", progressbar):
             record, fitted = run(self, dataset, progressbar, folder)
         if warn:
             warn_once(list(record.warnings))

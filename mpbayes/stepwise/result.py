@@ -13,6 +13,7 @@ import xarray as xr
 from mpbayes.compute.chunks import is_lazy
 from mpbayes.compute.tasks import has_cluster
 from mpbayes.compute.threads import Seed, spawn
+from mpbayes.compute.waiting import long_call
 from mpbayes.stepwise import display
 from mpbayes.stepwise.arguments import whole_number
 from mpbayes.stepwise.compat import Model, for_arviz
@@ -54,6 +55,7 @@ class Result:
         """For each step and subset: "converged", "boundary", "degenerate", "failed" or "masked"."""
         return self._record.status
 
+    @long_call("working out typical errors")
     def summary(self) -> pd.DataFrame:
         """A row for each step: parameters, outcomes, log-likelihood, time and typical errors.
 
@@ -94,6 +96,7 @@ class Result:
         with self._working("marginal_model", in_memory=False) as fitted:
             return fitted.marginal_model(step, self._selection(where))
 
+    @long_call("working out errors")
     def stderr(self, *, progressbar: bool = True) -> xr.Dataset:
         """How far each estimate may be off by chance: its standard error.
 
@@ -125,6 +128,7 @@ class Result:
             self._record = replace(self._record, stderr=stderr, errors=Errors.of(stderr, True))
         return stderr.copy(deep=True)
 
+    @long_call("working out intervals")
     def intervals(
         self,
         level: float = 0.95,
@@ -183,6 +187,7 @@ class Result:
                 self._for_errors(fitted), at, level, replicates, seed, progressbar
             )
 
+    @long_call("sampling")
     def sample(
         self,
         draws: int = 500,
@@ -289,6 +294,7 @@ class Result:
         with self._working("joint_model") as fitted:
             return refine.joint_model(fitted)
 
+    @long_call("refining")
     def refine(self, fixed: refine.Fixed = (), *, progressbar: bool = True) -> Self:
         """Improve all the estimates at once, to the mode of `joint_model`.
 
@@ -409,6 +415,7 @@ class PlanFit(Result):
         """The lines of the fit's `FitWarning`. A saved file does not keep them."""
         return list(self._record.warnings)
 
+    @long_call("working out typical errors")
     def summary(self) -> pd.DataFrame:
         """A row for each step: outcomes, log-likelihood, time, typical errors, and how it ran.
 
@@ -426,6 +433,7 @@ class PlanFit(Result):
         """
         return super().summary().assign(ran=pd.Series(self._record.ran)).fillna({"ran": ""})
 
+    @long_call("simulating")
     def simulate(self, *, seed: Seed = None) -> xr.Dataset | pd.DataFrame:
         """The data, with what the steps observe drawn anew at the estimates.
 
@@ -455,6 +463,7 @@ class PlanFit(Result):
         table = table.drop(columns=list(stale), errors="ignore")
         return table.assign(**{name: array.values for name, array in drawn.items()})
 
+    @long_call("predicting")
     def predict(
         self, data: Data, posterior: Any = None, draws: int = 500, *, seed: Seed = None
     ) -> xr.Dataset:
@@ -490,6 +499,7 @@ class PlanFit(Result):
             given = None if posterior is None else from_posterior(fitted, posterior, draws)
             return drawing.predict(fitted, as_new(data, fitted.data), given, draws, seed)
 
+    @long_call("scoring")
     def score(
         self, data: Data, posterior: Any = None, by: scoring.By = None, *, seed: Seed = 0
     ) -> Any:
@@ -524,6 +534,7 @@ class PlanFit(Result):
             )
         return float(scores.mean(None)) if by is None else scores.mean(by)
 
+    @long_call("saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one netCDF file, whole or not at all.
 

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed, spawn
+from mpbayes.compute.waiting import long_call
 from mpbayes.data.panel import INPUTS, PROVENANCE
 from mpbayes.data.scenarios import SCENARIO, Path, paths_of
 from mpbayes.io.files import check_writable
@@ -81,6 +82,7 @@ class Fit(Result, Generic[Kind]):
         sources = self._emulator, self.status, self.forecast, self.quantile, self._known
         return (PlotsByVariable if self._emulator.layout.space.variables else Plots)(*sources)
 
+    @long_call("scoring")
     def score(self, data: Data, *, covariates: Any = None) -> float:
         """How well the model describes some data: their mean log density per value.
 
@@ -110,6 +112,7 @@ class Fit(Result, Generic[Kind]):
         cautions.on_impossible(result.impossible, panel)
         return result.mean
 
+    @long_call("comparing the data with runs")
     def diagnose(
         self,
         data: Data,
@@ -151,6 +154,7 @@ class Fit(Result, Generic[Kind]):
             print(checks.attrs["verdict"])
         return checks
 
+    @long_call("simulating")
     def simulate(
         self,
         members: int | None = None,
@@ -204,6 +208,7 @@ class Fit(Result, Generic[Kind]):
         runs = simulate(self._emulator.process, layout, stamps, given, members, seed, chunks, vet)
         return self._credited(runs, seed)
 
+    @long_call("finding quantiles")
     def quantile(
         self,
         q: Probabilities,
@@ -263,6 +268,7 @@ class Fit(Result, Generic[Kind]):
         labelled = quantiles.labelled(bounds, "bound").assign_coords(bound=["lower", "upper"])
         return emulator.layout.by_variable(labelled)
 
+    @long_call("finding chances")
     def exceedance(self, value: Any, *, time: Any = None, covariates: Any = None) -> Any:
         """The chance that each site's value is above a given one, at each time.
 
@@ -293,6 +299,7 @@ class Fit(Result, Generic[Kind]):
         chances = exceedances(self._marginals(time, covariates), self.params, value)
         return self._emulator.layout.by_variable(chances)
 
+    @long_call("attributing the event")
     def attribute(
         self,
         event: Any,
@@ -350,6 +357,7 @@ class Fit(Result, Generic[Kind]):
         on_pull(self._emulator, lambda params: attribution(params)[1], "probability ratio")
         return attribution.labelled(attribution(self.params), bounds, self._emulator.layout.units)
 
+    @long_call("forecasting")
     def forecast(
         self,
         steps: int,
@@ -395,6 +403,7 @@ class Fit(Result, Generic[Kind]):
         origin = self._start_of_forecasts() if data is None else predictor.origin()
         return self._credited(predictor.forecast(origin, steps), seed)
 
+    @long_call("filling gaps")
     def impute(
         self,
         *,
@@ -427,6 +436,7 @@ class Fit(Result, Generic[Kind]):
             raise ValueError("`covariates` are those of other `data`. Pass both, or neither.")
         return self._predictor(data, covariates, draws, seed, quantiles).impute()
 
+    @long_call("predicting")
     def predict(
         self,
         sites: Any,
@@ -468,6 +478,7 @@ class Fit(Result, Generic[Kind]):
         predictor = Predictor(self._emulator, self._emulator.covariates, draws, seed, quantiles)
         return predictor.predict(sites, time, covariates, site_covariates)
 
+    @long_call("saving")
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the fit to one netCDF file, whole or not at all.
 
@@ -490,7 +501,10 @@ class Fit(Result, Generic[Kind]):
         check_writable(path, [file for file in sources if file.exists()])
         panel = emulator.data("include_data=True") if include_data else None
         origin = self._start_of_forecasts() if can_predict(emulator) else None
-        record = replace(self._record, errors=self._errors)
+        # With coupling, the summary's errors take about as long as the fit.
+        law = emulator.chain.linear_law(self.params) if origin else None
+        is_slow = law is not None and law.system.is_coupled
+        record = self._record if is_slow else replace(self._record, errors=self._errors)
         storage.write(
             path, record, replace(emulator, panel=panel, sketches=emulator.sketched), origin
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from mpbayes.compute.waiting import long_call
 from mpbayes.io import saved
 from mpbayes.io.panels import as_panel
 from mpbayes.parts.registry import Unregistered
@@ -30,6 +31,7 @@ _BUILT_IN = (
 )
 
 
+@long_call("loading")
 def load(path: str | os.PathLike[str], data: Any = None, plan: Plan | None = None) -> Any:
     """Open a file written by ``save``: as a `Fit`, or as the result of a `Plan`.
 

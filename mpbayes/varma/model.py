@@ -12,6 +12,7 @@ import xarray as xr
 from mpbayes.compute.checksum import digest
 from mpbayes.compute.progress import showing_passes
 from mpbayes.compute.threads import Seed, using_workers
+from mpbayes.compute.waiting import long_call
 from mpbayes.data.covariates import Covariates
 from mpbayes.data.panel import Layout, Panel
 from mpbayes.data.time import TimeAxis, requested_stamps
@@ -69,6 +70,7 @@ class DiagonalVARMA(Parts):
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
+    @long_call("fitting, and checking the fit")
     def fit(
         self,
         data: Any,
@@ -135,6 +137,7 @@ class DiagonalVARMA(Parts):
         warn_once(result.warnings + notes)
         return from_result(result, emulator)
 
+    @long_call("simulating")
     def simulate(
         self,
         params: xr.Dataset,

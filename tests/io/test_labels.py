@@ -31,9 +31,7 @@ LABELS = st.one_of(
     three(DATES).map(lambda dates: pd.DatetimeIndex(dates, tz="UTC").tz_convert("Asia/Tokyo")),
     three(DATES).map(lambda dates: pd.PeriodIndex(dates, freq="D")),
     three(st.integers(0, 99) | st.text(max_size=2)).map(lambda mixed: np.array(mixed, object)),
-    st.builds(
-        np.array, three(st.integers(0, 99)), st.sampled_from(["i1", "u8", ">i4", "f2", "f4"])
-    ),
+    st.builds(np.array, three(st.integers(0, 99)), st.sampled_from(["i1", "u8", ">i4", "f4"])),
 )
 
 

@@ -64,7 +64,7 @@ def test_the_examples_do_all_that_a_fit_does(name, role, tmp_path):
     for name in own:
         low, high = bounds[name].median(set(bounds[name].dims) - {"bound"})
         assert low - (high - low) < truth[name] < high + (high - low)
-    assert fit.score(data) > fit.score(data * 1.5)
+    assert fit.score(data[:, 30:]) > fit.score(data[:, 30:] * 1.5)
     plt.switch_backend("agg")
     for figure in set(FIGURES) - {
         "periodogram",

@@ -158,7 +158,8 @@ class MaternFitting:
         some = rng.choice(len(points), 150)
         near = KDTree(points).query(points[some], min(len(points), 5))[1][:, 1:]
         others = np.column_stack([near, rng.choice(len(points), (len(some), 2))])
-        a, b = np.repeat(some, others.shape[1]), others.ravel()
+        pairs = np.array([np.repeat(some, others.shape[1]), others.ravel()])
+        (a, b), repeats = np.unique(np.sort(pairs, axis=0), axis=1, return_counts=True)
         distance = np.linalg.norm(points[a] - points[b], axis=1)
         first, second = np.split(sums.columns(values, sites[np.r_[a, b]]), 2, axis=1)
         either = np.isnan(first) | np.isnan(second)
@@ -179,7 +180,7 @@ class MaternFitting:
         for kappa in [self.kappa] if self.kappa else [0.3, 0.6, 1.0, 1.6, 2.5]:
             z = np.arctanh(np.multiply.outer(1 - nuggets, matern(alphas[:, None] * coarse, kappa)))
             at = np.abs(np.log(distance[:, None] / coarse)).argmin(axis=1)
-            misfit = (z[..., at] - observed) ** 2 @ overlap[kept]
+            misfit = (z[..., at] - observed) ** 2 @ (repeats * overlap)[kept]
             g, k = np.unravel_index(misfit.argmin(), misfit.shape)
             best.append((misfit.min(), alphas[k], kappa, nuggets[g]))
         return np.array(min(best)[1:])

@@ -16,7 +16,8 @@ from mpbayes.stepwise.compat import cached_property
 from mpbayes.temporal import periodic
 from mpbayes.temporal.coupled.links import Links, seasonal_terms
 from mpbayes.temporal.coupled.modes import Modes
-from mpbayes.temporal.coupled.spans import Spans, Window
+from mpbayes.temporal.coupled.recursion import Window, add_spans, by_run, drive, plain
+from mpbayes.temporal.coupled.spans import Spans
 from mpbayes.temporal.state_space import StateSpace, stacked
 
 _VALUES = 2e7  # that one Monte Carlo estimate draws
@@ -109,13 +110,18 @@ class Coupled:
         state, logs = np.zeros((self._entries, 1 + len(phases), len(self.ar))), [0.0]
         ticks = np.column_stack([np.arange(5), np.tile(phases, (5, 1))])
         state[0] = np.random.default_rng(0).standard_normal(len(self.ar))
+        recent = state[: self._ar_entries]
+        window = Window.of(self.spans, state[self._ar_entries :])
+        parts = recent, window.ring, window.sums
         while abs(logs[-1]) < 25 and len(logs) < _LONGEST:
-            self._add_driven(np.zeros((5, *state.shape[1:])), state, ticks)
+            self._drive(np.zeros((5, *state.shape[1:])), recent, window, ticks)
             ticks[:, 0] += 5
-            state[:, 1:] /= self.links.tolerated_growth**5 if self.links else 1
-            if not (size := np.linalg.norm(state)):
+            for part in parts:
+                part[:, 1:] /= self.links.tolerated_growth**5 if self.links else 1
+            if not (size := math.hypot(np.linalg.norm(recent), np.linalg.norm(window.ring))):
                 return 0.0
-            state /= size
+            for part in parts:
+                part /= size
             logs.append(logs[-1] + np.log(size))
         half = max(len(logs) // 2, 1)
         return float(np.exp((logs[-1] - logs[-1 - half]) / (5 * half)))
@@ -178,28 +184,36 @@ class Coupled:
 
         A gap is its forecast, moved as far as the others' errors say.
         """
-        modes, spans, filled = self.modes, self.spans, np.array(np.nan_to_num(x), order="C")
+        modes, spans, filled = self.modes, self.spans, np.array(np.nan_to_num(x), float, order="C")
         used = (modes.weights > 0) | spans.own.any(axis=0)
         missing = np.isnan(x if x.ndim == 2 else x[:, 0]) & used
         amplitudes, has_gaps = filled @ modes.projection, missing.any(axis=1)
-        window = Window(spans.lengths, history)
+        window, done = Window.of(spans, history), 0
         slow = np.zeros(x.shape if spans.longest else (len(x), *(1,) * (x.ndim - 1)))
+
+        def spans_up_to(end: int) -> int:
+            if spans.longest and end > done:
+                values, out = (
+                    a[done:end].reshape(-1, *window.ring.shape[1:]) for a in (filled, slow)
+                )
+                add_spans(values, self._by_mode[0], tuple(window), out)
+            return end
+
         seasons = self._seasons(self.start + np.arange(len(x)))
-        for t in np.flatnonzero(has_gaps | bool(spans.longest)).tolist():
-            if has_gaps[t]:
-                recent, gaps = filled[max(t - len(self._lags), 0) : t][::-1], missing[t]
-                expected = np.einsum("ks,k...s->...s", self._lags[: len(recent)], recent)
-                expected += amplitudes[t - 1] @ self.loadings + slow[t - 1] if t else 0
-                if self.links:
-                    for lag, then in enumerate(range(t)[: -self.links.lags - 1 : -1]):
-                        expected += self.links.pushes(amplitudes[then], seasons[then])[lag]
-                errors = np.where(gaps, 0, filled[t] - expected)
-                change = modes.despite(gaps, errors @ modes.projection)
-                filled[t] = np.where(gaps, expected + change @ modes.patterns, filled[t])
-                amplitudes[t] = filled[t] @ modes.projection
-            if spans.longest:
-                slow[t] = spans.effect(window.means_after(filled[t]), modes.projection)
-        window.close()
+        for t in np.flatnonzero(has_gaps).tolist():
+            done = spans_up_to(t)
+            recent, gaps = filled[max(t - len(self._lags), 0) : t][::-1], missing[t]
+            expected = np.einsum("ks,k...s->...s", self._lags[: len(recent)], recent)
+            expected += amplitudes[t - 1] @ self.loadings + slow[t - 1] if t else 0
+            if self.links:
+                for lag, then in enumerate(range(t)[: -self.links.lags - 1 : -1]):
+                    expected += self.links.pushes(amplitudes[then], seasons[then])[lag]
+            errors = np.where(gaps, 0, filled[t] - expected)
+            change = modes.despite(gaps, errors @ modes.projection)
+            filled[t] = np.where(gaps, expected + change @ modes.patterns, filled[t])
+            amplitudes[t] = filled[t] @ modes.projection
+        spans_up_to(len(x))
+        window.write_to(history)
         return amplitudes, slow
 
     def _linked(self, amplitudes: np.ndarray) -> np.ndarray:
@@ -214,20 +228,26 @@ class Coupled:
 
     def _add_driven(self, own: np.ndarray, state: np.ndarray, ticks: np.ndarray) -> None:
         """``ticks`` are (time,) or (time, run)."""
-        window = Window(self.spans.lengths, state[self._ar_entries :])
-        for x, season in zip(own, self._seasons(ticks), strict=True):
-            self._drive(x, state, window, season)
-        window.close()
+        recent, history = np.split(state, [self._ar_entries])
+        x, moved, window = by_run(own), by_run(recent), Window.of(self.spans, history)
+        self._drive(x, moved, window, ticks)
+        own[:], recent[:] = x.reshape(own.shape), moved.reshape(recent.shape)
+        window.write_to(history)
 
-    def _drive(self, x: np.ndarray, state: np.ndarray, window: Window, season: np.ndarray) -> None:
-        """One step of `add_driven`."""
-        x += self._next(state[: self._ar_entries], 0)
-        amplitudes = x @ self.modes.projection
-        state[0] += amplitudes @ self.loadings
-        if self.links:
-            state[: self.links.lags] += self.links.pushes(amplitudes, season)
-        if self.spans.longest:
-            state[0] += self.spans.effect(window.means_after(x), self.modes.projection)
+    def _drive(self, x: np.ndarray, recent: np.ndarray, window: Window, ticks: np.ndarray) -> None:
+        seasons = by_run(self._seasons(ticks))
+        drive(x, recent, seasons, self._lags, *self._by_mode, *self._by_source, tuple(window))
+
+    @cached_property
+    def _by_mode(self) -> tuple[np.ndarray, np.ndarray]:
+        """The projection and the loadings, each (mode, site)."""
+        return plain(self.modes.projection.T), plain(self.loadings)
+
+    @cached_property
+    def _by_source(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.links is None:
+            return np.zeros(0, np.int64), np.zeros((0, 0, 0, 0))
+        return np.array(self.links.sources, np.int64), plain(self.links.loadings)
 
     def _seasons(self, ticks: np.ndarray) -> np.ndarray:
         return seasonal_terms(ticks, self._period, 1)
@@ -274,12 +294,12 @@ class Coupled:
         """The mean of x² - own² at each tick of some runs from rest. It is far surer than x²."""
         assert self.noise is not None
         rng, fields = np.random.default_rng(0), (runs, len(self.ar))
-        alone, state = np.zeros((self._ar_entries, *fields)), np.zeros((self._entries, *fields))
-        window = Window(self.spans.lengths, state[self._ar_entries :])
-        for tick, season in zip(ticks.tolist(), self._seasons(ticks), strict=True):
-            own = self._next(alone, self.noise(rng, np.full(runs, tick)))
-            self._drive(x := own.copy(), state, window, season)
-            yield (x**2 - own**2).mean(axis=0)
+        alone, recent = np.zeros((2, self._ar_entries, *fields))
+        window = Window.of(self.spans, np.zeros((self.spans.longest, *fields)))
+        for tick in ticks[:, None]:
+            own = self._next(alone, self.noise(rng, tick.repeat(runs)))
+            self._drive(x := by_run(own[None]), recent, window, tick)
+            yield (x[0] ** 2 - own**2).mean(axis=0)
 
     def _next(self, state: np.ndarray, innovation: np.ndarray | float) -> np.ndarray:
         """One step of the sites' own autoregressions."""
@@ -291,7 +311,7 @@ class Coupled:
 
     @cached_property
     def _lags(self) -> np.ndarray:
-        return np.ascontiguousarray(self.ar.T)
+        return plain(self.ar.T)
 
 
 def joined(systems: Sequence[Dynamics]) -> Dynamics:

@@ -119,6 +119,8 @@ class Regression:
         """(site, term, term): among the lags, the modes, and the value itself."""
         now, shared = self.now[rows][:, sites].T, self.amplitudes[rows].T
         lags = self.before[rows][..., sites].T
+        if (seen := ~np.isnan(now)).any() and (seen == seen[0]).all():
+            return _products_of_alike(*(each[..., seen[0]] for each in (lags, shared, now)))
         shared = np.broadcast_to(shared, (len(now), *shared.shape))
         terms = np.concatenate([lags, shared, np.nan_to_num(now)[:, None]], axis=1)
         terms *= ~np.isnan(now)[:, None]
@@ -148,6 +150,16 @@ class Regression:
             across = (scaled @ test[:, :-1, -1:])[..., 0].cumsum(axis=1)
             squares = squares + test[:, -1, -1:] - 2 * across + np.einsum("nii->ni", among)
         return np.log(np.maximum(squares, 1e-12))[:, order:]
+
+
+def _products_of_alike(lags: np.ndarray, shared: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """Sites with the same rows have the same products among the (term, row) ``shared``."""
+    own = np.concatenate([lags, now[:, None]], axis=1)
+    across = (own.reshape(-1, own.shape[-1]) @ shared.T).reshape(*own.shape[:2], -1)
+    among = np.broadcast_to(shared @ shared.T, (len(own), len(shared), len(shared)))
+    products, count = np.block([[own @ own.mT, across], [across.mT, among]]), lags.shape[1]
+    order = np.r_[:count, count + 1 : products.shape[-1], count]
+    return products[:, order[:, None], order]
 
 
 def _sample(area: np.ndarray) -> np.ndarray:

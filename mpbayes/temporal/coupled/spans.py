@@ -46,41 +46,11 @@ class Spans:
         loadings = np.concatenate([self.loadings, new.loadings], axis=-1)
         return Spans(self.lengths, np.hstack([self.own, new.own]), loadings)
 
-    def effect(self, means: np.ndarray, projection: np.ndarray) -> np.ndarray:
-        """([run,] site), of (span, [run,] site) means."""
-        fields = means.reshape(len(means), -1, means.shape[-1])
-        effects = fields * self.own[:, None] + fields @ projection @ self.loadings
-        return effects.sum(axis=0).reshape(means.shape[1:])
-
-
-class Window:
-    """Running means over some spans. A step costs the same however long they are.
-
-    ``history`` has the last values, oldest first. It serves as a ring, until `close`.
-    """
-
-    def __init__(self, lengths: np.ndarray, history: np.ndarray) -> None:
-        self._lengths, self._ring, self._oldest = lengths, history, 0
-        self._counts = lengths.reshape(-1, *(1,) * (history.ndim - 1))
-        self._sums = np.array([history[-length:].sum(axis=0) for length in lengths])
-
-    def means_after(self, value: np.ndarray) -> np.ndarray:
-        """Add the next value. The means are (span, …)."""
-        self._sums += value - self._ring[self._oldest - self._lengths]
-        self._ring[self._oldest] = value
-        self._oldest = (self._oldest + 1) % len(self._ring)
-        return self._sums / self._counts
-
-    def close(self) -> None:
-        """Put the history back in order."""
-        if self._oldest:
-            self._ring[:], self._oldest = np.roll(self._ring, -self._oldest, axis=0), 0
-
 
 def means_before(x: np.ndarray, length: int) -> np.ndarray:
     """Of (member, time, site) series: the mean of the values in so many steps before each.
 
-    Before its first step a series counts as 0, as it does in a `Window`.
+    Before its first step a series counts as 0, as it does in a run.
     """
 
     def totals(values: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def after_fitting(emulator: Emulator, times: Times) -> list[str]:
         notes += about(
             name, _on_estimates(own, times.select(site=space.sites_of(name)), linked, advice)
         )
-    return notes + _on_coupling(emulator.chain, emulator.params) + _on_amounts(emulator) * linked
+    return notes + _on_coupling(emulator) + _on_amounts(emulator) * linked
 
 
 def _on_amounts(emulator: Emulator) -> list[str]:
@@ -98,13 +98,14 @@ def _on_amounts(emulator: Emulator) -> list[str]:
     return [line] * (len(names) > 1)
 
 
-def _on_coupling(chain: Chain, params: xr.Dataset) -> list[str]:
+def _on_coupling(emulator: Emulator) -> list[str]:
     """Modes are stirred by the innovations, so the sites' variance rests on the spatial model."""
+    chain, params = emulator.chain, emulator.params
     fitted = None if chain.has_margin.all() else chain.linear_law(params)
     if fitted is None or not fitted.system.is_coupled:
         return []
     try:
-        law = linear(chain.process(params).temporal, "be coupled")
+        law = linear(emulator.process.temporal, "be coupled")
     except ValueError as error:
         return [f"temporal: {error}"]
     months = (np.arange(12) * (chain.domain.steps_a_year or 12) / 12).astype(int)

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mpbayes.compute.threads import Seed
+from mpbayes.compute.waiting import long_call
 from mpbayes.stepwise.predict import ranking
 from mpbayes.stepwise.result import PlanFit
 from mpbayes.varma.chain import Parts, by_role
@@ -15,6 +16,7 @@ from mpbayes.varma.fit import Fit, emulator_of
 from mpbayes.varma.scoring import scores
 
 
+@long_call("comparing")
 def compare(
     fits: Mapping[str, Any] | Sequence[Any],
     data: Any,

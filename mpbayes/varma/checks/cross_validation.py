@@ -10,6 +10,7 @@ import xarray as xr
 
 from mpbayes.compute.progress import progress
 from mpbayes.compute.threads import Seed
+from mpbayes.compute.waiting import long_call
 from mpbayes.data.scenarios import SCENARIO
 from mpbayes.io.panels import as_panel
 from mpbayes.stepwise.arguments import whole_number
@@ -22,6 +23,7 @@ from mpbayes.varma.model import DiagonalVARMA
 _SHORTEST_BLOCK = 4
 
 
+@long_call("cross-validating")
 def cross_validate(
     models: Mapping[str, Any] | Sequence[Any],
     data: Any,

@@ -385,6 +385,6 @@ def test_progress_shows_in_a_terminal_and_not_in_a_pipe(stream, enabled, shown, 
 
 
 def test_progress_shows_in_a_notebook(monkeypatch, capsys):
-    monkeypatch.setattr("mpbayes.compute.progress._in_notebook", lambda: True)
+    monkeypatch.setattr("mpbayes.compute.progress.screen", lambda: sys.stdout)
     NORMAL.fit(normals())
     assert "6/6" in capsys.readouterr().out
