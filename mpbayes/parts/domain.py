@@ -1,5 +1,6 @@
 """Where and when: what a part is told about the data, apart from their values."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -80,6 +81,10 @@ class Seasons:
     def of(self, ticks: np.ndarray) -> np.ndarray:
         """Each tick's season, from 0."""
         return np.floor((self.phase + ticks / self.period) * self.count).astype(int) % self.count
+
+    def at(self, tick: int) -> int:
+        """As `of`, and much faster for a single tick."""
+        return math.floor((self.phase + tick / self.period) * self.count) % self.count
 
     def near(self, ticks: np.ndarray, season: int, window: int) -> np.ndarray:
         """Marks the ticks in a season, or in the ``window`` seasons on either side of it."""

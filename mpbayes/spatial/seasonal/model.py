@@ -161,7 +161,7 @@ class _Cycle(SpatialLaw):
         return np.all([law.has_covariance for law in self._laws], axis=0)
 
     def at(self, tick: int) -> SpatialLaw:
-        return self._laws[int(self._seasons.of(np.asarray(tick)))]
+        return self._laws[self._seasons.at(tick)]
 
     def logpdf(self, innovations: np.ndarray) -> float:
         return self.at(0).logpdf(innovations)

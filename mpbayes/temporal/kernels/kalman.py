@@ -39,11 +39,12 @@ def _is_stationary(phi: np.ndarray, work: np.ndarray) -> bool:
 
 @kernel
 def _solve_stationary(
-    ar: np.ndarray, lane: int, transposed: bool, side: np.ndarray, system: np.ndarray
+    ar: np.ndarray, lane: int, transposed: np.bool_, side: np.ndarray, system: np.ndarray
 ) -> None:
     """Solve, in ``side``, the r equations that fix the first column of the stationary covariance.
 
-    They come from P = T P T' + R R', summed along each diagonal of P.
+    They come from P = T P T' + R R', summed along each diagonal of P. A plain True or False would
+    have this compiled once for each.
     """
     r = len(side)
     for i in range(r):
@@ -99,7 +100,7 @@ def stationary_start(phi: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ..
             column[i] = 0.0
             for d in range(r - i):
                 column[i] += ma[i + d, s] * ma[d, s]
-        _solve_stationary(ar, s, False, column[:r], system)
+        _solve_stationary(ar, s, np.bool_(False), column[:r], system)
         for i in range(r - 1, -1, -1):
             for j in range(r - 1, -1, -1):
                 cov[i, j, s] = (
@@ -345,7 +346,7 @@ def through_stationary(
             side[0] += ar[i, s] * by_ar
             if i + 1 < r:
                 side[i + 1] = 2 * by_ar
-        _solve_stationary(ar, s, True, side, system)
+        _solve_stationary(ar, s, np.bool_(True), side, system)
         for i in range(r):
             for d in range(r - i):
                 d_cov[i + d, d, s] += 0.5 * side[i]

@@ -58,12 +58,17 @@ def _forgetting(lags: np.ndarray, table: np.ndarray, year: int) -> np.ndarray:
     p, pasts = lags.shape[1], np.full(len(lags), -1)
     effect, phi = np.empty((p, p + 1)), np.empty(p)
     for s in range(len(lags)):
-        effect[:], last = np.eye(p, p + 1), 0
+        last = 0
+        for i in range(p):  # loops, as an assignment to a slice takes seconds to compile
+            for j in range(p + 1):
+                effect[i, j] = i == j
         for back in range(1, len(table)):
-            largest, phi[:] = 0.0, 0.0
+            largest, is_finite = 0.0, True
             for i in range(p):
+                phi[i] = 0.0
                 for k in range(table.shape[1]):
                     phi[i] += lags[s, i, k] * table[-back, k]
+                is_finite &= math.isfinite(phi[i])
             for row in effect:
                 newest = row[0]
                 for i in range(p):
@@ -71,7 +76,7 @@ def _forgetting(lags: np.ndarray, table: np.ndarray, year: int) -> np.ndarray:
                     largest = max(largest, abs(row[i]))
                     row[i] = row[i] if abs(row[i]) > 1e-290 else 0.0  # denormals are slow
             last = back if largest > FORGOTTEN else last
-            if not largest < 1e100 or not np.isfinite(phi).all():
+            if not largest < 1e100 or not is_finite:
                 break
             if back % year == 0 and largest <= FORGOTTEN:
                 pasts[s] = last + 2 * p + 1
@@ -82,10 +87,11 @@ def _forgetting(lags: np.ndarray, table: np.ndarray, year: int) -> np.ndarray:
 @kernel
 def columns_of(lags: np.ndarray, table: np.ndarray, entries: int) -> np.ndarray:
     """(time, entry, series): the first column of the transition out of each time of the table."""
-    columns = np.zeros((len(table), entries, len(lags)))
+    columns, weights = np.zeros((len(table), entries, len(lags))), np.zeros(len(lags))
     for i in range(lags.shape[1]):
         for k in range(table.shape[1]):
-            weights = lags[:, i, k].copy()
+            for s in range(len(lags)):
+                weights[s] = lags[s, i, k]
             for t in range(len(table) - 1 - i):
                 for s in range(len(lags)):
                     columns[t, i, s] += weights[s] * table[t + 1 + i, k]
@@ -127,16 +133,26 @@ def _of_tile(
                 slopes[t, s] = in_log_z / (2 * variance)
     if steady:
         more = backward(unseen, columns, ma, free[0], free[1], free[2], free[0], ones, slopes)
-        d_columns += more[0]
-        d_ma += more[1]
-    d_lags = np.zeros((p, table.shape[1], n))
+        _add(more[0].ravel(), d_columns.ravel())
+        _add(more[1].ravel(), d_ma.ravel())
+    d_lags, d_theta, sums = np.zeros(lags.shape), np.zeros(theta.shape), np.zeros(n)
     for i in range(p):
         for k in range(table.shape[1]):
             for t in range(length - 1 - i):
                 for s in range(n):
-                    d_lags[i, k, s] += d_columns[t, i, s] * table[t + 1 + i, k]
-    d_theta = d_ma[1 : theta.shape[1] + 1].T.copy()
-    return loglik, d_x, d_sigma, d_lags.transpose(2, 0, 1).copy(), d_theta
+                    sums[s] += d_columns[t, i, s] * table[t + 1 + i, k]
+            for s in range(n):
+                d_lags[s, i, k], sums[s] = sums[s], 0.0
+    for s in range(n):
+        for i in range(theta.shape[1]):
+            d_theta[s, i] = d_ma[i + 1, s]
+    return loglik, d_x, d_sigma, d_lags, d_theta
+
+
+@kernel
+def _add(values: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(values)):
+        out[k] += values[k]
 
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
