@@ -3,8 +3,9 @@ subtrees:
   - caption: Start
     entries:
       - file: docs/choosing
-      - file: docs/from-mesmer
       - file: docs/from-find-map
+      - file: docs/from-mesmer
+      - file: docs/trust
   - caption: Tutorials
     entries:
       - file: notebooks/1-quick-start
@@ -14,6 +15,8 @@ subtrees:
       - file: notebooks/5-your-own-model
       - file: notebooks/6-rain-and-extremes
       - file: notebooks/7-seasons
+      - file: notebooks/8-hierarchical
+      - file: notebooks/9-attribution
   - caption: How to
     entries:
       - file: docs/emulate

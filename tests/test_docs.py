@@ -28,8 +28,15 @@ RESULTS = {
     "impose-change": lambda before, after, **_: (
         np.allclose(after.wind, before.wind + 2) and np.allclose(after.pr, 1.14 * before.pr)
     ),
-    "README": lambda ensemble, result, **_: (
-        ensemble.shape == (20, 80, 5, 12) and (result.status.cell == "converged").all()
+    "README": lambda ensemble, result, posterior, ahead, **_: (
+        ensemble.shape == (20, 80, 5, 12)
+        and (result.status.site == "converged").all()
+        and abs(posterior.posterior["slope"].mean() - 0.3) < 0.03
+        and abs(ahead["observed"].mean() / (3 * np.exp(0.6)) - 1) < 0.05
+    ),
+    "uncertainty": lambda fit, bounds, errors, reach, **_: (
+        0.8 < (bounds.phi.diff("bound") / (2 * 1.96 * errors.phi)).median() < 1.2
+        and reach[0] < 1 / fit.params.alpha < reach[1]
     ),
     "checking": lambda ranking, **_: "Nonstationary" in ranking.index[0],
     "choosing": lambda annual, stations, **_: (
