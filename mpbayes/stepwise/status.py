@@ -1,6 +1,7 @@
 """The outcome of a step, and the one warning that reports the bad ones."""
 
 import contextlib
+import inspect
 import os
 import sys
 import warnings
@@ -83,13 +84,16 @@ def _short(value: object) -> str:
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
 
 
+_WRAPPERS = contextlib.__file__, inspect.getfile(np.errstate.__call__)
+
+
 def warn_once(
     lines: list[str], heading: str = "Part of the fit needs attention; see its `status`."
 ) -> None:
     """Emit the lines as a single `FitWarning` that points at the user's own call."""
     if not lines:
         return
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep, *_WRAPPERS
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

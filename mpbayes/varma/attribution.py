@@ -28,6 +28,7 @@ _ENDLESS = 1e6  # in place of an infinite log, so that quantiles can be taken
 _FURTHEST = 8  # the score at which an impossible event's intensity is compared
 _DRAWS = 500
 _FEWEST_REFITS, _MOST_REFITS, _SITE_REFITS = 20, 150, 8000
+_ABSURD = 15  # times the distance from the median to a rare value
 _COMMON = 0.8  # a chance of being passed
 
 
@@ -81,6 +82,9 @@ class Attribution:
                 "of the data and of the event"
             )
             warn_once([line], "At most sites, most values are more extreme than this event.")
+        usual, high = (now.at(emulator.params)[0].values(np.array([z])) for z in (0.0, 2.0))
+        if 2 * (abs(values[0] - usual) > _ABSURD * abs(high - usual)).sum() > now.size:
+            warn_once(["check its units"], "This event is far from all that was fitted.")
         return attribution
 
     @np.errstate(all="ignore")

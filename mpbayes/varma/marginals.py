@@ -114,7 +114,7 @@ class Marginals:
             arrays = {"": value}
         elif variables and set(value) & set(variables):
             arrays = {each: value[each] for each in variables if each in value}
-        elif not variables and (len(value) == 1 or layout.name in value):
+        elif not variables and (layout.name in value or (len(value) == 1 and not layout.name)):
             arrays = {"": value[layout.name if layout.name in value else next(iter(value))]}
         else:
             raise ValueError(f"`{name}` lacks the fitted {variables or layout.name!r}.")

@@ -182,6 +182,9 @@ def test_a_saved_fit_goes_on_from_another_record(tmp_path):
     xr.testing.assert_allclose(loaded.forecast(1, data=recent[-1]).expected.T, ahead.T)
     with pytest.warns(mp.FitWarning, match="Check the units"):
         loaded.forecast(1, data=recent + 273)
+    for one_site_or_time in (recent.x == recent.x[1], recent.time == recent.time[5]):
+        with pytest.warns(mp.FitWarning, match="Check the units"):
+            loaded.impute(data=recent + 273 * one_site_or_time)
     filled = loaded.impute(data=recent).expected
     assert filled.notnull().all()
     xr.testing.assert_allclose(filled.where(recent.notnull()).drop_attrs(), recent.drop_attrs())
@@ -264,3 +267,21 @@ def test_a_record_beyond_a_bound_is_no_gap():
     with pytest.warns(mp.FitWarning) as caught:
         fit.forecast(1, data=data.where(data.time < data.time[-1], -999))
     assert any("code for missing data" in str(each.message) for each in caught)
+
+
+def test_an_event_in_kelvin_is_warned_of(shifted):
+    with pytest.warns(mp.FitWarning, match="far from all that was fitted"):
+        Attribution.of(shifted._emulator, 3000, 1, 0, None)
+
+
+def test_a_clear_slope_is_not_called_noise():
+    gev().fit(series(NOISE + 15 * WARMING[:, None]), covariates=GMT).quantile(0.9, covariates=9)
+
+
+def test_a_long_gap_at_all_sites_is_warned_of_under_coupling():
+    data = station_data(count=6)[0]
+    with flags_allowed():
+        fit = mp.DiagonalVARMA(mp.CoupledAR(modes=1), mp.Matern()).fit(data)
+    data[50:60] = np.nan
+    with pytest.warns(mp.FitWarning, match="No site has a value for 10 steps"):
+        fit.impute(data=data)

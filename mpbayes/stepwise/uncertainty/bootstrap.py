@@ -18,7 +18,7 @@ from mpbayes.stepwise.uncertainty.ranges import from_edges, limits_of
 from mpbayes.stepwise.uncertainty.refit import approximate, refits, unreached
 from mpbayes.stepwise.uncertainty.replicates import Replicates, replicates_of
 from mpbayes.stepwise.uncertainty.shared import shared_fits
-from mpbayes.stepwise.uncertainty.shrinkage import shrunk
+from mpbayes.stepwise.uncertainty.shrinkage import dominated, shrunk
 
 # From a batch of refits to names, each with (replicate, ...) differences from its estimate.
 Changes = Callable[[Versions], Iterable[tuple[str, np.ndarray]]]
@@ -143,6 +143,14 @@ def intervals(
     warn_once(
         [f"{name}: use sample(), whose intervals allow for it" for name in pulled],
         "These intervals take a prior's pull for bias, and can miss most true values.",
+    )
+    warn_once(
+        [
+            f"{name}: at {count:,} subset(s), whose data say less than the prior; use sample()"
+            for name, count in sorted(dominated(fitted).items())
+            if name in names and name not in pulled
+        ],
+        "Some of these intervals take a prior's pull for bias, and are too narrow.",
     )
     errors = stderr(fitted, progressbar) if normal else xr.Dataset()
     counts = {name: fit.clusters for fit in shared for name in fit.step.shared}

@@ -1,5 +1,6 @@
 """How much of an estimate is its prior's, whose pull a refit would take for bias."""
 
+from collections import Counter
 from collections.abc import Collection
 from functools import partial
 
@@ -27,6 +28,20 @@ def shrunk(fitted: FittedPlan, steps: Collection[Step], most: float) -> list[str
 
 
 @double_precision
+def dominated(fitted: FittedPlan) -> Counter[str]:
+    """By variable: the number of subsets at which a prior gives most of the precision."""
+    counts: Counter[str] = Counter()
+    for step in fitted.structure.steps:
+        if fitted.is_refined or step.shared or step.latent or is_frozen(step):
+            continue
+        for group in fitted.groups(step):
+            owners, shares = _shares(group)
+            for name in set(owners[(shares > 0.5).any(axis=1)].tolist()):
+                counts[name] += int((shares[owners == name] > 0.5).any(axis=0).sum())
+    return counts
+
+
+@double_precision
 def without_priors(fitted: FittedPlan) -> xr.Dataset:
     """NaN where a subset's likelihood alone has no proper maximum."""
     versions = fitted.versions(1)
@@ -43,14 +58,18 @@ def without_priors(fitted: FittedPlan) -> xr.Dataset:
 
 
 def _of_group(group: Group, most: float) -> list[str]:
-    if set(group.trace.free) <= set(group.trace.flat):
-        return []
-    problems = (some := group.spread(50)).problems()
-    if len(problems.x) > MOST_DENSE:
-        return []
-    x, prior = some.at_estimates(problems), partial(problems.joint, part="priors")
+    owners, shares = _shares(group.spread(50))
+    return owners[np.median(shares, axis=1) > most].tolist()
+
+
+def _shares(group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """Each parameter's variable, and the prior's (parameter, row) share of its precision."""
+    are_flat = set(group.trace.free) <= set(group.trace.flat)
+    if are_flat or len((problems := group.problems()).x) > MOST_DENSE:
+        return np.zeros(0, str), np.zeros((0, 1))
+    x, prior = group.at_estimates(problems), partial(problems.joint, part="priors")
     shares = _prior_shares(prior, x, problems.curvature(x), problems.bounded)
-    return problems.owners[np.median(np.nan_to_num(shares), axis=1) > most].tolist()
+    return problems.owners, np.nan_to_num(shares)
 
 
 def _of_shared(fit: SharedFit, most: float) -> list[str]:

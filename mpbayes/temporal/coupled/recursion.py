@@ -40,7 +40,7 @@ class Window(NamedTuple):
 
 def plain(array: np.ndarray) -> np.ndarray:
     """Of the one type for which the kernels are compiled."""
-    return np.require(array, float, "CW")
+    return np.require(array, float, ["C", "W"])
 
 
 def by_run(array: np.ndarray) -> np.ndarray:

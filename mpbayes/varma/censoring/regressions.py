@@ -18,7 +18,7 @@ _BLOCK_VALUES = 1_000_000
 _LEAST_NOISE, _RIDGE = 1e-3, 0.05
 _TIMES, _FEWEST_TIMES = 12, 6  # in all regimes and in each, at which the limits are taken
 _LEAST_EIGENVALUE, _PROJECTIONS = 0.005, 20
-_ENOUGH = 50  # exact values, for a pair's own correlation to stand
+_ENOUGH, _ENOUGH_IN_A_SEASON = 50, 20  # exact values, for a pair's own correlation to stand
 
 
 def by_least_squares(
@@ -84,7 +84,11 @@ def by_pairs(
         absent = (sources[:, first] < 0) | (sources[:, second] < 0)
         due = np.minimum(_ENOUGH, 0.2 * sizes[-1].max(axis=-1, keepdims=True, initial=1e-12))
         whole = _filled(_square(found[-1], 1), _square(np.maximum(sizes[-1] / due, absent), 1))
-        trust = _square(_real_share(found, sizes, ~absent, apart), 1) if len(every) else 0
+        share = np.minimum(sizes[:count] / _ENOUGH_IN_A_SEASON, 1) * len(every)
+        # Among a site's few own lags, noise does less harm than shrinking would.
+        if len(every) and (linked := ((sources >= 0) & (sources != sources[:, -1:])).any(1)).any():
+            share[:, linked] = _real_share(found, sizes, ~absent, apart)[:, linked]
+        trust = _square(share, 1)
         matrix = whole + trust * (_square(found[:count], 1) - whole)
         weights[:, block] = _last_given_others(matrix) * (sources >= 0)
 

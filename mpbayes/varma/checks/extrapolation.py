@@ -68,8 +68,11 @@ def _on_noisy_slope(
     count = known.shape[1] * emulator.layout.member_count * (1 - rho) / (1 + rho)
     # Both in sds of the values: the slope's error so far out, and its effect on a high quantile.
     error = distance[0] / spread / np.sqrt(count)
-    high = margin.from_normal(law.mean(far) + law.spread(far) * np.ones((1, 1)), far)
-    effect = (margin.to_normal(high, near) - law.mean(near)) / law.spread(near) - 1
+    moved, high, usual = (
+        margin.from_normal(law.mean(when) + law.spread(when) * np.full((1, 1), score), when)
+        for score, when in [(1.0, far), (1.0, near), (0.0, near)]
+    )
+    effect = (moved - high) / (high - usual)
     noisy = (np.abs(effect[0]) < 2 * error) & (error > _MATERIAL)
     if noisy.sum() > (margin.active & law.active).sum() / 2:
         line = (

@@ -525,10 +525,12 @@ class Plots:
                 "A map needs one variable's ratios at several sites. For one site, use "
                 "plot.return_levels(event=, factual=, counterfactual=)."
             )
+        clipped = ((ratios < 1e-3) | (ratios > 1e3)).any(self._space.dims)
         ratios = ratios.clip(1e-3, 1e3).drop_attrs()
         axes = panels(ax, ratios.sizes["bound"], maps.panel_size(self._space))
         for panel, bound in zip(axes, ratios["bound"].values, strict=True):
             own, title = ratios.sel(bound=bound, drop=True), f"probability ratio: {bound}"
+            title += " (cut off at 1,000-fold)" * bool(clipped.sel(bound=bound))
             maps.field(panel, self._space, own, title, maps.about_one(ratios.values))
         return returned(axes)
 

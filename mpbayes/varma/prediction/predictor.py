@@ -29,7 +29,7 @@ from mpbayes.varma.prediction.mixed import Second, others
 from mpbayes.varma.prediction.new_places import Interpolated, linked
 from mpbayes.varma.prediction.origin import Origin
 from mpbayes.varma.prediction.outlook import Outlook
-from mpbayes.varma.prediction.records import warn_if_far, within_bounds
+from mpbayes.varma.prediction.records import warn_if_far, warn_of_blackouts, within_bounds
 from mpbayes.varma.quantiles import Probabilities, checked
 
 _USUAL_QUANTILES = (0.05, 0.5, 0.95)
@@ -124,6 +124,7 @@ class Predictor:
         layout, ticks = panel.layout, panel.ticks
         self._check_size(layout, len(ticks), "members")
         known = self._anomalies(panel.values, filled)
+        warn_of_blackouts(self.emulator.process, panel.present)
         times = times_at(layout, self.covariates, ticks, layout.members, needed=False)
 
         def member(m: int, generators: list[np.random.Generator]) -> Outlook:

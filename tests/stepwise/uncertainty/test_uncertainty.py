@@ -226,3 +226,17 @@ def test_a_default_prior_that_matters_is_pointed_out():
     )
     with pytest.warns(mp.FitWarning, match="median: the data say little"):
         fit.sample(50, seed=0)
+
+
+def test_one_site_whose_prior_decides_is_warned_of():
+    def counts(y, x):
+        with pm.Model() as model:
+            rate = pm.Gamma("usual", 2, 0.5) * pm.math.exp(pm.Normal("slope", 0, 1) * x)
+            pm.Poisson("observed", rate, observed=y)
+        return model
+
+    y = np.random.default_rng(0).poisson([[0]] + [[8]] * 7, (8, 40))
+    data = xr.Dataset({"y": (("site", "time"), y), "x": ("time", np.linspace(0, 1, 40))})
+    with pytest.warns(mp.FitWarning) as caught:
+        mp.Plan(mp.Step(counts, over="site")).fit(data).intervals(replicates=39, seed=0)
+    assert any("slope: at 1 subset(s)" in str(each.message) for each in caught)
