@@ -57,7 +57,9 @@ def test_stations_get_a_matern_and_a_forecast(files):
         main(["forecast", "fit.nc", "-o", "next.nc", "--steps", "3", "--draws", "2", "--seed", "1"])
         == 0
     )
-    xr.testing.assert_equal(xr.load_dataset("next.nc"), fit.forecast(3, draws=2, seed=1))
+    xr.testing.assert_equal(
+        xr.load_dataset("next.nc").transpose("draw", ...), fit.forecast(3, draws=2, seed=1)
+    )
 
 
 @pytest.mark.parametrize(

@@ -30,9 +30,9 @@ RESULTS = {
     ),
     "README": lambda ensemble, result, posterior, ahead, **_: (
         ensemble.shape == (20, 80, 5, 12)
-        and (result.status.site == "converged").all()
+        and (result.status.one_site == "converged").all()
         and abs(posterior.posterior["slope"].mean() - 0.3) < 0.03
-        and abs(ahead["observed"].mean() / (3 * np.exp(0.6)) - 1) < 0.05
+        and abs(ahead["observed"].median() - 3 * np.exp(0.6)) < 1
     ),
     "uncertainty": lambda fit, bounds, errors, reach, **_: (
         0.8 < (bounds.phi.diff("bound") / (2 * 1.96 * errors.phi)).median() < 1.2

@@ -106,7 +106,8 @@ def test_gaps_are_filled_with_honest_errors():
     with flags_allowed():
         fit = MODEL.fit(data.where(~(scattered | whole)))
     np.testing.assert_allclose(dense(fit)[0].sum(axis=1), truth.sum(axis=1), atol=0.2)
-    filled = fit.impute(draws=30, seed=0)
+    with pytest.warns(mp.FitWarning, match="No site has a value for 5 steps"):
+        filled = fit.impute(draws=30, seed=0)
     errors = ((filled.expected - data) / filled.sd).values
     spreads = (filled.draws.std("draw", ddof=1) / filled.sd).values
     for hidden in (scattered & ~whole, whole):

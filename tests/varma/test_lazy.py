@@ -295,7 +295,7 @@ def test_the_command_line_goes_from_zarr_to_zarr(tmp_path, monkeypatch, capsys):
         main(["fit", "runs.zarr", "-p", "2", "--trend", "--scheduler", "threads", "-o", "fit.nc"])
         == 0
     )
-    assert_same_fit(mp.load("fit.nc"), GLOBAL.fit(fit.simulate(3, seed=1)))
+    assert_same_fit(mp.load("fit.nc"), GLOBAL.fit(mp.read("runs.zarr")))
 
 
 def test_the_scheduler_flag_does_not_change_what_is_missing(tmp_path, monkeypatch):

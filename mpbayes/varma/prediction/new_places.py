@@ -159,6 +159,6 @@ def _mixing(emulator: Emulator, places: Space, ticks: np.ndarray) -> np.ndarray:
     for law, at in by_law(process.spatial, ticks):
         for site in np.unique(sites):
             correlation = np.pad(law.correlation(site + space.size * np.arange(count)), (0, 1))
-            cells = np.ix_(np.arange(len(ticks))[at], sites == site)
-            roots[..., *cells] = root_of(correlation[..., None])[0, ..., None, None]
+            rows, columns = np.ix_(np.arange(len(ticks))[at], sites == site)
+            roots[..., rows, columns] = root_of(correlation[..., None])[0, ..., None, None]
     return roots

@@ -182,9 +182,10 @@ def _shared_loadings(coupling: Coupled) -> np.ndarray:
 def _shared_terms(coupling: Coupled, x: np.ndarray) -> np.ndarray:
     """(time, term): what those loadings multiply."""
     amplitudes, spans = coupling.amplitudes(x), coupling.spans
+    in_use = np.asarray(spans.loadings.any(axis=-1))
     means = [
         means_before(amplitudes[None], length)[0][:, used]
-        for length, used in zip(spans.lengths, spans.loadings.any(axis=-1), strict=True)
+        for length, used in zip(spans.lengths, in_use, strict=True)
     ]
     return np.hstack([np.pad(amplitudes[:-1], [(1, 0), (0, 0)]), *means])
 

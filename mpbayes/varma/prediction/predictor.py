@@ -152,7 +152,7 @@ class Predictor:
             )
         given = emulator.others(covariates, layout=layout)
         fields = self._anomalies(panel.values, fitted)
-        anywhere = emulator.process.active.reshape(-1, old.space.single.size).any(axis=0)
+        anywhere = emulator.process.active.reshape(-1, old.space.single.size).sum(axis=0) > 0
         parts = []
         for name, own in emulator.by_variable.items():
             known = [x[:, :, old.space.sites_of(name)] for x in fields]
