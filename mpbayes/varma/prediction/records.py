@@ -65,7 +65,8 @@ def warn_if_far(process: Process, panel: Panel, times: Times) -> None:
     law, times = process.linear("forecast or impute"), times.select(time=steps)
     scores = whitening.scores(process.margin, values, times)
     by_member = [times.select(member) for member in range(len(values))]
-    scores = np.abs(scores - [law.mean(t) for t in by_member]) / [law.spread(t) for t in by_member]
+    pairs = zip(scores, by_member, strict=True)
+    scores = np.array([np.abs(own - law.mean(when)) / law.spread(when) for own, when in pairs])
     seen = ~np.isnan(values) & process.active
     far = seen & ~(scores < _FAR)
     astray = (seen & (scores > _ABSURD)).any(axis=(0, 1))
