@@ -1,6 +1,6 @@
 """How often 95% intervals of a probability ratio or a trend hold the truth, and their cost.
 
-Usage: attribution.py [alone] [pooled] [trends] [speed]
+Usage: attribution.py [alone] [pooled] [trends] [speed] [grid]
 """
 
 import sys
@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from common import best_time, machine, table
+from common import best_time, machine, peak_megabytes, table
 from scipy import stats
 
 import mpbayes as mp
@@ -90,7 +90,13 @@ def speed():
     )
 
 
+def grid():
+    fit, began = fitting("Heat", 95, 192 * 288, 0, "auto")(), time.perf_counter()
+    ratios(fit, "Heat", 0)
+    print(f"55,296 sites: {time.perf_counter() - began:.0f} s, and {peak_megabytes():,.0f} MB")
+
+
 print(machine(), end="\n\n")
-for study in [alone, pooled, trends, speed]:
+for study in [alone, pooled, trends, speed, grid]:
     if study.__name__ in sys.argv or len(sys.argv) == 1:
         study()
