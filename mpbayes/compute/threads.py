@@ -23,6 +23,8 @@ Block = TypeVar("Block")
 Result = TypeVar("Result")
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+_FEW_SEEDS = 1000
+
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 _limiting_blas = threading.Lock()
@@ -130,7 +132,8 @@ def one_blas_thread() -> Iterator[None]:
 
 def spawn(seed: Seed, count: int) -> list[np.random.Generator]:
     """Independent generators from a user's ``seed``, one for each piece of work."""
-    require_memory(1e3 * count, f"The seeds of {count:,} runs", "Ask for fewer.")
+    if count > _FEW_SEEDS:  # reading the limits takes longer than making a few
+        require_memory(1e3 * count, f"The seeds of {count:,} runs", "Ask for fewer.")
     try:
         # Spawning moves a SeedSequence on, but only a Generator is expected to move.
         fixed = copy.copy(seed) if isinstance(seed, np.random.SeedSequence) else seed

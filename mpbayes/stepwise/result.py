@@ -415,7 +415,6 @@ class PlanFit(Result):
         """The lines of the fit's `FitWarning`. A saved file does not keep them."""
         return list(self._record.warnings)
 
-    @long_call("working out typical errors")
     def summary(self) -> pd.DataFrame:
         """A row for each step: outcomes, log-likelihood, time, typical errors, and how it ran.
 

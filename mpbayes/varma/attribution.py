@@ -37,7 +37,7 @@ def _has_seasons(emulator: Emulator) -> bool:
     parts = emulator.chain.parts
     given = [each for part in (parts.margin, parts.temporal) for each in _each(part)]
     periods = [None, *(getattr(part, "period", None) for part in given)]
-    return any(isinstance(p, tuple | list) or emulator.chain.domain.calendar(p) for p in periods)
+    return any(map(emulator.chain.domain.calendar, periods))
 
 
 def _each(part: Any) -> list[Any]:
@@ -82,7 +82,8 @@ class Attribution:
                 "of the data and of the event"
             )
             warn_once([line], "At most sites, most values are more extreme than this event.")
-        usual, high = (now.at(emulator.params)[0].values(np.array([z])) for z in (0.0, 2.0))
+        (law,) = now.at(emulator.params)
+        usual, high = (law.values(np.array([score])) for score in (0.0, 2.0))
         if 2 * (abs(values[0] - usual) > _ABSURD * abs(high - usual)).sum() > now.size:
             warn_once(["check its units"], "This event is far from all that was fitted.")
         return attribution

@@ -13,10 +13,10 @@ from mpbayes.stepwise.evaluate.numpy_backend import is_from_library, to_numpy, u
 from mpbayes.stepwise.evaluate.rewriting import for_numpy, inlined, vectorised
 
 Arrays = Sequence[np.ndarray]
+Pieces = Sequence[tuple[Any, np.ndarray]]  # row numbers, and their (row, ...) values
 
 # For "one" subset a graph is taken as it is. For "some", it is vectorised if it can be. For
 # "many", compiling is worth its seconds where it cannot. "pytensor" always compiles.
-Pieces = Sequence[tuple[Any, np.ndarray]]  # row numbers, and their (row, ...) values
 Scale = Literal["one", "some", "many", "pytensor"]
 
 

@@ -157,7 +157,11 @@ class Coupled:
         return self._filtered(x, np.zeros((self.spans.longest, *x.shape[1:])))[0]
 
     def add_driven(self, own: np.ndarray, state: np.ndarray) -> None:
-        self._add_driven(own, state, self.start + np.arange(len(own)))
+        recent, history = np.split(state, [self._ar_entries])
+        x, moved, window = by_run(own), by_run(recent), Window.of(self.spans, history)
+        self._drive(x, moved, window, self.start + np.arange(len(own)))
+        own[:], recent[:] = x.reshape(own.shape), moved.reshape(recent.shape)
+        window.write_to(history)
 
     def driven_variance(self, ticks: np.ndarray) -> np.ndarray:
         near = ticks[: self._settling]
@@ -226,15 +230,8 @@ class Coupled:
             total[lag : lag + length] += pushes
         return total
 
-    def _add_driven(self, own: np.ndarray, state: np.ndarray, ticks: np.ndarray) -> None:
-        """``ticks`` are (time,) or (time, run)."""
-        recent, history = np.split(state, [self._ar_entries])
-        x, moved, window = by_run(own), by_run(recent), Window.of(self.spans, history)
-        self._drive(x, moved, window, ticks)
-        own[:], recent[:] = x.reshape(own.shape), moved.reshape(recent.shape)
-        window.write_to(history)
-
     def _drive(self, x: np.ndarray, recent: np.ndarray, window: Window, ticks: np.ndarray) -> None:
+        """``ticks`` are (time,) or (time, run)."""
         seasons = by_run(self._seasons(ticks))
         drive(x, recent, seasons, self._lags, *self._by_mode, *self._by_source, tuple(window))
 
@@ -301,7 +298,7 @@ class Coupled:
             self._drive(x := by_run(own[None]), recent, window, tick)
             yield (x[0] ** 2 - own**2).mean(axis=0)
 
-    def _next(self, state: np.ndarray, innovation: np.ndarray | float) -> np.ndarray:
+    def _next(self, state: np.ndarray, innovation: np.ndarray) -> np.ndarray:
         """One step of the sites' own autoregressions."""
         value = state[0] + innovation
         state[:-1] = state[1:]

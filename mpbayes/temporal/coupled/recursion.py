@@ -6,6 +6,7 @@ import numpy as np
 
 from mpbayes.stepwise.kernels.kernel import kernel
 from mpbayes.temporal.coupled.spans import Spans
+from mpbayes.temporal.kernels.recursion import add_scaled
 
 
 class Window(NamedTuple):
@@ -58,12 +59,6 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @kernel
-def _add(factor: float, values: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(values)):
-        out[k] += factor * values[k]
-
-
-@kernel
 def add_spans(x: np.ndarray, projection: np.ndarray, window: tuple, out: np.ndarray) -> None:
     """Move a `Window` on through ``x``, and add to ``out`` what it adds after each time."""
     lengths, own, loadings, used, ring, sums, oldest = window
@@ -78,7 +73,9 @@ def add_spans(x: np.ndarray, projection: np.ndarray, window: tuple, out: np.ndar
                     effect[site] += share * own[span, site] * total[site]
                 for mode in range(len(projection)):
                     if used[span, mode]:
-                        _add(share * _dot(total, projection[mode]), loadings[span, mode], effect)
+                        add_scaled(
+                            share * _dot(total, projection[mode]), loadings[span, mode], effect
+                        )
             for site in range(len(value)):
                 ring[oldest[0], run, site] = value[site]
         oldest[0] = (oldest[0] + 1) % len(ring)
@@ -116,10 +113,10 @@ def drive(
                     state[lag, run, site] += lags[lag, site] * share[site]
             for mode in range(len(projection)):
                 amplitudes[mode] = _dot(value, projection[mode])
-                _add(amplitudes[mode], loadings[mode], state[0, run])
+                add_scaled(amplitudes[mode], loadings[mode], state[0, run])
             for k in range(len(sources)):
                 for term in range(links.shape[1]):
                     push = amplitudes[sources[k]] * season[term]
                     for lag in range(links.shape[2]):
-                        _add(push, links[k, term, lag], state[lag, run])
+                        add_scaled(push, links[k, term, lag], state[lag, run])
         add_spans(x[t : t + 1], projection, window, state)

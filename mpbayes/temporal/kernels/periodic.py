@@ -18,6 +18,7 @@ from mpbayes.stepwise.kernels.kernel import LogDensityOp, kernel
 from mpbayes.stepwise.kernels.portable import as_row, as_rows, portable
 from mpbayes.temporal.kernels.filters import run_forward
 from mpbayes.temporal.kernels.kalman import backward, stationary_start
+from mpbayes.temporal.kernels.recursion import add_scaled
 
 FORGOTTEN = 1e-8  # the effect of the past before a series' start; its square is the error
 
@@ -133,8 +134,8 @@ def _of_tile(
                 slopes[t, s] = in_log_z / (2 * variance)
     if steady:
         more = backward(unseen, columns, ma, free[0], free[1], free[2], free[0], ones, slopes)
-        _add(more[0].ravel(), d_columns.ravel())
-        _add(more[1].ravel(), d_ma.ravel())
+        add_scaled(1.0, more[0].ravel(), d_columns.ravel())
+        add_scaled(1.0, more[1].ravel(), d_ma.ravel())
     d_lags, d_theta, sums = np.zeros(lags.shape), np.zeros(theta.shape), np.zeros(n)
     for i in range(p):
         for k in range(table.shape[1]):
@@ -147,12 +148,6 @@ def _of_tile(
         for i in range(theta.shape[1]):
             d_theta[s, i] = d_ma[i + 1, s]
     return loglik, d_x, d_sigma, d_lags, d_theta
-
-
-@kernel
-def _add(values: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(values)):
-        out[k] += values[k]
 
 
 def loglik(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:

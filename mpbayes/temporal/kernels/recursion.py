@@ -113,3 +113,10 @@ def first_state(root: np.ndarray, normals: np.ndarray) -> np.ndarray:
     state = np.zeros((len(normals) + 1, len(root)))
     state[:-1] = np.einsum("sij,js->is", root, normals)
     return state
+
+
+@kernel
+def add_scaled(factor: float, values: np.ndarray, out: np.ndarray) -> None:
+    """``out += factor * values`` for vectors, which as such takes seconds to compile."""
+    for k in range(len(values)):
+        out[k] += factor * values[k]
